@@ -1,0 +1,66 @@
+#!/usr/bin/env bash
+# Installs what is missing: system packages through apt, then .venv from the hash-pinned lock files.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+find_python() {
+  for name in ${PYTHON:-python3 python3.13 python3.12 python3.11}; do
+    if "$name" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+      echo "$name"
+      return
+    fi
+  done
+}
+
+missing_packages() {
+  command -v swtpm >/dev/null || echo swtpm
+  command -v swtpm_setup >/dev/null || echo swtpm-tools
+  command -v softhsm2-util >/dev/null || echo softhsm2
+  command -v pkg-config >/dev/null || echo pkg-config
+  pkg-config --exists tss2-esys 2>/dev/null || echo libtss2-dev
+  command -v cc >/dev/null && [ -e /usr/include/stdio.h ] || echo build-essential
+  local python
+  python=$(find_python)
+  if [ -z "$python" ]; then
+    # Ubuntu 22.04 ships 3.10 as python3, and 3.11 beside it.
+    if command -v python3 >/dev/null; then python=python3.11; else python=python3; fi
+    printf '%s\n' "$python" "$python-venv" "$python-dev"
+    return
+  fi
+  python=$(basename "$python")
+  "$python" -c 'import ensurepip' 2>/dev/null || echo "$python-venv"
+  "$python" -c 'import os, sys, sysconfig; sys.exit(not os.path.exists(sysconfig.get_path("include") + "/Python.h"))' ||
+    echo "$python-dev"
+}
+
+install_packages() {
+  local as_root=()
+  if [ "$(id -u)" != 0 ]; then as_root=(sudo); fi
+  if ! command -v apt-get >/dev/null || ! command -v "${as_root[0]:-true}" >/dev/null; then
+    echo "Install these packages (Debian's names), then run make again: $*" >&2
+    exit 2
+  fi
+  echo "Installing $*"
+  "${as_root[@]}" apt-get update -qq
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$@" >/dev/null
+}
+
+mapfile -t missing < <(missing_packages)
+if [ "${#missing[@]}" -gt 0 ]; then install_packages "${missing[@]}"; fi
+
+# The folder is part of the stamp because a virtual environment does not survive a move.
+stamp=$({ pwd; cat pyproject.toml requirements/*.txt; } | sha256sum)
+if [ "$(cat .venv/stamp 2>/dev/null)" != "$stamp" ]; then
+  python=$(find_python)
+  if [ -z "$python" ]; then
+    echo "Python 3.11 or later is needed. Install it, or name it: PYTHON=/path/to/python make" >&2
+    exit 2
+  fi
+  echo "Making .venv (tpm2-pytss is compiled, which takes about a minute)"
+  "$python" -m venv --clear .venv
+  install=(.venv/bin/python -m pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation)
+  "${install[@]}" --require-hashes -r requirements/build.txt
+  "${install[@]}" --require-hashes -r requirements/dev.txt
+  "${install[@]}" --editable .
+  echo "$stamp" >.venv/stamp
+fi
