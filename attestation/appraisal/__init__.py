@@ -1,0 +1,1 @@
+"""What evidence means under a verifier's own trust file."""

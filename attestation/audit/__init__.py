@@ -1,0 +1,1 @@
+"""Offline verification of an audit package."""

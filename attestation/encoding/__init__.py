@@ -1,0 +1,1 @@
+"""Canonical JSON, JOSE, COSE, Merkle trees, keys, ids and times."""

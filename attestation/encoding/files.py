@@ -1,0 +1,59 @@
+"""The one reader of files that people write."""
+
+import codecs
+import tomllib
+from os import PathLike
+from pathlib import Path
+from typing import TypeVar
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+
+from attestation.encoding import canonical, keys
+from attestation.errors import Malformed
+
+T = TypeVar("T")
+FilePath = str | PathLike[str]
+
+MAX_FILE_BYTES = 4 << 20
+
+
+def read_text(path: FilePath) -> str:
+    """UTF-8, or UTF-16 behind a byte-order mark, with any line ends."""
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise Malformed(f"cannot read {path}: {getattr(error, 'strerror', error)}") from error
+    if len(data) > MAX_FILE_BYTES:
+        raise Malformed(f"{path} is larger than {MAX_FILE_BYTES >> 20} MiB")
+    try:
+        text = data.decode(
+            "utf-16" if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
+        )
+    except UnicodeError as error:
+        raise Malformed(f"{path} is not UTF-8 text; save it as UTF-8") from error
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_toml(path: FilePath, shape: type[T]) -> T:
+    """A field of type Path is taken from the file's own folder."""
+
+    def beside(_: type, value: object) -> Path:
+        if not isinstance(value, str) or "\0" in value:
+            raise TypeError("Expected a path")
+        return Path(path).absolute().parent / value
+
+    try:
+        fields = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise Malformed(f"{path} is not valid TOML: {error}") from error
+    return canonical.convert(fields, shape, str(path), beside)
+
+
+def read_public_key(path: FilePath) -> Ed25519PublicKey:
+    return keys.parse_public(read_text(path), str(path))
+
+
+def read_private_key(path: FilePath) -> Ed25519PrivateKey:
+    """An Ed25519 private key from an unencrypted PEM file."""
+    return keys.parse_private(read_text(path), str(path))

@@ -1,0 +1,39 @@
+"""The identifiers of the drafts."""
+
+import uuid
+from datetime import datetime
+from typing import Annotated
+
+from msgspec import Meta
+
+Uuid4 = Annotated[
+    str, Meta(pattern=r"^[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}\Z")
+]
+Uuid7 = Annotated[
+    str, Meta(pattern=r"^[0-9a-f]{8}-[0-9a-f]{4}-7[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}\Z")
+]
+# Parties, actions and states are printable ASCII, so that two that look alike are alike.
+Name = Annotated[str, Meta(pattern=r"^[!-~]{1,256}\Z")]
+
+XPID_NAMESPACE = uuid.UUID("6ba7b814-9dad-11d1-80b4-00c04fd430c8")
+
+
+def uuid7(now: datetime, entropy: bytes) -> str:
+    """RFC 9562 §5.7, from ten random bytes."""
+    raw = bytearray(int(now.timestamp() * 1000).to_bytes(6) + entropy)
+    raw[6] = 0x70 | raw[6] & 0x0F
+    raw[8] = 0x80 | raw[8] & 0x3F
+    return str(uuid.UUID(bytes=bytes(raw)))
+
+
+def xpid(kernel_id: str, party_hash: str) -> str:
+    """KIA §6.2."""
+    return str(uuid.uuid5(XPID_NAMESPACE, f"{kernel_id}:{party_hash}"))
+
+
+def xpid_urn(value: str) -> str:
+    return f"urn:soos:xpid:uuid:{value}"
+
+
+def kia_urn(fingerprint: str) -> str:
+    return f"urn:soos:kia:{fingerprint}"

@@ -1,0 +1,90 @@
+"""EdDSA JWS, compact and detached, with a signer that may be an HSM."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jwt
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+from jwt.algorithms import OKPAlgorithm
+
+from attestation.encoding import base64url, canonical
+from attestation.encoding.canonical import JsonObject
+from attestation.encoding.keys import Signer, fingerprint
+from attestation.errors import Malformed, VerificationError
+
+ALGORITHM = "EdDSA"
+
+
+class _AnySigner(OKPAlgorithm):
+    """PyJWT wants the private key in memory. A key in an HSM can only sign."""
+
+    def prepare_key(self, key: Any) -> Any:
+        return key
+
+
+_JWS = jwt.PyJWS(algorithms=[])
+_JWS.register_algorithm(ALGORITHM, _AnySigner())
+
+
+@dataclass(frozen=True)
+class UnverifiedJws:
+    """Header and claims are the sender's word until `verify` has returned."""
+
+    token: str
+    header: JsonObject
+    claims: JsonObject
+    what: str
+
+    def verify(self, key: Ed25519PublicKey, typ: str | None) -> None:
+        """`typ` keeps a signature that was made for one kind of record from serving for another."""
+        if typ is not None and self.header.get("typ") != typ:
+            raise VerificationError(f"{self.what} must have the JOSE type {typ}")
+        if "crit" in self.header:
+            raise VerificationError(f"{self.what} has critical JOSE extensions, and none is supported")
+        try:
+            _JWS.decode(self.token, key, algorithms=[ALGORITHM])
+        except jwt.PyJWTError as error:
+            raise VerificationError(f"the signature of {self.what} does not verify") from error
+
+
+def sign(claims: object, signer: Signer, typ: str, **header: object) -> str:
+    key: Any = signer
+    fields = {"typ": typ, **(header or {"kid": fingerprint(signer.public_key())})}
+    return _JWS.encode(canonical.encode(claims), key, ALGORITHM, fields)
+
+
+def parse(token: str, what: str, max_length: int = 1 << 22) -> UnverifiedJws:
+    if len(token) > max_length:
+        raise Malformed(f"{what} is longer than {max_length} characters")
+    parts = token.split(".")
+    if len(parts) != 3:
+        raise Malformed(f"{what} is not a compact JWS")
+    header, claims, _ = (base64url.decode(part, f"a part of {what}") for part in parts)
+    return UnverifiedJws(
+        token,
+        canonical.parse_object(header, f"the header of {what}"),
+        canonical.parse_object(claims, what),
+        what,
+    )
+
+
+def sign_detached(claims: object, signer: Signer, typ: str) -> str:
+    """RFC 7515 appendix F, over the canonical form."""
+    header, _, signature = sign(claims, signer, typ).split(".")
+    return f"{header}..{signature}"
+
+
+def attach(detached: object, claims: object, what: str) -> UnverifiedJws:
+    if not isinstance(detached, str) or detached.count(".") != 2 or ".." not in detached:
+        raise Malformed(f"{what} has no detached JWS")
+    return parse(detached.replace("..", f".{base64url.encode(canonical.encode(claims))}."), what)
+
+
+def seal(fields: JsonObject, signature_field: str, signer: Signer, typ: str) -> JsonObject:
+    """Adds a detached JWS over all the other fields."""
+    return {**fields, signature_field: sign_detached(fields, signer, typ)}
+
+
+def unseal(document: JsonObject, signature_field: str, what: str) -> UnverifiedJws:
+    fields = dict(document)
+    return attach(fields.pop(signature_field, None), fields, what)

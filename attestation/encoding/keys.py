@@ -1,0 +1,89 @@
+"""Ed25519 keys: their fingerprint, JWK and PEM forms."""
+
+from typing import Literal, Protocol, Self
+
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
+from msgspec import Struct
+
+from attestation.encoding import base64url
+from attestation.encoding.digests import sha256_hex
+from attestation.errors import Malformed
+
+
+class Signer(Protocol):
+    """A private key, in memory or in an HSM."""
+
+    def sign(self, data: bytes, /) -> bytes: ...
+
+    def public_key(self) -> Ed25519PublicKey: ...
+
+
+class Jwk(Struct, frozen=True):
+    kty: Literal["OKP"]
+    crv: Literal["Ed25519"]
+    x: str
+
+    def __post_init__(self) -> None:
+        if len(base64url.decode(self.x, "the public key")) != 32:
+            raise Malformed("an Ed25519 public key has 32 bytes")
+
+    @classmethod
+    def from_raw(cls, raw: bytes) -> Self:
+        return cls("OKP", "Ed25519", base64url.encode(raw))
+
+    @classmethod
+    def of(cls, key: Ed25519PublicKey) -> Self:
+        return cls.from_raw(key.public_bytes_raw())
+
+    @property
+    def key(self) -> Ed25519PublicKey:
+        return Ed25519PublicKey.from_public_bytes(base64url.decode(self.x, "the public key"))
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint(self.key)
+
+
+def fingerprint(key: Ed25519PublicKey) -> str:
+    return sha256_hex(key.public_bytes_raw())
+
+
+def spki_hash(key: PublicKeyTypes) -> str:
+    """How a manifest names a TLS key."""
+    return sha256_hex(
+        key.public_bytes(serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo)
+    )
+
+
+def public_pem(key: PublicKeyTypes) -> str:
+    return key.public_bytes(
+        serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo
+    ).decode()
+
+
+def private_pem(key: Ed25519PrivateKey) -> str:
+    form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    return key.private_bytes(*form).decode()
+
+
+def parse_public(pem: str, what: str) -> Ed25519PublicKey:
+    try:
+        key = serialization.load_pem_public_key(pem.encode())
+    except (ValueError, UnsupportedAlgorithm) as error:
+        raise Malformed(f"{what} is not a public key in PEM form") from error
+    if not isinstance(key, Ed25519PublicKey):
+        raise Malformed(f"{what} is not an Ed25519 key")
+    return key
+
+
+def parse_private(pem: str, what: str) -> Ed25519PrivateKey:
+    try:
+        key = serialization.load_pem_private_key(pem.encode(), None)
+    except (ValueError, TypeError, UnsupportedAlgorithm) as error:
+        raise Malformed(f"{what} is not an unencrypted private key in PEM form") from error
+    if not isinstance(key, Ed25519PrivateKey):
+        raise Malformed(f"{what} is not an Ed25519 key")
+    return key

@@ -1,0 +1,25 @@
+"""RFC 3339 times."""
+
+from datetime import UTC, datetime, timedelta
+from typing import Annotated
+
+import msgspec
+
+from attestation.errors import Malformed
+
+Time = Annotated[datetime, msgspec.Meta(tz=True)]
+
+# How far ahead of the reader's clock a writer's may run.
+CLOCK_SKEW = timedelta(seconds=60)
+
+
+def parse(text: str) -> datetime:
+    try:
+        moment: datetime = msgspec.convert(text, Time)
+        return moment.astimezone(UTC)
+    except (msgspec.ValidationError, OverflowError) as error:
+        raise Malformed(f"{text!r} is not an RFC 3339 time such as 2026-05-24T12:00:00Z") from error
+
+
+def show(moment: datetime) -> str:
+    return moment.isoformat(timespec="seconds").replace("+00:00", "Z")

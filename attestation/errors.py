@@ -1,0 +1,70 @@
+"""Every error that this project raises on purpose. Each message is written for a person."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class GecError(Exception):
+    """The base of all of them."""
+
+
+class Malformed(GecError):
+    """The input cannot be read as what it should be."""
+
+
+class VerificationError(GecError):
+    """The input was read and checked, and is refused."""
+
+
+class Unauthenticated(GecError):
+    """The call carries no valid proof of a key."""
+
+
+class Forbidden(GecError):
+    """The caller proved a key, but may not make this call."""
+
+
+class NotFound(GecError):
+    """There is no such thing, or none that the caller may know of."""
+
+
+class AlreadyExists(GecError):
+    """The name or the key is taken."""
+
+
+class FailedPrecondition(GecError):
+    """The request is sound, but something else must happen first."""
+
+
+class Overloaded(GecError):
+    """A limit on size, rate or backlog was reached."""
+
+
+class Unavailable(GecError):
+    """A part that the work needs cannot be reached or used."""
+
+
+class LogDamaged(GecError):
+    """What is stored is not what was signed. The kernel stops."""
+
+
+class Denied(GecError):
+    """The kernel decided against the request, and recorded that."""
+
+    def __init__(self, code: str, reason: str, prior_denial_count: int = 0) -> None:
+        super().__init__(code, reason, prior_denial_count)
+        self.code = code
+        self.reason = reason
+        self.prior_denial_count = prior_denial_count
+
+    def __str__(self) -> str:
+        return f"{self.code}: {self.reason}"
+
+
+@contextmanager
+def checking(place: str, raises: type[GecError] = VerificationError) -> Iterator[None]:
+    """Names the place of a failure. Inside something that is being verified, unreadable means refused."""
+    try:
+        yield
+    except (Malformed, VerificationError) as error:
+        raise raises(f"{place}: {error}") from error

@@ -1,0 +1,1 @@
+"""Evidence formats of the hardware."""

@@ -1,0 +1,1 @@
+"""The shape of each signed record, and the check of its signature."""

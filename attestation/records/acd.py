@@ -1,0 +1,74 @@
+"""The ACD Record (ACD §6)."""
+
+from datetime import timedelta
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from attestation.encoding.digests import HexDigest, PrefixedDigest
+from attestation.encoding.ids import Uuid4
+from attestation.encoding.times import Time
+
+TYP = "soos-acd+jws"
+SIGNATURE_FIELD = "gec_signature"
+MEDIA_TYPE = "application/soos-acd+json"
+WELL_KNOWN_PATH = "/.well-known/soos-acd"
+MAX_VALIDITY = timedelta(days=30)
+
+JurisdictionCode = Annotated[str, Meta(pattern=r"^[A-Z]{2}\Z")]
+LiabilityScope = Literal["OPERATOR", "DEPLOYER", "PRINCIPAL_HIERARCHY"]
+Text = Annotated[str, Meta(min_length=1)]
+Uri = Annotated[str, Meta(pattern=r"^[a-z][a-z0-9+.-]*:[!-~]+\Z")]
+Count = Annotated[int, Meta(ge=0)]
+
+
+class Jurisdiction(Struct, frozen=True):
+    jurisdiction_code: JurisdictionCode
+    regulatory_regime: tuple[Text, ...]
+    ptd_endpoint: Uri
+
+
+class TierSummary(Struct, frozen=True):
+    tier_0a: Count
+    tier_0b: Count
+    tier_1: Count
+    tier_2: Count
+
+
+class AcdRecord(Struct, frozen=True, omit_defaults=True):
+    """All but the signature."""
+
+    # Layer 1: legal identity.
+    acd_session_id: Uuid4
+    agent_xpid: Text
+    governing_law: Text
+    primary_jurisdiction: JurisdictionCode
+    jurisdictions: tuple[Jurisdiction, ...]
+    terms_of_use_uri: Uri
+    liability_scope: LiabilityScope
+    acd_validity_not_before: Time
+    acd_validity_not_after: Time
+    # Layer 2: constitutional compliance.
+    cap_profile_id: Text
+    cap_profile_hash: PrefixedDigest
+    prohibition_tier_summary: TierSummary
+    gec_manifest_ref: Text
+    cedar_policy_hash: PrefixedDigest
+    cap_enforcement_attestation: Uri
+    hem_status: Literal["ACTIVE", "SUSPENDED", "ESCALATION_IN_PROGRESS"]
+    ptd_endpoint: Uri
+    # Layer 3: principal and redress.
+    operator_id: Text
+    principal_hierarchy_summary: Text
+    redress_uri: Uri
+    human_escalation_path: Literal["AVAILABLE", "NOT_AVAILABLE"]
+    gar_audit_endpoint: Uri
+    acd_timestamp: Time
+    delegation_chain_depth: Count
+    parent_kernel_id: str | None
+    mandate_scope_type: Literal["FULL", "SLICE"]
+    mjwt_jti: Text
+    # Not in the draft. With the hash, a provider can derive the XPID again under the key that signed.
+    version: Literal[1]
+    xpid_party_hash: HexDigest
+    deployer_id: Text | None = None

@@ -1,0 +1,113 @@
+"""The order of the log. The ledger writes by these rules, and recovery and audit check by them."""
+
+from collections.abc import MutableMapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import NamedTuple
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from attestation.encoding import canonical
+from attestation.encoding.digests import sha256_hex
+from attestation.encoding.keys import fingerprint
+from attestation.encoding.merkle import MerkleTree
+from attestation.errors import VerificationError
+from attestation.records.checkpoint import Checkpoint
+from attestation.records.entry import Entry
+from attestation.records.statement import Signed
+
+HeadKey = tuple[str, str | None]
+LOG: HeadKey = ("log", None)
+
+
+@dataclass(frozen=True, slots=True)
+class Head:
+    """The last entry of the log, of a stream or of a session."""
+
+    event_id: str
+    hash: str
+    occurred_at: datetime
+    count: int
+
+
+class Links(NamedTuple):
+    prior_event_id: str | None
+    prior_event_hash: str | None
+    ale_seq: int | None
+    prev_span_hash: str | None
+
+
+class Chain:
+    def __init__(self, key: Ed25519PublicKey, heads: MutableMapping[HeadKey, Head]) -> None:
+        self.key = key
+        self.kernel_id = fingerprint(key)
+        self.tree = MerkleTree()
+        # Before the first commit, this is the checkpoint of the empty log, which is never signed.
+        self.checkpoint = Checkpoint.of(self.kernel_id, self.tree, 0)
+        self._heads = heads
+
+    @property
+    def last_time(self) -> datetime | None:
+        head = self._heads.get(LOG)
+        return head.occurred_at if head else None
+
+    def links(self, so_id: str | None, session_id: str | None) -> Links:
+        """What the next entry of this stream and session must carry."""
+        stream, span = self._heads.get(("stream", so_id)), self._heads.get(("session", session_id))
+        return Links(
+            stream.event_id if stream else None,
+            stream.hash if stream else None,
+            None if session_id is None else span.count + 1 if span else 1,
+            span.hash if span else None,
+        )
+
+    def append(self, entry: Entry) -> None:
+        header = entry.header
+        if header.log_index != self.tree.size:
+            raise VerificationError(
+                f"found entry {header.log_index} where entry {self.tree.size} belongs: "
+                "entries are missing, repeated or out of order"
+            )
+        if header.kernel_id != self.kernel_id:
+            raise VerificationError("the entry names another kernel")
+        carried = header.prior_event_id, header.prior_event_hash, header.ale_seq, header.prev_span_hash
+        if carried != self.links(header.so_id, header.session_id):
+            raise VerificationError("the entry does not link to the one before it in its stream or session")
+        if self.last_time and header.occurred_at < self.last_time:
+            raise VerificationError("the entry is dated before the one that it follows")
+
+        self.tree.append(entry.signed.body)
+        digest = sha256_hex(entry.signed.body)
+        chains = [LOG, ("stream", header.so_id)] + (
+            [("session", header.session_id)] if header.session_id else []
+        )
+        for name in chains:
+            count = self._heads[name].count if name in self._heads else 0
+            self._heads[name] = Head(header.event_id, digest, header.occurred_at, count + 1)
+
+    def admit(self, signed: Signed) -> Entry:
+        """Takes an entry that came from outside this process."""
+        signed.verify("entry", self.key)
+        entry = Entry.read(signed)
+        self.append(entry)
+        return entry
+
+    def next_checkpoint(self) -> Checkpoint:
+        return Checkpoint.of(self.kernel_id, self.tree, self.checkpoint.size)
+
+    def read_checkpoint(self, signed: Signed) -> Checkpoint:
+        signed.verify("checkpoint", self.key)
+        return canonical.decode(signed.body, Checkpoint, "the checkpoint")
+
+    def close_commit(self, checkpoint: Checkpoint) -> None:
+        """Takes the checkpoint that follows the entries admitted so far."""
+        if checkpoint.prior_size != self.checkpoint.size:
+            raise VerificationError(f"the checkpoint that follows size {self.checkpoint.size} is missing")
+        if checkpoint.size > self.tree.size:
+            raise VerificationError(
+                f"the log is truncated: entry {self.tree.size} is missing, "
+                f"and a signed checkpoint covers {checkpoint.size} entries"
+            )
+        if checkpoint != self.next_checkpoint():
+            raise VerificationError(f"the entries do not give the signed root of size {checkpoint.size}")
+        self.checkpoint = checkpoint

@@ -1,0 +1,73 @@
+"""An entry of the log: the fields that all share (SOV §4.2.3), and one event."""
+
+from dataclasses import dataclass
+from typing import Literal, Self
+
+from msgspec import Struct, field
+
+from attestation.encoding import canonical
+from attestation.encoding.digests import HexDigest
+from attestation.encoding.ids import Uuid7
+from attestation.encoding.keys import Signer
+from attestation.encoding.times import Time
+from attestation.errors import Malformed
+from attestation.records.events import EVENT_TYPES, Event
+from attestation.records.statement import Signed
+
+SignatureLabel = Literal["L2-isolated-signed", "L3-kernel-signed"]
+
+
+class Request(Struct, frozen=True):
+    """The signed call that caused an entry."""
+
+    caller: HexDigest
+    jti: str
+    method: str
+    body_sha256: HexDigest
+
+
+class Header(Struct, frozen=True):
+    version: Literal[1]
+    log_index: int
+    event_id: Uuid7
+    occurred_at: Time
+    kernel_id: HexDigest = field(name="soos.governance.kernel_id")
+    signature_label: SignatureLabel
+    # Null in the kernel's own stream.
+    so_id: str | None
+    prior_event_id: str | None
+    prior_event_hash: HexDigest | None
+    agent_id: str | None
+    mandate_id: str | None
+    request: Request | None
+    # The entries of a session form a second chain (GAR §7).
+    session_id: str | None
+    xpid: str | None = field(name="soos.governance.xpid")
+    ale_seq: int | None
+    prev_span_hash: HexDigest | None
+
+
+@dataclass(frozen=True)
+class Entry:
+    header: Header
+    event: Event
+    signed: Signed
+
+    @classmethod
+    def read(cls, signed: Signed) -> Self:
+        fields = canonical.parse_object(signed.body, "the entry")
+        header = canonical.convert(fields, Header, "the entry")
+        kind = EVENT_TYPES.get(str(fields.get("event_type")))
+        if kind is None:
+            raise Malformed(f"event type {fields.get('event_type')!r} is unknown to this release")
+        return cls(header, canonical.convert(fields, kind, "the entry"), signed)
+
+    @classmethod
+    def sign(cls, header: Header, event: Event, signer: Signer) -> Self:
+        """Read back from its own bytes, so that nothing is recorded that recovery could not read."""
+        body = canonical.encode(canonical.to_object(event) | canonical.to_object(header))
+        return cls.read(Signed.sign("entry", body, signer))
+
+    @property
+    def event_type(self) -> str:
+        return str(self.event.__struct_config__.tag)

@@ -1,0 +1,78 @@
+"""The Mandate JWT (MJWT §4)."""
+
+from dataclasses import dataclass
+from typing import Literal, Self
+
+from msgspec import Struct
+
+from attestation.encoding import canonical, jose
+from attestation.encoding.digests import sha256_hex
+from attestation.encoding.ids import Name, Uuid7
+from attestation.encoding.keys import Jwk
+from attestation.errors import Malformed
+
+MAX_LENGTH = 16 << 10
+# Claims of later revisions that restrict a mandate. To ignore one would grant more than its issuer meant.
+UNSUPPORTED_CLAIMS = ("consent_scope", "sub_agent_scope", "purpose_code")
+
+
+class Confirmation(Struct, frozen=True):
+    jwk: Jwk
+
+
+class DelegationStep(Struct, frozen=True):
+    issuer_id: Name
+    recipient_id: Name
+    mandate_jti: Uuid7
+    issued_at: str
+    gec_signature: str
+
+
+class Mandate(Struct, frozen=True, omit_defaults=True):
+    iss: Name
+    sub: Name
+    jti: Uuid7
+    iat: int
+    exp: int
+    wid: Name
+    cnf: Confirmation
+    so_id: Uuid7
+    so_type_id: Name
+    human_principal_id: Name
+    cedar_actions: tuple[Name, ...]
+    mandate_ceiling: Literal[1, 2, 3]
+    nbf: int | None = None
+    aud: str | tuple[str, ...] | None = None
+    permitted_states: tuple[Name, ...] | None = None
+    permitted_phases: tuple[Name, ...] | None = None
+    parent_mandate_id: Uuid7 | None = None
+    delegation_chain: tuple[DelegationStep, ...] | None = None
+    mission_ref: Name | None = None
+    zone_b_read: bool = False
+    zone_b_write: bool = False
+
+    def __post_init__(self) -> None:
+        if self.parent_mandate_id is not None and not self.delegation_chain:
+            raise ValueError("a child mandate needs a delegation_chain")
+
+
+@dataclass(frozen=True)
+class PresentedMandate:
+    """Well formed, and no more than that: the signature is step 1 of MJWT §8.1."""
+
+    jws: jose.UnverifiedJws
+    claims: Mandate
+
+    @classmethod
+    def parse(cls, token: str) -> Self:
+        jws = jose.parse(token, "the mandate", MAX_LENGTH)
+        if not isinstance(jws.header.get("kid"), str):
+            raise Malformed("the header of the mandate has no kid")
+        for claim in UNSUPPORTED_CLAIMS:
+            if claim in jws.claims:
+                raise Malformed(f"the mandate carries {claim}, which this kernel cannot enforce")
+        return cls(jws, canonical.convert(jws.claims, Mandate, "the mandate"))
+
+    @property
+    def token_hash(self) -> str:
+        return sha256_hex(self.jws.token.encode())

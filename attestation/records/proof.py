@@ -1,0 +1,60 @@
+"""The caller's signature over one call."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from attestation.encoding import canonical, jose, times
+from attestation.encoding.digests import HexDigest, sha256_hex
+from attestation.encoding.keys import Jwk, Signer
+from attestation.errors import Unauthenticated, checking
+
+METADATA_KEY = "gec-proof"
+TYP = "gec-proof+jwt"
+MAX_AGE = timedelta(minutes=5)
+MAX_LENGTH = 2048
+
+
+class ProofClaims(Struct, frozen=True):
+    version: Literal[1]
+    aud: HexDigest
+    method: str
+    body_sha256: HexDigest
+    jti: Annotated[str, Meta(pattern=r"^[!-~]{16,64}\Z")]
+    iat: int
+
+
+@dataclass(frozen=True)
+class Proof:
+    """Verified for one method, kernel and body. Its age is judged later, by the kernel's own time."""
+
+    caller: str
+    claims: ProofClaims
+
+    def check_fresh(self, now: datetime) -> None:
+        if not (now - MAX_AGE).timestamp() <= self.claims.iat <= (now + times.CLOCK_SKEW).timestamp():
+            raise Unauthenticated(
+                f"the proof is too old or dated ahead; the kernel's time is {times.show(now)}, so check the clock"
+            )
+
+
+def sign_proof(signer: Signer, kernel_id: str, method: str, body: bytes, jti: str, now: datetime) -> str:
+    claims = ProofClaims(1, kernel_id, method, sha256_hex(body), jti, int(now.timestamp()))
+    return jose.sign(claims, signer, TYP, jwk=canonical.to_object(Jwk.of(signer.public_key())))
+
+
+def verify_proof(token: str, kernel_id: str, method: str, body: bytes) -> Proof:
+    with checking(METADATA_KEY, Unauthenticated):
+        jws = jose.parse(token, "the proof", MAX_LENGTH)
+        key = canonical.convert(jws.header.get("jwk"), Jwk, "the jwk of the proof")
+        jws.verify(key.key, TYP)
+        claims = canonical.convert(jws.claims, ProofClaims, "the proof")
+    if claims.aud != kernel_id:
+        raise Unauthenticated("the proof was made for another kernel")
+    if claims.method != method:
+        raise Unauthenticated("the proof was made for another method")
+    if claims.body_sha256 != sha256_hex(body):
+        raise Unauthenticated("the proof was made for another request")
+    return Proof(key.fingerprint, claims)

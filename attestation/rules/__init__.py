@@ -1,0 +1,1 @@
+"""Pure checks that the kernel and an auditor share."""

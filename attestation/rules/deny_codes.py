@@ -1,0 +1,48 @@
+"""Why a request is denied. docs/api.md says which codes are the drafts' and which are ours."""
+
+from enum import StrEnum, auto
+
+
+class DenyCode(StrEnum):
+    @staticmethod
+    def _generate_next_value_(name: str, start: int, count: int, last_values: list[str]) -> str:
+        return name
+
+    MJWT_SIGNATURE_INVALID = auto()
+    MJWT_AUD_MISMATCH = auto()
+    MJWT_POP_INVALID = auto()
+    MJWT_EXPIRED = auto()
+    MJWT_NOT_YET_VALID = auto()
+    MANDATE_REVOKED = auto()
+    MJWT_SO_MISMATCH = auto()
+    MJWT_SO_TYPE_MISMATCH = auto()
+    MJWT_PRINCIPAL_MISMATCH = auto()
+    MJWT_CEILING_INSUFFICIENT = auto()
+    NARROWING_VIOLATION = auto()
+    MANDATE_NOT_BOUND = auto()
+    MANDATE_SCOPE = auto()
+    MJWT_STATE_RESTRICTED = auto()
+    MJWT_PHASE_RESTRICTED = auto()
+    MJWT_MISSION_REF_MISMATCH = auto()
+
+    AGENT_NOT_REGISTERED = auto()
+
+    IDP_MISSING = auto()
+    IDP_MALFORMED = auto()
+    IDP_SIGNATURE_INVALID = auto()
+    IDP_DUPLICATE = auto()
+    IDP_SO_MISMATCH = auto()
+    IDP_MANDATE_MISMATCH = auto()
+    IDP_SESSION_MISMATCH = auto()
+    IDP_STEP_OUT_OF_ORDER = auto()
+    IDP_ACTION_MISMATCH = auto()
+    IDP_GEC_MISMATCH = auto()
+    IDP_SPO_UNRESOLVED = auto()
+    IDP_ENDORSED_EOD_INVALID = auto()
+    IDP_THIN_NOT_ACCEPTED = auto()
+
+    CONSTITUTIONAL_VIOLATION = auto()
+    POLICY_DENY = auto()
+    POLICY_ERROR = auto()
+    INVALID_TRANSITION = auto()
+    HEM_UNAVAILABLE = auto()
