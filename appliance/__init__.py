@@ -1,0 +1,1 @@
+"""The Governing Enforcement Component. The public names are in `client`."""

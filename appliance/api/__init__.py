@@ -1,0 +1,1 @@
+"""gRPC and HTTPS: decode, authenticate, call, encode."""

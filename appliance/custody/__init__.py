@@ -1,0 +1,1 @@
+"""The HSM and the TPM."""

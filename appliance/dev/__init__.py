@@ -1,0 +1,1 @@
+"""Throwaway parts for development and the demo. Everything here is simulated hardware."""

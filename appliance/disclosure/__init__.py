@@ -1,0 +1,1 @@
+"""What the kernel tells resource providers: ACD Records and the policy disclosure."""

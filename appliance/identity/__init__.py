@@ -1,0 +1,1 @@
+"""Who the kernel is: enrolment, manifests and evidence."""

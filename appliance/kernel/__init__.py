@@ -1,0 +1,1 @@
+"""Decisions and state. Nothing here does I/O or reads a clock."""

@@ -1,0 +1,1 @@
+"""The one write path: order, sign, store, register."""

@@ -1,0 +1,1 @@
+"""SCRAPI: the client, and the embedded service."""

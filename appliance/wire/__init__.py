@@ -1,0 +1,1 @@
+"""The wire contract: messages generated from proto/, and the status of each error."""
