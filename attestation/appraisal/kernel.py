@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Final
 
 from attestation.appraisal.platform import appraise_evidence, appraise_tpm, check_simulation
 from attestation.appraisal.trust import Trust
@@ -12,7 +13,7 @@ from attestation.records.evidence import Evidence, binding, last_measured
 from attestation.records.manifest import SIMULATED_HARDWARE, Manifest, SignedManifest
 
 # A TPM shows what runs, but not that the host is shut out. Level 3 takes a TEE report.
-TPM_ONLY_LEVEL = 2
+TPM_ONLY_LEVEL: Final = 2
 
 
 @dataclass(frozen=True)
