@@ -1,0 +1,64 @@
+"""What the kernel has measured into the TPM since the machine booted."""
+
+import threading
+from itertools import accumulate
+from pathlib import Path
+from typing import Literal
+
+from msgspec import Struct
+
+from appliance.custody.code import code_digest
+from appliance.custody.tpm import Tpm
+from appliance.host import disk
+from attestation.encoding import canonical, files
+from attestation.encoding.digests import sha256
+from attestation.errors import Unavailable
+from attestation.records.evidence import CODE_PCR, RUNTIME_PCR, Evidence, Measurement, last_measured, replay
+
+RESET = bytes(32)
+
+
+class RuntimeLog(Struct, frozen=True, forbid_unknown_fields=True):
+    version: Literal[1]
+    events: tuple[Measurement, ...]
+
+
+class Measurements:
+    """The runtime log is written before the PCR is extended, so that some prefix of it always replays."""
+
+    def __init__(self, tpm: Tpm, path: Path) -> None:
+        self._tpm = tpm
+        self._path = path
+        self._lock = threading.Lock()
+        self._code = code_digest()
+        self._events: tuple[Measurement, ...] = ()
+        if path.exists():
+            self._events = canonical.decode(files.read_text(path), RuntimeLog, str(path)).events
+        self._reconcile()
+
+    def measure(self, *events: Measurement) -> None:
+        """Skips an event that is already the last of its kind."""
+        with self._lock:
+            self._reconcile()
+            for event in events:
+                if last_measured(self._events, event.kind) != event.sha256:
+                    self._events += (event,)
+                    disk.write_file(self._path, canonical.encode(RuntimeLog(1, self._events)).decode())
+                    self._tpm.extend(RUNTIME_PCR, event.digest)
+
+    def evidence(self, binding: bytes) -> Evidence:
+        with self._lock:
+            self._reconcile()
+            return Evidence(*self._tpm.quote(binding), self._events)
+
+    def _reconcile(self) -> None:
+        """Brings the log in step with the TPM, after a crash, a failed extension or a reboot."""
+        if self._tpm.read_pcr(CODE_PCR) == RESET:
+            self._tpm.extend(CODE_PCR, self._code)
+        if self._tpm.read_pcr(CODE_PCR) != replay([self._code]):
+            raise Unavailable(f"PCR {CODE_PCR} holds other code's measurement; reboot to run this release")
+        values = list(accumulate(self._events, lambda pcr, event: sha256(pcr + event.digest), initial=RESET))
+        current = self._tpm.read_pcr(RUNTIME_PCR)
+        if current not in values:
+            raise Unavailable(f"{self._path.name} does not replay to PCR {RUNTIME_PCR}; reboot the machine")
+        self._events = self._events[: values.index(current)]

@@ -1,0 +1,61 @@
+"""Files that survive a crash, and a folder that only one process uses."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from attestation.errors import Unavailable
+
+PRIVATE, PUBLIC = 0o600, 0o644
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise Unavailable(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def make_folder(path: Path) -> None:
+    with writing(path):
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+
+
+def write_file(path: Path, text: str, mode: int = PUBLIC) -> None:
+    """A reader sees the old text or the new, and the new is durable on return."""
+    partial = path.with_name(f".{path.name}.partial")
+    with writing(path):
+        partial.unlink(missing_ok=True)
+        with os.fdopen(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            file.write(text.encode())
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+        with _opened(path.parent) as folder:
+            os.fsync(folder)
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """The lock ends with the process, however that ends."""
+    with _opened(folder) as descriptor:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError as error:
+            raise Unavailable(f"another process is using {folder}; stop it first") from error
+        yield
+
+
+@contextmanager
+def _opened(folder: Path) -> Iterator[int]:
+    try:
+        descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        raise Unavailable(f"cannot open the folder {folder}: {error.strerror}") from error
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)

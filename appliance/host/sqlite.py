@@ -1,0 +1,84 @@
+"""A versioned SQLite file whose commits are durable."""
+
+import sqlite3
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from appliance.host import disk
+from attestation.errors import LogDamaged, Unavailable
+
+DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CONSTRAINT, sqlite3.SQLITE_ERROR)
+
+
+@dataclass(frozen=True)
+class Schema:
+    application_id: int
+    version: int
+    tables: str
+
+    def create(self, path: Path) -> None:
+        """The file appears whole or not at all."""
+        partial = path.with_name(f".{path.name}.partial")
+        with disk.writing(path), _translating(path):
+            partial.unlink(missing_ok=True)
+            partial.touch(disk.PRIVATE)
+            with closing(sqlite3.connect(partial)) as connection:
+                connection.executescript(
+                    f"PRAGMA application_id = {self.application_id}; PRAGMA user_version = {self.version};"
+                    f"{self.tables}; PRAGMA journal_mode = WAL;"
+                )
+            partial.replace(path)
+
+
+class Database:
+    """Safe to share between threads. It never creates its file: a lost log must not look like a new one."""
+
+    def __init__(self, path: Path, schema: Schema) -> None:
+        self._path = path
+        self._lock = threading.Lock()
+        with _translating(path):
+            uri = f"{path.absolute().as_uri()}?mode=rw"
+            self._connection = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+        try:
+            self._prepare(schema)
+        except (LogDamaged, Unavailable):
+            self.close()
+            raise
+
+    def query(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]:
+        with self._lock, _translating(self._path):
+            return self._connection.execute(sql, parameters).fetchall()
+
+    @contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        """When the block has ended without an error, its writes are on the disk."""
+        with self._lock, _translating(self._path), self._connection:
+            self._connection.execute("BEGIN IMMEDIATE")
+            yield self._connection
+
+    def close(self) -> None:
+        with self._lock:
+            self._connection.close()
+
+    def _prepare(self, schema: Schema) -> None:
+        [(application_id,)], [(version,)] = map(self.query, ("PRAGMA application_id", "PRAGMA user_version"))
+        if application_id != schema.application_id:
+            raise LogDamaged(f"{self._path} is not a database of this program")
+        if version != schema.version:
+            raise Unavailable(f"{self._path} has format {version}; this release reads {schema.version}")
+        for pragma in "journal_mode = WAL", "synchronous = FULL", "trusted_schema = OFF":
+            self.query(f"PRAGMA {pragma}")
+
+
+@contextmanager
+def _translating(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        if getattr(error, "sqlite_errorcode", 0) & 0xFF in DAMAGE:
+            raise LogDamaged(f"{path.name} is damaged: {error}") from error
+        raise Unavailable(f"cannot use {path.name}: {error}") from error

@@ -1,0 +1,18 @@
+"""The gRPC status of each error, in both directions."""
+
+from grpc import StatusCode
+
+from attestation import errors
+
+STATUS_OF: dict[type[errors.GecError], StatusCode] = {
+    errors.Malformed: StatusCode.INVALID_ARGUMENT,
+    errors.Unauthenticated: StatusCode.UNAUTHENTICATED,
+    errors.Forbidden: StatusCode.PERMISSION_DENIED,
+    errors.NotFound: StatusCode.NOT_FOUND,
+    errors.AlreadyExists: StatusCode.ALREADY_EXISTS,
+    errors.FailedPrecondition: StatusCode.FAILED_PRECONDITION,
+    errors.Overloaded: StatusCode.RESOURCE_EXHAUSTED,
+    errors.Unavailable: StatusCode.UNAVAILABLE,
+    errors.LogDamaged: StatusCode.DATA_LOSS,
+}
+ERROR_OF = {status: error for error, status in STATUS_OF.items()}
