@@ -1,0 +1,123 @@
+"""The kernel's side of the compliance handshake (ACD §7.2)."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+from appliance.disclosure.settings import DisclosureSettings, Endpoints
+from appliance.kernel.decision import Draft
+from appliance.kernel.state import Session, State
+from appliance.ledger.quota import Quota
+from appliance.ledger.transaction import Transaction
+from attestation.encoding import canonical, ids, jose, times
+from attestation.encoding.digests import sha256_hex
+from attestation.encoding.keys import Signer
+from attestation.errors import NotFound, VerificationError
+from attestation.records import acd, events
+from attestation.rules.prohibitions import tier_summary
+
+# The query carries no credential, and an address could identify a person.
+ANONYMOUS = "anonymous"
+QUERIES_PER_MINUTE = 600
+
+
+@dataclass(frozen=True)
+class CheckFailed:
+    failed_check: int
+    acd_session_id: str
+    timestamp: datetime
+    error: str = "ACD_CHECK_FAILED"
+
+
+class AcdIssuer:
+    def __init__(self, settings: DisclosureSettings, endpoints: Endpoints, signer: Signer) -> None:
+        self._settings = settings
+        self._endpoints = endpoints
+        self._signer = signer
+        self._quota = Quota(QUERIES_PER_MINUTE, "ACD queries")
+
+    def answer(self, transaction: Transaction, disclosure_id: str | None) -> bytes | CheckFailed:
+        """The signed record, in canonical form. Without an id, it is about the designated session."""
+        state, now = transaction.state, transaction.now
+        session_id = state.disclosed_sessions.get(disclosure_id)
+        if session_id is None:
+            raise NotFound("no session is disclosed at this address")
+        self._quota.take(now)
+        session, handshake = state.sessions[session_id], transaction.moment.uuid4("handshake")
+        query = events.AcdQueryReceived(handshake, ANONYMOUS, now, ids.xpid_urn(session.xpid))
+        transaction.record([Draft(query, session.scope)])
+
+        if failed := _failed_check(state, session, now):
+            failure = events.AcdValidationFailed(handshake, failed, ANONYMOUS, now)
+            transaction.record([Draft(failure, session.scope)])
+            return CheckFailed(failed, handshake, now)
+
+        record = self._describe(state, session, handshake, now)
+        body = canonical.encode(
+            jose.seal(canonical.to_object(record), acd.SIGNATURE_FIELD, self._signer, acd.TYP)
+        )
+        issued = events.AcdRecordIssued(
+            handshake, sha256_hex(body), state.kernel_id, record.acd_validity_not_after, session.mandate_id
+        )
+        transaction.record([Draft(issued, session.scope)])
+        return body
+
+    def _describe(self, state: State, session: Session, handshake: str, now: datetime) -> acd.AcdRecord:
+        settings, endpoints = self._settings, self._endpoints
+        identity, policy = state.require_identity(), state.require_policy()
+        # Dated back, so that a provider whose clock is a little behind accepts it.
+        start = now - times.CLOCK_SKEW
+        mandate_left = state.mandates[session.mandate_id].claims.exp - start.timestamp()
+        return acd.AcdRecord(
+            acd_session_id=handshake,
+            agent_xpid=ids.xpid_urn(session.xpid),
+            governing_law=settings.governing_law,
+            primary_jurisdiction=settings.primary_jurisdiction,
+            jurisdictions=tuple(
+                acd.Jurisdiction(code, regime, endpoints.policy(code))
+                for code, regime in settings.jurisdictions.items()
+            ),
+            terms_of_use_uri=settings.terms_of_use_uri,
+            liability_scope=settings.liability_scope,
+            acd_validity_not_before=start,
+            acd_validity_not_after=start
+            + timedelta(seconds=min(settings.validity_hours * 3600, mandate_left)),
+            cap_profile_id=policy.profile.cap_profile_id,
+            cap_profile_hash=policy.hash,
+            prohibition_tier_summary=tier_summary(),
+            gec_manifest_ref=endpoints.manifest(identity.manifest.hash),
+            cedar_policy_hash=policy.profile.cedar_policy_hash,
+            cap_enforcement_attestation=endpoints.attestation,
+            # This kernel denies what needs a human, and asks none.
+            hem_status="SUSPENDED",
+            human_escalation_path="NOT_AVAILABLE",
+            ptd_endpoint=endpoints.policy(settings.primary_jurisdiction),
+            operator_id=ids.kia_urn(identity.certificate.operator_key.fingerprint),
+            deployer_id=settings.deployer_id,
+            principal_hierarchy_summary="Operator, human principal, agent (root mandate)",
+            redress_uri=settings.redress_uri,
+            gar_audit_endpoint=endpoints.audit,
+            acd_timestamp=now,
+            # Only a root mandate can be bound, so each session has one.
+            delegation_chain_depth=0,
+            parent_kernel_id=None,
+            mandate_scope_type="FULL",
+            mjwt_jti=session.mandate_id,
+            version=1,
+            xpid_party_hash=state.parties[session.agent_id].hash,
+        )
+
+
+def _failed_check(state: State, session: Session, now: datetime) -> int | None:
+    """ACD §7.4: the manifest, the policy, the kernel's key, the agent's standing."""
+    identity = state.require_identity()
+    try:
+        identity.manifest.claims.check_fresh(now)
+    except VerificationError:
+        return 1
+    if state.require_policy().profile.cedar_policy_hash != identity.manifest.claims.cedar_policy_hash:
+        return 2
+    try:
+        identity.certificate.check_valid(now)
+    except VerificationError:
+        return 3
+    return None if state.mandates[session.mandate_id].is_live(now) else 4

@@ -1,0 +1,50 @@
+"""What the operator declares about the deployment. An agent supplies no field of a disclosure."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from appliance.wire import routes
+from attestation.records.acd import MAX_VALIDITY, JurisdictionCode, LiabilityScope, Text, Uri
+
+
+class DisclosureSettings(Struct, frozen=True, forbid_unknown_fields=True):
+    governing_law: Text
+    primary_jurisdiction: JurisdictionCode
+    # The legal instruments that apply in each jurisdiction.
+    jurisdictions: dict[JurisdictionCode, tuple[Text, ...]]
+    terms_of_use_uri: Uri
+    redress_uri: Uri
+    liability_scope: LiabilityScope = "OPERATOR"
+    deployer_id: Text | None = None
+    validity_hours: Annotated[int, Meta(ge=1, le=MAX_VALIDITY.days * 24)] = 24
+
+    def __post_init__(self) -> None:
+        if self.primary_jurisdiction not in self.jurisdictions:
+            raise ValueError(f"jurisdictions must include the primary one, {self.primary_jurisdiction}")
+
+
+@dataclass(frozen=True)
+class Endpoints:
+    """Where outsiders reach this kernel."""
+
+    grpc: str
+    https: str
+
+    def session(self, disclosure_id: str) -> str:
+        return f"{self.https}{routes.SESSIONS}/{disclosure_id}"
+
+    def policy(self, jurisdiction: str) -> str:
+        return f"{self.https}{routes.POLICY}/{jurisdiction}"
+
+    def manifest(self, manifest_hash: str) -> str:
+        return f"{self.https}{routes.MANIFESTS}/{manifest_hash}"
+
+    @property
+    def attestation(self) -> str:
+        return f"{self.https}{routes.ATTESTATION}"
+
+    @property
+    def audit(self) -> str:
+        return f"grpcs://{self.grpc}/soos.gec.v1.AuditService/ExportAudit"

@@ -1,0 +1,60 @@
+"""The TLS key. It is made at each start and never stored, and the manifest names it."""
+
+import os
+import ssl
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Self
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from appliance.wire.address import TLS_NAME, ip_address
+from attestation.encoding.keys import spki_hash
+
+# Freshness comes from the manifest, so the certificate only has to outlive the process.
+LIFETIME = timedelta(days=3650)
+
+
+@dataclass(frozen=True)
+class TlsIdentity:
+    key_pem: bytes
+    certificate_pem: bytes
+    key_hash: str
+
+    @classmethod
+    def generate(cls, host: str, now: datetime) -> Self:
+        key = ec.generate_private_key(ec.SECP256R1())
+        name = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, TLS_NAME)])
+        address = ip_address(host)
+        names = [x509.DNSName(TLS_NAME), x509.IPAddress(address) if address else x509.DNSName(host)]
+        certificate = (
+            x509.CertificateBuilder(
+                name,
+                name,
+                key.public_key(),
+                x509.random_serial_number(),
+                now - timedelta(days=1),
+                now + LIFETIME,
+            )
+            .add_extension(x509.SubjectAlternativeName(names), critical=False)
+            .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+            .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
+            .sign(key, hashes.SHA256())
+        )
+        pem = serialization.Encoding.PEM
+        key_pem = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+        return cls(key_pem, certificate.public_bytes(pem), spki_hash(key.public_key()))
+
+    def server_context(self) -> ssl.SSLContext:
+        """TLS 1.3 only (ACD §7.1)."""
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.minimum_version = ssl.TLSVersion.TLSv1_3
+        # The library loads keys only from a path. This one leads to memory.
+        with os.fdopen(os.memfd_create("tls"), "wb") as file:
+            file.write(self.key_pem + self.certificate_pem)
+            file.flush()
+            context.load_cert_chain(f"/proc/self/fd/{file.fileno()}")
+        return context

@@ -1,0 +1,135 @@
+"""The log and the state that follows from it, kept in step. Only the writer's thread changes them."""
+
+from array import array
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from appliance.kernel.apply import apply
+from appliance.kernel.decision import Draft, Moment
+from appliance.kernel.journal import Journal, Table
+from appliance.kernel.state import State
+from appliance.ledger.answers import Answers
+from appliance.ledger.archive import Archive
+from appliance.ledger.store import Store
+from attestation.encoding.keys import Signer
+from attestation.errors import LogDamaged, checking
+from attestation.records.chain import Chain
+from attestation.records.entry import Entry, Header, Request, SignatureLabel
+from attestation.records.statement import Signed
+
+# Level 3's label would claim a TEE.
+LABEL: SignatureLabel = "L2-isolated-signed"
+RECOVERY_PAGE = 256
+
+
+@dataclass(frozen=True)
+class Mark:
+    changes: int = 0
+    pending: int = 0
+
+
+class Log:
+    def __init__(self, store: Store, signer: Signer) -> None:
+        self._store = store
+        self._signer = signer
+        self._journal = Journal()
+        self._pending: list[Entry] = []
+        self._streams: defaultdict[str | None, array[int]] = defaultdict(lambda: array("Q"))
+        self.chain = Chain(signer.public_key(), Table(self._journal))
+        self.state = State(self.chain.kernel_id, self._journal)
+        self.answers = Answers(self._journal)
+        self.archive = Archive(store, self.chain, self.report_damage)
+        # Once set, the kernel signs nothing more.
+        self.damage: LogDamaged | None = None
+
+    @property
+    def durable_size(self) -> int:
+        return self.chain.checkpoint.size
+
+    def report_damage(self, error: LogDamaged) -> None:
+        self.damage = self.damage or error
+
+    def catch_up(self) -> None:
+        """Takes in the commits that the store has and memory lacks: all of them at start."""
+        self.rollback(Mark())
+        while page := self._store.checkpoints(self.durable_size, RECOVERY_PAGE):
+            for size, signed in page:
+                self._recover_commit(size, signed)
+        for index, _ in self._store.entries(self.durable_size, 1):
+            raise LogDamaged(f"stored entry {index}: no checkpoint covers it")
+
+    def append(self, draft: Draft, moment: Moment, request: Request | None) -> Entry:
+        """Signs and applies an entry. It is durable only after `commit`."""
+        scope, index = draft.scope, self.chain.tree.size
+        header = Header(
+            version=1,
+            log_index=index,
+            event_id=draft.event_id or moment.uuid7(f"entry {index}"),
+            occurred_at=moment.now,
+            kernel_id=self.chain.kernel_id,
+            signature_label=LABEL,
+            so_id=scope.so_id,
+            agent_id=scope.agent_id,
+            mandate_id=scope.mandate_id,
+            request=request,
+            session_id=scope.session_id,
+            xpid=scope.xpid,
+            **self.chain.links(scope.so_id, scope.session_id)._asdict(),
+        )
+        entry = Entry.sign(header, draft.event, self._signer)
+        self.chain.append(entry)
+        self._take(entry)
+        return entry
+
+    def commit(self) -> None:
+        if not self._pending:
+            return
+        checkpoint = self.chain.next_checkpoint()
+        signed = Signed.sign("checkpoint", checkpoint.body, self._signer)
+        self._store.append(checkpoint.prior_size, [entry.signed for entry in self._pending], signed)
+        self.chain.close_commit(checkpoint)
+        self._settle()
+
+    def mark(self) -> Mark:
+        return Mark(self._journal.mark(), len(self._pending))
+
+    def rollback(self, mark: Mark) -> None:
+        self._journal.rollback(mark.changes)
+        del self._pending[mark.pending :]
+        self.chain.tree.truncate(self.durable_size + mark.pending)
+
+    def entry(self, index: int) -> Entry:
+        if index >= self.durable_size:
+            return self._pending[index - self.durable_size]
+        return Entry.read(self.archive.entry(index))
+
+    def stream(self, so_id: str, start: int, end: int) -> Sequence[int]:
+        """The places of an object's durable entries. Kept here, since a database could leave one out."""
+        places = self._streams[so_id]
+        return places[bisect_left(places, start) : bisect_left(places, end)]
+
+    def _recover_commit(self, size: int, signed: Signed) -> None:
+        place = f"the stored checkpoint of size {size}"
+        with checking(place, LogDamaged):
+            checkpoint = self.chain.read_checkpoint(signed)
+        count = max(0, checkpoint.size - self.durable_size)
+        for _, stored in self._store.entries(self.durable_size, count):
+            with checking(f"stored entry {self.chain.tree.size}", LogDamaged):
+                self._take(self.chain.admit(stored))
+        with checking(place, LogDamaged):
+            self.chain.close_commit(checkpoint)
+        self._settle()
+
+    def _take(self, entry: Entry) -> None:
+        self._pending.append(entry)
+        apply(self.state, entry)
+        self.answers.note(entry.header)
+
+    def _settle(self) -> None:
+        for entry in self._pending:
+            self._streams[entry.header.so_id].append(entry.header.log_index)
+        self.answers.expire(self._pending[-1].header.occurred_at)
+        self._pending.clear()
+        self._journal.commit()

@@ -1,0 +1,132 @@
+"""
+The one writer. Operations take turns on its thread, and all that wait together share one commit.
+
+No outcome leaves before that commit is durable. That goes for reads and errors too, since they may have
+seen an earlier operation's entries.
+"""
+
+import logging
+import secrets
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from datetime import UTC, datetime
+from functools import partial
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+from appliance.kernel.decision import Moment
+from appliance.ledger.log import Log, Mark
+from appliance.ledger.quota import Quota
+from appliance.ledger.registrar import Registrar
+from appliance.ledger.transaction import Transaction
+from attestation.errors import GecError, LogDamaged, Overloaded, Unavailable
+
+T = TypeVar("T")
+Clock = Callable[[], datetime]
+_Job = tuple[Callable[[Transaction], Any], Future[Any]]
+
+MAX_WAITING = 1024
+MAX_BATCH = 64
+UNPROVEN_PER_MINUTE = 60
+
+logger = logging.getLogger(__name__)
+
+
+def system_clock() -> datetime:
+    return datetime.now(UTC)
+
+
+class Ledger:
+    def __init__(self, log: Log, registrar: Registrar, clock: Clock) -> None:
+        self.log = log
+        self.registrar = registrar
+        # Why the last write failed, until one succeeds.
+        self.failure: GecError | None = None
+        self._clock = clock
+        self._now = datetime.min.replace(tzinfo=UTC)
+        self._unproven = Quota(UNPROVEN_PER_MINUTE, "mandates without a valid signature or holder")
+        self._in_doubt = False
+        self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
+        self._intake = threading.Lock()
+        self._open = True
+        self._thread = threading.Thread(target=self._work, name="writer")
+        self._thread.start()
+
+    def run(self, operation: Callable[[Transaction], T]) -> Future[T]:
+        reply: Future[T] = Future()
+        with self._intake:
+            if not self._open:
+                raise Unavailable("the kernel is stopping")
+            if self._jobs.qsize() >= MAX_WAITING:
+                raise Overloaded(f"{MAX_WAITING} requests are waiting; try again later")
+            self._jobs.put((operation, reply))
+        return reply
+
+    def close(self) -> None:
+        with self._intake:
+            self._open = False
+            self._jobs.put(None)
+        self._thread.join()
+
+    def _work(self) -> None:
+        while True:
+            batch = [self._jobs.get()]
+            while len(batch) < MAX_BATCH and not self._jobs.empty():
+                batch.append(self._jobs.get())
+            self._serve([job for job in batch if job and job[1].set_running_or_notify_cancel()])
+            if None in batch:
+                return
+
+    def _serve(self, batch: list[_Job]) -> None:
+        replies, error = self._attempt(partial(self._decide_and_commit, batch), Mark())
+        if error:
+            replies = [partial(reply.set_exception, error) for _, reply in batch]
+        for send in replies:
+            send()
+
+    def _decide_and_commit(self, batch: list[_Job]) -> list[Callable[[], None]]:
+        self._check_sound()
+        replies: list[Callable[[], None]] = []
+        for operation, reply in batch:
+            result, error = self._attempt(partial(operation, self._begin()), self.log.mark())
+            replies.append(
+                partial(reply.set_exception, error) if error else partial(reply.set_result, result)
+            )
+            self._check_sound()
+        # If the commit fails, the store may hold it all the same.
+        self._in_doubt, size = True, self.log.durable_size
+        self.log.commit()
+        self._in_doubt = False
+        if self.log.durable_size > size:
+            self.failure = None
+        self.registrar.wake()
+        return replies
+
+    def _check_sound(self) -> None:
+        if self.log.damage:
+            raise LogDamaged(str(self.log.damage))
+        if self._in_doubt:
+            self.log.catch_up()
+            self._in_doubt = False
+
+    def _attempt(self, work: Callable[[], Any], mark: Mark) -> tuple[Any, Exception | None]:
+        try:
+            return work(), None
+        except Exception as error:  # noqa: BLE001 (it is raised again in the caller's thread)
+            self.log.rollback(mark)
+            if isinstance(error, LogDamaged):
+                self.log.report_damage(error)
+            if isinstance(error, Unavailable):
+                if str(error) != str(self.failure):
+                    logger.error("%s", error)
+                self.failure = error
+            return None, error
+
+    def _begin(self) -> Transaction:
+        now = self._clock()
+        now = now.replace(microsecond=now.microsecond // 1000 * 1000)
+        # A clock that is set back must not revive an expired mandate or an old proof.
+        self._now = max(now, self._now, self.log.chain.last_time or now)
+        moment = Moment(self._now, secrets.token_bytes(32))
+        return Transaction(self.log, moment, self._unproven, self.registrar.is_full())
