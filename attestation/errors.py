@@ -51,11 +51,14 @@ class LogDamaged(GecError):
 class Denied(GecError):
     """The kernel decided against the request, and recorded that."""
 
-    def __init__(self, code: str, reason: str, prior_denial_count: int = 0) -> None:
-        super().__init__(code, reason, prior_denial_count)
+    def __init__(
+        self, code: str, reason: str, prior_denial_count: int = 0, idp_id: str | None = None
+    ) -> None:
+        super().__init__(code, reason, prior_denial_count, idp_id)
         self.code = code
         self.reason = reason
         self.prior_denial_count = prior_denial_count
+        self.idp_id = idp_id
 
     def __str__(self) -> str:
         return f"{self.code}: {self.reason}"

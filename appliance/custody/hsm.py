@@ -38,7 +38,6 @@ class HsmKey:
                 if generate and not self._find(ObjectClass.PRIVATE_KEY):
                     self._generate()
                 self._private, self._public = self._load()
-                self.simulated = _is_simulated(self._session.token)
         except (Unavailable, FailedPrecondition):
             self.close()
             raise
@@ -84,6 +83,7 @@ class HsmKey:
         token = library.get_token(token_label=self._settings.token)
         if Mechanism.EDDSA not in token.slot.get_mechanisms():
             raise Unavailable(f"{self._name} has no Ed25519 mechanism; see docs/hsm.md")
+        self.simulated = _is_simulated(token)
         try:
             self._session = token.open(rw=True, user_pin=self._pin)
         except pkcs11.UserAlreadyLoggedIn:

@@ -59,8 +59,8 @@ class Tpm:
         with self._connected() as tpm, ExitStack() as loaded:
             if _has_attestation_key(tpm):
                 return
-            template = TPM2B_PUBLIC.parse("ecc256:ecdsa-sha256:null", ATTESTATION_KEY | TPMA_OBJECT.NODA)
-            key = _primary(tpm, loaded, template)
+            attributes = ATTESTATION_KEY | TPMA_OBJECT.USERWITHAUTH | TPMA_OBJECT.NODA
+            key = _primary(tpm, loaded, TPM2B_PUBLIC.parse("ecc256:ecdsa-sha256:null", attributes))
             tpm.evict_control(ESYS_TR.OWNER, key, AK_HANDLE)
 
     def attestation_key(self) -> bytes:

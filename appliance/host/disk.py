@@ -34,14 +34,14 @@ def write_file(path: Path, text: str, mode: int = PUBLIC) -> None:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
-        with _opened(path.parent) as folder:
+        with opened(path.parent) as folder:
             os.fsync(folder)
 
 
 @contextmanager
 def exclusive(folder: Path) -> Iterator[None]:
     """The lock ends with the process, however that ends."""
-    with _opened(folder) as descriptor:
+    with opened(folder) as descriptor:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError as error:
@@ -50,7 +50,7 @@ def exclusive(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _opened(folder: Path) -> Iterator[int]:
+def opened(folder: Path) -> Iterator[int]:
     try:
         descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     except OSError as error:

@@ -59,7 +59,7 @@ class Attester:
             or identity.manifest.claims.cap_profile_hash != (policy and policy.hash)
             or transaction.now - identity.manifest.claims.attestation_timestamp >= RENEW_AFTER
         ):
-            return self._issue(transaction)
+            return self.issue(transaction)
         return identity.manifest
 
     def evidence(self, nonce: bytes, manifest: SignedManifest) -> Evidence:
@@ -70,7 +70,7 @@ class Attester:
             verify_quote(self._attestation_key, evidence.quote, evidence.signature, evidence.pcrs, bound)
         return evidence
 
-    def _issue(self, transaction: Transaction) -> SignedManifest:
+    def issue(self, transaction: Transaction) -> SignedManifest:
         self._check_certificate(transaction)
         manifest = SignedManifest.sign(self._describe(transaction), self._key)
         measured = [Measurement("manifest", manifest.hash)]

@@ -6,7 +6,7 @@ from attestation.records.party import Party, Role
 
 
 def is_root(state: State, caller: str) -> bool:
-    """The key that certified the kernel is an operator from the start, so that someone can register parties."""
+    """The key that certified the kernel is an operator from the start, or nobody could register parties."""
     return caller == state.require_identity().certificate.operator_key.fingerprint
 
 

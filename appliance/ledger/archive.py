@@ -45,7 +45,7 @@ class Archive:
         return self.entries(range(index, index + 1))[0]
 
     def commits(self, start: int, end: int) -> Iterator[Commit]:
-        """`start` and `end` are sizes of checkpoints."""
+        """From the checkpoint of size `start`, through the commit that reaches `end`."""
         while start < end:
             signed, size = self._checkpoint_after(start)
             yield Commit(self.entries(range(start, size)), signed, size)

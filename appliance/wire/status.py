@@ -1,4 +1,4 @@
-"""The gRPC status of each error, in both directions."""
+"""The gRPC status of each error, in both directions, and its HTTP status."""
 
 from grpc import StatusCode
 
@@ -16,3 +16,6 @@ STATUS_OF: dict[type[errors.GecError], StatusCode] = {
     errors.LogDamaged: StatusCode.DATA_LOSS,
 }
 ERROR_OF = {status: error for error, status in STATUS_OF.items()}
+
+# Any other error is 503.
+HTTP_STATUS_OF: dict[type, int] = {errors.Malformed: 400, errors.NotFound: 404, errors.Overloaded: 429}

@@ -16,9 +16,10 @@ from attestation.records.certificate import Certificate
 
 @dataclass(frozen=True)
 class ValidatedAcd:
-    """A record that passed. `record` has the draft's fields as attributes."""
+    """A record that passed. `record` has the draft's fields as attributes, and `text` is the JSON to keep."""
 
     record: AcdRecord
+    text: str
     kernel_id: str
     simulated: bool
 
@@ -35,7 +36,7 @@ def verify_acd(
     """
     Validates a record from one of the trust file's kernels. `xpid` is the agent that the caller expects.
 
-    Log `acd_session_id` before granting access. Raises `VerificationError`, or `Malformed` for what is not JSON.
+    Log `acd_session_id` before granting access. Raises `VerificationError`, or `Malformed` if it is not JSON.
     """
     return validate(
         record, trust.kernels, trust, jurisdiction, xpid, at or datetime.now(UTC), allow_simulated
@@ -73,7 +74,7 @@ def validate(
     with checking("step 6, operator"):
         if record.operator_id != ids.kia_urn(certificate.operator_key.fingerprint):
             raise VerificationError("operator_id is not the operator who certified the kernel")
-    return ValidatedAcd(record, kernel_id, simulated)
+    return ValidatedAcd(record, canonical.encode(document).decode(), kernel_id, simulated)
 
 
 def _check_signature(document: JsonObject, kernels: Sequence[Certificate]) -> tuple[AcdRecord, Certificate]:

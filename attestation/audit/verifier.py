@@ -39,7 +39,7 @@ def verify_audit(
     path: FilePath, trust: Trust, *, at: datetime | None = None, allow_simulated: bool = False
 ) -> AuditResult:
     """
-    Verifies a folder or a zip. Raises `VerificationError`, naming the place, or `Malformed` for what is no package.
+    Verifies a folder or a zip. Raises `VerificationError` with the place, or `Malformed` if it is no package.
 
     1. The first entry's manifest gives the kernel key, under a trusted operator's certificate.
     2. Each entry is signed by that key, sits in its place, and links to its stream and session.

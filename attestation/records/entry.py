@@ -1,7 +1,7 @@
 """An entry of the log: the fields that all share (SOV §4.2.3), and one event."""
 
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Literal, Self, TypeVar
 
 from msgspec import Struct, field
 
@@ -14,6 +14,7 @@ from attestation.errors import Malformed
 from attestation.records.events import EVENT_TYPES, Event
 from attestation.records.statement import Signed
 
+E = TypeVar("E", bound=Event)
 SignatureLabel = Literal["L2-isolated-signed", "L3-kernel-signed"]
 
 
@@ -71,3 +72,8 @@ class Entry:
     @property
     def event_type(self) -> str:
         return str(self.event.__struct_config__.tag)
+
+    def event_as(self, kind: type[E]) -> E:
+        if not isinstance(self.event, kind):
+            raise TypeError(f"entry {self.header.log_index} is {self.event_type}, not {kind.__name__}")
+        return self.event

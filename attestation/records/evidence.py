@@ -72,10 +72,14 @@ class Evidence:
         )
 
 
-def binding(nonce: bytes, kernel_key: Ed25519PublicKey, manifest_hash: str | None) -> bytes:
-    """The quote's qualifying data. Only the last part varies in length, so no two inputs run together."""
+def check_nonce(nonce: bytes) -> None:
     if len(nonce) not in NONCE_LENGTHS:
         raise Malformed(f"a nonce has {NONCE_LENGTHS[0]} to {NONCE_LENGTHS[-1]} bytes, not {len(nonce)}")
+
+
+def binding(nonce: bytes, kernel_key: Ed25519PublicKey, manifest_hash: str | None) -> bytes:
+    """The quote's qualifying data. Only the last part varies in length, so no two inputs run together."""
+    check_nonce(nonce)
     manifest = bytes.fromhex(manifest_hash) if manifest_hash else bytes(32)
     return sha256(b"soos-gec evidence 1\x00" + kernel_key.public_bytes_raw() + manifest + nonce)
 

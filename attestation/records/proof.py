@@ -36,7 +36,7 @@ class Proof:
     def check_fresh(self, now: datetime) -> None:
         if not (now - MAX_AGE).timestamp() <= self.claims.iat <= (now + times.CLOCK_SKEW).timestamp():
             raise Unauthenticated(
-                f"the proof is too old or dated ahead; the kernel's time is {times.show(now)}, so check the clock"
+                f"the proof is too old or dated ahead; the kernel's clock says {times.show(now)}"
             )
 
 

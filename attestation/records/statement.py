@@ -38,7 +38,8 @@ class Signed:
         return cls(canonical.encode(fields), base64url.decode(signature, SIGNATURE_FIELD))
 
     def to_json(self) -> str:
-        return f'{self.body.decode().removesuffix("}")},"{SIGNATURE_FIELD}":"{base64url.encode(self.statement)}"}}'
+        fields = self.body.decode().removesuffix("}")
+        return f'{fields},"{SIGNATURE_FIELD}":"{base64url.encode(self.statement)}"}}'
 
     @property
     def statement_hash(self) -> bytes:

@@ -1,0 +1,43 @@
+"""Answers a verifier's challenge, for gRPC and HTTPS alike."""
+
+import asyncio
+
+from appliance.api.backend import Backend
+from attestation.errors import Overloaded, Unavailable
+from attestation.records.evidence import Evidence, check_nonce, last_measured
+from attestation.records.manifest import SignedManifest
+
+MAX_WAITING = 64
+ATTEMPTS = 3
+
+
+class Challenges:
+    """Anyone may ask and a TPM is slow, so challenges take turns and leave the other threads free."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._turn = asyncio.Lock()
+        self._waiting = 0
+
+    async def manifest(self) -> SignedManifest:
+        return await self._backend.run(self._backend.attester.current)
+
+    async def answer(self, nonce: bytes) -> tuple[SignedManifest, Evidence]:
+        check_nonce(nonce)
+        if self._waiting >= MAX_WAITING:
+            raise Overloaded(f"{MAX_WAITING} challenges are waiting; try again later")
+        self._waiting += 1
+        try:
+            async with self._turn:
+                return await self._quote(nonce)
+        finally:
+            self._waiting -= 1
+
+    async def _quote(self, nonce: bytes) -> tuple[SignedManifest, Evidence]:
+        for _ in range(ATTEMPTS):
+            manifest = await self.manifest()
+            evidence = await asyncio.to_thread(self._backend.attester.evidence, nonce, manifest)
+            # A new bundle may have been measured between the two steps.
+            if last_measured(evidence.runtime_log, "manifest") == manifest.hash:
+                return manifest, evidence
+        raise Unavailable("the manifest keeps changing; try again")

@@ -1,0 +1,71 @@
+"""The gRPC server: TLS, limits, health and reflection."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from appliance.api.attestation import attestation_service
+from appliance.api.audit import audit_service
+from appliance.api.backend import Backend
+from appliance.api.challenges import Challenges
+from appliance.api.governance import GovernanceService
+from appliance.api.registry import RegistryService
+from appliance.host import http
+from appliance.identity.tls import TlsIdentity
+from appliance.wire.address import Address
+from attestation.errors import Unavailable
+
+MAX_REQUEST_BYTES = 1 << 20
+MAX_CONCURRENT_CALLS = 1024
+OPTIONS = (
+    ("grpc.max_receive_message_length", MAX_REQUEST_BYTES),
+    # By default a second server could share the port, and take some of the calls.
+    ("grpc.so_reuseport", 0),
+)
+
+
+class GrpcServer:
+    """It binds at once, so that a port in use is found before anything is written."""
+
+    def __init__(self, address: Address, tls: TlsIdentity) -> None:
+        self._server = grpc.aio.server(options=OPTIONS, maximum_concurrent_rpcs=MAX_CONCURRENT_CALLS)
+        self._health = health.aio.HealthServicer()
+        self._names = [""]
+        # gRPC does not say why it cannot bind.
+        http.bind(address).close()
+        credentials = grpc.ssl_server_credentials([(tls.key_pem, tls.certificate_pem)])
+        try:
+            self.port = self._server.add_secure_port(str(address), credentials)
+        except RuntimeError as error:
+            raise Unavailable(f"cannot listen on {address}") from error
+
+    @asynccontextmanager
+    async def serving(self, backend: Backend, challenges: Challenges) -> AsyncIterator[None]:
+        services = [
+            attestation_service(challenges),
+            RegistryService(backend).describe(),
+            GovernanceService(backend).describe(),
+            audit_service(backend),
+        ]
+        names = [service.descriptor.full_name for service in services]
+        self._names += names
+        self._server.add_generic_rpc_handlers([service.bind(backend.kernel_id) for service in services])
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
+        reflection.enable_server_reflection(
+            [*names, health.SERVICE_NAME, reflection.SERVICE_NAME], self._server
+        )
+        await self.report_health(serving=True)
+        await self._server.start()
+        try:
+            yield
+        finally:
+            await self._health.enter_graceful_shutdown()
+            await self._server.stop(http.GRACE_SECONDS)
+
+    async def report_health(self, *, serving: bool) -> None:
+        statuses = health_pb2.HealthCheckResponse
+        for name in self._names:
+            await self._health.set(name, statuses.SERVING if serving else statuses.NOT_SERVING)

@@ -1,0 +1,57 @@
+"""The configuration file, parsed once."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from appliance.custody.settings import HsmSettings, TpmSettings
+from appliance.disclosure.settings import DisclosureSettings
+from appliance.kernel.mandate_steps import MandateSettings
+from appliance.runtime.state_folder import StateFolder
+from appliance.transparency.client import TransparencySettings
+from appliance.wire.address import Address, ip_address
+from attestation.encoding import files
+from attestation.errors import Malformed
+
+Host = Annotated[str, Meta(pattern=r"^([A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*|[0-9A-Fa-f:.]+)\Z")]
+
+
+class ListenSettings(Struct, frozen=True, forbid_unknown_fields=True):
+    grpc: str = "127.0.0.1:7443"
+    https: str = "127.0.0.1:8443"
+    # The name in the URIs that the kernel signs. Without it, the host of `https`.
+    public_host: Host | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            grpc, https = Address.parse(self.grpc), Address.parse(self.https)
+        except Malformed as error:
+            raise ValueError(str(error)) from error
+        if grpc == https and grpc.port:
+            raise ValueError("grpc and https need different ports")
+        if (address := ip_address(self.host)) and address.is_unspecified:
+            raise ValueError(f"nobody can reach {self.host}; set public_host")
+
+    @property
+    def host(self) -> str:
+        return self.public_host or Address.parse(self.https).host
+
+
+class Config(Struct, frozen=True, forbid_unknown_fields=True):
+    version: Literal[1]
+    state_dir: Path
+    hsm: HsmSettings
+    transparency: TransparencySettings
+    disclosure: DisclosureSettings
+    tpm: TpmSettings = TpmSettings()
+    listen: ListenSettings = ListenSettings()
+    mandates: MandateSettings = MandateSettings()
+
+    @property
+    def state(self) -> StateFolder:
+        return StateFolder(self.state_dir)
+
+
+def load_config(path: files.FilePath) -> Config:
+    return files.read_toml(path, Config)

@@ -1,0 +1,109 @@
+"""Puts the parts together and runs them."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing, suppress
+from itertools import count
+
+from appliance.api import https
+from appliance.api.backend import Backend
+from appliance.api.challenges import Challenges
+from appliance.api.grpc_server import GrpcServer
+from appliance.custody.hsm import HsmKey
+from appliance.custody.measurements import Measurements
+from appliance.custody.tpm import Tpm
+from appliance.disclosure.acd import AcdIssuer
+from appliance.disclosure.ptd import PtdIssuer
+from appliance.disclosure.settings import Endpoints
+from appliance.host import disk, http
+from appliance.identity.attester import Attester, Deployment
+from appliance.identity.tls import TlsIdentity
+from appliance.ledger.log import Log
+from appliance.ledger.registrar import Registrar
+from appliance.ledger.store import Store
+from appliance.ledger.writer import Clock, Ledger, system_clock
+from appliance.runtime.config import Config
+from appliance.transparency.client import TransparencyClient
+from appliance.wire.address import Address
+from attestation.errors import GecError
+
+TICK_SECONDS, TICKS_PER_RENEWAL = 0.5, 30
+
+
+def serve(config: Config, on_ready: Callable[[Endpoints], None]) -> None:
+    """Runs until SIGINT or SIGTERM. `on_ready` has a thread of its own, so it may call the kernel."""
+
+    async def run() -> None:
+        stop = http.stop_on_signals()
+        async with running(config) as kernel:
+            await asyncio.to_thread(on_ready, kernel.backend.endpoints)
+            await kernel.watch(stop)
+
+    asyncio.run(run())
+
+
+class RunningKernel:
+    def __init__(self, backend: Backend, server: GrpcServer) -> None:
+        self.backend = backend
+        self._server = server
+
+    async def watch(self, stop: asyncio.Event) -> None:
+        """Renews the manifest and reports health. Raises `LogDamaged` when the log is found damaged."""
+        ledger, attester = self.backend.ledger, self.backend.attester
+        for tick in count():
+            if stop.is_set():
+                return
+            # After a failure, a new manifest tries the HSM, the TPM and the disk. Nothing else might,
+            # once callers avoid this kernel. The ledger logs and keeps what goes wrong.
+            if tick % TICKS_PER_RENEWAL == 0:
+                with suppress(GecError):
+                    await self.backend.run(attester.issue if ledger.failure else attester.current)
+            if ledger.log.damage:
+                raise ledger.log.damage
+            await self._server.report_health(serving=not (ledger.failure or ledger.registrar.is_full()))
+            with suppress(TimeoutError):
+                await asyncio.wait_for(stop.wait(), TICK_SECONDS)
+
+
+@asynccontextmanager
+async def running(config: Config, clock: Clock = system_clock) -> AsyncIterator[RunningKernel]:
+    config.state.require_initialized()
+    certificate, listen = config.state.read_certificate(), config.listen
+    async with AsyncExitStack() as servers:
+        parts = servers.enter_context(ExitStack())
+        parts.enter_context(disk.exclusive(config.state_dir))
+        tls = TlsIdentity.generate(listen.host, system_clock())
+        listener = parts.enter_context(http.bind(Address.parse(listen.https)))
+        server = GrpcServer(Address.parse(listen.grpc), tls)
+        endpoints = Endpoints(
+            str(Address(listen.host, server.port)),
+            f"https://{Address(listen.host, listener.getsockname()[1])}",
+        )
+        policy = endpoints.policy(config.disclosure.primary_jurisdiction)
+        backend = _assemble(parts, config, Deployment(certificate, tls.key_hash, policy), endpoints, clock)
+        await backend.run(backend.attester.current)
+        disk.write_file(config.state.tls_certificate, tls.certificate_pem.decode())
+
+        challenges = Challenges(backend)
+        await servers.enter_async_context(server.serving(backend, challenges))
+        app = https.make_app(backend, challenges)
+        await servers.enter_async_context(http.serving(app, listener, tls.server_context()))
+        yield RunningKernel(backend, server)
+
+
+def _assemble(
+    parts: ExitStack, config: Config, deployment: Deployment, endpoints: Endpoints, clock: Clock
+) -> Backend:
+    service = parts.enter_context(closing(TransparencyClient(config.transparency)))
+    key = parts.enter_context(closing(HsmKey(config.hsm)))
+    tpm = Tpm(config.tpm)
+    attester = Attester(key, tpm, Measurements(tpm, config.state.runtime_log), deployment)
+    store = parts.enter_context(closing(Store(config.state.database)))
+    log = Log(store, key)
+    log.catch_up()
+    registrar = Registrar(log, store, service, config.transparency.max_backlog)
+    registrar.start()
+    parts.callback(registrar.close)
+    ledger = parts.enter_context(closing(Ledger(log, registrar, clock)))
+    acd, ptd = AcdIssuer(config.disclosure, endpoints, key), PtdIssuer(config.disclosure, key)
+    return Backend(ledger, attester, acd, ptd, endpoints, config.mandates)

@@ -1,0 +1,27 @@
+"""The files that a kernel keeps. None holds a private key, and none is believed unchecked."""
+
+from pathlib import Path
+
+from attestation.encoding import files
+from attestation.errors import FailedPrecondition
+
+
+class StateFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.database = path / "ledger.db"
+        self.public_key = path / "kernel.pub.pem"
+        self.certificate = path / "certificate.jws"
+        self.runtime_log = path / "runtime-log.json"
+        self.tls_certificate = path / "tls.pem"
+
+    def require_initialized(self) -> None:
+        if not self.database.exists():
+            raise FailedPrecondition(
+                f"{self.database} is missing; restore it, or run `gec init` for a new kernel"
+            )
+
+    def read_certificate(self) -> str:
+        if not self.certificate.exists():
+            raise FailedPrecondition(f"{self.certificate} is missing; run `gec enroll`")
+        return files.read_text(self.certificate).strip()
