@@ -1,0 +1,164 @@
+"""A gRPC channel that exists only once the kernel behind it is attested, and the signed calls on it."""
+
+import secrets
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import UTC, datetime
+from functools import partial
+from itertools import chain, islice
+from typing import Any, NamedTuple, TypeVar, cast
+
+import grpc
+from google.protobuf.descriptor import MethodDescriptor
+from google.protobuf.message import Message
+from google.protobuf.message_factory import GetMessageClass
+
+from appliance.client.pinning import MAX_REPLY_BYTES, NONCE_BYTES, fetch_certificate
+from appliance.wire import attestation_pb2
+from appliance.wire.address import TLS_NAME, Address
+from appliance.wire.routes import method_path
+from appliance.wire.status import ERROR_OF
+from attestation.appraisal.kernel import AttestedKernel, appraise_kernel
+from attestation.appraisal.trust import Trust
+from attestation.encoding import canonical
+from attestation.encoding.keys import Signer
+from attestation.errors import FailedPrecondition, Unavailable, VerificationError, checking
+from attestation.records.proof import METADATA_KEY, sign_proof
+
+T = TypeVar("T")
+Metadata = tuple[tuple[str, str], ...]
+
+RECONNECT_SECONDS = 0.2
+OPTIONS = (
+    ("grpc.ssl_target_name_override", TLS_NAME),
+    ("grpc.enable_http_proxy", 0),
+    ("grpc.max_receive_message_length", MAX_REPLY_BYTES),
+    # A shared connection would bring along the back-off of a channel to the kernel's earlier run.
+    ("grpc.use_local_subchannel_pool", 1),
+)
+
+
+class Attested(NamedTuple):
+    channel: grpc.Channel
+    kernel: AttestedKernel
+
+
+def attest(address: Address, trust: Trust, at: datetime | None, simulated: bool, timeout: float) -> Attested:
+    offered, nonce = fetch_certificate(address, "h2", timeout), secrets.token_bytes(NONCE_BYTES)
+    credentials = grpc.ssl_channel_credentials(offered.pem.encode())
+    with ExitStack() as on_failure:
+        channel = on_failure.enter_context(grpc.secure_channel(f"dns:///{address}", credentials, OPTIONS))
+        request = attestation_pb2.ChallengeRequest(nonce=nonce)
+        reply = _unary(_method_of(request), request.SerializeToString(), (), timeout, channel)
+        with checking(str(address)):
+            manifest = canonical.parse_object(reply.manifest_json, "the manifest")
+            evidence = canonical.parse_object(reply.evidence_json, "the evidence")
+            kernel = appraise_kernel(manifest, evidence, nonce, trust, at or datetime.now(UTC), simulated)
+            kernel.check_tls_key(offered.key_hash)
+        on_failure.pop_all()
+    return Attested(channel, kernel)
+
+
+class Connection:
+    def __init__(self, address: Address, trust: Trust, key: Signer, simulated: bool, timeout: float) -> None:
+        self._attest = partial(attest, address, trust, None, simulated, timeout)
+        self._key = key
+        self._timeout = timeout
+        self._lock = threading.Lock()
+        self._attested = self._attest()
+        # Other threads may still have calls on the earlier ones.
+        self._channels = [self._attested.channel]
+
+    @property
+    def kernel(self) -> AttestedKernel:
+        return self._attested.kernel
+
+    def call(self, request: Message) -> Any:
+        return self._resending(partial(_unary, *self._sign(request), self._timeout))
+
+    def stream(self, request: Message) -> Iterator[Any]:
+        return self._resending(partial(_stream, *self._sign(request)))
+
+    def close(self) -> None:
+        with self._lock:
+            while self._channels:
+                self._channels.pop().close()
+
+    def _sign(self, request: Message) -> tuple[MethodDescriptor, bytes, Metadata]:
+        if not self._channels:
+            raise FailedPrecondition("the client is closed")
+        method, body, jti = _method_of(request), request.SerializeToString(), secrets.token_urlsafe(18)
+        proof = sign_proof(
+            self._key, self.kernel.kernel_id, method_path(method), body, jti, datetime.now(UTC)
+        )
+        return method, body, ((METADATA_KEY, proof),)
+
+    def _resending(self, send: Callable[[grpc.Channel], T]) -> T:
+        """The proof stays the same, so a change that did take effect gets its first answer."""
+        used, deadline = self._attested, time.monotonic() + self._timeout
+        try:
+            return send(used.channel)
+        except Unavailable:
+            while not self._reconnect(used):
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(RECONNECT_SECONDS)
+        return send(self._attested.channel)
+
+    def _reconnect(self, used: Attested) -> bool:
+        """A kernel that has restarted has a new TLS key, so it is attested again."""
+        with self._lock:
+            if not self._channels:
+                raise FailedPrecondition("the client is closed")
+            if self._attested is not used:
+                return True
+            try:
+                fresh = self._attest()
+            except Unavailable:
+                return False
+            if fresh.kernel.kernel_id != used.kernel.kernel_id:
+                fresh.channel.close()
+                raise VerificationError("another kernel now answers at this address")
+            self._attested = fresh
+            self._channels.append(fresh.channel)
+            if len(self._channels) > 2:
+                self._channels.pop(0).close()
+            return True
+
+
+def _method_of(request: Message) -> MethodDescriptor:
+    """Each method has a request type of its own."""
+    kind = request.DESCRIPTOR
+    [service] = kind.file.services_by_name.values()
+    return cast(MethodDescriptor, service.methods_by_name[kind.name.removesuffix("Request")])
+
+
+def _unary(
+    method: MethodDescriptor, body: bytes, metadata: Metadata, timeout: float, channel: grpc.Channel
+) -> Any:
+    with _as_error():
+        call = channel.unary_unary(method_path(method), bytes, GetMessageClass(method.output_type).FromString)
+        return call(body, timeout, metadata)
+
+
+def _stream(
+    method: MethodDescriptor, body: bytes, metadata: Metadata, channel: grpc.Channel
+) -> Iterator[Any]:
+    def receive() -> Iterator[Any]:
+        decode = GetMessageClass(method.output_type).FromString
+        with _as_error():
+            yield from channel.unary_stream(method_path(method), bytes, decode)(body, metadata=metadata)
+
+    # The first message is awaited here, so that a refusal comes from the call and not from the loop.
+    messages = receive()
+    return chain(list(islice(messages, 1)), messages)
+
+
+@contextmanager
+def _as_error() -> Iterator[None]:
+    try:
+        yield
+    except grpc.RpcError as error:
+        raise ERROR_OF.get(error.code(), Unavailable)(error.details() or error.code().name) from error

@@ -1,0 +1,51 @@
+"""Writes an audit package. The folder appears whole or not at all."""
+
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+from appliance.wire import audit_pb2 as wire
+from attestation.audit import package
+from attestation.encoding import canonical
+from attestation.errors import AlreadyExists, Unavailable
+
+FILE_OF = {
+    "entry_json": package.EVENTS,
+    "checkpoint_json": package.CHECKPOINTS,
+    "receipt_json": package.RECEIPTS,
+}
+
+
+def write_package(folder: Path, request: Callable[[], Iterator[wire.ExportAuditResponse]]) -> int:
+    """Returns the number of entries. The place is tried first, since the kernel records each request."""
+    try:
+        if folder.exists() and any(folder.iterdir()):
+            raise AlreadyExists(f"{folder} is not empty; export into a new folder")
+        with tempfile.TemporaryDirectory(prefix=".export-", dir=folder.absolute().parent) as scratch:
+            partial = Path(scratch) / "package"
+            partial.mkdir(mode=0o700)
+            entries = _write_files(partial, request())
+            partial.replace(folder)
+    except OSError as error:
+        raise Unavailable(f"cannot write {folder}: {error.strerror}") from error
+    return entries
+
+
+def _write_files(folder: Path, messages: Iterator[wire.ExportAuditResponse]) -> int:
+    entries = 0
+    with ExitStack() as opened:
+        files = {kind: opened.enter_context((folder / name).open("wb")) for kind, name in FILE_OF.items()}
+        index = opened.enter_context((folder / package.INDEX).open("wb"))
+        index.write(canonical.encode(package.Index("soos-gec-audit", 1)) + b"\n")
+        for message in messages:
+            kind = message.WhichOneof("line")
+            if kind is None:
+                raise Unavailable("the kernel exports records that this client does not know; upgrade it")
+            files[kind].write(f"{getattr(message, kind)}\n".encode())
+            entries += kind == "entry_json"
+        for file in index, *files.values():
+            file.flush()
+            os.fsync(file.fileno())
+    return entries

@@ -1,0 +1,42 @@
+"""
+The server's TLS certificate. No authority vouches for it.
+
+A client takes it as the only root of one connection, challenges the kernel there, and goes on only if the
+attested manifest names the same key.
+"""
+
+import socket
+import ssl
+from dataclasses import dataclass
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+
+from appliance.wire.address import Address
+from attestation.encoding.keys import spki_hash
+from attestation.errors import Unavailable, VerificationError
+
+NONCE_BYTES = 32
+MAX_REPLY_BYTES = 16 << 20
+
+
+@dataclass(frozen=True)
+class OfferedCertificate:
+    pem: str
+    key_hash: str
+
+
+def fetch_certificate(address: Address, protocol: str, timeout: float) -> OfferedCertificate:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    context.set_alpn_protocols([protocol])
+    try:
+        with socket.create_connection(address, timeout) as plain, context.wrap_socket(plain) as secured:
+            der = secured.getpeercert(binary_form=True) or b""
+    except (OSError, UnicodeError) as error:
+        raise Unavailable(f"cannot reach a TLS server at {address}: {error}") from error
+    try:
+        key = x509.load_der_x509_certificate(der).public_key()
+    except (ValueError, x509.InvalidVersion, UnsupportedAlgorithm) as error:
+        raise VerificationError(f"the TLS certificate of {address} cannot be read") from error
+    return OfferedCertificate(ssl.DER_cert_to_PEM_cert(der), spki_hash(key))

@@ -1,0 +1,72 @@
+"""What principals and publishers sign on their own machines. Nothing here calls the kernel."""
+
+import secrets
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime, timedelta
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from appliance.client.results import SovereignObject
+from attestation.encoding import canonical, ids, jose
+from attestation.encoding.keys import Jwk, Signer
+from attestation.records.bundle import Bundle, CapProfile
+from attestation.records.mandate import Mandate
+
+
+def issue_mandate(
+    principal_key: Signer,
+    target: SovereignObject,
+    *,
+    agent_id: str,
+    agent_key: Ed25519PublicKey,
+    actions: Sequence[str],
+    lifetime: timedelta,
+    ceiling: int = 3,
+    not_before: datetime | None = None,
+    permitted_states: Sequence[str] | None = None,
+    permitted_phases: Sequence[str] | None = None,
+    mission_ref: str | None = None,
+    wid: str | None = None,
+) -> str:
+    """A root Mandate JWT for the object's kernel. Its lifetime counts from `not_before`, or from now."""
+    now = datetime.now(UTC)
+    claims = {
+        "iss": target.human_principal_id,
+        "sub": agent_id,
+        "aud": target.gec_id,
+        "jti": ids.uuid7(now, secrets.token_bytes(10)),
+        "iat": int(now.timestamp()),
+        "nbf": int(not_before.timestamp()) if not_before else None,
+        "exp": int(((not_before or now) + lifetime).timestamp()),
+        "wid": wid or f"wimse:agent:{agent_id}",
+        "cnf": {"jwk": Jwk.of(agent_key)},
+        "so_id": target.so_id,
+        "so_type_id": target.so_type_id,
+        "human_principal_id": target.human_principal_id,
+        "cedar_actions": actions,
+        "mandate_ceiling": ceiling,
+        "permitted_states": permitted_states,
+        "permitted_phases": permitted_phases,
+        "mission_ref": mission_ref,
+    }
+    return jose.sign(canonical.convert(claims, Mandate, "the mandate"), principal_key, "JWT")
+
+
+def sign_policy(
+    publishers: Sequence[Signer],
+    *,
+    profile_id: str,
+    serial: int,
+    policy_sets: Mapping[str, str],
+    action_labels: Mapping[str, Sequence[str]] | None = None,
+) -> str:
+    """The JSON of a policy bundle. `policy_sets` maps each `cedar_policy_set_uri` to its Cedar text."""
+    fields = {
+        "version": 1,
+        "cap_profile_id": profile_id,
+        "serial": serial,
+        "policy_sets": policy_sets,
+        "action_labels": action_labels or {},
+    }
+    profile = canonical.convert(fields, CapProfile, "the policy bundle")
+    return canonical.encode(Bundle(profile, tuple(map(profile.sign, publishers)))).decode()
