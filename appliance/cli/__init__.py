@@ -1,0 +1,34 @@
+"""The `gec` command. Each command imports what it needs when it runs, so a verifier needs no HSM library."""
+
+import logging
+import os
+import signal
+import sys
+
+import typer
+
+from appliance.cli import audit, dev, kernel, so_type, transparency, verify
+from appliance.cli.output import UNUSABLE, Report
+
+app = typer.Typer(
+    help="An attested kernel that governs AI agents, and the verifier of its record.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for commands in dev.app, kernel.app:
+    app.add_typer(commands)
+for group in verify.app, audit.app, so_type.app, transparency.app:
+    app.add_typer(group, no_args_is_help=True)
+
+
+def main() -> None:
+    # gRPC would print each failed handshake and each port in use, in its own words.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        sys.exit(app(prog_name="gec", standalone_mode="--json" not in sys.argv))
+    except typer.TyperException as error:
+        sys.exit(Report(as_json=True).failed(error.format_message(), UNUSABLE).exit_code)

@@ -1,0 +1,81 @@
+"""gec demo and gec dev."""
+
+import os
+import shlex
+import shutil
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from rich.console import Console
+from rich.text import Text
+from typer import Option, Typer
+
+from appliance.cli import options
+from appliance.cli.output import printable, reporting
+
+app = Typer()
+
+
+@app.command()
+def demo(
+    folder: Annotated[Path, Option("--dir", metavar="FOLDER", help="Where the results go.")] = Path(
+        "gec-demo"
+    ),
+    as_json: options.Json = False,
+) -> None:
+    """Run the whole story on simulated hardware, and leave files that anyone can verify."""
+    with reporting(as_json) as report:
+        from appliance.dev import demo
+
+        narrator = _Narrator(Console(stderr=as_json, soft_wrap=True))
+        result = demo.run(folder, narrator)
+        if as_json:
+            report.done("", dir=folder, **asdict(result))
+            return
+        narrator.chapter("Check it yourself. Without --allow-simulated, it is refused")
+        paths = str(folder / demo.AUDIT), "--trust", str(folder / demo.TRUST)
+        narrator.note(f"{_own_name()} verify audit {shlex.join(paths)} --allow-simulated")
+
+
+@app.command()
+def dev(
+    folder: Annotated[Path, Option("--dir", metavar="FOLDER", help="Where it keeps its state.")],
+    as_json: options.Json = False,
+) -> None:
+    """Run an appliance on simulated hardware and free loopback ports, until SIGINT or SIGTERM."""
+    with reporting(as_json) as report:
+        from msgspec.structs import asdict
+
+        from appliance.dev.appliance import run
+        from appliance.dev.layout import DevFolder
+
+        layout = DevFolder(folder)
+        headline = "A development appliance is serving, on SIMULATED hardware. Ctrl-C stops it."
+        run(layout, lambda ready: report.done(headline, **asdict(ready), keys=layout.keys))
+
+
+def _own_name() -> str:
+    """How the reader can call this command again: `make demo` runs it from a folder outside PATH."""
+    own = Path(sys.argv[0])
+    return shlex.quote(os.path.relpath(own)) if own.name == "gec" and not shutil.which("gec") else "gec"
+
+
+class _Narrator:
+    def __init__(self, console: Console) -> None:
+        self._console = console
+        self._chapters = 0
+
+    def chapter(self, title: str) -> None:
+        self._chapters += 1
+        self._console.print(Text(f"\n{self._chapters}. {title}", "bold"))
+
+    def note(self, text: str) -> None:
+        self._console.print(Text(("   " if self._chapters else "") + printable(text), "yellow"))
+
+    def accepted(self, text: str) -> None:
+        self._console.print(Text.assemble(("   ok       ", "green"), printable(text)))
+
+    def refused(self, text: str) -> None:
+        self._console.print(Text.assemble(("   refused  ", "red"), printable(text)))

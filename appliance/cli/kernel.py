@@ -1,0 +1,83 @@
+"""gec init, enroll, serve and measure: a kernel's life."""
+
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option, Typer
+
+from appliance.cli import options
+from appliance.cli.output import reporting
+
+app = Typer()
+
+
+@app.command()
+def init(config: options.Config, as_json: options.Json = False) -> None:
+    """Make the kernel's key in the HSM, its attestation key in the TPM, and its empty log."""
+    with reporting(as_json) as report:
+        from appliance.runtime.config import load_config
+        from appliance.runtime.provisioning import initialize
+
+        settings = load_config(config)
+        kernel_id = initialize(settings.state, settings.hsm, settings.tpm)
+        report.done(
+            "The keys are made. Next: gec enroll.", kernel_id=kernel_id, public_key=settings.state.public_key
+        )
+
+
+@app.command()
+def enroll(
+    config: options.Config,
+    trust: options.Trust,
+    root_key: Annotated[Path, Option(metavar="PEM", help="The operator's private root key.")],
+    publisher: Annotated[
+        list[Path], Option(metavar="PEM", help="A policy publisher's public key. Give three.")
+    ],
+    days: Annotated[int, Option(min=1, max=3650, help="How long the certificate is valid.")] = 365,
+    allow_simulated: options.AllowSimulated = False,
+    as_json: options.Json = False,
+) -> None:
+    """Appraise the kernel's evidence and, if it holds, certify its key."""
+    with reporting(as_json) as report:
+        from appliance.identity.enrolment import Operator
+        from appliance.runtime.config import load_config
+        from appliance.runtime.provisioning import certify
+        from attestation.encoding.files import read_private_key, read_public_key
+        from attestation.verify import load_trust
+
+        settings, publishers = load_config(config), [read_public_key(path) for path in publisher]
+        operator = Operator(
+            read_private_key(root_key), load_trust(trust), publishers, timedelta(days), allow_simulated
+        )
+        certificate = certify(settings, operator, datetime.now(UTC))
+        report.done(
+            "The kernel key is certified. Next: gec serve.",
+            kernel_id=certificate.kernel_key.fingerprint,
+            simulated=certificate.platform.simulated,
+            not_after=certificate.not_after,
+            certificate=settings.state.certificate,
+        )
+
+
+@app.command()
+def serve(config: options.Config, as_json: options.Json = False) -> None:
+    """Run the kernel until SIGINT or SIGTERM."""
+    with reporting(as_json) as report:
+        from appliance.runtime import server
+        from appliance.runtime.config import load_config
+
+        server.serve(
+            load_config(config),
+            lambda at: report.done("The kernel is serving.", grpc=at.grpc, https=at.https),
+        )
+
+
+@app.command()
+def measure(as_json: options.Json = False) -> None:
+    """Print this release's reference value, for a trust file."""
+    with reporting(as_json) as report:
+        from appliance.custody.code import reference_value
+        from attestation.records.evidence import CODE_PCR
+
+        report.done("A kernel of this release quotes:", pcrs={str(CODE_PCR): reference_value().hex()})

@@ -1,0 +1,106 @@
+"""gec verify: the checks that need no key."""
+
+import re
+from dataclasses import asdict
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, Typer
+
+from appliance.cli import options
+from appliance.cli.output import reporting
+from attestation.encoding import times
+from attestation.errors import Malformed
+
+app = Typer(name="verify", help="Verify a live kernel, an audit package or an ACD Record.")
+
+
+@app.command()
+def kernel(
+    address: options.Kernel,
+    trust: options.Trust,
+    allow_simulated: options.AllowSimulated = False,
+    at: options.At = None,
+    as_json: options.Json = False,
+) -> None:
+    """Challenge a live kernel, and appraise its evidence."""
+    with reporting(as_json) as report:
+        from appliance.client.connection import attest
+        from appliance.wire.address import Address
+        from attestation.verify import load_trust
+
+        channel, found = attest(
+            Address.parse(address), load_trust(trust), _time(at), allow_simulated, options.TIMEOUT_SECONDS
+        )
+        channel.close()
+        report.done(
+            _headline("The kernel", found.simulated),
+            kernel_id=found.kernel_id,
+            level=found.level,
+            simulated=found.simulated,
+            cap_profile_hash=found.manifest.claims.cap_profile_hash,
+            manifest_hash=found.manifest.hash,
+        )
+
+
+@app.command()
+def audit(
+    path: Annotated[Path, Argument(help="The package: a folder or a zip.")],
+    trust: options.Trust,
+    allow_simulated: options.AllowSimulated = False,
+    at: options.At = None,
+    as_json: options.Json = False,
+) -> None:
+    """Verify an audit package, offline."""
+    with reporting(as_json) as report:
+        from attestation.verify import load_trust, verify_audit
+
+        result = verify_audit(path, load_trust(trust), at=_time(at), allow_simulated=allow_simulated)
+        report.done(_headline("The audit package", result.simulated), **asdict(result))
+
+
+@app.command()
+def acd(
+    source: Annotated[str, Argument(metavar="FILE-or-URL", help="A record, or a session's base URI.")],
+    trust: options.Trust,
+    jurisdiction: Annotated[str, Option(metavar="CC", help="The jurisdiction that it must cover.")],
+    xpid: Annotated[str | None, Option(help="The agent that it must be about.")] = None,
+    allow_simulated: options.AllowSimulated = False,
+    at: options.At = None,
+    as_json: options.Json = False,
+) -> None:
+    """Validate an ACD Record, as a resource provider does."""
+    with reporting(as_json) as report:
+        from appliance.client import query_acd
+        from attestation.encoding.files import read_text
+        from attestation.verify import load_trust, verify_acd
+
+        if not re.fullmatch("[A-Za-z]{2}", jurisdiction):
+            raise Malformed(f"{jurisdiction!r} is not a jurisdiction's two-letter code, such as JP or EU")
+        check, subject = (query_acd, source) if "://" in source else (verify_acd, read_text(source))
+        found = check(
+            subject,
+            load_trust(trust),
+            jurisdiction=jurisdiction.upper(),
+            xpid=xpid,
+            at=_time(at),
+            allow_simulated=allow_simulated,
+        )
+        report.done(
+            _headline("The ACD Record", found.simulated),
+            acd_session_id=found.record.acd_session_id,
+            agent_xpid=found.record.agent_xpid,
+            kernel_id=found.kernel_id,
+            simulated=found.simulated,
+            valid_until=found.record.acd_validity_not_after,
+            hem_status=found.record.hem_status,
+        )
+
+
+def _time(text: str | None) -> datetime | None:
+    return None if text is None else times.parse(text)
+
+
+def _headline(subject: str, simulated: bool) -> str:
+    return f"{subject} verifies{', on SIMULATED hardware' if simulated else ''}."

@@ -1,0 +1,33 @@
+"""The folders that the development commands write into."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from appliance.host import disk
+from attestation.errors import AlreadyExists
+
+
+def claim(folder: Path, command: str, names: Iterable[str]) -> None:
+    """Marks the folder as this command's, unless that would overwrite what the command did not make."""
+    disk.make_folder(folder)
+    marker = folder / f".gec-{command}"
+    if marker.exists():
+        return
+    for name in names:
+        if os.path.lexists(folder / name):
+            raise AlreadyExists(f"`gec {command}` did not make {folder / name}; choose another folder")
+    disk.write_file(marker, "1\n")
+
+
+@contextmanager
+def plain_path(folder: Path) -> Iterator[Path]:
+    """
+    Another name for the folder, while this process lives.
+
+    A socket's path has about 100 bytes, and the simulators' option syntaxes cannot quote `,`, `=` or `#`.
+    """
+    disk.make_folder(folder)
+    with disk.opened(folder) as descriptor:
+        yield Path(f"/proc/{os.getpid()}/fd/{descriptor}")

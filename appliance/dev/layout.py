@@ -1,0 +1,53 @@
+"""What a development appliance keeps in its folder."""
+
+from pathlib import Path
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from msgspec import Struct
+
+from appliance.host import disk
+from appliance.runtime.state_folder import StateFolder
+from attestation.encoding import files, keys
+
+OPERATOR, PRINCIPAL, AGENT, AUDITOR = "operator", "principal", "agent", "auditor"
+PUBLISHERS = ("publisher-1", "publisher-2", "publisher-3")
+
+
+class Ready(Struct, frozen=True):
+    """ready.json."""
+
+    grpc: str
+    https: str
+    tls_ca: str
+    trust: str
+
+
+class DevFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path = path.absolute()
+        self.ready = path / "ready.json"
+        self.trust = path / "trust.toml"
+        self.config = path / "gec.toml"
+        self.keys = path / "keys"
+        self.hsm = path / "hsm"
+        self.tpm = path / "tpm"
+        self.transparency = path / "transparency"
+        self.state = StateFolder(path / "kernel")
+        self.seeded = self.state.path / "seeded"
+
+    @property
+    def names(self) -> list[str]:
+        own = self.ready, self.trust, self.config, self.keys, self.hsm, self.tpm, self.transparency
+        return [path.name for path in (*own, self.state.path)]
+
+    def make_keys(self) -> None:
+        """In a deployment, each of these is on its owner's machine."""
+        disk.make_folder(self.keys)
+        for name in OPERATOR, PRINCIPAL, AGENT, AUDITOR, *PUBLISHERS:
+            if not (self.keys / f"{name}.pem").exists():
+                key = Ed25519PrivateKey.generate()
+                disk.write_file(self.keys / f"{name}.pub.pem", keys.public_pem(key.public_key()))
+                disk.write_file(self.keys / f"{name}.pem", keys.private_pem(key), disk.PRIVATE)
+
+    def key(self, name: str) -> Ed25519PrivateKey:
+        return files.read_private_key(self.keys / f"{name}.pem")

@@ -1,0 +1,108 @@
+"""Plays the operator for a development appliance: its configuration, its trust file and its enrolment."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import msgspec
+import tomli_w
+
+from appliance.custody.code import reference_value
+from appliance.custody.settings import HsmSettings, TpmSettings
+from appliance.dev import processes
+from appliance.dev.layout import OPERATOR, PUBLISHERS, DevFolder
+from appliance.dev.simulators import TPM_ROOT, simulated_tpm
+from appliance.host import disk
+from appliance.identity.enrolment import Operator
+from appliance.runtime.config import Config, load_config
+from appliance.runtime.provisioning import certify, initialize
+from appliance.transparency import service
+from attestation.appraisal import trust
+from attestation.encoding import canonical, files, keys
+from attestation.errors import Unavailable
+from attestation.records.certificate import read_certificate
+from attestation.records.evidence import CODE_PCR
+
+VALIDITY, RENEW_BEFORE = timedelta(days=365), timedelta(days=30)
+ANY_LOOPBACK_PORT = "127.0.0.1:0"
+DISCLOSURE = {
+    "governing_law": "None: a development appliance on simulated hardware",
+    "primary_jurisdiction": "JP",
+    "jurisdictions": {"JP": ["APPI"], "EU": ["GDPR", "EU_AI_ACT"]},
+    "terms_of_use_uri": "https://operator.example/terms",
+    "redress_uri": "https://operator.example/redress",
+}
+
+
+@contextmanager
+def provisioned(folder: DevFolder, hsm: HsmSettings) -> Iterator[Config]:
+    """While this lasts, the TPM and the transparency service run, and the kernel can be started."""
+    folder.make_keys()
+    with simulated_tpm(folder.tpm) as tpm:
+        if not folder.state.database.exists():
+            initialize(folder.state, hsm, tpm)
+        if not (folder.transparency / service.DATABASE).exists():
+            service.initialize(folder.transparency)
+        with transparency_process(folder.transparency, folder.state.public_key, ANY_LOOPBACK_PORT) as url:
+            config = _write_config(folder, hsm, tpm, url)
+            _enrol(folder, config)
+            yield config
+
+
+@contextmanager
+def transparency_process(folder: Path, issuer: Path, address: str) -> Iterator[str]:
+    options = f"--dir={folder}", f"--issuer={issuer}", f"--listen={address}", "--json"
+    with processes.child([*processes.GEC, "transparency", "serve", *options]) as process:
+        report = canonical.parse_object((process.stdout and process.stdout.readline()) or "{}", "its report")
+        if "url" not in report:
+            raise Unavailable(f"the transparency service did not start: {report.get('reason')}")
+        yield report["url"]
+
+
+def _write_config(folder: DevFolder, hsm: HsmSettings, tpm: TpmSettings, url: str) -> Config:
+    fields = {
+        "version": 1,
+        "state_dir": folder.state.path,
+        "hsm": hsm,
+        "tpm": tpm,
+        "listen": {"grpc": ANY_LOOPBACK_PORT, "https": ANY_LOOPBACK_PORT},
+        "transparency": {"url": url, "key": folder.transparency / service.PUBLIC_KEY},
+        "disclosure": DISCLOSURE,
+    }
+    _write_toml(folder.config, fields)
+    return load_config(folder.config)
+
+
+def _enrol(folder: DevFolder, config: Config) -> None:
+    now, state = datetime.now(UTC), folder.state
+    _write_trust(folder)
+    if (
+        state.certificate.exists()
+        and read_certificate(state.read_certificate()).not_after > now + RENEW_BEFORE
+    ):
+        return
+    publishers = [folder.key(name).public_key() for name in PUBLISHERS]
+    anchors = trust.load_trust(folder.trust)
+    certify(config, Operator(folder.key(OPERATOR), anchors, publishers, VALIDITY, allow_simulated=True), now)
+    _write_trust(folder)
+
+
+def _write_trust(folder: DevFolder) -> None:
+    """It stands alone, so it can be copied. Earlier code stays approved, since the log has its evidence."""
+    values = files.read_toml(folder.trust, trust.TrustFile).reference_values if folder.trust.exists() else ()
+    current = trust.ReferenceValues({str(CODE_PCR): reference_value().hex()})
+    enrolled = folder.state.certificate.exists()
+    document = trust.TrustFile(
+        version=1,
+        operators=(trust.KeyAnchor(keys.public_pem(folder.key(OPERATOR).public_key())),),
+        tpm_roots=(trust.TpmRoot(files.read_text(folder.tpm / TPM_ROOT), simulated=True),),
+        reference_values=values if current in values else (*values, current),
+        transparency_services=(trust.KeyAnchor(files.read_text(folder.transparency / service.PUBLIC_KEY)),),
+        kernels=(trust.KernelAnchor(folder.state.read_certificate()),) if enrolled else (),
+    )
+    _write_toml(folder.trust, document)
+
+
+def _write_toml(path: Path, document: object) -> None:
+    disk.write_file(path, tomli_w.dumps(msgspec.to_builtins(document, enc_hook=str), multiline_strings=True))

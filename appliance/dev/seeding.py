@@ -1,0 +1,49 @@
+"""What a new development appliance starts with: three parties, the booking type, and one session."""
+
+from contextlib import suppress
+from datetime import timedelta
+
+from appliance import examples
+from appliance.client import Client, Role, issue_mandate, sign_policy
+from appliance.dev.layout import AGENT, AUDITOR, OPERATOR, PRINCIPAL, PUBLISHERS, DevFolder
+from attestation.errors import AlreadyExists, FailedPrecondition
+from attestation.verify import load_trust
+
+ROLE_OF = {PRINCIPAL: Role.HUMAN_PRINCIPAL, AGENT: Role.AGENT, AUDITOR: Role.AUDITOR}
+
+
+def connect(folder: DevFolder, address: str, party: str) -> Client:
+    return Client(address, load_trust(folder.trust), folder.key(party), allow_simulated=True)
+
+
+def seed(folder: DevFolder, address: str) -> None:
+    """A run that was cut short can be repeated."""
+    with connect(folder, address, OPERATOR) as operator:
+        for name, role in ROLE_OF.items():
+            with suppress(AlreadyExists):
+                operator.register_party(name, folder.key(name).public_key(), [role])
+        bundle = sign_policy(
+            [folder.key(name) for name in PUBLISHERS[:2]],
+            profile_id="urn:soos:cap-profile:development",
+            serial=1,
+            policy_sets={examples.BOOKING_POLICY_URI: examples.BOOKING_POLICY},
+        )
+        with suppress(FailedPrecondition):
+            operator.load_policy(bundle)
+        with suppress(AlreadyExists):
+            operator.register_type(examples.BOOKING_TYPE)
+        operator.designate_session(_open_sample_session(folder, address))
+
+
+def _open_sample_session(folder: DevFolder, address: str) -> str:
+    with connect(folder, address, PRINCIPAL) as principal, connect(folder, address, AGENT) as agent:
+        mandate = issue_mandate(
+            folder.key(PRINCIPAL),
+            principal.create_object(examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING),
+            agent_id=AGENT,
+            agent_key=folder.key(AGENT).public_key(),
+            actions=["atp:booking:check_feasibility"],
+            lifetime=timedelta(days=365),
+        )
+        principal.bind_mandate(mandate)
+        return agent.open_session(mandate).session_id

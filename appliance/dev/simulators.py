@@ -1,0 +1,100 @@
+"""swtpm with an EK certificate from a throwaway CA, and a SoftHSM token."""
+
+import os
+import secrets
+import shutil
+import socket
+import sysconfig
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from appliance.custody.settings import HsmSettings, TpmSettings
+from appliance.dev import processes
+from appliance.dev.folders import plain_path
+from appliance.host import disk
+from attestation.errors import Unavailable
+
+TOKEN = "gec-dev"  # noqa: S105 (a label)
+SOFTHSM_FOLDERS = ("lib", f"lib/{sysconfig.get_config_var('MULTIARCH')}", "lib64", "local/lib")
+TPM_ROOT, TPM_INTERMEDIATE = "ca/swtpm-localca-rootca-cert.pem", "ca/issuercert.pem"
+SOCKET = "swtpm.sock"
+# Written last, so that a folder without it holds nothing worth keeping.
+FINISHED = "finished"
+
+LOCAL_CA = {
+    "localca.conf": "statedir = ca\nsigningkey = ca/signkey.pem\n"
+    f"issuercert = {TPM_INTERMEDIATE}\ncertserial = ca/certserial\n",
+    "localca.options": "--platform-manufacturer soos-gec\n--platform-version 1\n--platform-model simulated\n",
+}
+
+
+@contextmanager
+def simulated_hsm(folder: Path) -> Iterator[HsmSettings]:
+    """SoftHSM reads its configuration once, so a process can have only one of these."""
+    module = _find_softhsm()
+    fresh = _start_over(folder)
+    with plain_path(folder) as plain:
+        disk.write_file(
+            folder / "softhsm2.conf", f"directories.tokendir = {plain}/tokens\nlog.level = ERROR\n"
+        )
+        os.environ["SOFTHSM2_CONF"] = str(plain / "softhsm2.conf")
+        if fresh:
+            pin = secrets.token_hex(16)
+            disk.write_file(folder / "pin", pin, disk.PRIVATE)
+            disk.make_folder(folder / "tokens")
+            arguments = ["--init-token", "--free", "--label", TOKEN, "--pin", pin, "--so-pin", pin]
+            processes.run_tool("softhsm2-util", arguments, folder)
+            disk.write_file(folder / FINISHED, "")
+        yield HsmSettings(module, TOKEN, folder / "pin")
+
+
+@contextmanager
+def simulated_tpm(folder: Path) -> Iterator[TpmSettings]:
+    """Each start is a boot: the keys stay, and the PCRs are reset. It listens on a Unix socket only."""
+    if _start_over(folder):
+        _manufacture(folder)
+    command = [
+        processes.find_tool("swtpm"),
+        *("socket", "--tpm2", "--tpmstate", "dir=state", "--flags", "not-need-init,startup-clear"),
+        *("--server", f"type=unixio,path={SOCKET}", "--ctrl", f"type=unixio,path={SOCKET}.ctrl"),
+        *("--log", "file=swtpm.log"),
+    ]
+    with plain_path(folder) as plain, processes.child(command, folder) as process:
+        processes.wait_until(lambda: _accepts(plain / SOCKET), process, f"swtpm (see {folder}/swtpm.log)")
+        yield TpmSettings(f"swtpm:path={plain / SOCKET}", (folder / TPM_INTERMEDIATE,))
+
+
+def _manufacture(folder: Path) -> None:
+    tool = shutil.which("swtpm_localca") or "/usr/share/swtpm/swtpm-localca"
+    setup = (
+        f"create_certs_tool = {tool}\n"
+        "create_certs_tool_config = localca.conf\ncreate_certs_tool_options = localca.options\n"
+    )
+    for name in "state", "ca":
+        disk.make_folder(folder / name)
+    for name, text in {**LOCAL_CA, "setup.conf": setup}.items():
+        disk.write_file(folder / name, text)
+    arguments = ["--tpm2", "--tpmstate", "state", "--config", "setup.conf", "--create-ek-cert"]
+    processes.run_tool("swtpm_setup", [*arguments, "--pcr-banks", "sha256"], folder)
+    disk.write_file(folder / FINISHED, "")
+
+
+def _start_over(folder: Path) -> bool:
+    if (folder / FINISHED).exists():
+        return False
+    shutil.rmtree(folder, ignore_errors=True)
+    disk.make_folder(folder)
+    return True
+
+
+def _find_softhsm() -> Path:
+    for name in SOFTHSM_FOLDERS:
+        if (module := Path("/usr", name, "softhsm/libsofthsm2.so")).exists():
+            return module
+    raise Unavailable("libsofthsm2.so is not installed; on Debian it is in softhsm2")
+
+
+def _accepts(path: Path) -> bool:
+    with socket.socket(socket.AF_UNIX) as probe:
+        return probe.connect_ex(str(path)) == 0
