@@ -51,7 +51,7 @@ def attest(address: Address, trust: Trust, at: datetime | None, simulated: bool,
     with ExitStack() as on_failure:
         channel = on_failure.enter_context(grpc.secure_channel(f"dns:///{address}", credentials, OPTIONS))
         request = attestation_pb2.ChallengeRequest(nonce=nonce)
-        reply = _unary(_method_of(request), request.SerializeToString(), (), timeout, channel)
+        reply = _unary(method_of(request), request.SerializeToString(), (), timeout, channel)
         with checking(str(address)):
             manifest = canonical.parse_object(reply.manifest_json, "the manifest")
             evidence = canonical.parse_object(reply.evidence_json, "the evidence")
@@ -89,7 +89,7 @@ class Connection:
     def _sign(self, request: Message) -> tuple[MethodDescriptor, bytes, Metadata]:
         if not self._channels:
             raise FailedPrecondition("the client is closed")
-        method, body, jti = _method_of(request), request.SerializeToString(), secrets.token_urlsafe(18)
+        method, body, jti = method_of(request), request.SerializeToString(), secrets.token_urlsafe(18)
         proof = sign_proof(
             self._key, self.kernel.kernel_id, method_path(method), body, jti, datetime.now(UTC)
         )
@@ -128,7 +128,7 @@ class Connection:
             return True
 
 
-def _method_of(request: Message) -> MethodDescriptor:
+def method_of(request: Message) -> MethodDescriptor:
     """Each method has a request type of its own."""
     kind = request.DESCRIPTOR
     [service] = kind.file.services_by_name.values()

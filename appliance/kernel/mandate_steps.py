@@ -56,7 +56,7 @@ def check_bindable(state: State, mandate: Mandate, target: SovereignObject, now:
     if mandate.mandate_ceiling < ENFORCED_LEVEL:
         raise Denied(
             DenyCode.MJWT_CEILING_INSUFFICIENT,
-            f"the mandate's ceiling, {mandate.mandate_ceiling}, is below the enforced level, {ENFORCED_LEVEL}",
+            f"the mandate's ceiling {mandate.mandate_ceiling} is below the enforced level {ENFORCED_LEVEL}",
         )
     if mandate.parent_mandate_id is not None:
         parent = state.mandates.get(mandate.parent_mandate_id)

@@ -113,7 +113,7 @@ class Log:
     def _recover_commit(self, size: int, signed: Signed) -> None:
         place = f"the stored checkpoint of size {size}"
         with checking(place, LogDamaged):
-            checkpoint = self.chain.read_checkpoint(signed)
+            checkpoint = self.chain.open_commit(signed)
         count = max(0, checkpoint.size - self.durable_size)
         for _, stored in self._store.entries(self.durable_size, count):
             with checking(f"stored entry {self.chain.tree.size}", LogDamaged):

@@ -67,7 +67,7 @@ class _Audit:
             place = f"{CHECKPOINTS} line {number}"
             with checking(place):
                 signed = Signed.from_json(line)
-                checkpoint = chain.read_checkpoint(signed)
+                checkpoint = chain.open_commit(signed)
             exported_at = self._check_entries(islice(lines, max(0, checkpoint.size - chain.tree.size)))
             with checking(place):
                 chain.close_commit(checkpoint)

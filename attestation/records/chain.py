@@ -99,10 +99,15 @@ class Chain:
         signed.verify("checkpoint", self.key)
         return canonical.decode(signed.body, Checkpoint, "the checkpoint")
 
-    def close_commit(self, checkpoint: Checkpoint) -> None:
-        """Takes the checkpoint that follows the entries admitted so far."""
+    def open_commit(self, signed: Signed) -> Checkpoint:
+        """Reads the next checkpoint ahead of its entries, so that a missing one is not blamed on them."""
+        checkpoint = self.read_checkpoint(signed)
         if checkpoint.prior_size != self.checkpoint.size:
             raise VerificationError(f"the checkpoint that follows size {self.checkpoint.size} is missing")
+        return checkpoint
+
+    def close_commit(self, checkpoint: Checkpoint) -> None:
+        """Takes the checkpoint that follows the entries admitted so far."""
         if checkpoint.size > self.tree.size:
             raise VerificationError(
                 f"the log is truncated: entry {self.tree.size} is missing, "

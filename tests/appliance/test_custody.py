@@ -1,0 +1,120 @@
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+
+import pkcs11
+import pytest
+from msgspec.structs import replace
+from pkcs11 import Attribute, KeyType, Mechanism, ObjectClass
+from tpm2_pytss import ESAPI, TCTILdr
+from tpm2_pytss.constants import TPM2_CAP, TPM2_HC
+
+from appliance.custody.hsm import ED25519_OID, HsmKey
+from appliance.custody.measurements import Measurements
+from appliance.custody.tpm import Tpm
+from appliance.dev.simulators import simulated_tpm
+from attestation.errors import Unavailable
+from attestation.records.evidence import CODE_PCR, RUNTIME_PCR, Measurement, replay
+
+
+@contextmanager
+def session_on(hsm):
+    """Beside an `HsmKey`, whose login it shares."""
+    with pkcs11.lib(str(hsm.module)).get_token(token_label=hsm.token).open(rw=True) as session:
+        yield session
+
+
+def make_extractable_key(session, label):
+    parameters = session.create_domain_parameters(
+        KeyType.EC_EDWARDS, {Attribute.EC_PARAMS: ED25519_OID}, local=True
+    )
+    exposed = {Attribute.SENSITIVE: False, Attribute.EXTRACTABLE: True}
+    mechanism = Mechanism.EC_EDWARDS_KEY_PAIR_GEN
+    return parameters.generate_keypair(
+        label=label, store=True, mechanism=mechanism, private_template=exposed
+    )[1]
+
+
+@pytest.fixture
+def key(hsm):
+    with closing(HsmKey(hsm, generate=True)) as key:
+        yield key
+
+
+@pytest.fixture
+def tpm_settings(tmp_path, manufactured_tpm):
+    with simulated_tpm(manufactured_tpm(tmp_path / "tpm")) as settings:
+        Tpm(settings).create_attestation_key()
+        yield settings
+
+
+def test_the_private_key_cannot_be_read_wrapped_or_made_readable(hsm, key):
+    with session_on(hsm) as session:
+        wrapper, control = session.generate_key(KeyType.AES, 256), make_extractable_key(session, "control")
+        assert control[Attribute.VALUE]
+
+        private = session.get_key(ObjectClass.PRIVATE_KEY, label=hsm.key_label)
+        key.public_key().verify(private.sign(b"same key", mechanism=Mechanism.EDDSA), b"same key")
+        with pytest.raises(pkcs11.AttributeSensitive):
+            private[Attribute.VALUE]
+        with pytest.raises(pkcs11.KeyUnextractable):
+            wrapper.wrap_key(private, mechanism=Mechanism.AES_KEY_WRAP_PAD)
+        for attribute, value in (Attribute.SENSITIVE, False), (Attribute.EXTRACTABLE, True):
+            with pytest.raises(pkcs11.AttributeReadOnly):
+                private[attribute] = value
+
+
+@pytest.mark.usefixtures("key")
+def test_a_key_that_could_leave_the_token_is_not_used(hsm):
+    with session_on(hsm) as session:
+        make_extractable_key(session, "exposed")
+    with pytest.raises(Unavailable, match="could be extracted"):
+        HsmKey(replace(hsm, key_label="exposed"), generate=True)
+
+
+def test_many_threads_sign_and_a_lost_login_is_recovered(hsm, key):
+    messages = [str(number).encode() for number in range(200)]
+    with ThreadPoolExecutor(8) as pool:
+        for message, signature in zip(messages, pool.map(key.sign, messages), strict=True):
+            key.public_key().verify(signature, message)
+    pkcs11.lib(str(hsm.module)).reinitialize()
+    with pytest.raises(pkcs11.PKCS11Error):
+        key._private.sign(b"lost", mechanism=Mechanism.EDDSA)
+    key.public_key().verify(key.sign(b"again"), b"again")
+
+
+def test_a_thousand_quotes_with_failures_leave_no_handle(tpm_settings):
+    tpm = Tpm(tpm_settings)
+    for number in range(1000):
+        assert number.to_bytes(32) in tpm.quote(number.to_bytes(32))[0]
+        if number % 200 == 0:
+            with pytest.raises(Unavailable):
+                tpm.activate_credential(bytes(32), bytes(256))
+    with TCTILdr(*tpm_settings.tcti.split(":")) as tcti, ESAPI(tcti) as context:
+        for first in TPM2_HC.TRANSIENT_FIRST, TPM2_HC.LOADED_SESSION_FIRST:
+            assert list(context.get_capability(TPM2_CAP.HANDLES, first, 16)[1].data.handles) == []
+
+
+def test_the_runtime_log_survives_a_restart_and_a_crash_before_the_extension(
+    tpm_settings, tmp_path, monkeypatch
+):
+    tpm, path = Tpm(tpm_settings), tmp_path / "log.json"
+    first, lost = Measurement("policy", "1" * 64), Measurement("policy", "2" * 64)
+    measurements = Measurements(tpm, path)
+    measurements.measure(first)
+    with monkeypatch.context() as patch:
+        patch.setattr(tpm, "extend", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            measurements.measure(lost)
+    evidence = Measurements(tpm, path).evidence(bytes(32))
+    assert evidence.runtime_log == (first,)
+    assert evidence.pcrs[RUNTIME_PCR] == replay([first.digest])
+
+
+@pytest.mark.parametrize("index", [CODE_PCR, RUNTIME_PCR])
+def test_a_pcr_that_something_else_extended_stops_the_quotes(tpm_settings, tmp_path, index):
+    tpm = Tpm(tpm_settings)
+    measurements = Measurements(tpm, tmp_path / "log.json")
+    assert measurements.evidence(bytes(32))
+    tpm.extend(index, bytes(32))
+    with pytest.raises(Unavailable, match=f"PCR {index}"):
+        measurements.evidence(bytes(32))

@@ -1,0 +1,85 @@
+import dataclasses
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from msgspec.structs import replace
+
+from appliance.custody.tpm import Tpm
+from appliance.dev.layout import PUBLISHERS
+from appliance.dev.simulators import TPM_ROOT, simulated_tpm
+from appliance.identity.enrolment import Operator
+from appliance.runtime.provisioning import certify
+from attestation.encoding import files
+from attestation.errors import FailedPrecondition, VerificationError
+from attestation.platforms.endorsement import parse_pem_certificates
+from attestation.verify import load_trust
+
+
+@pytest.fixture(scope="module")
+def other_tpm(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("other-tpm")
+    with simulated_tpm(folder) as settings:
+        Tpm(settings).create_attestation_key()
+        [root] = parse_pem_certificates(files.read_text(folder / TPM_ROOT), "the root")
+        yield settings, root
+
+
+@pytest.fixture(scope="module")
+def enrolled(provision):
+    with provision() as parts:
+        yield parts
+
+
+def enrol(folder, config, root_key=None, **trusted):
+    trust = dataclasses.replace(load_trust(folder.trust), **trusted)
+    publishers = [folder.key(name).public_key() for name in PUBLISHERS]
+    operator = Operator(root_key or folder.key("operator"), trust, publishers, timedelta(days=1), True)
+    return certify(config, operator, datetime.now(UTC))
+
+
+def check_refused(folder, config, words, **changes):
+    before = folder.state.certificate.read_bytes()
+    with pytest.raises(VerificationError, match=words):
+        enrol(folder, config, **changes)
+    assert folder.state.certificate.read_bytes() == before
+
+
+def test_a_kernel_is_enrolled_again_on_its_own_tpm(enrolled):
+    assert enrol(*enrolled).kernel_key.key == files.read_public_key(enrolled[0].state.public_key)
+
+
+def test_unapproved_code_is_not_certified(enrolled):
+    check_refused(*enrolled, "PCR 14", reference_values=[{14: bytes(32)}])
+
+
+def test_a_tpm_from_an_untrusted_maker_is_not_certified(enrolled, other_tpm):
+    check_refused(*enrolled, "does not chain", tpm_roots={other_tpm[1]: True})
+
+
+def test_a_known_key_is_not_enrolled_from_another_tpm(enrolled, other_tpm):
+    (folder, config), (settings, root) = enrolled, other_tpm
+    check_refused(folder, replace(config, tpm=settings), "another TPM", tpm_roots={root: True})
+
+
+def test_an_attestation_key_outside_the_endorsed_tpm_fails_activation(enrolled, other_tpm, monkeypatch):
+    """The other TPM shows this one's EK certificate as its own."""
+    folder, config = enrolled
+    borrowed = Tpm(config.tpm).ek_certificate()
+    monkeypatch.setattr(Tpm, "ek_certificate", lambda _: borrowed)
+    check_refused(
+        folder, replace(config, tpm=replace(config.tpm, tcti=other_tpm[0].tcti)), "activation failed"
+    )
+
+
+def test_whoever_swaps_the_certificate_does_not_become_the_operator(own_rig):
+    own_rig.stop()
+    usurper, state = Ed25519PrivateKey.generate(), own_rig.folder.state
+    genuine = state.certificate.read_text()
+    state.certificate.unlink()
+    enrol(own_rig.folder, own_rig.config, usurper, operators=[usurper.public_key()], kernels=[])
+    with pytest.raises(FailedPrecondition, match="another operator"):
+        own_rig.start()
+    state.certificate.write_text(genuine)
+    own_rig.start()
+    assert own_rig.booking()

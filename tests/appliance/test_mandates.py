@@ -1,0 +1,198 @@
+"""MJWT §8.1, step by step, through the kernel's API."""
+
+import time
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from appliance.client import Role
+from appliance.kernel.mandate_steps import MandateSettings
+from appliance.wire import governance_pb2 as wire
+from attestation.encoding import base64url, ids, jose
+from attestation.errors import AlreadyExists, FailedPrecondition, Malformed, NotFound, Overloaded
+from tests.support.outcomes import denied
+from tests.support.rig import ACTIONS, CHECK, REQUEST, amend
+
+OTHER_ID = ids.uuid7(datetime.now(UTC), bytes(10))
+
+
+def jti(token):
+    return jose.parse(token, "the mandate").claims["jti"]
+
+
+def code_for(rig, target, mandate, party="agent"):
+    request = wire.TransitionRequest(so_id=target.so_id, cedar_action=CHECK, mandate_jwt=mandate)
+    return rig.call(request, party).denial.deny_code
+
+
+@pytest.mark.parametrize(
+    ("claims", "code"),
+    [
+        ({"iss": "nobody"}, "MJWT_SIGNATURE_INVALID"),
+        ({"aud": "0" * 64}, "MJWT_AUD_MISMATCH"),
+        ({"aud": []}, "MJWT_AUD_MISMATCH"),
+        ({"exp": 1}, "MJWT_EXPIRED"),
+        ({"nbf": 2**40}, "MJWT_NOT_YET_VALID"),
+        ({"so_id": OTHER_ID}, "MJWT_SO_MISMATCH"),
+        ({"so_type_id": "atp/other/1.0"}, "MJWT_SO_TYPE_MISMATCH"),
+        ({"human_principal_id": "auditor"}, "MJWT_PRINCIPAL_MISMATCH"),
+        ({"mandate_ceiling": 1}, "MJWT_CEILING_INSUFFICIENT"),
+        ({"mandate_ceiling": 2}, "MJWT_CEILING_INSUFFICIENT"),
+        ({"jti": OTHER_ID}, "MANDATE_NOT_BOUND"),
+        ({"cedar_actions": [*ACTIONS, "atp:booking:expire"]}, "MANDATE_NOT_BOUND"),
+        # The earlier step decides.
+        ({"exp": 1, "mandate_ceiling": 2, "so_id": OTHER_ID}, "MJWT_EXPIRED"),
+    ],
+)
+def test_a_faulty_mandate_is_denied_with_its_code_and_recorded(rig, claims, code):
+    target, mandate, session = rig.engage()
+    assert code_for(rig, target, amend(mandate, rig.key("principal"), **claims)) == code
+    assert rig.stream(target)[-1]["deny_code"] == code
+    assert session.transition(CHECK).new_state == "FEASIBILITY_CHECK"
+
+
+def test_only_a_registered_principals_signature_counts(rig):
+    target, mandate, _ = rig.engage()
+    header = base64url.encode(b'{"alg":"none","kid":"principal"}')
+    forgeries = [
+        amend(mandate, Ed25519PrivateKey.generate()),
+        amend(mandate, rig.key("agent"), iss="agent"),
+        f"{header}.{mandate.split('.')[1]}.",
+    ]
+    assert {code_for(rig, target, forged) for forged in forgeries} == {"MJWT_SIGNATURE_INVALID"}
+    assert code_for(rig, target, mandate) == "IDP_MISSING"
+
+
+def test_one_principal_cannot_grant_bind_or_revoke_for_another(rig):
+    key = Ed25519PrivateKey.generate()
+    rig.operator.register_party("rival", key.public_key(), [Role.HUMAN_PRINCIPAL])
+    target, mandate, session = rig.engage()
+    assert code_for(rig, target, amend(mandate, key, iss="rival")) == "MJWT_PRINCIPAL_MISMATCH"
+    with pytest.raises(NotFound):
+        rig.client(key).bind_mandate(rig.mandate(target))
+    with pytest.raises(NotFound):
+        rig.client(key).revoke_mandate(jti(mandate), "mine now")
+    assert session.transition(CHECK)
+
+
+def test_a_stolen_mandate_is_useless_and_tells_nothing_of_the_object(rig):
+    target, mandate, session = rig.engage()
+    thief = Ed25519PrivateKey.generate()
+    replies = [
+        rig.call(wire.TransitionRequest(so_id=so_id, cedar_action=CHECK, mandate_jwt=mandate), thief).denial
+        for so_id in [target.so_id] * 5 + [OTHER_ID]
+    ]
+    assert replies[0].deny_code == "MJWT_POP_INVALID"
+    assert replies[0] == replies[-1]
+    recorded = rig.stream(target)[-1]
+    assert (recorded["agent_id"], "mandate_jwt" in recorded) == (None, False)
+    # Five denials of its own would have stopped the agent.
+    assert session.transition(CHECK)
+
+
+def test_denials_of_strangers_are_rate_limited_and_agents_go_on(own_rig):
+    _, mandate, session = own_rig.engage()
+    thief = own_rig.client(Ed25519PrivateKey.generate())
+    for _ in range(60):
+        with denied("MJWT_POP_INVALID"):
+            thief.open_session(mandate)
+    with own_rig.unchanged(), pytest.raises(Overloaded):
+        thief.open_session(mandate)
+    assert session.transition(CHECK)
+
+
+def test_a_revoked_mandate_stops_an_open_session(rig):
+    _, mandate, session = rig.engage()
+    assert session.transition(CHECK)
+    rig.principal.revoke_mandate(jti(mandate), "The trip is off")
+    with denied("MANDATE_REVOKED"):
+        session.transition(REQUEST)
+    with denied("MANDATE_REVOKED"):
+        rig.principal.bind_mandate(mandate)
+    with pytest.raises(FailedPrecondition, match="already revoked"):
+        rig.principal.revoke_mandate(jti(mandate), "Again")
+
+
+def test_a_child_that_widens_its_parent_is_a_narrowing_violation(rig):
+    target, parent, _ = rig.engage(permitted_states=["INQUIRY"])
+    step = {"issuer_id": "principal", "recipient_id": "agent", "mandate_jti": jti(parent)}
+    chain = [step | {"issued_at": "2026-01-01T00:00:00Z", "gec_signature": "human_issued"}]
+
+    def child(**claims):
+        lineage = {"jti": OTHER_ID, "parent_mandate_id": jti(parent), "delegation_chain": chain}
+        return code_for(rig, target, amend(parent, rig.key("principal"), **lineage | claims))
+
+    assert child() == "MANDATE_NOT_BOUND"
+    for wider in {"cedar_actions": ["atp:booking:expire"]}, {"permitted_states": None}, {"exp": 2**40}:
+        assert child(**wider) == "NARROWING_VIOLATION"
+    assert rig.stream(target)[-1]["event_type"] == "MANDATE_NARROWING_VIOLATION"
+    rig.principal.revoke_mandate(jti(parent), "Over")
+    assert child() == "MANDATE_REVOKED"
+
+
+@pytest.mark.parametrize(
+    ("claims", "code"),
+    [
+        ({"cedar_actions": [CHECK]}, "MANDATE_SCOPE"),
+        ({"permitted_states": ["INQUIRY"]}, "MJWT_STATE_RESTRICTED"),
+    ],
+)
+def test_a_mandate_reaches_only_as_far_as_it_says(rig, claims, code):
+    target, _, session = rig.engage(**claims)
+    assert session.transition(CHECK)
+    with denied(code):
+        session.transition(REQUEST)
+    assert rig.agent.get_object(target.so_id).current_state == "FEASIBILITY_CHECK"
+
+
+def test_a_mandate_for_another_phase_is_denied(rig):
+    assert rig.engage(permitted_phases=["ACTIVE"])[2].transition(CHECK)
+    with denied("MJWT_PHASE_RESTRICTED"):
+        rig.engage(permitted_phases=["ARCHIVED"])[2].transition(CHECK)
+
+
+def test_a_session_needs_a_registered_agent_of_that_name(rig):
+    with denied("AGENT_NOT_REGISTERED"):
+        rig.engage(sub="someone-else")
+
+
+@pytest.mark.parametrize(
+    "claims",
+    [
+        {"cnf": None},
+        {"exp": "soon"},
+        {"mandate_ceiling": 4},
+        {"jti": "1"},
+        {"consent_scope": {}},
+        {"cnf": {"jwk": {}}},
+    ],
+)
+def test_a_malformed_mandate_is_an_error_and_changes_nothing(rig, claims):
+    mandate = rig.mandate(rig.booking(), **claims)
+    with rig.unchanged(), pytest.raises(Malformed, match="mandate"):
+        rig.principal.bind_mandate(mandate)
+
+
+def test_a_jti_is_bound_once(rig):
+    _, mandate, _ = rig.engage()
+    with pytest.raises(AlreadyExists):
+        rig.principal.bind_mandate(mandate)
+
+
+def test_a_setting_makes_the_audience_required(own_rig):
+    assert own_rig.engage(aud=None)
+    own_rig.restart(mandates=MandateSettings(require_audience=True))
+    with denied("MJWT_AUD_MISMATCH"):
+        own_rig.engage(aud=None)
+    assert own_rig.engage()
+
+
+def test_a_clock_that_is_set_back_revives_no_mandate(own_rig):
+    target, mandate, session = own_rig.engage(exp=int(time.time()) + 100)
+    assert session.transition(CHECK)
+    own_rig.offset = timedelta(seconds=120)
+    assert code_for(own_rig, target, mandate) == "MJWT_EXPIRED"
+    own_rig.offset = timedelta()
+    own_rig.restart()
+    assert code_for(own_rig, target, mandate) == "MJWT_EXPIRED"

@@ -1,0 +1,66 @@
+"""ACD §7.3, on records that the kernel's own key has signed."""
+
+import json
+from contextlib import closing
+from datetime import timedelta
+
+import pytest
+
+from appliance.custody.hsm import HsmKey
+from attestation.encoding import jose, times
+from attestation.errors import VerificationError
+from attestation.records import acd
+from attestation.verify import load_trust, verify_acd
+
+
+@pytest.fixture(scope="module")
+def record(rig):
+    url = rig.engage()[2].acd_base_uri + acd.WELL_KNOWN_PATH
+    return rig.http.get(url, headers={"Accept": acd.MEDIA_TYPE}).json()
+
+
+def validate(record, trust, **options):
+    return verify_acd(
+        json.dumps(record, indent=1), trust, **{"jurisdiction": "JP", "allow_simulated": True} | options
+    )
+
+
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [
+        ({"redress_uri": None}, "redress_uri"),
+        ({"agent_xpid": "urn:soos:xpid:uuid:0"}, "step 2"),
+        ({"acd_validity_not_after": "2999-01-01T00:00:00Z"}, "more than 30 days"),
+        ({"jurisdictions": []}, "step 4"),
+        (
+            {"prohibition_tier_summary": dict.fromkeys(["tier_0a", "tier_0b", "tier_1", "tier_2"], 0)},
+            "step 5",
+        ),
+        ({"operator_id": "urn:soos:kia:0"}, "step 6"),
+    ],
+)
+def test_a_signed_record_with_a_fault_is_refused(rig, record, fields, words):
+    unsigned = {name: value for name, value in record.items() if name != acd.SIGNATURE_FIELD}
+    with closing(HsmKey(rig.config.hsm)) as key:
+        sound, faulty = (
+            jose.seal(unsigned | each, acd.SIGNATURE_FIELD, key, acd.TYP) for each in ({}, fields)
+        )
+    assert validate(sound, rig.trust).kernel_id == rig.kernel_id
+    with pytest.raises(VerificationError, match=words):
+        validate(faulty, rig.trust)
+
+
+def test_every_field_is_signed(rig, record):
+    for name in [*record, "added"]:
+        with pytest.raises(VerificationError, match="step 1"):
+            validate(record | {name: "edited"}, rig.trust)
+
+
+def test_a_record_holds_for_its_agent_time_place_and_kernel(rig, record, demo):
+    assert validate(record, rig.trust, xpid=record["agent_xpid"])
+    early = times.parse(record["acd_validity_not_before"]) - timedelta(seconds=1)
+    for options, step in ({"xpid": "another"}, 2), ({"at": early}, 3), ({"jurisdiction": "US"}, 4):
+        with pytest.raises(VerificationError, match=f"step {step}"):
+            validate(record, rig.trust, **options)
+    with pytest.raises(VerificationError, match="step 1"):
+        validate(record, load_trust(demo.trust))

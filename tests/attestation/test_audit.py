@@ -1,0 +1,136 @@
+"""Whatever is done to an export, verification fails and names the place."""
+
+import json
+import shutil
+from contextlib import closing
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from appliance.custody.hsm import HsmKey
+from attestation.errors import Malformed, VerificationError
+from attestation.records.statement import Signed
+from attestation.verify import load_trust, verify_audit
+from tests.support.commands import gec_json
+
+EVENTS, CHECKPOINTS, RECEIPTS = "events.jsonl", "checkpoints.jsonl", "receipts.jsonl"
+
+
+class Copy:
+    def __init__(self, path, trust):
+        self.path, self.trust = path, trust
+        self.lines = {
+            name: (path / name).read_bytes().splitlines() for name in (EVENTS, CHECKPOINTS, RECEIPTS)
+        }
+        self.events = self.lines[EVENTS]
+        assert self.verify().entries == len(self.events)
+
+    def verify(self, changed=(), **options):
+        for name, lines in (self.lines | dict(changed)).items():
+            (self.path / name).write_bytes(b"".join(line + b"\n" for line in lines))
+        return verify_audit(self.path, options.pop("trust", self.trust), allow_simulated=True, **options)
+
+    def check_refused(self, changed, words, **options):
+        with pytest.raises(VerificationError, match=words):
+            self.verify(changed, **options)
+
+
+@pytest.fixture
+def copy(demo, tmp_path):
+    return Copy(shutil.copytree(demo.folder / "audit", tmp_path / "audit"), load_trust(demo.trust))
+
+
+def without(lines, index):
+    return lines[:index] + lines[index + 1 :]
+
+
+def test_an_edit_of_any_entry_names_it(copy):
+    for index, line in enumerate(copy.events):
+        edited = json.dumps(json.loads(line) | {"agent_id": "someone-else"}).encode()
+        copy.check_refused(
+            {EVENTS: [*copy.events[:index], edited, *copy.events[index + 1 :]]}, rf"\(entry {index}\)"
+        )
+
+
+def test_dropping_any_entry_names_it(copy):
+    for index in range(len(copy.events)):
+        copy.check_refused({EVENTS: without(copy.events, index)}, rf"entry {index}\b")
+
+
+def test_swapping_or_repeating_any_entry_names_the_place(copy):
+    events = copy.events
+    for index in range(len(events) - 1):
+        swapped = [*events[:index], events[index + 1], events[index], *events[index + 2 :]]
+        copy.check_refused({EVENTS: swapped}, rf"\(entry {index}\)")
+        copy.check_refused({EVENTS: events[: index + 1] + events[index:]}, rf"\(entry {index + 1}\)")
+    copy.check_refused({EVENTS: events + events[-1:]}, "no checkpoint covers")
+
+
+def test_truncating_anywhere_names_the_first_missing_entry(copy):
+    for size in range(len(copy.events)):
+        copy.check_refused({EVENTS: copy.events[:size]}, f"truncated: entry {size} is missing")
+    copy.check_refused({EVENTS: [*copy.events[:5], copy.events[5][:100]]}, "line 6")
+
+
+def test_truncating_all_three_files_at_an_earlier_checkpoint_is_found(copy):
+    for count, line in enumerate(copy.lines[CHECKPOINTS][:-1], 1):
+        size = json.loads(line)["size"]
+        kept = {EVENTS: size, CHECKPOINTS: count, RECEIPTS: size + count}
+        copy.check_refused(
+            {name: copy.lines[name][:end] for name, end in kept.items()}, f"entry {size} is missing"
+        )
+
+
+def test_a_missing_checkpoint_or_receipt_is_named(copy):
+    receipts = copy.lines[RECEIPTS]
+    copy.check_refused({CHECKPOINTS: without(copy.lines[CHECKPOINTS], 3)}, "checkpoints.jsonl line 4")
+    copy.check_refused({RECEIPTS: without(receipts, 0)}, r"\(entry 0\): no receipt")
+    copy.check_refused({RECEIPTS: receipts[:-1]}, "checkpoints.jsonl.*no receipt")
+    borrowed = json.dumps(json.loads(receipts[0]) | {"receipt": json.loads(receipts[1])["receipt"]}).encode()
+    copy.check_refused({RECEIPTS: [borrowed, *receipts[1:]]}, "receipts.jsonl line 1")
+
+
+def test_only_the_trust_file_decides_whom_to_believe(copy):
+    stranger = [Ed25519PrivateKey.generate().public_key()]
+    copy.check_refused(
+        {}, "trusted transparency service", trust=replace(copy.trust, transparency_services=stranger)
+    )
+    copy.check_refused({}, "not trusted", trust=replace(copy.trust, operators=stranger))
+    copy.check_refused({}, "PCR 14", trust=replace(copy.trust, reference_values=[{14: bytes(32)}]))
+
+
+def test_an_old_package_still_verifies_and_one_from_the_future_does_not(copy):
+    assert copy.verify(at=datetime.now(UTC) + timedelta(days=4000))
+    copy.check_refused({}, "after the time of verification", at=datetime.now(UTC) - timedelta(days=1))
+
+
+def test_even_the_kernels_key_cannot_rewrite_an_entry(own_rig, tmp_path):
+    own_rig.audit(tmp_path / "audit")
+    copy = Copy(tmp_path / "audit", own_rig.trust)
+    body = Signed.from_json(copy.events[1]).body.replace(b'"party_id":"principal"', b'"party_id":"impostor"')
+    with closing(HsmKey(own_rig.config.hsm)) as key:
+        forged = Signed.sign("entry", body, key).to_json().encode()
+    copy.check_refused({EVENTS: [copy.events[0], forged, *copy.events[2:]]}, r"\(entry 1\): no receipt")
+
+
+def test_a_zip_and_a_reformatted_copy_verify(copy, tmp_path):
+    respelt = [json.dumps(json.loads(line)).encode() + b"\r" for line in copy.events]
+    expected = copy.verify()
+    assert copy.verify({EVENTS: respelt}) == expected
+    archive = shutil.make_archive(tmp_path / "package", "zip", tmp_path, "audit")
+    assert verify_audit(archive, copy.trust, allow_simulated=True) == expected
+
+
+def test_a_later_format_is_not_guessed_at(copy):
+    (copy.path / "package.json").write_text('{"format":"soos-gec-audit","version":2}')
+    with pytest.raises(Malformed, match="version"):
+        copy.verify()
+
+
+def test_the_command_exits_with_1_and_names_the_place(copy, demo):
+    copy.check_refused({EVENTS: without(copy.events, 20)}, "entry 20")
+    code, report = gec_json("verify", "audit", copy.path, "--trust", demo.trust, "--allow-simulated")
+    assert code == 1
+    assert report["reason"].startswith("events.jsonl line 21 (entry 20)")

@@ -1,0 +1,131 @@
+"""Real quotes from swtpm, and what a verifier must not be talked into."""
+
+import json
+import secrets
+import tomllib
+from dataclasses import replace
+from datetime import timedelta
+
+import pytest
+import tomli_w
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from msgspec import structs
+
+from appliance.custody.tpm import Tpm
+from appliance.wire.attestation_pb2 import ChallengeRequest
+from attestation.appraisal.kernel import appraise_kernel
+from attestation.encoding.keys import Jwk
+from attestation.errors import VerificationError
+from attestation.records.certificate import read_certificate
+from attestation.records.evidence import Evidence, Measurement
+from attestation.records.manifest import SignedManifest
+from tests.support.commands import gec_json
+
+
+class Challenge:
+    def __init__(self, rig):
+        self.rig, self.nonce = rig, secrets.token_bytes(32)
+        reply = rig.send(ChallengeRequest(nonce=self.nonce))
+        self.manifest = SignedManifest.read(json.loads(reply.manifest_json))
+        self.evidence = Evidence.from_cmw(json.loads(reply.evidence_json))
+
+    def appraise(self, manifest=None, evidence=None, nonce=None, trust=None, later=timedelta()):
+        return appraise_kernel(
+            (manifest or self.manifest).document,
+            (evidence or self.evidence).to_cmw(),
+            nonce or self.nonce,
+            trust or self.rig.trust,
+            self.rig.now() + later,
+            allow_simulated=True,
+        )
+
+    def check_refused(self, words, **changes):
+        assert self.appraise().kernel_id == self.rig.kernel_id
+        with pytest.raises(VerificationError, match=words):
+            self.appraise(**changes)
+
+
+@pytest.fixture
+def challenge(rig):
+    return Challenge(rig)
+
+
+def test_the_manifest_claims_no_more_than_simulated_parts_give(challenge):
+    claims = challenge.appraise().manifest.claims
+    assert (claims.enforced_level, claims.conformance_level, claims.hardware_backed) == (3, 2, False)
+    assert "simulated-hardware" in claims.deployment_constraints
+
+
+def test_evidence_for_another_nonce_is_refused(challenge):
+    challenge.check_refused("another nonce", nonce=secrets.token_bytes(32))
+
+
+@pytest.mark.parametrize("index", [0, 14, 15])
+def test_an_edited_pcr_value_is_refused(challenge, index):
+    edited = replace(challenge.evidence, pcrs=challenge.evidence.pcrs | {index: b"x" * 32})
+    challenge.check_refused("not the ones that the TPM signed", evidence=edited)
+
+
+def test_a_pcr_that_changed_in_the_tpm_is_refused(own_rig, tmp_path):
+    trust, anchors = tmp_path / "trust.toml", tomllib.loads(own_rig.folder.trust.read_text())
+    anchors["reference_values"][0]["pcrs"]["7"] = "0" * 64
+    trust.write_text(tomli_w.dumps(anchors))
+    command = "verify", "kernel", own_rig.grpc, "--trust", trust, "--allow-simulated"
+    assert gec_json(*command)[0] == 0
+    Tpm(own_rig.config.tpm).extend(7, bytes(32))
+    code, report = gec_json(*command)
+    assert code == 1
+    assert "PCR 7" in report["reason"]
+
+
+def test_other_code_is_refused(challenge):
+    challenge.check_refused("PCR 14", trust=replace(challenge.rig.trust, reference_values=[{14: bytes(32)}]))
+
+
+def test_a_reference_value_that_the_quote_leaves_out_is_refused(challenge):
+    [values] = challenge.rig.trust.reference_values
+    challenge.check_refused(
+        "not quoted", trust=replace(challenge.rig.trust, reference_values=[values | {23: bytes(32)}])
+    )
+
+
+def test_an_edited_runtime_log_is_refused(challenge):
+    log = (Measurement("policy", "0" * 64), *challenge.evidence.runtime_log)
+    challenge.check_refused("does not replay", evidence=replace(challenge.evidence, runtime_log=log))
+
+
+def test_evidence_does_not_vouch_for_another_kernel_key(challenge):
+    """Even for one that the operator has certified on the same TPM."""
+    key, claims = Ed25519PrivateKey.generate(), challenge.manifest.claims
+    certificate = structs.replace(
+        read_certificate(claims.attestation_certificate), kernel_key=Jwk.of(key.public_key())
+    )
+    own = structs.replace(
+        claims,
+        attestation_certificate=certificate.sign(challenge.rig.key("operator")),
+        kernel_keypair_fingerprint=certificate.kernel_key.fingerprint,
+    )
+    challenge.check_refused("signature of the manifest", manifest=SignedManifest.sign(claims, key))
+    challenge.check_refused("not among the trust file's kernels", manifest=SignedManifest.sign(own, key))
+    any_kernel = replace(challenge.rig.trust, kernels=[])
+    challenge.check_refused(
+        "another nonce, kernel key", manifest=SignedManifest.sign(own, key), trust=any_kernel
+    )
+
+
+def test_an_untrusted_operator_is_refused(challenge):
+    operators = [Ed25519PrivateKey.generate().public_key()]
+    challenge.check_refused("not trusted", trust=replace(challenge.rig.trust, operators=operators))
+
+
+def test_an_old_manifest_and_an_expired_certificate_are_refused(challenge):
+    challenge.check_refused("stale", later=timedelta(hours=25))
+    challenge.check_refused("certificate is valid from", later=timedelta(days=366))
+
+
+def test_a_kernel_that_overclaims_is_refused(own_rig, monkeypatch):
+    monkeypatch.setattr("appliance.identity.attester.TPM_ONLY_LEVEL", 3)
+    assert Challenge(own_rig).appraise()
+    own_rig.restart()
+    with pytest.raises(VerificationError, match="without a TEE report"):
+        Challenge(own_rig).appraise()

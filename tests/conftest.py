@@ -1,0 +1,113 @@
+import asyncio
+import os
+import secrets
+import shutil
+import threading
+import time
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from msgspec.structs import replace
+
+from appliance.dev.layout import DevFolder
+from appliance.dev.provisioning import provisioned
+from appliance.dev.simulators import simulated_hsm, simulated_tpm
+from tests.support.commands import gec, processes_where
+from tests.support.rig import Rig
+
+
+@pytest.fixture(scope="session")
+def vectors():
+    folder = Path(os.environ.get("GEC_VECTORS", Path(__file__).parents[2] / "shared/vectors"))
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("GEC_VECTORS names no folder of test vectors")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def token(tmp_path_factory):
+    with simulated_hsm(tmp_path_factory.mktemp("hsm")) as settings:
+        yield settings
+
+
+@pytest.fixture
+def hsm(token):
+    return replace(token, key_label=secrets.token_hex(8))
+
+
+@pytest.fixture(scope="session")
+def manufactured_tpm(tmp_path_factory):
+    """Making a TPM takes seconds, so most tests start from a copy of this one."""
+    folder = tmp_path_factory.mktemp("tpm")
+    with simulated_tpm(folder):
+        pass
+    return lambda target: shutil.copytree(folder, target, ignore=shutil.ignore_patterns("swtpm.sock*"))
+
+
+@pytest.fixture(scope="session")
+def provision(tmp_path_factory, token, manufactured_tpm):
+    @contextmanager
+    def make():
+        folder = DevFolder(tmp_path_factory.mktemp("appliance"))
+        manufactured_tpm(folder.tpm)
+        with provisioned(folder, replace(token, key_label=secrets.token_hex(8))) as config:
+            yield folder, config
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def make_rig(provision):
+    loop = asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever)
+    thread.start()
+
+    @contextmanager
+    def make():
+        with provision() as (folder, config):
+            rig = Rig(folder, config, loop)
+            try:
+                rig.start()
+                rig.seed()
+                yield rig
+            finally:
+                rig.stop()
+
+    yield make
+    loop.call_soon_threadsafe(loop.stop)
+    thread.join()
+
+
+@pytest.fixture(scope="session")
+def rig(make_rig):
+    """Shared, so a test works on objects of its own and leaves the policy and the clock alone."""
+    with make_rig() as rig:
+        yield rig
+
+
+@pytest.fixture
+def own_rig(make_rig):
+    with make_rig() as rig:
+        yield rig
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    folder, scratch, tag = (
+        tmp_path_factory.mktemp("demo"),
+        tmp_path_factory.mktemp("tmp"),
+        secrets.token_hex(),
+    )
+    start = time.monotonic()
+    done = gec("demo", "--dir", folder, env=os.environ | {"GEC_TEST_TAG": tag, "TMPDIR": str(scratch)})
+    assert done.returncode == 0, done.stderr
+    return SimpleNamespace(
+        folder=folder,
+        trust=folder / "trust.toml",
+        story=done.stdout,
+        seconds=time.monotonic() - start,
+        survivors=processes_where(lambda process: tag.encode() in (process / "environ").read_bytes()),
+        litter=list(scratch.iterdir()),
+    )

@@ -1,0 +1,89 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from appliance import examples
+from tests.support.commands import gec, gec_json
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("verify audit missing --trust trust.toml", "cannot read missing"),
+        ("verify audit audit --trust missing", "cannot read missing"),
+        ("verify audit audit --trust acd.json", "not valid TOML"),
+        ("verify audit acd.json --trust trust.toml", "as a folder or a zip"),
+        ("verify audit audit --trust trust.toml --at yesterday", "RFC 3339"),
+        ("verify audit audit", "--trust"),
+        ("verify acd trust.toml --trust trust.toml --jurisdiction JP", "JSON"),
+        ("verify acd acd.json --trust trust.toml --jurisdiction Japan", "two-letter"),
+        ("verify acd http://127.0.0.1 --trust trust.toml --jurisdiction JP", "not an https URL"),
+        ("verify kernel no-port --trust trust.toml", "HOST:PORT"),
+        ("type check trust.toml", "JSON"),
+        ("serve --config trust.toml", "unknown field"),
+    ],
+)
+def test_unusable_input_exits_with_2_and_says_why(demo, arguments, words):
+    code, report = gec_json(*arguments.split(), cwd=demo.folder)
+    assert code == 2
+    assert words in report["reason"]
+
+
+def test_at_sets_the_time_of_verification(demo):
+    command = (
+        "verify",
+        "acd",
+        "acd.json",
+        "--trust",
+        "trust.toml",
+        "--jurisdiction",
+        "eu",
+        "--allow-simulated",
+    )
+    record = json.loads((demo.folder / "acd.json").read_text())
+    assert gec_json(*command, "--at", record["acd_timestamp"], cwd=demo.folder)[0] == 0
+    code, report = gec_json(*command, "--at", record["acd_validity_not_after"], cwd=demo.folder)
+    assert code == 1
+    assert "expired" in report["reason"]
+
+
+def test_type_check_takes_the_example_and_refuses_a_fault(demo, tmp_path):
+    declaration, policy = tmp_path / "type.json", tmp_path / "policy.cedar"
+    policy.write_text(examples.BOOKING_POLICY)
+    code, report = gec_json("type", "check", demo.folder / "booking-type.json", "--policy", policy)
+    assert (code, report["states"]) == (0, 11)
+
+    declaration.write_text(examples.BOOKING_TYPE.replace('"personal_data": false', '"personal_data": true'))
+    code, report = gec_json("type", "check", declaration)
+    assert code == 1
+    assert "personal data" in report["reason"]
+
+
+def test_a_file_cannot_write_control_characters_to_the_terminal(tmp_path):
+    (tmp_path / "type.json").write_text('{"\\u001b[2J\\nThe declaration is valid.": 1}')
+    done = gec("type", "check", tmp_path / "type.json")
+    assert done.stderr.count("\n") == 1
+    assert "\\x1b[2J" in done.stderr
+
+
+def test_a_verifier_needs_no_package_of_the_appliance(demo):
+    def without_extra(*arguments):
+        blocked = [
+            "pkcs11",
+            "tpm2_pytss",
+            "starlette",
+            "uvicorn",
+            "tomli_w",
+            "grpc_health",
+            "grpc_reflection",
+        ]
+        program = f"import sys; sys.modules.update(dict.fromkeys({blocked})); import appliance.cli.__main__"
+        command = [sys.executable, "-c", program, *arguments]
+        return subprocess.run(command, cwd=demo.folder, capture_output=True, text=True)
+
+    options = "--trust", "trust.toml", "--allow-simulated"
+    assert without_extra("verify", "audit", "audit", *options).returncode == 0
+    assert without_extra("verify", "acd", "acd.json", "--jurisdiction", "JP", *options).returncode == 0
+    assert "soos-gec[appliance]" in without_extra("serve", "--config", "gec.toml").stderr

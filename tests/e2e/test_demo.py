@@ -1,0 +1,79 @@
+import json
+import shutil
+
+import pytest
+
+from tests.support.commands import gec, gec_json
+
+
+def test_the_demo_is_quick_and_leaves_no_process_or_scratch_file(demo):
+    assert demo.seconds < 30
+    assert demo.survivors == []
+    assert demo.litter == []
+
+
+def test_the_demo_tells_the_story_in_order(demo):
+    beats = [
+        "simulated",
+        "TPM quote",
+        "AWAITING_CONFIRMATION -> CONFIRMED",
+        "MJWT_CEILING_INSUFFICIENT",
+        "MANDATE_SCOPE",
+        "ACD Record",
+        "SCITT receipts",
+        "not the one that was signed",
+    ]
+    places = [demo.story.index(beat) for beat in beats]
+    assert places == sorted(places)
+
+
+def test_the_demo_leaves_public_files_only(demo):
+    names = {path.name for path in demo.folder.glob("[!.]*")}
+    assert names == {
+        "audit",
+        "trust.toml",
+        "kernel.pub.pem",
+        "transparency.pub.pem",
+        "acd.json",
+        "booking-type.json",
+    }
+    assert not any(b"PRIVATE KEY" in path.read_bytes() for path in demo.folder.rglob("*.*"))
+
+
+def test_the_export_verifies_and_counts_its_entries(demo):
+    code, report = gec_json(
+        "verify", "audit", demo.folder / "audit", "--trust", demo.trust, "--allow-simulated"
+    )
+    lines = (demo.folder / "audit/events.jsonl").read_bytes().splitlines()
+    assert (code, report["entries"], report["simulated"], report["level"]) == (0, len(lines), True, 2)
+
+
+@pytest.mark.parametrize("command", [("audit", "audit"), ("acd", "acd.json", "--jurisdiction", "JP")])
+def test_simulated_hardware_is_refused_unless_allowed(demo, command):
+    code, report = gec_json("verify", *command, "--trust", "trust.toml", cwd=demo.folder)
+    assert code == 1
+    assert "simulated hardware" in report["reason"]
+    assert (
+        gec("verify", *command, "--trust", "trust.toml", "--allow-simulated", cwd=demo.folder).returncode == 0
+    )
+
+
+def test_a_trust_file_cannot_pass_simulated_hardware_as_real(demo, tmp_path):
+    trust = tmp_path / "trust.toml"
+    trust.write_text(demo.trust.read_text().replace("simulated = true", "simulated = false"))
+    assert trust.read_text() != demo.trust.read_text()
+    assert (
+        "simulated hardware"
+        in gec_json("verify", "audit", demo.folder / "audit", "--trust", trust)[1]["reason"]
+    )
+
+
+def test_the_demo_runs_again_in_its_own_folder_and_spares_another(demo, tmp_path):
+    (tmp_path / "trust.toml").write_text("mine")
+    assert gec("demo", "--dir", tmp_path).returncode == 2
+    assert (tmp_path / "trust.toml").read_text() == "mine"
+
+    again = shutil.copytree(demo.folder, tmp_path / "a, b=c #é")
+    code, report = gec_json("demo", "--dir", again)
+    first = json.loads((again / "audit/events.jsonl").read_bytes().splitlines()[0])
+    assert (code, report["kernel_id"]) == (0, first["soos.governance.kernel_id"])

@@ -1,0 +1,79 @@
+"""`kill -9` in the middle of a load, and a restart."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from itertools import cycle, islice
+
+import pytest
+
+from appliance.client import Client
+from appliance.dev.appliance import spawned
+from appliance.dev.layout import DevFolder
+from appliance.dev.seeding import seed
+from attestation.errors import Unavailable
+from tests.support.commands import alive, children_of, gec, serving
+from tests.support.rig import CHECK, REVISE, Cast
+from tests.support.waiting import wait_for
+
+AGENTS, MOST_STEPS, KILL_AFTER = 6, 500, 60
+
+
+def kill_under_load(cast, process):
+    """Returns the permits that the agents got."""
+    permits = []
+
+    def work(session):
+        with suppress(Unavailable):
+            for action in islice(cycle([CHECK, REVISE]), MOST_STEPS):
+                permits.append(session.transition(action))
+            pytest.fail("the load ended before the kill")
+
+    agent = Client(cast.grpc, cast.trust, cast.key("agent"), allow_simulated=True, timeout=3)
+    with closing(agent), ThreadPoolExecutor(AGENTS) as pool:
+        results = pool.map(work, [agent.open_session(cast.engage()[1]) for _ in range(AGENTS)])
+        wait_for(lambda: len(permits) >= KILL_AFTER)
+        process.kill()
+        list(results)
+    cast.hang_up()
+    return permits
+
+
+def check_kept(cast, permits, path):
+    """The audit passes only if every entry has a receipt that verifies."""
+    result = cast.audit(path)
+    assert result.receipts == result.entries + result.checkpoints
+    entries = [json.loads(line) for line in (path / "events.jsonl").read_bytes().splitlines()]
+    for permit in permits:
+        entry = entries[permit.log_index]
+        assert (entry["event_id"], entry["to_state"]) == (permit.event_id, permit.new_state)
+    last_states = {entry["so_id"]: entry["to_state"] for entry in entries if "to_state" in entry}
+    assert {so_id: cast.auditor.get_object(so_id).current_state for so_id in last_states} == last_states
+    cast.hang_up()
+
+
+def test_a_killed_kernel_keeps_every_acknowledged_transition(provision, tmp_path):
+    """The TPM stays up, as in a machine where only the process dies."""
+    permits = []
+    with provision() as (folder, _):
+        for crash in range(2):
+            with serving(folder.config) as (process, at):
+                if not crash:
+                    seed(folder, at["grpc"])
+                permits += kill_under_load(Cast(folder, at["grpc"]), process)
+        with serving(folder.config) as (_, at):
+            check_kept(Cast(folder, at["grpc"]), permits, tmp_path / "audit")
+
+
+def test_a_killed_development_appliance_takes_its_parts_along_and_recovers(tmp_path):
+    folder = DevFolder(tmp_path / ("a long name, with = and # " * 5))
+    with spawned(folder) as (process, ready):
+        parts = children_of(process.pid)
+        assert len(alive(parts)) == 2
+        assert "another process" in gec("dev", "--dir", folder.path).stderr
+        permits = kill_under_load(Cast(folder, ready.grpc), process)
+        wait_for(lambda: not alive(parts), 10)
+    with spawned(folder) as (process, ready):
+        check_kept(Cast(folder, ready.grpc), permits, tmp_path / "audit")
+        parts = children_of(process.pid)
+    assert (process.returncode, alive(parts), folder.ready.exists()) == (0, [], False)

@@ -1,0 +1,65 @@
+"""Whoever can write the database can stop the kernel, and do no more."""
+
+import asyncio
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from attestation.errors import FailedPrecondition, LogDamaged
+from tests.support.commands import gec
+from tests.support.rig import CHECK
+
+
+def tamper(rig, script):
+    with closing(sqlite3.connect(rig.folder.state.database)) as connection:
+        connection.executescript(script)
+
+
+@pytest.mark.parametrize(
+    ("script", "words"),
+    [
+        ("UPDATE entries SET body = replace(body, 'AUDITOR', 'AUDITOS') WHERE log_index = 3", "entry 3"),
+        ("UPDATE entries SET statement = 7 WHERE log_index = 3", "entry 3"),
+        ("DELETE FROM entries WHERE log_index = 3", "entry 3"),
+        ("DELETE FROM entries WHERE log_index >= 10", "entry 10"),
+        ("DELETE FROM checkpoints WHERE size > 4", "entry 4"),
+        ("DROP TABLE entries", "damaged"),
+    ],
+)
+def test_a_damaged_log_is_named_and_not_served(own_rig, script, words):
+    own_rig.stop()
+    tamper(own_rig, script)
+    done = gec("serve", "--config", own_rig.folder.config)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert words in done.stderr
+
+
+def test_damage_that_is_found_while_serving_stops_the_signing(own_rig):
+    target, _, session = own_rig.engage()
+    own_rig.wait_for_receipts()
+    place = own_rig.stream(target)[0]["log_index"]
+    tamper(own_rig, "UPDATE entries SET body = replace(body, 'BK-0001', 'BK-0003')")
+    with pytest.raises(LogDamaged, match=f"entry {place}"):
+        own_rig.stream(target)
+    with own_rig.unchanged(), pytest.raises(LogDamaged):
+        session.transition(CHECK)
+    with pytest.raises(LogDamaged):
+        own_rig.wait(own_rig.kernel.watch(asyncio.Event()))
+
+
+def test_lost_and_damaged_receipts_are_fetched_again(own_rig, tmp_path):
+    own_rig.wait_for_receipts()
+    own_rig.stop()
+    tamper(own_rig, "UPDATE receipts SET receipt = 'x' WHERE rowid = 2; DELETE FROM receipts WHERE rowid > 9")
+    own_rig.start()
+    assert own_rig.audit(tmp_path / "audit").entries == own_rig.log.durable_size
+
+
+def test_a_lost_database_is_not_replaced_by_an_empty_one(own_rig):
+    own_rig.stop()
+    own_rig.folder.state.database.unlink()
+    with pytest.raises(FailedPrecondition, match="restore it"):
+        own_rig.start()
+    assert "restore it" in gec("init", "--config", own_rig.folder.config).stderr
+    assert not own_rig.folder.state.database.exists()

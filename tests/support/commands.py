@@ -1,0 +1,53 @@
+"""The `gec` command, run as a user runs it."""
+
+import json
+import subprocess
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from appliance.dev.processes import GEC, child
+
+
+def gec(*arguments, **options):
+    done = subprocess.run([*GEC, *map(str, arguments)], capture_output=True, text=True, timeout=90, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def gec_json(*arguments, **options):
+    """The exit code, and the one object on standard output."""
+    done = gec(*arguments, "--json", **options)
+    report = json.loads(done.stdout)
+    assert report["ok"] == (done.returncode == 0)
+    return done.returncode, report
+
+
+@contextmanager
+def serving(config):
+    with child([*GEC, "serve", "--config", str(config), "--json"]) as process:
+        report = json.loads(process.stdout.readline())
+        assert report["ok"], report
+        yield process, report
+
+
+def processes_where(matches):
+    """The live processes for whose folder under /proc `matches` holds."""
+    found = []
+    for folder in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            if matches(folder) and stat(folder)[0] != "Z":
+                found.append(int(folder.name))
+    return found
+
+
+def stat(folder):
+    """State, parent, group, session, and so on."""
+    return (folder / "stat").read_text().rpartition(")")[2].split()
+
+
+def children_of(pid):
+    return processes_where(lambda folder: stat(folder)[1] == str(pid))
+
+
+def alive(pids):
+    return processes_where(lambda folder: int(folder.name) in pids)

@@ -1,0 +1,186 @@
+"""A kernel in this process on real parts: SoftHSM, swtpm, SQLite, TLS, and the transparency service."""
+
+import asyncio
+import secrets
+import ssl
+from contextlib import ExitStack, contextmanager
+from datetime import UTC, datetime, timedelta
+
+import grpc
+import httpx
+from google.protobuf.message_factory import GetMessageClass
+from msgspec.structs import replace
+
+from appliance import examples
+from appliance.client import Client, Reasoning, issue_mandate, sign_policy
+from appliance.client.connection import OPTIONS, method_of
+from appliance.dev.layout import AGENT, AUDITOR, OPERATOR, PRINCIPAL, PUBLISHERS
+from appliance.dev.seeding import seed
+from appliance.runtime.server import running
+from appliance.wire.routes import method_path
+from attestation.encoding import canonical, jose
+from attestation.records.entry import Entry
+from attestation.records.proof import METADATA_KEY, sign_proof
+from attestation.verify import load_trust, verify_audit
+from tests.support.waiting import wait_for
+
+CHECK, REQUEST, CONFIRM, REVISE, CANCEL, SUSPEND = ACTIONS = [
+    f"atp:booking:{name}"
+    for name in ("check_feasibility", "request_confirmation", "confirm", "revise", "cancel", "suspend")
+]
+
+
+def reasoning(confidence=0.9, **changes):
+    fields = {"goal": "Book the trip", "basis": "RULE_BASED", "explanation": "Asked for", **changes}
+    return Reasoning(confidence=confidence, **fields)
+
+
+def amend(token, key, typ="JWT", **changes):
+    """The token with other claims, signed again. None drops a claim."""
+    claims = jose.parse(token, "the token").claims | changes
+    return jose.sign({name: value for name, value in claims.items() if value is not None}, key, typ)
+
+
+class Cast:
+    """The development parties, calling the kernel at `self.grpc`."""
+
+    def __init__(self, folder, address=None):
+        self.folder, self.grpc = folder, address
+        self.key = folder.key
+        self._clients = {}
+
+    @property
+    def trust(self):
+        return load_trust(self.folder.trust)
+
+    def client(self, key):
+        name = key if isinstance(key, str) else key.public_key().public_bytes_raw()
+        if name not in self._clients:
+            signer = self.key(key) if isinstance(key, str) else key
+            self._clients[name] = Client(self.grpc, self.trust, signer, allow_simulated=True, timeout=10)
+        return self._clients[name]
+
+    operator = property(lambda self: self.client(OPERATOR))
+    principal = property(lambda self: self.client(PRINCIPAL))
+    agent = property(lambda self: self.client(AGENT))
+    auditor = property(lambda self: self.client(AUDITOR))
+
+    def hang_up(self):
+        while self._clients:
+            self._clients.popitem()[1].close()
+
+    def booking(self, **zone_a):
+        return self.principal.create_object(examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING | zone_a)
+
+    def mandate(self, target, **claims):
+        agent = {"agent_id": AGENT, "agent_key": self.key(AGENT).public_key()}
+        token = issue_mandate(
+            self.key(PRINCIPAL), target, **agent, actions=ACTIONS, lifetime=timedelta(days=7)
+        )
+        return amend(token, self.key(PRINCIPAL), **claims)
+
+    def engage(self, target=None, **claims):
+        """A new booking, a bound mandate for it, and a session under that."""
+        target = target or self.booking()
+        mandate = self.mandate(target, **claims)
+        self.principal.bind_mandate(mandate)
+        return target, mandate, self.agent.open_session(mandate)
+
+    def bundle(self, serial, policy=examples.BOOKING_POLICY, signers=PUBLISHERS[:2], labels=None):
+        return sign_policy(
+            [self.key(name) for name in signers],
+            profile_id="urn:test",
+            serial=serial,
+            policy_sets={examples.BOOKING_POLICY_URI: policy},
+            action_labels=labels,
+        )
+
+    def stream(self, target):
+        entries = self.auditor.read_stream(target.so_id)
+        return [canonical.parse(entry.json, "the entry") for entry in entries]
+
+    def audit(self, path, **options):
+        self.auditor.export_audit(path)
+        return verify_audit(path, self.trust, allow_simulated=True, **options)
+
+
+class Rig(Cast):
+    def __init__(self, folder, config, loop):
+        super().__init__(folder)
+        self.config, self._loop = config, loop
+        self.offset = timedelta()
+        self.kernel = None
+        self._running = ExitStack()
+
+    def now(self):
+        return datetime.now(UTC) + self.offset
+
+    def wait(self, coroutine):
+        return self.submit(coroutine).result(60)
+
+    def submit(self, coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+
+    def start(self, **changes):
+        context = running(replace(self.config, **changes), self.now)
+        self.kernel = self.wait(context.__aenter__())
+        self._running.callback(lambda: self.wait(context.__aexit__(None, None, None)))
+        backend = self.kernel.backend
+        self.grpc, self.https, self.kernel_id = (
+            backend.endpoints.grpc,
+            backend.endpoints.https,
+            backend.kernel_id,
+        )
+        self.ledger, self.log = backend.ledger, backend.ledger.log
+        pem = self.folder.state.tls_certificate.read_bytes()
+        credentials = grpc.ssl_channel_credentials(pem)
+        self.channel = self._running.enter_context(grpc.secure_channel(self.grpc, credentials, OPTIONS))
+        self.http = self._running.enter_context(https_client(self.https, self.folder.state.tls_certificate))
+
+    def seed(self):
+        seed(self.folder, self.grpc)
+
+    def stop(self):
+        self.hang_up()
+        self._running.close()
+
+    def restart(self, **changes):
+        self.stop()
+        self.start(**changes)
+
+    def proof(self, request, party, **changes):
+        fields = {
+            "kernel_id": self.kernel_id,
+            "method": method_path(method_of(request)),
+            "body": request.SerializeToString(),
+            "jti": secrets.token_hex(16),
+            "now": self.now(),
+        }
+        return sign_proof(self.key(party) if isinstance(party, str) else party, **fields | changes)
+
+    def send(self, request, proof=None, body=None):
+        """Without the client, so that a test can get anything wrong."""
+        method = method_of(request)
+        call = self.channel.unary_unary(
+            method_path(method), None, GetMessageClass(method.output_type).FromString
+        )
+        return call(body or request.SerializeToString(), 30, [(METADATA_KEY, proof)] if proof else [])
+
+    def call(self, request, party):
+        return self.send(request, self.proof(request, party))
+
+    def last_entry(self):
+        return Entry.read(self.log.archive.entry(self.log.durable_size - 1))
+
+    def wait_for_receipts(self):
+        wait_for(lambda: self.ledger.registrar.registered == self.log.durable_size)
+
+    @contextmanager
+    def unchanged(self):
+        size = self.log.durable_size
+        yield
+        assert self.log.durable_size == size
+
+
+def https_client(url, certificate):
+    return httpx.Client(base_url=url, verify=ssl.create_default_context(cafile=certificate), trust_env=False)
