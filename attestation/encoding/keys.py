@@ -12,6 +12,11 @@ from attestation.encoding import base64url
 from attestation.encoding.digests import sha256_hex
 from attestation.errors import Malformed
 
+_FIELD = 2**255 - 19
+_ORDER_8 = 0x05FC536D880238B13933C6D305ACDFD5F098EFF289F4C345B027B2C28F95E826
+# The y coordinates of the eight points whose order divides 8.
+_SMALL_ORDER = (0, 1, _FIELD - 1, _ORDER_8, _FIELD - _ORDER_8)
+
 
 class Signer(Protocol):
     """A private key, in memory or in an HSM."""
@@ -27,8 +32,11 @@ class Jwk(Struct, frozen=True):
     x: str
 
     def __post_init__(self) -> None:
-        if len(base64url.decode(self.x, "the public key")) != 32:
+        raw = base64url.decode(self.x, "the public key")
+        if len(raw) != 32:
             raise Malformed("an Ed25519 public key has 32 bytes")
+        if int.from_bytes(raw, "little") % 2**255 % _FIELD in _SMALL_ORDER:
+            raise Malformed("the public key is a point of small order, for which anyone can sign")
 
     @classmethod
     def from_raw(cls, raw: bytes) -> Self:

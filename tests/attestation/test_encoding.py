@@ -1,9 +1,13 @@
+from contextlib import suppress
+
 import pytest
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from attestation.encoding import base64url, canonical, cose, files, jose, merkle
+from attestation.encoding.keys import Jwk
 from attestation.errors import Malformed, VerificationError
 from attestation.records.statement import Signed
 
@@ -92,3 +96,25 @@ def test_a_legacy_code_page_is_not_guessed(tmp_path):
     (tmp_path / "file").write_bytes("é".encode("cp1252"))
     with pytest.raises(Malformed, match="save it as UTF-8"):
         files.read_text(tmp_path / "file")
+
+
+@pytest.mark.parametrize(
+    "point",
+    [
+        "00" * 32,
+        "01" + "00" * 31,
+        "ec" + "ff" * 30 + "7f",
+        "26e8958fc2b227b045c3f489f2ef98f0d5dfac05d3c63339b13802886d53fc85",
+        "c7176a703d4dd84fba3c0b760d10670f2a2053fa2c39ccc64ec7fd7792ac037a",
+    ],
+)
+def test_a_key_that_anyone_can_sign_for_is_refused(point):
+    def accepts_a_constant(message):
+        with suppress(InvalidSignature):
+            Ed25519PublicKey.from_public_bytes(bytes.fromhex(point)).verify(b"\1" + bytes(63), message)
+            return True
+
+    assert any(accepts_a_constant(bytes([number])) for number in range(256))
+    assert Jwk.of(KEY.public_key())
+    with pytest.raises(Malformed, match="small order"):
+        Jwk.from_raw(bytes.fromhex(point))
