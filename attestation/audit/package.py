@@ -1,5 +1,6 @@
 """The files of an audit package, in a folder or a zip. Nothing is unpacked to disk."""
 
+import lzma
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -16,8 +17,8 @@ from attestation.errors import Malformed, VerificationError
 
 INDEX, EVENTS, CHECKPOINTS, RECEIPTS = "package.json", "events.jsonl", "checkpoints.jsonl", "receipts.jsonl"
 MAX_LINE_BYTES = 8 << 20
-# RuntimeError is what zipfile raises for an encrypted member or an unknown compression.
-READ_ERRORS = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
+# zipfile raises RuntimeError for an encrypted member or an unknown compression, ValueError for a bad name.
+READ_ERRORS = (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 
 
 class Index(Struct, frozen=True):

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import zipfile
 from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
@@ -134,3 +135,17 @@ def test_the_command_exits_with_1_and_names_the_place(copy, demo):
     code, report = gec_json("verify", "audit", copy.path, "--trust", demo.trust, "--allow-simulated")
     assert code == 1
     assert report["reason"].startswith("events.jsonl line 21 (entry 20)")
+
+
+@pytest.mark.parametrize("compression", [zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+def test_a_damaged_zip_is_unreadable_or_refused(copy, tmp_path, compression):
+    path = tmp_path / "package.zip"
+    with zipfile.ZipFile(path, "w", compression) as archive:
+        for file in sorted(copy.path.iterdir()):
+            archive.write(file, f"é/{file.name}")
+    assert verify_audit(path, copy.trust, allow_simulated=True)
+    sound = path.read_bytes()
+    for damaged in sound[:200] + bytes(50) + sound[250:], sound.replace("é".encode(), b"\xff\xff"):
+        path.write_bytes(damaged)
+        with pytest.raises((Malformed, VerificationError)):
+            verify_audit(path, copy.trust, allow_simulated=True)
