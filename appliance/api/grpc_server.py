@@ -24,6 +24,8 @@ OPTIONS = (
     ("grpc.max_receive_message_length", MAX_REQUEST_BYTES),
     # By default a second server could share the port, and take some of the calls.
     ("grpc.so_reuseport", 0),
+    # Clients ping while they wait for a stream.
+    ("grpc.http2.min_ping_interval_without_data_ms", 500),
 )
 
 

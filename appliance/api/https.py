@@ -14,7 +14,7 @@ from appliance.wire import routes
 from appliance.wire.status import HTTP_STATUS_OF
 from attestation.encoding import base64url, canonical
 from attestation.encoding.canonical import JsonObject
-from attestation.errors import GecError, NotFound
+from attestation.errors import GecError, Malformed, NotFound
 from attestation.records import acd, events
 
 JSON = "application/json"
@@ -44,8 +44,11 @@ def make_app(backend: Backend, challenges: Challenges) -> Starlette:
         return _json(await backend.run(lambda turn: _find_manifest(turn, request.path_params["hash"])))
 
     async def challenge(request: Request) -> Response:
-        nonce = base64url.decode(request.query_params.get("nonce", ""), "the nonce")
-        manifest, evidence = await challenges.answer(nonce)
+        if "nonce" not in request.query_params:
+            raise Malformed("add ?nonce= with 16 to 64 fresh random bytes in base64url")
+        manifest, evidence = await challenges.answer(
+            base64url.decode(request.query_params["nonce"], "the nonce")
+        )
         return _json({"manifest": manifest.document, "evidence": evidence.to_cmw()})
 
     app = Starlette(

@@ -37,7 +37,10 @@ OPTIONS = (
     ("grpc.max_receive_message_length", MAX_REPLY_BYTES),
     # A shared connection would bring along the back-off of a channel to the kernel's earlier run.
     ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.http2.max_pings_without_data", 0),
 )
+PING_TIMES = ("grpc.keepalive_time_ms", "grpc.keepalive_timeout_ms", "grpc.http2.ping_timeout_ms")
+MIN_PING_MS = 1000
 
 
 class Attested(NamedTuple):
@@ -48,8 +51,12 @@ class Attested(NamedTuple):
 def attest(address: Address, trust: Trust, at: datetime | None, simulated: bool, timeout: float) -> Attested:
     offered, nonce = fetch_certificate(address, "h2", timeout), secrets.token_bytes(NONCE_BYTES)
     credentials = grpc.ssl_channel_credentials(offered.pem.encode())
+    # A stream may rightly be long or silent, so pings and not a deadline find a kernel that hangs.
+    pings = [(name, max(MIN_PING_MS, int(timeout * 500))) for name in PING_TIMES]
     with ExitStack() as on_failure:
-        channel = on_failure.enter_context(grpc.secure_channel(f"dns:///{address}", credentials, OPTIONS))
+        channel = on_failure.enter_context(
+            grpc.secure_channel(f"dns:///{address}", credentials, [*OPTIONS, *pings])
+        )
         request = attestation_pb2.ChallengeRequest(nonce=nonce)
         reply = _unary(method_of(request), request.SerializeToString(), (), timeout, channel)
         with checking(str(address)):

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import pkcs11
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from pkcs11 import Attribute, KeyType, Mechanism, MechanismFlag, ObjectClass, SlotFlag
 
@@ -35,7 +36,8 @@ class HsmKey:
         try:
             with self._translating():
                 self._connect()
-                if generate and not self._find(ObjectClass.PRIVATE_KEY):
+                self.is_new = generate and not self._find(ObjectClass.PRIVATE_KEY)
+                if self.is_new:
                     self._generate()
                 self._private, self._public = self._load()
         except (Unavailable, FailedPrecondition):
@@ -46,18 +48,27 @@ class HsmKey:
         return self._public
 
     def sign(self, data: bytes, /) -> bytes:
-        with self._lock, self._translating():
-            if self._private is not None:
-                with suppress(pkcs11.PKCS11Error):
-                    return bytes(self._private.sign(data, mechanism=Mechanism.EDDSA))
-            self._reconnect()
-            return bytes(self._private.sign(data, mechanism=Mechanism.EDDSA))
+        """Checked, since one bad signature in the log would end it for good."""
+        signature = self._sign(data)
+        try:
+            self._public.verify(signature, data)
+        except InvalidSignature as error:
+            raise Unavailable(f"{self._name} made a signature that its public key does not verify") from error
+        return signature
 
     def close(self) -> None:
         session, self._session, self._private = self._session, None, None
         if session is not None:
             with suppress(pkcs11.PKCS11Error):
                 session.close()
+
+    def _sign(self, data: bytes) -> bytes:
+        with self._lock, self._translating():
+            if self._private is not None:
+                with suppress(pkcs11.PKCS11Error):
+                    return bytes(self._private.sign(data, mechanism=Mechanism.EDDSA))
+            self._reconnect()
+            return bytes(self._private.sign(data, mechanism=Mechanism.EDDSA))
 
     def _reconnect(self) -> None:
         """A session can be lost, and a login is shared with every other session of the process."""

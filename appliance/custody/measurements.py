@@ -1,6 +1,7 @@
 """What the kernel has measured into the TPM since the machine booted."""
 
 import threading
+from collections.abc import Callable
 from itertools import accumulate
 from pathlib import Path
 from typing import Literal
@@ -26,7 +27,10 @@ class RuntimeLog(Struct, frozen=True, forbid_unknown_fields=True):
 class Measurements:
     """The runtime log is written before the PCR is extended, so that some prefix of it always replays."""
 
-    def __init__(self, tpm: Tpm, path: Path) -> None:
+    def __init__(
+        self, tpm: Tpm, path: Path, on_mismatch: Callable[[Unavailable], None] | None = None
+    ) -> None:
+        self._on_mismatch = on_mismatch
         self._tpm = tpm
         self._path = path
         self._lock = threading.Lock()
@@ -35,6 +39,14 @@ class Measurements:
         if path.exists():
             self._events = canonical.decode(files.read_text(path), RuntimeLog, str(path)).events
         self._reconcile()
+
+    @property
+    def last_manifest(self) -> str | None:
+        return last_measured(self._events, "manifest")
+
+    def check(self) -> None:
+        with self._lock:
+            self._reconcile()
 
     def measure(self, *events: Measurement) -> None:
         """Skips an event that is already the last of its kind."""
@@ -56,9 +68,18 @@ class Measurements:
         if self._tpm.read_pcr(CODE_PCR) == RESET:
             self._tpm.extend(CODE_PCR, self._code)
         if self._tpm.read_pcr(CODE_PCR) != replay([self._code]):
-            raise Unavailable(f"PCR {CODE_PCR} holds other code's measurement; reboot to run this release")
+            raise self._mismatch(f"PCR {CODE_PCR} holds other code's measurement; reboot to run this release")
         values = list(accumulate(self._events, lambda pcr, event: sha256(pcr + event.digest), initial=RESET))
         current = self._tpm.read_pcr(RUNTIME_PCR)
         if current not in values:
-            raise Unavailable(f"{self._path.name} does not replay to PCR {RUNTIME_PCR}; reboot the machine")
+            raise self._mismatch(
+                f"{self._path.name} does not replay to PCR {RUNTIME_PCR}; reboot the machine"
+            )
         self._events = self._events[: values.index(current)]
+
+    def _mismatch(self, reason: str) -> Unavailable:
+        """Unlike a TPM that does not answer, this lasts until the machine reboots."""
+        error = Unavailable(reason)
+        if self._on_mismatch:
+            self._on_mismatch(error)
+        return error

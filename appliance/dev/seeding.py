@@ -24,7 +24,7 @@ def seed(folder: DevFolder, address: str) -> None:
                 operator.register_party(name, folder.key(name).public_key(), [role])
         bundle = sign_policy(
             [folder.key(name) for name in PUBLISHERS[:2]],
-            profile_id="urn:soos:cap-profile:development",
+            profile_id="example-development-v1",
             serial=1,
             policy_sets={examples.BOOKING_POLICY_URI: examples.BOOKING_POLICY},
         )

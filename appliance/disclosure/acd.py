@@ -43,11 +43,11 @@ class AcdIssuer:
             raise NotFound("no session is disclosed at this address")
         self._quota.take(now)
         session, handshake = state.sessions[session_id], transaction.moment.uuid4("handshake")
-        query = events.AcdQueryReceived(handshake, ANONYMOUS, now, ids.xpid_urn(session.xpid))
+        query = events.AcdQueryReceived(handshake, ANONYMOUS, now, ids.xpid_urn(session.xpid), now)
         transaction.record([Draft(query, session.scope)])
 
         if failed := _failed_check(state, session, now):
-            failure = events.AcdValidationFailed(handshake, failed, ANONYMOUS, now)
+            failure = events.AcdValidationFailed(handshake, failed, ANONYMOUS, now, now)
             transaction.record([Draft(failure, session.scope)])
             return CheckFailed(failed, handshake, now)
 
@@ -56,7 +56,12 @@ class AcdIssuer:
             jose.seal(canonical.to_object(record), acd.SIGNATURE_FIELD, self._signer, acd.TYP)
         )
         issued = events.AcdRecordIssued(
-            handshake, sha256_hex(body), state.kernel_id, record.acd_validity_not_after, session.mandate_id
+            handshake,
+            sha256_hex(body),
+            state.kernel_id,
+            record.acd_validity_not_after,
+            session.mandate_id,
+            now,
         )
         transaction.record([Draft(issued, session.scope)])
         return body

@@ -30,7 +30,7 @@ class PtdIssuer:
         profile, manifest = state.require_policy().profile, state.require_identity().manifest.claims
         self._quota.take(transaction.now)
         version, policy_hash = str(profile.serial), profile.cedar_policy_hash
-        transaction.record([Draft(events.PtdQueried(ANONYMOUS, version, policy_hash))])
+        transaction.record([Draft(events.PtdQueried(ANONYMOUS, version, policy_hash, transaction.now))])
         prohibitions = [
             {
                 "record_id": name,

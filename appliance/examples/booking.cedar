@@ -4,8 +4,9 @@
 permit (principal, action in Action::"soos:transition", resource)
 when { context.so.current_phase == "ACTIVE" };
 
+// Not the stream: it would show an agent which of these rules denied it.
 @id("read-bookings")
-permit (principal, action in [Action::"soos:object:read", Action::"soos:stream:read"], resource);
+permit (principal, action == Action::"soos:object:read", resource);
 
 // A thin intent has a confidence of 0.
 @id("confirm-only-with-confidence")

@@ -3,7 +3,7 @@
 import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from attestation.errors import Unavailable
@@ -22,6 +22,19 @@ def writing(path: Path) -> Iterator[None]:
 def make_folder(path: Path) -> None:
     with writing(path):
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
+
+
+@contextmanager
+def new_folder(path: Path) -> Iterator[None]:
+    """Makes the folder if it is missing, and takes it away again if the block leaves it empty."""
+    existed = path.exists()
+    make_folder(path)
+    try:
+        yield
+    finally:
+        if not existed:
+            with suppress(OSError):
+                path.rmdir()
 
 
 def write_file(path: Path, text: str, mode: int = PUBLIC) -> None:

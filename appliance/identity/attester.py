@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from importlib import metadata
 
+from msgspec.structs import replace
+
 from appliance.custody.hsm import HsmKey
 from appliance.custody.measurements import Measurements
 from appliance.custody.tpm import Tpm
@@ -47,20 +49,25 @@ class Attester:
         if self._certificate.platform.attestation_key != base64url.encode(self._attestation_key):
             raise FailedPrecondition("the certificate is for another TPM than this machine's")
         self._simulated = self._certificate.platform.simulated or key.simulated or tpm.is_simulated()
-        # The manifest that the TPM measured last. If its commit failed, the log names another.
-        self._measured: str | None = None
+        # The manifest that this run signed last. If its commit failed, the log names another.
+        self._signed: SignedManifest | None = None
 
     def current(self, transaction: Transaction) -> SignedManifest:
         """The manifest in force. One is issued first if the last is from another run, policy or half-day."""
         identity, policy = transaction.state.identity.get(), transaction.state.policy.get()
         if (
             identity is None
-            or identity.manifest.hash != self._measured
+            or identity.manifest.hash != self._measurements.last_manifest
+            or identity.manifest.claims.tls_key_sha256 != self._deployment.tls_key_hash
             or identity.manifest.claims.cap_profile_hash != (policy and policy.hash)
             or transaction.now - identity.manifest.claims.attestation_timestamp >= RENEW_AFTER
         ):
             return self.issue(transaction)
         return identity.manifest
+
+    def check_platform(self) -> None:
+        """Any thread may ask."""
+        self._measurements.check()
 
     def evidence(self, nonce: bytes, manifest: SignedManifest) -> Evidence:
         """Any thread may ask. The quote is checked, since bad evidence in the log would fail every audit."""
@@ -72,16 +79,24 @@ class Attester:
 
     def issue(self, transaction: Transaction) -> SignedManifest:
         self._check_certificate(transaction)
-        manifest = SignedManifest.sign(self._describe(transaction), self._key)
+        manifest = self._sign(self._describe(transaction))
         measured = [Measurement("manifest", manifest.hash)]
         if policy_hash := manifest.claims.cap_profile_hash:
             measured.insert(0, Measurement("policy", policy_hash.removeprefix("sha256:")))
-        self._measured = None
         self._measurements.measure(*measured)
-        self._measured = manifest.hash
         evidence = self.evidence(sha256(transaction.checkpoint.body), manifest)
         transaction.record([Draft(events.ManifestIssued(manifest.document, evidence.to_cmw()))])
         return manifest
+
+    def _sign(self, claims: Manifest) -> SignedManifest:
+        """One that was not committed is used again, or each retry would lengthen the runtime log."""
+        if self._signed:
+            earlier = self._signed.claims.attestation_timestamp
+            same = replace(claims, attestation_timestamp=earlier) == self._signed.claims
+            if same and claims.attestation_timestamp - earlier < RENEW_AFTER:
+                return self._signed
+        self._signed = SignedManifest.sign(claims, self._key)
+        return self._signed
 
     def _check_certificate(self, transaction: Transaction) -> None:
         with checking("run `gec enroll` again", Unavailable):
@@ -108,7 +123,7 @@ class Attester:
             conformance_level=TPM_ONLY_LEVEL,
             enforced_level=ENFORCED_LEVEL,
             kernel_version=self._version,
-            loaded_policy_ids=tuple(sorted(policy.sets)) if policy else (),
+            loaded_policy_ids=tuple(sorted(policy.profile.policy_sets)) if policy else (),
             cedar_policy_hash=policy.profile.cedar_policy_hash if policy else None,
             cap_profile_id=policy.profile.cap_profile_id if policy else None,
             cap_profile_hash=policy.hash if policy else None,

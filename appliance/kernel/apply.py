@@ -13,7 +13,6 @@ from attestation.records.certificate import read_certificate
 from attestation.records.entry import Entry, Header
 from attestation.records.mandate import PresentedMandate
 from attestation.records.manifest import SignedManifest
-from attestation.rules.cedar import PolicySet
 
 
 def apply(state: State, entry: Entry) -> None:
@@ -47,9 +46,7 @@ def _apply_to_kernel(state: State, header: Header, event: events.Event) -> None:
             state.identity.set(Identity(manifest, read_certificate(manifest.claims.attestation_certificate)))
             state.manifests[manifest.hash] = header.log_index
         case events.BundleUpdated():
-            profile = event.bundle.profile
-            sets = {name: PolicySet(name, text) for name, text in profile.policy_sets.items()}
-            state.policy.set(Policy(profile, profile.hash, sets))
+            state.policy.set(Policy(event.bundle.profile))
         case events.PartyRegistered(party=party):
             state.parties[party.party_id] = state.parties_by_key[party.public_key.fingerprint] = party
         case events.TypeRegistered(declaration=declaration):
@@ -63,7 +60,7 @@ def _apply_to_object(state: State, so_id: str, header: Header, event: events.Eve
         case events.SoCreated():
             state.objects[so_id] = created_object(so_id, event)
         case events.MandateBound():
-            mandate, target = PresentedMandate.parse(event.mandate_jwt), state.objects[so_id]
+            mandate, target = PresentedMandate.recorded(event.mandate_jwt), state.objects[so_id]
             state.mandates[mandate.claims.jti] = BoundMandate(mandate.claims, mandate.token_hash)
             state.objects[so_id] = replace(target, mandate_ids=(*target.mandate_ids, mandate.claims.jti))
         case events.MandateRevoked():

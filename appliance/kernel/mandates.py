@@ -27,7 +27,7 @@ def bind_mandate(
     try:
         mandate_steps.check_bindable(state, mandate, target, now)
     except Denied as denied:
-        return [denial(target.so_id, presented, denied)]
+        return [denial(state, target.so_id, presented, denied)]
     if mandate.parent_mandate_id is not None:
         raise Malformed("only a root mandate can be bound, and this one has a parent_mandate_id")
     if mandate.jti in state.mandates:
@@ -66,7 +66,7 @@ def refuse_holder(
         mandate_steps.check_standing(state, presented.claims, objects.find(state, so_id), now)
         mandate_steps.check_bound(state, presented)
     except Denied as denied:
-        return denial(so_id, presented, denied)
+        return denial(state, so_id, presented, denied)
     return None
 
 
@@ -74,7 +74,10 @@ def scope_of(so_id: str, presented: PresentedMandate) -> Scope:
     return Scope(so_id, presented.claims.sub, presented.claims.jti)
 
 
-def denial(so_id: str, presented: PresentedMandate, denied: Denied) -> Draft:
+def denial(state: State, so_id: str, presented: PresentedMandate, denied: Denied) -> Draft:
+    # Only the object's own principal may put a token, or an agent's name, into its stream.
+    if presented.claims.iss != state.objects[so_id].human_principal_id:
+        return _unproven(state, so_id, presented, denied)
     kind = events.NarrowingViolation if denied.code == DenyCode.NARROWING_VIOLATION else events.MandateDenied
     return Draft(kind(denied.code, denied.reason, presented.jws.token), scope_of(so_id, presented))
 

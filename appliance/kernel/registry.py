@@ -2,7 +2,7 @@
 
 from appliance.kernel import roles
 from appliance.kernel.decision import Draft
-from appliance.kernel.state import State
+from appliance.kernel.state import Policy, State
 from attestation.errors import AlreadyExists, FailedPrecondition, Forbidden, Malformed, NotFound, checking
 from attestation.records import events
 from attestation.records.bundle import Bundle
@@ -36,8 +36,9 @@ def load_policy(state: State, caller: str, bundle: Bundle) -> list[Draft]:
         raise FailedPrecondition(
             f"the bundle's serial must be above {current.profile.serial}, the loaded one's"
         )
-    check_labels(profile)
-    sets = {name: PolicySet(name, text) for name, text in profile.policy_sets.items()}
+    sets = Policy(profile).sets
+    declared = {action for declaration in state.types.values() for action in declaration.actions}
+    check_labels(profile, declared.union(*(policy_set.named_actions() for policy_set in sets.values())))
     for declaration in state.types.values():
         _check_covered(declaration, sets)
     return [Draft(events.BundleUpdated(bundle))]

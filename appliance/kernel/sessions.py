@@ -21,7 +21,9 @@ def open_session(
     agent = roles.party_in_role(state, caller, Role.AGENT)
     if agent is None or agent.party_id != mandate.sub:
         reason = f"the Party Registry has no agent {mandate.sub} with the mandate's cnf key"
-        return [mandates.denial(mandate.so_id, presented, Denied(DenyCode.AGENT_NOT_REGISTERED, reason))]
+        return [
+            mandates.denial(state, mandate.so_id, presented, Denied(DenyCode.AGENT_NOT_REGISTERED, reason))
+        ]
     xpid = ids.xpid(state.kernel_id, agent.hash)
     scope = Scope(mandate.so_id, agent.party_id, mandate.jti, moment.uuid7("session"), xpid)
     return [

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from typing import Final
 
 from appliance.kernel.decision import Scope
@@ -28,8 +29,15 @@ class Identity:
 @dataclass(frozen=True)
 class Policy:
     profile: CapProfile
-    hash: str
-    sets: dict[str, PolicySet]
+
+    @cached_property
+    def hash(self) -> str:
+        return self.profile.hash
+
+    @cached_property
+    def sets(self) -> dict[str, PolicySet]:
+        """Parsed at first use, so that recovery gives Cedar no bundle that has been replaced."""
+        return {name: PolicySet(name, text) for name, text in self.profile.policy_sets.items()}
 
 
 @dataclass(frozen=True, slots=True)

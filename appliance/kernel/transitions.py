@@ -100,6 +100,7 @@ class _Attempt:
                 action_attempted=self._action,
                 context_hash=sha256_hex(canonical.encode(self._accepted.document)),
                 outcome="REFUSED",
+                timestamp=self._moment.now,
             )
         )
         raise Denied(DenyCode.CONSTITUTIONAL_VIOLATION, "a Tier 0 prohibition forbids this action")

@@ -14,7 +14,7 @@ from appliance.ledger.answers import Answers
 from appliance.ledger.archive import Archive
 from appliance.ledger.store import Store
 from attestation.encoding.keys import Signer
-from attestation.errors import LogDamaged, checking
+from attestation.errors import GecError, LogDamaged, checking
 from attestation.records.chain import Chain
 from attestation.records.entry import Entry, Header, Request, SignatureLabel
 from attestation.records.statement import Signed
@@ -40,16 +40,17 @@ class Log:
         self.chain = Chain(signer.public_key(), Table(self._journal))
         self.state = State(self.chain.kernel_id, self._journal)
         self.answers = Answers(self._journal)
-        self.archive = Archive(store, self.chain, self.report_damage)
+        self.archive = Archive(store, self.chain, self.halt)
         # Once set, the kernel signs nothing more.
-        self.damage: LogDamaged | None = None
+        self.halted: GecError | None = None
 
     @property
     def durable_size(self) -> int:
         return self.chain.checkpoint.size
 
-    def report_damage(self, error: LogDamaged) -> None:
-        self.damage = self.damage or error
+    def halt(self, error: GecError) -> None:
+        """For a failed self-check, from any thread."""
+        self.halted = self.halted or error
 
     def catch_up(self) -> None:
         """Takes in the commits that the store has and memory lacks: all of them at start."""

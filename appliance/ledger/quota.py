@@ -1,6 +1,6 @@
-"""A bound on the entries that strangers can cause."""
+"""A bound on the entries that a caller without authority can cause."""
 
-from collections import deque
+from collections import Counter, deque
 from datetime import datetime, timedelta
 
 from attestation.errors import Overloaded
@@ -12,11 +12,16 @@ class Quota:
     def __init__(self, per_minute: int, what: str) -> None:
         self._per_minute = per_minute
         self._what = what
-        self._taken: deque[datetime] = deque()
+        self._taken: deque[tuple[datetime, str | None]] = deque()
+        self._counts: Counter[str | None] = Counter()
 
-    def take(self, now: datetime) -> None:
-        while self._taken and now - self._taken[0] >= WINDOW:
-            self._taken.popleft()
-        if len(self._taken) >= self._per_minute:
+    def take(self, now: datetime, caller: str | None = None) -> None:
+        while self._taken and now - self._taken[0][0] >= WINDOW:
+            _, earlier = self._taken.popleft()
+            self._counts[earlier] -= 1
+            if not self._counts[earlier]:
+                del self._counts[earlier]
+        if self._counts[caller] >= self._per_minute:
             raise Overloaded(f"more than {self._per_minute} {self._what} in a minute; try again later")
-        self._taken.append(now)
+        self._taken.append((now, caller))
+        self._counts[caller] += 1

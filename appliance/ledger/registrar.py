@@ -65,7 +65,7 @@ class Registrar:
                 self._register_some()
                 self.failure, delay = None, FIRST_RETRY_SECONDS
             except LogDamaged as error:
-                self._log.report_damage(error)
+                self._log.halt(error)
                 return
             except Unavailable as error:
                 if self.failure is None:

@@ -15,13 +15,13 @@ DESPITE_BACKLOG = (events.MandateRevoked, events.ManifestIssued)
 
 
 class Transaction:
-    def __init__(self, log: Log, moment: Moment, unproven: Quota, backlog_full: bool) -> None:
+    def __init__(self, log: Log, moment: Moment, refusals: Quota, backlog_full: bool) -> None:
         self.state = log.state
         self.moment = moment
         self.now = moment.now
         self.checkpoint = log.chain.checkpoint
         self._log = log
-        self._unproven = unproven
+        self._refusals = refusals
         self._backlog_full = backlog_full
 
     @property
@@ -30,7 +30,7 @@ class Transaction:
 
     def record(self, drafts: Sequence[Draft], request: Request | None = None) -> list[Entry]:
         for draft in drafts:
-            self._check_recordable(draft.event)
+            self._check_recordable(draft.event, request)
         return [self._log.append(draft, self.moment, request) for draft in drafts]
 
     def once(self, proof: Proof, decide: Callable[[], Sequence[Draft]]) -> list[Entry]:
@@ -44,7 +44,7 @@ class Transaction:
     def entry(self, index: int) -> Entry:
         return self._log.entry(index)
 
-    def _check_recordable(self, event: events.Event) -> None:
+    def _check_recordable(self, event: events.Event, request: Request | None) -> None:
         if self._backlog_full and not isinstance(event, DESPITE_BACKLOG):
             raise Overloaded("too many entries wait for the transparency service; only revocations are taken")
         if not isinstance(event, events.WITHOUT_ATTESTATION):
@@ -52,5 +52,8 @@ class Transaction:
             with checking("the kernel is not attested", Unavailable):
                 identity.certificate.check_valid(self.now)
                 identity.manifest.claims.check_fresh(self.now)
+        # Strangers share one quota, since they can make keys at will. A revoked agent has its own.
         if isinstance(event, events.UnprovenCallerDenied):
-            self._unproven.take(self.now)
+            self._refusals.take(self.now)
+        elif isinstance(event, events.MandateDenied):
+            self._refusals.take(self.now, request.caller if request else None)

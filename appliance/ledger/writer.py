@@ -20,6 +20,7 @@ from appliance.ledger.log import Log, Mark
 from appliance.ledger.quota import Quota
 from appliance.ledger.registrar import Registrar
 from appliance.ledger.transaction import Transaction
+from attestation.encoding import times
 from attestation.errors import GecError, LogDamaged, Overloaded, Unavailable
 
 T = TypeVar("T")
@@ -28,7 +29,7 @@ _Job = tuple[Callable[[Transaction], Any], Future[Any]]
 
 MAX_WAITING = 1024
 MAX_BATCH = 64
-UNPROVEN_PER_MINUTE = 60
+REFUSALS_PER_MINUTE = 60
 
 logger = logging.getLogger(__name__)
 
@@ -45,7 +46,7 @@ class Ledger:
         self.failure: GecError | None = None
         self._clock = clock
         self._now = datetime.min.replace(tzinfo=UTC)
-        self._unproven = Quota(UNPROVEN_PER_MINUTE, "mandates without a valid signature or holder")
+        self._refusals = Quota(REFUSALS_PER_MINUTE, "refused mandates")
         self._in_doubt = False
         self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
         self._intake = threading.Lock()
@@ -62,6 +63,11 @@ class Ledger:
                 raise Overloaded(f"{MAX_WAITING} requests are waiting; try again later")
             self._jobs.put((operation, reply))
         return reply
+
+    def check_clock(self) -> None:
+        """The kernel's time stands still while the clock is behind it, and every proof looks too old."""
+        if self._now - self._clock() > times.CLOCK_SKEW:
+            raise Unavailable(f"the system clock is behind the kernel's time, {times.show(self._now)}")
 
     def close(self) -> None:
         with self._intake:
@@ -104,8 +110,8 @@ class Ledger:
         return replies
 
     def _check_sound(self) -> None:
-        if self.log.damage:
-            raise LogDamaged(str(self.log.damage))
+        if halted := self.log.halted:
+            raise type(halted)(str(halted))
         if self._in_doubt:
             self.log.catch_up()
             self._in_doubt = False
@@ -116,8 +122,8 @@ class Ledger:
         except Exception as error:  # noqa: BLE001 (it is raised again in the caller's thread)
             self.log.rollback(mark)
             if isinstance(error, LogDamaged):
-                self.log.report_damage(error)
-            if isinstance(error, Unavailable):
+                self.log.halt(error)
+            if isinstance(error, Unavailable) and not self.log.halted:
                 if str(error) != str(self.failure):
                     logger.error("%s", error)
                 self.failure = error
@@ -129,4 +135,4 @@ class Ledger:
         # A clock that is set back must not revive an expired mandate or an old proof.
         self._now = max(now, self._now, self.log.chain.last_time or now)
         moment = Moment(self._now, secrets.token_bytes(32))
-        return Transaction(self.log, moment, self._unproven, self.registrar.is_full())
+        return Transaction(self.log, moment, self._refusals, self.registrar.is_full())

@@ -12,7 +12,7 @@ from appliance.identity.enrolment import Candidate, Operator, enrol
 from appliance.ledger import store
 from appliance.runtime.config import Config
 from appliance.runtime.state_folder import StateFolder
-from attestation.encoding import keys
+from attestation.encoding import files, keys
 from attestation.errors import AlreadyExists, FailedPrecondition
 from attestation.records.certificate import Certificate, read_certificate
 
@@ -25,13 +25,19 @@ def initialize(state: StateFolder, hsm: HsmSettings, tpm_settings: TpmSettings) 
         raise FailedPrecondition(f"{state.database} is missing; restore it, since one key has one log")
     tpm = Tpm(tpm_settings)
     tpm.ek_certificate()
-    with closing(HsmKey(hsm, generate=True)) as key:
+    # The folder comes before the key, so that no key is made that could not be noted as this kernel's.
+    with disk.new_folder(state.path), disk.exclusive(state.path):
+        with closing(HsmKey(hsm, generate=True)) as key:
+            if key.is_new:
+                disk.write_file(state.public_key, keys.public_pem(key.public_key()))
+            elif not state.public_key.exists() or files.read_public_key(state.public_key) != key.public_key():
+                raise AlreadyExists(
+                    f"the token already has a key labelled {hsm.key_label}, and one key has one log; "
+                    "restore that kernel's state folder, or choose a new key_label"
+                )
         tpm.create_attestation_key()
-        disk.make_folder(state.path)
-        with disk.exclusive(state.path):
-            disk.write_file(state.public_key, keys.public_pem(key.public_key()))
-            store.SCHEMA.create(state.database)
-        return keys.fingerprint(key.public_key())
+        store.SCHEMA.create(state.database)
+    return keys.fingerprint(key.public_key())
 
 
 def certify(config: Config, operator: Operator, now: datetime) -> Certificate:

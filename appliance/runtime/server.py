@@ -2,8 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing, suppress
-from itertools import count
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing
 
 from appliance.api import https
 from appliance.api.backend import Backend
@@ -23,11 +22,9 @@ from appliance.ledger.registrar import Registrar
 from appliance.ledger.store import Store
 from appliance.ledger.writer import Clock, Ledger, system_clock
 from appliance.runtime.config import Config
+from appliance.runtime.supervisor import Supervisor
 from appliance.transparency.client import TransparencyClient
 from appliance.wire.address import Address
-from attestation.errors import GecError
-
-TICK_SECONDS, TICKS_PER_RENEWAL = 0.5, 30
 
 
 def serve(config: Config, on_ready: Callable[[Endpoints], None]) -> None:
@@ -42,31 +39,8 @@ def serve(config: Config, on_ready: Callable[[Endpoints], None]) -> None:
     asyncio.run(run())
 
 
-class RunningKernel:
-    def __init__(self, backend: Backend, server: GrpcServer) -> None:
-        self.backend = backend
-        self._server = server
-
-    async def watch(self, stop: asyncio.Event) -> None:
-        """Renews the manifest and reports health. Raises `LogDamaged` when the log is found damaged."""
-        ledger, attester = self.backend.ledger, self.backend.attester
-        for tick in count():
-            if stop.is_set():
-                return
-            # After a failure, a new manifest tries the HSM, the TPM and the disk. Nothing else might,
-            # once callers avoid this kernel. The ledger logs and keeps what goes wrong.
-            if tick % TICKS_PER_RENEWAL == 0:
-                with suppress(GecError):
-                    await self.backend.run(attester.issue if ledger.failure else attester.current)
-            if ledger.log.damage:
-                raise ledger.log.damage
-            await self._server.report_health(serving=not (ledger.failure or ledger.registrar.is_full()))
-            with suppress(TimeoutError):
-                await asyncio.wait_for(stop.wait(), TICK_SECONDS)
-
-
 @asynccontextmanager
-async def running(config: Config, clock: Clock = system_clock) -> AsyncIterator[RunningKernel]:
+async def running(config: Config, clock: Clock = system_clock) -> AsyncIterator[Supervisor]:
     config.state.require_initialized()
     certificate, listen = config.state.read_certificate(), config.listen
     async with AsyncExitStack() as servers:
@@ -88,7 +62,7 @@ async def running(config: Config, clock: Clock = system_clock) -> AsyncIterator[
         await servers.enter_async_context(server.serving(backend, challenges))
         app = https.make_app(backend, challenges)
         await servers.enter_async_context(http.serving(app, listener, tls.server_context()))
-        yield RunningKernel(backend, server)
+        yield Supervisor(backend, server)
 
 
 def _assemble(
@@ -96,10 +70,10 @@ def _assemble(
 ) -> Backend:
     service = parts.enter_context(closing(TransparencyClient(config.transparency)))
     key = parts.enter_context(closing(HsmKey(config.hsm)))
-    tpm = Tpm(config.tpm)
-    attester = Attester(key, tpm, Measurements(tpm, config.state.runtime_log), deployment)
     store = parts.enter_context(closing(Store(config.state.database)))
     log = Log(store, key)
+    tpm = Tpm(config.tpm)
+    attester = Attester(key, tpm, Measurements(tpm, config.state.runtime_log, log.halt), deployment)
     log.catch_up()
     registrar = Registrar(log, store, service, config.transparency.max_backlog)
     registrar.start()

@@ -143,6 +143,7 @@ class CapViolation(Event, frozen=True, tag="CAP_VIOLATION_DETECTED"):
     action_attempted: str
     context_hash: HexDigest
     outcome: Literal["REFUSED"]
+    timestamp: Time
 
 
 class ActionResult(Event, frozen=True, tag="ACTION_RESULT_RECORDED"):
@@ -169,6 +170,7 @@ class AcdQueryReceived(Event, frozen=True, tag="ACD_QUERY_RECEIVED"):
     resource_provider_id: str
     request_timestamp: Time
     agent_xpid: str
+    timestamp: Time
     ale_type: Literal["ALE-056"] = "ALE-056"
 
 
@@ -178,6 +180,7 @@ class AcdRecordIssued(Event, frozen=True, tag="ACD_RECORD_ISSUED"):
     kia_key_id: HexDigest
     acd_validity_not_after: Time
     mjwt_jti: str
+    timestamp: Time
     ale_type: Literal["ALE-057"] = "ALE-057"
 
 
@@ -186,6 +189,7 @@ class AcdValidationFailed(Event, frozen=True, tag="ACD_VALIDATION_FAILED"):
     failed_check: int
     resource_provider_id: str
     failure_timestamp: Time
+    timestamp: Time
     ale_type: Literal["ALE-059"] = "ALE-059"
 
 
@@ -193,6 +197,7 @@ class PtdQueried(Event, frozen=True, tag="PTD_QUERIED"):
     requester_id: str
     ptd_version: str
     cedar_policy_hash: PrefixedDigest
+    timestamp: Time
 
 
 def _tagged(base: type[Event]) -> dict[str, type[Event]]:

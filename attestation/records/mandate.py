@@ -11,6 +11,7 @@ from attestation.encoding.ids import Name, Uuid7
 from attestation.encoding.keys import Jwk
 from attestation.errors import Malformed
 
+WHAT = "the mandate"
 MAX_LENGTH = 16 << 10
 # Claims of later revisions that restrict a mandate. To ignore one would grant more than its issuer meant.
 UNSUPPORTED_CLAIMS = ("consent_scope", "sub_agent_scope", "purpose_code")
@@ -65,13 +66,19 @@ class PresentedMandate:
 
     @classmethod
     def parse(cls, token: str) -> Self:
-        jws = jose.parse(token, "the mandate", MAX_LENGTH)
+        jws = jose.parse(token, WHAT, MAX_LENGTH)
         if not isinstance(jws.header.get("kid"), str):
             raise Malformed("the header of the mandate has no kid")
         for claim in UNSUPPORTED_CLAIMS:
             if claim in jws.claims:
                 raise Malformed(f"the mandate carries {claim}, which this kernel cannot enforce")
-        return cls(jws, canonical.convert(jws.claims, Mandate, "the mandate"))
+        return cls(jws, canonical.convert(jws.claims, Mandate, WHAT))
+
+    @classmethod
+    def recorded(cls, token: str) -> Self:
+        """For one in the log, which passed the rules of its day."""
+        jws = jose.parse(token, WHAT)
+        return cls(jws, canonical.convert(jws.claims, Mandate, WHAT))
 
     @property
     def token_hash(self) -> str:

@@ -1,5 +1,6 @@
 """CAP Tier 0: built in, and matched against the labels that the signed bundle gives to actions."""
 
+from collections.abc import Set
 from typing import Literal
 
 from attestation.errors import Malformed
@@ -19,9 +20,11 @@ TIER_0: dict[str, Literal["0A", "0B"]] = {
 }
 
 
-def check_labels(profile: CapProfile) -> None:
-    """A misspelt label would prohibit nothing, and nobody would notice."""
+def check_labels(profile: CapProfile, known_actions: Set[str]) -> None:
+    """A misspelt label or action would prohibit nothing, and nobody would notice."""
     for action, labels in profile.action_labels.items():
+        if action not in known_actions:
+            raise Malformed(f"the labelled action {action} is in no registered type, and no policy names it")
         if unknown := sorted(set(labels) - TIER_0.keys()):
             raise Malformed(f"action {action} has the label {unknown[0]}; the labels are {', '.join(TIER_0)}")
 

@@ -12,7 +12,9 @@ from appliance.custody.hsm import ED25519_OID, HsmKey
 from appliance.custody.measurements import Measurements
 from appliance.custody.tpm import Tpm
 from appliance.dev.simulators import simulated_tpm
-from attestation.errors import Unavailable
+from appliance.runtime.provisioning import initialize
+from appliance.runtime.state_folder import StateFolder
+from attestation.errors import AlreadyExists, Unavailable
 from attestation.records.evidence import CODE_PCR, RUNTIME_PCR, Measurement, replay
 
 
@@ -118,3 +120,22 @@ def test_a_pcr_that_something_else_extended_stops_the_quotes(tpm_settings, tmp_p
     tpm.extend(index, bytes(32))
     with pytest.raises(Unavailable, match=f"PCR {index}"):
         measurements.evidence(bytes(32))
+
+
+def test_a_signature_from_another_private_key_is_not_used(hsm, key):
+    assert key.sign(b"sound")
+    with closing(HsmKey(replace(hsm, key_label="swapped-in"), generate=True)), session_on(hsm) as session:
+        session.get_key(ObjectClass.PRIVATE_KEY, label=hsm.key_label).destroy()
+        session.get_key(ObjectClass.PRIVATE_KEY, label="swapped-in")[Attribute.LABEL] = hsm.key_label
+    with pytest.raises(Unavailable, match="does not verify"):
+        key.sign(b"unsound")
+
+
+def test_a_key_gets_no_second_log_and_a_cut_short_init_is_repeated(hsm, tpm_settings, tmp_path):
+    state = StateFolder(tmp_path / "first")
+    kernel_id = initialize(state, hsm, tpm_settings)
+    with pytest.raises(AlreadyExists, match="one key has one log"):
+        initialize(StateFolder(tmp_path / "second"), hsm, tpm_settings)
+    assert not (tmp_path / "second").exists()
+    state.database.unlink()
+    assert initialize(state, hsm, tpm_settings) == kernel_id

@@ -69,6 +69,8 @@ def test_one_principal_cannot_grant_bind_or_revoke_for_another(rig):
     rig.operator.register_party("rival", key.public_key(), [Role.HUMAN_PRINCIPAL])
     target, mandate, session = rig.engage()
     assert code_for(rig, target, amend(mandate, key, iss="rival")) == "MJWT_PRINCIPAL_MISMATCH"
+    recorded = rig.stream(target)[-1]
+    assert (recorded["agent_id"], "mandate_jwt" in recorded) == (None, False)
     with pytest.raises(NotFound):
         rig.client(key).bind_mandate(rig.mandate(target))
     with pytest.raises(NotFound):
@@ -100,6 +102,21 @@ def test_denials_of_strangers_are_rate_limited_and_agents_go_on(own_rig):
     with own_rig.unchanged(), pytest.raises(Overloaded):
         thief.open_session(mandate)
     assert session.transition(CHECK)
+
+
+def test_a_revoked_agent_can_cause_only_so_many_entries_a_minute(own_rig):
+    _, mandate, session = own_rig.engage()
+    own_rig.principal.revoke_mandate(jti(mandate), "Misbehaves")
+    for _ in range(60):
+        with denied("MANDATE_REVOKED"):
+            session.transition(CHECK)
+    with own_rig.unchanged(), pytest.raises(Overloaded):
+        session.transition(CHECK)
+    with denied("MANDATE_REVOKED"):
+        own_rig.principal.bind_mandate(mandate)
+    own_rig.offset = timedelta(seconds=61)
+    with denied("MANDATE_REVOKED"):
+        session.transition(CHECK)
 
 
 def test_a_revoked_mandate_stops_an_open_session(rig):

@@ -15,6 +15,10 @@ from tests.support.rig import CANCEL, CHECK, REQUEST
 ALLOW = "permit (principal, action, resource);"
 
 
+def when(condition):
+    return ALLOW.replace(";", f" when {{ {condition} }};")
+
+
 def new_key():
     return Ed25519PrivateKey.generate().public_key()
 
@@ -60,13 +64,17 @@ def test_a_party_keeps_its_name_and_its_key(rig):
         ({"signers": ["publisher-1", "operator"]}, Forbidden, "not a publisher"),
         ({"serial": 1}, FailedPrecondition, "serial"),
         ({"policy": "permit everything"}, Malformed, "not valid Cedar"),
-        ({"policy": ALLOW.replace(";", " when { context.so.colour == 1 };")}, Malformed, "colour"),
+        ({"policy": when("context.so.colour == 1")}, Malformed, "colour"),
         (
             {"policy": 'permit (principal, action == Action::"atp:booking:cancel", resource);'},
             Malformed,
             "covers",
         ),
         ({"labels": {CANCEL: ["MANIPULATON"]}}, Malformed, "MANIPULATON"),
+        ({"labels": {"atp:booking:cancle": ["MANIPULATION"]}}, Malformed, "cancle"),
+        ({"policy": when("(" * 2000 + "true" + ")" * 2000)}, Malformed, "too deeply nested"),
+        ({"policy": when("1 == 2 || " * 900 + "true")}, Malformed, "too long"),
+        ({"policy": when("1 + " * 200_000 + "1 == 2")}, Malformed, "too long"),
     ],
 )
 def test_a_faulty_bundle_is_not_loaded(rig, bundle, error, words):
@@ -75,7 +83,7 @@ def test_a_faulty_bundle_is_not_loaded(rig, bundle, error, words):
 
 
 def test_a_new_bundle_is_enforced_measured_and_attested(own_rig, tmp_path):
-    _, _, session = own_rig.engage()
+    target, _, session = own_rig.engage()
     before = own_rig.agent.kernel.manifest
     loaded = own_rig.operator.load_policy(own_rig.bundle(2, ALLOW, labels={CANCEL: ["MANIPULATION"]}))
     after = own_rig.auditor.kernel.manifest.claims
@@ -84,6 +92,7 @@ def test_a_new_bundle_is_enforced_measured_and_attested(own_rig, tmp_path):
     with denied("CONSTITUTIONAL_VIOLATION"):
         session.transition(CANCEL)
     assert session.transition(CHECK)
+    assert list(own_rig.agent.read_stream(target.so_id))
     assert own_rig.audit(tmp_path / "audit").manifests == 3
 
 
@@ -131,8 +140,11 @@ def test_an_agent_reads_only_while_it_holds_a_mandate(rig):
     for client in rig.agent, rig.operator, rig.client(Ed25519PrivateKey.generate()):
         check_hidden(client)
     _, mandate, _ = rig.engage(target)
-    entries = list(rig.agent.read_stream(target.so_id))
-    assert list(rig.agent.read_stream(target.so_id, from_log_index=entries[2].log_index)) == entries[2:]
+    assert rig.agent.get_object(target.so_id) == target
+    with pytest.raises(NotFound):
+        rig.agent.read_stream(target.so_id)
+    entries = list(rig.principal.read_stream(target.so_id))
+    assert list(rig.principal.read_stream(target.so_id, from_log_index=entries[2].log_index)) == entries[2:]
     rig.principal.revoke_mandate(jose.parse(mandate, "the mandate").claims["jti"], "Done")
     check_hidden(rig.agent)
 
@@ -145,3 +157,23 @@ def test_a_policy_that_permits_transitions_permits_no_reading(own_rig):
     assert session.transition(CHECK)
     with pytest.raises(NotFound):
         own_rig.agent.get_object(target.so_id)
+
+
+def test_long_lists_and_brackets_in_text_are_no_deep_policy(own_rig):
+    names = ", ".join(f'"(({number}.;"' for number in range(5000))
+    chain = " || ".join(f'context.zone_a.supplier_id == "s{number}"' for number in range(300))
+    listed = when(f"[{names}].contains(context.zone_a.supplier_id)")
+    own_rig.operator.load_policy(own_rig.bundle(2, f"// {'(' * 100}\n{listed}{when(chain)}"))
+    for supplier in "((4999.;", "s299":
+        assert own_rig.engage(own_rig.booking(supplier_id=supplier))[2].transition(CHECK)
+    with denied("POLICY_DENY"):
+        own_rig.engage()[2].transition(CHECK)
+
+
+def test_a_stricter_release_still_opens_the_log(own_rig, monkeypatch):
+    target, _, _ = own_rig.engage(note="a claim that is ignored today")
+    own_rig.operator.load_policy(own_rig.bundle(2, ALLOW))
+    monkeypatch.setattr("attestation.records.mandate.UNSUPPORTED_CLAIMS", ("note",))
+    monkeypatch.setattr("attestation.rules.cedar.MAX_OPERATORS", 0)
+    own_rig.restart()
+    assert own_rig.engage(target)[2].transition(CHECK)

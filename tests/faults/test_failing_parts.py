@@ -1,13 +1,10 @@
 """A disk, an HSM, a TPM and a transparency service that fail."""
 
-import asyncio
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from itertools import count, cycle
 
 import pytest
-from grpc_health.v1 import health_pb2, health_pb2_grpc
 from msgspec.structs import replace
 
 from appliance.api import audit
@@ -18,20 +15,10 @@ from appliance.transparency.client import TransparencyClient
 from appliance.wire.registry_pb2 import LoadPolicyRequest
 from attestation.encoding import jose
 from attestation.errors import Overloaded, Unavailable
+from tests.support.faults import fail, patched
 from tests.support.outcomes import status
 from tests.support.rig import CHECK, REQUEST
 from tests.support.waiting import wait_for
-
-
-def fail(*_):
-    raise Unavailable("an injected fault")
-
-
-@contextmanager
-def patched(owner, name, stand_in):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(owner, name, stand_in)
-        yield
 
 
 def state_of(rig, target):
@@ -143,19 +130,3 @@ def test_an_export_without_receipts_fails_and_leaves_no_package(own_rig, tmp_pat
     assert list(tmp_path.iterdir()) == []
     wait_for(lambda: own_rig.ledger.registrar.failure is None)
     assert own_rig.audit(tmp_path / "audit")
-
-
-def test_health_follows_a_failure_and_returns_without_a_caller(own_rig, monkeypatch):
-    def serving():
-        reply = health_pb2_grpc.HealthStub(own_rig.channel).Check(health_pb2.HealthCheckRequest())
-        return reply.status == reply.SERVING
-
-    monkeypatch.setattr("appliance.runtime.server.TICKS_PER_RENEWAL", 1)
-    watch = own_rig.submit(own_rig.kernel.watch(asyncio.Event()))
-    assert serving()
-    with patched(HsmKey, "sign", fail):
-        with pytest.raises(Unavailable):
-            own_rig.booking()
-        wait_for(lambda: not serving())
-    wait_for(serving)
-    watch.cancel()

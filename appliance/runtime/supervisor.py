@@ -1,0 +1,54 @@
+"""What a running kernel does unasked: check itself, renew its manifest, and report its health."""
+
+import asyncio
+import logging
+from contextlib import suppress
+from itertools import count
+
+from appliance.api.backend import Backend
+from appliance.api.grpc_server import GrpcServer
+from attestation.errors import GecError, Unavailable
+
+TICK_SECONDS, TICKS_PER_RENEWAL = 1, 15
+
+logger = logging.getLogger(__name__)
+
+
+class Supervisor:
+    def __init__(self, backend: Backend, server: GrpcServer) -> None:
+        self.backend = backend
+        self._server = server
+
+    async def watch(self, stop: asyncio.Event) -> None:
+        """Returns once `stop` is set, or raises what halted the kernel."""
+        ledger, reported = self.backend.ledger, None
+        for tick in count():
+            if tick % TICKS_PER_RENEWAL == 0:
+                await self._renew()
+            trouble = await self._check_parts()
+            if ledger.log.halted:
+                raise ledger.log.halted
+            if trouble and trouble != reported:
+                logger.error("%s", trouble)
+            reported = trouble
+            await self._server.report_health(
+                serving=not (trouble or ledger.failure or ledger.registrar.is_full())
+            )
+            with suppress(TimeoutError):
+                await asyncio.wait_for(stop.wait(), TICK_SECONDS)
+                return
+
+    async def _renew(self) -> None:
+        """After a failure, a new manifest tries the HSM and the disk, since callers may now stay away."""
+        attester = self.backend.attester
+        # The ledger logs what goes wrong, and keeps it.
+        with suppress(GecError):
+            await self.backend.run(attester.issue if self.backend.ledger.failure else attester.current)
+
+    async def _check_parts(self) -> str | None:
+        try:
+            await asyncio.to_thread(self.backend.attester.check_platform)
+            self.backend.ledger.check_clock()
+        except Unavailable as error:
+            return str(error)
+        return None

@@ -1,0 +1,113 @@
+"""What the kernel notices by itself, and what a client does about one that hangs."""
+
+import asyncio
+import signal
+import time
+from datetime import timedelta
+
+import pytest
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+from appliance.client import Client
+from appliance.custody.hsm import HsmKey
+from appliance.custody.tpm import Tpm
+from appliance.dev.simulators import simulated_tpm
+from appliance.ledger.store import Store
+from appliance.transparency.client import TransparencyClient
+from attestation.errors import Unavailable
+from attestation.records import acd
+from attestation.verify import load_trust
+from tests.support.commands import serving
+from tests.support.faults import fail, patched
+from tests.support.rig import CHECK, REQUEST
+from tests.support.waiting import wait_for
+
+
+@pytest.fixture
+def watch(own_rig, monkeypatch):
+    monkeypatch.setattr("appliance.runtime.supervisor.TICK_SECONDS", 0.05)
+    watching = own_rig.submit(own_rig.kernel.watch(asyncio.Event()))
+    yield watching
+    watching.cancel()
+
+
+def healthy(rig):
+    reply = health_pb2_grpc.HealthStub(rig.channel).Check(health_pb2.HealthCheckRequest())
+    return reply.status == reply.SERVING
+
+
+@pytest.mark.usefixtures("watch")
+def test_health_follows_the_hsm_the_tpm_and_the_clock_and_returns_without_a_caller(own_rig):
+    assert healthy(own_rig)
+    with patched(HsmKey, "sign", fail):
+        with pytest.raises(Unavailable):
+            own_rig.booking()
+        wait_for(lambda: not healthy(own_rig))
+    wait_for(lambda: healthy(own_rig))
+    for fault in patched(Tpm, "read_pcr", fail), patched(own_rig, "offset", timedelta(hours=-1)):
+        with fault:
+            wait_for(lambda: not healthy(own_rig))
+        wait_for(lambda: healthy(own_rig))
+
+
+@pytest.mark.usefixtures("watch")
+def test_the_manifest_is_renewed_unasked(own_rig):
+    first = own_rig.log.state.require_identity().manifest.hash
+    own_rig.offset = timedelta(hours=13)
+    wait_for(lambda: own_rig.log.state.require_identity().manifest.claims.prior_manifest_hash == first)
+
+
+def test_a_changed_code_pcr_stops_the_kernel(own_rig, watch):
+    _, _, session = own_rig.engage()
+    assert session.transition(CHECK)
+    Tpm(own_rig.config.tpm).extend(14, bytes(32))
+    assert "PCR 14" in str(watch.exception(30))
+    with own_rig.unchanged(), patched(own_rig.agent._connection, "_timeout", 1):
+        with pytest.raises(Unavailable, match="PCR 14"):
+            session.transition(REQUEST)
+        assert own_rig.http.get(acd.WELL_KNOWN_PATH, headers={"Accept": acd.MEDIA_TYPE}).status_code == 503
+
+
+def test_after_a_reset_of_the_tpm_the_kernel_measures_itself_again(own_rig, manufactured_tpm, tmp_path):
+    with simulated_tpm(manufactured_tpm(tmp_path / "tpm")) as rebooted:
+        # The same seeds, so the same attestation key, and PCRs at zero.
+        Tpm(rebooted).create_attestation_key()
+        with patched(own_rig.kernel.backend.attester._measurements, "_tpm", Tpm(rebooted)):
+            assert own_rig.audit(tmp_path / "audit").manifests == 3
+
+
+def test_retries_on_a_failing_disk_do_not_lengthen_the_runtime_log(own_rig):
+    own_rig.offset, path = timedelta(hours=13), own_rig.folder.state.runtime_log
+    with patched(Store, "append", fail):
+        assert own_rig.http.get("/v1/manifest").status_code == 503
+        measured = path.read_bytes()
+        assert {own_rig.http.get("/v1/manifest").status_code for _ in range(5)} == {503}
+    assert own_rig.http.get("/v1/manifest").status_code == 200
+    assert path.read_bytes() == measured
+
+
+def test_a_client_gives_up_on_a_stream_from_a_kernel_that_hangs(provision, tmp_path):
+    with provision() as (folder, _), serving(folder.config) as (process, at):
+        trust, key = load_trust(folder.trust), folder.key("operator")
+        with Client(at["grpc"], trust, key, allow_simulated=True, timeout=2) as client:
+            assert client.export_audit(tmp_path / "first")
+            process.send_signal(signal.SIGSTOP)
+            try:
+                with pytest.raises(Unavailable):
+                    client.export_audit(tmp_path / "second")
+            finally:
+                process.send_signal(signal.SIGCONT)
+
+
+def test_a_client_waits_for_a_silent_stream_from_a_kernel_that_lives(own_rig, tmp_path):
+    register, slow_until = TransparencyClient.register, time.monotonic() + 6
+
+    def slowly(*given):
+        time.sleep(max(0, slow_until - time.monotonic()))
+        return register(*given)
+
+    client = Client(own_rig.grpc, own_rig.trust, own_rig.key("auditor"), allow_simulated=True, timeout=2)
+    with client, patched(TransparencyClient, "register", slowly):
+        channel = client._connection._attested.channel
+        assert client.export_audit(tmp_path / "audit") == own_rig.log.durable_size
+        assert client._connection._attested.channel is channel
