@@ -6,11 +6,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from appliance.host import disk
-from attestation.errors import AlreadyExists
+from attestation.errors import AlreadyExists, Malformed
 
 
 def claim(folder: Path, command: str, names: Iterable[str]) -> None:
     """Marks the folder as this command's, unless that would overwrite what the command did not make."""
+    if not str(folder.absolute()).isprintable():
+        raise Malformed(f"the path {folder.absolute()} is not printable UTF-8; choose another folder")
     disk.make_folder(folder)
     marker = folder / f".gec-{command}"
     if marker.exists():

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from appliance.dev.folders import plain_path
 from attestation.errors import Unavailable
 
 GEC = (sys.executable, "-P", "-m", "appliance.cli")
@@ -25,21 +26,34 @@ def find_tool(name: str) -> str:
 
 
 def run_tool(name: str, arguments: Sequence[str], folder: Path) -> None:
-    done = subprocess.run(
-        _tethered([find_tool(name), *arguments]), cwd=folder, capture_output=True, text=True, check=False
-    )
-    if done.returncode:
-        raise Unavailable(f"{name} failed: {(done.stdout + done.stderr).strip()}")
+    """swtpm_setup detaches a swtpm of its own. `timeout` passes a SIGTERM on to the whole process group."""
+    with plain_path(folder) as plain:
+        command = [find_tool("timeout"), str(START_SECONDS), "env", f"TMPDIR={plain}", find_tool(name)]
+        with child([*command, *arguments], folder, when_orphaned="TERM", stderr=subprocess.STDOUT) as process:
+            output, _ = process.communicate()
+    if process.returncode:
+        raise Unavailable(f"{name} failed: {output.strip()}")
 
 
 @contextmanager
-def child(command: Sequence[str], folder: Path | None = None) -> Iterator[Process]:
-    """In a process group of its own, so that Ctrl-C stops the parts in order."""
+def child(
+    command: Sequence[str],
+    folder: Path | None = None,
+    *,
+    when_orphaned: str = "KILL",
+    stderr: int | None = None,
+) -> Iterator[Process]:
+    """
+    Linux sends it the signal `when_orphaned` once the thread that started it ends, even by `kill -9`.
+
+    It has a process group of its own, so that Ctrl-C stops the parts in order.
+    """
     with subprocess.Popen(
-        _tethered(command),
+        [find_tool("setpriv"), "--pdeathsig", when_orphaned, "--", *command],
         cwd=folder,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
+        stderr=stderr,
         text=True,
         process_group=0,
     ) as process:
@@ -59,8 +73,3 @@ def wait_until(ready: Callable[[], bool], process: Process, what: str) -> None:
         if process.poll() is not None or time.monotonic() > deadline:
             raise Unavailable(f"{what} did not start")
         time.sleep(POLL_SECONDS)
-
-
-def _tethered(command: Sequence[str]) -> list[str]:
-    """Linux kills it when the thread that started it ends, even by `kill -9`."""
-    return [find_tool("setpriv"), "--pdeathsig", "KILL", "--", *command]

@@ -58,7 +58,7 @@ def simulated_tpm(folder: Path) -> Iterator[TpmSettings]:
         processes.find_tool("swtpm"),
         *("socket", "--tpm2", "--tpmstate", "dir=state", "--flags", "not-need-init,startup-clear"),
         *("--server", f"type=unixio,path={SOCKET}", "--ctrl", f"type=unixio,path={SOCKET}.ctrl"),
-        *("--log", "file=swtpm.log"),
+        *("--log", "file=swtpm.log,truncate"),
     ]
     with plain_path(folder) as plain, processes.child(command, folder) as process:
         processes.wait_until(lambda: _accepts(plain / SOCKET), process, f"swtpm (see {folder}/swtpm.log)")

@@ -61,6 +61,8 @@ async def serving(app: ASGIApp, listener: socket.socket, tls: ssl.SSLContext | N
 
 def stop_on_signals() -> asyncio.Event:
     stop = asyncio.Event()
-    for number in signal.SIGINT, signal.SIGTERM:
+    # Under nohup, a hang-up stays ignored.
+    hang_up = () if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else (signal.SIGHUP,)
+    for number in signal.SIGINT, signal.SIGTERM, *hang_up:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     return stop

@@ -10,9 +10,10 @@ import pytest
 from appliance.client import Client
 from appliance.dev.appliance import spawned
 from appliance.dev.layout import DevFolder
+from appliance.dev.processes import GEC, child
 from appliance.dev.seeding import seed
 from attestation.errors import Unavailable
-from tests.support.commands import alive, children_of, gec, serving
+from tests.support.commands import alive, children_of, gec, processes_where, serving
 from tests.support.rig import CHECK, REVISE, Cast
 from tests.support.waiting import wait_for
 
@@ -77,3 +78,18 @@ def test_a_killed_development_appliance_takes_its_parts_along_and_recovers(tmp_p
         check_kept(Cast(folder, ready.grpc), permits, tmp_path / "audit")
         parts = children_of(process.pid)
     assert (process.returncode, alive(parts), folder.ready.exists()) == (0, [], False)
+
+
+def test_a_kill_while_the_tpm_is_being_made_leaves_no_process(tmp_path):
+    folder = DevFolder(tmp_path)
+
+    def working_there():
+        return processes_where(lambda process: (process / "cwd").readlink() == folder.tpm)
+
+    with child([*GEC, "dev", "--dir", str(tmp_path)]) as process:
+        # timeout, swtpm_setup and its swtpm.
+        wait_for(lambda: len(working_there()) >= 3)
+        process.kill()
+    wait_for(lambda: not working_there(), 10)
+    with spawned(folder) as (process, _):
+        assert process.poll() is None
