@@ -4,6 +4,8 @@ import logging
 import os
 import signal
 import sys
+from importlib import metadata
+from typing import Annotated
 
 import typer
 
@@ -21,6 +23,19 @@ for commands in dev.app, kernel.app:
     app.add_typer(commands)
 for group in verify.app, audit.app, so_type.app, transparency.app:
     app.add_typer(group, no_args_is_help=True)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(metadata.version("soos-gec"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

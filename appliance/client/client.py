@@ -34,6 +34,10 @@ class Client:
     def __init__(
         self, address: str, trust: Trust, key: Signer, *, allow_simulated: bool = False, timeout: float = 30
     ) -> None:
+        if not isinstance(trust, Trust) or not isinstance(key, Signer):
+            raise TypeError(
+                "trust comes from load_trust(path), and key from read_private_key(path) or an HSM"
+            )
         self._key = key
         self._connection = Connection(Address.parse(address), trust, key, allow_simulated, timeout)
         self._call = self._connection.call
@@ -54,7 +58,10 @@ class Client:
     # For operators.
 
     def register_party(self, party_id: str, public_key: Ed25519PublicKey, roles: Iterable[Role]) -> None:
-        names = [f"ROLE_{role}" for role in canonical.convert(list(roles), list[Role], "roles")]
+        names = [
+            f"ROLE_{role}"
+            for role in canonical.convert(list(roles), list[Role], f"the roles are {', '.join(Role)}")
+        ]
         key = public_key.public_bytes_raw()
         self._call(registry_pb2.RegisterPartyRequest(party_id=party_id, public_key=key, roles=names))
 

@@ -22,7 +22,7 @@ from appliance.wire.routes import method_path
 from appliance.wire.status import ERROR_OF
 from attestation.appraisal.kernel import AttestedKernel, appraise_kernel
 from attestation.appraisal.trust import Trust
-from attestation.encoding import canonical
+from attestation.encoding import canonical, times
 from attestation.encoding.keys import Signer
 from attestation.errors import FailedPrecondition, Unavailable, VerificationError, checking
 from attestation.records.proof import METADATA_KEY, sign_proof
@@ -49,7 +49,8 @@ class Attested(NamedTuple):
 
 
 def attest(address: Address, trust: Trust, at: datetime | None, simulated: bool, timeout: float) -> Attested:
-    offered, nonce = fetch_certificate(address, "h2", timeout), secrets.token_bytes(NONCE_BYTES)
+    at = times.or_now(at)
+    offered, nonce = fetch_certificate(address, timeout, for_grpc=True), secrets.token_bytes(NONCE_BYTES)
     credentials = grpc.ssl_channel_credentials(offered.pem.encode())
     # A stream may rightly be long or silent, so pings and not a deadline find a kernel that hangs.
     pings = [(name, max(MIN_PING_MS, int(timeout * 500))) for name in PING_TIMES]
@@ -62,7 +63,7 @@ def attest(address: Address, trust: Trust, at: datetime | None, simulated: bool,
         with checking(str(address)):
             manifest = canonical.parse_object(reply.manifest_json, "the manifest")
             evidence = canonical.parse_object(reply.evidence_json, "the evidence")
-            kernel = appraise_kernel(manifest, evidence, nonce, trust, at or datetime.now(UTC), simulated)
+            kernel = appraise_kernel(manifest, evidence, nonce, trust, at, simulated)
             kernel.check_tls_key(offered.key_hash)
         on_failure.pop_all()
     return Attested(channel, kernel)

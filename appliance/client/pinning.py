@@ -26,15 +26,19 @@ class OfferedCertificate:
     key_hash: str
 
 
-def fetch_certificate(address: Address, protocol: str, timeout: float) -> OfferedCertificate:
+def fetch_certificate(address: Address, timeout: float, *, for_grpc: bool) -> OfferedCertificate:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
-    context.set_alpn_protocols([protocol])
+    context.set_alpn_protocols(["h2", "http/1.1"])
     try:
         with socket.create_connection(address, timeout) as plain, context.wrap_socket(plain) as secured:
             der = secured.getpeercert(binary_form=True) or b""
+            is_grpc = secured.selected_alpn_protocol() == "h2"
     except (OSError, UnicodeError) as error:
         raise Unavailable(f"cannot reach a TLS server at {address}: {error}") from error
+    # Of a kernel's two ports, only the gRPC one speaks HTTP/2.
+    if is_grpc != for_grpc:
+        raise Unavailable(f"{address} is not a kernel's {'gRPC' if for_grpc else 'HTTPS'} port")
     try:
         key = x509.load_der_x509_certificate(der).public_key()
     except (ValueError, x509.InvalidVersion, UnsupportedAlgorithm) as error:

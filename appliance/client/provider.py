@@ -2,7 +2,7 @@
 
 import secrets
 import ssl
-from datetime import UTC, datetime
+from datetime import datetime
 
 import httpx
 
@@ -12,7 +12,7 @@ from appliance.wire.address import Address
 from attestation.appraisal.disclosure import ValidatedAcd, validate
 from attestation.appraisal.kernel import appraise_kernel
 from attestation.appraisal.trust import Trust
-from attestation.encoding import base64url, canonical
+from attestation.encoding import base64url, canonical, times
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import Malformed, Unavailable, VerificationError, checking
 from attestation.records import acd
@@ -34,17 +34,17 @@ def query_acd(
     `url` is a session's base URI, with or without the well-known path. It is contacted as given, so one that
     came from an agent must first be checked against the hosts that you mean to call.
     """
-    target = _well_known(url)
-    offered = fetch_certificate(Address(target.host, target.port or 443), "http/1.1", timeout)
+    target, asked_at = _well_known(url), times.or_now(at)
+    offered = fetch_certificate(Address(target.host, target.port or 443), timeout, for_grpc=False)
     nonce = secrets.token_bytes(NONCE_BYTES)
     challenge = target.copy_with(path=routes.ATTESTATION, params={"nonce": base64url.encode(nonce)})
     with httpx.Client(verify=_pinned(offered), trust_env=False, timeout=timeout) as http, checking(url):
         answer = canonical.decode(_get(http, challenge), dict[str, JsonObject], "the attestation")
         manifest, evidence = answer.get("manifest", {}), answer.get("evidence", {})
-        kernel = appraise_kernel(manifest, evidence, nonce, trust, at or datetime.now(UTC), allow_simulated)
+        kernel = appraise_kernel(manifest, evidence, nonce, trust, asked_at, allow_simulated)
         kernel.check_tls_key(offered.key_hash)
         record = _get(http, target)
-        now = at or datetime.now(UTC)
+        now = times.or_now(at)
         return validate(record, [kernel.certificate], trust, jurisdiction, xpid, now, allow_simulated)
 
 

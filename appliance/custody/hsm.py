@@ -48,13 +48,12 @@ class HsmKey:
         return self._public
 
     def sign(self, data: bytes, /) -> bytes:
-        """Checked, since one bad signature in the log would end it for good."""
-        signature = self._sign(data)
-        try:
-            self._public.verify(signature, data)
-        except InvalidSignature as error:
-            raise Unavailable(f"{self._name} made a signature that its public key does not verify") from error
-        return signature
+        with self._lock, self._translating():
+            if self._private is not None:
+                with suppress(pkcs11.PKCS11Error, InvalidSignature):
+                    return self._sign_and_check(data)
+            self._reconnect()
+            return self._sign_and_check(data)
 
     def close(self) -> None:
         session, self._session, self._private = self._session, None, None
@@ -62,13 +61,11 @@ class HsmKey:
             with suppress(pkcs11.PKCS11Error):
                 session.close()
 
-    def _sign(self, data: bytes) -> bytes:
-        with self._lock, self._translating():
-            if self._private is not None:
-                with suppress(pkcs11.PKCS11Error):
-                    return bytes(self._private.sign(data, mechanism=Mechanism.EDDSA))
-            self._reconnect()
-            return bytes(self._private.sign(data, mechanism=Mechanism.EDDSA))
+    def _sign_and_check(self, data: bytes) -> bytes:
+        """One bad signature would end the log for good, and a stale handle can name another key."""
+        signature = bytes(self._private.sign(data, mechanism=Mechanism.EDDSA))
+        self._public.verify(signature, data)
+        return signature
 
     def _reconnect(self) -> None:
         """A session can be lost, and a login is shared with every other session of the process."""
@@ -90,7 +87,8 @@ class HsmKey:
         try:
             library = pkcs11.lib(str(self._settings.module))
         except (RuntimeError, OSError) as error:
-            raise Unavailable(f"cannot load the PKCS#11 module {self._settings.module}: {error}") from error
+            reason = str(error) or f"{type(error).__name__}; check the module's own configuration"
+            raise Unavailable(f"cannot load the PKCS#11 module {self._settings.module}: {reason}") from error
         token = library.get_token(token_label=self._settings.token)
         if Mechanism.EDDSA not in token.slot.get_mechanisms():
             raise Unavailable(f"{self._name} has no Ed25519 mechanism; see docs/hsm.md")
@@ -147,6 +145,8 @@ class HsmKey:
             # More tries would lock the token.
             self._pin = None
             raise Unavailable(f"{self._name} refused the PIN ({type(error).__name__})") from error
+        except InvalidSignature as error:
+            raise Unavailable(f"{self._name} made a signature that its public key does not verify") from error
         except pkcs11.NoSuchToken as error:
             raise Unavailable(f"{self._settings.module} has no {self._name}; see docs/hsm.md") from error
         except pkcs11.PKCS11Error as error:

@@ -5,6 +5,8 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from attestation.encoding.canonical import matching
+
 Label = Annotated[str, Meta(min_length=1, max_length=32)]
 
 
@@ -17,6 +19,8 @@ class HsmSettings(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class TpmSettings(Struct, frozen=True, forbid_unknown_fields=True):
-    tcti: Annotated[str, Meta(pattern=r"^[a-z]+(:[ -~]*)?\Z")] = "device:/dev/tpmrm0"
+    tcti: Annotated[str, matching(r"^[a-z]+(:[ -~]*)?\Z", "a TCTI such as device:/dev/tpmrm0")] = (
+        "device:/dev/tpmrm0"
+    )
     # PEM files with the certificates between the TPM's EK certificate and its maker's root.
     ek_intermediates: tuple[Path, ...] = ()

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Struct
 
 from appliance.custody.settings import HsmSettings, TpmSettings
 from appliance.disclosure.settings import DisclosureSettings
@@ -12,9 +12,15 @@ from appliance.runtime.state_folder import StateFolder
 from appliance.transparency.client import TransparencySettings
 from appliance.wire.address import Address, ip_address
 from attestation.encoding import files
+from attestation.encoding.canonical import matching
 from attestation.errors import Malformed
 
-Host = Annotated[str, Meta(pattern=r"^([A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*|[0-9A-Fa-f:.]+)\Z")]
+Host = Annotated[
+    str,
+    matching(
+        r"^([A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*|[0-9A-Fa-f:.]+)\Z", "a host name or an IP address"
+    ),
+]
 
 
 class ListenSettings(Struct, frozen=True, forbid_unknown_fields=True):

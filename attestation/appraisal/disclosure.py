@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 
 from attestation.appraisal.platform import appraise_tpm, check_simulation
 from attestation.appraisal.trust import Trust
@@ -38,9 +38,7 @@ def verify_acd(
 
     Log `acd_session_id` before granting access. Raises `VerificationError`, or `Malformed` if it is not JSON.
     """
-    return validate(
-        record, trust.kernels, trust, jurisdiction, xpid, at or datetime.now(UTC), allow_simulated
-    )
+    return validate(record, trust.kernels, trust, jurisdiction, xpid, times.or_now(at), allow_simulated)
 
 
 def validate(

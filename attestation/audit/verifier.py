@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 from itertools import islice
 
 from attestation.appraisal.trust import Trust
@@ -49,7 +49,7 @@ def verify_audit(
     6. The last commit records the export itself, so the log was not cut at an earlier checkpoint.
     """
     with open_package(path) as package:
-        return _Audit(package, trust, at or datetime.now(UTC), allow_simulated).run()
+        return _Audit(package, trust, times.or_now(at), allow_simulated).run()
 
 
 class _Audit:

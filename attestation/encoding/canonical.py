@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,6 +18,7 @@ MAX_DEPTH = 32
 MAX_INTEGER = 2**53 - 1
 # From here on RFC 8785 writes an exponent. Below it, a large float would come back as an inexact integer.
 EXPONENT_FORM = 1e21
+_DESCRIBED_PATTERN = re.compile(r"`str` matching regex '\(\?#([^)]*)\)[^']*'")
 
 
 def parse(data: bytes | str, what: str) -> Any:
@@ -39,11 +41,17 @@ def parse_object(data: bytes | str, what: str) -> JsonObject:
     return value
 
 
+def matching(pattern: str, in_words: str) -> msgspec.Meta:
+    """The words travel as a comment in the pattern, and an error shows them in its place."""
+    return msgspec.Meta(pattern=f"(?#{in_words}){pattern}")
+
+
 def convert(value: object, shape: type[T], what: str, hook: Callable[[type, Any], Any] | None = None) -> T:
     try:
         return msgspec.convert(value, shape, dec_hook=hook)
     except (msgspec.ValidationError, UnicodeError) as error:
-        raise Malformed(f"{what}: {error}") from error
+        reason = _DESCRIBED_PATTERN.sub(r"\1", str(error))
+        raise Malformed(f"{what}: {reason}") from error
 
 
 def decode(data: bytes | str, shape: type[T], what: str) -> T:

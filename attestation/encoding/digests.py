@@ -3,10 +3,12 @@
 import hashlib
 from typing import Annotated
 
-from msgspec import Meta
+from attestation.encoding.canonical import matching
 
-HexDigest = Annotated[str, Meta(pattern=r"^[0-9a-f]{64}\Z")]
-PrefixedDigest = Annotated[str, Meta(pattern=r"^sha256:[0-9a-f]{64}\Z")]
+HexDigest = Annotated[str, matching(r"^[0-9a-f]{64}\Z", "64 hex digits in lower case")]
+PrefixedDigest = Annotated[
+    str, matching(r"^sha256:[0-9a-f]{64}\Z", "sha256: and 64 hex digits in lower case")
+]
 
 
 def sha256(data: bytes) -> bytes:

@@ -4,16 +4,22 @@ import uuid
 from datetime import datetime
 from typing import Annotated
 
-from msgspec import Meta
+from attestation.encoding.canonical import matching
 
 Uuid4 = Annotated[
-    str, Meta(pattern=r"^[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}\Z")
+    str,
+    matching(
+        r"^[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}\Z", "a UUIDv4 in lower case"
+    ),
 ]
 Uuid7 = Annotated[
-    str, Meta(pattern=r"^[0-9a-f]{8}-[0-9a-f]{4}-7[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}\Z")
+    str,
+    matching(
+        r"^[0-9a-f]{8}-[0-9a-f]{4}-7[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}\Z", "a UUIDv7 in lower case"
+    ),
 ]
 # Parties, actions and states are printable ASCII, so that two that look alike are alike.
-Name = Annotated[str, Meta(pattern=r"^[!-~]{1,256}\Z")]
+Name = Annotated[str, matching(r"^[!-~]{1,256}\Z", "1 to 256 printable ASCII characters without a space")]
 
 XPID_NAMESPACE = uuid.UUID("6ba7b814-9dad-11d1-80b4-00c04fd430c8")
 

@@ -1,6 +1,6 @@
 """Ed25519 keys: their fingerprint, JWK and PEM forms."""
 
-from typing import Literal, Protocol, Self
+from typing import Literal, Protocol, Self, runtime_checkable
 
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
@@ -18,6 +18,7 @@ _ORDER_8 = 0x05FC536D880238B13933C6D305ACDFD5F098EFF289F4C345B027B2C28F95E826
 _SMALL_ORDER = (0, 1, _FIELD - 1, _ORDER_8, _FIELD - _ORDER_8)
 
 
+@runtime_checkable
 class Signer(Protocol):
     """A private key, in memory or in an HSM."""
 

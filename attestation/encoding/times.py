@@ -23,3 +23,10 @@ def parse(text: str) -> datetime:
 
 def show(moment: datetime) -> str:
     return moment.isoformat(timespec="seconds").replace("+00:00", "Z")
+
+
+def or_now(at: datetime | None) -> datetime:
+    """A time of verification, as a caller gave it."""
+    if at is not None and at.utcoffset() is None:
+        raise Malformed(f"the time {at} has no time zone")
+    return at or datetime.now(UTC)

@@ -45,7 +45,9 @@ def verify_endorsement(
         return verifier.verify(leaf, intermediates).chain[-1]
     except verification.VerificationError as error:
         raise VerificationError(
-            f"the TPM's EK certificate does not chain to a trusted root: {error}"
+            f"the TPM's EK certificate does not chain to a trusted root; its last known issuer is "
+            f"{[leaf, *intermediates][-1].issuer.rfc4514_string()}, so a root or one of tpm.ek_intermediates "
+            f"may be missing ({error})"
         ) from error
 
 

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from attestation.encoding.canonical import matching
 from attestation.encoding.digests import HexDigest, PrefixedDigest
 from attestation.encoding.ids import Uuid4
 from attestation.encoding.times import Time
@@ -15,10 +16,10 @@ MEDIA_TYPE = "application/soos-acd+json"
 WELL_KNOWN_PATH = "/.well-known/soos-acd"
 MAX_VALIDITY = timedelta(days=30)
 
-JurisdictionCode = Annotated[str, Meta(pattern=r"^[A-Z]{2}\Z")]
+JurisdictionCode = Annotated[str, matching(r"^[A-Z]{2}\Z", "two capital letters")]
 LiabilityScope = Literal["OPERATOR", "DEPLOYER", "PRINCIPAL_HIERARCHY"]
 Text = Annotated[str, Meta(min_length=1)]
-Uri = Annotated[str, Meta(pattern=r"^[a-z][a-z0-9+.-]*:[!-~]+\Z")]
+Uri = Annotated[str, matching(r"^[a-z][a-z0-9+.-]*:[!-~]+\Z", "a URI")]
 Count = Annotated[int, Meta(ge=0)]
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Annotated, Literal, Self
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
-from msgspec import Meta, Struct
+from msgspec import Struct
 
 from attestation.encoding import base64url, canonical
-from attestation.encoding.canonical import JsonObject
+from attestation.encoding.canonical import JsonObject, matching
 from attestation.encoding.digests import HexDigest, sha256
 from attestation.errors import Malformed
 
@@ -25,7 +25,7 @@ MEDIA_TYPES = {
     "runtime-log": "application/vnd.soos.runtime-log+json",
 }
 
-PcrIndex = Annotated[str, Meta(pattern=r"^(1?[0-9]|2[0-3])\Z")]
+PcrIndex = Annotated[str, matching(r"^(1?[0-9]|2[0-3])\Z", "a PCR index from 0 to 23")]
 
 
 class Measurement(Struct, frozen=True, forbid_unknown_fields=True):

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Struct
 
 from attestation.encoding import canonical, jose, times
+from attestation.encoding.canonical import matching
 from attestation.encoding.digests import HexDigest, sha256_hex
 from attestation.encoding.keys import Jwk, Signer
 from attestation.errors import Unauthenticated, checking
@@ -22,7 +23,7 @@ class ProofClaims(Struct, frozen=True):
     aud: HexDigest
     method: str
     body_sha256: HexDigest
-    jti: Annotated[str, Meta(pattern=r"^[!-~]{16,64}\Z")]
+    jti: Annotated[str, matching(r"^[!-~]{16,64}\Z", "16 to 64 printable ASCII characters")]
     iat: int
 
 

@@ -4,12 +4,17 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
+from attestation.encoding.canonical import matching
 from attestation.encoding.ids import Name
 from attestation.encoding.times import Time
 
-TypeId = Annotated[str, Meta(pattern=r"(?a)^[\w.-]+/[\w.-]+/[\w.-]+\Z", max_length=256)]
+TypeId = Annotated[
+    str, matching(r"^(?a:[\w.-]+/[\w.-]+/[\w.-]+)\Z", "registry/name/version"), Meta(max_length=256)
+]
 # The pattern also keeps out the names that Cedar's JSON form gives a meaning to, such as __entity.
-FieldName = Annotated[str, Meta(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,63}\Z")]
+FieldName = Annotated[
+    str, matching(r"^[A-Za-z][A-Za-z0-9_]{0,63}\Z", "a letter and then up to 63 letters, digits or _")
+]
 ZoneValue = str | int | bool
 
 

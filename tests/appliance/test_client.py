@@ -5,7 +5,7 @@ import pytest
 from appliance.client import Client, query_acd
 from appliance.identity.tls import TlsIdentity
 from appliance.runtime.config import ListenSettings
-from attestation.errors import FailedPrecondition, Unavailable, VerificationError
+from attestation.errors import FailedPrecondition, Malformed, Unavailable, VerificationError
 from tests.support.rig import CHECK, REQUEST
 
 
@@ -41,3 +41,18 @@ def test_a_session_goes_on_after_a_restart_and_fails_while_the_kernel_is_gone(ow
         own_rig.start(listen=ListenSettings(own_rig.grpc, "127.0.0.1:0"))
         assert session.transition(REQUEST).new_state == "AWAITING_CONFIRMATION"
         assert client.kernel.manifest.claims.prior_manifest_hash == first.hash
+
+
+def test_common_mistakes_are_named(rig):
+    trust, key = rig.trust, rig.key("agent")
+    with pytest.raises(Unavailable, match="not a kernel's gRPC port"):
+        Client(rig.https.removeprefix("https://"), trust, key)
+    with pytest.raises(Unavailable, match="not a kernel's HTTPS port"):
+        query_acd(f"https://{rig.grpc}", trust, jurisdiction="JP")
+    for arguments in ("trust.toml", key), (trust, "agent.pem"), (trust, key.public_key()):
+        with pytest.raises(TypeError, match="load_trust"):
+            Client(rig.grpc, *arguments)
+    with pytest.raises(Malformed, match="no time zone"):
+        query_acd(rig.https, trust, jurisdiction="JP", at=rig.now().replace(tzinfo=None))
+    with pytest.raises(Malformed, match=r"Expected a UUIDv7 in lower case - at `\$.jti`"):
+        rig.principal.bind_mandate(rig.mandate(rig.booking(), jti="1"))

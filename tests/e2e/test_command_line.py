@@ -22,6 +22,7 @@ from tests.support.commands import gec, gec_json
         ("verify acd http://127.0.0.1 --trust trust.toml --jurisdiction JP", "not an https URL"),
         ("verify kernel no-port --trust trust.toml", "HOST:PORT"),
         ("type check trust.toml", "JSON"),
+        ("dev --dir d\udcff", "not printable UTF-8"),
         ("serve --config trust.toml", "unknown field"),
     ],
 )

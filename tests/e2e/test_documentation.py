@@ -5,10 +5,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from appliance.dev.appliance import spawned
 from appliance.dev.layout import DevFolder
 from appliance.runtime.config import load_config
+from attestation.records.acd import AcdRecord
+from attestation.records.certificate import Certificate
 from attestation.records.events import EVENT_TYPES
+from attestation.records.intent import Intent
+from attestation.records.mandate import Mandate
+from attestation.records.manifest import Manifest
 from attestation.rules.deny_codes import DenyCode
 from tests.support.commands import gec
 from tests.support.rig import https_client
@@ -51,3 +58,9 @@ def test_every_deny_code_and_every_field_of_an_event_is_documented():
     for name, kind in EVENT_TYPES.items():
         [row] = [line for line in formats.splitlines() if re.match(rf"\| [^|]*`{name}`", line)]
         assert [field for field in kind.__struct_fields__ if f"`{field}`" not in row] == []
+
+
+@pytest.mark.parametrize("record", [Mandate, Intent, Manifest, Certificate, AcdRecord])
+def test_every_field_of_a_signed_record_is_documented(record):
+    formats = (DOCS / "formats.md").read_text()
+    assert [field for field in record.__struct_fields__ if f"`{field}`" not in formats] == []
