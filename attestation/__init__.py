@@ -1,1 +1,1 @@
-"""All that an outsider needs to check a kernel. The public names are in `verify` and `errors`."""
+"""The verifier, for people who trust neither operator nor agent. The public names are in `verify` and `errors`."""

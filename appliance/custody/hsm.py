@@ -91,7 +91,7 @@ class HsmKey:
             raise Unavailable(f"cannot load the PKCS#11 module {self._settings.module}: {reason}") from error
         token = library.get_token(token_label=self._settings.token)
         if Mechanism.EDDSA not in token.slot.get_mechanisms():
-            raise Unavailable(f"{self._name} has no Ed25519 mechanism; see docs/hsm.md")
+            raise Unavailable(f"{self._name} does not offer CKM_EDDSA, which docs/hsm.md requires")
         self.simulated = _is_simulated(token)
         try:
             self._session = token.open(rw=True, user_pin=self._pin)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
@@ -86,11 +85,8 @@ def enrol(operator: Operator, candidate: Candidate, earlier: Sequence[Certificat
     # 3
     challenge = binding(secrets.token_bytes(32), key, None)
     appraise_evidence(candidate.measurements.evidence(challenge), platform, challenge, trust)
-    # 4
-    try:
-        key.verify(candidate.key.sign(POSSESSION_PREFIX + challenge), POSSESSION_PREFIX + challenge)
-    except InvalidSignature as error:
-        raise VerificationError("the token's private key does not match its public key") from error
+    # 4. `sign` fails unless the public key verifies what the token made.
+    candidate.key.sign(POSSESSION_PREFIX + challenge)
 
     start = now.replace(microsecond=0) - times.CLOCK_SKEW
     appraised = Platform(platform.attestation_key, platform.ek_chain, simulated)
