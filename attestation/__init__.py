@@ -1,1 +1,1 @@
-"""The verifier, for people who trust neither operator nor agent. The public names are in `verify` and `errors`."""
+"""The verifier of kernels and their records. The public names are in `verify` and `errors`."""
