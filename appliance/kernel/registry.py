@@ -60,7 +60,7 @@ def designate_session(state: State, caller: str, session_id: str) -> list[Draft]
 
 
 def export_audit(state: State, caller: str) -> list[Draft]:
-    if not (roles.is_root(state, caller) or roles.party_in_role(state, caller, Role.OPERATOR)):
+    if not roles.is_operator(state, caller):
         roles.require_party(state, caller, Role.AUDITOR)
     return [Draft(events.AuditExported())]
 

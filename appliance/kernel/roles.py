@@ -22,6 +22,10 @@ def require_party(state: State, caller: str, role: Role) -> Party:
     return party
 
 
+def is_operator(state: State, caller: str) -> bool:
+    return is_root(state, caller) or party_in_role(state, caller, Role.OPERATOR) is not None
+
+
 def require_operator(state: State, caller: str) -> None:
-    if not is_root(state, caller):
+    if not is_operator(state, caller):
         require_party(state, caller, Role.OPERATOR)
