@@ -65,9 +65,11 @@ class Measurements:
 
     def _reconcile(self) -> None:
         """Brings the log in step with the TPM, after a crash, a failed extension or a reboot."""
-        if self._tpm.read_pcr(CODE_PCR) == RESET:
+        code = self._tpm.read_pcr(CODE_PCR)
+        if code == RESET:
             self._tpm.extend(CODE_PCR, self._code)
-        if self._tpm.read_pcr(CODE_PCR) != replay([self._code]):
+            code = self._tpm.read_pcr(CODE_PCR)
+        if code != replay([self._code]):
             raise self._mismatch(f"PCR {CODE_PCR} holds other code's measurement; reboot to run this release")
         values = list(accumulate(self._events, lambda pcr, event: sha256(pcr + event.digest), initial=RESET))
         current = self._tpm.read_pcr(RUNTIME_PCR)
