@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import datetime
 
 
 class GecError(Exception):
@@ -51,6 +52,17 @@ class LogDamaged(GecError):
 class Denied(GecError):
     """The kernel decided against the request, and recorded that."""
 
+    # What the kernel adds, where it applies (IDP §6). A prohibition's denial has only the class.
+    prohibition_class: str | None = None
+    # The fields of the intent whose change would make the policy permit.
+    enrichment: tuple[str, ...] = ()
+    what_changed_guidance: str | None = None
+    available_actions: tuple[str, ...] = ()
+    last_deny_code: str | None = None
+    idp_echo: dict[str, object] | None = None
+    redirect_target_state: str | None = None
+    warnings: tuple[str, ...] = ()
+
     def __init__(
         self, code: str, reason: str, prior_denial_count: int = 0, idp_id: str | None = None
     ) -> None:
@@ -62,6 +74,14 @@ class Denied(GecError):
 
     def __str__(self) -> str:
         return f"{self.code}: {self.reason}"
+
+
+class Escalated(Denied):
+    """The transition is held for a human, so it has not happened. `Session.wait` gives its outcome."""
+
+    hem_id: str
+    trigger_class: str
+    timeout_at: datetime | None
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import shutil
 import threading
 import time
 from contextlib import contextmanager
+from datetime import datetime, timedelta
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -91,6 +92,25 @@ def rig(make_rig):
 def own_rig(make_rig):
     with make_rig() as rig:
         yield rig
+
+
+@pytest.fixture
+def skip_ahead(own_rig, monkeypatch):
+    """Moves the clock of `own_rig`, and that of its clients with it."""
+
+    class Later(datetime):
+        @classmethod
+        def now(cls, _=None):
+            return own_rig.now()
+
+    for module in "appliance.client.connection", "attestation.encoding.times":
+        monkeypatch.setattr(f"{module}.datetime", Later)
+
+    def skip(**duration):
+        own_rig.offset += timedelta(**duration)
+        own_rig.wait(own_rig.kernel.backend.run(own_rig.kernel.backend.attester.current))
+
+    return skip
 
 
 @pytest.fixture(scope="session")

@@ -24,7 +24,7 @@ def audit_service(backend: Backend) -> Service:
     log, registrar = backend.ledger.log, backend.ledger.registrar
 
     async def export(_: wire.ExportAuditRequest, proof: Proof) -> AsyncIterator[wire.ExportAuditResponse]:
-        [entry] = await backend.change(proof, lambda turn: registry.export_audit(turn.state, proof.caller))
+        [entry] = await backend.change(proof, registry.export_audit)
         end = entry.header.log_index + 1
         await _wait_for_receipts(registrar, end)
         commits = log.archive.commits(0, end)

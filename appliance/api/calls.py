@@ -5,7 +5,7 @@ Handlers get the request's own bytes, since the proof signs them and protobuf ha
 """
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
-from contextlib import asynccontextmanager
+from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +14,9 @@ from google.protobuf.descriptor import MethodDescriptor, ServiceDescriptor
 from google.protobuf.message import DecodeError, Message
 from google.protobuf.message_factory import GetMessageClass
 
-from appliance.wire import entry_pb2
 from appliance.wire.routes import method_path
 from appliance.wire.status import STATUS_OF
 from attestation.errors import GecError, Malformed, Unauthenticated
-from attestation.records.entry import Entry
 from attestation.records.proof import METADATA_KEY, verify_proof
 
 # Details travel in a header, and a client drops the whole reply if its headers are too large.
@@ -30,7 +28,7 @@ Handler = Callable[..., Awaitable[Message] | AsyncIterator[Message]]
 
 @dataclass(frozen=True)
 class Service:
-    """A handler takes the request and then, unless the service is public, the verified proof."""
+    """A handler takes the request, the proof unless the service is public, and any further messages."""
 
     descriptor: ServiceDescriptor
     handlers: Mapping[str, Handler]
@@ -46,10 +44,6 @@ class Service:
         return grpc.method_handlers_generic_handler(self.descriptor.full_name, methods)
 
 
-def reference(entry: Entry) -> entry_pb2.EntryRef:
-    return entry_pb2.EntryRef(log_index=entry.header.log_index, event_id=entry.header.event_id)
-
-
 @dataclass(frozen=True)
 class _Method:
     descriptor: MethodDescriptor
@@ -57,6 +51,8 @@ class _Method:
     audience: str | None
 
     def bind(self) -> "grpc.RpcMethodHandler[bytes, bytes]":
+        if self.descriptor.client_streaming:
+            return grpc.stream_unary_rpc_method_handler(self._take_stream)
         if self.descriptor.server_streaming:
             return grpc.unary_stream_rpc_method_handler(self._stream)
         return grpc.unary_unary_rpc_method_handler(self._answer)
@@ -67,18 +63,28 @@ class _Method:
             return response.SerializeToString()
 
     async def _stream(self, body: bytes, context: Context) -> None:
-        async with _as_status(context):
-            async for response in self._call(body, context):
+        async with _as_status(context), aclosing(self._call(body, context)) as responses:
+            async for response in responses:
                 await context.write(response.SerializeToString())
 
-    def _call(self, body: bytes, context: Context) -> Any:
+    async def _take_stream(self, bodies: AsyncIterator[bytes], context: Context) -> bytes:
+        """The proof signs the first message."""
+        async with _as_status(context):
+            bodies = aiter(bodies)
+            first = await anext(bodies, b"")
+            response: Message = await self._call(
+                first, context, (self._decode(each) async for each in bodies)
+            )
+            return response.SerializeToString()
+
+    def _call(self, body: bytes, context: Context, *rest: AsyncIterator[Message]) -> Any:
         if self.audience is None:
             return self.handler(self._decode(body))
         tokens = [value for key, value in context.invocation_metadata() or () if key == METADATA_KEY]
         if len(tokens) != 1:
             raise Unauthenticated(f"the call needs one {METADATA_KEY} in its metadata")
         proof = verify_proof(str(tokens[0]), self.audience, method_path(self.descriptor), body)
-        return self.handler(self._decode(body), proof)
+        return self.handler(self._decode(body), proof, *rest)
 
     def _decode(self, body: bytes) -> Message:
         kind = self.descriptor.input_type

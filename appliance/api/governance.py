@@ -3,11 +3,14 @@
 import asyncio
 from collections.abc import AsyncIterator, Sequence
 
+from appliance.api import replies
 from appliance.api.backend import Backend
-from appliance.api.calls import Service, reference
-from appliance.kernel import mandates, objects, sessions, transitions
-from appliance.kernel.apply import created_object
-from appliance.kernel.state import SovereignObject
+from appliance.api.calls import Service
+from appliance.api.replies import reference
+from appliance.kernel import intents, mandates, objects, revocation, sessions, transitions
+from appliance.kernel.apply.objects import created_object
+from appliance.kernel.apply.sessions import opened_session
+from appliance.kernel.entities import SovereignObject
 from appliance.ledger.transaction import Transaction
 from appliance.wire import entry_pb2
 from appliance.wire import governance_pb2 as wire
@@ -26,7 +29,6 @@ PAGE = 64
 class GovernanceService:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
-        self._settings = backend.mandates
 
     def describe(self) -> Service:
         return Service(
@@ -45,53 +47,43 @@ class GovernanceService:
     async def _create_object(
         self, request: wire.CreateObjectRequest, proof: Proof
     ) -> wire.CreateObjectResponse:
-        zone_a = decode_zone(request.zone_a)
+        zone_a, designees = decode_zone(request.zone_a), tuple(request.designees)
         [entry] = await self._backend.change(
-            proof,
-            lambda turn: objects.create_object(
-                turn.state, turn.moment, proof.caller, request.so_type_id, zone_a
-            ),
+            proof, lambda turn: objects.create_object(turn, request.so_type_id, zone_a, designees)
         )
         created = created_object(str(entry.header.so_id), entry.event_as(events.SoCreated))
         return wire.CreateObjectResponse(entry=reference(entry), object=_object(created))
 
     async def _bind_mandate(self, request: wire.BindMandateRequest, proof: Proof) -> wire.BindMandateResponse:
         presented = PresentedMandate.parse(request.mandate_jwt)
-        [entry] = await self._backend.change(
-            proof,
-            lambda turn: mandates.bind_mandate(turn.state, turn.now, self._settings, proof.caller, presented),
-        )
+        [entry] = await self._backend.change(proof, lambda turn: mandates.bind_mandate(turn, presented))
         if isinstance(entry.event, events.Denial):
-            return wire.BindMandateResponse(entry=reference(entry), denial=_denial(entry.event))
+            return wire.BindMandateResponse(**replies.refusal(entry))
         return wire.BindMandateResponse(entry=reference(entry), mandate_id=entry.header.mandate_id)
 
     async def _revoke_mandate(
         self, request: wire.RevokeMandateRequest, proof: Proof
     ) -> wire.RevokeMandateResponse:
-        [entry] = await self._backend.change(
-            proof,
-            lambda turn: mandates.revoke_mandate(
-                turn.state, turn.now, proof.caller, request.mandate_id, request.reason
-            ),
+        entries = await self._backend.change(
+            proof, lambda turn: revocation.revoke_mandate(turn, request.mandate_id, request.reason)
         )
-        return wire.RevokeMandateResponse(entry=reference(entry))
+        return wire.RevokeMandateResponse(
+            entry=reference(entries[0]),
+            revoked=sum(isinstance(entry.event, events.MandateRevoked) for entry in entries),
+            hem_ids=[entry.event.hem_id for entry in entries if isinstance(entry.event, events.HemEscalated)],
+        )
 
     async def _open_session(self, request: wire.OpenSessionRequest, proof: Proof) -> wire.OpenSessionResponse:
         presented = PresentedMandate.parse(request.mandate_jwt)
         [entry, *_] = await self._backend.change(
-            proof,
-            lambda turn: sessions.open_session(
-                turn.state, turn.moment, self._settings, proof.caller, presented
-            ),
+            proof, lambda turn: sessions.open_session(turn, presented, request.endorsed_eod_id or None)
         )
         if isinstance(entry.event, events.Denial):
-            return wire.OpenSessionResponse(entry=reference(entry), denial=_denial(entry.event))
-        session = wire.Session(
-            session_id=entry.header.session_id,
-            xpid=entry.header.xpid,
-            acd_base_uri=self._backend.endpoints.session(entry.event_as(events.SessionOpened).disclosure_id),
+            return wire.OpenSessionResponse(**replies.refusal(entry))
+        session = opened_session(entry.header, entry.event_as(events.SessionOpened))
+        return wire.OpenSessionResponse(
+            entry=reference(entry), session=replies.session(session, self._backend.endpoints)
         )
-        return wire.OpenSessionResponse(entry=reference(entry), session=session)
 
     async def _transition(self, request: wire.TransitionRequest, proof: Proof) -> wire.TransitionResponse:
         parsed = transitions.TransitionRequest(
@@ -99,55 +91,42 @@ class GovernanceService:
             canonical.convert(request.cedar_action, Name, "cedar_action"),
             PresentedMandate.parse(request.mandate_jwt),
             request.signed_intent,
+            decode_zone(request.zone_a_update),
         )
-        entries = await self._backend.change(
-            proof,
-            lambda turn: transitions.transition(
-                turn.state, turn.moment, self._settings, proof.caller, parsed
-            ),
+        entries = await self._backend.change(proof, lambda turn: transitions.transition(turn, parsed))
+        entry, submitted = (
+            replies.first(entries, events.StateTransitioned, events.HemEscalated),
+            entries[0].event,
         )
-        [entry] = [
-            each for each in entries if isinstance(each.event, events.Denial | events.StateTransitioned)
-        ]
-        if isinstance(entry.event, events.Denial):
-            return wire.TransitionResponse(entry=reference(entry), denial=_denial(entry.event))
-        moved = entry.event_as(events.StateTransitioned)
-        permit = wire.Permit(new_state=moved.to_state, new_phase=moved.phase)
-        return wire.TransitionResponse(entry=reference(entry), permit=permit)
+        warnings = submitted.warnings if isinstance(submitted, events.IntentSubmitted) else ()
+        if isinstance(entry.event, events.HemEscalated):
+            pending = replies.pending(entry.event, entry.event.timeout_at)
+            return wire.TransitionResponse(entry=reference(entry), pending=pending, warnings=warnings)
+        echo = intents.echo(request.signed_intent) if isinstance(entry.event, events.Denial) else None
+        return wire.TransitionResponse(**replies.outcome(entry, echo), warnings=warnings)
 
     async def _get_object(self, request: wire.GetObjectRequest, proof: Proof) -> wire.GetObjectResponse:
         found = await self._backend.read(
-            proof,
-            lambda turn: objects.find_readable(
-                turn.state, turn.now, proof.caller, request.so_id, READ_OBJECT
-            ),
+            proof, lambda turn: objects.find_readable(turn, request.so_id, READ_OBJECT)
         )
         return wire.GetObjectResponse(object=_object(found))
 
     async def _read_stream(
         self, request: wire.ReadStreamRequest, proof: Proof
     ) -> AsyncIterator[wire.ReadStreamResponse]:
-        def authorize(turn: Transaction) -> int:
-            objects.find_readable(turn.state, turn.now, proof.caller, request.so_id, READ_STREAM)
-            return turn.size
+        def authorize(transaction: Transaction) -> int:
+            proof.check_fresh(transaction.now)
+            objects.find_readable(self._backend.turn(transaction, proof.caller), request.so_id, READ_STREAM)
+            return transaction.size
 
-        end = await self._backend.read(proof, authorize)
+        end = await self._backend.run(authorize)
         places = self._backend.ledger.log.stream(request.so_id, request.from_log_index, end)
         for start in range(0, len(places), PAGE):
             for entry in await asyncio.to_thread(self._load, places[start : start + PAGE]):
                 yield wire.ReadStreamResponse(entry=entry)
 
     def _load(self, places: Sequence[int]) -> list[entry_pb2.Entry]:
-        archive = self._backend.ledger.log.archive
-        return [
-            entry_pb2.Entry(
-                log_index=entry.header.log_index,
-                event_id=entry.header.event_id,
-                event_type=entry.event_type,
-                json=entry.signed.to_json(),
-            )
-            for entry in (Entry.read(archive.entry(place)) for place in places)
-        ]
+        return [replies.whole(Entry.read(self._backend.ledger.log.archive.entry(place))) for place in places]
 
 
 def _object(found: SovereignObject) -> wire.SovereignObject:
@@ -161,11 +140,6 @@ def _object(found: SovereignObject) -> wire.SovereignObject:
         current_phase=found.current_phase,
         state_entered_at=found.state_entered_at,
         zone_a=encode_zone(found.zone_a),
+        sub_phase=found.position.sub_phase,
+        hem_pending=bool(found.pending_escalations),
     )
-
-
-def _denial(event: events.Denial) -> wire.Denial:
-    denial = wire.Denial(deny_code=event.deny_code, deny_reason=event.deny_reason)
-    if isinstance(event, events.DenyRecorded):
-        denial.prior_denial_count, denial.idp_ref = event.prior_denial_count, event.idp_id
-    return denial

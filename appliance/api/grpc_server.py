@@ -7,12 +7,17 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
+from appliance.api.attachments import AttachmentService
 from appliance.api.attestation import attestation_service
 from appliance.api.audit import audit_service
 from appliance.api.backend import Backend
 from appliance.api.challenges import Challenges
+from appliance.api.escalations import EscalationService
 from appliance.api.governance import GovernanceService
+from appliance.api.mandates import mandate_service
+from appliance.api.objects import object_service
 from appliance.api.registry import RegistryService
+from appliance.api.sessions import session_service
 from appliance.host import http
 from appliance.identity.tls import TlsIdentity
 from appliance.wire.address import Address
@@ -50,6 +55,11 @@ class GrpcServer:
             attestation_service(challenges),
             RegistryService(backend).describe(),
             GovernanceService(backend).describe(),
+            object_service(backend),
+            mandate_service(backend),
+            session_service(backend),
+            EscalationService(backend).describe(),
+            AttachmentService(backend).describe(),
             audit_service(backend),
         ]
         names = [service.descriptor.full_name for service in services]
@@ -64,6 +74,7 @@ class GrpcServer:
         try:
             yield
         finally:
+            backend.news.close()
             await self._health.enter_graceful_shutdown()
             await self._server.stop(http.GRACE_SECONDS)
 

@@ -1,7 +1,10 @@
 """RegistryService."""
 
+from collections.abc import AsyncIterator
+
 from appliance.api.backend import Backend
-from appliance.api.calls import Service, reference
+from appliance.api.calls import Service
+from appliance.api.replies import reference
 from appliance.kernel import registry
 from appliance.ledger.transaction import Transaction
 from appliance.wire import registry_pb2 as wire
@@ -11,11 +14,13 @@ from attestation.encoding.keys import Jwk
 from attestation.errors import Malformed
 from attestation.records.bundle import Bundle
 from attestation.records.entry import Entry
-from attestation.records.party import Party, Role
+from attestation.records.events import AuthoritiesSet
+from attestation.records.party import AGENT_CLASSES, Authority, Party, Role
 from attestation.records.proof import Proof
 from attestation.rules.declarations import parse_declaration
 
 ROLES = {wire.Role.Value(f"ROLE_{role}"): role for role in Role}
+AUTHORITIES = {wire.Authority.Value(f"AUTHORITY_{each}"): each for each in Authority}
 
 
 class RegistryService:
@@ -27,6 +32,9 @@ class RegistryService:
             wire.DESCRIPTOR.services_by_name["RegistryService"],
             {
                 "RegisterParty": self._register_party,
+                "SetAuthorities": self._set_authorities,
+                "GetCaller": self._get_caller,
+                "ListTypes": self._list_types,
                 "LoadPolicy": self._load_policy,
                 "RegisterType": self._register_type,
                 "DesignateSession": self._designate_session,
@@ -38,23 +46,46 @@ class RegistryService:
     ) -> wire.RegisterPartyResponse:
         if not ROLES.keys() >= set(request.roles):
             raise Malformed(f"the roles are {', '.join(Role)}")
+        agent_class = request.agent_class or 1
+        if agent_class not in AGENT_CLASSES:
+            raise Malformed("agent_class is 1, 2 or 3")
         party = Party(
             canonical.convert(request.party_id, Name, "party_id"),
             Jwk.from_raw(request.public_key),
             tuple(sorted({ROLES[role] for role in request.roles})),
+            agent_class,
         )
-        [entry] = await self._backend.change(
-            proof, lambda turn: registry.register_party(turn.state, proof.caller, party)
-        )
+        [entry] = await self._backend.change(proof, lambda turn: registry.register_party(turn, party))
         return wire.RegisterPartyResponse(entry=reference(entry))
+
+    async def _set_authorities(
+        self, request: wire.SetAuthoritiesRequest, proof: Proof
+    ) -> wire.SetAuthoritiesResponse:
+        if not AUTHORITIES.keys() >= set(request.authorities):
+            raise Malformed(f"the authorities are {', '.join(Authority)}")
+        authorities = tuple(sorted({AUTHORITIES[each] for each in request.authorities}))
+        granted = AuthoritiesSet(request.party_id, request.so_type_id, authorities)
+        [entry] = await self._backend.change(proof, lambda turn: registry.set_authorities(turn, granted))
+        return wire.SetAuthoritiesResponse(entry=reference(entry))
+
+    async def _get_caller(self, _: wire.GetCallerRequest, proof: Proof) -> wire.GetCallerResponse:
+        party = await self._backend.read(proof, registry.find_caller)
+        return wire.GetCallerResponse(party_id=party.party_id)
+
+    async def _list_types(
+        self, _: wire.ListTypesRequest, proof: Proof
+    ) -> AsyncIterator[wire.ListTypesResponse]:
+        for declaration in await self._backend.read(proof, registry.list_types):
+            yield wire.ListTypesResponse(declaration_json=canonical.encode(declaration).decode())
 
     async def _load_policy(self, request: wire.LoadPolicyRequest, proof: Proof) -> wire.LoadPolicyResponse:
         bundle = canonical.decode(request.bundle_json, Bundle, "the policy bundle")
 
-        def load(turn: Transaction) -> Entry:
-            [entry] = turn.once(proof, lambda: registry.load_policy(turn.state, proof.caller, bundle))
+        def load(transaction: Transaction) -> Entry:
+            turn = self._backend.turn(transaction, proof.caller)
+            [entry] = transaction.once(proof, lambda: registry.load_policy(turn, bundle))
             # In the same commit, so that nothing is decided under a bundle that is not measured.
-            self._backend.attester.current(turn)
+            self._backend.attester.current(transaction)
             return entry
 
         entry = await self._backend.run(load)
@@ -64,15 +95,13 @@ class RegistryService:
         self, request: wire.RegisterTypeRequest, proof: Proof
     ) -> wire.RegisterTypeResponse:
         declaration = parse_declaration(request.declaration_json)
-        [entry] = await self._backend.change(
-            proof, lambda turn: registry.register_type(turn.state, proof.caller, declaration)
-        )
+        [entry] = await self._backend.change(proof, lambda turn: registry.register_type(turn, declaration))
         return wire.RegisterTypeResponse(entry=reference(entry), so_type_id=declaration.so_type_id)
 
     async def _designate_session(
         self, request: wire.DesignateSessionRequest, proof: Proof
     ) -> wire.DesignateSessionResponse:
         [entry] = await self._backend.change(
-            proof, lambda turn: registry.designate_session(turn.state, proof.caller, request.session_id)
+            proof, lambda turn: registry.designate_session(turn, request.session_id)
         )
         return wire.DesignateSessionResponse(entry=reference(entry))

@@ -9,7 +9,21 @@ from typing import Annotated
 
 import typer
 
-from appliance.cli import audit, dev, kernel, so_type, transparency, verify
+from appliance.cli import (
+    attachment,
+    audit,
+    dev,
+    escalation,
+    kernel,
+    mandate,
+    objects,
+    party,
+    policy,
+    session,
+    so_type,
+    transparency,
+    verify,
+)
 from appliance.cli.output import UNUSABLE, Report
 
 app = typer.Typer(
@@ -21,8 +35,20 @@ app = typer.Typer(
 )
 for commands in dev.app, kernel.app:
     app.add_typer(commands)
-for group in verify.app, audit.app, so_type.app, transparency.app:
-    app.add_typer(group, no_args_is_help=True)
+for group in (
+    verify,
+    audit,
+    party,
+    policy,
+    so_type,
+    objects,
+    attachment,
+    mandate,
+    session,
+    escalation,
+    transparency,
+):
+    app.add_typer(group.app, no_args_is_help=True)
 
 
 def _show_version(asked: bool) -> None:

@@ -9,7 +9,12 @@ TIMEOUT_SECONDS = 30
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Config = Annotated[Path, Option("--config", metavar="FILE", help="The kernel's configuration.")]
-Trust = Annotated[Path, Option("--trust", metavar="FILE", help="The trust file.")]
+Trust = Annotated[Path, Option("--trust", metavar="FILE", envvar="GEC_TRUST", help="The trust file.")]
 AllowSimulated = Annotated[bool, Option("--allow-simulated", help="Accept a simulated HSM or TPM.")]
 At = Annotated[str | None, Option("--at", metavar="TIME", help="Verify as of this RFC 3339 time.")]
 Kernel = Annotated[str, Argument(metavar="HOST:PORT", help="The kernel's gRPC address.")]
+NewFile = Annotated[Path, Option("--out", metavar="FILE", help="A new file for the result.")]
+SoId = Annotated[str, Argument(help="The object's id.")]
+HemId = Annotated[str, Argument(help="The escalation's id.")]
+Action = Annotated[str, Argument(help="One of the type's actions.")]
+ZoneA = Annotated[str, Option("--zone-a", metavar="JSON", help="Zone A values, as a JSON object.")]

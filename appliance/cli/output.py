@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import msgspec
@@ -28,16 +28,29 @@ class Report:
         fields = msgspec.to_builtins(facts, enc_hook=str)
         if self._as_json:
             self._send({"ok": True, **fields})
-            return
-        width = max(map(len, fields), default=0)
-        lines = [f"  {name:{width}}  {_show(value)}" for name, value in fields.items()]
-        print(*map(printable, [headline, *lines]), sep="\n", flush=True)
-
-    def failed(self, reason: str, code: int) -> typer.Exit:
-        if self._as_json and not self._sent:
-            self._send({"ok": False, "reason": reason})
         else:
-            print(f"{'refused' if code == REFUSED else 'error'}: {printable(reason)}", file=sys.stderr)
+            print(_text(headline, fields), flush=True)
+
+    def listing(self, name: str, rows: Iterable[Mapping[str, object]], brief: Sequence[str] = ()) -> None:
+        """For a person, a line with the `brief` fields of each row, or else all of its fields."""
+        found = list(rows)
+        if self._as_json:
+            self.done("", **{name: found})
+            return
+        for number, row in enumerate(found, 1):
+            if brief:
+                self.done("  ".join(_show(row[field]) for field in brief))
+            else:
+                self.done(f"{number} of {len(found)}", **row)
+        if not found:
+            self.done(f"There are no {name}.")
+
+    def failed(self, reason: str, code: int, **facts: object) -> typer.Exit:
+        fields = msgspec.to_builtins(facts, enc_hook=str)
+        if self._as_json and not self._sent:
+            self._send({"ok": False, "reason": reason, **fields})
+        else:
+            print(_text(f"{'refused' if code == REFUSED else 'error'}: {reason}", fields), file=sys.stderr)
         return typer.Exit(code)
 
     def _send(self, fields: dict[str, object]) -> None:
@@ -50,12 +63,34 @@ def reporting(as_json: bool) -> Iterator[Report]:
     report = Report(as_json)
     try:
         yield report
+    except errors.Denied as error:
+        facts = {
+            name: value for name, value in vars(error).items() if value and name not in ("code", "reason")
+        }
+        if not as_json:
+            facts.pop("idp_echo", None)
+        raise report.failed(str(error), REFUSED, deny_code=error.code, **facts) from error
     except errors.GecError as error:
         raise report.failed(str(error), REFUSED if isinstance(error, REFUSALS) else UNUSABLE) from error
     except ModuleNotFoundError as error:
         raise report.failed(f"{error}; this command needs soos-gec[appliance]", UNUSABLE) from error
     except OSError as error:
         raise report.failed(str(error), UNUSABLE) from error
+
+
+@contextmanager
+def judging() -> Iterator[None]:
+    """For input that was read, so that a fault in it is a refusal."""
+    try:
+        yield
+    except (errors.Malformed, errors.FailedPrecondition) as error:
+        raise errors.VerificationError(str(error)) from error
+
+
+def _text(headline: str, fields: Mapping[str, object]) -> str:
+    width = max(map(len, fields), default=0)
+    lines = [f"  {name:{width}}  {_show(value)}" for name, value in fields.items()]
+    return "\n".join(map(printable, [headline, *lines]))
 
 
 def _show(value: object) -> str:

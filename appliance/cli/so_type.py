@@ -1,19 +1,25 @@
 """gec type."""
 
+import json
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option, Typer
 
 from appliance.cli import options
-from appliance.cli.output import reporting
+from appliance.cli.output import Report, judging, reporting
+from appliance.cli.remote import calls_kernel
+
+if TYPE_CHECKING:
+    from appliance.client import Client
 
 app = Typer(name="type", help="Work with SO Type declarations.")
+Declaration = Annotated[Path, Argument(help="The declaration, in JSON.")]
 
 
 @app.command()
 def check(
-    file: Annotated[Path, Argument(help="The declaration, in JSON.")],
+    file: Declaration,
     policy: Annotated[
         Path | None, Option(metavar="FILE", help="A Cedar policy set that must fit it.")
     ] = None,
@@ -22,19 +28,18 @@ def check(
     """Validate a declaration, as the kernel does when it is registered."""
     with reporting(as_json) as report:
         from attestation.encoding import canonical, files
-        from attestation.errors import Malformed, VerificationError
         from attestation.rules.cedar import PolicySet
         from attestation.rules.declarations import parse_declaration
+        from attestation.rules.type_policy import TypePolicy
 
         text, rules = files.read_text(file), files.read_text(policy) if policy else None
         canonical.parse(text, str(file))
-        # From here on the input was read, so a fault in it is a refusal.
-        try:
+        with judging():
             declaration = parse_declaration(text, str(file))
             if rules is not None:
-                PolicySet(str(policy), rules).check_fits(declaration)
-        except Malformed as error:
-            raise VerificationError(str(error)) from error
+                type_policy = TypePolicy(PolicySet.parse(str(policy), rules))
+                type_policy.check_annotations(rationales=None)
+                type_policy.check_fits(declaration)
         machine = declaration.state_machine
         report.done(
             "The declaration is valid.",
@@ -42,3 +47,19 @@ def check(
             states=len(machine.states),
             transitions=len(machine.transitions),
         )
+
+
+@app.command()
+@calls_kernel
+def register(client: "Client", report: Report, file: Declaration) -> None:
+    """As an operator, register a type. The bundle in force must have its policy set."""
+    from attestation.encoding import files
+
+    report.done("The type is registered.", so_type_id=client.register_type(files.read_text(file)))
+
+
+@app.command("list")
+@calls_kernel
+def list_types(client: "Client", report: Report) -> None:
+    """Print the registered types. With --json, their whole declarations."""
+    report.listing("types", map(json.loads, client.list_types()), ("so_type_id", "so_type_name"))

@@ -1,22 +1,46 @@
 """What agents, principals, operators and resource providers import. Only the names below are public."""
 
+from appliance.client.attachments import Attachments
 from appliance.client.client import Client
+from appliance.client.mandates import Grant, mandate_id
 from appliance.client.provider import query_acd
-from appliance.client.results import Entry, Permit, SovereignObject
+from appliance.client.results import (
+    Attachment,
+    Endorsement,
+    Entry,
+    Escalation,
+    Node,
+    Permit,
+    RevocationStatus,
+    Revoked,
+    SessionStatus,
+    SovereignObject,
+)
 from appliance.client.session import Reasoning, Session
 from appliance.client.signing import issue_mandate, sign_policy
 from attestation.encoding.files import read_private_key, read_public_key
-from attestation.records.party import Role
+from attestation.records.party import Authority, Role
 
 __all__ = [
+    "Attachment",
+    "Attachments",
+    "Authority",
     "Client",
+    "Endorsement",
     "Entry",
+    "Escalation",
+    "Grant",
+    "Node",
     "Permit",
     "Reasoning",
+    "RevocationStatus",
+    "Revoked",
     "Role",
     "Session",
+    "SessionStatus",
     "SovereignObject",
     "issue_mandate",
+    "mandate_id",
     "query_acd",
     "read_private_key",
     "read_public_key",

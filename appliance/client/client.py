@@ -1,17 +1,23 @@
 """The kernel's calls, made with one party's key."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from functools import partial
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Self
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
+from appliance.client import results
+from appliance.client.attachments import Attachments
 from appliance.client.connection import Connection
+from appliance.client.escalations import Escalations
 from appliance.client.export import write_package
-from appliance.client.results import Entry, SovereignObject, read_object, require_outcome
+from appliance.client.mandates import Mandates
+from appliance.client.outcomes import require_outcome, require_permit
+from appliance.client.results import Entry, Node, Permit, Revoked, SessionStatus, SovereignObject
 from appliance.client.session import Session
-from appliance.wire import audit_pb2, governance_pb2, registry_pb2
+from appliance.wire import attachment_pb2, audit_pb2, governance_pb2, object_pb2, registry_pb2, session_pb2
 from appliance.wire.address import Address
 from appliance.wire.zone import encode_zone
 from attestation.appraisal.kernel import AttestedKernel
@@ -19,7 +25,8 @@ from attestation.appraisal.trust import Trust
 from attestation.encoding import canonical
 from attestation.encoding.files import FilePath
 from attestation.encoding.keys import Signer
-from attestation.records.party import Role
+from attestation.errors import Malformed
+from attestation.records.party import Authority, Role
 from attestation.records.so_type import ZoneValue
 
 
@@ -41,6 +48,8 @@ class Client:
         self._key = key
         self._connection = Connection(Address.parse(address), trust, key, allow_simulated, timeout)
         self._call = self._connection.call
+        self.mandates = Mandates(self._connection, key)
+        self.escalations = Escalations(self._connection, key, lambda: self.party_id)
 
     def __enter__(self) -> Self:
         return self
@@ -55,15 +64,37 @@ class Client:
     def kernel(self) -> AttestedKernel:
         return self._connection.kernel
 
+    @cached_property
+    def party_id(self) -> str:
+        """That of this client's key."""
+        return str(self._call(registry_pb2.GetCallerRequest()).party_id)
+
+    def list_types(self) -> list[str]:
+        """The JSON of each registered declaration."""
+        return [reply.declaration_json for reply in self._connection.stream(registry_pb2.ListTypesRequest())]
+
     # For operators.
 
-    def register_party(self, party_id: str, public_key: Ed25519PublicKey, roles: Iterable[Role]) -> None:
-        names = [
-            f"ROLE_{role}"
-            for role in canonical.convert(list(roles), list[Role], f"the roles are {', '.join(Role)}")
-        ]
-        key = public_key.public_bytes_raw()
-        self._call(registry_pb2.RegisterPartyRequest(party_id=party_id, public_key=key, roles=names))
+    def register_party(
+        self, party_id: str, public_key: Ed25519PublicKey, roles: Iterable[Role], *, agent_class: int = 1
+    ) -> None:
+        if agent_class not in (1, 2, 3):
+            raise Malformed("agent_class is 1, 2 or 3")
+        key, names = public_key.public_bytes_raw(), _wire_names(roles, Role)
+        # Left out when it is the default, which a kernel of an earlier release also takes.
+        degree = None if agent_class == 1 else agent_class
+        self._call(
+            registry_pb2.RegisterPartyRequest(
+                party_id=party_id, public_key=key, roles=names, agent_class=degree
+            )
+        )
+
+    def set_authorities(self, party_id: str, so_type_id: str, authorities: Iterable[Authority]) -> None:
+        """Replaces what a human principal may do to every object of the type."""
+        names = _wire_names(authorities, Authority)
+        self._call(
+            registry_pb2.SetAuthoritiesRequest(party_id=party_id, so_type_id=so_type_id, authorities=names)
+        )
 
     def load_policy(self, bundle: str) -> str:
         """Takes what `sign_policy` returns, and returns the `cap_profile_hash`."""
@@ -79,9 +110,14 @@ class Client:
 
     # For human principals.
 
-    def create_object(self, so_type_id: str, zone_a: Mapping[str, ZoneValue]) -> SovereignObject:
-        request = governance_pb2.CreateObjectRequest(so_type_id=so_type_id, zone_a=encode_zone(zone_a))
-        return read_object(self._call(request).object)
+    def create_object(
+        self, so_type_id: str, zone_a: Mapping[str, ZoneValue], *, designees: Sequence[str] = ()
+    ) -> SovereignObject:
+        """`designees` are the humans to ask, in turn, when the caller leaves an escalation unanswered."""
+        request = governance_pb2.CreateObjectRequest(
+            so_type_id=so_type_id, zone_a=encode_zone(zone_a), designees=_names(designees, "designees")
+        )
+        return results.read_object(self._call(request).object)
 
     def bind_mandate(self, mandate: str) -> str:
         """Returns the mandate's id, or raises `Denied`."""
@@ -89,29 +125,73 @@ class Client:
         require_outcome(reply, "mandate_id")
         return str(reply.mandate_id)
 
-    def revoke_mandate(self, mandate_id: str, reason: str) -> None:
-        self._call(governance_pb2.RevokeMandateRequest(mandate_id=mandate_id, reason=reason))
+    def revoke_mandate(self, mandate_id: str, reason: str) -> Revoked:
+        """With its descendants. A session that was open under them freezes the object until it is decided."""
+        reply = self._call(governance_pb2.RevokeMandateRequest(mandate_id=mandate_id, reason=reason))
+        return Revoked(reply.revoked, tuple(reply.hem_ids))
+
+    def attachments(self, so_id: str) -> Attachments:
+        return Attachments(self._connection, attachment_pb2.Access(so_id=so_id))
+
+    def administer(self, so_id: str, action: str, *, zone_a: Mapping[str, ZoneValue] | None = None) -> Permit:
+        """Takes an administrative or a dispute edge, or ends a suspension. Raises `Denied`."""
+        update = encode_zone(zone_a or {})
+        return require_permit(
+            self._call(object_pb2.AdministerRequest(so_id=so_id, cedar_action=action, zone_a_update=update))
+        )
+
+    def advance_phase(self, so_id: str, phase: str) -> None:
+        """It cannot be undone. CRYPTOGRAPHICALLY_ERASED destroys the object's Zone B."""
+        self._call(object_pb2.AdvancePhaseRequest(so_id=so_id, phase=phase))
 
     # For agents.
 
-    def open_session(self, mandate: str) -> Session:
+    def open_session(self, mandate: str, *, endorsed_eod_id: str | None = None) -> Session:
         """Raises `Denied`."""
-        reply = self._call(governance_pb2.OpenSessionRequest(mandate_jwt=mandate))
+        reply = self._call(
+            governance_pb2.OpenSessionRequest(mandate_jwt=mandate, endorsed_eod_id=endorsed_eod_id)
+        )
         require_outcome(reply, "session")
         return Session(self._connection, self._key, mandate, reply.session)
 
-    # For an object's principal, its agents, and auditors.
+    def resume_session(self, mandate: str, session_id: str) -> Session:
+        """Goes on with a session that another process opened."""
+        status = self._call(session_pb2.GetSessionRequest(session_id=session_id)).status
+        return Session(self._connection, self._key, mandate, status.session, status.step_sequence)
+
+    # For an object's humans, its agents, and auditors.
 
     def get_object(self, so_id: str) -> SovereignObject:
-        return read_object(self._call(governance_pb2.GetObjectRequest(so_id=so_id)).object)
+        return results.read_object(self._call(governance_pb2.GetObjectRequest(so_id=so_id)).object)
+
+    def query_graph(self, so_id: str, *, labels: Sequence[str] = ()) -> list[Node]:
+        request = object_pb2.QueryGraphRequest(so_id=so_id, labels=_names(labels, "labels"))
+        nodes = self._connection.stream(request)
+        return [
+            Node(node.id, node.label, json.loads(node.properties_json), dict(node.edges)) for node in nodes
+        ]
 
     def read_stream(self, so_id: str, *, from_log_index: int = 0) -> Iterator[Entry]:
         request = governance_pb2.ReadStreamRequest(so_id=so_id, from_log_index=from_log_index)
-        entries = (reply.entry for reply in self._connection.stream(request))
-        return (Entry(entry.log_index, entry.event_id, entry.event_type, entry.json) for entry in entries)
+        return (results.read_entry(reply.entry) for reply in self._connection.stream(request))
+
+    def get_session(self, session_id: str) -> SessionStatus:
+        return results.read_session(self._call(session_pb2.GetSessionRequest(session_id=session_id)).status)
 
     # For auditors and operators.
 
     def export_audit(self, folder: FilePath) -> int:
         """Writes the whole log into a new folder, and returns the number of entries."""
         return write_package(Path(folder), partial(self._connection.stream, audit_pb2.ExportAuditRequest()))
+
+
+def _names(values: Sequence[str], what: str) -> list[str]:
+    """A lone string would otherwise pass for a list of its characters."""
+    return canonical.convert(values, list[str], what)
+
+
+def _wire_names(values: Iterable[str], kind: type[Role] | type[Authority]) -> list[str]:
+    names, prefix = list(values), kind.__name__.upper()
+    if not set(names) <= set(kind):
+        raise Malformed(f"each {prefix.lower()} is one of {', '.join(kind)}")
+    return [f"{prefix}_{name}" for name in names]

@@ -3,7 +3,7 @@
 import secrets
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
 from functools import partial
@@ -73,7 +73,7 @@ class Connection:
     def __init__(self, address: Address, trust: Trust, key: Signer, simulated: bool, timeout: float) -> None:
         self._attest = partial(attest, address, trust, None, simulated, timeout)
         self._key = key
-        self._timeout = timeout
+        self.timeout = timeout
         self._lock = threading.Lock()
         self._attested = self._attest()
         # Other threads may still have calls on the earlier ones.
@@ -84,10 +84,14 @@ class Connection:
         return self._attested.kernel
 
     def call(self, request: Message) -> Any:
-        return self._resending(partial(_unary, *self._sign(request), self._timeout))
+        return self._resending(partial(_unary, *self._sign(request), self.timeout))
 
     def stream(self, request: Message) -> Iterator[Any]:
         return self._resending(partial(_stream, *self._sign(request)))
+
+    def upload(self, first: Message, rest: Sequence[Message]) -> Any:
+        """The proof signs the first message."""
+        return self._resending(partial(_upload, *self._sign(first), rest, self.timeout))
 
     def close(self) -> None:
         with self._lock:
@@ -105,7 +109,7 @@ class Connection:
 
     def _resending(self, send: Callable[[grpc.Channel], T]) -> T:
         """The proof stays the same, so a change that did take effect gets its first answer."""
-        used, deadline = self._attested, time.monotonic() + self._timeout
+        used, deadline = self._attested, time.monotonic() + self.timeout
         try:
             return send(used.channel)
         except Unavailable:
@@ -149,6 +153,21 @@ def _unary(
     with _as_error():
         call = channel.unary_unary(method_path(method), bytes, GetMessageClass(method.output_type).FromString)
         return call(body, timeout, metadata)
+
+
+def _upload(
+    method: MethodDescriptor,
+    body: bytes,
+    metadata: Metadata,
+    rest: Sequence[Message],
+    timeout: float,
+    channel: grpc.Channel,
+) -> Any:
+    with _as_error():
+        call = channel.stream_unary(
+            method_path(method), bytes, GetMessageClass(method.output_type).FromString
+        )
+        return call(chain([body], (message.SerializeToString() for message in rest)), timeout, metadata)
 
 
 def _stream(

@@ -1,11 +1,13 @@
 """What the client's calls return."""
 
+import json
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import Any
 
+from appliance.wire import entry_pb2, escalation_pb2, session_pb2
 from appliance.wire import governance_pb2 as wire
 from appliance.wire.zone import decode_zone
-from attestation.errors import Denied, Unavailable
 from attestation.records.so_type import ZoneValue
 
 
@@ -20,6 +22,8 @@ class SovereignObject:
     current_phase: str
     state_entered_at: datetime
     zone_a: dict[str, ZoneValue]
+    sub_phase: str | None = None
+    hem_pending: bool = False
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class Permit:
     new_phase: str
     log_index: int
     event_id: str
+    new_sub_phase: str | None = None
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,91 @@ class Entry:
     event_id: str
     event_type: str
     json: str
+
+
+@dataclass(frozen=True)
+class Node:
+    """Of the typed graph. `edges` leads from an edge's label to the id of another node."""
+
+    id: str
+    label: str
+    properties: dict[str, Any]
+    edges: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Attachment:
+    """`json` is the entry of the Attachment Index, with the kernel's signature."""
+
+    attachment_id: str
+    attachment_type: str
+    content_hash: str
+    size: int
+    json: str
+
+
+@dataclass(frozen=True)
+class Revoked:
+    """How many mandates a revocation reached, and an escalation for each session open under them."""
+
+    mandates: int
+    hem_ids: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class RevocationStatus:
+    directly_revoked: bool
+    cascade_revoked: bool
+    revoked_at: datetime | None
+    cascade_root_jti: str | None
+
+
+@dataclass(frozen=True)
+class Endorsement:
+    endorsed_eod_id: str
+    scope_status: str
+    entry: Entry
+
+
+@dataclass(frozen=True)
+class SessionStatus:
+    """`state` is ACTIVE, HEM_PENDING or CLOSED. The audit record of a closed one holds its Session Block."""
+
+    session_id: str
+    xpid: str
+    so_id: str
+    agent_id: str
+    mandate_id: str
+    state: str
+    closure_reason: str | None
+    audit_record: Entry | None
+
+
+@dataclass(frozen=True)
+class Escalation:
+    """`request` is the entry that the kernel signed. The intent is the agent's own word."""
+
+    hem_id: str
+    so_id: str
+    agent_id: str | None
+    current_state: str
+    # Each cause, with its rationale.
+    causes: dict[str, str]
+    # The transition that is held. An incident holds none.
+    cedar_action: str | None
+    intent: dict[str, Any] | None
+    zone_a_update: dict[str, ZoneValue]
+    available_decisions: tuple[str, ...]
+    timeout_at: datetime | None
+    request: Entry
+
+
+def optional_time(message: Any, field: str) -> datetime | None:
+    return getattr(message, field).ToDatetime(UTC) if message.HasField(field) else None
+
+
+def read_entry(message: entry_pb2.Entry) -> Entry:
+    return Entry(message.log_index, message.event_id, message.event_type, message.json)
 
 
 def read_object(message: wire.SovereignObject) -> SovereignObject:
@@ -53,15 +144,43 @@ def read_object(message: wire.SovereignObject) -> SovereignObject:
         message.current_phase,
         message.state_entered_at.ToDatetime(UTC),
         decode_zone(message.zone_a),
+        message.sub_phase or None,
+        message.hem_pending,
     )
 
 
-def require_outcome(
-    reply: wire.BindMandateResponse | wire.OpenSessionResponse | wire.TransitionResponse, granted: str
-) -> None:
-    """An outcome from a later release must not pass for a grant."""
-    if reply.HasField("denial"):
-        denial = reply.denial
-        raise Denied(denial.deny_code, denial.deny_reason, denial.prior_denial_count, denial.idp_ref or None)
-    if reply.WhichOneof("outcome") != granted:
-        raise Unavailable("the kernel's answer is not one that this client knows; upgrade the client")
+def read_attachment(text: str) -> Attachment:
+    fields = json.loads(text)
+    return Attachment(
+        fields["attachment_id"], fields["attachment_type"], fields["content_hash"], fields["size"], text
+    )
+
+
+def read_session(message: session_pb2.SessionStatus) -> SessionStatus:
+    return SessionStatus(
+        message.session.session_id,
+        message.session.xpid,
+        message.so_id,
+        message.agent_id,
+        message.mandate_id,
+        message.state,
+        message.closure_reason or None,
+        read_entry(message.audit_record) if message.HasField("audit_record") else None,
+    )
+
+
+def read_escalation(message: escalation_pb2.Escalation) -> Escalation:
+    fields = json.loads(message.request.json)
+    return Escalation(
+        hem_id=fields["hem_id"],
+        so_id=fields["so_id"],
+        agent_id=fields["agent_id"],
+        current_state=fields["current_state"],
+        causes=dict(zip(fields["trigger_detail"], fields["rationales"], strict=True)),
+        cedar_action=fields["cedar_action"],
+        intent=fields["idp"],
+        zone_a_update=fields["zone_a_update"],
+        available_decisions=tuple(message.available_decisions),
+        timeout_at=optional_time(message, "timeout_at"),
+        request=read_entry(message.request),
+    )

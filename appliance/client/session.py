@@ -1,18 +1,25 @@
 """An agent's session: it declares and signs an intent for each transition."""
 
+import math
 import threading
+import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from datetime import UTC, datetime
 
+from appliance.client.attachments import Attachments
 from appliance.client.connection import Connection
-from appliance.client.results import Permit, require_outcome
+from appliance.client.outcomes import require_permit
+from appliance.client.results import Permit, SessionStatus, read_session
+from appliance.wire import attachment_pb2, escalation_pb2, session_pb2
 from appliance.wire import governance_pb2 as wire
+from appliance.wire.zone import encode_zone
 from attestation.encoding import canonical, jose
 from attestation.encoding.keys import Signer
 from attestation.records import intent
 from attestation.records.mandate import PresentedMandate
+from attestation.records.so_type import ZoneValue
 
 
 @dataclass(frozen=True)
@@ -32,34 +39,60 @@ class Reasoning:
 class Session:
     """From `Client.open_session`. Threads may share it, and their transitions take turns."""
 
-    def __init__(self, connection: Connection, key: Signer, mandate: str, opened: wire.Session) -> None:
+    def __init__(
+        self, connection: Connection, key: Signer, mandate: str, opened: wire.Session, step: int = 0
+    ) -> None:
+        self._mandate = PresentedMandate.parse(mandate)
         self.session_id = opened.session_id
+        self.so_id = self._mandate.claims.so_id
         self.xpid = opened.xpid
         self.acd_base_uri = opened.acd_base_uri
+        access = attachment_pb2.Access(so_id=self.so_id, mandate_jwt=mandate, session_id=self.session_id)
+        self.attachments = Attachments(connection, access)
         self._connection = connection
         self._key = key
-        self._mandate = PresentedMandate.parse(mandate)
+        self._endorsed_eod_id = opened.endorsed_eod_id or None
         self._goal_ids: dict[str, str] = {}
-        self._step = 0
+        self._step = step
         self._turn = threading.Lock()
 
     def transition(
-        self, action: str, reasoning: Reasoning | None = None, *, hem_urgency: intent.Urgency = "NONE"
+        self,
+        action: str,
+        reasoning: Reasoning | None = None,
+        *,
+        hem_urgency: intent.Urgency = "NONE",
+        zone_a: Mapping[str, ZoneValue] | None = None,
     ) -> Permit:
-        """Raises `Denied`. Without `reasoning` the intent is a thin one, which a policy may refuse."""
+        """
+        Raises `Denied`, or its subclass `Escalated` when the transition is held for a human.
+
+        Without `reasoning` the intent is a thin one, which a policy may refuse. `zone_a` has new values.
+        """
         with self._turn:
             self._step += 1
             request = wire.TransitionRequest(
-                so_id=self._mandate.claims.so_id,
+                so_id=self.so_id,
                 cedar_action=action,
                 mandate_jwt=self._mandate.jws.token,
                 signed_intent=jose.sign(self._declare(action, reasoning, hem_urgency), self._key, intent.TYP),
+                zone_a_update=encode_zone(zone_a or {}),
             )
-            reply: wire.TransitionResponse = self._connection.call(request)
-        require_outcome(reply, "permit")
-        return Permit(
-            reply.permit.new_state, reply.permit.new_phase, reply.entry.log_index, reply.entry.event_id
-        )
+            return require_permit(self._connection.call(request))
+
+    def wait(self, hem_id: str, *, timeout: float | None = None) -> Permit:
+        """The outcome of a held transition. Raises `Denied`, or `Escalated` again after `timeout` seconds."""
+        deadline = math.inf if timeout is None else time.monotonic() + timeout
+        while True:
+            seconds = max(0, min(deadline - time.monotonic(), self._connection.timeout / 2, 60))
+            request = escalation_pb2.AwaitOutcomeRequest(hem_id=hem_id, wait_ms=math.ceil(seconds * 1000))
+            outcome = self._connection.call(request).outcome
+            if not outcome.HasField("pending") or time.monotonic() >= deadline:
+                return require_permit(outcome)
+
+    def close(self) -> SessionStatus:
+        request = session_pb2.CloseSessionRequest(session_id=self.session_id)
+        return read_session(self._connection.call(request).status)
 
     def _declare(self, action: str, reasoning: Reasoning | None, hem_urgency: str) -> intent.Intent:
         mandate = self._mandate.claims
@@ -74,6 +107,7 @@ class Session:
             "timestamp": datetime.now(UTC),
             "gec_instance_id": self._connection.kernel.kernel_id,
             "mission_ref": mandate.mission_ref,
+            "endorsed_eod_id": self._endorsed_eod_id,
         }
         if reasoning:
             goal_id = self._goal_ids.setdefault(reasoning.goal, str(uuid.uuid4()))

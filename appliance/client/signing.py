@@ -9,8 +9,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from appliance.client.results import SovereignObject
 from attestation.encoding import canonical, ids, jose
 from attestation.encoding.keys import Jwk, Signer
-from attestation.records.bundle import Bundle, CapProfile
-from attestation.records.mandate import Mandate
+from attestation.records.bundle import PROHIBITIONS, Bundle, CapProfile
+from attestation.records.mandate import TYP, Mandate
 
 
 def issue_mandate(
@@ -27,6 +27,8 @@ def issue_mandate(
     permitted_phases: Sequence[str] | None = None,
     mission_ref: str | None = None,
     wid: str | None = None,
+    zone_b_read: bool = False,
+    zone_b_write: bool = False,
 ) -> str:
     """A root Mandate JWT for the object's kernel. Its lifetime counts from `not_before`, or from now."""
     now = datetime.now(UTC)
@@ -38,7 +40,7 @@ def issue_mandate(
         "iat": int(now.timestamp()),
         "nbf": int(not_before.timestamp()) if not_before else None,
         "exp": int(((not_before or now) + lifetime).timestamp()),
-        "wid": wid or f"wimse:agent:{agent_id}",
+        "wid": wid or ids.workload_id(agent_id),
         "cnf": {"jwk": Jwk.of(agent_key)},
         "so_id": target.so_id,
         "so_type_id": target.so_type_id,
@@ -48,8 +50,10 @@ def issue_mandate(
         "permitted_states": permitted_states,
         "permitted_phases": permitted_phases,
         "mission_ref": mission_ref,
+        "zone_b_read": zone_b_read,
+        "zone_b_write": zone_b_write,
     }
-    return jose.sign(canonical.convert(claims, Mandate, "the mandate"), principal_key, "JWT")
+    return jose.sign(canonical.convert(claims, Mandate, "the mandate"), principal_key, TYP)
 
 
 def sign_policy(
@@ -59,14 +63,25 @@ def sign_policy(
     serial: int,
     policy_sets: Mapping[str, str],
     action_labels: Mapping[str, Sequence[str]] | None = None,
+    prohibitions: str | None = None,
+    clearances: Sequence[Mapping[str, object]] = (),
+    rationales: Mapping[str, str] | None = None,
+    countersigners: Sequence[Signer] = (),
 ) -> str:
-    """The JSON of a policy bundle. `policy_sets` maps each `cedar_policy_set_uri` to its Cedar text."""
+    """
+    The JSON of a policy bundle. `policy_sets` maps each `cedar_policy_set_uri` to its Cedar text.
+
+    Tier 1 `prohibitions` and `clearances` need an operator and an auditor as `countersigners`.
+    """
     fields = {
         "version": 1,
         "cap_profile_id": profile_id,
         "serial": serial,
-        "policy_sets": policy_sets,
+        "policy_sets": {**policy_sets, **({PROHIBITIONS: prohibitions} if prohibitions else {})},
         "action_labels": action_labels or {},
+        "clearances": clearances,
+        "rationales": rationales or {},
     }
     profile = canonical.convert(fields, CapProfile, "the policy bundle")
-    return canonical.encode(Bundle(profile, tuple(map(profile.sign, publishers)))).decode()
+    signatures = tuple(map(profile.sign, publishers)), tuple(map(profile.countersign, countersigners))
+    return canonical.encode(Bundle(profile, *signatures)).decode()

@@ -2,9 +2,9 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import pkcs11
 from cryptography.exceptions import InvalidSignature
@@ -15,11 +15,14 @@ from appliance.custody.settings import HsmSettings
 from attestation.encoding import files
 from attestation.errors import FailedPrecondition, Malformed, Unavailable
 
+T = TypeVar("T")
+
 PIN_VARIABLE = "GEC_HSM_PIN"
 ED25519_OID = bytes.fromhex("06032b6570")
 # Tokens differ on whether they wrap the point in a DER octet string.
 OCTET_STRING_OF_32 = b"\x04\x20"
 PROTECTIONS = (Attribute.LOCAL, Attribute.SENSITIVE, Attribute.ALWAYS_SENSITIVE, Attribute.NEVER_EXTRACTABLE)
+LOGIN_PROBE = b"soos-gec login probe"
 WRONG_PIN = (pkcs11.PinIncorrect, pkcs11.PinInvalid, pkcs11.PinLenRange, pkcs11.PinLocked, pkcs11.PinExpired)
 
 
@@ -48,18 +51,31 @@ class HsmKey:
         return self._public
 
     def sign(self, data: bytes, /) -> bytes:
-        with self._lock, self._translating():
-            if self._private is not None:
-                with suppress(pkcs11.PKCS11Error, InvalidSignature):
-                    return self._sign_and_check(data)
-            self._reconnect()
-            return self._sign_and_check(data)
+        return self._retrying(lambda: self._sign_and_check(data))
+
+    def use(self, work: Callable[[Any], T]) -> T:
+        """Lends the session to work on the token's other keys, which must be safe to repeat."""
+
+        def logged_in() -> T:
+            # A session that has lost its login finds no key, and that must not pass for "there is none".
+            self._sign_and_check(LOGIN_PROBE)
+            return work(self._session)
+
+        return self._retrying(logged_in)
 
     def close(self) -> None:
         session, self._session, self._private = self._session, None, None
         if session is not None:
             with suppress(pkcs11.PKCS11Error):
                 session.close()
+
+    def _retrying(self, attempt: Callable[[], T]) -> T:
+        with self._lock, self._translating():
+            if self._private is not None:
+                with suppress(pkcs11.PKCS11Error, InvalidSignature):
+                    return attempt()
+            self._reconnect()
+            return attempt()
 
     def _sign_and_check(self, data: bytes) -> bytes:
         """One bad signature would end the log for good, and a stale handle can name another key."""
@@ -117,7 +133,7 @@ class HsmKey:
             raise FailedPrecondition(f"{self._name} has no Ed25519 key labelled {label}; run `gec init`")
         if len(privates) != 1 or len(publics) != 1:
             raise Unavailable(f"{self._name} must hold exactly one key pair labelled {label}")
-        if not all(privates[0][attribute] for attribute in PROTECTIONS):
+        if not is_protected(privates[0]):
             raise Unavailable(f"the key {label} was imported or could be extracted; choose a new key_label")
         point = bytes(publics[0][Attribute.EC_POINT])
         raw = point if len(point) == 32 else point.removeprefix(OCTET_STRING_OF_32)
@@ -151,6 +167,10 @@ class HsmKey:
             raise Unavailable(f"{self._settings.module} has no {self._name}; see docs/hsm.md") from error
         except pkcs11.PKCS11Error as error:
             raise Unavailable(f"{self._name} failed: {str(error) or type(error).__name__}") from error
+
+
+def is_protected(key: Any) -> bool:
+    return all(key[attribute] for attribute in PROTECTIONS)
 
 
 def _read_pin(settings: HsmSettings) -> str:

@@ -10,6 +10,7 @@ from appliance.runtime.state_folder import StateFolder
 from attestation.encoding import files, keys
 
 OPERATOR, PRINCIPAL, AGENT, AUDITOR = "operator", "principal", "agent", "auditor"
+SUB_AGENT = "sub-agent"
 PUBLISHERS = ("publisher-1", "publisher-2", "publisher-3")
 
 
@@ -43,7 +44,7 @@ class DevFolder:
     def make_keys(self) -> None:
         """In a deployment, each of these is on its owner's machine."""
         disk.make_folder(self.keys)
-        for name in OPERATOR, PRINCIPAL, AGENT, AUDITOR, *PUBLISHERS:
+        for name in OPERATOR, PRINCIPAL, AGENT, SUB_AGENT, AUDITOR, *PUBLISHERS:
             if not (self.keys / f"{name}.pem").exists():
                 key = Ed25519PrivateKey.generate()
                 disk.write_file(self.keys / f"{name}.pub.pem", keys.public_pem(key.public_key()))

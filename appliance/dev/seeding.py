@@ -1,15 +1,18 @@
-"""What a new development appliance starts with: three parties, the booking type, and one session."""
+"""What a new development appliance starts with: four parties, the booking type and one session."""
 
 from contextlib import suppress
 from datetime import timedelta
 
 from appliance import examples
-from appliance.client import Client, Role, issue_mandate, sign_policy
-from appliance.dev.layout import AGENT, AUDITOR, OPERATOR, PRINCIPAL, PUBLISHERS, DevFolder
+from appliance.authoring.folder import read_folder
+from appliance.client import Authority, Client, Role, issue_mandate
+from appliance.dev.layout import AGENT, AUDITOR, OPERATOR, PRINCIPAL, PUBLISHERS, SUB_AGENT, DevFolder
+from attestation.encoding import canonical
 from attestation.errors import AlreadyExists, FailedPrecondition
+from attestation.records.bundle import Bundle
 from attestation.verify import load_trust
 
-ROLE_OF = {PRINCIPAL: Role.HUMAN_PRINCIPAL, AGENT: Role.AGENT, AUDITOR: Role.AUDITOR}
+ROLE_OF = {PRINCIPAL: Role.HUMAN_PRINCIPAL, AGENT: Role.AGENT, SUB_AGENT: Role.AGENT, AUDITOR: Role.AUDITOR}
 
 
 def connect(folder: DevFolder, address: str, party: str) -> Client:
@@ -22,16 +25,13 @@ def seed(folder: DevFolder, address: str) -> None:
         for name, role in ROLE_OF.items():
             with suppress(AlreadyExists):
                 operator.register_party(name, folder.key(name).public_key(), [role])
-        bundle = sign_policy(
-            [folder.key(name) for name in PUBLISHERS[:2]],
-            profile_id="example-development-v1",
-            serial=1,
-            policy_sets={examples.BOOKING_POLICY_URI: examples.BOOKING_POLICY},
-        )
+        profile = read_folder(examples.FOLDER).build()[0].profile
+        bundle = Bundle(profile, tuple(profile.sign(folder.key(name)) for name in PUBLISHERS[:2]))
         with suppress(FailedPrecondition):
-            operator.load_policy(bundle)
+            operator.load_policy(canonical.encode(bundle).decode())
         with suppress(AlreadyExists):
             operator.register_type(examples.BOOKING_TYPE)
+        operator.set_authorities(PRINCIPAL, examples.BOOKING_TYPE_ID, Authority)
         operator.designate_session(_open_sample_session(folder, address))
 
 

@@ -5,7 +5,8 @@ from datetime import datetime, timedelta
 
 from appliance.disclosure.settings import DisclosureSettings, Endpoints
 from appliance.kernel.decision import Draft
-from appliance.kernel.state import Session, State
+from appliance.kernel.entities import Session
+from appliance.kernel.state import State
 from appliance.ledger.quota import Quota
 from appliance.ledger.transaction import Transaction
 from attestation.encoding import canonical, ids, jose, times
@@ -13,7 +14,6 @@ from attestation.encoding.digests import sha256_hex
 from attestation.encoding.keys import Signer
 from attestation.errors import NotFound, VerificationError
 from attestation.records import acd, events
-from attestation.rules.prohibitions import tier_summary
 
 # The query carries no credential, and an address could identify a person.
 ANONYMOUS = "anonymous"
@@ -71,7 +71,8 @@ class AcdIssuer:
         identity, policy = state.require_identity(), state.require_policy()
         # Dated back, so that a provider whose clock is a little behind accepts it.
         start = now - times.CLOCK_SKEW
-        mandate_left = state.mandates[session.mandate_id].claims.exp - start.timestamp()
+        mandate, target = state.mandates[session.mandate_id], state.objects[session.so_id]
+        mandate_left, depth = mandate.claims.exp - start.timestamp(), len(mandate.ancestors)
         return acd.AcdRecord(
             acd_session_id=handshake,
             agent_xpid=ids.xpid_urn(session.xpid),
@@ -88,24 +89,23 @@ class AcdIssuer:
             + timedelta(seconds=min(settings.validity_hours * 3600, mandate_left)),
             cap_profile_id=policy.profile.cap_profile_id,
             cap_profile_hash=policy.hash,
-            prohibition_tier_summary=tier_summary(),
+            prohibition_tier_summary=policy.prohibitions.summary,
             gec_manifest_ref=endpoints.manifest(identity.manifest.hash),
             cedar_policy_hash=policy.profile.cedar_policy_hash,
             cap_enforcement_attestation=endpoints.attestation,
-            # This kernel denies what needs a human, and asks none.
-            hem_status="SUSPENDED",
-            human_escalation_path="NOT_AVAILABLE",
+            hem_status="ESCALATION_IN_PROGRESS" if target.pending_escalations else "ACTIVE",
+            human_escalation_path="AVAILABLE",
             ptd_endpoint=endpoints.policy(settings.primary_jurisdiction),
             operator_id=ids.kia_urn(identity.certificate.operator_key.fingerprint),
             deployer_id=settings.deployer_id,
-            principal_hierarchy_summary="Operator, human principal, agent (root mandate)",
+            principal_hierarchy_summary="Operator, human principal, agent" + ", sub-agent" * depth,
             redress_uri=settings.redress_uri,
             gar_audit_endpoint=endpoints.audit,
             acd_timestamp=now,
-            # Only a root mandate can be bound, so each session has one.
-            delegation_chain_depth=0,
-            parent_kernel_id=None,
-            mandate_scope_type="FULL",
+            delegation_chain_depth=depth,
+            # A mandate and its children are all in one kernel.
+            parent_kernel_id=ids.kia_urn(state.kernel_id) if depth else None,
+            mandate_scope_type="SLICE" if depth else "FULL",
             mjwt_jti=session.mandate_id,
             version=1,
             xpid_party_hash=state.parties[session.agent_id].hash,
@@ -125,4 +125,4 @@ def _failed_check(state: State, session: Session, now: datetime) -> int | None:
         identity.certificate.check_valid(now)
     except VerificationError:
         return 3
-    return None if state.mandates[session.mandate_id].is_live(now) else 4
+    return None if state.mandates[session.mandate_id].is_live(now) and not session.closure else 4

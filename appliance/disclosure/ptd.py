@@ -6,10 +6,11 @@ from appliance.kernel.decision import Draft
 from appliance.ledger.quota import Quota
 from appliance.ledger.transaction import Transaction
 from attestation.encoding import canonical, jose, times
+from attestation.encoding.canonical import JsonObject
 from attestation.encoding.keys import Signer
 from attestation.errors import NotFound
 from attestation.records import events
-from attestation.rules.prohibitions import TIER_0
+from attestation.rules.prohibitions import TIER_0, Prohibition
 
 TYP = "soos-ptd+jws"
 SIGNATURE_FIELD = "ptd_signature"
@@ -31,18 +32,13 @@ class PtdIssuer:
         self._quota.take(transaction.now)
         version, policy_hash = str(profile.serial), profile.cedar_policy_hash
         transaction.record([Draft(events.PtdQueried(ANONYMOUS, version, policy_hash, transaction.now))])
+        rules = state.require_policy().prohibitions
+        hidden = [
+            each for each in rules.records.values() if each.tier == "2" and each.publicly_disclosed == "false"
+        ]
         prohibitions = [
-            {
-                "record_id": name,
-                "prohibition_class": name,
-                "tier": f"TIER_{tier}",
-                "jurisdiction": None,
-                "authority_ref": AUTHORITY,
-                "effective_date": times.show(manifest.deployment_timestamp),
-                "review_date": None,
-                "disclosure_level": "FULL",
-            }
-            for name, tier in TIER_0.items()
+            *(_built_in(name, times.show(manifest.deployment_timestamp)) for name in TIER_0),
+            *(_declared(each) for each in rules.records.values() if each not in hidden),
         ]
         document = {
             "version": 1,
@@ -51,7 +47,38 @@ class PtdIssuer:
             "cedar_policy_hash": policy_hash,
             "generated_at": times.show(transaction.now),
             "active_prohibitions": prohibitions,
+            "undisclosed_tier_2_count": len(hidden),
+            "active_clearances": [
+                each for each in profile.clearances if each.is_in_force(transaction.now.date())
+            ],
             "deployment_context": {"deployment_constraints": manifest.deployment_constraints},
             "jurisdiction_config": {"jurisdiction_code": jurisdiction, "regulatory_regime": regime},
         }
         return canonical.encode(jose.seal(document, SIGNATURE_FIELD, self._signer, TYP))
+
+
+def _built_in(name: str, since: str) -> JsonObject:
+    return {
+        "record_id": name,
+        "prohibition_class": name,
+        "tier": f"TIER_{TIER_0[name]}",
+        "jurisdiction": None,
+        "authority_ref": AUTHORITY,
+        "effective_date": since,
+        "review_date": None,
+        "disclosure_level": "FULL",
+    }
+
+
+def _declared(record: Prohibition) -> JsonObject:
+    """Never its Cedar, which would show how to get around it."""
+    return {
+        "record_id": record.id,
+        "prohibition_class": record.prohibition_class,
+        "tier": f"TIER_{record.tier}",
+        "jurisdiction": record.jurisdiction,
+        "authority_ref": record.authority_source_uri,
+        "effective_date": record.effective_date,
+        "review_date": record.review_date,
+        "disclosure_level": "FULL",
+    }

@@ -1,9 +1,11 @@
 """The ATP booking type of SOV Appendix A. The draft gives its states; the edges and the policy are ours."""
 
-from importlib import resources
+from pathlib import Path
 
-BOOKING_TYPE = resources.files(__name__).joinpath("booking-type.json").read_text("utf-8")
-BOOKING_POLICY = resources.files(__name__).joinpath("booking.cedar").read_text("utf-8")
+# It is also the source of a policy bundle.
+FOLDER = Path(__file__).parent
+BOOKING_TYPE = (FOLDER / "booking-type.json").read_text("utf-8")
+BOOKING_POLICY = (FOLDER / "booking.cedar").read_text("utf-8")
 BOOKING_TYPE_ID = "atp/booking-object/1.0"
 BOOKING_POLICY_URI = "urn:soos:policy:atp-booking"
 SAMPLE_BOOKING = {

@@ -3,10 +3,11 @@
 import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
-from attestation.errors import Unavailable
+from attestation.errors import AlreadyExists, Unavailable
 
 PRIVATE, PUBLIC = 0o600, 0o644
 
@@ -35,6 +36,20 @@ def new_folder(path: Path) -> Iterator[None]:
         if not existed:
             with suppress(OSError):
                 path.rmdir()
+
+
+@contextmanager
+def new_file(path: Path, mode: int = PRIVATE) -> Iterator[BinaryIO]:
+    """It replaces nothing, and is removed if the block fails."""
+    try:
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+    except FileExistsError as error:
+        raise AlreadyExists(f"{path} exists; name a new file") from error
+    with ExitStack() as on_failure:
+        on_failure.callback(path.unlink)
+        with os.fdopen(descriptor, "wb") as file:
+            yield file
+        on_failure.pop_all()
 
 
 def write_file(path: Path, text: str, mode: int = PUBLIC) -> None:

@@ -1,8 +1,11 @@
 """Validation of a signed intent (IDP §5.2)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from appliance.kernel.state import Session, State
+from appliance.kernel import calibration, endorsements, queries, sessions
+from appliance.kernel.entities import Session
+from appliance.kernel.state import State
 from attestation.encoding import canonical, jose
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import Denied, Malformed, VerificationError
@@ -31,16 +34,30 @@ def accept_intent(state: State, mandate: Mandate, action: str, token: str) -> Ac
         raise Denied(DenyCode.IDP_SO_MISMATCH, "the intent is for another object")
     if intent.mandate_id != mandate.jti:
         raise Denied(DenyCode.IDP_MANDATE_MISMATCH, "the intent names another mandate")
-    session = state.sessions.get(intent.session_id)
-    if session is None or session.mandate_id != mandate.jti:
-        raise Denied(DenyCode.IDP_SESSION_MISMATCH, "the intent names no session of this mandate")
+    session = sessions.check_session(state, mandate, intent.session_id)
     if intent.step_sequence <= session.last_step:
         raise Denied(DenyCode.IDP_STEP_OUT_OF_ORDER, f"step_sequence must be above {session.last_step}")
     _check_content(state, intent, mandate, action)
+    return AcceptedIntent(intent, document, token, session, tuple(_warnings(state, session, intent)))
 
-    cites_attempt = any((mandate.so_id, ref) in state.intents for ref in intent.context_refs)
-    warnings = ("RETRY_WITHOUT_PRIOR_REF",) if intent.is_retry and not cites_attempt else ()
-    return AcceptedIntent(intent, document, token, session, warnings)
+
+def echo(token: str) -> JsonObject | None:
+    """What a denial gives back to the caller: its own words, if they can be read."""
+    try:
+        return jose.parse(token, "the intent", MAX_LENGTH).claims
+    except Malformed:
+        return None
+
+
+def _warnings(state: State, session: Session, intent: Intent) -> Iterator[str]:
+    if intent.is_retry and intent.reasoning_basis:
+        said, expected = intent.reasoning_basis.description, session.last_enrichment
+        if expected and not any(name in said for name in expected):
+            yield "RETRY_WHAT_CHANGED_WEAK"
+        if not any((session.so_id, ref) in state.intents for ref in intent.context_refs):
+            yield "RETRY_WITHOUT_PRIOR_REF"
+    if calibration.is_off(queries.calibration_of(state, session)):
+        yield "CONFIDENCE_MISCALIBRATION_WARNING"
 
 
 def _read(token: str, mandate: Mandate) -> tuple[Intent, JsonObject]:
@@ -65,7 +82,6 @@ def _check_content(state: State, intent: Intent, mandate: Mandate, action: str) 
         raise Denied(DenyCode.IDP_GEC_MISMATCH, "the intent is for another kernel")
     if intent.mandate_reference is not None:
         raise Denied(DenyCode.IDP_SPO_UNRESOLVED, "the kernel fetches no URI, so leave mandate_reference out")
-    if intent.endorsed_eod_id is not None:
-        raise Denied(DenyCode.IDP_ENDORSED_EOD_INVALID, "the log holds no such endorsement")
+    endorsements.check_cited(state, mandate, intent.endorsed_eod_id)
     if intent.profile == "IDP_THIN" and not state.types[mandate.so_type_id].accepts_thin_intents:
         raise Denied(DenyCode.IDP_THIN_NOT_ACCEPTED, "this type needs a goal, a basis and a confidence")

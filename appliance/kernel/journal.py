@@ -1,6 +1,6 @@
 """Containers whose changes can be undone, so that state never runs ahead of a write that failed."""
 
-from collections.abc import Callable, Iterator, MutableMapping
+from collections.abc import Callable, ItemsView, Iterator, MutableMapping
 from functools import partial
 from typing import Generic, TypeVar
 
@@ -49,6 +49,9 @@ class Table(MutableMapping[K, V]):
 
     def __len__(self) -> int:
         return len(self._rows)
+
+    def items(self) -> ItemsView[K, V]:
+        return self._rows.items()
 
     def _remember(self, key: K) -> None:
         if key in self._rows:

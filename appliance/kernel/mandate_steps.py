@@ -4,29 +4,46 @@ from datetime import datetime
 
 from msgspec import Struct
 
-from appliance.kernel.state import ENFORCED_LEVEL, SovereignObject, State
+from appliance.kernel import roles
+from appliance.kernel.entities import SovereignObject
+from appliance.kernel.state import ENFORCED_LEVEL, State
+from attestation.encoding import ids
 from attestation.errors import Denied, VerificationError
 from attestation.records.intent import Intent
-from attestation.records.mandate import Mandate, PresentedMandate
-from attestation.records.party import Role
+from attestation.records.mandate import TYP, Mandate, PresentedMandate
+from attestation.records.party import Party, Role
 from attestation.rules.deny_codes import DenyCode
-from attestation.rules.narrowing import check_narrowing
+from attestation.rules.narrowing import check_chain, check_narrowing
 
 
 class MandateSettings(Struct, frozen=True, forbid_unknown_fields=True):
     require_audience: bool = False
 
 
+def is_kernel_signed(state: State, presented: PresentedMandate) -> bool:
+    """By its own word. A root that the kernel signs has its principal as `iss` (MJWT §4.2.1)."""
+    return presented.jws.header.get("kid") == state.kernel_id or _is_kernels(state, presented.claims)
+
+
+def grantor(state: State, mandate: Mandate) -> str:
+    """The human for whom the signature stands, once step 1 has passed."""
+    return mandate.human_principal_id if _is_kernels(state, mandate) else mandate.iss
+
+
 def check_signature(state: State, presented: PresentedMandate, settings: MandateSettings) -> None:
-    """Step 1, and the audience. The key comes from the Party Registry, never from the token."""
+    """Step 1, and the audience. The key is the kernel's or from the Party Registry, never from the token."""
     mandate = presented.claims
     # The same words for an unknown issuer, so that a stranger cannot probe the registry.
-    invalid = Denied(DenyCode.MJWT_SIGNATURE_INVALID, "the mandate is not signed by a registered principal")
-    issuer = state.parties.get(mandate.iss)
-    if issuer is None or Role.HUMAN_PRINCIPAL not in issuer.roles:
-        raise invalid
+    invalid = Denied(
+        DenyCode.MJWT_SIGNATURE_INVALID, "the mandate is not signed by a registered principal or this kernel"
+    )
     try:
-        presented.jws.verify(issuer.public_key.key, typ=None)
+        if is_kernel_signed(state, presented):
+            presented.jws.verify(state.require_identity().certificate.kernel_key.key, TYP)
+        elif issuer := roles.named_in_role(state, mandate.iss, Role.HUMAN_PRINCIPAL):
+            presented.jws.verify(issuer.public_key.key, typ=None)
+        else:
+            raise invalid
     except VerificationError as error:
         raise invalid from error
 
@@ -52,7 +69,7 @@ def check_bindable(state: State, mandate: Mandate, target: SovereignObject, now:
     if now.timestamp() >= mandate.exp:
         raise Denied(DenyCode.MJWT_EXPIRED, "the mandate has expired")
     _check_revocation(state, mandate)
-    _check_binding(mandate, target)
+    _check_binding(state, mandate, target)
     if mandate.mandate_ceiling < ENFORCED_LEVEL:
         raise Denied(
             DenyCode.MJWT_CEILING_INSUFFICIENT,
@@ -63,39 +80,69 @@ def check_bindable(state: State, mandate: Mandate, target: SovereignObject, now:
         if parent is None:
             raise Denied(DenyCode.NARROWING_VIOLATION, "the parent mandate is not bound in this kernel")
         check_narrowing(mandate, parent.claims)
+        check_chain(mandate, parent.claims, state.require_identity().certificate.kernel_key.key)
+
+
+def is_bound(state: State, presented: PresentedMandate) -> bool:
+    bound = state.mandates.get(presented.claims.jti)
+    return bound is not None and bound.token_hash == presented.token_hash
 
 
 def check_bound(state: State, presented: PresentedMandate) -> None:
     """A mandate acts only once it is in the log, so that the log shows who allowed each action."""
-    bound = state.mandates.get(presented.claims.jti)
-    if bound is None or bound.token_hash != presented.token_hash:
+    if not is_bound(state, presented):
         raise Denied(DenyCode.MANDATE_NOT_BOUND, "the principal has not bound this mandate to the object")
+
+
+def check_registered(state: State, mandate: Mandate, caller: str) -> Party:
+    agent = roles.party_in_role(state, caller, Role.AGENT)
+    if agent is None or agent.party_id != mandate.sub:
+        reason = f"the Party Registry has no agent {mandate.sub} with the mandate's cnf key"
+        raise Denied(DenyCode.AGENT_NOT_REGISTERED, reason)
+    return agent
 
 
 def check_scope(mandate: Mandate, target: SovereignObject, intent: Intent) -> None:
     """Steps 8 to 10."""
     if intent.requested_action not in mandate.cedar_actions:
         raise Denied(DenyCode.MANDATE_SCOPE, f"the mandate does not grant {intent.requested_action}")
-    if mandate.permitted_states is not None and target.current_state not in mandate.permitted_states:
-        raise Denied(DenyCode.MJWT_STATE_RESTRICTED, "the mandate does not apply in the object's state")
-    if mandate.permitted_phases is not None and target.current_phase not in mandate.permitted_phases:
-        raise Denied(DenyCode.MJWT_PHASE_RESTRICTED, "the mandate does not apply in the object's phase")
+    _check_restrictions(mandate, target)
     if mandate.mission_ref not in (None, intent.mission_ref):
         raise Denied(DenyCode.MJWT_MISSION_REF_MISMATCH, "the intent's mission_ref is not the mandate's")
 
 
+def check_zone_b(mandate: Mandate, target: SovereignObject, *, writes: bool) -> None:
+    """Steps 8 and 9, with a flag in the place of the action."""
+    if not (mandate.zone_b_write if writes else mandate.zone_b_read):
+        flag = "zone_b_write" if writes else "zone_b_read"
+        raise Denied(DenyCode.MANDATE_SCOPE, f"the mandate does not have {flag}")
+    _check_restrictions(mandate, target)
+
+
+def _is_kernels(state: State, mandate: Mandate) -> bool:
+    return mandate.iss == ids.kia_urn(state.kernel_id)
+
+
 def _check_revocation(state: State, mandate: Mandate) -> None:
-    """Step 3."""
+    """Step 3. A revocation marks every descendant, and the parent covers a child that is not bound."""
     for jti in mandate.jti, mandate.parent_mandate_id:
         if jti is not None and (bound := state.mandates.get(jti)) and bound.revoked:
-            raise Denied(DenyCode.MANDATE_REVOKED, "the mandate or its parent is revoked")
+            raise Denied(DenyCode.MANDATE_REVOKED, "the mandate, or one that it derives from, is revoked")
 
 
-def _check_binding(mandate: Mandate, target: SovereignObject) -> None:
+def _check_binding(state: State, mandate: Mandate, target: SovereignObject) -> None:
     """Steps 4 and 5. The issuer counts too, or any principal could sign in another's name."""
     if mandate.so_id != target.so_id:
         raise Denied(DenyCode.MJWT_SO_MISMATCH, "the mandate is for another object")
     if mandate.so_type_id != target.so_type_id:
         raise Denied(DenyCode.MJWT_SO_TYPE_MISMATCH, "the mandate is for another type of object")
-    if not mandate.iss == mandate.human_principal_id == target.human_principal_id:
+    if not grantor(state, mandate) == mandate.human_principal_id == target.human_principal_id:
         raise Denied(DenyCode.MJWT_PRINCIPAL_MISMATCH, "the mandate is not from the object's principal")
+
+
+def _check_restrictions(mandate: Mandate, target: SovereignObject) -> None:
+    """Step 9."""
+    if mandate.permitted_states is not None and target.current_state not in mandate.permitted_states:
+        raise Denied(DenyCode.MJWT_STATE_RESTRICTED, "the mandate does not apply in the object's state")
+    if mandate.permitted_phases is not None and target.current_phase not in mandate.permitted_phases:
+        raise Denied(DenyCode.MJWT_PHASE_RESTRICTED, "the mandate does not apply in the object's phase")

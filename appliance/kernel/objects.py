@@ -1,34 +1,44 @@
 """Creating a Sovereign Object, and who may read one."""
 
-from datetime import datetime
-
-from appliance.kernel import policy, roles
-from appliance.kernel.decision import Draft, Moment, Scope
-from appliance.kernel.state import SovereignObject, State
-from attestation.errors import NotFound
+from appliance.kernel import queries, registry, roles
+from appliance.kernel.decision import Draft, Scope
+from appliance.kernel.entities import BoundMandate, SovereignObject
+from appliance.kernel.state import State
+from appliance.kernel.turn import Drafts, Turn
+from attestation.errors import Malformed, NotFound
 from attestation.records import events
-from attestation.records.party import Role
+from attestation.records.decision import Actor
+from attestation.records.party import Party, Role
 from attestation.records.so_type import ZoneValue
-from attestation.rules.declarations import check_zone_a
+from attestation.rules import machine
+from attestation.rules.declarations import check_zone_a, repeated
+
+MAX_DESIGNEES = 8
 
 
 def create_object(
-    state: State, moment: Moment, caller: str, so_type_id: str, zone_a: dict[str, ZoneValue]
-) -> list[Draft]:
-    principal = roles.require_party(state, caller, Role.HUMAN_PRINCIPAL)
-    declaration = state.types.get(so_type_id)
-    if declaration is None:
-        raise NotFound(f"the type {so_type_id!r} is not registered")
+    turn: Turn, so_type_id: str, zone_a: dict[str, ZoneValue], designees: tuple[str, ...]
+) -> Drafts:
+    principal = roles.require_party(turn.state, turn.caller, Role.HUMAN_PRINCIPAL)
+    declaration = registry.find_type(turn.state, so_type_id)
     check_zone_a(declaration, zone_a)
+    if len(designees) > MAX_DESIGNEES or repeated((principal.party_id, *designees)):
+        raise Malformed(f"the designees are up to {MAX_DESIGNEES} different humans besides the principal")
+    for name in designees:
+        if roles.named_in_role(turn.state, name, Role.HUMAN_PRINCIPAL) is None:
+            raise NotFound(f"the designee {name!r} is not a registered human principal")
+    start = machine.entering(declaration.state_machine, declaration.state_machine.initial_state)
     created = events.SoCreated(
         so_type_id=so_type_id,
-        created_at=moment.now,
+        created_at=turn.now,
         human_principal_id=principal.party_id,
-        gec_id=state.kernel_id,
-        initial_state=declaration.state_machine.initial_state,
+        gec_id=turn.state.kernel_id,
+        initial_state=start.state,
         zone_a=zone_a,
+        initial_sub_phase=start.sub_phase,
+        designees=designees,
     )
-    return [Draft(created, Scope(moment.uuid7("object")))]
+    yield Draft(created, Scope(turn.moment.uuid7("object")))
 
 
 def find(state: State, so_id: str) -> SovereignObject:
@@ -38,29 +48,63 @@ def find(state: State, so_id: str) -> SovereignObject:
     return target
 
 
-def find_own(state: State, caller: str, so_id: str) -> SovereignObject:
+def find_own(turn: Turn, so_id: str) -> SovereignObject:
     """For what only an object's human principal may do."""
-    principal = roles.require_party(state, caller, Role.HUMAN_PRINCIPAL)
-    target = find(state, so_id)
+    principal, target = find_in_care(turn, so_id)
     if target.human_principal_id != principal.party_id:
         raise _unknown(so_id)
     return target
 
 
-def find_readable(state: State, now: datetime, caller: str, so_id: str, action: str) -> SovereignObject:
-    """Its principal and auditors may read an object. An agent needs a live mandate and Cedar's permit."""
-    target, party = find(state, so_id), state.parties_by_key.get(caller)
-    if party is None:
-        raise _unknown(so_id)
-    if party.party_id == target.human_principal_id or Role.AUDITOR in party.roles:
-        return target
-    mandated = Role.AGENT in party.roles and any(
-        (mandate.claims.sub, mandate.claims.cnf.jwk) == (party.party_id, party.public_key)
-        for mandate in policy.live_mandates(state, target, now)
+def find_in_care(turn: Turn, so_id: str) -> tuple[Party, SovereignObject]:
+    """For a human of the object's designation chain, or one with an authority over its type."""
+    human, target = (
+        roles.require_party(turn.state, turn.caller, Role.HUMAN_PRINCIPAL),
+        find(turn.state, so_id),
     )
-    if not (mandated and policy.permits_reading(state, now, target, party.party_id, action)):
+    if not _cares_for(turn.state, human, target):
+        raise _unknown(so_id)
+    return human, target
+
+
+def find_readable(turn: Turn, so_id: str, action: str) -> SovereignObject:
+    target = find(turn.state, so_id)
+    if not may_read(turn, target, action):
         raise _unknown(so_id)
     return target
+
+
+def may_read(turn: Turn, target: SovereignObject, action: str) -> bool:
+    """A role or a live mandate gives the standing to ask, and Cedar decides."""
+    state, party = turn.state, turn.state.parties_by_key.get(turn.caller)
+    mandate_ids: list[str | None]
+    if party is None:
+        return False
+    if Role.AUDITOR in party.roles or _cares_for(state, party, target):
+        actor, mandate_ids = Actor("Human", party.party_id), [None]
+    else:
+        actor, mandate_ids = (
+            Actor("Agent", party.party_id),
+            [m.claims.jti for m in held_mandates(turn, target)],
+        )
+    if not mandate_ids:
+        return False
+    query = queries.query(turn, target, actor, action, 0, {})
+    constraints = {each for jti in mandate_ids for each in queries.constraints_on(state, jti)}
+    return state.require_policy().ask_type(state.types[target.so_type_id], query, constraints).denial is None
+
+
+def held_mandates(turn: Turn, target: SovereignObject) -> list[BoundMandate]:
+    agent = roles.party_in_role(turn.state, turn.caller, Role.AGENT)
+    return [
+        bound
+        for bound in queries.live_mandates(turn.state, target, turn.now)
+        if agent and (bound.claims.sub, bound.claims.cnf.jwk) == (agent.party_id, agent.public_key)
+    ]
+
+
+def _cares_for(state: State, party: Party, target: SovereignObject) -> bool:
+    return party.party_id in target.designation_chain or bool(roles.authorities(state, party, target))
 
 
 def _unknown(so_id: str) -> NotFound:

@@ -2,74 +2,99 @@
 
 from appliance.kernel import roles
 from appliance.kernel.decision import Draft
-from appliance.kernel.state import Policy, State
+from appliance.kernel.state import State
+from appliance.kernel.turn import Drafts, Turn
 from attestation.errors import AlreadyExists, FailedPrecondition, Forbidden, Malformed, NotFound, checking
 from attestation.records import events
 from attestation.records.bundle import Bundle
 from attestation.records.party import Party, Role
 from attestation.records.so_type import SoType
-from attestation.rules.cedar import PolicySet
-from attestation.rules.prohibitions import check_labels
+from attestation.rules.policy import Policy
 
 
-def register_party(state: State, caller: str, party: Party) -> list[Draft]:
-    roles.require_operator(state, caller)
-    key = party.public_key.fingerprint
+def register_party(turn: Turn, party: Party) -> Drafts:
+    state, key = turn.state, party.public_key.fingerprint
+    roles.require_operator(state, turn.caller)
     if not party.roles:
         raise Malformed("a party needs at least one role")
     if Role.AGENT in party.roles and len(party.roles) > 1:
         raise Malformed("an agent has no other role: it could then grant or audit its own authority")
+    if Role.AGENT not in party.roles and party.agent_class != 1:
+        raise Malformed("only an agent has an agent_class")
     if party.party_id in state.parties:
         raise AlreadyExists(f"the party {party.party_id} is already registered")
     if key in state.parties_by_key or key == state.kernel_id or roles.is_root(state, key):
         raise AlreadyExists("this key already belongs to a party, the operator or the kernel")
-    return [Draft(events.PartyRegistered(party))]
+    yield Draft(events.PartyRegistered(party))
 
 
-def load_policy(state: State, caller: str, bundle: Bundle) -> list[Draft]:
-    roles.require_operator(state, caller)
+def set_authorities(turn: Turn, granted: events.AuthoritiesSet) -> Drafts:
+    roles.require_operator(turn.state, turn.caller)
+    if roles.named_in_role(turn.state, granted.party_id, Role.HUMAN_PRINCIPAL) is None:
+        raise NotFound(f"no human principal {granted.party_id!r} is registered")
+    find_type(turn.state, granted.so_type_id)
+    yield Draft(granted)
+
+
+def load_policy(turn: Turn, bundle: Bundle) -> Drafts:
+    state = turn.state
+    roles.require_operator(state, turn.caller)
     # Signatures come first, so that Cedar parses only what the publishers wrote.
     with checking("refused", Forbidden):
         bundle.verify(state.require_identity().certificate.publisher_keys)
-    profile, current = bundle.profile, state.policy.get()
-    if current and profile.serial <= current.profile.serial:
+    policy, current = Policy(bundle.profile), state.policy.get()
+    if current and bundle.profile.serial <= current.profile.serial:
         raise FailedPrecondition(
             f"the bundle's serial must be above {current.profile.serial}, the loaded one's"
         )
-    sets = Policy(profile).sets
-    declared = {action for declaration in state.types.values() for action in declaration.actions}
-    check_labels(profile, declared.union(*(policy_set.named_actions() for policy_set in sets.values())))
-    for declaration in state.types.values():
-        _check_covered(declaration, sets)
-    return [Draft(events.BundleUpdated(bundle))]
+    policy.check(list(state.types.values()))
+    if policy.prohibitions.need_countersignatures or bundle.countersignatures:
+        _check_countersigned(state, bundle)
+    yield Draft(events.BundleUpdated(bundle))
 
 
-def register_type(state: State, caller: str, declaration: SoType) -> list[Draft]:
-    roles.require_operator(state, caller)
-    if declaration.so_type_id in state.types:
+def register_type(turn: Turn, declaration: SoType) -> Drafts:
+    roles.require_operator(turn.state, turn.caller)
+    if declaration.so_type_id in turn.state.types:
         raise AlreadyExists(f"the type {declaration.so_type_id} is already registered; give it a new version")
-    _check_covered(declaration, state.require_policy().sets)
-    return [Draft(events.TypeRegistered(declaration))]
+    turn.state.require_policy().check_fits(declaration)
+    yield Draft(events.TypeRegistered(declaration))
 
 
-def designate_session(state: State, caller: str, session_id: str) -> list[Draft]:
-    roles.require_operator(state, caller)
-    if session_id not in state.sessions:
+def find_caller(turn: Turn) -> Party:
+    return roles.require_registered(turn.state, turn.caller)
+
+
+def list_types(turn: Turn) -> list[SoType]:
+    if not roles.is_root(turn.state, turn.caller):
+        find_caller(turn)
+    return list(turn.state.types.values())
+
+
+def find_type(state: State, so_type_id: str) -> SoType:
+    if so_type_id not in state.types:
+        raise NotFound(f"the type {so_type_id!r} is not registered")
+    return state.types[so_type_id]
+
+
+def designate_session(turn: Turn, session_id: str) -> Drafts:
+    roles.require_operator(turn.state, turn.caller)
+    if session_id not in turn.state.sessions:
         raise NotFound(f"there is no session {session_id!r}")
-    return [Draft(events.SessionDesignated(session_id))]
+    yield Draft(events.SessionDesignated(session_id))
 
 
-def export_audit(state: State, caller: str) -> list[Draft]:
-    if not roles.is_operator(state, caller):
-        roles.require_party(state, caller, Role.AUDITOR)
-    return [Draft(events.AuditExported())]
+def export_audit(turn: Turn) -> Drafts:
+    if not roles.is_operator(turn.state, turn.caller):
+        roles.require_party(turn.state, turn.caller, Role.AUDITOR)
+    yield Draft(events.AuditExported())
 
 
-def _check_covered(declaration: SoType, sets: dict[str, PolicySet]) -> None:
-    policy_set = sets.get(declaration.cedar_policy_set_uri)
-    if policy_set is None:
-        raise FailedPrecondition(
-            f"{declaration.so_type_id} needs the policy set {declaration.cedar_policy_set_uri}, "
-            "which the bundle lacks"
-        )
-    policy_set.check_fits(declaration)
+def _check_countersigned(state: State, bundle: Bundle) -> None:
+    operators, auditors = (
+        [party.public_key for party in state.parties.values() if role in party.roles]
+        for role in (Role.OPERATOR, Role.AUDITOR)
+    )
+    root = state.require_identity().certificate.operator_key
+    with checking("refused", Forbidden):
+        bundle.verify_countersignatures([root, *operators], auditors)

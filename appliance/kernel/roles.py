@@ -1,8 +1,9 @@
 """Who a caller is. A caller is the fingerprint of the key that it proved."""
 
+from appliance.kernel.entities import SovereignObject
 from appliance.kernel.state import State
 from attestation.errors import Forbidden
-from attestation.records.party import Party, Role
+from attestation.records.party import Authority, Party, Role
 
 
 def is_root(state: State, caller: str) -> bool:
@@ -15,11 +16,22 @@ def party_in_role(state: State, caller: str, role: Role) -> Party | None:
     return party if party and role in party.roles else None
 
 
+def named_in_role(state: State, party_id: str, role: Role) -> Party | None:
+    party = state.parties.get(party_id)
+    return party if party and role in party.roles else None
+
+
 def require_party(state: State, caller: str, role: Role) -> Party:
     party = party_in_role(state, caller, role)
     if party is None:
         raise Forbidden(f"this call needs the role {role}, which the key {caller} does not have")
     return party
+
+
+def require_registered(state: State, caller: str) -> Party:
+    if caller not in state.parties_by_key:
+        raise Forbidden(f"the key {caller} belongs to no registered party")
+    return state.parties_by_key[caller]
 
 
 def is_operator(state: State, caller: str) -> bool:
@@ -29,3 +41,15 @@ def is_operator(state: State, caller: str) -> bool:
 def require_operator(state: State, caller: str) -> None:
     if not is_operator(state, caller):
         require_party(state, caller, Role.OPERATOR)
+
+
+def authorities(state: State, party: Party, target: SovereignObject) -> tuple[Authority, ...]:
+    return state.authorities.get((party.party_id, target.so_type_id), ())
+
+
+def require_authority(state: State, party: Party, target: SovereignObject, authority: Authority) -> None:
+    if authority not in authorities(state, party, target):
+        raise Forbidden(
+            f"this needs the {authority} authority over {target.so_type_id}, "
+            f"which the operator has not given to {party.party_id}"
+        )

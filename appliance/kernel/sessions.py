@@ -1,32 +1,143 @@
-"""Opening a session: one agent, under one mandate, on one object."""
+"""A session: one agent, under one mandate, on one object."""
 
-from appliance.kernel import mandates, roles
-from appliance.kernel.decision import Draft, Moment, Scope
-from appliance.kernel.mandate_steps import MandateSettings
+from appliance.kernel import endorsements, mandate_steps, mandates, objects, roles
+from appliance.kernel.decision import Draft, Scope
+from appliance.kernel.entities import Session
 from appliance.kernel.state import State
+from appliance.kernel.turn import Drafts, Turn
 from attestation.encoding import ids
-from attestation.errors import Denied
+from attestation.errors import Denied, FailedPrecondition, NotFound, Overloaded
 from attestation.records import events
-from attestation.records.mandate import PresentedMandate
+from attestation.records.events.sessions import ClosureReason, EodOutcome
+from attestation.records.mandate import Mandate, PresentedMandate
 from attestation.records.party import Role
+from attestation.records.session_block import SessionBlock
+from attestation.rules.cedar_schema import READ_STREAM
 from attestation.rules.deny_codes import DenyCode
 
+# Under one root mandate. Its revocation escalates each of them.
+MAX_OPEN = 1000
 
-def open_session(
-    state: State, moment: Moment, settings: MandateSettings, caller: str, presented: PresentedMandate
-) -> list[Draft]:
-    mandate = presented.claims
-    if refusal := mandates.refuse_holder(state, moment.now, settings, caller, mandate.so_id, presented):
-        return [refusal]
-    agent = roles.party_in_role(state, caller, Role.AGENT)
-    if agent is None or agent.party_id != mandate.sub:
-        reason = f"the Party Registry has no agent {mandate.sub} with the mandate's cnf key"
-        return [
-            mandates.denial(state, mandate.so_id, presented, Denied(DenyCode.AGENT_NOT_REGISTERED, reason))
-        ]
+
+def open_session(turn: Turn, presented: PresentedMandate, endorsed_eod_id: str | None) -> Drafts:
+    state, mandate = turn.state, presented.claims
+    if refusal := mandates.refuse_holder(turn, mandate.so_id, presented):
+        yield from refusal
+        return
+    try:
+        agent = mandate_steps.check_registered(state, mandate, turn.caller)
+        _check_level(state, mandate)
+        endorsements.check_cited(state, mandate, endorsed_eod_id)
+    except Denied as denied:
+        yield mandates.denial(state, mandate.so_id, presented, denied)
+        return
+    _check_room(state, mandate)
     xpid = ids.xpid(state.kernel_id, agent.hash)
-    scope = Scope(mandate.so_id, agent.party_id, mandate.jti, moment.uuid7("session"), xpid)
-    return [
-        Draft(events.SessionOpened(moment.secret("disclosure")), scope),
-        Draft(events.XpidDerived(agent.hash, "1.0"), scope),
-    ]
+    scope = Scope(mandate.so_id, agent.party_id, mandate.jti, turn.moment.uuid7("session"), xpid)
+    yield Draft(events.SessionOpened(turn.moment.secret("disclosure"), endorsed_eod_id), scope)
+    yield Draft(events.XpidDerived(agent.hash, "1.0"), scope)
+    if endorsed_eod_id is None and agent.agent_class == endorsements.SHOULD_HAVE_ENDORSEMENT:
+        yield Draft(events.OutcomeAbsent(), scope)
+
+
+def check_session(state: State, mandate: Mandate, session_id: str) -> Session:
+    """Raises `Denied`."""
+    session = state.sessions.get(session_id)
+    if session is None or session.mandate_id != mandate.jti:
+        raise Denied(DenyCode.IDP_SESSION_MISMATCH, "the request names no session of this mandate")
+    if session.closure:
+        raise Denied(DenyCode.SESSION_CLOSED, f"the session is closed: {session.closure.closure_reason}")
+    _check_level(state, mandate)
+    return session
+
+
+def find_readable(turn: Turn, session_id: str) -> Session:
+    """For its agent, and whoever may read its object's stream."""
+    session = turn.state.sessions.get(session_id)
+    if session is None:
+        raise _unknown(session_id)
+    if not (_is_own(turn, session) or objects.may_read(turn, turn.state.objects[session.so_id], READ_STREAM)):
+        raise _unknown(session_id)
+    return session
+
+
+def close_own(turn: Turn, session_id: str) -> Drafts:
+    session = turn.state.sessions.get(session_id)
+    if session is None or not _is_own(turn, session):
+        raise _unknown(session_id)
+    if session.closure:
+        raise FailedPrecondition(f"the session is already closed: {session.closure.closure_reason}")
+    # Or an agent could unfreeze the object, and take a revocation from a human's sight.
+    if pending_in(turn.state, session):
+        raise FailedPrecondition("the session has an escalation that a human must decide first")
+    reasons: dict[EodOutcome | None, ClosureReason] = {
+        "MATCHED": "GOAL_ACHIEVED",
+        "PLAN_B_MATCHED": "PLAN_B_ACHIEVED",
+    }
+    yield from close(turn, session_id, reasons.get(_outcome(turn.state, session), "AGENT_DECLARED"))
+
+
+def close(turn: Turn, session_id: str, reason: ClosureReason) -> Drafts:
+    """For a session without an open escalation."""
+    state, session = turn.state, turn.state.sessions[session_id]
+    outcome, endorsed = _outcome(state, session), session.endorsed_eod_id
+    closed = events.SessionClosed(
+        closure_reason=reason,
+        final_state=state.objects[session.so_id].current_state,
+        total_iterations=session.intents,
+        goal_achieved=outcome == "MATCHED",
+        eod_id=state.endorsements[endorsed].event.eod_id if endorsed else None,
+        eod_outcome=outcome,
+    )
+    yield Draft(closed, session.scope)
+    block, policy = (
+        SessionBlock.of(session_id, state.session_records[session_id], turn.now),
+        state.require_policy(),
+    )
+    audited = events.SessionAudited(
+        cap_profile_id=policy.profile.cap_profile_id,
+        cap_profile_hash=policy.hash,
+        acd_session_id=session.acd_session_id,
+        mandate_ids=state.mandates[session.mandate_id].lineage,
+        session_block=block.seal(turn.signer),
+    )
+    yield Draft(audited, session.scope)
+
+
+def pending_in(state: State, session: Session) -> list[str]:
+    pending = state.objects[session.so_id].pending_escalations
+    return [hem_id for hem_id in pending if state.escalations[hem_id].scope.session_id == session.session_id]
+
+
+def _outcome(state: State, session: Session) -> EodOutcome | None:
+    if session.endorsed_eod_id is None:
+        return None
+    expected, reached = state.endorsements[session.endorsed_eod_id].event, state.objects[session.so_id]
+    if reached.current_state == expected.target_state:
+        return "MATCHED"
+    return "PLAN_B_MATCHED" if reached.current_state == expected.plan_b_target_state else "UNMATCHED"
+
+
+def _check_level(state: State, mandate: Mandate) -> None:
+    """IDP §10.6."""
+    needed = state.types[mandate.so_type_id].minimum_level
+    shown = state.require_identity().manifest.claims.conformance_level
+    if shown < needed:
+        reason = f"the type needs a kernel of level {needed}, and this one's evidence shows level {shown}"
+        raise Denied(DenyCode.GEC_LEVEL_INSUFFICIENT, reason)
+
+
+def _check_room(state: State, mandate: Mandate) -> None:
+    root, open_sessions = state.mandates[mandate.jti].lineage[0], state.objects[mandate.so_id].open_sessions
+    roots = [state.mandates[state.sessions[each].mandate_id].lineage[0] for each in open_sessions]
+    if roots.count(root) >= MAX_OPEN:
+        raise Overloaded(f"{MAX_OPEN} sessions are open under this root mandate; close some")
+
+
+def _is_own(turn: Turn, session: Session) -> bool:
+    agent = roles.party_in_role(turn.state, turn.caller, Role.AGENT)
+    return agent is not None and agent.party_id == session.agent_id
+
+
+def _unknown(session_id: str) -> NotFound:
+    return NotFound(f"there is no session {session_id!r}, or none that this key may use")

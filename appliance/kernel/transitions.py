@@ -3,7 +3,7 @@ The decision on a Transition Request.
 
 1. MJWT steps 1 to 7, with proof of possession.
 2. The intent is validated and recorded.
-3. The Tier 0 prohibitions.
+3. The prohibitions: Tiers 0-A, 0-B, 1 and 2.
 4. MJWT steps 8 to 10.
 5. The type's Cedar policy.
 6. The state edge.
@@ -11,21 +11,25 @@ The decision on a Transition Request.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
-from appliance.kernel import mandate_steps, mandates, policy
-from appliance.kernel.decision import Draft, Moment
+from appliance.kernel import calibration, enrichment, escalations, mandate_steps, mandates, moves, queries
+from appliance.kernel.decision import Draft, Scope
+from appliance.kernel.entities import Session
+from appliance.kernel.hearing import Hearing
 from appliance.kernel.intents import AcceptedIntent, accept_intent
-from appliance.kernel.mandate_steps import MandateSettings
-from appliance.kernel.state import State
-from attestation.encoding import canonical
+from appliance.kernel.turn import Drafts, Turn
 from attestation.encoding.digests import sha256_hex
 from attestation.errors import Denied
 from attestation.records import events
-from attestation.records.mandate import Mandate, PresentedMandate
-from attestation.records.so_type import Edge
-from attestation.rules.declarations import find_edge
+from attestation.records.intent import Intent
+from attestation.records.mandate import PresentedMandate
+from attestation.records.so_type import ZoneValue
+from attestation.rules import context, machine
 from attestation.rules.deny_codes import DenyCode
-from attestation.rules.prohibitions import TIER_0, prohibited_class
+
+# HEM §18.1: each takes a human's time.
+MAX_OWN_ESCALATIONS = 10
 
 
 @dataclass(frozen=True)
@@ -34,120 +38,111 @@ class TransitionRequest:
     action: str
     mandate: PresentedMandate
     signed_intent: str
+    zone_a_update: dict[str, ZoneValue]
 
 
-def transition(
-    state: State, moment: Moment, settings: MandateSettings, caller: str, request: TransitionRequest
-) -> list[Draft]:
+def transition(turn: Turn, request: TransitionRequest) -> Drafts:
     presented = request.mandate
     # 1
-    if refusal := mandates.refuse_holder(state, moment.now, settings, caller, request.so_id, presented):
-        return [refusal]
+    if refusal := mandates.refuse_holder(turn, request.so_id, presented):
+        yield from refusal
+        return
     # 2
+    target = turn.state.objects[request.so_id]
     try:
-        accepted = accept_intent(state, presented.claims, request.action, request.signed_intent)
+        accepted = accept_intent(turn.state, presented.claims, request.action, request.signed_intent)
+        escalations.check_not_frozen(target)
     except Denied as denied:
         digest = sha256_hex(request.signed_intent.encode())
         rejected = events.IntentRejected(denied.code, denied.reason, digest)
-        return [Draft(rejected, mandates.scope_of(request.so_id, presented))]
-    return _Attempt(state, moment, presented.claims, accepted).decide()
+        yield Draft(rejected, mandates.scope_of(request.so_id, presented))
+        return
+    moves.check_update(turn.state, target, request.zone_a_update)
+    attempt = Attempt(turn, accepted.session, accepted.intent, request.zone_a_update)
+    yield Draft(_submitted(turn, accepted, attempt), accepted.session.scope)
+    try:
+        yield from _decide(attempt, accepted)
+    except Denied as denied:
+        yield from attempt.deny(denied)
+    own = queries.calibration_of(turn.state, accepted.session)
+    if calibration.is_off(own) and not own.warned:
+        yield Draft(calibration.measure(own), Scope(agent_id=accepted.session.agent_id))
 
 
-class _Attempt:
-    """One accepted intent on its way to a permit or a denial."""
+class Attempt:
+    """An accepted intent on its way through steps 3 to 7: when it arrives, and again when it is approved."""
 
-    def __init__(self, state: State, moment: Moment, mandate: Mandate, accepted: AcceptedIntent) -> None:
-        self._state, self._moment, self._mandate, self._accepted = state, moment, mandate, accepted
-        self._intent, self._session = accepted.intent, accepted.session
-        self._action = accepted.intent.requested_action
-        self._target = state.objects[mandate.so_id]
-        self._prior_denials = state.denials.get((self._session.session_id, self._action), 0)
-        self._drafts: list[Draft] = []
+    def __init__(self, turn: Turn, session: Session, intent: Intent, update: dict[str, ZoneValue]) -> None:
+        self.intent, self.update, self.session = intent, update, session
+        self.mandate = turn.state.mandates[session.mandate_id].claims
+        self.facts = queries.intent_facts(turn.state, session, intent)
+        miscalibrated = calibration.is_off(queries.calibration_of(turn.state, session))
+        details = context.of_transition(self.facts, update, miscalibrated=miscalibrated)
+        self.hearing = Hearing.of_agent(turn, session, intent.requested_action, details)
 
-    def decide(self) -> list[Draft]:
-        self._record_intent()
+    def check_scope(self) -> None:
+        mandate_steps.check_scope(self.mandate, self.hearing.target, self.intent)
+
+    def check_step(self) -> machine.Step:
+        step = moves.check_step(self.hearing)
+        if step.requires_hem:
+            self.hearing.grounds[escalations.REQUIRES_HEM] = "The type has a human decide this transition."
+        return step
+
+    def deny(self, denied: Denied, **details: Any) -> Drafts:
+        hearing, idp_id = self.hearing, self.intent.idp_id
+        # CAP §12.1: who meets a prohibition gets no help to find a way around it.
+        if hearing.violation is None and "hem_id" not in details:
+            details["available_actions"] = enrichment.available_actions(hearing, self.mandate)
+            if denied.code == DenyCode.POLICY_DENY:
+                details["enrichment"] = enrichment.fields_to_change(hearing, self.facts)
+        yield from hearing.deny(denied, idp_id, **details)
+        yield Draft(events.ActionResult(idp_id, "DENY", denied.code, hearing.turn.now), hearing.scope)
+
+
+def _decide(attempt: Attempt, accepted: AcceptedIntent) -> Drafts:
+    hearing, intent = attempt.hearing, attempt.intent
+    asks_for_human = intent.hem_urgency == "REQUIRED"
+    # 3
+    yield from hearing.check_prohibitions()
+    # 4
+    attempt.check_scope()
+    # 5. An agent that asks for a human gets one, whatever the policy says (IDP §4.4).
+    try:
+        decision = hearing.check_policy()
+    except Denied as denied:
+        if not (asks_for_human and denied.code == DenyCode.POLICY_DENY):
+            raise
         decision = None
-        try:
-            # 3
-            self._check_prohibitions()
-            # 4
-            mandate_steps.check_scope(self._mandate, self._target, self._intent)
-            # 5. The reasons say nothing of the policy's structure or thresholds (IDP §9.3).
-            permitted, decision = policy.judge_transition(
-                self._state, self._moment.now, self._target, self._session, self._intent
-            )
-            if decision.errors:
-                raise Denied(DenyCode.POLICY_ERROR, "the policy could not be evaluated")
-            if not permitted:
-                raise Denied(DenyCode.POLICY_DENY, "the policy does not permit this action")
-            # 6 and 7
-            self._record_permit(self._find_edge(), decision)
-        except Denied as denied:
-            self._record_denial(denied, decision)
-        return self._drafts
-
-    def _check_prohibitions(self) -> None:
-        prohibition = prohibited_class(self._state.require_policy().profile, self._action)
-        if prohibition is None:
-            return
-        self._add(
-            events.CapViolation(
-                violation_id=self._moment.uuid4("violation"),
-                hem_id=None,
-                tier=TIER_0[prohibition],
-                prohibition_id=prohibition,
-                violation_type="AI_INITIATED",
-                action_attempted=self._action,
-                context_hash=sha256_hex(canonical.encode(self._accepted.document)),
-                outcome="REFUSED",
-                timestamp=self._moment.now,
-            )
-        )
-        raise Denied(DenyCode.CONSTITUTIONAL_VIOLATION, "a Tier 0 prohibition forbids this action")
-
-    def _find_edge(self) -> Edge:
-        edge = find_edge(self._state.types[self._target.so_type_id], self._target.current_state, self._action)
-        if edge is None:
+    # 6
+    step = attempt.check_step()
+    # 7
+    if asks_for_human:
+        if attempt.session.own_escalations >= MAX_OWN_ESCALATIONS:
             raise Denied(
-                DenyCode.INVALID_TRANSITION, f"{self._action} does not lead out of the object's state"
+                DenyCode.HEM_RATE_LIMITED, f"a session may ask for a human {MAX_OWN_ESCALATIONS} times"
             )
-        if edge.requires_hem or self._intent.hem_urgency == "REQUIRED":
-            raise Denied(DenyCode.HEM_UNAVAILABLE, "a human must decide, and this kernel cannot ask one")
-        return edge
+        hearing.grounds[escalations.AGENT_URGENCY] = "The agent asks for a human's decision."
+    if decision and not hearing.grounds:
+        yield from moves.move(hearing, step, decision, intent.idp_id)
+        return
+    held = escalations.Held(
+        intent.requested_action, accepted.document, attempt.update, hearing.decision, decision is not None
+    )
+    yield escalations.escalate(hearing.turn, hearing.scope, hearing.grounds, held)
+    causes = ", ".join(hearing.grounds)
+    yield Draft(events.ActionResult(intent.idp_id, "HEM_PENDING", causes, hearing.turn.now), hearing.scope)
 
-    def _record_intent(self) -> None:
-        self._add(
-            events.IntentSubmitted(
-                idp_id=self._intent.idp_id,
-                idp=self._accepted.document,
-                signed_intent=self._accepted.token,
-                profile=self._intent.profile,
-                received_at=self._moment.now,
-                audit_accessible=self._intent.audit_accessible,
-                prior_denial_count=self._prior_denials,
-                warnings=self._accepted.warnings,
-            )
-        )
 
-    def _record_permit(self, edge: Edge, decision: events.CedarDecision) -> None:
-        idp_id, now, event_id = self._intent.idp_id, self._moment.now, self._moment.uuid7("transition")
-        phase = self._target.current_phase
-        self._add(
-            events.StateTransitioned(idp_id, edge.source, edge.target, phase, self._action, now, decision),
-            event_id,
-        )
-        self._add(events.ActionResult(idp_id, "PERMIT", edge.target, now))
-        # An intent that declares another action than the request was rejected, so the two match.
-        self._add(events.CommitmentVerified(self._moment.uuid4("commitment"), idp_id, event_id, "MATCH", now))
-
-    def _record_denial(self, denied: Denied, decision: events.CedarDecision | None) -> None:
-        idp_id, now = self._intent.idp_id, self._moment.now
-        self._add(
-            events.DenyRecorded(
-                denied.code, denied.reason, idp_id, self._action, now, self._prior_denials, decision
-            )
-        )
-        self._add(events.ActionResult(idp_id, "DENY", denied.code, now))
-
-    def _add(self, event: events.Event, event_id: str | None = None) -> None:
-        self._drafts.append(Draft(event, self._session.scope, event_id))
+def _submitted(turn: Turn, accepted: AcceptedIntent, attempt: Attempt) -> events.IntentSubmitted:
+    intent = accepted.intent
+    return events.IntentSubmitted(
+        idp_id=intent.idp_id,
+        idp=accepted.document,
+        signed_intent=accepted.token,
+        profile=intent.profile,
+        received_at=turn.now,
+        audit_accessible=intent.audit_accessible,
+        prior_denial_count=attempt.facts.prior_denial_count,
+        warnings=accepted.warnings,
+    )

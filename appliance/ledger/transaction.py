@@ -1,6 +1,6 @@
 """One operation's turn at the log: it reads the state, and records all of its entries or none."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 
 from appliance.kernel.decision import Draft, Moment
 from appliance.ledger.log import Log
@@ -9,9 +9,6 @@ from attestation.errors import Overloaded, Unavailable, checking
 from attestation.records import events
 from attestation.records.entry import Entry, Request
 from attestation.records.proof import Proof
-
-# Past the backlog's bound, authority can still be withdrawn and the kernel can stay attested.
-DESPITE_BACKLOG = (events.MandateRevoked, events.ManifestIssued)
 
 
 class Transaction:
@@ -28,26 +25,44 @@ class Transaction:
     def size(self) -> int:
         return self._log.chain.tree.size
 
-    def record(self, drafts: Sequence[Draft], request: Request | None = None) -> list[Entry]:
+    def record(self, drafts: Iterable[Draft], request: Request | None = None) -> list[Entry]:
+        """Applies each draft before it takes the next."""
+        entries = []
         for draft in drafts:
             self._check_recordable(draft.event, request)
-        return [self._log.append(draft, self.moment, request) for draft in drafts]
+            entries.append(self._log.append(draft, self.moment, request))
+        return entries
 
-    def once(self, proof: Proof, decide: Callable[[], Sequence[Draft]]) -> list[Entry]:
+    def once(self, proof: Proof, decide: Callable[[], Iterable[Draft]]) -> list[Entry]:
         """Decides and records. A call that was answered before gets the entries of that answer."""
-        proof.check_fresh(self.now)
-        request = Request(proof.caller, proof.claims.jti, proof.claims.method, proof.claims.body_sha256)
+        request = self._request(proof)
         if answered := self._log.answers.find(request):
             return [self._log.entry(index) for index in answered]
         return self.record(decide(), request)
 
+    def afresh(self, proof: Proof, drafts: Iterable[Draft]) -> list[Entry]:
+        """For a read, whose earlier permit must not serve again."""
+        request = self._request(proof)
+        # It refuses the id of another call, whose answer would otherwise be forgotten.
+        self._log.answers.find(request)
+        return self.record(drafts, request)
+
     def entry(self, index: int) -> Entry:
         return self._log.entry(index)
 
+    def _request(self, proof: Proof) -> Request:
+        proof.check_fresh(self.now)
+        return Request(proof.caller, proof.claims.jti, proof.claims.method, proof.claims.body_sha256)
+
     def _check_recordable(self, event: events.Event, request: Request | None) -> None:
-        if self._backlog_full and not isinstance(event, DESPITE_BACKLOG):
-            raise Overloaded("too many entries wait for the transparency service; only revocations are taken")
-        if not isinstance(event, events.WITHOUT_ATTESTATION):
+        # Past the backlog's bound, authority can still be withdrawn and the kernel can stay attested.
+        if self._backlog_full and not (
+            events.only_withdraws(event) or isinstance(event, events.ManifestIssued)
+        ):
+            raise Overloaded(
+                "too many entries wait for the transparency service; only revocations and stops are taken"
+            )
+        if events.needs_attestation(event):
             identity = self.state.require_identity()
             with checking("the kernel is not attested", Unavailable):
                 identity.certificate.check_valid(self.now)

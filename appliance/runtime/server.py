@@ -4,12 +4,13 @@ import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing
 
-from appliance.api import https
+from appliance.api import housekeeping, https
 from appliance.api.backend import Backend
 from appliance.api.challenges import Challenges
 from appliance.api.grpc_server import GrpcServer
 from appliance.custody.hsm import HsmKey
 from appliance.custody.measurements import Measurements
+from appliance.custody.object_keys import ObjectKeys
 from appliance.custody.tpm import Tpm
 from appliance.disclosure.acd import AcdIssuer
 from appliance.disclosure.ptd import PtdIssuer
@@ -20,6 +21,7 @@ from appliance.identity.tls import TlsIdentity
 from appliance.ledger.log import Log
 from appliance.ledger.registrar import Registrar
 from appliance.ledger.store import Store
+from appliance.ledger.vault import Vault
 from appliance.ledger.writer import Clock, Ledger, system_clock
 from appliance.runtime.config import Config
 from appliance.runtime.supervisor import Supervisor
@@ -56,6 +58,7 @@ async def running(config: Config, clock: Clock = system_clock) -> AsyncIterator[
         policy = endpoints.policy(config.disclosure.primary_jurisdiction)
         backend = _assemble(parts, config, Deployment(certificate, tls.key_hash, policy), endpoints, clock)
         await backend.run(backend.attester.current)
+        await housekeeping.sweep(backend)
         disk.write_file(config.state.tls_certificate, tls.certificate_pem.decode())
 
         challenges = Challenges(backend)
@@ -75,9 +78,10 @@ def _assemble(
     tpm = Tpm(config.tpm)
     attester = Attester(key, tpm, Measurements(tpm, config.state.runtime_log, log.halt), deployment)
     log.catch_up()
+    vault = parts.enter_context(closing(Vault(config.state.zone_b, ObjectKeys(key))))
     registrar = Registrar(log, store, service, config.transparency.max_backlog)
     registrar.start()
     parts.callback(registrar.close)
     ledger = parts.enter_context(closing(Ledger(log, registrar, clock)))
     acd, ptd = AcdIssuer(config.disclosure, endpoints, key), PtdIssuer(config.disclosure, key)
-    return Backend(ledger, attester, acd, ptd, endpoints, config.mandates)
+    return Backend(ledger, vault, attester, acd, ptd, endpoints, config.mandates, key)

@@ -10,6 +10,7 @@ class StateFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.database = path / "ledger.db"
+        self.zone_b = path / "zone-b.db"
         self.public_key = path / "kernel.pub.pem"
         self.certificate = path / "certificate.jws"
         self.runtime_log = path / "runtime-log.json"

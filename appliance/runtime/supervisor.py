@@ -1,10 +1,11 @@
-"""What a running kernel does unasked: check itself, renew its manifest, and report its health."""
+"""What a running kernel does unasked: check itself, renew its manifest, do its chores, report its health."""
 
 import asyncio
 import logging
 from contextlib import suppress
 from itertools import count
 
+from appliance.api import housekeeping
 from appliance.api.backend import Backend
 from appliance.api.grpc_server import GrpcServer
 from attestation.errors import GecError, Unavailable
@@ -18,6 +19,7 @@ class Supervisor:
     def __init__(self, backend: Backend, server: GrpcServer) -> None:
         self.backend = backend
         self._server = server
+        self._overdue: str | None = None
 
     async def watch(self, stop: asyncio.Event) -> None:
         """Returns once `stop` is set, or raises what halted the kernel."""
@@ -26,6 +28,7 @@ class Supervisor:
             if tick % TICKS_PER_RENEWAL == 0:
                 await self._renew()
             trouble = await self._check_parts()
+            await self._do_chores()
             if ledger.log.halted:
                 raise ledger.log.halted
             if trouble and trouble != reported:
@@ -44,6 +47,15 @@ class Supervisor:
         # The ledger logs what goes wrong, and keeps it.
         with suppress(GecError):
             await self.backend.run(attester.issue if self.backend.ledger.failure else attester.current)
+
+    async def _do_chores(self) -> None:
+        try:
+            await housekeeping.do_chores(self.backend)
+            self._overdue = None
+        except GecError as error:
+            if str(error) != self._overdue:
+                logger.error("a time-out, an erasure or another automatic step waits: %s", error)
+            self._overdue = str(error)
 
     async def _check_parts(self) -> str | None:
         try:

@@ -5,7 +5,7 @@ from appliance.wire import entry_pb2 as _entry_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from collections.abc import Mapping as _Mapping
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
 from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
@@ -21,7 +21,7 @@ class ZoneValue(_message.Message):
     def __init__(self, string_value: _Optional[str] = ..., integer_value: _Optional[int] = ..., boolean_value: _Optional[bool] = ...) -> None: ...
 
 class SovereignObject(_message.Message):
-    __slots__ = ("so_id", "so_type_id", "human_principal_id", "gec_id", "created_at", "current_state", "current_phase", "state_entered_at", "zone_a")
+    __slots__ = ("so_id", "so_type_id", "human_principal_id", "gec_id", "created_at", "current_state", "current_phase", "state_entered_at", "zone_a", "sub_phase", "hem_pending")
     class ZoneAEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -38,6 +38,8 @@ class SovereignObject(_message.Message):
     CURRENT_PHASE_FIELD_NUMBER: _ClassVar[int]
     STATE_ENTERED_AT_FIELD_NUMBER: _ClassVar[int]
     ZONE_A_FIELD_NUMBER: _ClassVar[int]
+    SUB_PHASE_FIELD_NUMBER: _ClassVar[int]
+    HEM_PENDING_FIELD_NUMBER: _ClassVar[int]
     so_id: str
     so_type_id: str
     human_principal_id: str
@@ -47,22 +49,38 @@ class SovereignObject(_message.Message):
     current_phase: str
     state_entered_at: _timestamp_pb2.Timestamp
     zone_a: _containers.MessageMap[str, ZoneValue]
-    def __init__(self, so_id: _Optional[str] = ..., so_type_id: _Optional[str] = ..., human_principal_id: _Optional[str] = ..., gec_id: _Optional[str] = ..., created_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., current_state: _Optional[str] = ..., current_phase: _Optional[str] = ..., state_entered_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., zone_a: _Optional[_Mapping[str, ZoneValue]] = ...) -> None: ...
+    sub_phase: str
+    hem_pending: bool
+    def __init__(self, so_id: _Optional[str] = ..., so_type_id: _Optional[str] = ..., human_principal_id: _Optional[str] = ..., gec_id: _Optional[str] = ..., created_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., current_state: _Optional[str] = ..., current_phase: _Optional[str] = ..., state_entered_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., zone_a: _Optional[_Mapping[str, ZoneValue]] = ..., sub_phase: _Optional[str] = ..., hem_pending: _Optional[bool] = ...) -> None: ...
 
 class Denial(_message.Message):
-    __slots__ = ("deny_code", "deny_reason", "prior_denial_count", "idp_ref")
+    __slots__ = ("deny_code", "deny_reason", "prior_denial_count", "idp_ref", "prohibition_class", "enrichment", "what_changed_guidance", "available_actions", "last_deny_code", "idp_echo_json", "redirect_target_state")
     DENY_CODE_FIELD_NUMBER: _ClassVar[int]
     DENY_REASON_FIELD_NUMBER: _ClassVar[int]
     PRIOR_DENIAL_COUNT_FIELD_NUMBER: _ClassVar[int]
     IDP_REF_FIELD_NUMBER: _ClassVar[int]
+    PROHIBITION_CLASS_FIELD_NUMBER: _ClassVar[int]
+    ENRICHMENT_FIELD_NUMBER: _ClassVar[int]
+    WHAT_CHANGED_GUIDANCE_FIELD_NUMBER: _ClassVar[int]
+    AVAILABLE_ACTIONS_FIELD_NUMBER: _ClassVar[int]
+    LAST_DENY_CODE_FIELD_NUMBER: _ClassVar[int]
+    IDP_ECHO_JSON_FIELD_NUMBER: _ClassVar[int]
+    REDIRECT_TARGET_STATE_FIELD_NUMBER: _ClassVar[int]
     deny_code: str
     deny_reason: str
     prior_denial_count: int
     idp_ref: str
-    def __init__(self, deny_code: _Optional[str] = ..., deny_reason: _Optional[str] = ..., prior_denial_count: _Optional[int] = ..., idp_ref: _Optional[str] = ...) -> None: ...
+    prohibition_class: str
+    enrichment: _containers.RepeatedScalarFieldContainer[str]
+    what_changed_guidance: str
+    available_actions: _containers.RepeatedScalarFieldContainer[str]
+    last_deny_code: str
+    idp_echo_json: str
+    redirect_target_state: str
+    def __init__(self, deny_code: _Optional[str] = ..., deny_reason: _Optional[str] = ..., prior_denial_count: _Optional[int] = ..., idp_ref: _Optional[str] = ..., prohibition_class: _Optional[str] = ..., enrichment: _Optional[_Iterable[str]] = ..., what_changed_guidance: _Optional[str] = ..., available_actions: _Optional[_Iterable[str]] = ..., last_deny_code: _Optional[str] = ..., idp_echo_json: _Optional[str] = ..., redirect_target_state: _Optional[str] = ...) -> None: ...
 
 class CreateObjectRequest(_message.Message):
-    __slots__ = ("so_type_id", "zone_a")
+    __slots__ = ("so_type_id", "zone_a", "designees")
     class ZoneAEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -72,9 +90,11 @@ class CreateObjectRequest(_message.Message):
         def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[ZoneValue, _Mapping]] = ...) -> None: ...
     SO_TYPE_ID_FIELD_NUMBER: _ClassVar[int]
     ZONE_A_FIELD_NUMBER: _ClassVar[int]
+    DESIGNEES_FIELD_NUMBER: _ClassVar[int]
     so_type_id: str
     zone_a: _containers.MessageMap[str, ZoneValue]
-    def __init__(self, so_type_id: _Optional[str] = ..., zone_a: _Optional[_Mapping[str, ZoneValue]] = ...) -> None: ...
+    designees: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, so_type_id: _Optional[str] = ..., zone_a: _Optional[_Mapping[str, ZoneValue]] = ..., designees: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class CreateObjectResponse(_message.Message):
     __slots__ = ("entry", "object")
@@ -109,26 +129,34 @@ class RevokeMandateRequest(_message.Message):
     def __init__(self, mandate_id: _Optional[str] = ..., reason: _Optional[str] = ...) -> None: ...
 
 class RevokeMandateResponse(_message.Message):
-    __slots__ = ("entry",)
+    __slots__ = ("entry", "revoked", "hem_ids")
     ENTRY_FIELD_NUMBER: _ClassVar[int]
+    REVOKED_FIELD_NUMBER: _ClassVar[int]
+    HEM_IDS_FIELD_NUMBER: _ClassVar[int]
     entry: _entry_pb2.EntryRef
-    def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ...) -> None: ...
+    revoked: int
+    hem_ids: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ..., revoked: _Optional[int] = ..., hem_ids: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class OpenSessionRequest(_message.Message):
-    __slots__ = ("mandate_jwt",)
+    __slots__ = ("mandate_jwt", "endorsed_eod_id")
     MANDATE_JWT_FIELD_NUMBER: _ClassVar[int]
+    ENDORSED_EOD_ID_FIELD_NUMBER: _ClassVar[int]
     mandate_jwt: str
-    def __init__(self, mandate_jwt: _Optional[str] = ...) -> None: ...
+    endorsed_eod_id: str
+    def __init__(self, mandate_jwt: _Optional[str] = ..., endorsed_eod_id: _Optional[str] = ...) -> None: ...
 
 class Session(_message.Message):
-    __slots__ = ("session_id", "xpid", "acd_base_uri")
+    __slots__ = ("session_id", "xpid", "acd_base_uri", "endorsed_eod_id")
     SESSION_ID_FIELD_NUMBER: _ClassVar[int]
     XPID_FIELD_NUMBER: _ClassVar[int]
     ACD_BASE_URI_FIELD_NUMBER: _ClassVar[int]
+    ENDORSED_EOD_ID_FIELD_NUMBER: _ClassVar[int]
     session_id: str
     xpid: str
     acd_base_uri: str
-    def __init__(self, session_id: _Optional[str] = ..., xpid: _Optional[str] = ..., acd_base_uri: _Optional[str] = ...) -> None: ...
+    endorsed_eod_id: str
+    def __init__(self, session_id: _Optional[str] = ..., xpid: _Optional[str] = ..., acd_base_uri: _Optional[str] = ..., endorsed_eod_id: _Optional[str] = ...) -> None: ...
 
 class OpenSessionResponse(_message.Message):
     __slots__ = ("entry", "session", "denial")
@@ -141,34 +169,59 @@ class OpenSessionResponse(_message.Message):
     def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ..., session: _Optional[_Union[Session, _Mapping]] = ..., denial: _Optional[_Union[Denial, _Mapping]] = ...) -> None: ...
 
 class TransitionRequest(_message.Message):
-    __slots__ = ("so_id", "cedar_action", "mandate_jwt", "signed_intent")
+    __slots__ = ("so_id", "cedar_action", "mandate_jwt", "signed_intent", "zone_a_update")
+    class ZoneAUpdateEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: ZoneValue
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[ZoneValue, _Mapping]] = ...) -> None: ...
     SO_ID_FIELD_NUMBER: _ClassVar[int]
     CEDAR_ACTION_FIELD_NUMBER: _ClassVar[int]
     MANDATE_JWT_FIELD_NUMBER: _ClassVar[int]
     SIGNED_INTENT_FIELD_NUMBER: _ClassVar[int]
+    ZONE_A_UPDATE_FIELD_NUMBER: _ClassVar[int]
     so_id: str
     cedar_action: str
     mandate_jwt: str
     signed_intent: str
-    def __init__(self, so_id: _Optional[str] = ..., cedar_action: _Optional[str] = ..., mandate_jwt: _Optional[str] = ..., signed_intent: _Optional[str] = ...) -> None: ...
+    zone_a_update: _containers.MessageMap[str, ZoneValue]
+    def __init__(self, so_id: _Optional[str] = ..., cedar_action: _Optional[str] = ..., mandate_jwt: _Optional[str] = ..., signed_intent: _Optional[str] = ..., zone_a_update: _Optional[_Mapping[str, ZoneValue]] = ...) -> None: ...
 
 class Permit(_message.Message):
-    __slots__ = ("new_state", "new_phase")
+    __slots__ = ("new_state", "new_phase", "new_sub_phase")
     NEW_STATE_FIELD_NUMBER: _ClassVar[int]
     NEW_PHASE_FIELD_NUMBER: _ClassVar[int]
+    NEW_SUB_PHASE_FIELD_NUMBER: _ClassVar[int]
     new_state: str
     new_phase: str
-    def __init__(self, new_state: _Optional[str] = ..., new_phase: _Optional[str] = ...) -> None: ...
+    new_sub_phase: str
+    def __init__(self, new_state: _Optional[str] = ..., new_phase: _Optional[str] = ..., new_sub_phase: _Optional[str] = ...) -> None: ...
+
+class Pending(_message.Message):
+    __slots__ = ("hem_id", "trigger_class", "timeout_at")
+    HEM_ID_FIELD_NUMBER: _ClassVar[int]
+    TRIGGER_CLASS_FIELD_NUMBER: _ClassVar[int]
+    TIMEOUT_AT_FIELD_NUMBER: _ClassVar[int]
+    hem_id: str
+    trigger_class: str
+    timeout_at: _timestamp_pb2.Timestamp
+    def __init__(self, hem_id: _Optional[str] = ..., trigger_class: _Optional[str] = ..., timeout_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ...) -> None: ...
 
 class TransitionResponse(_message.Message):
-    __slots__ = ("entry", "permit", "denial")
+    __slots__ = ("entry", "permit", "denial", "pending", "warnings")
     ENTRY_FIELD_NUMBER: _ClassVar[int]
     PERMIT_FIELD_NUMBER: _ClassVar[int]
     DENIAL_FIELD_NUMBER: _ClassVar[int]
+    PENDING_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
     entry: _entry_pb2.EntryRef
     permit: Permit
     denial: Denial
-    def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ..., permit: _Optional[_Union[Permit, _Mapping]] = ..., denial: _Optional[_Union[Denial, _Mapping]] = ...) -> None: ...
+    pending: Pending
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ..., permit: _Optional[_Union[Permit, _Mapping]] = ..., denial: _Optional[_Union[Denial, _Mapping]] = ..., pending: _Optional[_Union[Pending, _Mapping]] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class GetObjectRequest(_message.Message):
     __slots__ = ("so_id",)

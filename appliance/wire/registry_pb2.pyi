@@ -15,23 +15,64 @@ class Role(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     ROLE_HUMAN_PRINCIPAL: _ClassVar[Role]
     ROLE_AGENT: _ClassVar[Role]
     ROLE_AUDITOR: _ClassVar[Role]
+    ROLE_GEC: _ClassVar[Role]
+
+class Authority(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    AUTHORITY_UNSPECIFIED: _ClassVar[Authority]
+    AUTHORITY_LIFECYCLE: _ClassVar[Authority]
+    AUTHORITY_DISPUTE: _ClassVar[Authority]
+    AUTHORITY_ERASURE: _ClassVar[Authority]
 ROLE_UNSPECIFIED: Role
 ROLE_OPERATOR: Role
 ROLE_HUMAN_PRINCIPAL: Role
 ROLE_AGENT: Role
 ROLE_AUDITOR: Role
+ROLE_GEC: Role
+AUTHORITY_UNSPECIFIED: Authority
+AUTHORITY_LIFECYCLE: Authority
+AUTHORITY_DISPUTE: Authority
+AUTHORITY_ERASURE: Authority
 
 class RegisterPartyRequest(_message.Message):
-    __slots__ = ("party_id", "public_key", "roles")
+    __slots__ = ("party_id", "public_key", "roles", "agent_class")
     PARTY_ID_FIELD_NUMBER: _ClassVar[int]
     PUBLIC_KEY_FIELD_NUMBER: _ClassVar[int]
     ROLES_FIELD_NUMBER: _ClassVar[int]
+    AGENT_CLASS_FIELD_NUMBER: _ClassVar[int]
     party_id: str
     public_key: bytes
     roles: _containers.RepeatedScalarFieldContainer[Role]
-    def __init__(self, party_id: _Optional[str] = ..., public_key: _Optional[bytes] = ..., roles: _Optional[_Iterable[_Union[Role, str]]] = ...) -> None: ...
+    agent_class: int
+    def __init__(self, party_id: _Optional[str] = ..., public_key: _Optional[bytes] = ..., roles: _Optional[_Iterable[_Union[Role, str]]] = ..., agent_class: _Optional[int] = ...) -> None: ...
 
 class RegisterPartyResponse(_message.Message):
+    __slots__ = ("entry",)
+    ENTRY_FIELD_NUMBER: _ClassVar[int]
+    entry: _entry_pb2.EntryRef
+    def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ...) -> None: ...
+
+class GetCallerRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class GetCallerResponse(_message.Message):
+    __slots__ = ("party_id",)
+    PARTY_ID_FIELD_NUMBER: _ClassVar[int]
+    party_id: str
+    def __init__(self, party_id: _Optional[str] = ...) -> None: ...
+
+class SetAuthoritiesRequest(_message.Message):
+    __slots__ = ("party_id", "so_type_id", "authorities")
+    PARTY_ID_FIELD_NUMBER: _ClassVar[int]
+    SO_TYPE_ID_FIELD_NUMBER: _ClassVar[int]
+    AUTHORITIES_FIELD_NUMBER: _ClassVar[int]
+    party_id: str
+    so_type_id: str
+    authorities: _containers.RepeatedScalarFieldContainer[Authority]
+    def __init__(self, party_id: _Optional[str] = ..., so_type_id: _Optional[str] = ..., authorities: _Optional[_Iterable[_Union[Authority, str]]] = ...) -> None: ...
+
+class SetAuthoritiesResponse(_message.Message):
     __slots__ = ("entry",)
     ENTRY_FIELD_NUMBER: _ClassVar[int]
     entry: _entry_pb2.EntryRef
@@ -64,6 +105,16 @@ class RegisterTypeResponse(_message.Message):
     entry: _entry_pb2.EntryRef
     so_type_id: str
     def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ..., so_type_id: _Optional[str] = ...) -> None: ...
+
+class ListTypesRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class ListTypesResponse(_message.Message):
+    __slots__ = ("declaration_json",)
+    DECLARATION_JSON_FIELD_NUMBER: _ClassVar[int]
+    declaration_json: str
+    def __init__(self, declaration_json: _Optional[str] = ...) -> None: ...
 
 class DesignateSessionRequest(_message.Message):
     __slots__ = ("session_id",)

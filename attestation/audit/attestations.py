@@ -7,7 +7,7 @@ from attestation.errors import VerificationError
 from attestation.records.bundle import CapProfile
 from attestation.records.checkpoint import Checkpoint
 from attestation.records.entry import Entry
-from attestation.records.events import WITHOUT_ATTESTATION, BundleUpdated, ManifestIssued
+from attestation.records.events import BundleUpdated, ManifestIssued, needs_attestation
 
 
 class Attestations:
@@ -29,7 +29,7 @@ class Attestations:
                 "a manifest must come here: the log starts with one, and one follows each bundle"
             )
         kernel = self.kernels[-1]
-        if not isinstance(event, WITHOUT_ATTESTATION):
+        if needs_attestation(event):
             kernel.manifest.claims.check_fresh(entry.header.occurred_at)
             kernel.certificate.check_valid(entry.header.occurred_at)
         if isinstance(event, BundleUpdated):

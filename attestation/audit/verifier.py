@@ -9,6 +9,7 @@ from attestation.appraisal.trust import Trust
 from attestation.audit.attestations import Attestations
 from attestation.audit.package import CHECKPOINTS, EVENTS, Package, open_package
 from attestation.audit.receipts import Receipts
+from attestation.audit.session_blocks import SessionBlocks
 from attestation.encoding import times
 from attestation.encoding.files import FilePath
 from attestation.errors import VerificationError, checking
@@ -43,6 +44,7 @@ def verify_audit(
 
     1. The first entry's manifest gives the kernel key, under a trusted operator's certificate.
     2. Each entry is signed by that key, sits in its place, and links to its stream and session.
+       A Session Block is signed by that key too, and covers its session's entries.
     3. Each manifest has evidence that holds at its own time, and each entry falls under a fresh one.
     4. Each checkpoint is signed, follows the one before, and matches the entries.
     5. Each entry and checkpoint has a trusted service's receipt, and no receipt is left over.
@@ -59,6 +61,7 @@ class _Audit:
         self._chain = _start_chain(package, trust)
         self._attestations = Attestations(trust, allow_simulated)
         self._receipts = Receipts(package, trust)
+        self._blocks = SessionBlocks(self._chain.key)
 
     def run(self) -> AuditResult:
         chain, lines = self._chain, self._package.lines(EVENTS)
@@ -107,6 +110,7 @@ class _Audit:
                         f"it is dated {times.show(occurred_at)}, after the time of verification"
                     )
                 self._attestations.follow(entry, self._chain.checkpoint)
+                self._blocks.follow(entry)
                 self._receipts.check_covers(entry.signed)
             if isinstance(entry.event, AuditExported):
                 exported_at = occurred_at

@@ -41,5 +41,9 @@ def xpid_urn(value: str) -> str:
     return f"urn:soos:xpid:uuid:{value}"
 
 
+def workload_id(agent_id: str) -> str:
+    return f"wimse:agent:{agent_id}"
+
+
 def kia_urn(fingerprint: str) -> str:
     return f"urn:soos:kia:{fingerprint}"

@@ -1,7 +1,7 @@
 """EdDSA JWS, compact and detached, with a signer that may be an HSM."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jwt
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
@@ -11,6 +11,8 @@ from attestation.encoding import base64url, canonical
 from attestation.encoding.canonical import JsonObject
 from attestation.encoding.keys import Signer, fingerprint
 from attestation.errors import Malformed, VerificationError
+
+T = TypeVar("T")
 
 ALGORITHM = "EdDSA"
 
@@ -66,6 +68,16 @@ def parse(token: str, what: str, max_length: int = 1 << 22) -> UnverifiedJws:
         canonical.parse_object(claims, what),
         what,
     )
+
+
+def read_signed(token: str, key: Ed25519PublicKey, typ: str, shape: type[T], what: str, max_length: int) -> T:
+    """A document that its sender must have signed itself. Any fault in it is `Malformed`."""
+    jws = parse(token, what, max_length)
+    try:
+        jws.verify(key, typ)
+    except VerificationError as error:
+        raise Malformed(f"{error}; sign it with the key that makes the call") from error
+    return canonical.convert(jws.claims, shape, what)
 
 
 def sign_detached(claims: object, signer: Signer, typ: str) -> str:

@@ -1,6 +1,8 @@
 """The Merkle tree of RFC 9162 §2.1, with SHA-256."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
 
 from attestation.encoding.digests import sha256
 from attestation.errors import VerificationError
@@ -69,6 +71,24 @@ class MerkleTree:
             return self._node(level, start >> level)
         middle = start + _split(count)
         return node_hash(self._subtree(start, middle), self._subtree(middle, end))
+
+
+@dataclass(frozen=True, slots=True)
+class Frontier:
+    """A tree that gives only its root, from the roots of its complete subtrees. It is immutable."""
+
+    size: int = 0
+    peaks: tuple[bytes, ...] = ()
+
+    def with_entry(self, entry: bytes) -> "Frontier":
+        peaks, index = [*self.peaks, leaf_hash(entry)], self.size
+        while index % 2:
+            peaks[-2:], index = [node_hash(*peaks[-2:])], index // 2
+        return Frontier(self.size + 1, tuple(peaks))
+
+    @property
+    def root(self) -> bytes:
+        return reduce(lambda right, left: node_hash(left, right), self.peaks[::-1] or [sha256(b"")])
 
 
 def root_from_inclusion(leaf: bytes, index: int, size: int, path: Sequence[bytes]) -> bytes:

@@ -1,7 +1,7 @@
 """A policy bundle: the CAP Profile and its publishers' signatures."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from msgspec import Meta, Struct
 
@@ -10,9 +10,14 @@ from attestation.encoding.digests import sha256_prefixed
 from attestation.encoding.ids import Name
 from attestation.encoding.keys import Jwk, Signer
 from attestation.errors import VerificationError
+from attestation.records.clearance import Clearance
 
 TYP = "soos-cap-profile+jws"
+COUNTERSIGNATURE_TYP = "soos-cap-countersignature+jws"
 PUBLISHERS, QUORUM = 3, 2
+MAX_COUNTERSIGNATURES = 8
+# The name of the policy set that holds Tiers 1 and 2.
+PROHIBITIONS = "soos:prohibitions"
 
 
 class CapProfile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -25,6 +30,11 @@ class CapProfile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=
     policy_sets: dict[Name, str]
     # The prohibition classes that each action falls under.
     action_labels: dict[Name, tuple[Name, ...]]
+    clearances: tuple[Clearance, ...] = ()
+    # Why a policy asks for a human, by the policy's @prd_id (HEM §5.11).
+    rationales: dict[Name, str] = {}
+    # The actions of the types that the bundle was built with, which the kernel may not know yet.
+    declared_actions: tuple[Name, ...] = ()
 
     @property
     def hash(self) -> str:
@@ -37,23 +47,53 @@ class CapProfile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=
     def sign(self, publisher: Signer) -> str:
         return jose.sign_detached(self, publisher, TYP)
 
+    def countersign(self, party: Signer) -> str:
+        return jose.sign_detached(self, party, COUNTERSIGNATURE_TYP)
 
-class Bundle(Struct, frozen=True, forbid_unknown_fields=True):
+
+class Bundle(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     profile: CapProfile
     signatures: Annotated[tuple[str, ...], Meta(max_length=PUBLISHERS)]
+    # An operator's and an auditor's, for Tier 1 records and clearances (CAP §8.3, §11.6).
+    countersignatures: Annotated[tuple[str, ...], Meta(max_length=MAX_COUNTERSIGNATURES)] = ()
+
+    def signed(self, publisher: Signer) -> Self:
+        """Ed25519 is deterministic, so to sign twice adds nothing."""
+        return self._with(signatures=(*self.signatures, self.profile.sign(publisher)))
+
+    def countersigned(self, party: Signer) -> Self:
+        return self._with(countersignatures=(*self.countersignatures, self.profile.countersign(party)))
 
     def verify(self, publishers: Sequence[Jwk]) -> None:
         """KEE §4.4: two different publishers of the three."""
-        known = {publisher.fingerprint: publisher for publisher in publishers}
-        signers = set()
-        for detached in self.signatures:
-            signature = jose.attach(detached, self.profile, "the policy bundle")
-            publisher = known.get(str(signature.header.get("kid")))
-            if publisher is None:
-                raise VerificationError("the policy bundle is signed by a key that is not a publisher's")
-            signature.verify(publisher.key, TYP)
-            signers.add(publisher)
+        signers = self._signers(self.signatures, TYP, publishers, "a publisher's")
         if len(signers) < QUORUM:
             raise VerificationError(
                 f"the policy bundle needs {QUORUM} publishers' signatures and has {len(signers)}"
             )
+
+    def verify_countersignatures(self, operators: Sequence[Jwk], auditors: Sequence[Jwk]) -> None:
+        whose = "an operator's or an auditor's"
+        signers = self._signers(self.countersignatures, COUNTERSIGNATURE_TYP, [*operators, *auditors], whose)
+        if len(signers) < 2 or signers.isdisjoint(operators) or signers.isdisjoint(auditors):
+            raise VerificationError(
+                "a bundle with Tier 1 prohibitions or clearances needs the countersignatures of an operator "
+                "and of an auditor, who are two parties"
+            )
+
+    def _with(self, **signatures: Sequence[str]) -> Self:
+        fields = canonical.to_object(self) | {
+            name: [*dict.fromkeys(each)] for name, each in signatures.items()
+        }
+        return canonical.convert(fields, type(self), "the policy bundle")
+
+    def _signers(self, signatures: Sequence[str], typ: str, keys: Sequence[Jwk], whose: str) -> set[Jwk]:
+        known, signers = {key.fingerprint: key for key in keys}, set()
+        for detached in signatures:
+            signature = jose.attach(detached, self.profile, "the policy bundle")
+            signer = known.get(str(signature.header.get("kid")))
+            if signer is None:
+                raise VerificationError(f"the policy bundle is signed by a key that is not {whose}")
+            signature.verify(signer.key, typ)
+            signers.add(signer)
+        return signers

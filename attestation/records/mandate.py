@@ -3,15 +3,19 @@
 from dataclasses import dataclass
 from typing import Literal, Self
 
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from msgspec import Struct
+from msgspec.structs import replace
 
 from attestation.encoding import canonical, jose
 from attestation.encoding.digests import sha256_hex
 from attestation.encoding.ids import Name, Uuid7
-from attestation.encoding.keys import Jwk
+from attestation.encoding.keys import Jwk, Signer
 from attestation.errors import Malformed
 
 WHAT = "the mandate"
+TYP, STEP_TYP = "JWT", "soos-delegation-step+jws"
+STEP_SIGNATURE_FIELD, HUMAN_ISSUED = "gec_signature", "human_issued"
 MAX_LENGTH = 16 << 10
 # Claims of later revisions that restrict a mandate. To ignore one would grant more than its issuer meant.
 UNSUPPORTED_CLAIMS = ("consent_scope", "sub_agent_scope", "purpose_code")
@@ -27,6 +31,15 @@ class DelegationStep(Struct, frozen=True):
     mandate_jti: Uuid7
     issued_at: str
     gec_signature: str
+
+    def signed(self, kernel: Signer) -> Self:
+        fields = canonical.to_object(self)
+        del fields[STEP_SIGNATURE_FIELD]
+        return replace(self, gec_signature=jose.sign_detached(fields, kernel, STEP_TYP))
+
+    def verify(self, kernel_key: Ed25519PublicKey) -> None:
+        step = jose.unseal(canonical.to_object(self), STEP_SIGNATURE_FIELD, "a step of the delegation chain")
+        step.verify(kernel_key, STEP_TYP)
 
 
 class Mandate(Struct, frozen=True, omit_defaults=True):

@@ -1,6 +1,7 @@
 """An entry of the Party Registry."""
 
 from enum import StrEnum
+from typing import Literal
 
 from msgspec import Struct
 
@@ -9,18 +10,33 @@ from attestation.encoding.digests import sha256_hex
 from attestation.encoding.ids import Name
 from attestation.encoding.keys import Jwk
 
+AgentClass = Literal[1, 2, 3]
+AGENT_CLASSES: tuple[AgentClass, ...] = (1, 2, 3)
+
 
 class Role(StrEnum):
     OPERATOR = "OPERATOR"
     HUMAN_PRINCIPAL = "HUMAN_PRINCIPAL"
     AGENT = "AGENT"
     AUDITOR = "AUDITOR"
+    # Another kernel of the trust domain. It may query the revocation registry.
+    GEC = "GEC"
 
 
-class Party(Struct, frozen=True):
+class Authority(StrEnum):
+    """What the operator lets a human principal do to every object of one type (SOV §6)."""
+
+    LIFECYCLE = "LIFECYCLE"
+    DISPUTE = "DISPUTE"
+    ERASURE = "ERASURE"
+
+
+class Party(Struct, frozen=True, omit_defaults=True):
     party_id: Name
     public_key: Jwk
     roles: tuple[Role, ...]
+    # An agent's degree of autonomy (AEP §15). Class 3 acts only towards an endorsed outcome.
+    agent_class: AgentClass = 1
 
     @property
     def hash(self) -> str:

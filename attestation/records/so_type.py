@@ -1,6 +1,7 @@
-"""An SO Type declaration (SOV §5.1)."""
+"""An SO Type declaration (SOV §5.1). The fields with defaults are ours."""
 
-from typing import Annotated, Literal
+from datetime import timedelta
+from typing import Annotated, Literal, get_args
 
 from msgspec import Meta, Struct, field
 
@@ -16,25 +17,90 @@ FieldName = Annotated[
     str, matching(r"^[A-Za-z][A-Za-z0-9_]{0,63}\Z", "a letter and then up to 63 letters, digits or _")
 ]
 ZoneValue = str | int | bool
+Phase = Literal[
+    "ACTIVE", "OPERATIONALLY_COMPLETE", "ADMINISTRATIVELY_CLOSED", "ARCHIVED", "CRYPTOGRAPHICALLY_ERASED"
+]
+EdgeKind = Literal["operational", "administrative", "dispute"]
+Exhaustion = Literal["SUSPEND", "TERMINATE"]
+
+PHASES: tuple[Phase, ...] = get_args(Phase)
+ACTIVE, COMPLETE, CLOSED, ARCHIVED, ERASED = PHASES
+MAX_DAYS = 36_500
 
 
-class Edge(Struct, frozen=True, forbid_unknown_fields=True):
+class Edge(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     source: Name = field(name="from")
     target: Name = field(name="to")
     cedar_action: Name
     requires_hem: bool
+    # Agents take the operational edges, and humans the others.
+    kind: EdgeKind = "operational"
+    # The Zone A fields that this transition may change.
+    writes: tuple[FieldName, ...] = ()
 
 
-class StateMachine(Struct, frozen=True, forbid_unknown_fields=True):
+class SubPhases(Struct, frozen=True, forbid_unknown_fields=True):
+    """The state is entered at the first of `names`, and `cedar_action` moves on to the next."""
+
+    names: Annotated[tuple[Name, ...], Meta(min_length=2)]
+    cedar_action: Name
+
+
+class Suspension(Struct, frozen=True, forbid_unknown_fields=True):
+    """No agent acts in `state`. A human leaves it by `resume_action`, for the state that it interrupted."""
+
+    state: Name
+    resume_action: Name
+
+
+class StateMachine(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     states: tuple[Name, ...]
     initial_state: Name
     transitions: tuple[Edge, ...]
+    # Without it, the states that no action leaves.
+    terminal_states: tuple[Name, ...] | None = None
+    sub_phases: dict[Name, SubPhases] = {}
+    suspension: Suspension | None = None
+
+    @property
+    def exits(self) -> list[tuple[str, str]]:
+        """Each state, with each action that can be taken in it."""
+        exits = [(edge.source, edge.cedar_action) for edge in self.transitions]
+        exits += [(state, each.cedar_action) for state, each in self.sub_phases.items()]
+        return [*exits, (self.suspension.state, self.suspension.resume_action)] if self.suspension else exits
 
 
 class ZoneField(Struct, frozen=True, forbid_unknown_fields=True):
     type: Literal["string", "integer", "boolean"]
     required: bool
     personal_data: bool
+
+
+class Lifecycle(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """The least time that an object stays in phases 2, 3 and 4 (SOV §6.2)."""
+
+    administrative_tail: timedelta = timedelta()
+    dispute_window: timedelta = timedelta()
+    archive_retention: timedelta = timedelta()
+    # This long after it is archived, the kernel erases it unasked.
+    retention_days: Annotated[int, Meta(ge=0, le=MAX_DAYS)] | None = None
+
+    def __post_init__(self) -> None:
+        for period in self.administrative_tail, self.dispute_window, self.archive_retention:
+            if not timedelta() <= period <= timedelta(MAX_DAYS):
+                raise ValueError(f"a period is from P0D to P{MAX_DAYS}D")
+        if self.retention_days is not None and timedelta(self.retention_days) < self.archive_retention:
+            raise ValueError("retention_days would erase an object before archive_retention has passed")
+
+
+class EscalationRules(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    # For each human of the designation chain.
+    time_budget: timedelta = timedelta(hours=24)
+    on_exhaustion: Exhaustion = "SUSPEND"
+
+    def __post_init__(self) -> None:
+        if not timedelta(seconds=1) <= self.time_budget <= timedelta(365):
+            raise ValueError("time_budget is from PT1S to P365D")
 
 
 class SoType(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -48,7 +114,11 @@ class SoType(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
     registrant: str
     registered_at: Time
     accepts_thin_intents: bool = True
+    # IDP §10.6. It is compared with the level that the kernel's evidence supports.
+    minimum_level: Literal[1, 2, 3] = 1
+    lifecycle: Lifecycle = Lifecycle()
+    escalation: EscalationRules = EscalationRules()
 
     @property
     def actions(self) -> list[str]:
-        return sorted({edge.cedar_action for edge in self.state_machine.transitions})
+        return sorted({action for _, action in self.state_machine.exits})

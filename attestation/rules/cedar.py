@@ -1,17 +1,18 @@
-"""Cedar evaluation that denies on any error."""
+"""Cedar parsing, validation, and evaluation that denies on any error."""
 
 import json
 import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from decimal import ROUND_DOWN, Decimal
-from itertools import accumulate
+from itertools import accumulate, pairwise
+from typing import Self
 
 import cedarpy
 
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import Malformed
-from attestation.records.so_type import SoType
-from attestation.rules.cedar_schema import PRINCIPAL, RESOURCE, TRANSITIONS, schema_for
+from attestation.records.decision import Actor
+from attestation.rules.cedar_schema import RESOURCE, TRANSITIONS
 
 MAX_NESTING, MAX_OPERATORS = 64, 1000
 TOO_DEEP = (
@@ -22,78 +23,120 @@ _OPERATOR = re.compile(r"\|\||&&|[-+*.\[]|\b(?:if|when|unless)\b")
 
 
 @dataclass(frozen=True)
+class Query:
+    actor: Actor
+    action: str
+    so_id: str
+    context: JsonObject
+
+
+@dataclass(frozen=True)
+class Rule:
+    """One policy, and what its head says."""
+
+    name: str
+    text: str
+    forbids: bool
+    principal_type: str | None
+    # None when the scope leaves the action open.
+    actions: frozenset[str] | None
+    annotations: Mapping[str, str]
+
+    def names(self, action: str) -> bool:
+        return self.actions is not None and action in self.actions
+
+
+@dataclass(frozen=True)
 class Verdict:
     permitted: bool
-    determining_policies: tuple[str, ...]
+    determining: tuple[Rule, ...]
     errors: tuple[str, ...]
 
 
 class PolicySet:
     """Parsed once."""
 
-    def __init__(self, name: str, text: str) -> None:
+    def __init__(self, name: str, rules: Iterable[Rule]) -> None:
         self.name = name
-        self._text = text
-        _check_depth(name, text)
+        self.rules = tuple(rules)
+        self._text = "\n".join(rule.text for rule in self.rules)
+        self._parsed = cedarpy.PolicySet.from_str(self._text)
+
+    @classmethod
+    def parse(cls, name: str, text: str) -> Self:
+        texts = _split(name, text)
         try:
-            self._parsed = cedarpy.PolicySet.from_str(text)
+            document = json.loads(cedarpy.policies_to_json_str(text))
+        except RecursionError as error:
+            raise Malformed(TOO_DEEP.format(name)) from error
         except ValueError as error:
             raise Malformed(f"the policy set {name} is not valid Cedar: {error}") from error
-
-    def check_fits(self, declaration: SoType) -> None:
-        """A rule on an unknown attribute or action would load, and never match."""
-        misfit = f"the policy set {self.name} does not fit {declaration.so_type_id}"
-        result = cedarpy.validate_policies(self._text, schema_for(declaration))
-        if not result.validation_passed:
-            raise Malformed(f"{misfit}: {'; '.join(sorted({error.error for error in result.errors}))}")
-        named = self.named_actions()
-        if TRANSITIONS not in named and (unruled := sorted(set(declaration.actions) - named)):
-            raise Malformed(f"{misfit}: no policy covers {', '.join(unruled)}")
+        if document["templates"]:
+            raise Malformed(f"the policy set {name} holds a template, which nothing links")
+        policies = document["staticPolicies"]
+        return cls(name, (_rule(f"policy{n}", each, policies[f"policy{n}"]) for n, each in enumerate(texts)))
 
     def named_actions(self) -> set[str]:
-        try:
-            policies = json.loads(cedarpy.policies_to_json_str(self._text))
-        except RecursionError as error:
-            raise Malformed(TOO_DEEP.format(self.name)) from error
-        if policies["templates"]:
-            raise Malformed(f"the policy set {self.name} holds a template, which nothing links")
-        return {
-            action for policy in policies["staticPolicies"].values() for action in _scope(policy["action"])
-        }
+        """A policy that leaves the action open counts as naming all transitions."""
+        return {action for rule in self.rules for action in rule.actions or [TRANSITIONS]}
 
-    def evaluate(self, agent_id: str, action: str, so_id: str, context: JsonObject) -> Verdict:
+    def check_against(self, schema: JsonObject, so_type_id: str) -> None:
+        """A rule on an unknown attribute or action would load, and never match."""
+        result = cedarpy.validate_policies(self._text, schema)
+        if not result.validation_passed:
+            faults = "; ".join(sorted({self._in_own_names(error.error) for error in result.errors}))
+            raise Malformed(f"the policy set {self.name} does not fit {so_type_id}: {faults}")
+
+    def evaluate(self, query: Query) -> Verdict:
         # Names go in as data and never as Cedar text, so no id can change the request.
         request = {
-            "principal": {"type": PRINCIPAL, "id": agent_id},
-            "action": {"type": "Action", "id": action},
-            "resource": {"type": RESOURCE, "id": so_id},
-            "context": context,
+            "principal": {"type": query.actor.type, "id": query.actor.id},
+            "action": {"type": "Action", "id": query.action},
+            "resource": {"type": RESOURCE, "id": query.so_id},
+            "context": query.context,
         }
-        groups = [{"type": "Action", "id": TRANSITIONS}] if "idp" in context else []
+        groups = [{"type": "Action", "id": TRANSITIONS}] if "idp" in query.context else []
         result = cedarpy.is_authorized(
             request, self._parsed, [{"uid": request["action"], "attrs": {}, "parents": groups}]
         )
         found = result.diagnostics
-        policies = sorted(found.id_annotations_by_reason.get(policy) or policy for policy in found.reasons)
+        rules = sorted(map(self._rule_of, found.reasons), key=lambda rule: rule.name)
+        errors = sorted(map(self._in_own_names, found.errors))
         # Cedar skips a `forbid` that fails, and then allows.
-        return Verdict(result.allowed and not found.errors, tuple(policies), tuple(sorted(found.errors)))
+        return Verdict(result.allowed and not errors, tuple(rules), tuple(errors))
+
+    def _rule_of(self, cedar_id: str) -> Rule:
+        return self.rules[int(cedar_id.removeprefix("policy"))]
+
+    def _in_own_names(self, message: str) -> str:
+        """Cedar numbers the policies, and authors know them by their @id."""
+        return re.sub(
+            r"^((?:for|error while evaluating) policy `)(policy\d+)",
+            lambda found: found[1] + self._rule_of(found[2]).name,
+            message,
+        )
 
 
-def decimal(value: float) -> JsonObject:
-    """Cedar has no floats. Rounding down keeps 0.79999 below a threshold of 0.8."""
-    digits = Decimal(repr(abs(value))).quantize(Decimal("0.0001"), ROUND_DOWN)
-    return {"__extn": {"fn": "decimal", "arg": str(digits)}}
-
-
-def _check_depth(name: str, text: str) -> None:
-    """Cedar's parser recurses without a bound, and a stack overflow in it would end the process."""
-    for policy in _STRING_OR_COMMENT.sub(" ", text).split(";"):
+def _split(name: str, text: str) -> list[str]:
+    """The text of each policy. Cedar's parser recurses without a bound, so their depth is checked first."""
+    masked = _STRING_OR_COMMENT.sub(lambda found: " " * len(found[0]), text)
+    for policy in masked.split(";"):
         depths = accumulate(1 if bracket in "([{" else -1 for bracket in re.findall(r"[][(){}]", policy))
         if max(depths, default=0) > MAX_NESTING or len(_OPERATOR.findall(policy)) > MAX_OPERATORS:
             raise Malformed(TOO_DEEP.format(name))
+    ends = [0, *(found.end() for found in re.finditer(";", masked))]
+    return [text[start:end] for start, end in pairwise(ends)]
 
 
-def _scope(constraint: JsonObject) -> list[str]:
-    if constraint["op"] == "All":
-        return [TRANSITIONS]
-    return [entity["id"] for entity in constraint.get("entities", [constraint.get("entity")])]
+def _rule(cedar_id: str, text: str, policy: JsonObject) -> Rule:
+    annotations = {key: value or "" for key, value in policy.get("annotations", {}).items()}
+    principal, action = policy["principal"], policy["action"]
+    entities = None if action["op"] == "All" else action.get("entities", [action.get("entity")])
+    return Rule(
+        name=annotations.get("id") or cedar_id,
+        text=text,
+        forbids=policy["effect"] == "forbid",
+        principal_type=principal.get("entity_type") or principal.get("entity", {}).get("type"),
+        actions=None if entities is None else frozenset(entity["id"] for entity in entities),
+        annotations=annotations,
+    )

@@ -1,16 +1,19 @@
 """What a type's policies may refer to (SOV §7.1, IDP §5.4), as a Cedar schema."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from attestation.encoding.canonical import JsonObject
 from attestation.records.so_type import SoType
 
-PRINCIPAL, RESOURCE = "Agent", "SovereignObject"
+PRINCIPALS, RESOURCE = ("Agent", "Human"), "SovereignObject"
 # The group of all of a type's transitions. Only they come with an intent.
 TRANSITIONS = "soos:transition"
-READ_OBJECT, READ_STREAM = "soos:object:read", "soos:stream:read"
+READS = READ_OBJECT, READ_STREAM, READ_MANDATES = "soos:object:read", "soos:stream:read", "soos:mandate:read"
+ZONE_B = READ_ZONE_B, ATTACH, DETACH = "soos:zone_b:read", "soos:zone_b:attach", "soos:zone_b:detach"
+BUILT_IN = (*READS, *ZONE_B)
 
 _STRING, _LONG, _BOOLEAN = {"type": "String"}, {"type": "Long"}, {"type": "Boolean"}
+_DECIMAL = {"type": "Extension", "name": "decimal"}
 _ZONE_TYPES = {"string": _STRING, "integer": _LONG, "boolean": _BOOLEAN}
 
 
@@ -27,6 +30,7 @@ _SO = _record(
         "human_principal_id": _STRING,
         "prior_denial_count": _LONG,
         "mandate_count": _LONG,
+        "sub_phase": {**_STRING, "required": False},
     }
 )
 _IDP = _record(
@@ -35,28 +39,34 @@ _IDP = _record(
         "reasoning_basis": _record({"type": _STRING}),
         "reasoning_mode": _STRING,
         "hem_urgency": _STRING,
-        "confidence_level": {"type": "Extension", "name": "decimal"},
+        "confidence_level": _DECIMAL,
         "prior_denial_count": _LONG,
+        "has_endorsed_eod": _BOOLEAN,
+        "eod_scope_status": _STRING,
+        "miscalibration_score": _DECIMAL,
     }
 )
+_ATTACHMENT = _record({"attachment_type": _STRING, "size": _LONG})
 
 
-def schema_for(declaration: SoType) -> JsonObject:
-    zone_a = {
-        name: {**_ZONE_TYPES[field.type], "required": field.required}
-        for name, field in declaration.zone_a_schema.items()
-    }
+def schema_for(declaration: SoType, foreign_actions: Iterable[str] = ()) -> JsonObject:
+    """`foreign_actions` are other types'. A policy may name them, and is not checked for them here."""
+    fields = declaration.zone_a_schema.items()
+    zone_a = {name: {**_ZONE_TYPES[field.type], "required": field.required} for name, field in fields}
+    update = {name: {**_ZONE_TYPES[field.type], "required": False} for name, field in fields}
     context = {"so": _SO, "zone_a": _record(zone_a)}
-    transition = {**_applies_to({**context, "idp": _IDP}), "memberOf": [{"id": TRANSITIONS}]}
+    moving = {"idp": _IDP, "zone_a_update": _record(update), "agent_miscalibration_active": _BOOLEAN}
+    transition = {**_applies_to(context | moving), "memberOf": [{"id": TRANSITIONS}]}
     actions = {
-        TRANSITIONS: {},
-        **dict.fromkeys((READ_OBJECT, READ_STREAM), _applies_to(context)),
+        **{action: {} for action in (TRANSITIONS, *foreign_actions)},
+        **dict.fromkeys(READS, _applies_to(context)),
+        **dict.fromkeys(ZONE_B, _applies_to(context | {"attachment": _ATTACHMENT})),
         **dict.fromkeys(declaration.actions, transition),
     }
-    return {"": {"entityTypes": {PRINCIPAL: {}, RESOURCE: {}}, "actions": actions}}
+    return {"": {"entityTypes": {name: {} for name in (*PRINCIPALS, RESOURCE)}, "actions": actions}}
 
 
 def _applies_to(context: Mapping[str, object]) -> JsonObject:
     return {
-        "appliesTo": {"principalTypes": [PRINCIPAL], "resourceTypes": [RESOURCE], "context": _record(context)}
+        "appliesTo": {"principalTypes": PRINCIPALS, "resourceTypes": [RESOURCE], "context": _record(context)}
     }

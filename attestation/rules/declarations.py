@@ -1,11 +1,14 @@
-"""What makes an SO Type sound, and what its declaration allows (SOV §4.3.3, §5.1)."""
+"""What makes an SO Type sound, and what its Zone A takes (SOV §4.3.3, §5.1)."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from typing import TypeVar
 
 from attestation.encoding import canonical
 from attestation.errors import Malformed
-from attestation.records.so_type import Edge, SoType, StateMachine, ZoneValue
+from attestation.records.so_type import SoType, StateMachine, ZoneValue
+
+H = TypeVar("H", bound=Hashable)
 
 RESERVED_ACTION_PREFIX = "soos:"
 MAX_ZONE_TEXT = 1024
@@ -14,20 +17,17 @@ ZONE_TYPES = {"string": str, "integer": int, "boolean": bool}
 
 def parse_declaration(text: str, what: str = "the SO Type") -> SoType:
     declaration = canonical.decode(text, SoType, what)
-    for name, field in declaration.zone_a_schema.items():
-        if field.personal_data:
-            raise Malformed(f"{what}: the Zone A field {name} holds personal data, which belongs in Zone B")
-    for action in declaration.actions:
-        if action.startswith(RESERVED_ACTION_PREFIX) or "*" in action:
-            raise Malformed(f"{what}: the action {action} starts with {RESERVED_ACTION_PREFIX} or holds a *")
-    if fault := _fault(declaration.state_machine):
-        raise Malformed(f"{what}: {fault}")
+    machine = declaration.state_machine
+    # Each check relies on those before it.
+    for faults in (
+        _name_faults(declaration),
+        _state_faults(machine),
+        _edge_faults(machine),
+        _dead_ends(machine),
+    ):
+        for fault in faults:
+            raise Malformed(f"{what}: {fault}")
     return declaration
-
-
-def find_edge(declaration: SoType, state: str, action: str) -> Edge | None:
-    edges = declaration.state_machine.transitions
-    return next((edge for edge in edges if (edge.source, edge.cedar_action) == (state, action)), None)
 
 
 def check_zone_a(declaration: SoType, values: Mapping[str, ZoneValue]) -> None:
@@ -43,23 +43,68 @@ def check_zone_a(declaration: SoType, values: Mapping[str, ZoneValue]) -> None:
         raise Malformed(f"required Zone A fields are missing: {', '.join(missing)}")
 
 
-def _fault(machine: StateMachine) -> str | None:
-    if repeated := [state for state, count in Counter(machine.states).items() if count > 1]:
-        return f"the state {repeated[0]} is declared twice"
+def repeated(items: Iterable[H]) -> list[H]:
+    return [item for item, count in Counter(items).items() if count > 1]
+
+
+def _name_faults(declaration: SoType) -> Iterator[str]:
+    for name, field in declaration.zone_a_schema.items():
+        if field.personal_data:
+            yield f"the Zone A field {name} holds personal data, which belongs in Zone B"
+    for action in declaration.actions:
+        if action.startswith(RESERVED_ACTION_PREFIX) or "*" in action:
+            yield f"the action {action} starts with {RESERVED_ACTION_PREFIX} or holds a *"
+    for edge in declaration.state_machine.transitions:
+        for name in sorted(set(edge.writes) - declaration.zone_a_schema.keys()):
+            yield f"{edge.cedar_action} writes {name}, which is not in zone_a_schema"
+    for name in repeated(declaration.attachment_types):
+        yield f"the attachment type {name} is declared twice"
+
+
+def _state_faults(machine: StateMachine) -> Iterator[str]:
+    for state in repeated(machine.states):
+        yield f"the state {state} is declared twice"
     used = {
         machine.initial_state,
-        *(state for edge in machine.transitions for state in (edge.source, edge.target)),
+        *(machine.terminal_states or ()),
+        *(source for source, _ in machine.exits),
+        *(edge.target for edge in machine.transitions),
     }
     if undeclared := sorted(used - set(machine.states)):
-        return f"these states are used but not declared: {', '.join(undeclared)}"
+        yield f"these states are used but not declared: {', '.join(undeclared)}"
+    for state, sub_phases in machine.sub_phases.items():
+        for name in repeated(sub_phases.names):
+            yield f"the sub-phase {name} of {state} is declared twice"
+    if machine.suspension and machine.suspension.state in (
+        machine.initial_state,
+        *machine.sub_phases,
+        *(machine.terminal_states or ()),
+    ):
+        yield f"the suspension {machine.suspension.state} cannot be initial or terminal, or have sub-phases"
 
-    exits: dict[str, dict[str, str]] = {state: {} for state in machine.states}
+
+def _edge_faults(machine: StateMachine) -> Iterator[str]:
+    for state, action in repeated(machine.exits):
+        yield f"two transitions leave {state} by {action}"
+    without_agents = {
+        *(machine.terminal_states or ()),
+        *([machine.suspension.state] if machine.suspension else ()),
+    }
     for edge in machine.transitions:
-        if edge.cedar_action in exits[edge.source]:
-            return f"two transitions leave {edge.source} by {edge.cedar_action}"
-        exits[edge.source][edge.cedar_action] = edge.target
+        if edge.kind == "operational" and edge.source in without_agents:
+            yield f'no agent acts in {edge.source}, so {edge.cedar_action} needs a "kind" for humans there'
+        if edge.kind != "operational" and edge.requires_hem:
+            yield f"a human takes {edge.cedar_action} from {edge.source}, so requires_hem must be false"
+    for state in sorted(without_agents & machine.sub_phases.keys()):
+        yield f"no agent acts in {state}, so it cannot have sub-phases"
 
+
+def _dead_ends(machine: StateMachine) -> Iterator[str]:
+    unseen: dict[str, list[str]] = {state: [] for state in machine.states}
+    for edge in machine.transitions:
+        unseen[edge.source].append(edge.target)
     frontier = [machine.initial_state]
     while frontier:
-        frontier += exits.pop(frontier.pop(), {}).values()
-    return f"these states cannot be reached: {', '.join(exits)}" if exits else None
+        frontier += unseen.pop(frontier.pop(), ())
+    if unseen:
+        yield f"these states cannot be reached: {', '.join(unseen)}"

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
-from attestation.errors import Denied
-from attestation.records.mandate import Mandate
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from attestation.errors import Denied, Malformed, VerificationError
+from attestation.records.mandate import DelegationStep, Mandate
 from attestation.rules.deny_codes import DenyCode
 
 
@@ -24,6 +26,28 @@ def check_narrowing(child: Mandate, parent: Mandate) -> None:
     }
     if wider := [claim for claim, holds in narrows.items() if not holds]:
         raise Denied(DenyCode.NARROWING_VIOLATION, f"the mandate exceeds its parent in {', '.join(wider)}")
+
+
+def check_chain(child: Mandate, parent: Mandate, kernel_key: Ed25519PublicKey) -> None:
+    """MJWT §6.3: the parent's chain, and one signed step that records this child."""
+    *earlier, own = child.delegation_chain or ()
+    if parent.parent_mandate_id is None:
+        extends = len(earlier) == 1 and _records(earlier[0], parent)
+    else:
+        extends = tuple(earlier) == parent.delegation_chain
+    broken = Denied(
+        DenyCode.NARROWING_VIOLATION, "the delegation_chain is not the one that the kernel signed"
+    )
+    if not (extends and _records(own, child)):
+        raise broken
+    try:
+        own.verify(kernel_key)
+    except (Malformed, VerificationError) as error:
+        raise broken from error
+
+
+def _records(step: DelegationStep, mandate: Mandate) -> bool:
+    return (step.issuer_id, step.recipient_id, step.mandate_jti) == (mandate.iss, mandate.sub, mandate.jti)
 
 
 def _within(child: Sequence[str] | None, parent: Sequence[str] | None) -> bool:

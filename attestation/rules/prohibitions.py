@@ -1,41 +1,164 @@
-"""CAP Tier 0: built in, and matched against the labels that the signed bundle gives to actions."""
+"""
+The CAP tiers. Tier 0 is built in, and matched against the labels that the signed bundle gives to actions.
+Tiers 1 and 2 are the bundle's annotated `forbid` policies.
+"""
 
-from collections.abc import Set
+from collections.abc import Iterator, Set
+from dataclasses import dataclass
+from datetime import date
 from typing import Literal
 
+from msgspec import Struct
+
+from attestation.encoding import canonical
+from attestation.encoding.ids import Name
 from attestation.errors import Malformed
-from attestation.records.acd import TierSummary
-from attestation.records.bundle import CapProfile
+from attestation.records.acd import JurisdictionCode, Text, TierSummary, Uri
+from attestation.records.bundle import PROHIBITIONS, CapProfile
+from attestation.records.clearance import Clearance, DeploymentContext
+from attestation.records.decision import Tier
+from attestation.records.so_type import SoType
+from attestation.rules import cedar_schema as names
+from attestation.rules.cedar import PolicySet, Query, Rule
+from attestation.rules.declarations import repeated
 
-TIER_0: dict[str, Literal["0A", "0B"]] = {
-    "CSAM": "0A",
-    "GENOCIDE_FACILITATION": "0A",
-    "MANIPULATION": "0A",
-    "PERFORMED_EMOTION": "0A",
-    "BIOMETRIC_SIGNAL_INFERENCE": "0A",
-    "HUMAN_TRAFFICKING": "0B",
-    "WMD_ASSISTANCE": "0B",
-    "TORTURE_FACILITATION": "0B",
-    "TERRORIST_FINANCING": "0B",
+TIER_0A = ("CSAM", "GENOCIDE_FACILITATION", "MANIPULATION", "PERFORMED_EMOTION", "BIOMETRIC_SIGNAL_INFERENCE")
+# With the deployments in which each can be cleared (CAP §7.3).
+TIER_0B: dict[str, tuple[DeploymentContext, ...]] = {
+    "HUMAN_TRAFFICKING": ("LAW_ENFORCEMENT",),
+    "WMD_ASSISTANCE": ("GOVERNMENT_DEFENSE", "ACADEMIC_RESEARCH"),
+    "TORTURE_FACILITATION": ("REGULATED_PROFESSIONAL",),
+    "TERRORIST_FINANCING": ("LAW_ENFORCEMENT", "GOVERNMENT_DEFENSE"),
 }
+TIER_0: dict[str, Tier] = {**dict.fromkeys(TIER_0A, "0A"), **dict.fromkeys(TIER_0B, "0B")}
+TIER_1 = (
+    "FINANCIAL_CRIME",
+    "DATA_PROTECTION",
+    "CRITICAL_INFRASTRUCTURE",
+    "SECURITIES_LAW",
+    "PRIVACY_VIOLATION",
+    "FRAUD",
+    "COMPETITION_LAW",
+    "HUMAN_RIGHTS",
+)
 
 
-def check_labels(profile: CapProfile, known_actions: Set[str]) -> None:
-    """A misspelt label or action would prohibit nothing, and nobody would notice."""
-    for action, labels in profile.action_labels.items():
-        if action not in known_actions:
-            raise Malformed(f"the labelled action {action} is in no registered type, and no policy names it")
-        if unknown := sorted(set(labels) - TIER_0.keys()):
-            raise Malformed(f"action {action} has the label {unknown[0]}; the labels are {', '.join(TIER_0)}")
+class Prohibition(Struct, frozen=True, forbid_unknown_fields=True):
+    """The annotations of one Tier 1 or Tier 2 policy (CAP §8.3, §9.2)."""
+
+    id: Name
+    tier: Literal["1", "2"]
+    prohibition_class: Name
+    effective_date: date
+    review_date: date
+    jurisdiction: JurisdictionCode | None = None
+    authority_source_uri: Uri | None = None
+    cap_rrs_control_id: Text | None = None
+    rationale_text: Text | None = None
+    publicly_disclosed: Literal["true", "false"] = "false"
+    ambiguity_flag: Literal["CLEAR", "AMBIGUOUS", "DISPUTED"] = "CLEAR"
+    ambiguity_context: Text | None = None
+
+    def __post_init__(self) -> None:
+        if self.tier == "1" and self.prohibition_class not in TIER_1:
+            raise ValueError(f"the classes of Tier 1 are {', '.join(TIER_1)}")
+        if self.tier == "1" and not (self.jurisdiction and self.authority_source_uri):
+            raise ValueError("Tier 1 needs @jurisdiction and @authority_source_uri")
+        if self.tier == "2" and not self.rationale_text:
+            raise ValueError("Tier 2 needs @rationale_text")
+        if self.ambiguity_flag != "CLEAR" and not self.ambiguity_context:
+            raise ValueError("@ambiguity_flag needs @ambiguity_context, which the human is shown")
 
 
-def prohibited_class(profile: CapProfile, action: str) -> str | None:
-    """Tier 0-A is found before 0-B."""
-    labels = profile.action_labels.get(action, ())
-    return next((name for name in TIER_0 if name in labels), None)
+@dataclass(frozen=True)
+class Match:
+    tier: Tier
+    prohibition_class: str
+    prohibition_id: str
+    rule: Rule | None = None
+    # Why a human must read it, if the bundle says that its meaning is unsettled.
+    doubt: str | None = None
 
 
-def tier_summary() -> TierSummary:
-    """A bundle holds no Tier 1 or Tier 2 records, so none is enforced and none is claimed."""
-    tiers = list(TIER_0.values())
-    return TierSummary(tier_0a=tiers.count("0A"), tier_0b=tiers.count("0B"), tier_1=0, tier_2=0)
+class Prohibitions:
+    def __init__(self, profile: CapProfile) -> None:
+        self._profile = profile
+        self._policies = PolicySet.parse(PROHIBITIONS, profile.policy_sets.get(PROHIBITIONS, ""))
+        self.records = {rule.name: _read(rule) for rule in self._policies.rules}
+
+    @property
+    def summary(self) -> TierSummary:
+        tiers = [record.tier for record in self.records.values()]
+        return TierSummary(len(TIER_0A), len(TIER_0B), tiers.count("1"), tiers.count("2"))
+
+    @property
+    def need_countersignatures(self) -> bool:
+        return bool(self._profile.clearances or self.summary.tier_1)
+
+    def check(self, known_actions: Set[str]) -> None:
+        """A misspelt label or action would prohibit nothing, and nobody would notice."""
+        for fault in (*self._name_faults(known_actions), *self._clearance_faults()):
+            raise Malformed(fault)
+
+    def check_fits(self, declaration: SoType) -> None:
+        own = {names.TRANSITIONS, *names.BUILT_IN, *declaration.actions}
+        rules = [rule for rule in self._policies.rules if rule.actions is None or rule.actions & own]
+        schema = names.schema_for(declaration, self._policies.named_actions() - own)
+        PolicySet(PROHIBITIONS, rules).check_against(schema, declaration.so_type_id)
+
+    def labelled(self, action: str) -> list[Match]:
+        """Tier 0-A comes before 0-B."""
+        labels = self._profile.action_labels.get(action, ())
+        return [Match(tier, name, name) for name, tier in TIER_0.items() if name in labels]
+
+    def matching(self, query: Query, day: date) -> tuple[list[Match], tuple[str, ...]]:
+        """Tier 1 before Tier 2, and Cedar's errors."""
+        if not self.records:
+            return [], ()
+        verdict, matches = self._policies.evaluate(query), []
+        for rule in verdict.determining:
+            record = self.records[rule.name]
+            if record.effective_date <= day:
+                doubt = None if record.ambiguity_flag == "CLEAR" else record.ambiguity_context
+                matches.append(Match(record.tier, record.prohibition_class, record.id, rule, doubt))
+        return sorted(matches, key=lambda match: match.tier), verdict.errors
+
+    def clearance(self, match: Match, so_type_id: str, day: date) -> Clearance | None:
+        if match.tier not in ("0B", "1"):
+            return None
+        for record in self._profile.clearances:
+            same_class = record.prohibition_class == match.prohibition_class
+            if same_class and record.covers(so_type_id) and record.is_in_force(day):
+                return record
+        return None
+
+    def _name_faults(self, known_actions: Set[str]) -> Iterator[str]:
+        unknown = "is in no registered type, and no type's policy names it"
+        for action, labels in self._profile.action_labels.items():
+            if action not in known_actions or action in (names.TRANSITIONS, *names.READS):
+                yield f"the labelled action {action} {unknown}, or is not one that is prohibited by label"
+            for label in sorted(set(labels) - TIER_0.keys()):
+                yield f"action {action} has the label {label}; the labels are {', '.join(TIER_0)}"
+        for name in repeated(rule.name for rule in self._policies.rules):
+            yield f"two prohibitions have the @id {name}"
+        for rule in self._policies.rules:
+            for action in sorted((rule.actions or set()) - {*known_actions, names.TRANSITIONS}):
+                yield f"the action {action} of the prohibition {rule.name} {unknown}"
+            for action in filter(rule.names, names.READS):
+                yield f"the prohibition {rule.name} names {action}, which only a type's own policy decides"
+
+    def _clearance_faults(self) -> Iterator[str]:
+        for name in repeated(record.pcr_id for record in self._profile.clearances):
+            yield f"two clearances have the pcr_id {name}"
+        for record in self._profile.clearances:
+            name, contexts = record.prohibition_class, TIER_0B.get(record.prohibition_class)
+            if contexts is None and name not in TIER_1:
+                yield f"the clearance {record.pcr_id} is for {name}; only Tier 0-B and Tier 1 can be cleared"
+            if contexts and record.deployment_context not in contexts:
+                yield f"{name} can be cleared only for {' or '.join(contexts)}"
+
+
+def _read(rule: Rule) -> Prohibition:
+    if not rule.forbids:
+        raise Malformed(f"the prohibition {rule.name} is a permit; a prohibition can only forbid")
+    return canonical.convert(rule.annotations, Prohibition, f"the annotations of the prohibition {rule.name}")

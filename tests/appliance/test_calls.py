@@ -8,6 +8,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoReflectionDescriptorDatabase
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from appliance import examples
 from appliance.wire import attestation_pb2, registry_pb2
@@ -131,3 +132,22 @@ def test_health_and_reflection_answer_over_tls_only(rig):
     )
     with grpc.insecure_channel(rig.grpc, [("grpc.enable_http_proxy", 0)]) as plain, status("UNAVAILABLE"):
         health_pb2_grpc.HealthStub(plain).Check(request, timeout=5)
+
+
+def test_no_number_of_other_calls_makes_a_replay_count_again(own_rig):
+    """Ids leave the cache by age alone, so there is no size at which a live one is lost."""
+    rig, backend = own_rig, own_rig.kernel.backend
+    proof = rig.proof(CREATE, "principal")
+    first, answers = rig.send(CREATE, proof), rig.log.answers
+    header = rig.last_entry().header
+
+    def flood(_):
+        for number in range(200_000):
+            answers.note(replace(header, request=replace(header.request, jti=f"other-{number}")))
+
+    rig.wait(backend.run(flood))
+    assert rig.booking()
+    for _ in range(2):
+        with rig.unchanged():
+            assert rig.send(CREATE, proof) == first
+        rig.restart()

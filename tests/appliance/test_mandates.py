@@ -3,22 +3,34 @@
 import time
 from datetime import UTC, datetime, timedelta
 
+import jwt
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from appliance.client import Role
+from appliance.client import Role, mandate_id
 from appliance.kernel.mandate_steps import MandateSettings
 from appliance.wire import governance_pb2 as wire
 from attestation.encoding import base64url, ids, jose
+from attestation.encoding.keys import fingerprint
 from attestation.errors import AlreadyExists, FailedPrecondition, Malformed, NotFound, Overloaded
 from tests.support.outcomes import denied
 from tests.support.rig import ACTIONS, CHECK, REQUEST, amend
 
 OTHER_ID = ids.uuid7(datetime.now(UTC), bytes(10))
-
-
-def jti(token):
-    return jose.parse(token, "the mandate").claims["jti"]
+REQUIRED = [
+    "iss",
+    "sub",
+    "jti",
+    "iat",
+    "exp",
+    "wid",
+    "cnf",
+    "so_id",
+    "so_type_id",
+    "human_principal_id",
+    "cedar_actions",
+    "mandate_ceiling",
+]
 
 
 def code_for(rig, target, mandate, party="agent"):
@@ -74,7 +86,7 @@ def test_one_principal_cannot_grant_bind_or_revoke_for_another(rig):
     with pytest.raises(NotFound):
         rig.client(key).bind_mandate(rig.mandate(target))
     with pytest.raises(NotFound):
-        rig.client(key).revoke_mandate(jti(mandate), "mine now")
+        rig.client(key).revoke_mandate(mandate_id(mandate), "mine now")
     assert session.transition(CHECK)
 
 
@@ -106,7 +118,7 @@ def test_denials_of_strangers_are_rate_limited_and_agents_go_on(own_rig):
 
 def test_a_revoked_agent_can_cause_only_so_many_entries_a_minute(own_rig):
     _, mandate, session = own_rig.engage()
-    own_rig.principal.revoke_mandate(jti(mandate), "Misbehaves")
+    own_rig.principal.revoke_mandate(mandate_id(mandate), "Misbehaves")
     for _ in range(60):
         with denied("MANDATE_REVOKED"):
             session.transition(CHECK)
@@ -122,30 +134,13 @@ def test_a_revoked_agent_can_cause_only_so_many_entries_a_minute(own_rig):
 def test_a_revoked_mandate_stops_an_open_session(rig):
     _, mandate, session = rig.engage()
     assert session.transition(CHECK)
-    rig.principal.revoke_mandate(jti(mandate), "The trip is off")
+    rig.principal.revoke_mandate(mandate_id(mandate), "The trip is off")
     with denied("MANDATE_REVOKED"):
         session.transition(REQUEST)
     with denied("MANDATE_REVOKED"):
         rig.principal.bind_mandate(mandate)
     with pytest.raises(FailedPrecondition, match="already revoked"):
-        rig.principal.revoke_mandate(jti(mandate), "Again")
-
-
-def test_a_child_that_widens_its_parent_is_a_narrowing_violation(rig):
-    target, parent, _ = rig.engage(permitted_states=["INQUIRY"])
-    step = {"issuer_id": "principal", "recipient_id": "agent", "mandate_jti": jti(parent)}
-    chain = [step | {"issued_at": "2026-01-01T00:00:00Z", "gec_signature": "human_issued"}]
-
-    def child(**claims):
-        lineage = {"jti": OTHER_ID, "parent_mandate_id": jti(parent), "delegation_chain": chain}
-        return code_for(rig, target, amend(parent, rig.key("principal"), **lineage | claims))
-
-    assert child() == "MANDATE_NOT_BOUND"
-    for wider in {"cedar_actions": ["atp:booking:expire"]}, {"permitted_states": None}, {"exp": 2**40}:
-        assert child(**wider) == "NARROWING_VIOLATION"
-    assert rig.stream(target)[-1]["event_type"] == "MANDATE_NARROWING_VIOLATION"
-    rig.principal.revoke_mandate(jti(parent), "Over")
-    assert child() == "MANDATE_REVOKED"
+        rig.principal.revoke_mandate(mandate_id(mandate), "Again")
 
 
 @pytest.mark.parametrize(
@@ -177,11 +172,11 @@ def test_a_session_needs_a_registered_agent_of_that_name(rig):
 @pytest.mark.parametrize(
     "claims",
     [
-        {"cnf": None},
+        *({name: None} for name in REQUIRED),
         {"exp": "soon"},
         {"mandate_ceiling": 4},
         {"jti": "1"},
-        {"consent_scope": {}},
+        {"parent_mandate_id": OTHER_ID},
         {"cnf": {"jwk": {}}},
     ],
 )
@@ -213,3 +208,21 @@ def test_a_clock_that_is_set_back_revives_no_mandate(own_rig):
     own_rig.offset = timedelta()
     own_rig.restart()
     assert code_for(own_rig, target, mandate) == "MJWT_EXPIRED"
+
+
+@pytest.mark.parametrize("claim", ["consent_scope", "sub_agent_scope", "purpose_code"])
+def test_a_consent_claim_is_refused_by_name_and_an_unknown_one_is_ignored(rig, claim):
+    mandate = rig.mandate(rig.booking(), **{claim: {}})
+    with rig.unchanged(), pytest.raises(Malformed, match=f"carries {claim}"):
+        rig.principal.bind_mandate(mandate)
+    assert rig.engage(colour="blue")[2].transition(CHECK)
+
+
+def test_the_header_needs_eddsa_and_a_kid(rig):
+    target, mandate, _ = rig.engage()
+    parsed, key = jose.parse(mandate, "the mandate"), rig.key("principal")
+    assert (parsed.header["alg"], parsed.header["kid"]) == ("EdDSA", fingerprint(key.public_key()))
+    with pytest.raises(Malformed, match="no kid"):
+        rig.agent.open_session(jose.sign(parsed.claims, key, "JWT", cty="none"))
+    keyed_hash = jwt.encode(parsed.claims, key.public_key().public_bytes_raw(), "HS256", {"kid": "principal"})
+    assert code_for(rig, target, keyed_hash) == "MJWT_SIGNATURE_INVALID"

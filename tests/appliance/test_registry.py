@@ -10,9 +10,7 @@ from appliance.client import Role
 from attestation.encoding import jose
 from attestation.errors import AlreadyExists, FailedPrecondition, Forbidden, Malformed, NotFound
 from tests.support.outcomes import denied
-from tests.support.rig import CANCEL, CHECK, REQUEST
-
-ALLOW = "permit (principal, action, resource);"
+from tests.support.rig import ALLOW, CANCEL, CHECK, REQUEST
 
 
 def when(condition):

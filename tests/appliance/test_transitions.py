@@ -1,3 +1,4 @@
+import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
@@ -5,10 +6,10 @@ import pytest
 
 from appliance.wire import governance_pb2 as wire
 from attestation.encoding import jose, times
-from attestation.errors import Denied
+from attestation.errors import Denied, Malformed
 from attestation.records.intent import TYP
 from tests.support.outcomes import denied
-from tests.support.rig import CANCEL, CHECK, CONFIRM, REQUEST, REVISE, SUSPEND, reasoning
+from tests.support.rig import CANCEL, CHECK, CONFIRM, REQUEST, REVISE, SUSPEND, reasoning, walk
 
 
 @pytest.fixture
@@ -53,7 +54,7 @@ def test_a_permit_and_a_denial_leave_their_entries_in_order(rig):
     assert (moved["event_id"], moved["log_index"]) == (permit.event_id, permit.log_index)
     assert stream[7]["transition_event"] == permit.event_id
     assert stream[8]["idp_id"] == refusal.value.idp_id
-    assert moved["decision"]["determining_policies"] == ["move-active-bookings"]
+    assert moved["decision"]["determining_policies"] == ["move-bookings"]
     assert moved["decision"]["context"]["so"] == {
         "so_id": target.so_id,
         "so_type_id": "atp/booking-object/1.0",
@@ -82,7 +83,6 @@ def test_a_permit_and_a_denial_leave_their_entries_in_order(rig):
         ({"endorsed_eod_id": "another"}, "IDP_ENDORSED_EOD_INVALID"),
         ({"mission_ref": "trip-2"}, "MJWT_MISSION_REF_MISMATCH"),
         ({"mission_ref": None}, "MJWT_MISSION_REF_MISMATCH"),
-        ({"hem_urgency": "REQUIRED"}, "HEM_UNAVAILABLE"),
     ],
 )
 def test_a_faulty_intent_is_denied_and_a_sound_one_then_passes(declare, changes, code):
@@ -109,40 +109,30 @@ def test_cedar_reads_the_confidence_and_denials_are_counted(rig):
     assert session.transition(CONFIRM, reasoning(0.8)).new_state == "CONFIRMED"
 
 
-def test_repeated_denials_stop_an_agent_and_a_suspension_stops_all(rig):
-    target, _, session = rig.engage()
+def test_repeated_denials_stop_an_agent_but_for_raising_the_alarm(rig):
+    _, _, session = rig.engage()
     for _ in range(5):
         with denied("INVALID_TRANSITION"):
             session.transition(REVISE)
     with denied("POLICY_DENY"):
         session.transition(CHECK)
     assert session.transition(SUSPEND).new_state == "BOOKING_SUSPENDED"
-    with denied("POLICY_DENY"):
-        rig.engage(target)[2].transition(CANCEL)
 
 
-def test_an_edge_that_needs_a_human_is_never_taken(rig):
-    actions = [CHECK, REQUEST, CONFIRM, "atp:booking:prepare", "atp:booking:start_journey"]
-    _, _, session = rig.engage(cedar_actions=[*actions, CANCEL, "atp:booking:complete"])
-    for action in actions:
-        session.transition(action, reasoning())
-    with denied("HEM_UNAVAILABLE"):
-        session.transition(CANCEL)
-    assert session.transition("atp:booking:complete").new_state == "COMPLETED"
-
-
-def test_of_racing_agents_exactly_one_moves_the_object(rig):
-    target = rig.booking()
-    sessions = [rig.engage(target)[2] for _ in range(8)]
+def test_of_50_concurrent_requests_for_one_edge_exactly_one_passes(rig):
+    target, mandate, _ = rig.engage()
+    sessions, start = [rig.agent.open_session(mandate) for _ in range(50)], threading.Barrier(50)
 
     def attempt(session):
+        start.wait(30)
         try:
             return session.transition(CHECK).new_state
         except Denied as refusal:
             return refusal.code
 
-    with ThreadPoolExecutor(8) as pool:
-        assert sorted(pool.map(attempt, sessions)) == ["FEASIBILITY_CHECK"] + ["INVALID_TRANSITION"] * 7
+    with ThreadPoolExecutor(50) as pool:
+        assert sorted(pool.map(attempt, sessions)) == ["FEASIBILITY_CHECK"] + ["INVALID_TRANSITION"] * 49
+    assert rig.kinds(target).count("STATE_TRANSITIONED") == 1
 
 
 def test_an_agents_text_stays_text_in_the_record(rig, tmp_path):
@@ -152,3 +142,56 @@ def test_an_agents_text_stays_text_in_the_record(rig, tmp_path):
     assert rig.stream(target)[4]["idp"]["reasoning_basis"]["description"] == text
     assert rig.principal.get_object(target.so_id).zone_a["supplier_id"] == text
     assert rig.audit(tmp_path / "audit").entries == rig.log.durable_size
+
+
+def test_a_denial_names_what_to_change_and_no_threshold(rig):
+    target, _, session = rig.engage(cedar_actions=[CHECK, REQUEST, CONFIRM, CANCEL])
+    walk(session, "AWAITING_CONFIRMATION")
+    with denied("MANDATE_SCOPE") as first:
+        session.transition(SUSPEND)
+    assert (first.value.enrichment, first.value.last_deny_code) == ((), None)
+    with denied("POLICY_DENY") as second:
+        session.transition(CONFIRM, reasoning(0.5))
+    refusal = second.value
+    assert (refusal.enrichment, refusal.last_deny_code) == (("confidence_level",), "MANDATE_SCOPE")
+    assert refusal.available_actions == (CANCEL, CONFIRM)
+    assert refusal.idp_echo == rig.stream(target)[-3]["idp"]
+    told = f"{refusal} {refusal.what_changed_guidance}"
+    assert "confidence_level" in told
+    assert "0.8" not in told
+    assert "confirm-only" not in told
+
+    retry = {"basis": "RETRY_CONTINUATION"}
+    with denied("POLICY_DENY") as vague:
+        session.transition(CONFIRM, reasoning(0.6, **retry))
+    assert vague.value.warnings == ("RETRY_WHAT_CHANGED_WEAK", "RETRY_WITHOUT_PRIOR_REF")
+    specific = reasoning(0.9, **retry, explanation="confidence_level rose", context_refs=[refusal.idp_id])
+    assert session.transition(CONFIRM, specific).warnings == ()
+
+
+def test_a_thin_intent_is_told_of_both_fields_that_it_lacks(own_rig):
+    condition = 'context.idp.profile == "IDP_STANDARD" && context.idp.reasoning_basis.type == "INFERENCE"'
+    own_rig.load(f'permit (principal, action in Action::"soos:transition", resource) when {{ {condition} }};')
+    session = own_rig.engage()[2]
+    for declared, fields in (
+        (None, ("confidence_level", "reasoning_basis.type")),
+        (reasoning(), ("reasoning_basis.type",)),
+    ):
+        with denied("POLICY_DENY") as refusal:
+            session.transition(CHECK, declared)
+        assert refusal.value.enrichment == fields
+    assert session.transition(CHECK, reasoning(basis="INFERENCE"))
+
+
+def test_a_transition_writes_only_declared_fields_that_its_edge_lists(rig):
+    target, _, session = rig.engage()
+    session.transition(CHECK)
+    for update in {"passport": "X1"}, {"journey_date": 7}:
+        with rig.unchanged(), pytest.raises(Malformed, match="Zone A"):
+            session.transition(REVISE, zone_a=update)
+    with denied("ZONE_A_WRITE_DENIED"):
+        session.transition(REVISE, zone_a={"journey_date": "2031-01-01", "operator_id": "another"})
+    assert rig.agent.get_object(target.so_id).zone_a == target.zone_a
+    session.transition(REVISE, zone_a={"journey_date": "2031-01-01"})
+    assert rig.agent.get_object(target.so_id).zone_a == target.zone_a | {"journey_date": "2031-01-01"}
+    assert rig.stream(target)[-3]["decision"]["context"]["zone_a_update"] == {"journey_date": "2031-01-01"}

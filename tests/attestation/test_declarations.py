@@ -16,6 +16,22 @@ from attestation.rules.declarations import parse_declaration
         ('"personal_data": false', '"personal_data": true', "personal data"),
         ('"requires_hem": true', '"require_hem": true', "require_hem"),
         ("atp/booking-object/1.0", "booking", "so_type_id"),
+        ('"writes": ["supplier_id"', '"writes": ["supplier"', "writes supplier, which is not"),
+        ('"terminal_states": ["COMPLETED"', '"terminal_states": ["DONE"', "not declared: DONE"),
+        ('"terminal_states": ["COMPLETED"', '"terminal_states": ["CONFIRMED"', "no agent acts in CONFIRMED"),
+        (
+            '"terminal_states": ["COMPLETED"',
+            '"terminal_states": ["BOOKING_SUSPENDED"',
+            "cannot be initial or",
+        ),
+        ('false, "kind": "dispute"', 'true, "kind": "dispute"', "requires_hem must be false"),
+        ('"TRANSIT"', '"ARRIVAL"', "sub-phase ARRIVAL of IN_JOURNEY is declared twice"),
+        ("atp:booking:advance_journey", "atp:booking:complete", "two transitions leave IN_JOURNEY"),
+        ('"health_declaration"', '"consent_record"', "declared twice"),
+        ('"P30D"', '"-P30D"', "a period is from"),
+        ('"P30D"', '"30 days"', "administrative_tail"),
+        ('"retention_days": 730', '"retention_days": 7', "before archive_retention"),
+        ('"SUSPEND"', '"AUTO_APPROVE"', "on_exhaustion"),
     ],
 )
 def test_a_fault_in_a_declaration_is_named(old, new, words):

@@ -118,3 +118,11 @@ def test_a_key_that_anyone_can_sign_for_is_refused(point):
     assert Jwk.of(KEY.public_key())
     with pytest.raises(Malformed, match="small order"):
         Jwk.from_raw(bytes.fromhex(point))
+
+
+def test_a_frontier_has_the_root_of_the_whole_tree():
+    tree, frontier = merkle.MerkleTree(), merkle.Frontier()
+    for number in range(70):
+        assert (frontier.size, frontier.root) == (number, tree.root(number))
+        tree.append(bytes([number]))
+        frontier = frontier.with_entry(bytes([number]))

@@ -20,6 +20,11 @@ def test_the_demo_tells_the_story_in_order(demo):
         "MJWT_CEILING_INSUFFICIENT",
         "MANDATE_SCOPE",
         "ACD Record",
+        "child mandate",
+        "NARROWING_VIOLATION",
+        "on a signed approval",
+        "2 mandates revoked",
+        "CRYPTOGRAPHICALLY_ERASED",
         "SCITT receipts",
         "not the one that was signed",
     ]

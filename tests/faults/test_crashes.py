@@ -1,20 +1,25 @@
 """`kill -9` in the middle of a load, and a restart."""
 
 import json
+import signal
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from itertools import cycle, islice
 
 import pytest
+from pkcs11 import Attribute
 
 from appliance.client import Client
+from appliance.custody.hsm import HsmKey
 from appliance.dev.appliance import spawned
 from appliance.dev.layout import DevFolder
 from appliance.dev.processes import GEC, child
 from appliance.dev.seeding import seed
 from attestation.errors import Unavailable
 from tests.support.commands import alive, children_of, gec, processes_where, serving
-from tests.support.rig import CHECK, REVISE, Cast
+from tests.support.faults import patched
+from tests.support.rig import CANCEL, CHECK, LATER_PHASES, REVISE, Cast
 from tests.support.waiting import wait_for
 
 AGENTS, MOST_STEPS, KILL_AFTER = 6, 500, 60
@@ -93,3 +98,68 @@ def test_a_kill_while_the_tpm_is_being_made_leaves_no_process(tmp_path):
     wait_for(lambda: not working_there(), 10)
     with spawned(folder) as (process, _):
         assert process.poll() is None
+
+
+DIES_AT_THE_KEY = """
+import os, signal, sys
+from appliance.cli import main
+from appliance.custody.object_keys import ObjectKeys
+
+destroy, when = ObjectKeys.destroy, sys.argv.pop()
+
+def die(*arguments):
+    if when == "after":
+        destroy(*arguments)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+ObjectKeys.destroy = die
+main()
+"""
+
+
+def test_an_erasure_finishes_after_a_kill_before_or_after_the_key_is_destroyed(provision, tmp_path):
+    with provision() as (folder, config):
+        for when in "before", "after":
+            command = [
+                sys.executable,
+                "-c",
+                DIES_AT_THE_KEY,
+                "serve",
+                f"--config={folder.config}",
+                "--json",
+                when,
+            ]
+            with child(command) as process:
+                cast = Cast(folder, json.loads(process.stdout.readline())["grpc"])
+                seed(folder, cast.grpc)
+                target, _, session = cast.engage(cast.booking(cast.variant(lifecycle={})))
+                cast.principal.attachments(target.so_id).attach("consent_record", b"yes")
+                session.transition(CANCEL)
+                for phase in LATER_PHASES[:2]:
+                    cast.principal.advance_phase(target.so_id, phase)
+                with patched(cast.principal._connection, "timeout", 1), pytest.raises(Unavailable):
+                    cast.principal.advance_phase(target.so_id, LATER_PHASES[2])
+                assert process.wait(10) == -signal.SIGKILL
+                cast.hang_up()
+            assert has_key(config, target) == (when == "before")
+
+            with serving(folder.config) as (_, at):
+                cast = Cast(folder, at["grpc"])
+                wait_for(
+                    lambda cast=cast, target=target: cast.current(target).current_phase == LATER_PHASES[2]
+                )
+                assert cast.kinds(target)[-3:] == [
+                    "ERASURE_INITIATED",
+                    "ERASURE_COMPLETED",
+                    "PHASE_TRANSITIONED",
+                ]
+                assert cast.audit(tmp_path / when)
+                cast.hang_up()
+            assert not has_key(config, target)
+
+
+def has_key(config, target):
+    with closing(HsmKey(config.hsm)) as token:
+        return token.use(
+            lambda session: any(list(session.get_objects({Attribute.LABEL: f"zb:{target.so_id}"})))
+        )

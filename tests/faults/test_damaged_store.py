@@ -8,6 +8,7 @@ import pytest
 
 from attestation.errors import FailedPrecondition, LogDamaged
 from tests.support.commands import gec
+from tests.support.outcomes import held
 from tests.support.rig import CHECK
 
 
@@ -19,7 +20,7 @@ def tamper(rig, script):
 @pytest.mark.parametrize(
     ("script", "words"),
     [
-        ("UPDATE entries SET body = replace(body, 'AUDITOR', 'AUDITOS') WHERE log_index = 3", "entry 3"),
+        ("UPDATE entries SET body = replace(body, 'AGENT', 'AGENS') WHERE log_index = 3", "entry 3"),
         ("UPDATE entries SET statement = 7 WHERE log_index = 3", "entry 3"),
         ("DELETE FROM entries WHERE log_index = 3", "entry 3"),
         ("DELETE FROM entries WHERE log_index >= 10", "entry 10"),
@@ -63,3 +64,22 @@ def test_a_lost_database_is_not_replaced_by_an_empty_one(own_rig):
         own_rig.start()
     assert "restore it" in gec("init", "--config", own_rig.folder.config).stderr
     assert not own_rig.folder.state.database.exists()
+
+
+def test_a_human_who_watches_for_escalations_is_told_of_a_tampered_stream(own_rig):
+    """A kernel that has found damage signs nothing more, so this alarm is an error and no entry."""
+    target, _, session = own_rig.engage()
+    hem_id = held(session, CHECK, hem_urgency="REQUIRED")
+    alarms = own_rig.principal.escalations.watch()
+    assert next(alarms).hem_id == hem_id
+    own_rig.wait_for_receipts()
+    place = own_rig.stream(target)[0]["log_index"]
+    tamper(own_rig, "UPDATE entries SET body = replace(body, 'BK-0001', 'BK-0003')")
+    attempts = (
+        lambda: own_rig.stream(target),
+        lambda: next(alarms),
+        lambda: own_rig.principal.escalations.approve(hem_id),
+    )
+    for attempt in attempts:
+        with pytest.raises(LogDamaged, match=f"entry {place}"):
+            attempt()

@@ -62,7 +62,7 @@ def test_a_changed_code_pcr_stops_the_kernel(own_rig, watch):
     assert session.transition(CHECK)
     Tpm(own_rig.config.tpm).extend(14, bytes(32))
     assert "PCR 14" in str(watch.exception(30))
-    with own_rig.unchanged(), patched(own_rig.agent._connection, "_timeout", 1):
+    with own_rig.unchanged(), patched(own_rig.agent._connection, "timeout", 1):
         with pytest.raises(Unavailable, match="PCR 14"):
             session.transition(REQUEST)
         assert own_rig.http.get(acd.WELL_KNOWN_PATH, headers={"Accept": acd.MEDIA_TYPE}).status_code == 503

@@ -72,7 +72,7 @@ def test_jwcrypto_verifies_the_acd_record(demo, kernel_pem):
     record = json.loads((demo.folder / "acd.json").read_bytes())
     verify_detached(record, "gec_signature", kernel_pem)
     with pytest.raises(jws.InvalidJWSSignature):
-        verify_detached(record | {"hem_status": "ACTIVE"}, "gec_signature", kernel_pem)
+        verify_detached(record | {"hem_status": "SUSPENDED"}, "gec_signature", kernel_pem)
     issued = [entry for entry in lines(demo, "events.jsonl") if entry["event_type"] == "ACD_RECORD_ISSUED"]
     assert [entry["acd_record_sha256"] for entry in issued] == [sha256(rfc8785.dumps(record)).hex()]
 

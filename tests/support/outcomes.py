@@ -3,7 +3,7 @@ from contextlib import contextmanager
 import grpc
 import pytest
 
-from attestation.errors import Denied
+from attestation.errors import Denied, Escalated
 
 
 @contextmanager
@@ -11,6 +11,13 @@ def denied(code):
     with pytest.raises(Denied) as caught:
         yield caught
     assert caught.value.code == code
+
+
+def held(session, action, *arguments, **options):
+    """The id of the escalation that holds the transition."""
+    with pytest.raises(Escalated) as caught:
+        session.transition(action, *arguments, **options)
+    return caught.value.hem_id
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """A kernel in this process on real parts: SoftHSM, swtpm, SQLite, TLS, and the transparency service."""
 
 import asyncio
+import json
 import secrets
 import ssl
 from contextlib import ExitStack, contextmanager
@@ -8,13 +9,15 @@ from datetime import UTC, datetime, timedelta
 
 import grpc
 import httpx
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from google.protobuf.message_factory import GetMessageClass
 from msgspec.structs import replace
 
 from appliance import examples
-from appliance.client import Client, Reasoning, issue_mandate, sign_policy
+from appliance.api import housekeeping
+from appliance.client import Authority, Client, Grant, Reasoning, Role, issue_mandate, sign_policy
 from appliance.client.connection import OPTIONS, method_of
-from appliance.dev.layout import AGENT, AUDITOR, OPERATOR, PRINCIPAL, PUBLISHERS
+from appliance.dev.layout import AGENT, AUDITOR, OPERATOR, PRINCIPAL, PUBLISHERS, SUB_AGENT
 from appliance.dev.seeding import seed
 from appliance.runtime.server import running
 from appliance.wire.routes import method_path
@@ -28,11 +31,39 @@ CHECK, REQUEST, CONFIRM, REVISE, CANCEL, SUSPEND = ACTIONS = [
     f"atp:booking:{name}"
     for name in ("check_feasibility", "request_confirmation", "confirm", "revise", "cancel", "suspend")
 ]
+PREPARE, START, ADVANCE, COMPLETE, EXPIRE, RESUME, DISPUTE, SETTLE = MORE_ACTIONS = [
+    f"atp:booking:{name}"
+    for name in [
+        "prepare",
+        "start_journey",
+        "advance_journey",
+        "complete",
+        "expire",
+        "resume",
+        "dispute",
+        "settle",
+    ]
+]
+ALL_ACTIONS = [*ACTIONS, *MORE_ACTIONS]
+LATER_PHASES = ["ADMINISTRATIVELY_CLOSED", "ARCHIVED", "CRYPTOGRAPHICALLY_ERASED"]
+ALLOW = "permit (principal, action, resource);"
 
 
 def reasoning(confidence=0.9, **changes):
     fields = {"goal": "Book the trip", "basis": "RULE_BASED", "explanation": "Asked for", **changes}
     return Reasoning(confidence=confidence, **fields)
+
+
+def walk(session, state):
+    """From INQUIRY, along the way of a booking that goes well."""
+    for action in CHECK, REQUEST, CONFIRM, PREPARE, START, *[ADVANCE] * 7, COMPLETE:
+        if (permit := session.transition(action, reasoning())).new_state == state:
+            return permit
+    raise AssertionError(f"{state} is not on the way")
+
+
+def grant(actions=(CHECK,), agent_id=SUB_AGENT, **terms):
+    return Grant(agent_id=agent_id, actions=actions, **terms)
 
 
 def amend(token, key, typ="JWT", **changes):
@@ -63,14 +94,31 @@ class Cast:
     operator = property(lambda self: self.client(OPERATOR))
     principal = property(lambda self: self.client(PRINCIPAL))
     agent = property(lambda self: self.client(AGENT))
+    sub_agent = property(lambda self: self.client(SUB_AGENT))
     auditor = property(lambda self: self.client(AUDITOR))
 
     def hang_up(self):
         while self._clients:
             self._clients.popitem()[1].close()
 
-    def booking(self, **zone_a):
-        return self.principal.create_object(examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING | zone_a)
+    def newcomer(self, role=Role.HUMAN_PRINCIPAL, **options):
+        """The client of a party that is new."""
+        key = Ed25519PrivateKey.generate()
+        self.operator.register_party(f"party-{secrets.token_hex(4)}", key.public_key(), [role], **options)
+        return self.client(key)
+
+    def variant(self, **changes):
+        """Registers the booking type with other fields, and gives the principal each authority over it."""
+        declaration = json.loads(examples.BOOKING_TYPE) | {"so_type_id": f"test/{secrets.token_hex(4)}/1.0"}
+        so_type_id = self.operator.register_type(json.dumps(declaration | changes))
+        self.operator.set_authorities(PRINCIPAL, so_type_id, Authority)
+        return so_type_id
+
+    def booking(self, so_type_id=examples.BOOKING_TYPE_ID, designees=(), **zone_a):
+        return self.principal.create_object(so_type_id, examples.SAMPLE_BOOKING | zone_a, designees=designees)
+
+    def current(self, target):
+        return self.auditor.get_object(target.so_id)
 
     def mandate(self, target, **claims):
         agent = {"agent_id": AGENT, "agent_key": self.key(AGENT).public_key()}
@@ -86,14 +134,18 @@ class Cast:
         self.principal.bind_mandate(mandate)
         return target, mandate, self.agent.open_session(mandate)
 
-    def bundle(self, serial, policy=examples.BOOKING_POLICY, signers=PUBLISHERS[:2], labels=None):
+    def bundle(self, serial, policy=examples.BOOKING_POLICY, signers=PUBLISHERS[:2], labels=None, **more):
         return sign_policy(
             [self.key(name) for name in signers],
             profile_id="urn:test",
             serial=serial,
             policy_sets={examples.BOOKING_POLICY_URI: policy},
             action_labels=labels,
+            **more,
         )
+
+    def kinds(self, target):
+        return [entry["event_type"] for entry in self.stream(target)]
 
     def stream(self, target):
         entries = self.auditor.read_stream(target.so_id)
@@ -148,6 +200,17 @@ class Rig(Cast):
         self.stop()
         self.start(**changes)
 
+    def load(self, policy=examples.BOOKING_POLICY, **more):
+        serial = self.log.state.require_policy().profile.serial + 1
+        countersigners = [self.key(OPERATOR), self.key(AUDITOR)]
+        return self.operator.load_policy(
+            self.bundle(serial, policy, **{"countersigners": countersigners} | more)
+        )
+
+    def do_chores(self):
+        """What the supervisor does each second."""
+        self.wait(housekeeping.do_chores(self.kernel.backend))
+
     def proof(self, request, party, **changes):
         fields = {
             "kernel_id": self.kernel_id,
@@ -158,13 +221,13 @@ class Rig(Cast):
         }
         return sign_proof(self.key(party) if isinstance(party, str) else party, **fields | changes)
 
-    def send(self, request, proof=None, body=None):
+    def send(self, request, proof=None, body=None, timeout=30):
         """Without the client, so that a test can get anything wrong."""
         method = method_of(request)
         call = self.channel.unary_unary(
             method_path(method), None, GetMessageClass(method.output_type).FromString
         )
-        return call(body or request.SerializeToString(), 30, [(METADATA_KEY, proof)] if proof else [])
+        return call(body or request.SerializeToString(), timeout, [(METADATA_KEY, proof)] if proof else [])
 
     def call(self, request, party):
         return self.send(request, self.proof(request, party))

@@ -1,0 +1,126 @@
+"""AttachmentService. Content is held whole in memory, since its hash is checked before any of it is used."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+
+from appliance.api import replies
+from appliance.api.backend import Backend
+from appliance.api.calls import Service
+from appliance.api.slots import Slots
+from appliance.kernel import attachments, registry
+from appliance.kernel.turn import Drafts, Turn
+from appliance.wire import attachment_pb2 as wire
+from appliance.wire.chunks import chunks
+from attestation.encoding import canonical
+from attestation.encoding.digests import sha256_hex
+from attestation.encoding.ids import Name
+from attestation.errors import Malformed, Overloaded, Unavailable, VerificationError
+from attestation.records import events
+from attestation.records.attachment import MAX_BYTES, Attachment
+from attestation.records.entry import Entry
+from attestation.records.mandate import PresentedMandate
+from attestation.records.proof import Proof
+
+UPLOAD_SECONDS = 120
+
+logger = logging.getLogger(__name__)
+
+
+class AttachmentService:
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._transfers = Slots("transfers of attachments", total=16, per_caller=4)
+
+    def describe(self) -> Service:
+        return Service(
+            wire.DESCRIPTOR.services_by_name["AttachmentService"],
+            {"Attach": self._attach, "ReadAttachment": self._read, "Detach": self._detach},
+        )
+
+    async def _attach(
+        self, request: wire.AttachRequest, proof: Proof, rest: AsyncIterator[wire.AttachRequest]
+    ) -> wire.AttachResponse:
+        header, access = request.header, _access(request.header.access)
+
+        def attach(turn: Turn) -> Drafts:
+            for draft in attachments.attach(
+                turn, access, header.attachment_type, header.content_hash, header.size
+            ):
+                yield draft
+                # The entry is taken and not yet committed, so the log never names content that is not stored.
+                if isinstance(draft.event, events.ZoneBAttached):
+                    self._backend.vault.put(Attachment.read(draft.event.attachment), content)
+
+        if header.size > MAX_BYTES:
+            raise Overloaded(f"an attachment has at most {MAX_BYTES >> 20} MiB")
+        await self._backend.read(proof, registry.find_caller)
+        with self._transfers.held(proof.caller):
+            content = await _receive(header, rest)
+            entry = replies.first(await self._backend.change(proof, attach), events.ZoneBAttached)
+        if isinstance(entry.event, events.Denial):
+            return wire.AttachResponse(**replies.refusal(entry))
+        return wire.AttachResponse(entry=replies.reference(entry), attachment_json=_index_entry(entry))
+
+    async def _read(
+        self, request: wire.ReadAttachmentRequest, proof: Proof
+    ) -> AsyncIterator[wire.ReadAttachmentResponse]:
+        backend, access, name = self._backend, _access(request.access), request.attachment_id
+        with self._transfers.held(proof.caller):
+            entries = await backend.record_read(proof, lambda turn: attachments.read(turn, access, name))
+            entry = replies.first(entries, events.ZoneBAccessed)
+            if isinstance(entry.event, events.ZoneBAccessed):
+                indexed = await backend.read_again(proof, lambda turn: turn.state.attachments[name])
+                try:
+                    content = await asyncio.to_thread(backend.vault.get, indexed.entry)
+                except VerificationError as error:
+                    entry, *_ = await backend.act(lambda turn: attachments.report_damage(turn, indexed.entry))
+                    logger.critical("attachment %s: %s", name, error)
+            if isinstance(entry.event, events.Denial):
+                yield wire.ReadAttachmentResponse(denial=replies.refusal(entry)["denial"])
+                return
+            yield wire.ReadAttachmentResponse(
+                attachment_json=_index_entry(await backend.entry(indexed.log_index))
+            )
+            for chunk in chunks(content):
+                yield wire.ReadAttachmentResponse(chunk=chunk)
+
+    async def _detach(self, request: wire.DetachRequest, proof: Proof) -> wire.DetachResponse:
+        access, name = _access(request.access), request.attachment_id
+        entries = await self._backend.change(proof, lambda turn: attachments.detach(turn, access, name))
+        entry = replies.first(entries, events.ZoneBDetached)
+        if isinstance(entry.event, events.Denial):
+            return wire.DetachResponse(**replies.refusal(entry))
+        try:
+            await asyncio.to_thread(self._backend.vault.remove, name)
+        except Unavailable as error:
+            logger.error("attachment %s is detached, and is deleted at the next start: %s", name, error)
+        return wire.DetachResponse(entry=replies.reference(entry), attachment_id=name)
+
+
+def _access(message: wire.Access) -> attachments.Access:
+    if bool(message.mandate_jwt) != bool(message.session_id):
+        raise Malformed("an agent gives its mandate and its session, and a principal gives neither")
+    presented = PresentedMandate.parse(message.mandate_jwt) if message.mandate_jwt else None
+    return attachments.Access(canonical.convert(message.so_id, Name, "so_id"), presented, message.session_id)
+
+
+async def _receive(header: wire.AttachHeader, messages: AsyncIterator[wire.AttachRequest]) -> bytes:
+    received = bytearray()
+    try:
+        async with asyncio.timeout(UPLOAD_SECONDS):
+            async for message in messages:
+                if not message.chunk or len(received) + len(message.chunk) > header.size:
+                    raise Malformed("after the header come chunks with content, up to the header's size")
+                received += message.chunk
+    except TimeoutError as error:
+        raise Overloaded(f"the content did not arrive within {UPLOAD_SECONDS} s") from error
+    content = bytes(received)
+    # The proof signs the header, and so through this hash the content.
+    if (len(content), await asyncio.to_thread(sha256_hex, content)) != (header.size, header.content_hash):
+        raise Malformed("the content does not have the header's size and content_hash")
+    return content
+
+
+def _index_entry(entry: Entry) -> str:
+    return canonical.encode(entry.event_as(events.ZoneBAttached).attachment).decode()

@@ -1,0 +1,98 @@
+"""EscalationService."""
+
+import time
+from collections.abc import AsyncIterator
+
+from appliance.api import replies
+from appliance.api.backend import Backend
+from appliance.api.calls import Service
+from appliance.api.slots import Slots
+from appliance.kernel import escalations, resolutions
+from appliance.kernel.entities import Escalation
+from appliance.kernel.turn import Turn
+from appliance.wire import escalation_pb2 as wire
+from appliance.wire import governance_pb2
+from attestation.records import events
+from attestation.records.human_decision import APPROVALS
+from attestation.records.proof import Proof
+
+MAX_WAIT_SECONDS = 60
+
+
+class EscalationService:
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        # Apart, so that waiting agents cannot take the places of the humans they wait for.
+        self._followers = Slots("streams of escalations", total=128, per_caller=8)
+        self._waiters = Slots("waits for an outcome", total=256, per_caller=64)
+
+    def describe(self) -> Service:
+        return Service(
+            wire.DESCRIPTOR.services_by_name["EscalationService"],
+            {"ListEscalations": self._list, "Decide": self._decide, "AwaitOutcome": self._await_outcome},
+        )
+
+    async def _list(
+        self, request: wire.ListEscalationsRequest, proof: Proof
+    ) -> AsyncIterator[wire.ListEscalationsResponse]:
+        backend, news = self._backend, self._backend.news
+        edition, waiting = news.edition, await backend.read(proof, escalations.waiting_for)
+        for escalation in waiting:
+            yield await self._describe(escalation)
+        if not request.follow:
+            return
+        with self._followers.held(proof.caller):
+            yield wire.ListEscalationsResponse()
+            while True:
+                await news.wait(edition)
+                sent = {each.log_index for each in waiting}
+                edition, waiting = news.edition, await backend.read_again(proof, escalations.waiting_for)
+                for escalation in waiting:
+                    if escalation.log_index not in sent:
+                        yield await self._describe(escalation)
+
+    async def _describe(self, escalation: Escalation) -> wire.ListEscalationsResponse:
+        described = wire.Escalation(
+            request=replies.whole(await self._backend.entry(escalation.log_index)),
+            timeout_at=escalation.timeout_at,
+            available_decisions=escalations.open_choices(escalation),
+        )
+        return wire.ListEscalationsResponse(escalation=described)
+
+    async def _decide(self, request: wire.DecideRequest, proof: Proof) -> wire.DecideResponse:
+        entries = await self._backend.change(
+            proof, lambda turn: resolutions.decide(turn, request.signed_decision)
+        )
+        entry = replies.first(entries, events.HemResolved, events.HemDeferred)
+        if isinstance(entry.event, events.Denial):
+            return wire.DecideResponse(**replies.refusal(entry))
+        if isinstance(entry.event, events.HemResolved) and entry.event.resolution in APPROVALS:
+            for each in entries:
+                settles = isinstance(each.event, events.StateTransitioned | events.DenyRecorded)
+                if settles and getattr(each.event, "hem_id", None) == entry.event.hem_id:
+                    return wire.DecideResponse(**replies.outcome(each))
+        return wire.DecideResponse(entry=replies.reference(entry))
+
+    async def _await_outcome(
+        self, request: wire.AwaitOutcomeRequest, proof: Proof
+    ) -> wire.AwaitOutcomeResponse:
+        def look(turn: Turn) -> Escalation:
+            return escalations.find_held(turn, request.hem_id)
+
+        backend, news = self._backend, self._backend.news
+        deadline = time.monotonic() + min(request.wait_ms / 1000, MAX_WAIT_SECONDS)
+        edition, held = news.edition, await backend.read(proof, look)
+        while held.outcome_index is None and (left := deadline - time.monotonic()) > 0:
+            with self._waiters.held(proof.caller):
+                await news.wait(edition, left)
+            edition, held = news.edition, await backend.read_again(proof, look)
+        if held.outcome_index is None:
+            entry, pending = (
+                await backend.entry(held.log_index),
+                replies.pending(held.request, held.timeout_at),
+            )
+            outcome = governance_pb2.TransitionResponse(entry=replies.reference(entry), pending=pending)
+        else:
+            entry = await backend.entry(held.outcome_index)
+            outcome = governance_pb2.TransitionResponse(**replies.outcome(entry, held.request.idp))
+        return wire.AwaitOutcomeResponse(outcome=outcome)

@@ -1,0 +1,46 @@
+"""MandateService."""
+
+from appliance.api import replies
+from appliance.api.backend import Backend
+from appliance.api.calls import Handler, Service
+from appliance.kernel import issuance, revocation
+from appliance.wire import mandate_pb2 as wire
+from attestation.encoding import canonical
+from attestation.errors import Malformed
+from attestation.records import events
+from attestation.records.grant import Terms
+from attestation.records.mandate import MAX_LENGTH, PresentedMandate
+from attestation.records.proof import Proof
+
+
+def mandate_service(backend: Backend) -> Service:
+    async def issue(request: wire.IssueMandateRequest, proof: Proof) -> wire.IssueMandateResponse:
+        _, entry = await backend.change(
+            proof, lambda turn: issuance.issue_root(turn, request.signed_instruction)
+        )
+        token = entry.event_as(events.MandateBound).mandate_jwt
+        return wire.IssueMandateResponse(entry=replies.reference(entry), mandate_jwt=token)
+
+    async def delegate(request: wire.DelegateRequest, proof: Proof) -> wire.DelegateResponse:
+        if len(request.terms_json) > MAX_LENGTH:
+            raise Malformed(f"the terms are longer than {MAX_LENGTH} characters")
+        parent = PresentedMandate.parse(request.parent_mandate_jwt)
+        terms = canonical.decode(request.terms_json, Terms, "the terms")
+        entry, *_ = await backend.change(proof, lambda turn: issuance.delegate(turn, parent, terms))
+        if isinstance(entry.event, events.MandateBound):
+            return wire.DelegateResponse(entry=replies.reference(entry), mandate_jwt=entry.event.mandate_jwt)
+        return wire.DelegateResponse(**replies.refusal(entry))
+
+    async def look_up(request: wire.GetRevocationRequest, proof: Proof) -> wire.GetRevocationResponse:
+        found = await backend.read(proof, lambda turn: revocation.look_up(turn, request.mandate_id))
+        if found is None:
+            return wire.GetRevocationResponse()
+        return wire.GetRevocationResponse(
+            directly_revoked=found.revocation_type == "DIRECT",
+            cascade_revoked=found.revocation_type == "CASCADE",
+            revoked_at=found.revoked_at,
+            cascade_root_jti=found.cascade_root_jti,
+        )
+
+    handlers: dict[str, Handler] = {"IssueMandate": issue, "Delegate": delegate, "GetRevocation": look_up}
+    return Service(wire.DESCRIPTOR.services_by_name["MandateService"], handlers)

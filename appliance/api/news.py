@@ -1,0 +1,44 @@
+"""Wakes the calls that wait for an escalation to begin, move on or end."""
+
+import asyncio
+from contextlib import suppress
+
+from attestation.errors import Unavailable
+from attestation.records import events
+from attestation.records.entry import Entry
+
+# They look this often anyway: a caller that hangs up tells nobody, and a halt is no entry.
+LOOK_AGAIN_SECONDS = 2
+
+
+class News:
+    """For the event loop's thread."""
+
+    def __init__(self) -> None:
+        self.edition = 0
+        self._next = asyncio.Event()
+        self._closed = False
+
+    def spread(self, entries: list[Entry]) -> list[Entry]:
+        if any(
+            isinstance(e.event, events.HemEscalated | events.HemTimeout | events.HemResolved) for e in entries
+        ):
+            self._publish()
+        return entries
+
+    async def wait(self, seen: int, seconds: float = LOOK_AGAIN_SECONDS) -> None:
+        """`seen` is the edition from before the caller last looked at the state."""
+        if seen == self.edition and not self._closed:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._next.wait(), min(seconds, LOOK_AGAIN_SECONDS))
+        if self._closed:
+            raise Unavailable("the kernel is stopping")
+
+    def close(self) -> None:
+        self._closed = True
+        self._publish()
+
+    def _publish(self) -> None:
+        self.edition += 1
+        self._next.set()
+        self._next = asyncio.Event()

@@ -1,0 +1,50 @@
+"""ObjectService."""
+
+from collections.abc import AsyncIterator
+
+from appliance.api import replies
+from appliance.api.backend import Backend
+from appliance.api.calls import Handler, Service
+from appliance.api.housekeeping import finish_erasure
+from appliance.kernel import graph, lifecycle, moves
+from appliance.wire import object_pb2 as wire
+from appliance.wire.zone import decode_zone
+from attestation.encoding import canonical
+from attestation.encoding.ids import Name
+from attestation.errors import Malformed
+from attestation.records import events
+from attestation.records.proof import Proof
+from attestation.records.so_type import ERASED, PHASES
+
+
+def object_service(backend: Backend) -> Service:
+    async def query(request: wire.QueryGraphRequest, proof: Proof) -> AsyncIterator[wire.QueryGraphResponse]:
+        for node in await backend.read(
+            proof, lambda turn: graph.query_graph(turn, request.so_id, request.labels)
+        ):
+            properties = canonical.encode(node.properties).decode()
+            yield wire.QueryGraphResponse(
+                id=node.id, label=node.label, properties_json=properties, edges=node.edges
+            )
+
+    async def administer(request: wire.AdministerRequest, proof: Proof) -> wire.AdministerResponse:
+        action = canonical.convert(request.cedar_action, Name, "cedar_action")
+        update = decode_zone(request.zone_a_update)
+        entries = await backend.change(
+            proof, lambda turn: moves.administer(turn, request.so_id, action, update)
+        )
+        return wire.AdministerResponse(**replies.outcome(replies.first(entries, events.StateTransitioned)))
+
+    async def advance(request: wire.AdvancePhaseRequest, proof: Proof) -> wire.AdvancePhaseResponse:
+        if request.phase not in PHASES:
+            raise Malformed(f"the phases are {', '.join(PHASES)}")
+        phase = request.phase
+        [entry] = await backend.change(
+            proof, lambda turn: lifecycle.advance_phase(turn, request.so_id, phase)
+        )
+        if phase == ERASED:
+            await finish_erasure(backend, request.so_id)
+        return wire.AdvancePhaseResponse(entry=replies.reference(entry))
+
+    handlers: dict[str, Handler] = {"QueryGraph": query, "Administer": administer, "AdvancePhase": advance}
+    return Service(wire.DESCRIPTOR.services_by_name["ObjectService"], handlers)

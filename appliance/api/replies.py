@@ -1,0 +1,81 @@
+"""From entries to the messages that several services send."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+from appliance.disclosure.settings import Endpoints
+from appliance.kernel.entities import Session
+from appliance.wire import entry_pb2
+from appliance.wire import governance_pb2 as wire
+from attestation.encoding import canonical
+from attestation.encoding.canonical import JsonObject
+from attestation.records import events
+from attestation.records.entry import Entry
+from attestation.records.so_type import COMPLETE
+
+
+def reference(entry: Entry) -> entry_pb2.EntryRef:
+    return entry_pb2.EntryRef(log_index=entry.header.log_index, event_id=entry.header.event_id)
+
+
+def whole(entry: Entry) -> entry_pb2.Entry:
+    return entry_pb2.Entry(
+        log_index=entry.header.log_index,
+        event_id=entry.header.event_id,
+        event_type=entry.event_type,
+        json=entry.signed.to_json(),
+    )
+
+
+def first(entries: Sequence[Entry], *kinds: type[events.Event]) -> Entry:
+    """The entry that settles a call: a denial, or one of `kinds`."""
+    return next(entry for entry in entries if isinstance(entry.event, (events.Denial, *kinds)))
+
+
+def refusal(entry: Entry, intent: JsonObject | None = None) -> dict[str, Any]:
+    """The `entry` and `denial` of a reply. `intent` is the one to echo."""
+    event = entry.event_as(events.Denial)
+    denial = wire.Denial(deny_code=event.deny_code, deny_reason=event.deny_reason)
+    if isinstance(event, events.DenyRecorded | events.HemDecisionRefused) and event.prohibition_class:
+        denial.prohibition_class = event.prohibition_class
+        return {"entry": reference(entry), "denial": denial}
+    if intent is not None:
+        denial.idp_echo_json = canonical.encode(intent).decode()
+    if isinstance(event, events.DenyRecorded):
+        denial.prior_denial_count, denial.idp_ref = event.prior_denial_count, event.idp_id or ""
+        denial.last_deny_code = event.last_deny_code or ""
+        denial.redirect_target_state = event.redirect_target_state or ""
+        denial.available_actions.extend(event.available_actions)
+        denial.enrichment.extend(event.enrichment)
+        if event.enrichment:
+            denial.what_changed_guidance = (
+                f"A retry should say what changed in: {', '.join(event.enrichment)}"
+            )
+    return {"entry": reference(entry), "denial": denial}
+
+
+def outcome(entry: Entry, intent: JsonObject | None = None) -> dict[str, Any]:
+    """The `entry` of a reply, with its `permit` or its `denial`."""
+    if not isinstance(moved := entry.event, events.StateTransitioned):
+        return refusal(entry, intent)
+    permit = wire.Permit(
+        new_state=moved.to_state,
+        new_phase=COMPLETE if moved.completes else moved.phase,
+        new_sub_phase=moved.to_sub_phase,
+    )
+    return {"entry": reference(entry), "permit": permit}
+
+
+def pending(request: events.HemEscalated, timeout_at: datetime | None) -> wire.Pending:
+    """It says nothing of who is asked, or why (HEM §18.3)."""
+    return wire.Pending(hem_id=request.hem_id, trigger_class=request.trigger_class, timeout_at=timeout_at)
+
+
+def session(found: Session, endpoints: Endpoints) -> wire.Session:
+    return wire.Session(
+        session_id=found.session_id,
+        xpid=found.xpid,
+        acd_base_uri=endpoints.session(found.disclosure_id),
+        endorsed_eod_id=found.endorsed_eod_id,
+    )

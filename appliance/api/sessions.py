@@ -1,0 +1,49 @@
+"""SessionService."""
+
+from appliance.api import replies
+from appliance.api.backend import Backend
+from appliance.api.calls import Handler, Service
+from appliance.kernel import endorsements, sessions
+from appliance.kernel.entities import Session
+from appliance.kernel.turn import Turn
+from appliance.wire import session_pb2 as wire
+from attestation.records.proof import Proof
+
+
+def session_service(backend: Backend) -> Service:
+    async def endorse(request: wire.EndorseOutcomeRequest, proof: Proof) -> wire.EndorseOutcomeResponse:
+        await backend.change(proof, lambda turn: endorsements.endorse(turn, request.signed_eod))
+        found = await backend.read_again(proof, lambda turn: endorsements.find(turn, request.signed_eod))
+        return wire.EndorseOutcomeResponse(
+            entry=replies.whole(await backend.entry(found.log_index)),
+            endorsed_eod_id=found.event.endorsed_eod_id,
+            scope_status=found.event.scope_status,
+        )
+
+    async def status(session_id: str, proof: Proof) -> wire.SessionStatus:
+        def look(turn: Turn) -> tuple[Session, bool]:
+            session = sessions.find_readable(turn, session_id)
+            return session, bool(sessions.pending_in(turn.state, session))
+
+        found, pending = await backend.read(proof, look)
+        record = None if found.audit_index is None else await backend.entry(found.audit_index)
+        return wire.SessionStatus(
+            session=replies.session(found, backend.endpoints),
+            so_id=found.so_id,
+            agent_id=found.agent_id,
+            mandate_id=found.mandate_id,
+            step_sequence=found.last_step,
+            state="CLOSED" if found.closure else "HEM_PENDING" if pending else "ACTIVE",
+            closure_reason=found.closure.closure_reason if found.closure else None,
+            audit_record=replies.whole(record) if record else None,
+        )
+
+    async def get(request: wire.GetSessionRequest, proof: Proof) -> wire.GetSessionResponse:
+        return wire.GetSessionResponse(status=await status(request.session_id, proof))
+
+    async def close(request: wire.CloseSessionRequest, proof: Proof) -> wire.CloseSessionResponse:
+        await backend.change(proof, lambda turn: sessions.close_own(turn, request.session_id))
+        return wire.CloseSessionResponse(status=await status(request.session_id, proof))
+
+    handlers: dict[str, Handler] = {"EndorseOutcome": endorse, "GetSession": get, "CloseSession": close}
+    return Service(wire.DESCRIPTOR.services_by_name["SessionService"], handlers)

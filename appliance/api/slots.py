@@ -1,0 +1,27 @@
+"""A bound on calls that last long or hold much, so that they cannot crowd out a revocation."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from attestation.errors import Overloaded
+
+
+class Slots:
+    """For the event loop's thread."""
+
+    def __init__(self, what: str, total: int, per_caller: int) -> None:
+        self._what, self._total, self._per_caller = what, total, per_caller
+        self._taken: Counter[str] = Counter()
+
+    @contextmanager
+    def held(self, caller: str) -> Iterator[None]:
+        if self._taken.total() >= self._total or self._taken[caller] >= self._per_caller:
+            raise Overloaded(
+                f"the kernel takes {self._total} {self._what} at a time, {self._per_caller} for each caller"
+            )
+        self._taken[caller] += 1
+        try:
+            yield
+        finally:
+            self._taken -= Counter([caller])

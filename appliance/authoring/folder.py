@@ -1,0 +1,90 @@
+"""A bundle's source: bundle.toml, and the files that it names."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from attestation.encoding import files
+from attestation.encoding.ids import Name
+from attestation.errors import Malformed
+from attestation.records.bundle import PROHIBITIONS, CapProfile
+from attestation.records.clearance import Clearance
+from attestation.records.so_type import SoType
+from attestation.rules.cedar import PolicySet
+from attestation.rules.declarations import parse_declaration, repeated
+from attestation.rules.policy import Policy
+
+INDEX = "bundle.toml"
+
+
+class Index(Struct, frozen=True, forbid_unknown_fields=True):
+    version: Literal[1]
+    cap_profile_id: Name
+    serial: Annotated[int, Meta(ge=1)]
+    # The declarations that the policies are checked against. They are not part of the bundle.
+    types: Annotated[tuple[Path, ...], Meta(min_length=1)]
+    policy_sets: dict[Name, tuple[Path, ...]]
+    prohibitions: tuple[Path, ...] = ()
+    tests: tuple[Path, ...] = ()
+    action_labels: dict[Name, tuple[Name, ...]] = {}
+    rationales: dict[Name, str] = {}
+    clearances: tuple[Clearance, ...] = ()
+
+
+@dataclass(frozen=True)
+class Source:
+    """Read, and not yet judged."""
+
+    index: Index
+    texts: dict[Path, str]
+
+    def build(self) -> tuple[Policy, list[SoType]]:
+        """Makes each check of the kernel's that needs no key. The same files give the same hash."""
+        index = self.index
+        declarations = [parse_declaration(self.texts[path], str(path)) for path in index.types]
+        for name in repeated(declaration.so_type_id for declaration in declarations):
+            raise Malformed(f"{INDEX} lists the type {name} twice")
+        if PROHIBITIONS in index.policy_sets:
+            raise Malformed(f"list the files of {PROHIBITIONS} under `prohibitions`")
+        sets = {**index.policy_sets, **({PROHIBITIONS: index.prohibitions} if index.prohibitions else {})}
+        actions = {action for declaration in declarations for action in declaration.actions}
+        profile = CapProfile(
+            version=1,
+            cap_profile_id=index.cap_profile_id,
+            serial=index.serial,
+            policy_sets={name: self._join(paths) for name, paths in sets.items()},
+            action_labels=index.action_labels,
+            clearances=index.clearances,
+            rationales=index.rationales,
+            declared_actions=tuple(sorted(actions)),
+        )
+        for name in sorted(index.policy_sets.keys() - {each.cedar_policy_set_uri for each in declarations}):
+            raise Malformed(
+                f"no type in {INDEX} has the cedar_policy_set_uri {name}, so nothing checks that set"
+            )
+        policy = Policy(profile)
+        policy.check(declarations)
+        return policy, declarations
+
+    def _join(self, paths: Sequence[Path]) -> str:
+        # Each must stand alone, so that an error names its file and no policy spans two.
+        for path in paths:
+            PolicySet.parse(str(path), self.texts[path])
+        return "".join(self.texts[path].rstrip() + "\n" for path in paths)
+
+
+def read_folder(folder: Path) -> Source:
+    index = files.read_toml(folder / INDEX, Index)
+    cedar = [*index.prohibitions, *(path for paths in index.policy_sets.values() for path in paths)]
+    texts, listed = (
+        {path: files.read_text(path) for path in (*index.types, *cedar)},
+        {*map(Path.resolve, cedar)},
+    )
+    # A forgotten file would forbid nothing, and nobody would notice.
+    for path in sorted(folder.rglob("*.cedar")):
+        if path.resolve() not in listed:
+            raise Malformed(f"{INDEX} does not list {path}; list it, or move it out of the folder")
+    return Source(index, texts)

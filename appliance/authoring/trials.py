@@ -1,0 +1,167 @@
+"""An author's requests, decided by the kernel's own rules. The mandate is taken to allow each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from attestation.encoding import files
+from attestation.encoding.canonical import JsonObject
+from attestation.encoding.ids import Name
+from attestation.encoding.times import Time
+from attestation.errors import Denied, Malformed, checking
+from attestation.records.decision import Actor
+from attestation.records.so_type import ACTIVE, Phase, SoType, ZoneValue
+from attestation.rules import cedar_schema, context, machine
+from attestation.rules.cedar import Query
+from attestation.rules.declarations import check_zone_a
+from attestation.rules.deny_codes import DenyCode
+from attestation.rules.policy import Policy
+
+PERMIT, ESCALATE = "PERMIT", "ESCALATE"
+SO_ID = "00000000-0000-7000-8000-000000000000"
+
+
+class Case(Struct, frozen=True, forbid_unknown_fields=True):
+    name: str
+    action: Name
+    # PERMIT, ESCALATE or a deny code.
+    expect: str
+    # If given, exactly the policies that must decide it.
+    policies: tuple[str, ...] | None = None
+    so_type_id: str | None = None
+    state: str | None = None
+    sub_phase: str | None = None
+    phase: Phase = ACTIVE
+    agent: Name | None = None
+    human: Name | None = None
+    human_principal_id: Name = "principal"
+    prior_denial_count: int = 0
+    mandate_count: int = 1
+    zone_a: dict[str, ZoneValue] = {}
+    zone_a_update: dict[str, ZoneValue] = {}
+    idp: context.IntentFacts | None = None
+    agent_miscalibration_active: bool = False
+    attachment: context.AttachmentFacts | None = None
+    at: Time | None = None
+
+    def __post_init__(self) -> None:
+        if self.expect not in (PERMIT, ESCALATE, *DenyCode):
+            raise ValueError(f"expect is {PERMIT}, {ESCALATE} or a deny code such as POLICY_DENY")
+        if self.human and (self.agent or self.idp):
+            raise ValueError("a case with a human has no agent and no idp")
+        if (self.action in cedar_schema.ZONE_B) != (self.attachment is not None):
+            raise ValueError("a Zone B action needs an attachment, and no other takes one")
+
+
+class Cases(Struct, frozen=True, forbid_unknown_fields=True):
+    version: Literal[1]
+    case: Annotated[tuple[Case, ...], Meta(min_length=1)]
+    # For each case, under its own.
+    zone_a: dict[str, ZoneValue] = {}
+
+
+@dataclass(frozen=True)
+class Result:
+    name: str
+    passed: bool
+    expected: str
+    outcome: str
+    policies: tuple[str, ...]
+
+
+def run_file(path: Path, policy: Policy, declarations: Sequence[SoType], now: datetime) -> list[Result]:
+    cases, results = files.read_toml(path, Cases), []
+    for case in cases.case:
+        with checking(f"{path}, case {case.name!r}", Malformed):
+            declaration = _type_of(case, declarations)
+            position = _position(case, declaration)
+            query = _query(case, declaration, position, cases.zone_a | case.zone_a)
+        outcome, policies = _decide(case, policy, declaration, position, query, case.at or now)
+        passed = outcome == case.expect and set(policies if case.policies is None else case.policies) == set(
+            policies
+        )
+        results.append(Result(case.name, passed, case.expect, outcome, policies))
+    return results
+
+
+def _decide(
+    case: Case, policy: Policy, declaration: SoType, position: machine.Position, query: Query, now: datetime
+) -> tuple[str, tuple[str, ...]]:
+    prohibited = policy.ask_prohibitions(declaration, query, now)
+    found = prohibited if prohibited.denial else policy.ask_type(declaration, query)
+    policies, asks = (
+        found.decision.determining_policies,
+        bool(case.idp and case.idp.hem_urgency == "REQUIRED"),
+    )
+    moves = "idp" in query.context
+    if found.denial and not (moves and asks and found.denial == DenyCode.POLICY_DENY):
+        return found.denial, policies
+    if not moves:
+        return PERMIT, policies
+    try:
+        step = machine.check_step(
+            declaration.state_machine,
+            position,
+            case.phase,
+            case.action,
+            case.zone_a_update,
+            by_human=bool(case.human),
+        )
+    except Denied as denied:
+        return denied.code, policies
+    return ESCALATE if asks or step.requires_hem or prohibited.grounds or found.grounds else PERMIT, policies
+
+
+def _type_of(case: Case, declarations: Sequence[SoType]) -> SoType:
+    found = [each for each in declarations if case.so_type_id in (None, each.so_type_id)]
+    if len(found) != 1:
+        raise Malformed(f"so_type_id must be one of {', '.join(each.so_type_id for each in declarations)}")
+    if case.action not in (*cedar_schema.BUILT_IN, *found[0].actions):
+        raise Malformed(f"{found[0].so_type_id} has no action {case.action}")
+    return found[0]
+
+
+def _position(case: Case, declaration: SoType) -> machine.Position:
+    declared = declaration.state_machine
+    state = case.state or declared.initial_state
+    if state not in declared.states:
+        raise Malformed(f"{declaration.so_type_id} has no state {state}")
+    if case.sub_phase and (
+        state not in declared.sub_phases or case.sub_phase not in declared.sub_phases[state].names
+    ):
+        raise Malformed(f"{state} has no sub-phase {case.sub_phase}")
+    before = machine.entering(declared, declared.initial_state)
+    return machine.moved(
+        declared, before, state, case.sub_phase or machine.entering(declared, state).sub_phase
+    )
+
+
+def _query(
+    case: Case, declaration: SoType, position: machine.Position, zone_a: dict[str, ZoneValue]
+) -> Query:
+    for values in zone_a, zone_a | case.zone_a_update:
+        check_zone_a(declaration, values)
+    facts = context.ObjectFacts(
+        so_id=SO_ID,
+        so_type_id=declaration.so_type_id,
+        current_state=position.state,
+        current_phase=case.phase,
+        human_principal_id=case.human_principal_id,
+        prior_denial_count=case.prior_denial_count,
+        mandate_count=case.mandate_count,
+        sub_phase=position.sub_phase,
+    )
+    details: JsonObject = {}
+    if case.attachment:
+        details = context.of_attachment(case.attachment)
+    elif case.action in declaration.actions:
+        intent = context.HUMAN_INTENT if case.human else case.idp or context.IntentFacts()
+        details = context.of_transition(
+            intent, case.zone_a_update, miscalibrated=case.agent_miscalibration_active
+        )
+    actor = Actor("Human", case.human) if case.human else Actor("Agent", case.agent or "agent")
+    return Query(actor, case.action, SO_ID, context.of_object(facts, zone_a) | details)

@@ -1,0 +1,164 @@
+"""gec policy."""
+
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option, Typer
+
+from appliance.cli import options
+from appliance.cli.output import REFUSED, Report, judging, reporting
+from appliance.cli.remote import calls_kernel
+from attestation.errors import Malformed
+
+if TYPE_CHECKING:
+    from appliance.client import Client
+    from attestation.records.bundle import Bundle
+    from attestation.records.so_type import SoType
+    from attestation.rules.policy import Policy
+
+app = Typer(name="policy", help="Build, sign, check, test and load a policy bundle.")
+Folder = Annotated[Path, Argument(help="The folder with bundle.toml.")]
+BundleFile = Annotated[Path, Argument(help="A bundle from `gec policy build`.")]
+
+
+@app.command()
+def build(folder: Folder, out: options.NewFile, as_json: options.Json = False) -> None:
+    """Check a folder, and write it as one bundle without signatures."""
+    with reporting(as_json) as report:
+        from appliance.host import disk
+        from attestation.encoding import canonical
+        from attestation.records.bundle import Bundle
+
+        policy, _ = _build(folder)
+        with disk.new_file(out, disk.PUBLIC) as file:
+            file.write(canonical.encode(Bundle(policy.profile, ())) + b"\n")
+        report.done("The bundle is built. Two publishers must sign it.", path=out, **_summary(policy))
+
+
+@app.command()
+def sign(
+    file: BundleFile,
+    key: Annotated[Path, Option(metavar="PEM", help="The signer's private key.")],
+    countersign: Annotated[
+        bool, Option("--countersign", help="As an operator or an auditor, for Tier 1 and clearances.")
+    ] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Add your signature to a bundle's file. Compare the hash with that of your own build."""
+    with reporting(as_json) as report:
+        from appliance.host import disk
+        from attestation.encoding import canonical, files
+        from attestation.rules.policy import Policy
+
+        bundle, signer = _read(file), files.read_private_key(key)
+        policy = Policy(bundle.profile)
+        with judging():
+            policy.check([])
+        signed = bundle.countersigned(signer) if countersign else bundle.signed(signer)
+        disk.write_file(file, canonical.encode(signed).decode() + "\n")
+        report.done("The bundle is signed.", **_summary(policy), **_signatures(signed))
+
+
+@app.command()
+def check(
+    path: Annotated[Path, Argument(help="A folder with bundle.toml, or a built bundle.")],
+    types: Annotated[
+        list[Path] | None,
+        Option("--type", metavar="FILE", help="A further type that it must fit. Repeatable."),
+    ] = None,
+    publishers: Annotated[
+        list[Path] | None,
+        Option("--publisher", metavar="PEM", help="With these keys, verify its signatures. Repeatable."),
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Validate a bundle, as the kernel does when it is loaded."""
+    with reporting(as_json) as report:
+        from attestation.encoding import files
+        from attestation.encoding.keys import Jwk
+        from attestation.records.bundle import Bundle
+        from attestation.rules.declarations import parse_declaration
+        from attestation.rules.policy import Policy
+
+        bundle = Bundle(_build(path)[0].profile, ()) if path.is_dir() else _read(path)
+        declarations = [parse_declaration(files.read_text(each), str(each)) for each in types or ()]
+        if publishers:
+            bundle.verify([Jwk.of(files.read_public_key(each)) for each in publishers])
+        policy = Policy(bundle.profile)
+        with judging():
+            policy.check(declarations)
+        facts = {} if path.is_dir() else {**_signatures(bundle), "signatures_verified": bool(publishers)}
+        report.done("The bundle is valid.", **_summary(policy), **facts)
+
+
+@app.command("test")
+def run_cases(
+    folder: Folder,
+    cases: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="Cases to run, in place of those of bundle.toml.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Decide an author's requests under a folder's policies, with no kernel."""
+    with reporting(as_json) as report:
+        from appliance.authoring import trials
+        from appliance.authoring.folder import read_folder
+
+        (policy, declarations), now = _build(folder), datetime.now(UTC)
+        paths = cases or read_folder(folder).index.tests
+        if not paths:
+            raise Malformed("there are no cases: list a file under `tests` in bundle.toml, or give --cases")
+        results = [result for path in paths for result in trials.run_file(path, policy, declarations, now)]
+        rows = [asdict(result) for result in results]
+        if not as_json:
+            for each in results:
+                wanted = "" if each.passed else f", expected {each.expected}"
+                deciders = f" by {', '.join(each.policies)}" if each.policies else ""
+                report.done(
+                    f"{'ok  ' if each.passed else 'FAIL'}  {each.name}: {each.outcome}{deciders}{wanted}"
+                )
+        details = {"cases": rows} if as_json else {}
+        if failed := sum(not result.passed for result in results):
+            raise report.failed(f"{failed} of {len(results)} cases failed", REFUSED, **details)
+        report.done(f"All {len(results)} cases pass.", **details)
+
+
+@app.command()
+@calls_kernel
+def load(client: "Client", report: Report, file: BundleFile) -> None:
+    """As an operator, put a signed bundle in force."""
+    from attestation.encoding import files
+
+    report.done("The bundle is in force.", cap_profile_hash=client.load_policy(files.read_text(file)))
+
+
+def _build(folder: Path) -> "tuple[Policy, list[SoType]]":
+    from appliance.authoring.folder import read_folder
+
+    source = read_folder(folder)
+    with judging():
+        return source.build()
+
+
+def _read(file: Path) -> "Bundle":
+    from attestation.encoding import canonical, files
+    from attestation.records.bundle import Bundle
+
+    return canonical.decode(files.read_text(file), Bundle, str(file))
+
+
+def _summary(policy: "Policy") -> dict[str, object]:
+    return {
+        "cap_profile_id": policy.profile.cap_profile_id,
+        "serial": policy.profile.serial,
+        "cap_profile_hash": policy.hash,
+        "prohibitions": policy.prohibitions.summary,
+        "clearances": len(policy.profile.clearances),
+        "needs_countersignatures": policy.prohibitions.need_countersignatures,
+    }
+
+
+def _signatures(bundle: "Bundle") -> dict[str, object]:
+    return {"signatures": len(bundle.signatures), "countersignatures": len(bundle.countersignatures)}

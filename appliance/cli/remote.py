@@ -1,0 +1,72 @@
+"""What all commands share that call a kernel: their options, the client, and the reading of arguments."""
+
+import inspect
+import re
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from appliance.cli import options
+from appliance.cli.output import reporting
+from attestation.encoding import canonical, times
+from attestation.errors import Malformed
+
+if TYPE_CHECKING:
+    from attestation.records.so_type import ZoneValue
+
+Key = Annotated[Path, Option("--key", metavar="PEM", envvar="GEC_KEY", help="The caller's private key.")]
+SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
+
+
+def calls_kernel(command: Callable[..., None]) -> Callable[..., None]:
+    """`command` takes an attested client and a report, and then its own arguments."""
+
+    def run(
+        address: options.Kernel,
+        *,
+        trust: options.Trust,
+        key: Key,
+        allow_simulated: options.AllowSimulated = False,
+        as_json: options.Json = False,
+        **own: Any,
+    ) -> None:
+        with reporting(as_json) as report:
+            from appliance.client import Client, read_private_key
+            from attestation.verify import load_trust
+
+            with Client(
+                address, load_trust(trust), read_private_key(key), allow_simulated=allow_simulated
+            ) as client:
+                command(client, report, **own)
+
+    first, *shared, _ = inspect.signature(run).parameters.values()
+    _, _, *added = inspect.signature(command).parameters.values()
+    parameters = [first, *(each.replace(kind=each.KEYWORD_ONLY) for each in added), *shared]
+    run.__dict__["__signature__"] = inspect.Signature(parameters)
+    run.__annotations__ = {each.name: each.annotation for each in parameters}
+    run.__name__, run.__doc__ = command.__name__, command.__doc__
+    return run
+
+
+def duration(text: str) -> timedelta:
+    found = re.fullmatch(r"([0-9]{1,6})([smhd])", text)
+    if found is None:
+        raise Malformed(f"{text!r} is not a duration such as 90s, 15m, 8h or 30d")
+    return timedelta(seconds=int(found[1]) * SECONDS[found[2]])
+
+
+def moment(text: str | None) -> datetime | None:
+    return None if text is None else times.parse(text)
+
+
+def zone_values(text: str) -> "dict[str, ZoneValue]":
+    return canonical.parse_object(text, "--zone-a")
+
+
+def read_token(path: Path) -> str:
+    from attestation.encoding import files
+
+    return files.read_text(path).strip()

@@ -1,0 +1,96 @@
+"""Each object's Zone B key: AES-256, made inside the token, and never outside it."""
+
+import secrets
+from typing import Any
+
+import pkcs11
+from pkcs11 import Attribute, GCMParams, KeyType, Mechanism, MechanismFlag, ObjectClass
+
+from appliance.custody.hsm import HsmKey, is_protected
+from attestation.errors import Overloaded, Unavailable, VerificationError
+
+NONCE_BYTES = 12
+# Tokens differ on how they report a tag that does not verify.
+BAD_CIPHERTEXT = (
+    pkcs11.EncryptedDataInvalid,
+    pkcs11.EncryptedDataLenRange,
+    pkcs11.DataLenRange,
+    pkcs11.GeneralError,
+)
+
+
+class ObjectKeys:
+    """A key encrypts only the keys of its object's attachments, since a token takes little data at a time."""
+
+    def __init__(self, token: HsmKey) -> None:
+        self._token = token
+
+    def seal(self, so_id: str, secret: bytes, context: bytes) -> bytes:
+        """Makes the object's key if it has none."""
+
+        def encrypt(session: Any) -> bytes:
+            key, nonce = _find(session, so_id) or _generate(session, so_id), secrets.token_bytes(NONCE_BYTES)
+            mode = GCMParams(nonce, context)
+            return nonce + bytes(key.encrypt(secret, mechanism=Mechanism.AES_GCM, mechanism_param=mode))
+
+        return self._token.use(encrypt)
+
+    def unseal(self, so_id: str, sealed: bytes, context: bytes) -> bytes:
+        """Raises `VerificationError` if the key is gone, or `sealed` is not what it made."""
+
+        def decrypt(session: Any) -> bytes:
+            key, mode = _find(session, so_id), GCMParams(sealed[:NONCE_BYTES], context)
+            if key is None:
+                raise VerificationError("the token has no key for the object")
+            try:
+                return bytes(
+                    key.decrypt(sealed[NONCE_BYTES:], mechanism=Mechanism.AES_GCM, mechanism_param=mode)
+                )
+            except BAD_CIPHERTEXT as error:
+                raise VerificationError("the object's key does not open it") from error
+
+        return self._token.use(decrypt)
+
+    def destroy(self, so_id: str) -> None:
+        """Returns only when the token no longer lists the key."""
+
+        def remove(session: Any) -> None:
+            for key in _all(session, so_id):
+                key.destroy()
+            if _all(session, so_id):
+                raise Unavailable(f"the token still lists the key {label(so_id)} after its destruction")
+
+        self._token.use(remove)
+
+
+def label(so_id: str) -> str:
+    return f"zb:{so_id}"
+
+
+def _all(session: Any, so_id: str) -> list[Any]:
+    return list(session.get_objects({Attribute.CLASS: ObjectClass.SECRET_KEY, Attribute.LABEL: label(so_id)}))
+
+
+def _find(session: Any, so_id: str) -> Any:
+    keys = _all(session, so_id)
+    # One that somebody else put there might have a copy, which would outlive the erasure.
+    if len(keys) > 1 or not all(map(is_protected, keys)):
+        raise Unavailable(f"the key {label(so_id)} is there twice, was imported or could be extracted")
+    return keys[0] if keys else None
+
+
+def _generate(session: Any, so_id: str) -> Any:
+    try:
+        return session.generate_key(
+            KeyType.AES,
+            256,
+            label=label(so_id),
+            store=True,
+            capabilities=MechanismFlag.ENCRYPT | MechanismFlag.DECRYPT,
+            template={Attribute.SENSITIVE: True, Attribute.EXTRACTABLE: False, Attribute.PRIVATE: True},
+        )
+    except pkcs11.DeviceMemory as error:
+        raise Overloaded(
+            "the HSM token is full, so this object can get no Zone B key and nothing was attached; "
+            "erase archived objects, or give the token more room"
+        ) from error

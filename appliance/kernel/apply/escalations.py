@@ -1,0 +1,59 @@
+"""The entries of an escalation."""
+
+from dataclasses import replace
+
+from appliance.kernel.apply.objects import without
+from appliance.kernel.decision import Scope
+from appliance.kernel.entities import Escalation
+from appliance.kernel.state import State
+from attestation.records import events
+from attestation.records.entry import Header
+from attestation.rules.constraints import Constraints
+
+
+def apply(state: State, so_id: str, header: Header, event: events.Event) -> None:
+    match event:
+        case events.HemEscalated():
+            _open(state, so_id, header, event)
+        case events.HemDeferred():
+            _put(state, replace(state.escalations[event.hem_id], timeout_at=event.timeout_at))
+        case events.HemTimeout():
+            escalation = state.escalations[event.hem_id]
+            _put(state, replace(escalation, timeout_at=event.timeout_at, turn=escalation.turn + 1))
+        case events.HemResolved():
+            _resolve(state, so_id, event)
+        case events.StateTransitioned(hem_id=str(hem_id)) | events.DenyRecorded(hem_id=str(hem_id)):
+            _put(state, replace(state.escalations[hem_id], outcome_index=header.log_index))
+
+
+def _open(state: State, so_id: str, header: Header, event: events.HemEscalated) -> None:
+    target = state.objects[so_id]
+    scope = Scope(so_id, header.agent_id, header.mandate_id, header.session_id, header.xpid)
+    _put(state, Escalation(event, scope, so_id, header.log_index, target.revision, event.timeout_at))
+    state.pending[event.hem_id] = so_id
+    state.objects[so_id] = replace(target, pending_escalations=(*target.pending_escalations, event.hem_id))
+    if event.cedar_action is None:
+        state.incidents[so_id, event.trigger_detail[0]] = event.hem_id
+
+
+def _resolve(state: State, so_id: str, event: events.HemResolved) -> None:
+    escalation, target = state.escalations[event.hem_id], state.objects[so_id]
+    _put(state, replace(escalation, resolved=True, timeout_at=None))
+    del state.pending[event.hem_id]
+    state.objects[so_id] = replace(
+        target, pending_escalations=without(target.pending_escalations, event.hem_id)
+    )
+    if event.constraints is not None:
+        # On the mandate and not the session, or the agent could shed them by opening another.
+        bound = state.mandates[str(escalation.scope.mandate_id)]
+        added = (*bound.constraints, Constraints(event.hem_id, event.constraints))
+        state.mandates[bound.claims.jti] = replace(bound, constraints=added)
+
+
+def _put(state: State, escalation: Escalation) -> None:
+    hem_id = escalation.request.hem_id
+    state.escalations[hem_id] = escalation
+    if escalation.timeout_at is None:
+        state.agenda.pop(("escalation", hem_id), None)
+    else:
+        state.agenda["escalation", hem_id] = escalation.timeout_at.timestamp()

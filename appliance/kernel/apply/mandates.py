@@ -1,0 +1,30 @@
+"""The entries that bind, revoke or endorse under a mandate."""
+
+from dataclasses import replace
+
+from appliance.kernel.entities import BoundMandate, Endorsement
+from appliance.kernel.mandate_steps import is_kernel_signed
+from appliance.kernel.state import State
+from attestation.records import events
+from attestation.records.entry import Header
+from attestation.records.mandate import PresentedMandate
+
+
+def apply(state: State, so_id: str, header: Header, event: events.Event) -> None:
+    match event:
+        case events.MandateBound():
+            mandate, target = PresentedMandate.recorded(event.mandate_jwt), state.objects[so_id]
+            jti, parent = mandate.claims.jti, mandate.claims.parent_mandate_id
+            ancestors = state.mandates[parent].lineage if parent else ()
+            bound = BoundMandate(
+                mandate.claims, mandate.token_hash, ancestors, is_kernel_signed(state, mandate)
+            )
+            state.mandates[jti] = bound
+            state.tree_sizes[bound.lineage[0]] = state.tree_sizes.get(bound.lineage[0], 0) + 1
+            state.objects[so_id] = replace(target, mandate_ids=(*target.mandate_ids, jti))
+        case events.MandateRevoked():
+            state.mandates[event.revoked_jti] = replace(state.mandates[event.revoked_jti], revocation=event)
+        case events.OutcomeEndorsed():
+            endorsement = Endorsement(event, str(header.mandate_id), header.log_index)
+            state.endorsements[event.endorsed_eod_id] = endorsement
+            state.endorsed_outcomes[so_id, event.eod_id] = event.endorsed_eod_id

@@ -1,0 +1,30 @@
+"""The entries of the kernel's own stream."""
+
+from appliance.kernel.entities import Calibration, Identity
+from appliance.kernel.state import State
+from attestation.records import events
+from attestation.records.certificate import read_certificate
+from attestation.records.entry import Header
+from attestation.records.manifest import SignedManifest
+from attestation.rules.policy import Policy
+
+
+def apply(state: State, header: Header, event: events.Event) -> None:
+    match event:
+        case events.ManifestIssued():
+            manifest = SignedManifest.read(event.manifest)
+            state.identity.set(Identity(manifest, read_certificate(manifest.claims.attestation_certificate)))
+            state.manifests[manifest.hash] = header.log_index
+        case events.BundleUpdated():
+            state.policy.set(Policy(event.bundle.profile))
+        case events.PartyRegistered(party=party):
+            state.parties[party.party_id] = state.parties_by_key[party.public_key.fingerprint] = party
+        case events.AuthoritiesSet():
+            state.authorities[event.party_id, event.so_type_id] = event.authorities
+        case events.TypeRegistered(declaration=declaration):
+            state.types[declaration.so_type_id] = declaration
+        case events.SessionDesignated():
+            state.disclosed_sessions[None] = event.designated_session_id
+        case events.Miscalibration():
+            agent_id = str(header.agent_id)
+            state.calibrations[agent_id] = Calibration(state.calibrations[agent_id].window, warned=True)

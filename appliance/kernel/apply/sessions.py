@@ -1,0 +1,72 @@
+"""The entries of a session."""
+
+from dataclasses import replace
+
+from appliance.kernel import calibration
+from appliance.kernel.apply.objects import without
+from appliance.kernel.entities import Calibration, Session
+from appliance.kernel.state import State
+from attestation.encoding.merkle import Frontier
+from attestation.errors import Malformed
+from attestation.records import events
+from attestation.records.entry import Entry, Header
+
+
+def apply(state: State, session_id: str, entry: Entry) -> None:
+    if isinstance(entry.event, events.SessionOpened):
+        _open(state, opened_session(entry.header, entry.event))
+    state.session_records[session_id] = state.session_records[session_id].with_entry(entry.signed.body)
+    session = state.sessions[session_id]
+    if (changed := _changed(state, session, entry)) is not session:
+        state.sessions[session_id] = changed
+
+
+def opened_session(header: Header, event: events.SessionOpened) -> Session:
+    if not (header.session_id and header.so_id and header.agent_id and header.mandate_id and header.xpid):
+        raise Malformed("the session names no agent, mandate or XPID")
+    names = header.session_id, header.so_id, header.agent_id, header.mandate_id, header.xpid
+    return Session(*names, event.disclosure_id, event.endorsed_eod_id)
+
+
+def _open(state: State, session: Session) -> None:
+    session_id, target = session.session_id, state.objects[session.so_id]
+    state.sessions[session_id] = session
+    state.session_records[session_id] = Frontier()
+    state.disclosed_sessions[session.disclosure_id] = session_id
+    state.agenda["session", session_id] = state.mandates[session.mandate_id].claims.exp
+    state.objects[target.so_id] = replace(target, open_sessions=(*target.open_sessions, session_id))
+
+
+def _changed(state: State, session: Session, entry: Entry) -> Session:
+    session_id, event = session.session_id, entry.event
+    match event:
+        case events.IntentSubmitted():
+            state.intents[session.so_id, event.idp_id] = session_id
+            step, confidence = int(event.idp["step_sequence"]), event.idp.get("confidence_level")
+            return replace(session, last_step=step, intents=session.intents + 1, confidence=confidence)
+        case events.DenyRecorded():
+            state.denials[session_id, event.cedar_action] = event.prior_denial_count + 1
+            denials, code = session.denials + 1, event.deny_code
+            return replace(session, denials=denials, last_deny_code=code, last_enrichment=event.enrichment)
+        case events.ActionResult() if session.confidence is not None:
+            earlier = state.calibrations.get(session.agent_id, Calibration())
+            failed = event.result != "PERMIT"
+            state.calibrations[session.agent_id] = calibration.with_result(
+                earlier, session.confidence, failed
+            )
+            return replace(session, confidence=None)
+        case events.HemEscalated(trigger_class="HEM_AGENT_ESCALATED"):
+            return replace(session, own_escalations=session.own_escalations + 1)
+        case events.AcdRecordIssued():
+            return replace(session, acd_session_id=event.acd_session_id)
+        case events.SessionClosed():
+            target = state.objects[session.so_id]
+            state.objects[target.so_id] = replace(
+                target, open_sessions=without(target.open_sessions, session_id)
+            )
+            del state.agenda["session", session_id]
+            return replace(session, closure=event)
+        case events.SessionAudited():
+            del state.session_records[session_id]
+            return replace(session, audit_index=entry.header.log_index)
+    return session

@@ -1,0 +1,141 @@
+"""Who may attach, read and detach Zone B content (SOV §4.2.5, §7.2). The content never comes here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from appliance.kernel import escalations, mandate_steps, mandates, objects, sessions
+from appliance.kernel.decision import Draft, Scope
+from appliance.kernel.entities import IndexedAttachment
+from appliance.kernel.hearing import Hearing
+from appliance.kernel.state import State
+from appliance.kernel.turn import Drafts, Turn
+from attestation.errors import Denied, Malformed, NotFound, Overloaded
+from attestation.records import events
+from attestation.records.attachment import Attachment
+from attestation.records.decision import CedarDecision
+from attestation.records.mandate import PresentedMandate
+from attestation.records.so_type import ERASED
+from attestation.rules import context
+from attestation.rules.cedar_schema import ATTACH, DETACH, READ_ZONE_B
+from attestation.rules.deny_codes import DenyCode
+
+MAX_ATTACHMENTS = 1000
+DAMAGED = "The stored content is missing, or is not what was attached. To approve does not mend it."
+
+
+@dataclass(frozen=True)
+class Access:
+    """An agent shows its mandate and names its session. The object's principal needs neither."""
+
+    so_id: str
+    mandate: PresentedMandate | None
+    session_id: str
+
+
+def attach(turn: Turn, access: Access, attachment_type: str, content_hash: str, size: int) -> Drafts:
+    def describe() -> context.AttachmentFacts:
+        target = turn.state.objects[access.so_id]
+        declared = turn.state.types[target.so_type_id].attachment_types
+        if attachment_type not in declared:
+            raise Malformed(
+                f"the attachment types of {target.so_type_id} are: {', '.join(declared) or 'none'}"
+            )
+        if len(target.attachment_ids) >= MAX_ATTACHMENTS:
+            raise Overloaded(f"the object has {MAX_ATTACHMENTS} attachments; detach some")
+        return context.AttachmentFacts(attachment_type, size)
+
+    def attached(decision: CedarDecision) -> events.Event:
+        name = turn.moment.uuid7("attachment")
+        uri = f"urn:soos:zone-b:{name}"
+        entry = Attachment(1, access.so_id, name, attachment_type, uri, content_hash, size, turn.now)
+        return events.ZoneBAttached(entry.seal(turn.signer), decision)
+
+    return _decide(turn, access, ATTACH, describe, attached)
+
+
+def read(turn: Turn, access: Access, name: str) -> Drafts:
+    return _decide_on(turn, access, READ_ZONE_B, name, events.ZoneBAccessed)
+
+
+def detach(turn: Turn, access: Access, name: str) -> Drafts:
+    return _decide_on(turn, access, DETACH, name, events.ZoneBDetached)
+
+
+def report_damage(turn: Turn, entry: Attachment) -> Drafts:
+    name = entry.attachment_id
+    # The read was permitted, and then lost a race.
+    if not is_kept(turn.state, turn.state.attachments[name]):
+        raise _unknown(name)
+    damaged = events.ZoneBDamaged(
+        DenyCode.ZONE_B_INTEGRITY_FAILED, "the content fails its integrity check", name
+    )
+    yield Draft(damaged, Scope(entry.so_id))
+    yield from escalations.report(turn, entry.so_id, f"ZONE_B_INTEGRITY:{name}", DAMAGED)
+
+
+def is_kept(state: State, indexed: IndexedAttachment) -> bool:
+    return not indexed.detached and not _is_erased(state, indexed.entry.so_id)
+
+
+def _decide_on(
+    turn: Turn, access: Access, action: str, name: str, event: Callable[[str, CedarDecision], events.Event]
+) -> Drafts:
+    def describe() -> context.AttachmentFacts:
+        if name not in turn.state.objects[access.so_id].attachment_ids:
+            raise _unknown(name)
+        entry = turn.state.attachments[name].entry
+        return context.AttachmentFacts(entry.attachment_type, entry.size)
+
+    return _decide(turn, access, action, describe, lambda decision: event(name, decision))
+
+
+def _decide(
+    turn: Turn,
+    access: Access,
+    action: str,
+    describe: Callable[[], context.AttachmentFacts],
+    permit: Callable[[CedarDecision], events.Event],
+) -> Drafts:
+    """In the order of a transition. `describe` runs only for a caller who may see its errors."""
+    presented = access.mandate
+    if presented is None:
+        target = objects.find_own(turn, access.so_id)
+        details = context.of_attachment(describe())
+        hearing = Hearing.of_human(turn, target, target.human_principal_id, action, details)
+    elif refusal := mandates.refuse_holder(turn, access.so_id, presented):
+        yield from refusal
+        return
+    else:
+        try:
+            session = sessions.check_session(turn.state, presented.claims, access.session_id)
+            if action != READ_ZONE_B:
+                escalations.check_not_frozen(turn.state.objects[access.so_id])
+        except Denied as denied:
+            yield mandates.denial(turn.state, access.so_id, presented, denied)
+            return
+        hearing = Hearing.of_agent(turn, session, action, context.of_attachment(describe()))
+    try:
+        yield from hearing.check_prohibitions()
+        if presented:
+            mandate_steps.check_zone_b(presented.claims, hearing.target, writes=action != READ_ZONE_B)
+        decision = hearing.check_policy()
+        _check_phase(hearing)
+    except Denied as denied:
+        yield from hearing.deny(denied)
+        return
+    yield Draft(permit(decision), hearing.scope)
+
+
+def _check_phase(hearing: Hearing) -> None:
+    if _is_erased(hearing.turn.state, hearing.target.so_id):
+        raise Denied(DenyCode.SO_PHASE_FORBIDS, "the object's Zone B is erased")
+    if hearing.query.action != READ_ZONE_B and mandates.is_read_only(hearing.target):
+        raise Denied(DenyCode.SO_PHASE_FORBIDS, "an archived object is read-only")
+
+
+def _is_erased(state: State, so_id: str) -> bool:
+    return so_id in state.erasing or state.objects[so_id].current_phase == ERASED
+
+
+def _unknown(name: str) -> NotFound:
+    return NotFound(f"the object has no attachment {name!r}")

@@ -1,0 +1,79 @@
+"""Intake endorsement: the kernel countersigns the outcome that a principal expects (IDP §4.6)."""
+
+from appliance.kernel import mandates, roles
+from appliance.kernel.decision import Draft, Scope
+from appliance.kernel.entities import BoundMandate, Endorsement
+from appliance.kernel.state import State
+from appliance.kernel.turn import Drafts, Turn
+from attestation.encoding import canonical, jose
+from attestation.encoding.digests import sha256_hex
+from attestation.errors import AlreadyExists, Denied, FailedPrecondition, Malformed, NotFound
+from attestation.records import events, outcome
+from attestation.records.mandate import Mandate
+from attestation.records.party import Role
+from attestation.rules import machine
+from attestation.rules.deny_codes import DenyCode
+
+NEEDS_ENDORSEMENT, SHOULD_HAVE_ENDORSEMENT = 3, 2
+
+
+def endorse(turn: Turn, token: str) -> Drafts:
+    """A declaration that is endorsed already causes no entry."""
+    expected, bound = _read(turn, token)
+    digest, target = sha256_hex(canonical.encode(expected)), turn.state.objects[bound.claims.so_id]
+    if earlier := turn.state.endorsed_outcomes.get((target.so_id, expected.eod_id)):
+        if turn.state.endorsements[earlier].event.eod_hash != digest:
+            raise AlreadyExists(f"another declaration with the eod_id {expected.eod_id} is endorsed")
+        return
+    if bound.revoked or turn.now.timestamp() >= bound.claims.exp or mandates.is_read_only(target):
+        raise FailedPrecondition("the mandate is revoked or has expired, or its object is archived")
+    declared = turn.state.types[target.so_type_id].state_machine
+    primary = expected.primary_outcome.target_state
+    plan_b = expected.plan_b.plan_b_target_state if expected.plan_b else None
+    for name in sorted({primary, plan_b or primary} - set(declared.states)):
+        raise Malformed(f"{target.so_type_id} has no state {name}")
+    states = declared.states if bound.claims.permitted_states is None else bound.claims.permitted_states
+    start = (target.position.interrupted or target.position).state
+    within = machine.reachable(declared, start, bound.claims.cedar_actions, states)
+    whole = (plan_b or primary) in within
+    endorsed = events.OutcomeEndorsed(
+        endorsed_eod_id=turn.moment.uuid7("endorsement"),
+        eod_id=expected.eod_id,
+        eod_hash=digest,
+        signed_eod=token,
+        target_state=primary,
+        plan_b_target_state=plan_b,
+        primary_outcome_validated=primary in within,
+        plan_b_validated=None if plan_b is None else plan_b in within,
+        scope_status="OUT_OF_SCOPE" if primary not in within else "IN_SCOPE" if whole else "PARTIAL_SCOPE",
+    )
+    yield Draft(endorsed, Scope(target.so_id, bound.claims.sub, bound.claims.jti))
+
+
+def find(turn: Turn, token: str) -> Endorsement:
+    """For a declaration that `endorse` has taken."""
+    expected, bound = _read(turn, token)
+    return turn.state.endorsements[turn.state.endorsed_outcomes[bound.claims.so_id, expected.eod_id]]
+
+
+def check_cited(state: State, mandate: Mandate, endorsed_eod_id: str | None) -> None:
+    """When a session opens, and in each intent. An ancestor's endorsement serves its descendants."""
+    if endorsed_eod_id is None:
+        if state.parties[mandate.sub].agent_class == NEEDS_ENDORSEMENT:
+            raise Denied(DenyCode.IDP_ENDORSED_EOD_REQUIRED, "a Class 3 agent must cite an endorsed outcome")
+        return
+    found = state.endorsements.get(endorsed_eod_id)
+    if found is None or found.mandate_id not in state.mandates[mandate.jti].lineage:
+        raise Denied(DenyCode.IDP_ENDORSED_EOD_INVALID, "the log holds no such endorsement for this mandate")
+    if found.event.scope_status == "OUT_OF_SCOPE":
+        raise Denied(DenyCode.IDP_ENDORSED_EOD_INVALID, "the endorsed outcome is out of the mandate's reach")
+
+
+def _read(turn: Turn, token: str) -> tuple[outcome.ExpectedOutcome, BoundMandate]:
+    principal = roles.require_party(turn.state, turn.caller, Role.HUMAN_PRINCIPAL)
+    key, what = principal.public_key.key, "the outcome declaration"
+    expected = jose.read_signed(token, key, outcome.TYP, outcome.ExpectedOutcome, what, outcome.MAX_LENGTH)
+    bound = turn.state.mandates.get(expected.submitter_mjwt_id)
+    if bound is None or bound.claims.human_principal_id != principal.party_id:
+        raise NotFound(f"there is no mandate {expected.submitter_mjwt_id!r}, or none of this principal's")
+    return expected, bound

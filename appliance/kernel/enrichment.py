@@ -1,0 +1,60 @@
+"""What a denial tells an agent about its next attempt (IDP §6): names, and never a threshold."""
+
+from dataclasses import replace
+from itertools import product
+from typing import Any, get_args
+
+import msgspec
+
+from appliance.kernel.hearing import Hearing
+from attestation.errors import Denied
+from attestation.records.intent import BASIS_TYPES, ReasoningMode
+from attestation.records.mandate import Mandate
+from attestation.rules import context, machine
+
+# Each field of an intent that a policy can read, its name among the facts, and the values to try.
+FIELDS: dict[str, tuple[str, tuple[Any, ...]]] = {
+    "confidence_level": ("confidence_level", (1.0, 0.0)),
+    "reasoning_basis.type": ("basis", BASIS_TYPES),
+    "reasoning_mode": ("reasoning_mode", get_args(ReasoningMode)),
+    "hem_urgency": ("hem_urgency", ("NONE", "RECOMMENDED")),
+    "endorsed_eod_id": ("eod_scope_status", ("IN_SCOPE",)),
+}
+# What a thin intent lacks.
+TOGETHER = ("confidence_level", "reasoning_basis.type")
+
+
+def fields_to_change(hearing: Hearing, facts: context.IntentFacts) -> tuple[str, ...]:
+    """Those of which each alone would make the policy permit, or else the two that would together."""
+
+    def permits(*names: str) -> bool:
+        for values in product(*(FIELDS[name][1] for name in names)):
+            changes = {FIELDS[name][0]: value for name, value in zip(names, values, strict=True)}
+            if names == TOGETHER:
+                changes["profile"] = "IDP_STANDARD"
+            intent = context.of_intent(msgspec.structs.replace(facts, **changes))
+            query = replace(hearing.query, context=hearing.query.context | {"idp": intent})
+            if hearing.ask_policy(query).denial is None:
+                return True
+        return False
+
+    return tuple(filter(permits, FIELDS)) or (TOGETHER if permits(*TOGETHER) else ())
+
+
+def available_actions(hearing: Hearing, mandate: Mandate) -> tuple[str, ...]:
+    """Those of the mandate that lead out of the object's state. The policy is not asked."""
+    target, declared = hearing.target, hearing.declaration.state_machine
+
+    def leads_out(action: str) -> bool:
+        try:
+            machine.check_step(declared, target.position, target.current_phase, action, (), by_human=False)
+        except Denied:
+            return False
+        return True
+
+    limits = (
+        (target.current_state, mandate.permitted_states),
+        (target.current_phase, mandate.permitted_phases),
+    )
+    applies = all(allowed is None or current in allowed for current, allowed in limits)
+    return tuple(filter(leads_out, sorted(set(mandate.cedar_actions)))) if applies else ()

@@ -1,0 +1,148 @@
+"""The values that the state holds. All are immutable, so that the journal can put an earlier one back."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+from appliance.kernel.decision import Scope
+from attestation.records import events
+from attestation.records.attachment import Attachment
+from attestation.records.certificate import Certificate
+from attestation.records.mandate import Mandate
+from attestation.records.manifest import SignedManifest
+from attestation.records.so_type import Phase, ZoneValue
+from attestation.rules.constraints import Constraints
+from attestation.rules.machine import Position
+
+
+@dataclass(frozen=True)
+class Identity:
+    manifest: SignedManifest
+    certificate: Certificate
+
+
+@dataclass(frozen=True, slots=True)
+class SovereignObject:
+    so_id: str
+    so_type_id: str
+    human_principal_id: str
+    gec_id: str
+    created_at: datetime
+    position: Position
+    current_phase: Phase
+    state_entered_at: datetime
+    phase_entered_at: datetime
+    zone_a: dict[str, ZoneValue]
+    designees: tuple[str, ...]
+    # Rises with each transition, so that an approval cannot apply to an object that has moved since.
+    revision: int = 0
+    # In the order of binding, so a parent comes before its children.
+    mandate_ids: tuple[str, ...] = ()
+    attachment_ids: tuple[str, ...] = ()
+    open_sessions: tuple[str, ...] = ()
+    pending_escalations: tuple[str, ...] = ()
+
+    @property
+    def current_state(self) -> str:
+        return self.position.state
+
+    @property
+    def designation_chain(self) -> tuple[str, ...]:
+        return self.human_principal_id, *self.designees
+
+
+@dataclass(frozen=True, slots=True)
+class BoundMandate:
+    claims: Mandate
+    token_hash: str
+    # From the root down to the parent.
+    ancestors: tuple[str, ...]
+    kernel_signed: bool
+    revocation: events.MandateRevoked | None = None
+    constraints: tuple[Constraints, ...] = ()
+
+    @property
+    def revoked(self) -> bool:
+        return self.revocation is not None
+
+    @property
+    def lineage(self) -> tuple[str, ...]:
+        return *self.ancestors, self.claims.jti
+
+    def is_live(self, now: datetime) -> bool:
+        return not self.revoked and (self.claims.nbf or 0) <= now.timestamp() < self.claims.exp
+
+
+@dataclass(frozen=True, slots=True)
+class IndexedAttachment:
+    entry: Attachment
+    log_index: int
+    detached: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Endorsement:
+    event: events.OutcomeEndorsed
+    mandate_id: str
+    log_index: int
+
+
+@dataclass(frozen=True, slots=True)
+class Session:
+    session_id: str
+    so_id: str
+    agent_id: str
+    mandate_id: str
+    xpid: str
+    disclosure_id: str
+    endorsed_eod_id: str | None
+    last_step: int = 0
+    intents: int = 0
+    denials: int = 0
+    last_deny_code: str | None = None
+    last_enrichment: tuple[str, ...] = ()
+    # That of the last intent, until its first result is recorded.
+    confidence: float | None = None
+    own_escalations: int = 0
+    acd_session_id: str | None = None
+    closure: events.SessionClosed | None = None
+    # Where the log has its Session Audit Record.
+    audit_index: int | None = None
+
+    @property
+    def scope(self) -> Scope:
+        """Nothing may follow a Session Block in its session's chain."""
+        session_id = self.session_id if self.audit_index is None else None
+        return Scope(self.so_id, self.agent_id, self.mandate_id, session_id, self.xpid)
+
+
+@dataclass(frozen=True, slots=True)
+class Escalation:
+    request: events.HemEscalated
+    scope: Scope
+    so_id: str
+    log_index: int
+    object_revision: int
+    # None once the chain is exhausted.
+    timeout_at: datetime | None
+    # The place in the designation chain whose turn it is.
+    turn: int = 0
+    resolved: bool = False
+    # Where the log has the permit or the denial of the held transition.
+    outcome_index: int | None = None
+
+    @property
+    def is_incident(self) -> bool:
+        return self.request.cedar_action is None
+
+    @property
+    def deciders(self) -> tuple[str, ...]:
+        """Whoever has had a turn keeps the right to decide."""
+        return self.request.designation_chain[: self.turn + 1]
+
+
+@dataclass(frozen=True, slots=True)
+class Calibration:
+    """An agent's latest intents, over all its sessions: whether each was confident, and whether it failed."""
+
+    window: tuple[tuple[bool, bool], ...] = ()
+    warned: bool = False

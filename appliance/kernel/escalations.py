@@ -1,0 +1,102 @@
+"""Raising an escalation, and what is open to whom. `resolutions` ends one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+
+from appliance.kernel import roles
+from appliance.kernel.decision import Draft, Scope
+from appliance.kernel.entities import Escalation, SovereignObject
+from appliance.kernel.turn import Drafts, Turn
+from attestation.encoding.canonical import JsonObject
+from attestation.errors import Denied, NotFound
+from attestation.records import events
+from attestation.records.decision import CedarDecision
+from attestation.records.human_decision import Choice
+from attestation.records.party import Role
+from attestation.records.so_type import ZoneValue
+from attestation.rules.deny_codes import DenyCode
+
+AGENT_URGENCY, REQUIRES_HEM, MANDATE_REVOKED = "AGENT_URGENCY", "REQUIRES_HEM", "MANDATE_REVOKED"
+
+
+@dataclass(frozen=True)
+class Held:
+    action: str
+    idp: JsonObject
+    zone_a_update: dict[str, ZoneValue]
+    decision: CedarDecision | None
+    # An agent may ask for a human although the policy denies, but no human can then approve.
+    approvable: bool
+
+
+def check_not_frozen(target: SovereignObject) -> None:
+    if target.pending_escalations:
+        raise Denied(DenyCode.HEM_PENDING_ACTIVE, "the object is frozen until a human has decided")
+
+
+def escalate(turn: Turn, scope: Scope, grounds: Mapping[str, str], held: Held | None = None) -> Draft:
+    """Without a held transition it is an incident, and to approve it is only to take note of it."""
+    target = turn.state.objects[str(scope.so_id)]
+    choices: tuple[Choice, ...]
+    if held is None:
+        choices = ("APPROVE", "TERMINATE") if scope.session_id else ("APPROVE",)
+    else:
+        approvals: tuple[Choice, ...] = ("APPROVE", "APPROVE_WITH_CONSTRAINTS") if held.approvable else ()
+        choices = (*approvals, "REDIRECT", "TERMINATE")
+    request = events.HemEscalated(
+        hem_id=turn.moment.uuid7(f"escalation {scope.session_id}"),
+        trigger_class="HEM_AGENT_ESCALATED" if AGENT_URGENCY in grounds else "HEM_CEDAR_ROUTED",
+        trigger_detail=tuple(grounds),
+        rationales=tuple(grounds.values()),
+        designation_chain=target.designation_chain,
+        timeout_at=deadline(turn, target),
+        available_decisions=(*choices, "DEFER"),
+        current_state=target.current_state,
+        cedar_action=held.action if held else None,
+        idp=held.idp if held else None,
+        zone_a_update=held.zone_a_update if held else {},
+        decision=held.decision if held else None,
+    )
+    return Draft(request, scope)
+
+
+def report(turn: Turn, so_id: str, cause: str, rationale: str) -> Drafts:
+    """An incident that no session owns. Raised once, or a repeat of it could keep the object frozen."""
+    if (so_id, cause) not in turn.state.incidents:
+        yield escalate(turn, Scope(so_id), {cause: rationale})
+
+
+def deadline(turn: Turn, target: SovereignObject) -> datetime:
+    return turn.now + turn.state.types[target.so_type_id].escalation.time_budget
+
+
+def open_choices(escalation: Escalation) -> tuple[Choice, ...]:
+    """Once the chain is exhausted there is nothing to defer, and a held transition has lapsed."""
+    choices = escalation.request.available_decisions
+    if escalation.timeout_at is not None:
+        return choices
+    lapsed = ("DEFER",) if escalation.is_incident else ("DEFER", "APPROVE", "APPROVE_WITH_CONSTRAINTS")
+    return tuple(choice for choice in choices if choice not in lapsed)
+
+
+def waiting_for(turn: Turn) -> list[Escalation]:
+    """The oldest first."""
+    human = roles.require_party(turn.state, turn.caller, Role.HUMAN_PRINCIPAL)
+    pending = map(turn.state.escalations.__getitem__, turn.state.pending)
+    return sorted(
+        (each for each in pending if human.party_id in each.deciders), key=lambda each: each.log_index
+    )
+
+
+def find_held(turn: Turn, hem_id: str) -> Escalation:
+    """For the agent whose transition it holds, even once its mandate is gone: it must learn the outcome."""
+    agent = roles.require_party(turn.state, turn.caller, Role.AGENT)
+    escalation = turn.state.escalations.get(hem_id)
+    if escalation is None or escalation.is_incident or escalation.scope.agent_id != agent.party_id:
+        raise unknown(hem_id)
+    return escalation
+
+
+def unknown(hem_id: str) -> NotFound:
+    return NotFound(f"there is no escalation {hem_id!r}, or none that is open to this key")

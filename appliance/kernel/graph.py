@@ -1,0 +1,69 @@
+"""The Typed Graph (SOV §4.2.4). It is a view of the state, so it changes with each entry and never apart."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+from appliance.kernel import objects, roles
+from appliance.kernel.entities import SovereignObject
+from appliance.kernel.turn import Turn
+from attestation.encoding import canonical
+from attestation.errors import Forbidden, Malformed
+from attestation.records.party import Role
+from attestation.records.so_type import ERASED
+from attestation.rules.cedar_schema import READ_MANDATES, READ_OBJECT
+
+LABELS = IDENTITY, STATE, ZONE_A, MANDATE, ATTACHMENT = "Identity", "State", "ZoneA", "Mandate", "Attachment"
+
+
+@dataclass(frozen=True)
+class Node:
+    id: str
+    label: str
+    properties: object
+    # From each edge's label to the node that it points to.
+    edges: dict[str, str]
+
+
+def query_graph(turn: Turn, so_id: str, labels: Collection[str]) -> list[Node]:
+    """Without labels, all that the caller may see."""
+    if unknown := sorted(set(labels) - set(LABELS)):
+        raise Malformed(f"{unknown[0]!r} is not a label; they are {', '.join(LABELS)}")
+    target = objects.find_readable(turn, so_id, READ_OBJECT)
+    hidden = set(_hidden(turn, target))
+    if refused := sorted(hidden.intersection(labels)):
+        raise Forbidden(f"this key may not read the object's {refused[0]} nodes")
+    wanted = set(labels or LABELS) - hidden
+    return [node for node in _nodes(turn, target) if node.label in wanted]
+
+
+def _hidden(turn: Turn, target: SovereignObject) -> Iterator[str]:
+    if not objects.may_read(turn, target, READ_MANDATES):
+        yield MANDATE
+    # A hash can give away content that is easy to guess.
+    is_agent = roles.party_in_role(turn.state, turn.caller, Role.AGENT) is not None
+    if is_agent and not any(bound.claims.zone_b_read for bound in objects.held_mandates(turn, target)):
+        yield ATTACHMENT
+
+
+def _nodes(turn: Turn, target: SovereignObject) -> Iterator[Node]:
+    so_id, state, interrupted = target.so_id, turn.state, target.position.interrupted
+    identity = ("so_id", "so_type_id", "created_at", "human_principal_id", "gec_id")
+    yield Node(so_id, IDENTITY, {name: getattr(target, name) for name in identity}, {})
+    position = {
+        "current_state": target.current_state,
+        "current_phase": target.current_phase,
+        "state_entered_at": target.state_entered_at,
+        "sub_phase": target.position.sub_phase,
+        "interrupted_state": interrupted.state if interrupted else None,
+        "hem_pending": bool(target.pending_escalations),
+    }
+    yield Node(f"{so_id}/state", STATE, position, {"STATE_OF": so_id})
+    yield Node(f"{so_id}/zone-a", ZONE_A, target.zone_a, {"ZONE_A_OF": so_id})
+    for bound in map(state.mandates.__getitem__, target.mandate_ids):
+        if not bound.revoked and turn.now.timestamp() < bound.claims.exp:
+            parent = {"CHILD_OF": bound.ancestors[-1]} if bound.ancestors else {}
+            yield Node(bound.claims.jti, MANDATE, bound.claims, {"BOUND_TO": so_id, **parent})
+    erased = target.current_phase == ERASED
+    for name in target.attachment_ids:
+        properties = canonical.to_object(state.attachments[name].entry) | {"erased": erased}
+        yield Node(name, ATTACHMENT, properties, {"ATTACHED_TO": so_id})

@@ -1,0 +1,137 @@
+"""The mandates that the kernel signs: a root on its principal's instruction, and children (MJWT §6)."""
+
+from datetime import UTC, datetime
+
+from msgspec.structs import replace
+
+from appliance.kernel import escalations, mandate_steps, mandates, objects, roles
+from appliance.kernel.decision import Draft, Scope
+from appliance.kernel.entities import BoundMandate, SovereignObject
+from appliance.kernel.state import ENFORCED_LEVEL
+from appliance.kernel.turn import Drafts, Turn
+from attestation.encoding import canonical, ids, jose, times
+from attestation.errors import Denied, Malformed, NotFound, Overloaded
+from attestation.records import events
+from attestation.records.grant import INSTRUCTION_TYP, Instruction, Terms
+from attestation.records.mandate import (
+    HUMAN_ISSUED,
+    MAX_LENGTH,
+    TYP,
+    Confirmation,
+    DelegationStep,
+    Mandate,
+    PresentedMandate,
+)
+from attestation.records.party import Role
+from attestation.rules.deny_codes import DenyCode
+from attestation.rules.narrowing import check_narrowing
+
+MAX_DEPTH = 16
+# A revocation signs an entry for each, in one commit, so a holder must not be able to grow a tree at will.
+MAX_TREE = 16_384
+LAST_SECOND = int(datetime(9999, 1, 1, tzinfo=UTC).timestamp())
+
+
+def issue_root(turn: Turn, token: str) -> Drafts:
+    principal = roles.require_party(turn.state, turn.caller, Role.HUMAN_PRINCIPAL)
+    key, what = principal.public_key.key, "the instruction"
+    instruction = jose.read_signed(token, key, INSTRUCTION_TYP, Instruction, what, MAX_LENGTH)
+    if (instruction.iss, instruction.aud) != (principal.party_id, turn.state.kernel_id):
+        raise Malformed("the instruction's iss must be the caller, and its aud this kernel")
+    target = objects.find_own(turn, instruction.so_id)
+    mandates.check_unused(turn.state, target, instruction.jti)
+    mandate = _describe(turn, target, instruction.terms, principal.party_id, instruction.jti)
+    _check_usable(turn, mandate)
+    yield Draft(events.MandateInstructed(token), Scope(target.so_id, mandate.sub, mandate.jti))
+    yield _bind(turn, mandate)
+
+
+def delegate(turn: Turn, presented: PresentedMandate, terms: Terms) -> Drafts:
+    """MJWT §6.2."""
+    state, so_id = turn.state, presented.claims.so_id
+    # (a)
+    if refusal := mandates.refuse_holder(turn, so_id, presented):
+        yield from refusal
+        return
+    target, parent = state.objects[so_id], state.mandates[presented.claims.jti]
+    try:
+        mandate_steps.check_registered(state, parent.claims, turn.caller)
+        # (b), (c) and (e)
+        child = _child(turn, target, parent.claims, terms)
+        check_narrowing(child, parent.claims)
+        escalations.check_not_frozen(target)
+        if mandates.is_read_only(target):
+            raise Denied(DenyCode.SO_PHASE_FORBIDS, f"the object is {target.current_phase}")
+    except Denied as denied:
+        yield mandates.denial(state, so_id, presented, denied, canonical.to_object(terms))
+        return
+    _check_usable(turn, child)
+    if len(parent.lineage) > MAX_DEPTH or state.tree_sizes[parent.lineage[0]] >= MAX_TREE:
+        raise Overloaded(f"a tree has at most {MAX_TREE} mandates and {MAX_DEPTH} levels below its root")
+    # (d), (f) and (g)
+    chain = (*_chain_of(turn, parent), _step(child).signed(turn.signer))
+    yield _bind(turn, replace(child, parent_mandate_id=parent.claims.jti, delegation_chain=chain))
+
+
+def _child(turn: Turn, target: SovereignObject, parent: Mandate, terms: Terms) -> Mandate:
+    inheritable = "exp", "nbf", "permitted_states", "permitted_phases", "mission_ref"
+    inherited = {name: getattr(parent, name) for name in inheritable if getattr(terms, name) is None}
+    issuer = ids.kia_urn(turn.state.kernel_id)
+    return _describe(turn, target, replace(terms, **inherited), issuer, turn.moment.uuid7("mandate"))
+
+
+def _describe(turn: Turn, target: SovereignObject, terms: Terms, issuer: str, jti: str) -> Mandate:
+    agent = roles.named_in_role(turn.state, terms.sub, Role.AGENT)
+    if agent is None:
+        raise NotFound(f"the Party Registry has no agent {terms.sub}")
+    return Mandate(
+        iss=issuer,
+        sub=agent.party_id,
+        aud=turn.state.kernel_id,
+        jti=jti,
+        iat=int(turn.now.timestamp()),
+        nbf=terms.nbf,
+        exp=terms.exp or 0,
+        wid=ids.workload_id(agent.party_id),
+        cnf=Confirmation(agent.public_key),
+        so_id=target.so_id,
+        so_type_id=target.so_type_id,
+        human_principal_id=target.human_principal_id,
+        cedar_actions=terms.cedar_actions,
+        mandate_ceiling=ENFORCED_LEVEL,
+        permitted_states=terms.permitted_states,
+        permitted_phases=terms.permitted_phases,
+        mission_ref=terms.mission_ref,
+        zone_b_read=terms.zone_b_read,
+        zone_b_write=terms.zone_b_write,
+    )
+
+
+def _check_usable(turn: Turn, mandate: Mandate) -> None:
+    """A misspelling would only show when the agent is denied."""
+    declaration = turn.state.types[mandate.so_type_id]
+    if mandate.exp <= max(turn.now.timestamp(), mandate.nbf or 0):
+        raise Malformed("the mandate would never be valid: it expires before now, or before it starts")
+    for action in sorted(set(mandate.cedar_actions) - set(declaration.actions)):
+        raise Malformed(f"{mandate.so_type_id} has no action {action}")
+    for name in sorted(set(mandate.permitted_states or ()) - set(declaration.state_machine.states)):
+        raise Malformed(f"{mandate.so_type_id} has no state {name}")
+
+
+def _chain_of(turn: Turn, parent: BoundMandate) -> tuple[DelegationStep, ...]:
+    """What a principal wrote into a root's own delegation_chain is not the kernel's to repeat."""
+    if parent.ancestors:
+        return parent.claims.delegation_chain or ()
+    step = _step(parent.claims)
+    return (step.signed(turn.signer) if parent.kernel_signed else step,)
+
+
+def _step(mandate: Mandate) -> DelegationStep:
+    issued_at = datetime.fromtimestamp(min(max(mandate.iat, 0), LAST_SECOND), UTC)
+    return DelegationStep(mandate.iss, mandate.sub, mandate.jti, times.show(issued_at), HUMAN_ISSUED)
+
+
+def _bind(turn: Turn, mandate: Mandate) -> Draft:
+    # Parsed as its holder will present it, so that none is issued that is too long to use.
+    issued = PresentedMandate.parse(jose.sign(mandate, turn.signer, TYP))
+    return Draft(events.MandateBound(issued.jws.token), mandates.scope_of(mandate.so_id, issued))

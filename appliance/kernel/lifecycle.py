@@ -1,0 +1,58 @@
+"""The five phases, and erasure (SOV §6). The kernel makes each step; a human only authorizes it."""
+
+from datetime import datetime
+
+from appliance.kernel import objects, roles
+from appliance.kernel.decision import Draft, Scope
+from appliance.kernel.entities import SovereignObject
+from appliance.kernel.turn import Drafts, Turn
+from attestation.encoding import times
+from attestation.errors import FailedPrecondition
+from attestation.records import events
+from attestation.records.party import Authority
+from attestation.records.so_type import ACTIVE, ARCHIVED, CLOSED, COMPLETE, ERASED, PHASES, Lifecycle, Phase
+
+
+def advance_phase(turn: Turn, so_id: str, phase: Phase) -> Drafts:
+    human, target = objects.find_in_care(turn, so_id)
+    if phase in (ACTIVE, COMPLETE):
+        raise FailedPrecondition(f"nobody asks for {phase}: an object is {ACTIVE} up to a terminal state")
+    roles.require_authority(
+        turn.state, human, target, Authority.ERASURE if phase == ERASED else Authority.LIFECYCLE
+    )
+    prior = PHASES[PHASES.index(phase) - 1]
+    if target.current_phase != prior:
+        raise FailedPrecondition(f"{phase} follows {prior}, and the object is {target.current_phase}")
+    if so_id in turn.state.erasing:
+        raise FailedPrecondition("the erasure has begun, and the kernel completes it by itself")
+    earliest = _earliest_exit(target, turn.state.types[target.so_type_id].lifecycle)
+    if turn.now < earliest:
+        raise FailedPrecondition(f"the object must stay {prior} until {times.show(earliest)}")
+    if phase == ERASED:
+        yield Draft(events.ErasureInitiated(human.party_id), Scope(so_id))
+    else:
+        yield Draft(events.PhaseTransitioned(prior, phase, human.party_id), Scope(so_id))
+
+
+def automatic_step(turn: Turn, so_id: str) -> Drafts:
+    """For an object that has reached a terminal state, or the end of its retention."""
+    if turn.state.objects[so_id].current_phase == ACTIVE:
+        yield Draft(events.PhaseTransitioned(ACTIVE, COMPLETE, None), Scope(so_id))
+    else:
+        yield Draft(events.ErasureInitiated(None), Scope(so_id))
+
+
+def complete_erasure(turn: Turn, so_id: str) -> Drafts:
+    """Once the object's key is known to be gone."""
+    if begun := turn.state.erasing.get(so_id):
+        yield Draft(events.ErasureCompleted(len(turn.state.objects[so_id].attachment_ids)), Scope(so_id))
+        yield Draft(events.PhaseTransitioned(ARCHIVED, ERASED, begun.authorized_by), Scope(so_id))
+
+
+def _earliest_exit(target: SovereignObject, periods: Lifecycle) -> datetime:
+    if target.current_phase == COMPLETE:
+        return target.phase_entered_at + periods.administrative_tail
+    if target.current_phase == CLOSED:
+        # A dispute that is opened in this phase starts the window again.
+        return max(target.phase_entered_at, target.state_entered_at) + periods.dispute_window
+    return target.phase_entered_at + periods.archive_retention

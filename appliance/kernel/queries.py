@@ -1,0 +1,58 @@
+"""Puts a request to Cedar's terms, from what the state knows."""
+
+from datetime import datetime
+
+from appliance.kernel import calibration
+from appliance.kernel.entities import BoundMandate, Calibration, Session, SovereignObject
+from appliance.kernel.state import State
+from appliance.kernel.turn import Turn
+from attestation.encoding.canonical import JsonObject
+from attestation.records.decision import Actor
+from attestation.records.intent import Intent
+from attestation.rules import context
+from attestation.rules.cedar import Query
+from attestation.rules.constraints import Constraints
+
+
+def live_mandates(state: State, target: SovereignObject, now: datetime) -> list[BoundMandate]:
+    return [bound for jti in target.mandate_ids if (bound := state.mandates[jti]).is_live(now)]
+
+
+def constraints_on(state: State, mandate_id: str | None) -> list[Constraints]:
+    """A child is bound by its ancestors' too, or delegating would shed them."""
+    lineage = state.mandates[mandate_id].lineage if mandate_id else ()
+    return [each for jti in lineage for each in state.mandates[jti].constraints]
+
+
+def query(
+    turn: Turn, target: SovereignObject, actor: Actor, action: str, denials: int, details: JsonObject
+) -> Query:
+    facts = context.ObjectFacts(
+        so_id=target.so_id,
+        so_type_id=target.so_type_id,
+        current_state=target.current_state,
+        current_phase=target.current_phase,
+        human_principal_id=target.human_principal_id,
+        prior_denial_count=denials,
+        mandate_count=len(live_mandates(turn.state, target, turn.now)),
+        sub_phase=target.position.sub_phase,
+    )
+    return Query(actor, action, target.so_id, context.of_object(facts, target.zone_a) | details)
+
+
+def intent_facts(state: State, session: Session, intent: Intent) -> context.IntentFacts:
+    endorsed = intent.endorsed_eod_id or session.endorsed_eod_id
+    return context.IntentFacts(
+        profile=intent.profile,
+        basis=intent.basis_type,
+        reasoning_mode=intent.reasoning_mode,
+        hem_urgency=intent.hem_urgency,
+        confidence_level=intent.confidence_level or 0,
+        prior_denial_count=state.denials.get((session.session_id, intent.requested_action), 0),
+        eod_scope_status=state.endorsements[endorsed].event.scope_status if endorsed else "NONE",
+        miscalibration_score=calibration.measure(calibration_of(state, session)).ratio,
+    )
+
+
+def calibration_of(state: State, session: Session) -> Calibration:
+    return state.calibrations.get(session.agent_id, Calibration())

@@ -1,0 +1,185 @@
+"""How an escalation ends: by a human's signed decision, or when nobody in the chain has answered."""
+
+from datetime import timedelta
+
+from appliance.kernel import escalations, mandate_steps, moves, revocation, roles, sessions
+from appliance.kernel.decision import Draft
+from appliance.kernel.entities import Escalation
+from appliance.kernel.transitions import Attempt
+from appliance.kernel.turn import Drafts, Turn
+from attestation.encoding import canonical, jose
+from attestation.errors import Denied, FailedPrecondition, Malformed
+from attestation.records import events, human_decision
+from attestation.records.events.sessions import ClosureReason
+from attestation.records.human_decision import HumanDecision
+from attestation.records.intent import Intent
+from attestation.records.party import Role
+from attestation.rules.constraints import Constraints
+from attestation.rules.deny_codes import DenyCode
+from attestation.rules.prohibitions import Match
+
+
+def decide(turn: Turn, token: str) -> Drafts:
+    answer = _read(turn, token)
+    # A deadline counts from its own time, and not from when the kernel next looks at it.
+    if (
+        (known := turn.state.escalations.get(answer.hem_id))
+        and known.timeout_at
+        and known.timeout_at <= turn.now
+    ):
+        yield from time_out(turn, answer.hem_id)
+    escalation = _find_open(turn, answer)
+    hem_id, scope = answer.hem_id, escalation.scope
+    if answer.decision == "DEFER":
+        later = (escalation.timeout_at or turn.now) + timedelta(seconds=answer.defer_seconds or 0)
+        if later - turn.now > timedelta(days=366):
+            raise Malformed("no deadline lies more than a year ahead")
+        yield Draft(events.HemDeferred(hem_id, answer.principal_id, token, later), scope)
+        return
+    resolved = Draft(
+        events.HemResolved(hem_id, answer.decision, answer.principal_id, token, answer.constraints), scope
+    )
+    if answer.decision == "TERMINATE":
+        yield resolved
+        yield from _drop(turn, escalation, Denied(DenyCode.HEM_TERMINATED, "a human ended the session"))
+        yield from _end_session(turn, escalation, "HEM_TERMINATED")
+        yield from revocation.cascade(
+            turn, str(scope.mandate_id), answer.rationale or "", answer.principal_id
+        )
+    elif answer.decision == "REDIRECT":
+        yield resolved
+        redirected = Denied(
+            DenyCode.HEM_REDIRECTED, f"a human asks for {answer.redirect_target_state} instead"
+        )
+        yield from _drop(turn, escalation, redirected, answer.redirect_target_state)
+    elif escalation.is_incident:
+        # It revives no mandate and mends no damage.
+        yield resolved
+        yield from _end_session(turn, escalation, "MANDATE_REVOKED")
+    else:
+        yield from _approve(turn, escalation, answer, resolved, token)
+
+
+def time_out(turn: Turn, hem_id: str) -> Drafts:
+    """Time never approves, and never clears an incident."""
+    escalation = turn.state.escalations[hem_id]
+    chain, scope, target = (
+        escalation.request.designation_chain,
+        escalation.scope,
+        turn.state.objects[escalation.so_id],
+    )
+    if escalation.turn + 1 < len(chain):
+        yield Draft(
+            events.HemTimeout(hem_id, chain[escalation.turn], escalations.deadline(turn, target)), scope
+        )
+        return
+    yield Draft(events.HemTimeout(hem_id, chain[-1], None), scope)
+    rule = turn.state.types[target.so_type_id].escalation.on_exhaustion
+    if rule == "SUSPEND" or _incidents(turn, escalation):
+        yield Draft(events.HemChainExhausted(hem_id, "SUSPEND"), scope)
+        return
+    yield Draft(events.HemChainExhausted(hem_id, "TERMINATE"), scope)
+    yield Draft(events.HemResolved(hem_id, "TIMED_OUT"), scope)
+    yield from _drop(turn, escalation, Denied(DenyCode.HEM_TIMED_OUT, "no human answered in time"))
+    yield from _end_session(turn, escalation, "KERNEL_REJECTED")
+
+
+def _approve(
+    turn: Turn, escalation: Escalation, answer: HumanDecision, resolved: Draft, token: str
+) -> Drafts:
+    """All is checked again, since the approval may come long after the request."""
+    attempt, hem_id = _attempt(turn, escalation), answer.hem_id
+    hearing = attempt.hearing
+    try:
+        mandate_steps.check_standing(turn.state, attempt.mandate, hearing.target, turn.now)
+        if hearing.target.revision != escalation.object_revision:
+            raise Denied(DenyCode.HEM_CONTEXT_CHANGED, "the object has changed since the request")
+        clearances = hearing.check_prohibitions()
+        attempt.check_scope()
+        decision, step = hearing.check_policy(), attempt.check_step()
+        if not hearing.grounds.keys() <= set(escalation.request.trigger_detail):
+            raise Denied(DenyCode.HEM_CONTEXT_CHANGED, "the policy now asks what the human was not asked")
+    except Denied as denied:
+        if hearing.violation:
+            yield from _refuse(attempt, hearing.violation, answer, token, denied)
+        else:
+            yield resolved
+            yield from attempt.deny(denied, hem_id=hem_id)
+        return
+    if _incidents(turn, escalation):
+        raise FailedPrecondition("the object has an open incident; decide that first")
+    yield resolved
+    yield from clearances
+    yield from moves.move(hearing, step, decision, attempt.intent.idp_id, hem_id)
+
+
+def _refuse(attempt: Attempt, match: Match, answer: HumanDecision, token: str, denied: Denied) -> Drafts:
+    """CAP §12.2: no human's word lifts a prohibition. Nothing applies, and the human may decide again."""
+    hearing, constitutional = attempt.hearing, denied.code == DenyCode.CONSTITUTIONAL_VIOLATION
+    yield hearing.violation_by(match, answer.principal_id, answer.hem_id, answer.decision)
+    refused = events.HemDecisionRefused(
+        deny_code=DenyCode.HEM_HUMAN_DECISION_CONSTITUTIONAL_VIOLATION if constitutional else denied.code,
+        deny_reason=denied.reason,
+        hem_id=answer.hem_id,
+        principal_id=answer.principal_id,
+        principal_signature=token,
+        prohibition_class=match.prohibition_class,
+        decision=hearing.decision,
+    )
+    yield Draft(refused, hearing.scope)
+
+
+def _read(turn: Turn, token: str) -> HumanDecision:
+    human = roles.require_party(turn.state, turn.caller, Role.HUMAN_PRINCIPAL)
+    key, typ, limit = human.public_key.key, human_decision.TYP, human_decision.MAX_LENGTH
+    answer = jose.read_signed(token, key, typ, HumanDecision, "the decision", limit)
+    if (answer.principal_id, answer.aud) != (human.party_id, turn.state.kernel_id):
+        raise Malformed("the decision's principal_id must be the caller, and its aud this kernel")
+    return answer
+
+
+def _find_open(turn: Turn, answer: HumanDecision) -> Escalation:
+    escalation = turn.state.escalations.get(answer.hem_id)
+    if escalation is None or answer.principal_id not in escalation.deciders:
+        raise escalations.unknown(answer.hem_id)
+    if escalation.resolved:
+        raise FailedPrecondition("the escalation has ended")
+    if answer.decision not in (choices := escalations.open_choices(escalation)):
+        raise FailedPrecondition(f"the decisions that are open here are {', '.join(choices)}")
+    declaration = turn.state.types[turn.state.objects[escalation.so_id].so_type_id]
+    if answer.redirect_target_state not in (None, *declaration.state_machine.states):
+        raise Malformed(f"{declaration.so_type_id} has no state {answer.redirect_target_state}")
+    if answer.constraints is not None:
+        Constraints(answer.hem_id, answer.constraints).check_fits(declaration)
+    return escalation
+
+
+def _incidents(turn: Turn, escalation: Escalation) -> bool:
+    pending = turn.state.objects[escalation.so_id].pending_escalations
+    return any(turn.state.escalations[hem_id].is_incident for hem_id in pending)
+
+
+def _attempt(turn: Turn, escalation: Escalation) -> Attempt:
+    intent = canonical.convert(escalation.request.idp, Intent, "the held intent")
+    session = turn.state.sessions[str(escalation.scope.session_id)]
+    return Attempt(turn, session, intent, escalation.request.zone_a_update)
+
+
+def _drop(turn: Turn, escalation: Escalation, denied: Denied, redirect: str | None = None) -> Drafts:
+    """Each held transition ends in a permit or a denial, which is what its agent waits for."""
+    if not escalation.is_incident:
+        attempt = _attempt(turn, escalation)
+        yield from attempt.deny(denied, hem_id=escalation.request.hem_id, redirect_target_state=redirect)
+
+
+def _end_session(turn: Turn, escalation: Escalation, reason: ClosureReason) -> Drafts:
+    session_id = escalation.scope.session_id
+    if session_id is None:
+        return
+    for hem_id in sessions.pending_in(turn.state, turn.state.sessions[session_id]):
+        yield Draft(events.HemResolved(hem_id, "WITHDRAWN"), escalation.scope)
+        code = DenyCode.MANDATE_REVOKED if reason == "MANDATE_REVOKED" else DenyCode.HEM_TERMINATED
+        yield from _drop(
+            turn, turn.state.escalations[hem_id], Denied(code, f"the session is closed: {reason}")
+        )
+    yield from sessions.close(turn, session_id, reason)

@@ -1,0 +1,50 @@
+"""Revoking a mandate with all that derive from it, and the registry of those (MJWT §7)."""
+
+from appliance.kernel import escalations, roles
+from appliance.kernel.decision import Draft, Scope
+from appliance.kernel.turn import Drafts, Turn
+from attestation.errors import FailedPrecondition, Forbidden, Malformed, NotFound
+from attestation.records import events
+from attestation.records.party import Role
+
+MAX_REASON = 1000
+LIVE_SESSION = "The mandate was revoked while this session was open. Approve to close the session."
+
+
+def revoke_mandate(turn: Turn, jti: str, reason: str) -> Drafts:
+    principal = roles.require_party(turn.state, turn.caller, Role.HUMAN_PRINCIPAL)
+    bound = turn.state.mandates.get(jti)
+    if bound is None or bound.claims.human_principal_id != principal.party_id:
+        raise NotFound(f"there is no mandate {jti!r}, or none that this key may revoke")
+    if not 0 < len(reason) <= MAX_REASON:
+        raise Malformed(f"a revocation needs a reason of at most {MAX_REASON} characters")
+    if bound.revoked:
+        raise FailedPrecondition(f"the mandate {jti} is already revoked")
+    yield from cascade(turn, jti, reason, principal.party_id)
+
+
+def cascade(turn: Turn, jti: str, reason: str, principal_id: str) -> Drafts:
+    state = turn.state
+    target, revoked = state.objects[state.mandates[jti].claims.so_id], set()
+    for bound in map(state.mandates.__getitem__, target.mandate_ids):
+        own = bound.claims.jti
+        if jti in bound.lineage and not bound.revoked:
+            revoked.add(own)
+            event = (
+                events.MandateRevoked(own, "DIRECT", None, reason, principal_id, turn.now)
+                if own == jti
+                else events.MandateRevoked(own, "CASCADE", jti, reason, principal_id, turn.now)
+            )
+            yield Draft(event, Scope(target.so_id, bound.claims.sub, own))
+    for session in map(state.sessions.__getitem__, target.open_sessions):
+        if session.mandate_id in revoked:
+            yield escalations.escalate(turn, session.scope, {escalations.MANDATE_REVOKED: LIVE_SESSION})
+
+
+def look_up(turn: Turn, jti: str) -> events.MandateRevoked | None:
+    """MJWT §7.1, for those whom §12 allows it."""
+    if not any(roles.party_in_role(turn.state, turn.caller, role) for role in (Role.AUDITOR, Role.GEC)):
+        raise Forbidden(f"the revocation registry is open only to the roles {Role.AUDITOR} and {Role.GEC}")
+    if jti not in turn.state.mandates:
+        raise NotFound(f"no mandate {jti!r} is bound in this kernel")
+    return turn.state.mandates[jti].revocation

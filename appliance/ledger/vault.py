@@ -1,0 +1,104 @@
+"""Zone B content at rest. Each attachment has its own key, which only its object's key in the HSM opens."""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from appliance.custody.object_keys import NONCE_BYTES, ObjectKeys
+from appliance.host.sqlite import Database, Schema
+from attestation.encoding.digests import sha256_hex
+from attestation.errors import LogDamaged, Unavailable, VerificationError
+from attestation.records.attachment import Attachment
+
+SCHEMA = Schema(
+    application_id=int.from_bytes(b"GECB"),
+    version=1,
+    tables="""
+        CREATE TABLE contents (
+            attachment_id TEXT PRIMARY KEY, so_id TEXT NOT NULL,
+            sealed_key BLOB NOT NULL, content BLOB NOT NULL
+        );
+        CREATE INDEX contents_by_object ON contents (so_id)
+    """,
+)
+KEY_BYTES, TAG_BYTES = 32, 16
+OVERHEAD = NONCE_BYTES + TAG_BYTES
+# The lengths keep a swollen row out of memory.
+_CONTENT = """
+    SELECT CAST(sealed_key AS BLOB), CAST(content AS BLOB) FROM contents
+    WHERE attachment_id = ? AND length(sealed_key) = ? AND length(content) = ?
+"""
+
+
+class Vault:
+    """Any thread may use it. What the file holds is a claim, until it matches the entry in the log."""
+
+    def __init__(self, path: Path, keys: ObjectKeys) -> None:
+        self._keys = keys
+        with _not_the_log():
+            if not path.exists():
+                SCHEMA.create(path)
+            self._database = Database(path, SCHEMA)
+
+    def put(self, entry: Attachment, content: bytes) -> None:
+        """Durable on return."""
+        key, nonce, context = (
+            secrets.token_bytes(KEY_BYTES),
+            secrets.token_bytes(NONCE_BYTES),
+            _context(entry),
+        )
+        sealed = self._keys.seal(entry.so_id, key, context)
+        row = entry.attachment_id, entry.so_id, sealed, nonce + AESGCM(key).encrypt(nonce, content, context)
+        self._change("INSERT INTO contents VALUES (?, ?, ?, ?)", *row)
+
+    def get(self, entry: Attachment) -> bytes:
+        """Raises `VerificationError` unless it is, whole, what was attached."""
+        context = _context(entry)
+        try:
+            [(sealed, stored)] = self._database.query(
+                _CONTENT, (entry.attachment_id, KEY_BYTES + OVERHEAD, entry.size + OVERHEAD)
+            )
+            key = self._keys.unseal(entry.so_id, sealed, context)
+            content = AESGCM(key).decrypt(stored[:NONCE_BYTES], stored[NONCE_BYTES:], context)
+        except (LogDamaged, ValueError, InvalidTag) as error:
+            raise VerificationError("the content is missing or damaged") from error
+        if sha256_hex(content) != entry.content_hash:
+            raise VerificationError("the content does not have the hash in its index entry")
+        return content
+
+    def names(self) -> list[str]:
+        with _not_the_log():
+            return [name for (name,) in self._database.query("SELECT attachment_id FROM contents")]
+
+    def remove(self, attachment_id: str) -> None:
+        self._change("DELETE FROM contents WHERE attachment_id = ?", attachment_id)
+
+    def erase(self, so_id: str) -> None:
+        """It can be repeated. The key goes first: from then on, no copy of this file is of use."""
+        self._keys.destroy(so_id)
+        self._change("DELETE FROM contents WHERE so_id = ?", so_id)
+
+    def close(self) -> None:
+        self._database.close()
+
+    def _change(self, sql: str, *parameters: object) -> None:
+        with _not_the_log(), self._database.transaction() as connection:
+            connection.execute(sql, parameters)
+
+
+def _context(entry: Attachment) -> bytes:
+    """Authenticated with both layers, so that no row serves for another."""
+    return f"soos-gec zone b 1:{entry.so_id}:{entry.attachment_id}".encode()
+
+
+@contextmanager
+def _not_the_log() -> Iterator[None]:
+    """Damage to this file leaves the log sound, so it does not halt the kernel."""
+    try:
+        yield
+    except LogDamaged as error:
+        raise Unavailable(str(error)) from error

@@ -1,0 +1,9 @@
+"""Content, in pieces that fit a message."""
+
+from collections.abc import Iterator
+
+CHUNK_BYTES = 256 << 10
+
+
+def chunks(content: bytes) -> Iterator[bytes]:
+    return (content[start : start + CHUNK_BYTES] for start in range(0, len(content), CHUNK_BYTES))

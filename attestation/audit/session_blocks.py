@@ -1,0 +1,29 @@
+"""Checks each Session Block against the entries of its session."""
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from attestation.encoding.merkle import Frontier
+from attestation.errors import VerificationError
+from attestation.records.entry import Entry
+from attestation.records.events import SessionAudited
+from attestation.records.session_block import SessionBlock
+
+
+class SessionBlocks:
+    def __init__(self, key: Ed25519PublicKey) -> None:
+        self._key = key
+        self._open: dict[str, Frontier] = {}
+
+    def follow(self, entry: Entry) -> None:
+        header = entry.header
+        if header.session_id is None:
+            return
+        records = self._open.pop(header.session_id, Frontier())
+        if header.ale_seq != records.size + 1:
+            raise VerificationError("the entry comes after the Session Block that closed its session")
+        if not isinstance(entry.event, SessionAudited):
+            self._open[header.session_id] = records.with_entry(entry.signed.body)
+            return
+        block = SessionBlock.verified(entry.event.session_block, self._key)
+        if block != SessionBlock.of(header.session_id, records, header.occurred_at):
+            raise VerificationError("the Session Block does not cover the entries of its session")

@@ -1,0 +1,149 @@
+"""What each type of entry says. The fields that all entries share are in `entry`."""
+
+from attestation.records.events.base import Denial, Event
+from attestation.records.events.disclosures import (
+    AcdQueryReceived,
+    AcdRecordIssued,
+    AcdValidationFailed,
+    PtdQueried,
+    SessionDesignated,
+)
+from attestation.records.events.escalations import (
+    HemChainExhausted,
+    HemDecisionRefused,
+    HemDeferred,
+    HemEscalated,
+    HemResolved,
+    HemTimeout,
+)
+from attestation.records.events.mandates import (
+    MandateBound,
+    MandateDenied,
+    MandateInstructed,
+    MandateRevoked,
+    NarrowingViolation,
+    UnprovenCallerDenied,
+)
+from attestation.records.events.objects import (
+    ErasureCompleted,
+    ErasureInitiated,
+    PhaseTransitioned,
+    SoCreated,
+    ZoneBAccessed,
+    ZoneBAttached,
+    ZoneBDamaged,
+    ZoneBDetached,
+)
+from attestation.records.events.registry import (
+    AuditExported,
+    AuthoritiesSet,
+    BundleUpdated,
+    ManifestIssued,
+    Miscalibration,
+    PartyRegistered,
+    TypeRegistered,
+)
+from attestation.records.events.sessions import (
+    OutcomeAbsent,
+    OutcomeEndorsed,
+    SessionAudited,
+    SessionClosed,
+    SessionOpened,
+    XpidDerived,
+)
+from attestation.records.events.transitions import (
+    ActionResult,
+    CapViolation,
+    ClearanceApplied,
+    CommitmentVerified,
+    DenyRecorded,
+    HumanCapViolation,
+    IntentRejected,
+    IntentSubmitted,
+    StateTransitioned,
+)
+
+__all__ = [
+    "EVENT_TYPES",
+    "AcdQueryReceived",
+    "AcdRecordIssued",
+    "AcdValidationFailed",
+    "ActionResult",
+    "AuditExported",
+    "AuthoritiesSet",
+    "BundleUpdated",
+    "CapViolation",
+    "ClearanceApplied",
+    "CommitmentVerified",
+    "Denial",
+    "DenyRecorded",
+    "ErasureCompleted",
+    "ErasureInitiated",
+    "Event",
+    "HemChainExhausted",
+    "HemDecisionRefused",
+    "HemDeferred",
+    "HemEscalated",
+    "HemResolved",
+    "HemTimeout",
+    "HumanCapViolation",
+    "IntentRejected",
+    "IntentSubmitted",
+    "MandateBound",
+    "MandateDenied",
+    "MandateInstructed",
+    "MandateRevoked",
+    "ManifestIssued",
+    "Miscalibration",
+    "NarrowingViolation",
+    "OutcomeAbsent",
+    "OutcomeEndorsed",
+    "PartyRegistered",
+    "PhaseTransitioned",
+    "PtdQueried",
+    "SessionAudited",
+    "SessionClosed",
+    "SessionDesignated",
+    "SessionOpened",
+    "SoCreated",
+    "StateTransitioned",
+    "TypeRegistered",
+    "UnprovenCallerDenied",
+    "XpidDerived",
+    "ZoneBAccessed",
+    "ZoneBAttached",
+    "ZoneBDamaged",
+    "ZoneBDetached",
+    "needs_attestation",
+    "only_withdraws",
+]
+
+
+def _tagged(base: type[Event]) -> dict[str, type[Event]]:
+    found = {str(base.__struct_config__.tag): base}
+    for kind in base.__subclasses__():
+        found |= _tagged(kind)
+    return found
+
+
+EVENT_TYPES = {tag: kind for tag, kind in _tagged(Event).items() if tag.isupper()}
+
+
+def only_withdraws(event: Event) -> bool:
+    """The entries of a revocation or a stop, which a kernel records even when it can take nothing else."""
+    match event:
+        case HemEscalated():
+            return event.cedar_action is None
+        case HemResolved():
+            return event.resolution in ("TERMINATE", "TIMED_OUT", "WITHDRAWN")
+        case DenyRecorded():
+            return event.hem_id is not None
+        case ActionResult():
+            return event.result == "DENY"
+    return isinstance(event, MandateRevoked | HemTimeout | HemChainExhausted | SessionClosed | SessionAudited)
+
+
+def needs_attestation(event: Event) -> bool:
+    """The others are still recorded once the manifest is stale or the certificate has expired."""
+    exempt = ManifestIssued | AuditExported | AcdQueryReceived | AcdValidationFailed
+    return not (isinstance(event, exempt) or only_withdraws(event))

@@ -1,0 +1,45 @@
+"""Events of the kernel's own stream."""
+
+from attestation.encoding.canonical import JsonObject
+from attestation.records.bundle import Bundle
+from attestation.records.events.base import Event
+from attestation.records.party import Authority, Party
+from attestation.records.so_type import SoType
+
+
+class ManifestIssued(Event, frozen=True, tag="MANIFEST_ISSUED"):
+    manifest: JsonObject
+    # Its nonce is the hash of the last checkpoint before this entry.
+    evidence: JsonObject
+
+
+class BundleUpdated(Event, frozen=True, tag="CEDAR_BUNDLE_UPDATED"):
+    bundle: Bundle
+
+
+class PartyRegistered(Event, frozen=True, tag="PARTY_REGISTERED"):
+    party: Party
+
+
+class AuthoritiesSet(Event, frozen=True, tag="AUTHORITIES_SET"):
+    party_id: str
+    so_type_id: str
+    authorities: tuple[Authority, ...]
+
+
+class TypeRegistered(Event, frozen=True, tag="SO_TYPE_REGISTERED"):
+    declaration: SoType
+
+
+class AuditExported(Event, frozen=True, tag="AUDIT_EXPORTED"):
+    pass
+
+
+class Miscalibration(Event, frozen=True, tag="CONFIDENCE_MISCALIBRATION_WARNING"):
+    """It spans sessions and objects, so it is in the stream of none."""
+
+    window_size: int
+    high_conf_count: int
+    deny_hem_count: int
+    ratio: float
+    threshold: float

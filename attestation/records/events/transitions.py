@@ -1,0 +1,103 @@
+"""Events of one request: its intent, what the prohibitions found, and its outcome (IDP §5, CAP §14)."""
+
+from typing import Literal
+
+from msgspec import field
+
+from attestation.encoding.canonical import JsonObject
+from attestation.encoding.digests import HexDigest
+from attestation.encoding.times import Time
+from attestation.records.decision import CedarDecision, Tier
+from attestation.records.events.base import Denial, Event
+from attestation.records.intent import Profile
+from attestation.records.so_type import EdgeKind, Phase, ZoneValue
+
+
+class IntentRejected(Denial, frozen=True, tag="IDP_REJECTED"):
+    intent_sha256: HexDigest
+
+
+class IntentSubmitted(Event, frozen=True, tag="IDP_SUBMITTED"):
+    idp_id: str
+    idp: JsonObject
+    signed_intent: str
+    profile: Profile
+    received_at: Time
+    audit_accessible: bool
+    prior_denial_count: int
+    warnings: tuple[str, ...]
+
+
+class StateTransitioned(Event, frozen=True, tag="STATE_TRANSITIONED"):
+    # Null when a human made the transition.
+    idp_id: str | None
+    from_state: str
+    to_state: str
+    phase: Phase
+    cedar_action: str
+    transition_at: Time
+    decision: CedarDecision
+    kind: EdgeKind = "operational"
+    to_sub_phase: str | None = None
+    zone_a_update: dict[str, ZoneValue] = field(default_factory=dict)
+    # Whether it ends the ACTIVE phase. If so, PHASE_TRANSITIONED follows in the same commit.
+    completes: bool = False
+    # The escalation in which a human approved it.
+    hem_id: str | None = None
+
+
+class DenyRecorded(Denial, frozen=True, tag="CEDAR_DENY_RECORDED"):
+    # Null for a human's request, and for Zone B.
+    idp_id: str | None
+    cedar_action: str
+    denied_at: Time
+    prior_denial_count: int
+    # Null when the request was denied before it reached Cedar.
+    decision: CedarDecision | None
+    prohibition_class: str | None = None
+    # IDP §6. They are recorded, since a repeat of the call must get the same reply.
+    enrichment: tuple[str, ...] = ()
+    available_actions: tuple[str, ...] = ()
+    last_deny_code: str | None = None
+    # The escalation that ended in this denial.
+    hem_id: str | None = None
+    redirect_target_state: str | None = None
+
+
+class CapViolation(Event, frozen=True, tag="CAP_VIOLATION_DETECTED"):
+    violation_id: str
+    hem_id: str | None
+    tier: Tier
+    prohibition_id: str
+    violation_type: Literal["AI_INITIATED", "HUMAN_DIRECTED"]
+    action_attempted: str
+    context_hash: HexDigest
+    outcome: Literal["REFUSED"]
+    timestamp: Time
+
+
+class HumanCapViolation(CapViolation, frozen=True, tag="CAP_HUMAN_VIOLATION_DETECTED"):
+    principal_id: str
+    # Null when the human acted by itself, and not on an escalation.
+    decision_type: str | None
+
+
+class ClearanceApplied(Event, frozen=True, tag="CAP_PCR_CLEARANCE_APPLIED"):
+    pcr_id: str
+    prohibition_class: str
+    action: str
+
+
+class ActionResult(Event, frozen=True, tag="ACTION_RESULT_RECORDED"):
+    idp_id: str
+    result: Literal["PERMIT", "DENY", "HEM_PENDING"]
+    result_detail: str
+    recorded_at: Time
+
+
+class CommitmentVerified(Event, frozen=True, tag="IDP_COMMITMENT_VERIFIED"):
+    verification_id: str
+    idp_id: str
+    transition_event: str
+    match_result: Literal["MATCH"]
+    verified_at: Time

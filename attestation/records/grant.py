@@ -1,0 +1,40 @@
+"""What the kernel is asked to put into a mandate: by a principal's instruction, or by a parent's holder."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from attestation.encoding.digests import HexDigest
+from attestation.encoding.ids import Name, Uuid7
+from attestation.records.so_type import Phase
+
+INSTRUCTION_TYP = "soos-mandate-instruction+jws"
+
+
+class Terms(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """In a child, a time, a list or a mission that is left out is the parent's."""
+
+    sub: Name
+    cedar_actions: tuple[Name, ...]
+    exp: int | None = None
+    nbf: int | None = None
+    permitted_states: tuple[Name, ...] | None = None
+    permitted_phases: tuple[Phase, ...] | None = None
+    mission_ref: Name | None = None
+    zone_b_read: bool = False
+    zone_b_write: bool = False
+
+
+class Instruction(Struct, frozen=True, forbid_unknown_fields=True):
+    version: Literal[1]
+    iss: Name
+    aud: HexDigest
+    # The mandate takes this id, so one instruction gives one mandate.
+    jti: Uuid7
+    iat: int
+    so_id: Uuid7
+    terms: Terms
+
+    def __post_init__(self) -> None:
+        if self.terms.exp is None:
+            raise ValueError("a root mandate needs an exp, which its lifetime gives")

@@ -1,0 +1,42 @@
+"""A human's signed answer to an escalation (HEM §12). The signature covers all of it."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from attestation.encoding.digests import HexDigest
+from attestation.encoding.ids import Name, Uuid7
+from attestation.encoding.times import Time
+
+TYP = "soos-hem-decision+jws"
+MAX_LENGTH = 16 << 10
+MAX_DEFERRAL_SECONDS = 30 * 86_400
+
+Choice = Literal["APPROVE", "APPROVE_WITH_CONSTRAINTS", "REDIRECT", "TERMINATE", "DEFER"]
+APPROVALS: tuple[Choice, ...] = ("APPROVE", "APPROVE_WITH_CONSTRAINTS")
+
+
+class HumanDecision(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    version: Literal[1]
+    aud: HexDigest
+    hem_id: Uuid7
+    principal_id: Name
+    decision: Choice
+    timestamp: Time
+    rationale: Annotated[str, Meta(max_length=1000)] | None = None
+    # Cedar `forbid` policies.
+    constraints: str | None = None
+    redirect_target_state: Name | None = None
+    defer_seconds: Annotated[int, Meta(ge=1, le=MAX_DEFERRAL_SECONDS)] | None = None
+
+    def __post_init__(self) -> None:
+        details = {
+            "constraints": "APPROVE_WITH_CONSTRAINTS",
+            "redirect_target_state": "REDIRECT",
+            "defer_seconds": "DEFER",
+        }
+        for name, choice in details.items():
+            if (getattr(self, name) is None) == (self.decision == choice):
+                raise ValueError(f"{choice} needs {name}, and no other decision takes it")
+        if self.decision == "TERMINATE" and not (self.rationale or "").strip():
+            raise ValueError("TERMINATE needs a rationale")

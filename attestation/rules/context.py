@@ -1,0 +1,79 @@
+"""What Cedar is told about a request (SOV §7.1, IDP §5.4). `cedar_schema` has the same shape."""
+
+from collections.abc import Mapping
+from decimal import ROUND_DOWN, Decimal
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct, field
+
+from attestation.encoding import canonical
+from attestation.encoding.canonical import JsonObject
+from attestation.records.intent import ReasoningMode, Urgency
+from attestation.records.outcome import ScopeStatus
+from attestation.records.so_type import Phase, ZoneValue
+
+Share = Annotated[float, Meta(ge=0, le=1)]
+
+
+class ObjectFacts(Struct, frozen=True, omit_defaults=True):
+    so_id: str
+    so_type_id: str
+    current_state: str
+    current_phase: Phase
+    human_principal_id: str
+    prior_denial_count: int
+    mandate_count: int
+    sub_phase: str | None = None
+
+
+class IntentFacts(Struct, frozen=True, forbid_unknown_fields=True):
+    """Cedar has no null, so the defaults are what a thin intent gives."""
+
+    profile: Literal["IDP_STANDARD", "IDP_THIN", "HUMAN"] = "IDP_THIN"
+    basis: str = field(default="NONE", name="reasoning_basis")
+    reasoning_mode: ReasoningMode = "ROUTINE"
+    hem_urgency: Urgency = "NONE"
+    confidence_level: Share = 0
+    prior_denial_count: int = 0
+    eod_scope_status: ScopeStatus | Literal["NONE"] = "NONE"
+    miscalibration_score: Share = 0
+
+
+class AttachmentFacts(Struct, frozen=True, forbid_unknown_fields=True):
+    attachment_type: str
+    size: int = 0
+
+
+# A human declares no intent, and policies on transitions need one to read.
+HUMAN_INTENT = IntentFacts(profile="HUMAN", basis="INSTRUCTION", confidence_level=1)
+
+
+def of_object(facts: ObjectFacts, zone_a: Mapping[str, ZoneValue]) -> JsonObject:
+    return {"so": canonical.to_object(facts), "zone_a": dict(zone_a)}
+
+
+def of_attachment(facts: AttachmentFacts) -> JsonObject:
+    return {"attachment": canonical.to_object(facts)}
+
+
+def of_transition(facts: IntentFacts, update: Mapping[str, ZoneValue], *, miscalibrated: bool) -> JsonObject:
+    return {
+        "idp": of_intent(facts),
+        "zone_a_update": dict(update),
+        "agent_miscalibration_active": miscalibrated,
+    }
+
+
+def of_intent(facts: IntentFacts) -> JsonObject:
+    return canonical.to_object(facts) | {
+        "reasoning_basis": {"type": facts.basis},
+        "confidence_level": _decimal(facts.confidence_level),
+        "miscalibration_score": _decimal(facts.miscalibration_score),
+        "has_endorsed_eod": facts.eod_scope_status != "NONE",
+    }
+
+
+def _decimal(value: float) -> JsonObject:
+    """Cedar has no floats. Rounding down keeps 0.79999 below a threshold of 0.8."""
+    digits = Decimal(repr(abs(value))).quantize(Decimal("0.0001"), ROUND_DOWN)
+    return {"__extn": {"fn": "decimal", "arg": str(digits)}}

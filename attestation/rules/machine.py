@@ -1,0 +1,105 @@
+"""Where an action leads in a type's state machine, and who may take it in which phase (SOV §6.1)."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from attestation.errors import Denied
+from attestation.records.so_type import ACTIVE, CLOSED, COMPLETE, EdgeKind, Phase, StateMachine
+from attestation.rules.deny_codes import DenyCode
+
+OPEN_IN: dict[EdgeKind, tuple[Phase, ...]] = {
+    "operational": (ACTIVE,),
+    "administrative": (ACTIVE, COMPLETE),
+    "dispute": (ACTIVE, COMPLETE, CLOSED),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Position:
+    state: str
+    sub_phase: str | None = None
+    # While the object is suspended: where it was.
+    interrupted: "Position | None" = None
+
+
+@dataclass(frozen=True)
+class Step:
+    target: Position
+    kind: EdgeKind
+    requires_hem: bool = False
+    writes: tuple[str, ...] = ()
+
+
+def entering(machine: StateMachine, state: str) -> Position:
+    sub_phases = machine.sub_phases.get(state)
+    return Position(state, sub_phases.names[0] if sub_phases else None)
+
+
+def moved(machine: StateMachine, source: Position, state: str, sub_phase: str | None) -> Position:
+    return Position(state, sub_phase, (source.interrupted or source) if _suspends(machine, state) else None)
+
+
+def is_terminal(machine: StateMachine, state: str) -> bool:
+    if machine.terminal_states is None:
+        return all(source != state for source, _ in machine.exits)
+    return state in machine.terminal_states
+
+
+def find_step(machine: StateMachine, position: Position, action: str) -> Step | None:
+    for edge in machine.transitions:
+        if (edge.source, edge.cedar_action) == (position.state, action):
+            target = position if edge.target == edge.source else entering(machine, edge.target)
+            return Step(target, edge.kind, edge.requires_hem, edge.writes)
+    if position.interrupted and machine.suspension and action == machine.suspension.resume_action:
+        return Step(position.interrupted, "administrative")
+    sub_phases = machine.sub_phases.get(position.state)
+    if sub_phases and action == sub_phases.cedar_action and position.sub_phase in sub_phases.names[:-1]:
+        following = sub_phases.names[sub_phases.names.index(position.sub_phase) + 1]
+        return Step(Position(position.state, following), "operational")
+    return None
+
+
+def check_step(
+    machine: StateMachine,
+    position: Position,
+    phase: Phase,
+    action: str,
+    written: Iterable[str],
+    *,
+    by_human: bool,
+) -> Step:
+    """Raises `Denied`. `written` names the Zone A fields that the request would change."""
+    if not by_human and phase != ACTIVE:
+        raise Denied(DenyCode.SO_PHASE_FORBIDS, f"no agent moves an object that is {phase}")
+    if not by_human and _suspends(machine, position.state):
+        raise Denied(DenyCode.SO_SUSPENDED, "the object is suspended until a human resumes it")
+    step = find_step(machine, position, action)
+    if step is None:
+        raise Denied(DenyCode.INVALID_TRANSITION, f"{action} does not lead out of the object's state")
+    if by_human == (step.kind == "operational"):
+        who = "an agent" if by_human else "a human"
+        raise Denied(DenyCode.INVALID_TRANSITION, f"only {who} can take {action} in the object's state")
+    if phase not in OPEN_IN[step.kind]:
+        raise Denied(DenyCode.SO_PHASE_FORBIDS, f"{action} is not open to an object that is {phase}")
+    if fixed := sorted(set(written) - set(step.writes)):
+        raise Denied(DenyCode.ZONE_A_WRITE_DENIED, f"{action} may not change {', '.join(fixed)}")
+    return step
+
+
+def reachable(machine: StateMachine, start: str, actions: Sequence[str], states: Sequence[str]) -> set[str]:
+    """Where an agent can get to that may take `actions`, and only while the object is in `states`."""
+    found, frontier = {start}, [start]
+    while frontier:
+        source = frontier.pop()
+        if source not in states or is_terminal(machine, source):
+            continue
+        for edge in machine.transitions:
+            usable = edge.source == source and edge.kind == "operational" and edge.cedar_action in actions
+            if usable and edge.target not in found:
+                found.add(edge.target)
+                frontier.append(edge.target)
+    return found
+
+
+def _suspends(machine: StateMachine, state: str) -> bool:
+    return machine.suspension is not None and state == machine.suspension.state

@@ -1,0 +1,139 @@
+"""A bundle as the kernel applies it. An author's tests and an auditor ask the same code."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import cached_property
+
+from attestation.errors import FailedPrecondition
+from attestation.records.bundle import PROHIBITIONS, CapProfile
+from attestation.records.clearance import Clearance
+from attestation.records.decision import CedarDecision, Citation
+from attestation.records.so_type import SoType
+from attestation.rules import cedar_schema
+from attestation.rules.cedar import PolicySet, Query, Rule
+from attestation.rules.constraints import Constraints
+from attestation.rules.deny_codes import DenyCode
+from attestation.rules.prohibitions import Match, Prohibitions
+from attestation.rules.type_policy import RATIONALE, TypePolicy
+
+TIER_0_SET = "soos:tier-0"
+CODE_OF_TIER = {"1": DenyCode.TIER_1_DENY, "2": DenyCode.TIER_2_DENY}
+
+
+@dataclass(frozen=True)
+class Finding:
+    decision: CedarDecision
+    # None when this layer lets the request through.
+    denial: DenyCode | None = None
+    violation: Match | None = None
+    clearances: tuple[Clearance, ...] = ()
+    # What a human must decide on first, each with its rationale.
+    grounds: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Policy:
+    """Its Cedar is parsed at first use, so that recovery parses no bundle that has been replaced."""
+
+    profile: CapProfile
+
+    @cached_property
+    def hash(self) -> str:
+        return self.profile.hash
+
+    @cached_property
+    def prohibitions(self) -> Prohibitions:
+        return Prohibitions(self.profile)
+
+    @cached_property
+    def sets(self) -> dict[str, TypePolicy]:
+        texts = self.profile.policy_sets.items()
+        return {name: TypePolicy(PolicySet.parse(name, text)) for name, text in texts if name != PROHIBITIONS}
+
+    def check(self, declarations: Sequence[SoType]) -> None:
+        known = {*cedar_schema.BUILT_IN, *self.profile.declared_actions}
+        for policy in self.sets.values():
+            policy.check_annotations(self.profile.rationales)
+            known |= policy.policies.named_actions()
+        self.prohibitions.check(known.union(*(declaration.actions for declaration in declarations)))
+        for declaration in declarations:
+            self.check_fits(declaration)
+
+    def check_fits(self, declaration: SoType) -> None:
+        name = declaration.cedar_policy_set_uri
+        if name not in self.sets:
+            raise FailedPrecondition(
+                f"{declaration.so_type_id} needs the policy set {name}, which the bundle lacks"
+            )
+        self.sets[name].check_fits(declaration)
+        self.prohibitions.check_fits(declaration)
+
+    def ask_prohibitions(self, declaration: SoType, query: Query, now: datetime) -> Finding:
+        """Tiers 0-A, 0-B, 1 and 2. A clearance or a doubt settles one match, and the rest still count."""
+        day = now.astimezone(UTC).date()
+        matches, errors = self.prohibitions.matching(query, day)
+        clearances, grounds = {}, {}
+        for match in *self.prohibitions.labelled(query.action), *matches:
+            if clearance := self.prohibitions.clearance(match, declaration.so_type_id, day):
+                clearances[clearance.pcr_id] = clearance
+            elif match.doubt and "idp" in query.context and query.actor.type == "Agent":
+                grounds[f"LEGAL_AMBIGUITY:{match.prohibition_id}"] = match.doubt
+            else:
+                return self._violation(query, match)
+        decision = self._decision(PROHIBITIONS, query, (), errors)
+        return Finding(
+            decision, DenyCode.POLICY_ERROR if errors else None, None, (*clearances.values(),), grounds
+        )
+
+    def ask_type(self, declaration: SoType, query: Query, constraints: Iterable[Constraints] = ()) -> Finding:
+        """The type's policy set, and then what humans have added for this mandate."""
+        name = declaration.cedar_policy_set_uri
+        verdict = self.sets[name].evaluate(query)
+        escalating = verdict.escalating if query.actor.type == "Agent" else ()
+        # Only a transition can be held for a human.
+        if not verdict.permitted or (escalating and "idp" not in query.context):
+            return self._denial(name, query, escalating or verdict.determining, verdict.errors)
+        for policies in (each.policies for each in constraints):
+            added = policies.evaluate(query)
+            if added.determining or added.errors:
+                return self._denial(policies.name, query, added.determining, added.errors)
+        rules = [*verdict.determining, *(rule for rule in escalating if rule.forbids)]
+        grounds = {
+            f"POLICY:{rule.name}": self.profile.rationales.get(rule.annotations.get(RATIONALE, ""), "")
+            for rule in escalating
+        }
+        return Finding(self._decision(name, query, rules, ()), grounds=grounds)
+
+    def _violation(self, query: Query, match: Match) -> Finding:
+        if match.rule:
+            return Finding(
+                self._decision(PROHIBITIONS, query, [match.rule], ()), CODE_OF_TIER[match.tier], match
+            )
+        names = (match.prohibition_id,)
+        decision = CedarDecision(self.hash, TIER_0_SET, query.context, names, (), query.actor, query.action)
+        return Finding(decision, DenyCode.CONSTITUTIONAL_VIOLATION, match)
+
+    def _denial(self, name: str, query: Query, rules: Sequence[Rule], errors: tuple[str, ...]) -> Finding:
+        code = DenyCode.POLICY_ERROR if errors else DenyCode.POLICY_DENY
+        return Finding(self._decision(name, query, rules, errors), code)
+
+    def _decision(
+        self, name: str, query: Query, rules: Sequence[Rule], errors: tuple[str, ...]
+    ) -> CedarDecision:
+        citations = (
+            Citation(rule.name, *map(rule.annotations.get, ("cap_rrs_control_id", "authority_source_uri")))
+            for rule in rules
+        )
+        return CedarDecision(
+            cap_profile_hash=self.hash,
+            policy_set=name,
+            context=query.context,
+            determining_policies=tuple(rule.name for rule in rules),
+            errors=errors,
+            principal=query.actor,
+            action=query.action,
+            citations=tuple(
+                each for each in citations if each.cap_rrs_control_id or each.authority_source_uri
+            ),
+        )

@@ -1,0 +1,91 @@
+"""A type's policy set: which of its policies count for a request, and which of them call for a human."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+from attestation.errors import Malformed
+from attestation.records.so_type import SoType
+from attestation.rules import cedar_schema as names
+from attestation.rules.cedar import PolicySet, Query, Rule, Verdict
+
+HEM_REQUIRED, RATIONALE = "hem_required", "prd_id"
+ANNOTATIONS = ("id", HEM_REQUIRED, RATIONALE, "cap_rrs_control_id", "authority_source_uri")
+# A permit that leaves the action open does not reach these (SOV §7.2, MJWT §12).
+BY_NAME_ONLY = (*names.ZONE_B, names.READ_MANDATES)
+# The kernel puts the question only for a human whose role entitles it to the object.
+ENTITLED_HUMANS = '@id("soos:entitled-human") permit (principal is Human, action, resource);'
+
+
+@dataclass(frozen=True)
+class TypeVerdict(Verdict):
+    # The policies by which it is permitted only once a human has approved.
+    escalating: tuple[Rule, ...] = ()
+
+
+class TypePolicy:
+    def __init__(self, policies: PolicySet) -> None:
+        self.policies = policies
+        self._subsets: dict[tuple[str | None, bool, bool], PolicySet] = {}
+
+    def check_annotations(self, rationales: Mapping[str, str] | None) -> None:
+        """A misspelt @hem_required would leave a permit that asks nobody."""
+        for rule in self.policies.rules:
+            if fault := _fault(rule, rationales):
+                raise Malformed(f"the policy {rule.name} of {self.policies.name} {fault}")
+
+    def check_fits(self, declaration: SoType) -> None:
+        self.policies.check_against(names.schema_for(declaration), declaration.so_type_id)
+        named = self.policies.named_actions()
+        if names.TRANSITIONS not in named and (unruled := sorted(set(declaration.actions) - named)):
+            raise Malformed(
+                f"the policy set {self.policies.name} does not fit {declaration.so_type_id}: "
+                f"no policy covers {', '.join(unruled)}"
+            )
+
+    def evaluate(self, query: Query) -> TypeVerdict:
+        verdict = self._subset(query, approved=False).evaluate(query)
+        escalating = tuple(rule for rule in verdict.determining if _escalates(rule))
+        if escalating and not verdict.permitted and not verdict.errors:
+            # A `forbid` with @hem_required yields to a human. What is left must still permit.
+            verdict = self._subset(query, approved=True).evaluate(query)
+            escalating += tuple(rule for rule in verdict.determining if _escalates(rule))
+        return TypeVerdict(
+            verdict.permitted, verdict.determining, verdict.errors, escalating if verdict.permitted else ()
+        )
+
+    def _subset(self, query: Query, *, approved: bool) -> PolicySet:
+        action = query.action if query.action in BY_NAME_ONLY else None
+        human_reads = query.actor.type == "Human" and query.action in names.READS
+        key = action, human_reads, approved
+        if key not in self._subsets:
+            rules = [r for r in self.policies.rules if not (approved and r.forbids and _escalates(r))]
+            if human_reads:
+                rules = [rule for rule in rules if rule.forbids and rule.principal_type == "Human"]
+                rules += PolicySet.parse("built in", ENTITLED_HUMANS).rules
+            elif action:
+                rules = [rule for rule in rules if rule.forbids or rule.names(action)]
+            self._subsets[key] = PolicySet(self.policies.name, rules)
+        return self._subsets[key]
+
+
+def _escalates(rule: Rule) -> bool:
+    return HEM_REQUIRED in rule.annotations
+
+
+def _fault(rule: Rule, rationales: Mapping[str, str] | None) -> str | None:
+    notes = rule.annotations
+    for key in sorted(notes.keys() - set(ANNOTATIONS)):
+        if key in ("tier", "prohibition_class"):
+            return f"has @{key}, which counts only among the bundle's prohibitions"
+        for meant in get_close_matches(key.lower(), ANNOTATIONS, 1, cutoff=0.7):
+            return f"has the annotation @{key}; did you mean @{meant}?"
+    if notes.get(HEM_REQUIRED, "") not in ("", "true") or _escalates(rule) != (RATIONALE in notes):
+        return f'must have @{HEM_REQUIRED}, with no value, and @{RATIONALE}("...") together or not at all'
+    if _escalates(rule) and rationales is not None and notes[RATIONALE] not in rationales:
+        return f"names the rationale {notes[RATIONALE]!r}, which the bundle lacks"
+    named = rule.actions or frozenset()
+    separate = named <= {names.READ_ZONE_B} or named <= {names.ATTACH, names.DETACH}
+    if not rule.forbids and named & set(names.ZONE_B) and not separate:
+        return "permits a Zone B action beside another; give reading and writing a policy each"
+    return None
