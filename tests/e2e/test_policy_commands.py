@@ -1,0 +1,103 @@
+"""A bundle, from its folder into a kernel."""
+
+import shutil
+
+import pytest
+
+from appliance import examples
+from appliance.authoring.folder import read_folder
+from attestation.errors import FailedPrecondition, Malformed
+from tests.support.commands import gec, gec_json
+from tests.support.outcomes import denied
+from tests.support.rig import CONFIRM, reasoning, walk
+
+TIER_1 = """
+@id("no-unlicensed-suppliers") @tier("1") @prohibition_class("FRAUD") @jurisdiction("JP")
+@authority_source_uri("https://law.example/1") @effective_date("2020-01-01") @review_date("2040-01-01")
+forbid (principal, action == Action::"atp:booking:confirm", resource)
+when { context.zone_a.supplier_id == "unlicensed" };
+"""
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(examples.FOLDER, tmp_path / "policy")
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new, 1))
+
+
+def test_a_folder_is_built_signed_checked_and_loaded_once(own_rig, folder, tmp_path):
+    keys, bundle = own_rig.folder.keys, tmp_path / "bundle.json"
+    edit(folder / "bundle.toml", "serial = 1", "serial = 2")
+    edit(folder / "prohibitions.cedar", "\n\n", TIER_1)
+    built = gec_json("policy", "build", folder, "--out", bundle)[1]
+    assert (built["prohibitions"]["tier_1"], built["needs_countersignatures"]) == (1, True)
+
+    def load():
+        options = "--trust", own_rig.folder.trust, "--key", keys / "operator.pem", "--allow-simulated"
+        return gec_json("policy", "load", own_rig.grpc, bundle, *options)
+
+    publishers = [f"--publisher={keys}/publisher-{number}.pub.pem" for number in (1, 2, 3)]
+    for _ in range(2):
+        assert gec_json("policy", "sign", bundle, "--key", keys / "publisher-3.pem")[1]["signatures"] == 1
+    for code, report in load(), gec_json("policy", "check", bundle, *publishers):
+        assert (code, "needs 2" in report["reason"]) == (1, True)
+    gec("policy", "sign", bundle, "--key", keys / "publisher-1.pem")
+    assert gec_json("policy", "check", bundle, *publishers, "--type", folder / "booking-type.json")[0] == 0
+    assert "countersignatures" in load()[1]["reason"]
+    for name in "operator", "auditor":
+        gec("policy", "sign", bundle, "--key", keys / f"{name}.pem", "--countersign")
+    assert load()[1]["cap_profile_hash"] == built["cap_profile_hash"]
+    assert "serial must be above 2" in load()[1]["reason"]
+
+    session = own_rig.engage(own_rig.booking(supplier_id="unlicensed"))[2]
+    walk(session, "AWAITING_CONFIRMATION")
+    with denied("TIER_1_DENY"):
+        session.transition(CONFIRM, reasoning())
+
+
+def test_cases_are_decided_without_a_kernel_and_a_wrong_one_fails(folder):
+    code, report = gec_json("policy", "test", folder)
+    outcomes = ["PERMIT", "POLICY_DENY", "TIER_2_DENY", "ESCALATE", "PERMIT", "POLICY_DENY"]
+    assert (code, [case["outcome"] for case in report["cases"]]) == (0, outcomes)
+    edit(folder / "booking.cedar", '"0.8"', '"0.4"')
+    done = gec("policy", "test", folder)
+    assert (done.returncode, done.stderr) == (1, "refused: 1 of 6 cases failed\n")
+    assert "FAIL  an unsure one does not: PERMIT by move-bookings, expected POLICY_DENY" in done.stdout
+    edit(folder / "cases.toml", 'state = "IN_JOURNEY"', 'state = "IN_JURNEY"')
+    code, report = gec_json("policy", "test", folder)
+    assert (code, "has no state IN_JURNEY" in report["reason"]) == (2, True)
+
+
+def test_a_faulty_policy_is_refused_and_builds_nothing(folder, tmp_path):
+    edit(folder / "booking.cedar", "idp.confidence_level", "idp.confidense")
+    for command in ["check"], ["build", "--out", tmp_path / "out"]:
+        code, report = gec_json("policy", *command, folder)
+        assert (code, "`confirm-only-with-confidence`" in report["reason"]) == (1, True)
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "words"),
+    [
+        ("bundle.toml", 'prohibitions = ["prohibitions.cedar"]', "", "does not list .*prohibitions.cedar"),
+        ("bundle.toml", "prohibitions =", "prohibition =", "unknown field `prohibition`"),
+        ("bundle.toml", "atp-booking", "atp-boking", "no type .*atp-boking"),
+        ("bundle.toml", '["booking.cedar"]', '["booking.cedar", "lost.cedar"]', "cannot read .*lost.cedar"),
+        ("booking.cedar", "resource);", "resource)", "booking.cedar is not valid Cedar"),
+        ("prohibitions.cedar", "atp:booking:confirm", "atp:booking:confrim", "confrim"),
+    ],
+)
+def test_a_fault_in_a_folder_is_named(folder, name, old, new, words):
+    edit(folder / name, old, new)
+    with pytest.raises((Malformed, FailedPrecondition), match=words):
+        read_folder(folder).build()
+
+
+def test_the_hash_does_not_depend_on_the_folders_place_or_its_line_ends(folder):
+    for path in folder.glob("*.cedar"):
+        path.write_bytes(path.read_text().replace("\n", "\r\n").encode("utf-16"))
+    assert read_folder(folder).build()[0].hash == read_folder(examples.FOLDER).build()[0].hash
