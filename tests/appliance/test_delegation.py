@@ -113,6 +113,7 @@ def test_a_child_carries_a_signed_chain_back_to_the_human(rig):
     assert (found["iss"], found["parent_mandate_id"]) == (kernel, mandate_id(child))
     assert (found["human_principal_id"], found["exp"]) == ("principal", claims(child)["exp"])
     assert {name: found[name] for name in NARROW} == NARROW
+    assert (found["so_id"], found["mandate_ceiling"]) == (target.so_id, 3)
     first, *later = chain = found["delegation_chain"]
     assert [(step["issuer_id"], step["recipient_id"], step["mandate_jti"]) for step in chain] == [
         ("principal", "agent", mandate_id(root)),

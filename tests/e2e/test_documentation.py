@@ -1,22 +1,34 @@
 """The manual's examples run, and its tables are whole."""
 
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from appliance import examples
+from appliance.authoring.folder import read_folder
+from appliance.authoring.trials import Case
 from appliance.dev.appliance import spawned
 from appliance.dev.layout import DevFolder
 from appliance.runtime.config import load_config
 from attestation.records.acd import AcdRecord
+from attestation.records.attachment import Attachment
+from attestation.records.bundle import CapProfile
 from attestation.records.certificate import Certificate
+from attestation.records.decision import CedarDecision
 from attestation.records.events import EVENT_TYPES
+from attestation.records.grant import Instruction, Terms
+from attestation.records.human_decision import HumanDecision
 from attestation.records.intent import Intent
 from attestation.records.mandate import Mandate
 from attestation.records.manifest import Manifest
+from attestation.records.outcome import ExpectedOutcome
+from attestation.records.session_block import SessionBlock
 from attestation.rules.deny_codes import DenyCode
+from attestation.rules.prohibitions import Prohibition
 from tests.support.commands import gec
 from tests.support.rig import https_client
 
@@ -27,11 +39,14 @@ def first_example(page, language):
     return re.search(f"^```{language}\n(.*?)^```", (DOCS / page).read_text(), re.S | re.M)[1]
 
 
-def test_the_first_transition_runs_against_gec_dev(tmp_path):
+def test_the_examples_run_against_gec_dev_and_print_what_they_say(tmp_path):
+    text = "".join(
+        first_example(f"{page}.md", "python") for page in ("api", "objects", "mandates", "escalation")
+    )
     with spawned(DevFolder(tmp_path / "build/dev")) as (_, ready):
-        program = [sys.executable, "-c", first_example("api.md", "python")]
+        program = [sys.executable, "-c", text]
         done = subprocess.run(program, cwd=tmp_path, capture_output=True, text=True)
-        assert done.stdout.split() == ["FEASIBILITY_CHECK", "MANDATE_SCOPE"], done.stderr
+        assert done.stdout.split() == re.findall(r"print\(.*\)  # (\w+)", text), done.stderr
         with https_client(ready.https, ready.tls_ca) as http:
             assert http.get("/v1/manifest").json()["hardware_backed"] is False
         options = "--trust", ready.trust, "--jurisdiction", "JP", "--allow-simulated"
@@ -60,7 +75,52 @@ def test_every_deny_code_and_every_field_of_an_event_is_documented():
         assert [field for field in kind.__struct_fields__ if f"`{field}`" not in row] == []
 
 
-@pytest.mark.parametrize("record", [Mandate, Intent, Manifest, Certificate, AcdRecord])
+@pytest.mark.parametrize(
+    "record",
+    [
+        Mandate,
+        Intent,
+        Manifest,
+        Certificate,
+        AcdRecord,
+        Attachment,
+        CapProfile,
+        CedarDecision,
+        ExpectedOutcome,
+        HumanDecision,
+        Instruction,
+        SessionBlock,
+        Terms,
+    ],
+)
 def test_every_field_of_a_signed_record_is_documented(record):
     formats = (DOCS / "formats.md").read_text()
     assert [field for field in record.__struct_fields__ if f"`{field}`" not in formats] == []
+
+
+def test_the_bundle_example_builds_and_each_annotation_and_key_of_a_case_is_documented(tmp_path):
+    folder = shutil.copytree(examples.FOLDER, tmp_path / "policy")
+    (folder / "bundle.toml").write_text(first_example("policy.md", "toml"))
+    assert read_folder(folder).build()[0].profile.clearances
+    page = (DOCS / "policy.md").read_text()
+    assert [name for name in Prohibition.__struct_fields__ if f"`@{name}" not in page] == []
+    assert [name for name in Case.__struct_fields__ if f"`{name}`" not in page] == []
+
+
+def test_every_rpc_is_documented():
+    api, protos = (DOCS / "api.md").read_text(), (DOCS.parent / "proto").rglob("*.proto")
+    methods = [name for path in protos for name in re.findall(r"^  rpc (\w+)", path.read_text(), re.M)]
+    assert len(methods) > 30
+    assert [name for name in methods if not re.search(f"[`/]{name}`", api)] == []
+
+
+@pytest.mark.parametrize(("draft", "least"), [("SOV", 86), ("MJWT", 91)])
+def test_each_requirement_names_tests_that_exist(draft, least):
+    sources = (path.read_text() for path in (DOCS.parent / "tests").rglob("test_*.py"))
+    existing = {name for source in sources for name in re.findall(r"^def (test_\w+)", source, re.M)}
+    table = (DOCS / "conformance.md").read_text().split(f"\n## {draft}\n")[1].split("\n## ")[0]
+    rows = [line.split("|") for line in table.splitlines() if line.startswith("| ")][1:]
+    assert len(rows) >= least
+    for _, section, words, tests, _ in rows:
+        named = {name.strip(" `") for name in tests.split(",")}
+        assert named <= existing, f"{draft} §{section.strip()}:{words}"
