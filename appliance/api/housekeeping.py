@@ -1,6 +1,7 @@
 """The kernel's own work that spans the log and the vault. Each part can be cut short and done again."""
 
 import asyncio
+from functools import partial
 
 from appliance.api.backend import Backend
 from appliance.kernel import attachments, chores, lifecycle
@@ -9,8 +10,9 @@ from appliance.ledger.transaction import Transaction
 
 async def do_chores(backend: Backend) -> None:
     try:
-        while await backend.act(chores.do_due):
-            pass
+        for kind in chores.KINDS:
+            while await backend.act(partial(chores.do_due, kind=kind)):
+                pass
     finally:
         # Also when no entry can be recorded: a key that should be gone must not wait for that.
         for so_id in await backend.run(lambda transaction: list(transaction.state.erasing)):

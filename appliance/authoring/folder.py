@@ -72,7 +72,8 @@ class Source:
     def _join(self, paths: Sequence[Path]) -> str:
         # Each must stand alone, so that an error names its file and no policy spans two.
         for path in paths:
-            PolicySet.parse(str(path), self.texts[path])
+            if not PolicySet.parse(str(path), self.texts[path]).rules:
+                raise Malformed(f"{path} holds no policy; if that is meant, remove it")
         return "".join(self.texts[path].rstrip() + "\n" for path in paths)
 
 

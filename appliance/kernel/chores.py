@@ -1,20 +1,21 @@
 """The steps that time alone brings about. The agenda follows from the log, so a restart loses none."""
 
+from itertools import islice
+
 from appliance.kernel import lifecycle, resolutions, sessions
 from appliance.kernel.state import Chore
 from appliance.kernel.turn import Drafts, Turn
 
 # For one commit, so that callers do not wait behind a long list.
 BATCH = 64
+# Phases come last: past the backlog's bound they are refused, and the others are not.
+KINDS: tuple[Chore, ...] = ("escalation", "session", "phase")
 
 
-def do_due(turn: Turn) -> Drafts:
-    now, agenda = turn.now.timestamp(), turn.state.agenda
-    due = [chore for chore, at in agenda.items() if at <= now and not _must_wait(turn, *chore)]
-    for kind, name in due[:BATCH]:
-        # An earlier one may have settled it.
-        if (kind, name) not in agenda:
-            continue
+def do_due(turn: Turn, kind: Chore) -> Drafts:
+    now = turn.now.timestamp()
+    due = [name for (each, name), at in turn.state.agenda.items() if each == kind and at <= now]
+    for name in islice((name for name in due if not _must_wait(turn, kind, name)), BATCH):
         if kind == "phase":
             yield from lifecycle.automatic_step(turn, name)
         elif kind == "escalation":

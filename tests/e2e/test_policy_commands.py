@@ -89,6 +89,7 @@ def test_a_faulty_policy_is_refused_and_builds_nothing(folder, tmp_path):
         ("bundle.toml", '["booking.cedar"]', '["booking.cedar", "lost.cedar"]', "cannot read .*lost.cedar"),
         ("booking.cedar", "resource);", "resource)", "booking.cedar is not valid Cedar"),
         ("prohibitions.cedar", "atp:booking:confirm", "atp:booking:confrim", "confrim"),
+        ("prohibitions.cedar", (examples.FOLDER / "prohibitions.cedar").read_text(), "", "holds no policy"),
     ],
 )
 def test_a_fault_in_a_folder_is_named(folder, name, old, new, words):

@@ -7,7 +7,7 @@ import json
 import pytest
 import rfc8785
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
-from jwcrypto import jwk, jws
+from jwcrypto import jwk, jws, jwt
 from scitt_cose import parse_signed_statement, verify_receipt
 
 
@@ -113,3 +113,20 @@ def test_a_statement_names_no_object_and_no_party(demo):
         statement = split(entry)[1]
         for name in "so_id", "agent_id", "mandate_id", "event_type":
             assert not entry[name] or entry[name].encode() not in statement
+
+
+def test_jwcrypto_verifies_what_the_kernel_signs_inside_entries(demo, kernel_pem):
+    entries = lines(demo, "events.jsonl")
+    tokens = [entry["mandate_jwt"] for entry in entries if entry["event_type"] == "MANDATE_BOUND"]
+    [child] = [token for token in tokens if b"parent_mandate_id" in decode(token.split(".")[1])]
+    claims = json.loads(jwt.JWT(jwt=child, key=jwk.JWK.from_pem(kernel_pem), algs=["EdDSA"]).claims)
+    [attachment] = [entry["attachment"] for entry in entries if "attachment" in entry]
+    for sealed in claims["delegation_chain"][1], attachment:
+        verify_detached(sealed, "gec_signature", kernel_pem)
+
+    records = [entry for entry in entries if "session_block" in entry]
+    assert len(records) == 3
+    for record in records:
+        verify_detached(record["session_block"], "kernel_signature", kernel_pem)
+        covered = [split(entry)[0] for entry in entries if entry["session_id"] == record["session_id"]][:-1]
+        assert record["session_block"]["merkle_root"] == merkle_root(covered).hex()
