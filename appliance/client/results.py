@@ -113,6 +113,9 @@ class Escalation:
     hem_id: str
     so_id: str
     agent_id: str | None
+    mandate_id: str | None
+    # What constraints and termination reach: the agent's highest mandate in that one's lineage.
+    widest_mandate_id: str | None
     current_state: str
     # Each cause, with its rationale.
     causes: dict[str, str]
@@ -175,6 +178,8 @@ def read_escalation(message: escalation_pb2.Escalation) -> Escalation:
         hem_id=fields["hem_id"],
         so_id=fields["so_id"],
         agent_id=fields["agent_id"],
+        mandate_id=fields["mandate_id"],
+        widest_mandate_id=fields["widest_mandate_id"],
         current_state=fields["current_state"],
         causes=dict(zip(fields["trigger_detail"], fields["rationales"], strict=True)),
         cedar_action=fields["cedar_action"],

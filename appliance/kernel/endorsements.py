@@ -33,8 +33,12 @@ def endorse(turn: Turn, token: str) -> Drafts:
     for name in sorted({primary, plan_b or primary} - set(declared.states)):
         raise Malformed(f"{target.so_type_id} has no state {name}")
     states = declared.states if bound.claims.permitted_states is None else bound.claims.permitted_states
-    start = (target.position.interrupted or target.position).state
-    within = machine.reachable(declared, start, bound.claims.cedar_actions, states)
+    start, actions = (target.position.interrupted or target.position).state, bound.claims.cedar_actions
+    within = machine.reachable(
+        declared,
+        start,
+        lambda edge: edge.kind == "operational" and edge.cedar_action in actions and edge.source in states,
+    )
     whole = (plan_b or primary) in within
     endorsed = events.OutcomeEndorsed(
         endorsed_eod_id=turn.moment.uuid7("endorsement"),

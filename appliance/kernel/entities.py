@@ -116,6 +116,14 @@ class Session:
 
 
 @dataclass(frozen=True, slots=True)
+class Calibration:
+    """An agent's latest intents, over all its sessions: whether each was confident, and whether it failed."""
+
+    window: tuple[tuple[bool, bool], ...] = ()
+    warned: bool = False
+
+
+@dataclass(frozen=True, slots=True)
 class Escalation:
     request: events.HemEscalated
     scope: Scope
@@ -124,6 +132,8 @@ class Escalation:
     object_revision: int
     # None once the chain is exhausted.
     timeout_at: datetime | None
+    # The agent's when it asked. The escalation itself counts against it, and must not sink its own approval.
+    calibration: Calibration
     # The place in the designation chain whose turn it is.
     turn: int = 0
     resolved: bool = False
@@ -138,11 +148,3 @@ class Escalation:
     def deciders(self) -> tuple[str, ...]:
         """Whoever has had a turn keeps the right to decide."""
         return self.request.designation_chain[: self.turn + 1]
-
-
-@dataclass(frozen=True, slots=True)
-class Calibration:
-    """An agent's latest intents, over all its sessions: whether each was confident, and whether it failed."""
-
-    window: tuple[tuple[bool, bool], ...] = ()
-    warned: bool = False

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 
-from appliance.kernel import roles
+from appliance.kernel import objects, roles
 from appliance.kernel.decision import Draft, Scope
 from appliance.kernel.entities import Escalation, SovereignObject
 from appliance.kernel.turn import Drafts, Turn
@@ -15,6 +15,7 @@ from attestation.records.decision import CedarDecision
 from attestation.records.human_decision import Choice
 from attestation.records.party import Role
 from attestation.records.so_type import ZoneValue
+from attestation.rules.cedar_schema import READ_OBJECT
 from attestation.rules.deny_codes import DenyCode
 
 AGENT_URGENCY, REQUIRES_HEM, MANDATE_REVOKED = "AGENT_URGENCY", "REQUIRES_HEM", "MANDATE_REVOKED"
@@ -53,6 +54,7 @@ def escalate(turn: Turn, scope: Scope, grounds: Mapping[str, str], held: Held | 
         timeout_at=deadline(turn, target),
         available_decisions=(*choices, "DEFER"),
         current_state=target.current_state,
+        widest_mandate_id=_widest(turn, scope) if scope.session_id else None,
         cedar_action=held.action if held else None,
         idp=held.idp if held else None,
         zone_a_update=held.zone_a_update if held else {},
@@ -85,8 +87,16 @@ def waiting_for(turn: Turn) -> list[Escalation]:
     human = roles.require_party(turn.state, turn.caller, Role.HUMAN_PRINCIPAL)
     pending = map(turn.state.escalations.__getitem__, turn.state.pending)
     return sorted(
-        (each for each in pending if human.party_id in each.deciders), key=lambda each: each.log_index
+        (each for each in pending if is_open_to(turn, human.party_id, each)), key=lambda e: e.log_index
     )
+
+
+def is_open_to(turn: Turn, human: str, escalation: Escalation) -> bool:
+    """A designee must be allowed to read the object. No policy shuts out the principal: it could not thaw."""
+    target = turn.state.objects[escalation.so_id]
+    if human == target.human_principal_id:
+        return True
+    return human in escalation.deciders and objects.may_read(turn, target, READ_OBJECT)
 
 
 def find_held(turn: Turn, hem_id: str) -> Escalation:
@@ -96,6 +106,13 @@ def find_held(turn: Turn, hem_id: str) -> Escalation:
     if escalation is None or escalation.is_incident or escalation.scope.agent_id != agent.party_id:
         raise unknown(hem_id)
     return escalation
+
+
+def _widest(turn: Turn, scope: Scope) -> str:
+    mandates = turn.state.mandates
+    return next(
+        jti for jti in mandates[str(scope.mandate_id)].lineage if mandates[jti].claims.sub == scope.agent_id
+    )
 
 
 def unknown(hem_id: str) -> NotFound:

@@ -39,10 +39,12 @@ def query_graph(turn: Turn, so_id: str, labels: Collection[str]) -> list[Node]:
 def _hidden(turn: Turn, target: SovereignObject) -> Iterator[str]:
     if not objects.may_read(turn, target, READ_MANDATES):
         yield MANDATE
-    # A hash can give away content that is easy to guess.
-    is_agent = roles.party_in_role(turn.state, turn.caller, Role.AGENT) is not None
-    if is_agent and not any(bound.claims.zone_b_read for bound in objects.held_mandates(turn, target)):
+    if _is_agent(turn) and not any(bound.claims.zone_b_read for bound in objects.held_mandates(turn, target)):
         yield ATTACHMENT
+
+
+def _is_agent(turn: Turn) -> bool:
+    return roles.party_in_role(turn.state, turn.caller, Role.AGENT) is not None
 
 
 def _nodes(turn: Turn, target: SovereignObject) -> Iterator[Node]:
@@ -66,4 +68,7 @@ def _nodes(turn: Turn, target: SovereignObject) -> Iterator[Node]:
     erased = target.current_phase == ERASED
     for name in target.attachment_ids:
         properties = canonical.to_object(state.attachments[name].entry) | {"erased": erased}
+        # A hash gives away content that is easy to guess, so an agent gets it only with the content.
+        if _is_agent(turn):
+            del properties["content_hash"]
         yield Node(name, ATTACHMENT, properties, {"ATTACHED_TO": so_id})

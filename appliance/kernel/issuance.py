@@ -28,7 +28,8 @@ from attestation.rules.narrowing import check_narrowing
 
 MAX_DEPTH = 16
 # A revocation signs an entry for each, in one commit, so a holder must not be able to grow a tree at will.
-MAX_TREE = 16_384
+# It counts for each agent in a tree, so that a sub-agent cannot use up its parent's share.
+MAX_DELEGATIONS = 16_384
 LAST_SECOND = int(datetime(9999, 1, 1, tzinfo=UTC).timestamp())
 
 
@@ -66,8 +67,10 @@ def delegate(turn: Turn, presented: PresentedMandate, terms: Terms) -> Drafts:
         yield mandates.denial(state, so_id, presented, denied, canonical.to_object(terms))
         return
     _check_usable(turn, child)
-    if len(parent.lineage) > MAX_DEPTH or state.tree_sizes[parent.lineage[0]] >= MAX_TREE:
-        raise Overloaded(f"a tree has at most {MAX_TREE} mandates and {MAX_DEPTH} levels below its root")
+    if len(parent.lineage) > MAX_DEPTH:
+        raise Overloaded(f"a tree has at most {MAX_DEPTH} levels below its root")
+    if state.delegations.get((parent.lineage[0], parent.claims.sub), 0) >= MAX_DELEGATIONS:
+        raise Overloaded(f"an agent delegates at most {MAX_DELEGATIONS} times under one root mandate")
     # (d), (f) and (g)
     chain = (*_chain_of(turn, parent), _step(child).signed(turn.signer))
     yield _bind(turn, replace(child, parent_mandate_id=parent.claims.jti, delegation_chain=chain))

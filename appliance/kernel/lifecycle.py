@@ -10,7 +10,18 @@ from attestation.encoding import times
 from attestation.errors import FailedPrecondition
 from attestation.records import events
 from attestation.records.party import Authority
-from attestation.records.so_type import ACTIVE, ARCHIVED, CLOSED, COMPLETE, ERASED, PHASES, Lifecycle, Phase
+from attestation.records.so_type import (
+    ACTIVE,
+    ARCHIVED,
+    CLOSED,
+    COMPLETE,
+    ERASED,
+    PHASES,
+    Lifecycle,
+    Phase,
+    StateMachine,
+)
+from attestation.rules import machine
 
 
 def advance_phase(turn: Turn, so_id: str, phase: Phase) -> Drafts:
@@ -25,6 +36,10 @@ def advance_phase(turn: Turn, so_id: str, phase: Phase) -> Drafts:
         raise FailedPrecondition(f"{phase} follows {prior}, and the object is {target.current_phase}")
     if so_id in turn.state.erasing:
         raise FailedPrecondition("the erasure has begun, and the kernel completes it by itself")
+    if phase == CLOSED and _is_unsettled(
+        turn.state.types[target.so_type_id].state_machine, target.current_state
+    ):
+        raise FailedPrecondition(f"take the object from {target.current_state} to a terminal state first")
     earliest = _earliest_exit(target, turn.state.types[target.so_type_id].lifecycle)
     if turn.now < earliest:
         raise FailedPrecondition(f"the object must stay {prior} until {times.show(earliest)}")
@@ -47,6 +62,12 @@ def complete_erasure(turn: Turn, so_id: str) -> Drafts:
     if begun := turn.state.erasing.get(so_id):
         yield Draft(events.ErasureCompleted(len(turn.state.objects[so_id].attachment_ids)), Scope(so_id))
         yield Draft(events.PhaseTransitioned(ARCHIVED, ERASED, begun.authorized_by), Scope(so_id))
+
+
+def _is_unsettled(declared: StateMachine, state: str) -> bool:
+    """Whether a human can still end what is open, such as a dispute. Once closed, nobody could."""
+    ends = machine.reachable(declared, state, lambda edge: edge.kind == "administrative")
+    return any(machine.is_terminal(declared, each) for each in ends - {state})
 
 
 def _earliest_exit(target: SovereignObject, periods: Lifecycle) -> datetime:

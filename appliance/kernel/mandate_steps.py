@@ -5,7 +5,7 @@ from datetime import datetime
 from msgspec import Struct
 
 from appliance.kernel import roles
-from appliance.kernel.entities import SovereignObject
+from appliance.kernel.entities import BoundMandate, SovereignObject
 from appliance.kernel.state import ENFORCED_LEVEL, State
 from attestation.encoding import ids
 from attestation.errors import Denied, VerificationError
@@ -76,7 +76,7 @@ def check_bindable(state: State, mandate: Mandate, target: SovereignObject, now:
             f"the mandate's ceiling {mandate.mandate_ceiling} is below the enforced level {ENFORCED_LEVEL}",
         )
     if mandate.parent_mandate_id is not None:
-        parent = state.mandates.get(mandate.parent_mandate_id)
+        parent = _known_to(state, mandate, mandate.parent_mandate_id)
         if parent is None:
             raise Denied(DenyCode.NARROWING_VIOLATION, "the parent mandate is not bound in this kernel")
         check_narrowing(mandate, parent.claims)
@@ -123,10 +123,16 @@ def _is_kernels(state: State, mandate: Mandate) -> bool:
     return mandate.iss == ids.kia_urn(state.kernel_id)
 
 
+def _known_to(state: State, mandate: Mandate, jti: str) -> BoundMandate | None:
+    """Another principal's mandate counts as unknown, or a token that names it would probe its claims."""
+    bound = state.mandates.get(jti)
+    return bound if bound and bound.claims.human_principal_id == grantor(state, mandate) else None
+
+
 def _check_revocation(state: State, mandate: Mandate) -> None:
     """Step 3. A revocation marks every descendant, and the parent covers a child that is not bound."""
     for jti in mandate.jti, mandate.parent_mandate_id:
-        if jti is not None and (bound := state.mandates.get(jti)) and bound.revoked:
+        if jti is not None and (bound := _known_to(state, mandate, jti)) and bound.revoked:
             raise Denied(DenyCode.MANDATE_REVOKED, "the mandate, or one that it derives from, is revoked")
 
 

@@ -40,7 +40,7 @@ def query(
     return Query(actor, action, target.so_id, context.of_object(facts, target.zone_a) | details)
 
 
-def intent_facts(state: State, session: Session, intent: Intent) -> context.IntentFacts:
+def intent_facts(state: State, session: Session, intent: Intent, record: Calibration) -> context.IntentFacts:
     endorsed = intent.endorsed_eod_id or session.endorsed_eod_id
     return context.IntentFacts(
         profile=intent.profile,
@@ -50,7 +50,7 @@ def intent_facts(state: State, session: Session, intent: Intent) -> context.Inte
         confidence_level=intent.confidence_level or 0,
         prior_denial_count=state.denials.get((session.session_id, intent.requested_action), 0),
         eod_scope_status=state.endorsements[endorsed].event.scope_status if endorsed else "NONE",
-        miscalibration_score=calibration.measure(calibration_of(state, session)).ratio,
+        miscalibration_score=calibration.measure(record).ratio,
     )
 
 

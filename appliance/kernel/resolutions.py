@@ -44,7 +44,7 @@ def decide(turn: Turn, token: str) -> Drafts:
         yield from _drop(turn, escalation, Denied(DenyCode.HEM_TERMINATED, "a human ended the session"))
         yield from _end_session(turn, escalation, "HEM_TERMINATED")
         yield from revocation.cascade(
-            turn, str(scope.mandate_id), answer.rationale or "", answer.principal_id
+            turn, str(escalation.request.widest_mandate_id), answer.rationale or "", answer.principal_id
         )
     elif answer.decision == "REDIRECT":
         yield resolved
@@ -140,7 +140,7 @@ def _read(turn: Turn, token: str) -> HumanDecision:
 
 def _find_open(turn: Turn, answer: HumanDecision) -> Escalation:
     escalation = turn.state.escalations.get(answer.hem_id)
-    if escalation is None or answer.principal_id not in escalation.deciders:
+    if escalation is None or not escalations.is_open_to(turn, answer.principal_id, escalation):
         raise escalations.unknown(answer.hem_id)
     if escalation.resolved:
         raise FailedPrecondition("the escalation has ended")
@@ -162,7 +162,7 @@ def _incidents(turn: Turn, escalation: Escalation) -> bool:
 def _attempt(turn: Turn, escalation: Escalation) -> Attempt:
     intent = canonical.convert(escalation.request.idp, Intent, "the held intent")
     session = turn.state.sessions[str(escalation.scope.session_id)]
-    return Attempt(turn, session, intent, escalation.request.zone_a_update)
+    return Attempt(turn, session, intent, escalation.request.zone_a_update, escalation.calibration)
 
 
 def _drop(turn: Turn, escalation: Escalation, denied: Denied, redirect: str | None = None) -> Drafts:

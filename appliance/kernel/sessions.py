@@ -12,10 +12,11 @@ from attestation.records.events.sessions import ClosureReason, EodOutcome
 from attestation.records.mandate import Mandate, PresentedMandate
 from attestation.records.party import Role
 from attestation.records.session_block import SessionBlock
+from attestation.records.so_type import ERASED
 from attestation.rules.cedar_schema import READ_STREAM
 from attestation.rules.deny_codes import DenyCode
 
-# Under one root mandate. Its revocation escalates each of them.
+# For one agent under one root mandate. A revocation escalates each of them.
 MAX_OPEN = 1000
 
 
@@ -27,6 +28,9 @@ def open_session(turn: Turn, presented: PresentedMandate, endorsed_eod_id: str |
     try:
         agent = mandate_steps.check_registered(state, mandate, turn.caller)
         _check_level(state, mandate)
+        # An archived object still has a Zone B to read.
+        if state.objects[mandate.so_id].current_phase == ERASED:
+            raise Denied(DenyCode.SO_PHASE_FORBIDS, f"the object is {ERASED}")
         endorsements.check_cited(state, mandate, endorsed_eod_id)
     except Denied as denied:
         yield mandates.denial(state, mandate.so_id, presented, denied)
@@ -128,10 +132,11 @@ def _check_level(state: State, mandate: Mandate) -> None:
 
 
 def _check_room(state: State, mandate: Mandate) -> None:
-    root, open_sessions = state.mandates[mandate.jti].lineage[0], state.objects[mandate.so_id].open_sessions
-    roots = [state.mandates[state.sessions[each].mandate_id].lineage[0] for each in open_sessions]
+    root = state.mandates[mandate.jti].lineage[0]
+    others = map(state.sessions.__getitem__, state.objects[mandate.so_id].open_sessions)
+    roots = [state.mandates[each.mandate_id].lineage[0] for each in others if each.agent_id == mandate.sub]
     if roots.count(root) >= MAX_OPEN:
-        raise Overloaded(f"{MAX_OPEN} sessions are open under this root mandate; close some")
+        raise Overloaded(f"the agent has {MAX_OPEN} sessions open under this root mandate; close some")
 
 
 def _is_own(turn: Turn, session: Session) -> bool:

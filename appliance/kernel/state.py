@@ -43,8 +43,8 @@ class State:
         # The objects whose erasure has begun and not ended.
         self.erasing: Table[str, ErasureInitiated] = Table(journal)
         self.mandates: Table[str, BoundMandate] = Table(journal)
-        # By root mandate.
-        self.tree_sizes: Table[str, int] = Table(journal)
+        # By root mandate and agent: the children that it has had issued, and that are not revoked.
+        self.delegations: Table[tuple[str, str], int] = Table(journal)
         self.endorsements: Table[str, Endorsement] = Table(journal)
         # From an object and an eod_id to its endorsement.
         self.endorsed_outcomes: Table[tuple[str, str], str] = Table(journal)

@@ -15,7 +15,7 @@ from typing import Any
 
 from appliance.kernel import calibration, enrichment, escalations, mandate_steps, mandates, moves, queries
 from appliance.kernel.decision import Draft, Scope
-from appliance.kernel.entities import Session
+from appliance.kernel.entities import Calibration, Session
 from appliance.kernel.hearing import Hearing
 from appliance.kernel.intents import AcceptedIntent, accept_intent
 from appliance.kernel.turn import Drafts, Turn
@@ -58,7 +58,8 @@ def transition(turn: Turn, request: TransitionRequest) -> Drafts:
         yield Draft(rejected, mandates.scope_of(request.so_id, presented))
         return
     moves.check_update(turn.state, target, request.zone_a_update)
-    attempt = Attempt(turn, accepted.session, accepted.intent, request.zone_a_update)
+    before = queries.calibration_of(turn.state, accepted.session)
+    attempt = Attempt(turn, accepted.session, accepted.intent, request.zone_a_update, before)
     yield Draft(_submitted(turn, accepted, attempt), accepted.session.scope)
     try:
         yield from _decide(attempt, accepted)
@@ -72,12 +73,13 @@ def transition(turn: Turn, request: TransitionRequest) -> Drafts:
 class Attempt:
     """An accepted intent on its way through steps 3 to 7: when it arrives, and again when it is approved."""
 
-    def __init__(self, turn: Turn, session: Session, intent: Intent, update: dict[str, ZoneValue]) -> None:
+    def __init__(
+        self, turn: Turn, session: Session, intent: Intent, update: dict[str, ZoneValue], record: Calibration
+    ) -> None:
         self.intent, self.update, self.session = intent, update, session
         self.mandate = turn.state.mandates[session.mandate_id].claims
-        self.facts = queries.intent_facts(turn.state, session, intent)
-        miscalibrated = calibration.is_off(queries.calibration_of(turn.state, session))
-        details = context.of_transition(self.facts, update, miscalibrated=miscalibrated)
+        self.facts = queries.intent_facts(turn.state, session, intent, record)
+        details = context.of_transition(self.facts, update, miscalibrated=calibration.is_off(record))
         self.hearing = Hearing.of_agent(turn, session, intent.requested_action, details)
 
     def check_scope(self) -> None:

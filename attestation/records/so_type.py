@@ -47,7 +47,7 @@ class SubPhases(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Suspension(Struct, frozen=True, forbid_unknown_fields=True):
-    """No agent acts in `state`. A human leaves it by `resume_action`, for the state that it interrupted."""
+    """No agent moves an object out of `state`. A human's `resume_action` returns it to where it was."""
 
     state: Name
     resume_action: Name

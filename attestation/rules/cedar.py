@@ -117,9 +117,14 @@ class PolicySet:
         )
 
 
+def without_text(source: str) -> str:
+    """Cedar source with spaces for its strings and comments."""
+    return _STRING_OR_COMMENT.sub(lambda found: " " * len(found[0]), source)
+
+
 def _split(name: str, text: str) -> list[str]:
     """The text of each policy. Cedar's parser recurses without a bound, so their depth is checked first."""
-    masked = _STRING_OR_COMMENT.sub(lambda found: " " * len(found[0]), text)
+    masked = without_text(text)
     for policy in masked.split(";"):
         depths = accumulate(1 if bracket in "([{" else -1 for bracket in re.findall(r"[][(){}]", policy))
         if max(depths, default=0) > MAX_NESTING or len(_OPERATOR.findall(policy)) > MAX_OPERATORS:

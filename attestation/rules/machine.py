@@ -1,10 +1,10 @@
 """Where an action leads in a type's state machine, and who may take it in which phase (SOV §6.1)."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from attestation.errors import Denied
-from attestation.records.so_type import ACTIVE, CLOSED, COMPLETE, EdgeKind, Phase, StateMachine
+from attestation.records.so_type import ACTIVE, CLOSED, COMPLETE, Edge, EdgeKind, Phase, StateMachine
 from attestation.rules.deny_codes import DenyCode
 
 OPEN_IN: dict[EdgeKind, tuple[Phase, ...]] = {
@@ -86,18 +86,15 @@ def check_step(
     return step
 
 
-def reachable(machine: StateMachine, start: str, actions: Sequence[str], states: Sequence[str]) -> set[str]:
-    """Where an agent can get to that may take `actions`, and only while the object is in `states`."""
+def reachable(machine: StateMachine, start: str, usable: Callable[[Edge], bool]) -> set[str]:
+    """It goes no further than a terminal state."""
     found, frontier = {start}, [start]
     while frontier:
         source = frontier.pop()
-        if source not in states or is_terminal(machine, source):
-            continue
-        for edge in machine.transitions:
-            usable = edge.source == source and edge.kind == "operational" and edge.cedar_action in actions
-            if usable and edge.target not in found:
-                found.add(edge.target)
-                frontier.append(edge.target)
+        if not is_terminal(machine, source):
+            targets = {edge.target for edge in machine.transitions if edge.source == source and usable(edge)}
+            frontier += targets - found
+            found |= targets
     return found
 
 

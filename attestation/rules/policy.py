@@ -1,7 +1,7 @@
 """A bundle as the kernel applies it. An author's tests and an auditor ask the same code."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cached_property
 
@@ -86,8 +86,23 @@ class Policy:
             decision, DenyCode.POLICY_ERROR if errors else None, None, (*clearances.values(),), grounds
         )
 
-    def ask_type(self, declaration: SoType, query: Query, constraints: Iterable[Constraints] = ()) -> Finding:
+    def ask_type(
+        self, declaration: SoType, query: Query, constraints: Collection[Constraints] = ()
+    ) -> Finding:
         """The type's policy set, and then what humans have added for this mandate."""
+        found = self._ask_type(declaration, query, constraints)
+        if found.denial is None and query.action == cedar_schema.READ_STREAM:
+            # The stream holds every mandate, so what forbids reading those forbids it too.
+            mandates = replace(query, action=cedar_schema.READ_MANDATES)
+            own = self.sets[declaration.cedar_policy_set_uri].evaluate(mandates)
+            for verdict in own, *(each.policies.evaluate(mandates) for each in constraints):
+                if verdict.errors or any(rule.forbids for rule in verdict.determining):
+                    return self._denial(
+                        found.decision.policy_set, mandates, verdict.determining, verdict.errors
+                    )
+        return found
+
+    def _ask_type(self, declaration: SoType, query: Query, constraints: Iterable[Constraints]) -> Finding:
         name = declaration.cedar_policy_set_uri
         verdict = self.sets[name].evaluate(query)
         escalating = verdict.escalating if query.actor.type == "Agent" else ()

@@ -2,17 +2,19 @@
 
 import json
 from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
 
 import pytest
 
 from appliance.client import mandate_id
-from attestation.errors import FailedPrecondition
-from tests.support.escalations import ASK, NO_CANCELLING, rule
+from attestation.errors import FailedPrecondition, Malformed
+from tests.support.escalations import ASK, NO_CANCELLING, rule, waiting
 from tests.support.outcomes import denied, held
 from tests.support.rig import (
     ALLOW,
     CANCEL,
     CHECK,
+    REQUEST,
     RESUME,
     grant,
 )
@@ -120,3 +122,35 @@ def test_no_approval_lifts_a_prohibition_and_the_human_may_decide_again(own_rig)
     assert own_rig.kinds(target)[-2:] == ["CAP_HUMAN_VIOLATION_DETECTED", "HEM_DECISION_REFUSED"]
     own_rig.load()
     assert own_rig.principal.escalations.approve(hem_id).new_state == "FEASIBILITY_CHECK"
+
+
+def test_an_agent_that_delegates_to_itself_sheds_no_constraint_and_no_termination(rig):
+    target, root, session = rig.engage()
+    below = rig.agent.open_session(rig.agent.mandates.delegate(root, grant([CHECK, REQUEST], "agent")))
+    hem_id = held(below, CHECK, **ASK)
+    assert waiting(rig.principal, target)[0].widest_mandate_id == mandate_id(root)
+    rig.principal.escalations.approve(hem_id, constraints=NO_CANCELLING)
+    with denied("POLICY_DENY"):
+        session.transition(CANCEL)
+    rig.principal.escalations.terminate(held(below, REQUEST, **ASK), "Stop this agent")
+    with denied("MANDATE_REVOKED"):
+        session.transition(REQUEST)
+
+
+@pytest.mark.parametrize(
+    ("seed", "layer"),
+    [
+        ("principal", "(if {} is Agent in principal then principal else principal)"),
+        ("context", "(if {} has so . sub_phase then context else context)"),
+    ],
+)
+def test_constraints_that_would_take_cedar_exponential_time_are_refused(rig, seed, layer):
+    def nested(depth):
+        expression = reduce(lambda inner, _: layer.format(inner), range(depth), seed)
+        return NO_CANCELLING.replace(";", f" when {{ {expression} == {seed} }};")
+
+    hem_id = held(rig.engage()[2], CHECK, **ASK)
+    for costly in nested(5), nested(40), NO_CANCELLING * 70:
+        with pytest.raises(Malformed, match="constraints have at most"):
+            rig.principal.escalations.approve(hem_id, constraints=costly)
+    assert rig.principal.escalations.approve(hem_id, constraints=nested(4))

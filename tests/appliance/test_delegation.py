@@ -6,6 +6,7 @@ from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from appliance.client import Role, mandate_id, query_acd
 from appliance.custody.hsm import HsmKey
@@ -217,10 +218,32 @@ def test_a_tree_is_bounded_in_depth_and_size(rig, monkeypatch):
     assert rig.agent.open_session(mandate).transition(CHECK)
     with pytest.raises(Overloaded, match="16 levels"):
         rig.agent.mandates.delegate(mandate, grant())
-    monkeypatch.setattr(issuance, "MAX_TREE", issuance.MAX_DEPTH + 2)
-    assert rig.agent.mandates.delegate(root, grant())
+    monkeypatch.setattr(issuance, "MAX_DELEGATIONS", issuance.MAX_DEPTH + 1)
+    child = rig.agent.mandates.delegate(root, grant())
     with pytest.raises(Overloaded):
         rig.agent.mandates.delegate(root, grant())
+    assert rig.sub_agent.mandates.delegate(child, grant())
+    rig.principal.revoke_mandate(mandate_id(child), "To make room")
+    assert rig.agent.mandates.delegate(root, grant())
+
+
+def test_another_principal_learns_nothing_of_a_mandate_by_naming_it(rig):
+    key = Ed25519PrivateKey.generate()
+    rig.operator.register_party("prober", key.public_key(), [Role.HUMAN_PRINCIPAL])
+    (target, live, _), (_, revoked, _) = rig.engage(), rig.engage()
+    rig.principal.revoke_mandate(mandate_id(revoked), "Over")
+    child = rig.agent.mandates.delegate(live, grant())
+    own = {"iss": "prober", "human_principal_id": "prober"}
+    own["so_id"] = rig.client(key).create_object(target.so_type_id, target.zone_a).so_id
+    reasons = set()
+    for mandate in live, revoked:
+        with pytest.raises(AlreadyExists):
+            rig.client(key).bind_mandate(amend(mandate, key, **own))
+    for parent in mandate_id(live), mandate_id(revoked), new_id():
+        with denied("NARROWING_VIOLATION") as refusal:
+            rig.client(key).bind_mandate(amend(child, key, **own, jti=new_id(), parent_mandate_id=parent))
+        reasons.add(refusal.value.reason)
+    assert len(reasons) == 1
 
 
 def test_a_revocation_cascades_with_an_entry_for_each_and_spares_the_rest(rig):

@@ -180,6 +180,8 @@ def test_each_phase_allows_only_its_own_transitions_and_writes(rig):
     assert arbiter.administer(so_id, DISPUTE).new_state == "DISPUTED"
     with pytest.raises(Forbidden, match="LIFECYCLE"):
         arbiter.administer(so_id, SETTLE)
+    with pytest.raises(FailedPrecondition, match="from DISPUTED to a terminal state"):
+        rig.principal.advance_phase(so_id, CLOSED)
     assert rig.principal.administer(so_id, SETTLE).new_phase == "OPERATIONALLY_COMPLETE"
 
     rig.principal.advance_phase(so_id, CLOSED)
@@ -203,6 +205,11 @@ def test_each_phase_allows_only_its_own_transitions_and_writes(rig):
     with pytest.raises(FailedPrecondition, match="ARCHIVED"):
         rig.engage(target)
     assert zone_b.read(name) == b"evidence"
+    assert rig.agent.open_session(mandate)
+    rig.operator.set_authorities("principal", so_type_id, ["ERASURE"])
+    rig.principal.advance_phase(so_id, ERASED)
+    with denied("SO_PHASE_FORBIDS"):
+        rig.agent.open_session(mandate)
 
 
 def test_a_humans_transition_is_subject_to_cedar(own_rig):

@@ -96,6 +96,7 @@ def test_an_agent_sees_mandates_only_by_a_policy_that_names_that_and_attachments
     rig.load(ALLOW + ALLOW.replace("action,", 'action == Action::"soos:mandate:read",'))
     rig.engage(target, zone_b_read=True)
     assert labels(rig.agent, target)[3:] == ["Mandate", "Mandate", "Attachment"]
+    assert "content_hash" not in rig.agent.query_graph(target.so_id)[-1].properties
 
 
 def test_cedar_can_keep_a_human_from_an_object_its_stream_and_its_mandates(own_rig):
@@ -106,15 +107,22 @@ def test_cedar_can_keep_a_human_from_an_object_its_stream_and_its_mandates(own_r
     rig.load(
         ALLOW
         + f'forbid (principal == Human::"{deputy.party_id}", action, resource);'
-        + 'forbid (principal is Human, action == Action::"soos:mandate:read", resource);'
+        + 'forbid (principal == Human::"principal", action == Action::"soos:mandate:read", resource);'
         # A rule for everyone is about agents: it blinds no auditor.
         + 'forbid (principal, action == Action::"soos:stream:read", resource);'
     )
-    for read in deputy.get_object, deputy.read_stream, rig.newcomer().get_object, rig.agent.read_stream:
+    for read in deputy.get_object, deputy.read_stream, rig.principal.read_stream, rig.agent.read_stream:
         with pytest.raises(NotFound):
             read(target.so_id)
-    assert "Mandate" not in labels(rig.auditor, target)
+    assert "Mandate" not in labels(rig.principal, target)
+    assert "Mandate" in labels(rig.auditor, target)
     assert rig.stream(target)
+
+    # The stream holds the mandates, so it closes with them.
+    rig.load(ALLOW + 'forbid (principal is Agent, action == Action::"soos:mandate:read", resource);')
+    assert rig.agent.get_object(target.so_id)
+    with pytest.raises(NotFound):
+        rig.agent.read_stream(target.so_id)
 
 
 def test_designees_are_other_registered_humans(rig):

@@ -27,7 +27,7 @@ from attestation.records.acd import MEDIA_TYPE, WELL_KNOWN_PATH
 from attestation.records.entry import Entry
 from attestation.records.session_block import TYP, SessionBlock
 from tests.support.faults import patched
-from tests.support.outcomes import denied, status
+from tests.support.outcomes import denied, held, status
 from tests.support.rig import CANCEL, CHECK, REQUEST, REVISE, amend, grant, reasoning
 
 EXPECTED = {"confidence": 0.9, "rationale": "The supplier usually accepts"}
@@ -98,15 +98,16 @@ def test_a_session_closes_when_its_mandate_expires(own_rig, skip_ahead):
     assert reasons == ["MANDATE_EXPIRED", None]
 
 
-def test_only_so_many_sessions_are_open_under_one_root(rig, monkeypatch):
+def test_an_agent_has_only_so_many_sessions_open_under_one_root(rig, monkeypatch):
     monkeypatch.setattr(sessions, "MAX_OPEN", 1)
     target, root, session = rig.engage()
-    child = rig.agent.mandates.delegate(root, grant())
+    own, others = (rig.agent.mandates.delegate(root, grant(agent_id=each)) for each in ("agent", "sub-agent"))
     with pytest.raises(Overloaded):
-        rig.sub_agent.open_session(child)
+        rig.agent.open_session(own)
     assert rig.engage(target)
+    assert rig.sub_agent.open_session(others)
     session.close()
-    assert rig.sub_agent.open_session(child)
+    assert rig.agent.open_session(own)
 
 
 @pytest.mark.parametrize(
@@ -207,7 +208,10 @@ def test_an_agent_that_is_sure_and_wrong_is_warned_across_sessions_and_cedar_kno
         attempt(action, confidence)
     assert warnings() == []
     rig.restart()
-    attempt(REVISE)
+    # The escalation tips the count, and is still approved as it was asked.
+    assert rig.principal.escalations.approve(
+        held(rig.engage()[2], CANCEL, reasoning(), hem_urgency="REQUIRED")
+    )
     assert attempt(CANCEL) == ("POLICY_DENY", "CONFIDENCE_MISCALIBRATION_WARNING")
     [warning] = warnings()
     assert (warning.header.agent_id, warning.header.session_id) == ("agent", None)

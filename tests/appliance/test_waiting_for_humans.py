@@ -10,11 +10,12 @@ from appliance.client import mandate_id
 from appliance.runtime.config import ListenSettings
 from appliance.transparency.client import TransparencyClient
 from appliance.wire import escalation_pb2 as wire
-from attestation.errors import FailedPrecondition, Forbidden, Overloaded
+from attestation.errors import FailedPrecondition, Forbidden, NotFound, Overloaded
 from tests.support.escalations import ASK, waiting
 from tests.support.faults import fail, patched
 from tests.support.outcomes import denied, held
 from tests.support.rig import (
+    ALLOW,
     CHECK,
 )
 
@@ -111,3 +112,17 @@ def test_past_the_backlog_a_human_can_terminate_and_not_approve(own_rig, tmp_pat
         session.wait(hem_id)
     own_rig.wait_for_receipts()
     assert own_rig.audit(tmp_path / "audit")
+
+
+def test_a_designee_whom_cedar_keeps_from_the_object_sees_and_decides_nothing(own_rig, skip_ahead):
+    deputy = own_rig.newcomer()
+    target, _, session = own_rig.engage(own_rig.booking(designees=[deputy.party_id]))
+    hem_id = held(session, CHECK, **ASK)
+    skip_ahead(hours=5)
+    own_rig.do_chores()
+    assert waiting(deputy, target)
+    own_rig.load(ALLOW + "forbid (principal is Human, action, resource);")
+    assert waiting(deputy, target) == []
+    with pytest.raises(NotFound):
+        deputy.escalations.approve(hem_id)
+    assert own_rig.principal.escalations.approve(hem_id)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from appliance.kernel.apply.objects import without
 from appliance.kernel.decision import Scope
-from appliance.kernel.entities import Escalation
+from appliance.kernel.entities import Calibration, Escalation
 from appliance.kernel.state import State
 from attestation.records import events
 from attestation.records.entry import Header
@@ -29,7 +29,11 @@ def apply(state: State, so_id: str, header: Header, event: events.Event) -> None
 def _open(state: State, so_id: str, header: Header, event: events.HemEscalated) -> None:
     target = state.objects[so_id]
     scope = Scope(so_id, header.agent_id, header.mandate_id, header.session_id, header.xpid)
-    _put(state, Escalation(event, scope, so_id, header.log_index, target.revision, event.timeout_at))
+    calibration = state.calibrations.get(header.agent_id or "", Calibration())
+    _put(
+        state,
+        Escalation(event, scope, so_id, header.log_index, target.revision, event.timeout_at, calibration),
+    )
     state.pending[event.hem_id] = so_id
     state.objects[so_id] = replace(target, pending_escalations=(*target.pending_escalations, event.hem_id))
     if event.cedar_action is None:
@@ -45,7 +49,7 @@ def _resolve(state: State, so_id: str, event: events.HemResolved) -> None:
     )
     if event.constraints is not None:
         # On the mandate and not the session, or the agent could shed them by opening another.
-        bound = state.mandates[str(escalation.scope.mandate_id)]
+        bound = state.mandates[str(escalation.request.widest_mandate_id)]
         added = (*bound.constraints, Constraints(event.hem_id, event.constraints))
         state.mandates[bound.claims.jti] = replace(bound, constraints=added)
 

@@ -20,11 +20,18 @@ def apply(state: State, so_id: str, header: Header, event: events.Event) -> None
                 mandate.claims, mandate.token_hash, ancestors, is_kernel_signed(state, mandate)
             )
             state.mandates[jti] = bound
-            state.tree_sizes[bound.lineage[0]] = state.tree_sizes.get(bound.lineage[0], 0) + 1
+            _count(state, bound, +1)
             state.objects[so_id] = replace(target, mandate_ids=(*target.mandate_ids, jti))
         case events.MandateRevoked():
             state.mandates[event.revoked_jti] = replace(state.mandates[event.revoked_jti], revocation=event)
+            _count(state, state.mandates[event.revoked_jti], -1)
         case events.OutcomeEndorsed():
             endorsement = Endorsement(event, str(header.mandate_id), header.log_index)
             state.endorsements[event.endorsed_eod_id] = endorsement
             state.endorsed_outcomes[so_id, event.eod_id] = event.endorsed_eod_id
+
+
+def _count(state: State, bound: BoundMandate, change: int) -> None:
+    if bound.ancestors:
+        key = bound.ancestors[0], state.mandates[bound.ancestors[-1]].claims.sub
+        state.delegations[key] = state.delegations.get(key, 0) + change

@@ -23,6 +23,9 @@ class HemEscalated(Event, frozen=True, tag="HEM_ESCALATED"):
     timeout_at: Time
     available_decisions: tuple[Choice, ...]
     current_state: str
+    # The highest mandate of the session's lineage that its agent holds. Constraints and TERMINATE reach that
+    # one, or an agent could escape both by first delegating to itself.
+    widest_mandate_id: str | None
     # The transition that is held. An incident holds none.
     cedar_action: str | None
     idp: JsonObject | None
