@@ -64,8 +64,11 @@ class GovernanceService:
     async def _revoke_mandate(
         self, request: wire.RevokeMandateRequest, proof: Proof
     ) -> wire.RevokeMandateResponse:
+        jti = canonical.convert(
+            request.mandate_id, Name, "the mandate's id, which is its jti and not the token"
+        )
         entries = await self._backend.change(
-            proof, lambda turn: revocation.revoke_mandate(turn, request.mandate_id, request.reason)
+            proof, lambda turn: revocation.revoke_mandate(turn, jti, request.reason)
         )
         return wire.RevokeMandateResponse(
             entry=reference(entries[0]),

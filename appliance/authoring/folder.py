@@ -13,6 +13,7 @@ from attestation.errors import Malformed
 from attestation.records.bundle import PROHIBITIONS, CapProfile
 from attestation.records.clearance import Clearance
 from attestation.records.so_type import SoType
+from attestation.rules import vocabulary
 from attestation.rules.cedar import PolicySet
 from attestation.rules.declarations import parse_declaration, repeated
 from attestation.rules.policy import Policy
@@ -50,7 +51,14 @@ class Source:
         if PROHIBITIONS in index.policy_sets:
             raise Malformed(f"list the files of {PROHIBITIONS} under `prohibitions`")
         sets = {**index.policy_sets, **({PROHIBITIONS: index.prohibitions} if index.prohibitions else {})}
-        actions = {action for declaration in declarations for action in declaration.actions}
+        names = vocabulary.declared_by(declarations, {})
+        for record in index.clearances:
+            if record.so_type_scope != "ALL" and (
+                unknown := {*record.so_type_scope} - {*names[vocabulary.TYPES]}
+            ):
+                raise Malformed(
+                    f"the clearance {record.pcr_id} is for {min(unknown)}, which {INDEX} does not list"
+                )
         profile = CapProfile(
             version=1,
             cap_profile_id=index.cap_profile_id,
@@ -59,7 +67,7 @@ class Source:
             action_labels=index.action_labels,
             clearances=index.clearances,
             rationales=index.rationales,
-            declared_actions=tuple(sorted(actions)),
+            declared_names=names,
         )
         for name in sorted(index.policy_sets.keys() - {each.cedar_policy_set_uri for each in declarations}):
             raise Malformed(

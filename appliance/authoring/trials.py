@@ -60,7 +60,8 @@ class Case(Struct, frozen=True, forbid_unknown_fields=True):
 class Cases(Struct, frozen=True, forbid_unknown_fields=True):
     version: Literal[1]
     case: Annotated[tuple[Case, ...], Meta(min_length=1)]
-    # For each case, under its own.
+    # These two hold for each case that does not give its own.
+    so_type_id: str | None = None
     zone_a: dict[str, ZoneValue] = {}
 
 
@@ -77,14 +78,19 @@ def run_file(path: Path, policy: Policy, declarations: Sequence[SoType], now: da
     cases, results = files.read_toml(path, Cases), []
     for case in cases.case:
         with checking(f"{path}, case {case.name!r}", Malformed):
-            declaration = _type_of(case, declarations)
+            declaration = _type_of(case, case.so_type_id or cases.so_type_id, declarations)
             position = _position(case, declaration)
             query = _query(case, declaration, position, cases.zone_a | case.zone_a)
         outcome, policies = _decide(case, policy, declaration, position, query, case.at or now)
         passed = outcome == case.expect and set(policies if case.policies is None else case.policies) == set(
             policies
         )
-        results.append(Result(case.name, passed, case.expect, outcome, policies))
+        expected = (
+            case.expect
+            if case.policies is None
+            else f"{case.expect} by {', '.join(case.policies) or 'no policy'}"
+        )
+        results.append(Result(case.name, passed, expected, outcome, policies))
     return results
 
 
@@ -116,8 +122,8 @@ def _decide(
     return ESCALATE if asks or step.requires_hem or prohibited.grounds or found.grounds else PERMIT, policies
 
 
-def _type_of(case: Case, declarations: Sequence[SoType]) -> SoType:
-    found = [each for each in declarations if case.so_type_id in (None, each.so_type_id)]
+def _type_of(case: Case, so_type_id: str | None, declarations: Sequence[SoType]) -> SoType:
+    found = [each for each in declarations if so_type_id in (None, each.so_type_id)]
     if len(found) != 1:
         raise Malformed(f"so_type_id must be one of {', '.join(each.so_type_id for each in declarations)}")
     if case.action not in (*cedar_schema.BUILT_IN, *found[0].actions):

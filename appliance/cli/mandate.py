@@ -29,7 +29,9 @@ def issue(
     so_id: Annotated[str | None, Option("--object", metavar="ID", help="For a root: your object.")] = None,
     parent: Annotated[Path | None, Option(metavar="FILE", help="For a child: your own mandate.")] = None,
     action: Annotated[list[str] | None, Option(help="An action that it grants. Repeatable.")] = None,
-    lifetime: Annotated[str | None, Option(help="Such as 8h or 30d. A child's is its parent's.")] = None,
+    lifetime: Annotated[
+        str | None, Option(help="Such as 8h or 30d. Without it, a child ends with its parent.")
+    ] = None,
     not_before: Annotated[str | None, Option(metavar="TIME", help="When it starts.")] = None,
     state: Annotated[list[str] | None, Option(help="A state in which it applies. Repeatable.")] = None,
     phase: Annotated[list[str] | None, Option(help="A phase in which it applies. Repeatable.")] = None,

@@ -3,9 +3,16 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 TIMEOUT_SECONDS = 30
+
+
+def _not_a_dash(path: Path) -> Path:
+    if str(path) == "-":
+        raise BadParameter("it takes a file, and does not write to standard output")
+    return path
+
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Config = Annotated[Path, Option("--config", metavar="FILE", help="The kernel's configuration.")]
@@ -13,7 +20,9 @@ Trust = Annotated[Path, Option("--trust", metavar="FILE", envvar="GEC_TRUST", he
 AllowSimulated = Annotated[bool, Option("--allow-simulated", help="Accept a simulated HSM or TPM.")]
 At = Annotated[str | None, Option("--at", metavar="TIME", help="Verify as of this RFC 3339 time.")]
 Kernel = Annotated[str, Argument(metavar="HOST:PORT", help="The kernel's gRPC address.")]
-NewFile = Annotated[Path, Option("--out", metavar="FILE", help="A new file for the result.")]
+NewFile = Annotated[
+    Path, Option("--out", metavar="FILE", help="A new file for the result.", callback=_not_a_dash)
+]
 SoId = Annotated[str, Argument(help="The object's id.")]
 HemId = Annotated[str, Argument(help="The escalation's id.")]
 Action = Annotated[str, Argument(help="One of the type's actions.")]

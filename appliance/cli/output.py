@@ -74,6 +74,9 @@ def reporting(as_json: bool) -> Iterator[Report]:
         raise report.failed(str(error), REFUSED if isinstance(error, REFUSALS) else UNUSABLE) from error
     except ModuleNotFoundError as error:
         raise report.failed(f"{error}; this command needs soos-gec[appliance]", UNUSABLE) from error
+    except BrokenPipeError:
+        # The reader has seen enough, as `head` does. Typer ends quietly on this.
+        raise
     except OSError as error:
         raise report.failed(str(error), UNUSABLE) from error
 

@@ -10,7 +10,7 @@ from typer import Argument, Option, Typer
 from appliance.cli import options
 from appliance.cli.output import REFUSED, Report, judging, reporting
 from appliance.cli.remote import calls_kernel
-from attestation.errors import Malformed
+from attestation.errors import Malformed, VerificationError
 
 if TYPE_CHECKING:
     from appliance.client import Client
@@ -34,7 +34,8 @@ def build(folder: Folder, out: options.NewFile, as_json: options.Json = False) -
         policy, _ = _build(folder)
         with disk.new_file(out, disk.PUBLIC) as file:
             file.write(canonical.encode(Bundle(policy.profile, ())) + b"\n")
-        report.done("The bundle is built. Two publishers must sign it.", path=out, **_summary(policy))
+        also = ", and an operator and an auditor countersign it" * policy.prohibitions.need_countersignatures
+        report.done(f"The bundle is built. Two publishers must sign it{also}.", path=out, **_summary(policy))
 
 
 @app.command()
@@ -44,6 +45,7 @@ def sign(
     countersign: Annotated[
         bool, Option("--countersign", help="As an operator or an auditor, for Tier 1 and clearances.")
     ] = False,
+    withdraw: Annotated[bool, Option("--withdraw", help="Take this key's signatures out instead.")] = False,
     as_json: options.Json = False,
 ) -> None:
     """Add your signature to a bundle's file. Compare the hash with that of your own build."""
@@ -56,9 +58,15 @@ def sign(
         policy = Policy(bundle.profile)
         with judging():
             policy.check([])
-        signed = bundle.countersigned(signer) if countersign else bundle.signed(signer)
+        signed = (bundle.withdrawn if withdraw else bundle.countersigned if countersign else bundle.signed)(
+            signer
+        )
         disk.write_file(file, canonical.encode(signed).decode() + "\n")
-        report.done("The bundle is signed.", **_summary(policy), **_signatures(signed))
+        report.done(
+            f"The signature is {'withdrawn' if withdraw else 'added'}.",
+            **_summary(policy),
+            **_signatures(signed),
+        )
 
 
 @app.command()
@@ -74,7 +82,7 @@ def check(
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Validate a bundle, as the kernel does when it is loaded."""
+    """Validate a bundle. Only the kernel knows its serial, its types and who may countersign."""
     with reporting(as_json) as report:
         from attestation.encoding import files
         from attestation.encoding.keys import Jwk
@@ -89,6 +97,8 @@ def check(
         policy = Policy(bundle.profile)
         with judging():
             policy.check(declarations)
+        if publishers and policy.prohibitions.need_countersignatures and len(bundle.countersignatures) < 2:
+            raise VerificationError("the bundle needs the countersignatures of an operator and an auditor")
         facts = {} if path.is_dir() else {**_signatures(bundle), "signatures_verified": bool(publishers)}
         report.done("The bundle is valid.", **_summary(policy), **facts)
 

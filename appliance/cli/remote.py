@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from appliance.cli import options
-from appliance.cli.output import reporting
+from appliance.cli.output import REFUSED, reporting
 from attestation.encoding import canonical, times
-from attestation.errors import Malformed
+from attestation.errors import AlreadyExists, FailedPrecondition, Malformed, NotFound
 
 if TYPE_CHECKING:
     from attestation.records.so_type import ZoneValue
@@ -40,7 +40,13 @@ def calls_kernel(command: Callable[..., None]) -> Callable[..., None]:
             with Client(
                 address, load_trust(trust), read_private_key(key), allow_simulated=allow_simulated
             ) as client:
-                command(client, report, **own)
+                try:
+                    command(client, report, **own)
+                except (FailedPrecondition, NotFound, AlreadyExists) as error:
+                    # From the kernel, these are refusals. From this machine, they are wrong usage.
+                    if error.__cause__ is None or isinstance(error.__cause__, OSError):
+                        raise
+                    raise report.failed(str(error), REFUSED) from error
 
     first, *shared, _ = inspect.signature(run).parameters.values()
     _, _, *added = inspect.signature(command).parameters.values()

@@ -31,6 +31,7 @@ def check(
         from attestation.rules.cedar import PolicySet
         from attestation.rules.declarations import parse_declaration
         from attestation.rules.type_policy import TypePolicy
+        from attestation.rules.vocabulary import declared_by
 
         text, rules = files.read_text(file), files.read_text(policy) if policy else None
         canonical.parse(text, str(file))
@@ -39,7 +40,7 @@ def check(
             if rules is not None:
                 type_policy = TypePolicy(PolicySet.parse(str(policy), rules))
                 type_policy.check_annotations(rationales=None)
-                type_policy.check_fits(declaration)
+                type_policy.check_fits(declaration, declared_by([declaration], {}))
         machine = declaration.state_machine
         report.done(
             "The declaration is valid.",

@@ -109,10 +109,11 @@ class Connection:
 
     def _resending(self, send: Callable[[grpc.Channel], T]) -> T:
         """The proof stays the same, so a change that did take effect gets its first answer."""
-        used, deadline = self._attested, time.monotonic() + self.timeout
+        used = self._attested
         try:
             return send(used.channel)
         except Unavailable:
+            deadline = time.monotonic() + self.timeout
             while not self._reconnect(used):
                 if time.monotonic() > deadline:
                     raise

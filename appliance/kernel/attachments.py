@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from appliance.kernel import escalations, mandate_steps, mandates, objects, sessions
+from appliance.kernel import escalations, mandate_steps, mandates, objects, roles, sessions
 from appliance.kernel.decision import Draft, Scope
 from appliance.kernel.entities import IndexedAttachment
 from appliance.kernel.hearing import Hearing
 from appliance.kernel.state import State
 from appliance.kernel.turn import Drafts, Turn
-from attestation.errors import Denied, Malformed, NotFound, Overloaded
+from attestation.errors import Denied, Forbidden, Malformed, NotFound, Overloaded
 from attestation.records import events
 from attestation.records.attachment import Attachment
 from attestation.records.decision import CedarDecision
 from attestation.records.mandate import PresentedMandate
+from attestation.records.party import Role
 from attestation.records.so_type import ERASED
 from attestation.rules import context
 from attestation.rules.cedar_schema import ATTACH, DETACH, READ_ZONE_B
@@ -99,6 +100,8 @@ def _decide(
     """In the order of a transition. `describe` runs only for a caller who may see its errors."""
     presented = access.mandate
     if presented is None:
+        if roles.party_in_role(turn.state, turn.caller, Role.AGENT):
+            raise Forbidden("an agent reaches Zone B with its mandate and its session")
         target = objects.find_own(turn, access.so_id)
         details = context.of_attachment(describe())
         hearing = Hearing.of_human(turn, target, target.human_principal_id, action, details)

@@ -115,6 +115,8 @@ def _check_usable(turn: Turn, mandate: Mandate) -> None:
     declaration = turn.state.types[mandate.so_type_id]
     if mandate.exp <= max(turn.now.timestamp(), mandate.nbf or 0):
         raise Malformed("the mandate would never be valid: it expires before now, or before it starts")
+    if not (mandate.cedar_actions or mandate.zone_b_read or mandate.zone_b_write):
+        raise Malformed("the mandate would grant nothing: name its actions, or give it a Zone B flag")
     for action in sorted(set(mandate.cedar_actions) - set(declaration.actions)):
         raise Malformed(f"{mandate.so_type_id} has no action {action}")
     for name in sorted(set(mandate.permitted_states or ()) - set(declaration.state_machine.states)):

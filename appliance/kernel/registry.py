@@ -40,7 +40,7 @@ def load_policy(turn: Turn, bundle: Bundle) -> Drafts:
     state = turn.state
     roles.require_operator(state, turn.caller)
     # Signatures come first, so that Cedar parses only what the publishers wrote.
-    with checking("refused", Forbidden):
+    with checking("not loaded", Forbidden):
         bundle.verify(state.require_identity().certificate.publisher_keys)
     policy, current = Policy(bundle.profile), state.policy.get()
     if current and bundle.profile.serial <= current.profile.serial:
@@ -57,7 +57,7 @@ def register_type(turn: Turn, declaration: SoType) -> Drafts:
     roles.require_operator(turn.state, turn.caller)
     if declaration.so_type_id in turn.state.types:
         raise AlreadyExists(f"the type {declaration.so_type_id} is already registered; give it a new version")
-    turn.state.require_policy().check_fits(declaration)
+    turn.state.require_policy().check_fits(declaration, turn.state.types.values())
     yield Draft(events.TypeRegistered(declaration))
 
 
@@ -96,5 +96,5 @@ def _check_countersigned(state: State, bundle: Bundle) -> None:
         for role in (Role.OPERATOR, Role.AUDITOR)
     )
     root = state.require_identity().certificate.operator_key
-    with checking("refused", Forbidden):
+    with checking("not loaded", Forbidden):
         bundle.verify_countersignatures([root, *operators], auditors)

@@ -124,7 +124,9 @@ def _decide(attempt: Attempt, accepted: AcceptedIntent) -> Drafts:
             raise Denied(
                 DenyCode.HEM_RATE_LIMITED, f"a session may ask for a human {MAX_OWN_ESCALATIONS} times"
             )
-        hearing.grounds[escalations.AGENT_URGENCY] = "The agent asks for a human's decision."
+        hearing.grounds[escalations.AGENT_URGENCY] = "The agent asks for a human's decision." + (
+            "" if decision else " The policy denies this transition, so it cannot be approved."
+        )
     if decision and not hearing.grounds:
         yield from moves.move(hearing, step, decision, intent.idp_id)
         return

@@ -33,8 +33,8 @@ class CapProfile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=
     clearances: tuple[Clearance, ...] = ()
     # Why a policy asks for a human, by the policy's @prd_id (HEM §5.11).
     rationales: dict[Name, str] = {}
-    # The actions of the types that the bundle was built with, which the kernel may not know yet.
-    declared_actions: tuple[Name, ...] = ()
+    # By kind, the names in the types that the bundle was built with, which the kernel may not know yet.
+    declared_names: dict[Name, tuple[Name, ...]] = {}
 
     @property
     def hash(self) -> str:
@@ -63,6 +63,13 @@ class Bundle(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
 
     def countersigned(self, party: Signer) -> Self:
         return self._with(countersignatures=(*self.countersignatures, self.profile.countersign(party)))
+
+    def withdrawn(self, signer: Signer) -> Self:
+        own = self.profile.sign(signer), self.profile.countersign(signer)
+        return self._with(
+            signatures=[each for each in self.signatures if each not in own],
+            countersignatures=[each for each in self.countersignatures if each not in own],
+        )
 
     def verify(self, publishers: Sequence[Jwk]) -> None:
         """KEE §4.4: two different publishers of the three."""
@@ -93,7 +100,10 @@ class Bundle(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
             signature = jose.attach(detached, self.profile, "the policy bundle")
             signer = known.get(str(signature.header.get("kid")))
             if signer is None:
-                raise VerificationError(f"the policy bundle is signed by a key that is not {whose}")
+                raise VerificationError(
+                    f"the policy bundle is signed by the key {signature.header.get('kid')}, which is not "
+                    f"{whose}; its holder can take that back with `gec policy sign --withdraw`"
+                )
             signature.verify(signer.key, typ)
             signers.add(signer)
         return signers

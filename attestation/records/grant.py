@@ -37,4 +37,4 @@ class Instruction(Struct, frozen=True, forbid_unknown_fields=True):
 
     def __post_init__(self) -> None:
         if self.terms.exp is None:
-            raise ValueError("a root mandate needs an exp, which its lifetime gives")
+            raise ValueError("a root mandate needs a lifetime, that is, an exp")

@@ -27,7 +27,7 @@ class HumanDecision(Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
     # Cedar `forbid` policies.
     constraints: str | None = None
     redirect_target_state: Name | None = None
-    defer_seconds: Annotated[int, Meta(ge=1, le=MAX_DEFERRAL_SECONDS)] | None = None
+    defer_seconds: int | None = None
 
     def __post_init__(self) -> None:
         details = {
@@ -38,5 +38,7 @@ class HumanDecision(Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
         for name, choice in details.items():
             if (getattr(self, name) is None) == (self.decision == choice):
                 raise ValueError(f"{choice} needs {name}, and no other decision takes it")
+        if self.defer_seconds is not None and not 1 <= self.defer_seconds <= MAX_DEFERRAL_SECONDS:
+            raise ValueError("a deferral is from a second to 30 days")
         if self.decision == "TERMINATE" and not (self.rationale or "").strip():
             raise ValueError("TERMINATE needs a rationale")

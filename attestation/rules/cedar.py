@@ -12,6 +12,7 @@ import cedarpy
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import Malformed
 from attestation.records.decision import Actor
+from attestation.rules import vocabulary
 from attestation.rules.cedar_schema import RESOURCE, TRANSITIONS
 
 MAX_NESTING, MAX_OPERATORS = 64, 1000
@@ -41,6 +42,7 @@ class Rule:
     # None when the scope leaves the action open.
     actions: frozenset[str] | None
     annotations: Mapping[str, str]
+    mentions: frozenset[vocabulary.Mention]
 
     def names(self, action: str) -> bool:
         return self.actions is not None and action in self.actions
@@ -70,7 +72,9 @@ class PolicySet:
         except RecursionError as error:
             raise Malformed(TOO_DEEP.format(name)) from error
         except ValueError as error:
-            raise Malformed(f"the policy set {name} is not valid Cedar: {error}") from error
+            raise Malformed(
+                f"the policy set {name} is not valid Cedar{_where(text, texts)}: {error}"
+            ) from error
         if document["templates"]:
             raise Malformed(f"the policy set {name} holds a template, which nothing links")
         policies = document["staticPolicies"]
@@ -80,12 +84,17 @@ class PolicySet:
         """A policy that leaves the action open counts as naming all transitions."""
         return {action for rule in self.rules for action in rule.actions or [TRANSITIONS]}
 
-    def check_against(self, schema: JsonObject, so_type_id: str) -> None:
+    def check_against(self, schema: JsonObject, so_type_id: str, known: vocabulary.Vocabulary) -> None:
         """A rule on an unknown attribute or action would load, and never match."""
         result = cedarpy.validate_policies(self._text, schema)
         if not result.validation_passed:
             faults = "; ".join(sorted({self._in_own_names(error.error) for error in result.errors}))
             raise Malformed(f"the policy set {self.name} does not fit {so_type_id}: {faults}")
+        for rule in self.rules:
+            for test in vocabulary.unknown(rule.mentions, known):
+                raise Malformed(
+                    f"the policy {rule.name} of {self.name} tests `{test}`, which no known type can make true"
+                )
 
     def evaluate(self, query: Query) -> Verdict:
         # Names go in as data and never as Cedar text, so no id can change the request.
@@ -133,6 +142,20 @@ def _split(name: str, text: str) -> list[str]:
     return [text[start:end] for start, end in pairwise(ends)]
 
 
+def _where(text: str, policies: list[str]) -> str:
+    """Cedar's message has no place, so this finds the first policy that does not parse alone."""
+    start = 0
+    for policy in *policies, text[sum(map(len, policies)) :]:
+        try:
+            cedarpy.PolicySet.from_str(policy)
+        except ValueError:
+            blank = len(policy) - len(without_text(policy).lstrip())
+            line = text.count("\n", 0, start + blank) + 1
+            return f" in the policy that starts on line {line}"
+        start += len(policy)
+    return ""
+
+
 def _rule(cedar_id: str, text: str, policy: JsonObject) -> Rule:
     annotations = {key: value or "" for key, value in policy.get("annotations", {}).items()}
     principal, action = policy["principal"], policy["action"]
@@ -144,4 +167,5 @@ def _rule(cedar_id: str, text: str, policy: JsonObject) -> Rule:
         principal_type=principal.get("entity_type") or principal.get("entity", {}).get("type"),
         actions=None if entities is None else frozenset(entity["id"] for entity in entities),
         annotations=annotations,
+        mentions=frozenset(vocabulary.mentions(policy)),
     )

@@ -47,6 +47,15 @@ _IDP = _record(
     }
 )
 _ATTACHMENT = _record({"attachment_type": _STRING, "size": _LONG})
+_MOVING = {"idp": _IDP, "agent_miscalibration_active": _BOOLEAN}
+
+# What each record of the context has, for those that are the same in every type.
+ATTRIBUTES = {
+    "context": ("so", "zone_a", "zone_a_update", "attachment", *_MOVING),
+    "context.so": tuple(_SO["attributes"]),
+    "context.idp": tuple(_IDP["attributes"]),
+    "context.attachment": tuple(_ATTACHMENT["attributes"]),
+}
 
 
 def schema_for(declaration: SoType, foreign_actions: Iterable[str] = ()) -> JsonObject:
@@ -55,7 +64,7 @@ def schema_for(declaration: SoType, foreign_actions: Iterable[str] = ()) -> Json
     zone_a = {name: {**_ZONE_TYPES[field.type], "required": field.required} for name, field in fields}
     update = {name: {**_ZONE_TYPES[field.type], "required": False} for name, field in fields}
     context = {"so": _SO, "zone_a": _record(zone_a)}
-    moving = {"idp": _IDP, "zone_a_update": _record(update), "agent_miscalibration_active": _BOOLEAN}
+    moving = {**_MOVING, "zone_a_update": _record(update)}
     transition = {**_applies_to(context | moving), "memberOf": [{"id": TRANSITIONS}]}
     actions = {
         **{action: {} for action in (TRANSITIONS, *foreign_actions)},

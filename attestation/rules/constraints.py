@@ -6,7 +6,7 @@ from functools import cached_property
 
 from attestation.errors import Malformed
 from attestation.records.so_type import SoType
-from attestation.rules import cedar_schema
+from attestation.rules import cedar_schema, vocabulary
 from attestation.rules.cedar import PolicySet, without_text
 
 # Cedar expands `e is T in x` and `e has a.b` by repeating `e`, so nested ones take exponential time and
@@ -33,7 +33,8 @@ class Constraints:
         rules = self.policies.rules
         if not rules or not all(rule.forbids for rule in rules):
             raise Malformed("constraints are one or more Cedar forbid policies; they cannot permit")
-        self.policies.check_against(cedar_schema.schema_for(declaration), declaration.so_type_id)
+        known = vocabulary.declared_by([declaration], {})
+        self.policies.check_against(cedar_schema.schema_for(declaration), declaration.so_type_id, known)
 
 
 def _repeaters(text: str) -> int:

@@ -10,7 +10,7 @@ from attestation.records.bundle import PROHIBITIONS, CapProfile
 from attestation.records.clearance import Clearance
 from attestation.records.decision import CedarDecision, Citation
 from attestation.records.so_type import SoType
-from attestation.rules import cedar_schema
+from attestation.rules import cedar_schema, vocabulary
 from attestation.rules.cedar import PolicySet, Query, Rule
 from attestation.rules.constraints import Constraints
 from attestation.rules.deny_codes import DenyCode
@@ -52,22 +52,23 @@ class Policy:
         return {name: TypePolicy(PolicySet.parse(name, text)) for name, text in texts if name != PROHIBITIONS}
 
     def check(self, declarations: Sequence[SoType]) -> None:
-        known = {*cedar_schema.BUILT_IN, *self.profile.declared_actions}
+        actions = {*cedar_schema.BUILT_IN, *self._known(declarations)[vocabulary.ACTIONS]}
         for policy in self.sets.values():
             policy.check_annotations(self.profile.rationales)
-            known |= policy.policies.named_actions()
-        self.prohibitions.check(known.union(*(declaration.actions for declaration in declarations)))
+            actions |= policy.policies.named_actions()
+        self.prohibitions.check(actions)
         for declaration in declarations:
-            self.check_fits(declaration)
+            self.check_fits(declaration, declarations)
 
-    def check_fits(self, declaration: SoType) -> None:
-        name = declaration.cedar_policy_set_uri
+    def check_fits(self, declaration: SoType, others: Iterable[SoType]) -> None:
+        """A policy may serve several types, and test for what only one of the `others` has."""
+        name, known = declaration.cedar_policy_set_uri, self._known([declaration, *others])
         if name not in self.sets:
             raise FailedPrecondition(
                 f"{declaration.so_type_id} needs the policy set {name}, which the bundle lacks"
             )
-        self.sets[name].check_fits(declaration)
-        self.prohibitions.check_fits(declaration)
+        self.sets[name].check_fits(declaration, known)
+        self.prohibitions.check_fits(declaration, known)
 
     def ask_prohibitions(self, declaration: SoType, query: Query, now: datetime) -> Finding:
         """Tiers 0-A, 0-B, 1 and 2. A clearance or a doubt settles one match, and the rest still count."""
@@ -101,6 +102,9 @@ class Policy:
                         found.decision.policy_set, mandates, verdict.determining, verdict.errors
                     )
         return found
+
+    def _known(self, declarations: Iterable[SoType]) -> vocabulary.Vocabulary:
+        return vocabulary.declared_by(declarations, self.profile.declared_names)
 
     def _ask_type(self, declaration: SoType, query: Query, constraints: Iterable[Constraints]) -> Finding:
         name = declaration.cedar_policy_set_uri

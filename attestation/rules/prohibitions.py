@@ -21,6 +21,7 @@ from attestation.records.so_type import SoType
 from attestation.rules import cedar_schema as names
 from attestation.rules.cedar import PolicySet, Query, Rule
 from attestation.rules.declarations import repeated
+from attestation.rules.vocabulary import Vocabulary
 
 TIER_0A = ("CSAM", "GENOCIDE_FACILITATION", "MANIPULATION", "PERFORMED_EMOTION", "BIOMETRIC_SIGNAL_INFERENCE")
 # With the deployments in which each can be cleared (CAP §7.3).
@@ -100,11 +101,11 @@ class Prohibitions:
         for fault in (*self._name_faults(known_actions), *self._clearance_faults()):
             raise Malformed(fault)
 
-    def check_fits(self, declaration: SoType) -> None:
+    def check_fits(self, declaration: SoType, known: Vocabulary) -> None:
         own = {names.TRANSITIONS, *names.BUILT_IN, *declaration.actions}
         rules = [rule for rule in self._policies.rules if rule.actions is None or rule.actions & own]
         schema = names.schema_for(declaration, self._policies.named_actions() - own)
-        PolicySet(PROHIBITIONS, rules).check_against(schema, declaration.so_type_id)
+        PolicySet(PROHIBITIONS, rules).check_against(schema, declaration.so_type_id, known)
 
     def labelled(self, action: str) -> list[Match]:
         """Tier 0-A comes before 0-B."""

@@ -8,6 +8,8 @@ from attestation.errors import Malformed
 from attestation.records.so_type import SoType
 from attestation.rules import cedar_schema as names
 from attestation.rules.cedar import PolicySet, Query, Rule, Verdict
+from attestation.rules.declarations import repeated
+from attestation.rules.vocabulary import Vocabulary
 
 HEM_REQUIRED, RATIONALE = "hem_required", "prd_id"
 ANNOTATIONS = ("id", HEM_REQUIRED, RATIONALE, "cap_rrs_control_id", "authority_source_uri")
@@ -33,9 +35,13 @@ class TypePolicy:
         for rule in self.policies.rules:
             if fault := _fault(rule, rationales):
                 raise Malformed(f"the policy {rule.name} of {self.policies.name} {fault}")
+        for name in repeated(rule.name for rule in self.policies.rules):
+            raise Malformed(
+                f"two policies of {self.policies.name} have the @id {name}, which the log names them by"
+            )
 
-    def check_fits(self, declaration: SoType) -> None:
-        self.policies.check_against(names.schema_for(declaration), declaration.so_type_id)
+    def check_fits(self, declaration: SoType, known: Vocabulary) -> None:
+        self.policies.check_against(names.schema_for(declaration), declaration.so_type_id, known)
         named = self.policies.named_actions()
         if names.TRANSITIONS not in named and (unruled := sorted(set(declaration.actions) - named)):
             raise Malformed(

@@ -88,9 +88,10 @@ def test_the_kernel_issues_no_root_on_any_other_word(rig):
 @pytest.mark.parametrize(
     ("terms", "error", "words"),
     [
-        ({"lifetime": None}, Malformed, "needs an exp"),
+        ({"lifetime": None}, Malformed, "needs a lifetime"),
         ({"lifetime": -HOUR}, Malformed, "never be valid"),
         ({"actions": ["atp:booking:cancle"]}, Malformed, "no action atp:booking:cancle"),
+        ({"actions": []}, Malformed, "grant nothing"),
         ({"actions": CHECK}, Malformed, "cedar_actions"),
         ({"actions": [CHECK] * 500}, Malformed, "longer than"),
         ({"permitted_states": ["INQUIRE"]}, Malformed, "no state INQUIRE"),

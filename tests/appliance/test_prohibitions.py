@@ -157,6 +157,13 @@ def test_a_prohibition_or_a_constraint_that_fails_to_evaluate_denies(own_rig):
         ({"prohibitions": prohibition("2", "atp:booking:cancle")}, "cancle"),
         ({"prohibitions": prohibition("2", "soos:object:read")}, "only a type's own policy"),
         ({"prohibitions": prohibition("2", when="context.zone_a.amount > 5")}, "`tier-2`.*amount"),
+        ({"prohibitions": prohibition("2", when="context.zone_a_update has supplier")}, "has supplier`"),
+        ({"prohibitions": prohibition("2", when="context has zone_a.supplier")}, "zone_a has supplier`"),
+        ({"prohibitions": prohibition("2", when='"INQUIRE" != context.so.current_state')}, "INQUIRE"),
+        (
+            {"prohibitions": prohibition("2", when='["ACTIVE", "DONE"].contains(context.so.current_phase)')},
+            "DONE",
+        ),
         ({"clearances": [clearance("CSAM")]}, "only Tier 0-B and Tier 1"),
         ({"clearances": [clearance("WMD_ASSISTANCE")]}, "only for GOVERNMENT_DEFENSE or"),
         ({"policy": f'@hem_requierd @prd_id("x") {ALLOW}'}, "did you mean @hem_required"),
@@ -187,6 +194,18 @@ def test_a_type_that_a_loaded_prohibition_does_not_fit_is_not_registered(own_rig
     with pytest.raises(Malformed, match="supplier_id"):
         own_rig.variant(zone_a_schema={}, state_machine=machine_with(CHECK))
     assert own_rig.variant(zone_a_schema={}, state_machine=machine_with("other:action"))
+
+
+def test_a_policy_may_test_for_a_field_that_only_another_type_has(own_rig):
+    own_rig.load(ALLOW)
+    amount = {"amount": {"type": "integer", "required": True, "personal_data": False}}
+    priced = own_rig.variant(zone_a_schema=amount, state_machine=machine_with(CHECK))
+    own_rig.load(
+        ALLOW, prohibitions=prohibition("2", when="context.zone_a has amount && context.zone_a.amount > 5")
+    )
+    assert own_rig.engage()[2].transition(CHECK)
+    with denied("TIER_2_DENY"):
+        own_rig.engage(own_rig.principal.create_object(priced, {"amount": 6}))[2].transition(CHECK)
 
 
 def machine_with(action):

@@ -46,12 +46,17 @@ def test_a_folder_is_built_signed_checked_and_loaded_once(own_rig, folder, tmp_p
     for code, report in load(), gec_json("policy", "check", bundle, *publishers):
         assert (code, "needs 2" in report["reason"]) == (1, True)
     gec("policy", "sign", bundle, "--key", keys / "publisher-1.pem")
-    assert gec_json("policy", "check", bundle, *publishers, "--type", folder / "booking-type.json")[0] == 0
+    gec("policy", "sign", bundle, "--key", keys / "operator.pem")
+    assert "--withdraw" in load()[1]["reason"]
+    gec("policy", "sign", bundle, "--key", keys / "operator.pem", "--withdraw")
+    assert gec_json("policy", "check", bundle, *publishers)[0] == 1
     assert "countersignatures" in load()[1]["reason"]
     for name in "operator", "auditor":
         gec("policy", "sign", bundle, "--key", keys / f"{name}.pem", "--countersign")
+    assert gec_json("policy", "check", bundle, *publishers, "--type", folder / "booking-type.json")[0] == 0
     assert load()[1]["cap_profile_hash"] == built["cap_profile_hash"]
-    assert "serial must be above 2" in load()[1]["reason"]
+    code, report = load()
+    assert (code, "serial must be above 2" in report["reason"]) == (1, True)
 
     session = own_rig.engage(own_rig.booking(supplier_id="unlicensed"))[2]
     walk(session, "AWAITING_CONFIRMATION")
@@ -66,7 +71,10 @@ def test_cases_are_decided_without_a_kernel_and_a_wrong_one_fails(folder):
     edit(folder / "booking.cedar", '"0.8"', '"0.4"')
     done = gec("policy", "test", folder)
     assert (done.returncode, done.stderr) == (1, "refused: 1 of 6 cases failed\n")
-    assert "FAIL  an unsure one does not: PERMIT by move-bookings, expected POLICY_DENY" in done.stdout
+    assert (
+        "FAIL  an unsure one does not: PERMIT by move-bookings, expected POLICY_DENY by confirm-only"
+        in done.stdout
+    )
     edit(folder / "cases.toml", 'state = "IN_JOURNEY"', 'state = "IN_JURNEY"')
     code, report = gec_json("policy", "test", folder)
     assert (code, "has no state IN_JURNEY" in report["reason"]) == (2, True)
@@ -87,7 +95,16 @@ def test_a_faulty_policy_is_refused_and_builds_nothing(folder, tmp_path):
         ("bundle.toml", "prohibitions =", "prohibition =", "unknown field `prohibition`"),
         ("bundle.toml", "atp-booking", "atp-boking", "no type .*atp-boking"),
         ("bundle.toml", '["booking.cedar"]', '["booking.cedar", "lost.cedar"]', "cannot read .*lost.cedar"),
-        ("booking.cedar", "resource);", "resource)", "booking.cedar is not valid Cedar"),
+        ("booking.cedar", "resource);", "resource)", "booking.cedar is not valid Cedar .* on line 3:"),
+        ("booking.cedar", 'lessThan(decimal("0.8"))', "lessThan < 0.8", "starts on line 20:"),
+        (
+            "booking.cedar",
+            "has sub_phase && context.so.sub_phase",
+            "has subphase && context.so.subphase",
+            "has subphase",
+        ),
+        ("booking.cedar", "POST_JOURNEY", "POST_JURNEY", 'sub_phase == "POST_JURNEY"'),
+        ("booking.cedar", '"read-documents"', '"read-bookings"', "two policies"),
         ("prohibitions.cedar", "atp:booking:confirm", "atp:booking:confrim", "confrim"),
         ("prohibitions.cedar", (examples.FOLDER / "prohibitions.cedar").read_text(), "", "holds no policy"),
     ],

@@ -1,0 +1,91 @@
+"""
+The names that policies test for, and those that types declare.
+
+Cedar's validator accepts `has` with any attribute, and `==` with any string. A rule with a misspelt one
+would load, and never match.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, get_args
+
+from attestation.encoding.canonical import JsonObject
+from attestation.records.intent import ReasoningMode, Urgency
+from attestation.records.outcome import ScopeStatus
+from attestation.records.so_type import PHASES, SoType
+from attestation.rules import cedar_schema
+from attestation.rules.context import IntentFacts
+
+# From a kind of name to the names.
+Vocabulary = dict[str, tuple[str, ...]]
+# A path into the context, and a name that a policy looks for there.
+Mention = tuple[str, str]
+
+ACTIONS, TYPES = "actions", "types"
+_KIND_AT = {
+    "context.zone_a has": "fields",
+    "context.zone_a_update has": "fields",
+    "context.so.current_state": "states",
+    "context.so.sub_phase": "sub_phases",
+    "context.attachment.attachment_type": "attachment_types",
+}
+_FIXED: dict[str, Iterable[str]] = {
+    **{f"{path} has": names for path, names in cedar_schema.ATTRIBUTES.items()},
+    "context.so.current_phase": PHASES,
+    "context.idp.profile": get_args(IntentFacts.__annotations__["profile"]),
+    "context.idp.hem_urgency": get_args(Urgency),
+    "context.idp.reasoning_mode": get_args(ReasoningMode),
+    "context.idp.eod_scope_status": (*get_args(ScopeStatus), "NONE"),
+}
+
+
+def declared_by(declarations: Iterable[SoType], others: Mapping[str, Sequence[str]]) -> Vocabulary:
+    found = {kind: set(others.get(kind, ())) for kind in (ACTIONS, TYPES, *_KIND_AT.values())}
+    for declaration in declarations:
+        machine = declaration.state_machine
+        found[ACTIONS].update(declaration.actions)
+        found[TYPES].add(declaration.so_type_id)
+        found["fields"].update(declaration.zone_a_schema)
+        found["states"].update(machine.states)
+        found["sub_phases"].update(name for each in machine.sub_phases.values() for name in each.names)
+        found["attachment_types"].update(declaration.attachment_types)
+    return {kind: tuple(sorted(names)) for kind, names in found.items()}
+
+
+def unknown(mentioned: Iterable[Mention], known: Vocabulary) -> Iterator[str]:
+    for path, name in sorted(mentioned):
+        names = known[_KIND_AT[path]] if path in _KIND_AT else _FIXED.get(path)
+        if names is not None and name not in names:
+            yield f"{path} {name}" if path.endswith(" has") else f'{path} == "{name}"'
+
+
+def mentions(policy: JsonObject) -> Iterator[Mention]:
+    """In a policy's JSON form: each `has`, and each comparison with a string or a list of strings."""
+    nodes: list[Any] = [policy["conditions"]]
+    while nodes:
+        node = nodes.pop()
+        if isinstance(node, dict):
+            for operator, operands in node.items():
+                if isinstance(operands, dict) and "left" in operands:
+                    yield from _mentioned_by(operator, operands)
+        nodes += node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
+
+
+def _mentioned_by(operator: str, operands: JsonObject) -> Iterator[Mention]:
+    left, right = operands["left"], operands.get("right")
+    if operator == "has":
+        path, names = _path(left), operands["attr"]
+        for name in [names] if isinstance(names, str) else names:
+            yield f"{path} has", name
+            path = f"{path}.{name}"
+    elif operator in ("==", "!=", "contains") and right:
+        for subject, other in (left, right), (right, left):
+            values = (each.get("Value") for each in other.get("Set", [other]))
+            yield from ((_path(subject), value) for value in values if isinstance(value, str))
+
+
+def _path(node: JsonObject) -> str:
+    names = []
+    while "." in node:
+        names.append(node["."]["attr"])
+        node = node["."]["left"]
+    return ".".join([node.get("Var", ""), *reversed(names)])
