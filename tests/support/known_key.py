@@ -1,0 +1,17 @@
+"""An object key whose value is public, so that a stored Zone B can be opened in another token."""
+
+from pkcs11 import Attribute, KeyType, ObjectClass
+
+from appliance.custody import object_keys
+
+
+def import_known_key(session, so_id):
+    attributes = {
+        Attribute.CLASS: ObjectClass.SECRET_KEY,
+        Attribute.KEY_TYPE: KeyType.AES,
+        Attribute.VALUE: bytes(range(32)),
+        Attribute.LABEL: object_keys.label(so_id),
+        Attribute.ENCRYPT: True,
+        Attribute.DECRYPT: True,
+    }
+    return session.create_object(attributes)
