@@ -11,6 +11,8 @@ from attestation.encoding import canonical, ids, jose
 from attestation.encoding.keys import Jwk, Signer
 from attestation.records.bundle import PROHIBITIONS, Bundle, CapProfile
 from attestation.records.mandate import TYP, Mandate
+from attestation.rules.declarations import parse_declaration
+from attestation.rules.vocabulary import declared_by
 
 
 def issue_mandate(
@@ -66,12 +68,14 @@ def sign_policy(
     prohibitions: str | None = None,
     clearances: Sequence[Mapping[str, object]] = (),
     rationales: Mapping[str, str] | None = None,
+    types: Sequence[str] = (),
     countersigners: Sequence[Signer] = (),
 ) -> str:
     """
     The JSON of a policy bundle. `policy_sets` maps each `cedar_policy_set_uri` to its Cedar text.
 
-    Tier 1 `prohibitions` and `clearances` need an operator and an auditor as `countersigners`.
+    Tier 1 `prohibitions` and `clearances` need an operator and an auditor as `countersigners`. `types` are
+    declarations in JSON whose names the policies use, if those are not registered yet.
     """
     fields = {
         "version": 1,
@@ -81,6 +85,7 @@ def sign_policy(
         "action_labels": action_labels or {},
         "clearances": clearances,
         "rationales": rationales or {},
+        "declared_names": declared_by(map(parse_declaration, types), {}) if types else {},
     }
     profile = canonical.convert(fields, CapProfile, "the policy bundle")
     signatures = tuple(map(profile.sign, publishers)), tuple(map(profile.countersign, countersigners))

@@ -54,7 +54,7 @@ def escalate(turn: Turn, scope: Scope, grounds: Mapping[str, str], held: Held | 
         timeout_at=deadline(turn, target),
         available_decisions=(*choices, "DEFER"),
         current_state=target.current_state,
-        widest_mandate_id=_widest(turn, scope) if scope.session_id else None,
+        widest_mandate_id=_widest(turn, scope) if held else scope.mandate_id,
         cedar_action=held.action if held else None,
         idp=held.idp if held else None,
         zone_a_update=held.zone_a_update if held else {},

@@ -66,7 +66,7 @@ def complete_erasure(turn: Turn, so_id: str) -> Drafts:
 
 def _is_unsettled(declared: StateMachine, state: str) -> bool:
     """Whether a human can still end what is open, such as a dispute. Once closed, nobody could."""
-    ends = machine.reachable(declared, state, lambda edge: edge.kind == "administrative")
+    ends = machine.reachable(declared, state, lambda edge: edge.kind != "operational")
     return any(machine.is_terminal(declared, each) for each in ends - {state})
 
 

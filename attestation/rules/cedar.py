@@ -2,10 +2,10 @@
 
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from typing import Self
+from typing import Any, Self
 
 import cedarpy
 
@@ -167,5 +167,19 @@ def _rule(cedar_id: str, text: str, policy: JsonObject) -> Rule:
         principal_type=principal.get("entity_type") or principal.get("entity", {}).get("type"),
         actions=None if entities is None else frozenset(entity["id"] for entity in entities),
         annotations=annotations,
-        mentions=frozenset(vocabulary.mentions(policy)),
+        mentions=frozenset(
+            each for operation in _operations(policy) for each in vocabulary.mentions(*operation)
+        ),
     )
+
+
+def _operations(policy: JsonObject) -> Iterator[tuple[str, JsonObject]]:
+    """Each operator in a policy's JSON form that has a left side, with its operands."""
+    nodes: list[Any] = [policy["conditions"]]
+    while nodes:
+        node = nodes.pop()
+        if isinstance(node, dict):
+            yield from (item for item in node.items() if isinstance(item[1], dict) and "left" in item[1])
+            nodes += node.values()
+        elif isinstance(node, list):
+            nodes += node

@@ -9,10 +9,11 @@ from attestation.records.so_type import SoType
 from attestation.rules import cedar_schema, vocabulary
 from attestation.rules.cedar import PolicySet, without_text
 
-# Cedar expands `e is T in x` and `e has a.b` by repeating `e`, so nested ones take exponential time and
-# memory to validate. Publishers vouch for a bundle, but any human with an escalation writes constraints.
-MAX_LENGTH, MAX_REPEATERS = 4096, 4
-_REPEATER = re.compile(r"\bis\b[\s\w:()]*?\bin\b|\bhas\b[\s\w.(]*\.")
+# Publishers vouch for a bundle, but any human with an escalation writes constraints.
+MAX_LENGTH, MAX_REPETITIONS = 4096, 4
+# Cedar repeats `e` in `e is T in x`, and for each dot in `e has a.b`. Nested, that takes exponential time and
+# memory even to parse, so they are counted in the text. A digit may touch the keyword.
+_REPEATING = re.compile(r"(?<![A-Za-z_])(?:is\b[\s\w:()]*?\bin\b|has\s+\w+(?:\s*\.\s*\w+)+)")
 
 
 @dataclass(frozen=True)
@@ -25,9 +26,9 @@ class Constraints:
         return PolicySet.parse(f"soos:hem:{self.hem_id}", self.text)
 
     def check_fits(self, declaration: SoType) -> None:
-        if len(self.text) > MAX_LENGTH or _repeaters(self.text) > MAX_REPEATERS:
+        if len(self.text) > MAX_LENGTH or _repetitions(self.text) > MAX_REPETITIONS:
             raise Malformed(
-                f"constraints have at most {MAX_LENGTH} characters, and {MAX_REPEATERS} of `is ... in` "
+                f"constraints have at most {MAX_LENGTH} characters, and {MAX_REPETITIONS} of `is ... in` "
                 "and dots after `has`; write `context.so has sub_phase`, not `context has so.sub_phase`"
             )
         rules = self.policies.rules
@@ -37,5 +38,5 @@ class Constraints:
         self.policies.check_against(cedar_schema.schema_for(declaration), declaration.so_type_id, known)
 
 
-def _repeaters(text: str) -> int:
-    return sum(max(1, found.count(".")) for found in _REPEATER.findall(without_text(text)))
+def _repetitions(text: str) -> int:
+    return sum(max(1, found.count(".")) for found in _REPEATING.findall(without_text(text)))

@@ -91,16 +91,16 @@ class Policy:
         self, declaration: SoType, query: Query, constraints: Collection[Constraints] = ()
     ) -> Finding:
         """The type's policy set, and then what humans have added for this mandate."""
-        found = self._ask_type(declaration, query, constraints)
-        if found.denial is None and query.action == cedar_schema.READ_STREAM:
-            # The stream holds every mandate, so what forbids reading those forbids it too.
-            mandates = replace(query, action=cedar_schema.READ_MANDATES)
-            own = self.sets[declaration.cedar_policy_set_uri].evaluate(mandates)
-            for verdict in own, *(each.policies.evaluate(mandates) for each in constraints):
+        found, name = self._ask_type(declaration, query, constraints), declaration.cedar_policy_set_uri
+        if found.denial or query.action != cedar_schema.READ_STREAM:
+            return found
+        # The stream holds the object and every mandate, so what forbids reading those forbids it too.
+        for action in cedar_schema.READ_OBJECT, cedar_schema.READ_MANDATES:
+            part = replace(query, action=action)
+            for policies in self.sets[name].policies_for(part), *(each.policies for each in constraints):
+                verdict = policies.evaluate(part)
                 if verdict.errors or any(rule.forbids for rule in verdict.determining):
-                    return self._denial(
-                        found.decision.policy_set, mandates, verdict.determining, verdict.errors
-                    )
+                    return self._denial(policies.name, part, verdict.determining, verdict.errors)
         return found
 
     def _known(self, declarations: Iterable[SoType]) -> vocabulary.Vocabulary:

@@ -50,17 +50,17 @@ class TypePolicy:
             )
 
     def evaluate(self, query: Query) -> TypeVerdict:
-        verdict = self._subset(query, approved=False).evaluate(query)
+        verdict = self.policies_for(query).evaluate(query)
         escalating = tuple(rule for rule in verdict.determining if _escalates(rule))
         if escalating and not verdict.permitted and not verdict.errors:
             # A `forbid` with @hem_required yields to a human. What is left must still permit.
-            verdict = self._subset(query, approved=True).evaluate(query)
+            verdict = self.policies_for(query, approved=True).evaluate(query)
             escalating += tuple(rule for rule in verdict.determining if _escalates(rule))
         return TypeVerdict(
             verdict.permitted, verdict.determining, verdict.errors, escalating if verdict.permitted else ()
         )
 
-    def _subset(self, query: Query, *, approved: bool) -> PolicySet:
+    def policies_for(self, query: Query, *, approved: bool = False) -> PolicySet:
         action = query.action if query.action in BY_NAME_ONLY else None
         human_reads = query.actor.type == "Human" and query.action in names.READS
         key = action, human_reads, approved

@@ -6,7 +6,7 @@ would load, and never match.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, get_args
+from typing import get_args
 
 from attestation.encoding.canonical import JsonObject
 from attestation.records.intent import ReasoningMode, Urgency
@@ -24,6 +24,7 @@ ACTIONS, TYPES = "actions", "types"
 _KIND_AT = {
     "context.zone_a has": "fields",
     "context.zone_a_update has": "fields",
+    "context.so.so_type_id": TYPES,
     "context.so.current_state": "states",
     "context.so.sub_phase": "sub_phases",
     "context.attachment.attachment_type": "attachment_types",
@@ -58,25 +59,11 @@ def unknown(mentioned: Iterable[Mention], known: Vocabulary) -> Iterator[str]:
             yield f"{path} {name}" if path.endswith(" has") else f'{path} == "{name}"'
 
 
-def mentions(policy: JsonObject) -> Iterator[Mention]:
-    """In a policy's JSON form: each `has`, and each comparison with a string or a list of strings."""
-    nodes: list[Any] = [policy["conditions"]]
-    while nodes:
-        node = nodes.pop()
-        if isinstance(node, dict):
-            for operator, operands in node.items():
-                if isinstance(operands, dict) and "left" in operands:
-                    yield from _mentioned_by(operator, operands)
-        nodes += node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
-
-
-def _mentioned_by(operator: str, operands: JsonObject) -> Iterator[Mention]:
+def mentions(operator: str, operands: JsonObject) -> Iterator[Mention]:
+    """What one `has`, or one comparison with a string or a list of strings, looks for."""
     left, right = operands["left"], operands.get("right")
     if operator == "has":
-        path, names = _path(left), operands["attr"]
-        for name in [names] if isinstance(names, str) else names:
-            yield f"{path} has", name
-            path = f"{path}.{name}"
+        yield f"{_path(left)} has", operands["attr"]
     elif operator in ("==", "!=", "contains") and right:
         for subject, other in (left, right), (right, left):
             values = (each.get("Value") for each in other.get("Set", [other]))

@@ -150,7 +150,28 @@ def test_constraints_that_would_take_cedar_exponential_time_are_refused(rig, see
         return NO_CANCELLING.replace(";", f" when {{ {expression} == {seed} }};")
 
     hem_id = held(rig.engage()[2], CHECK, **ASK)
-    for costly in nested(5), nested(40), NO_CANCELLING * 70:
+    for costly in nested(5), nested(16), NO_CANCELLING * 70:
         with pytest.raises(Malformed, match="constraints have at most"):
             rig.principal.escalations.approve(hem_id, constraints=costly)
     assert rig.principal.escalations.approve(hem_id, constraints=nested(4))
+
+
+@pytest.mark.parametrize("test", ["is Agent in principal", "has a.b"])
+def test_a_digit_before_the_keyword_hides_no_costly_constraint(rig, test):
+    expression = reduce(lambda inner, _: f"({inner})+1{test}", range(12), "1")
+    hem_id = held(rig.engage()[2], CHECK, **ASK)
+    with pytest.raises(Malformed, match="constraints have at most"):
+        rig.principal.escalations.approve(
+            hem_id, constraints=NO_CANCELLING.replace(";", f" when {{ {expression} }};")
+        )
+    guarded = ' when { if context.so has sub_phase then context.so.sub_phase == "TRANSIT" else false };'
+    assert rig.principal.escalations.approve(hem_id, constraints=NO_CANCELLING.replace(";", guarded) * 5)
+
+
+def test_to_terminate_an_incident_spares_the_parent_of_what_was_revoked(rig):
+    _, root, session = rig.engage()
+    child = rig.agent.mandates.delegate(root, grant(agent_id="agent"))
+    rig.agent.open_session(child)
+    [incident] = rig.principal.revoke_mandate(mandate_id(child), "Only this one").hem_ids
+    rig.principal.escalations.terminate(incident, "Noted")
+    assert session.transition(CHECK)

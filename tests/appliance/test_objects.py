@@ -11,8 +11,9 @@ from appliance.client import mandate_id
 from attestation.errors import Forbidden, Malformed, NotFound
 from attestation.records.statement import Signed
 from attestation.rules.declarations import parse_declaration
+from tests.support.escalations import NO_CANCELLING, rule
 from tests.support.outcomes import denied
-from tests.support.rig import ALLOW, CHECK, SUSPEND, grant
+from tests.support.rig import ALLOW, CANCEL, CHECK, SUSPEND, grant
 
 
 def labels(client, target, *wanted):
@@ -123,6 +124,10 @@ def test_cedar_can_keep_a_human_from_an_object_its_stream_and_its_mandates(own_r
     assert rig.agent.get_object(target.so_id)
     with pytest.raises(NotFound):
         rig.agent.read_stream(target.so_id)
+    for forbid in rule("forbid", "soos:mandate:read"), NO_CANCELLING.replace(CANCEL, "soos:object:read"):
+        rig.load(ALLOW + forbid, rationales={"costly": ""})
+        with pytest.raises(NotFound):
+            rig.agent.read_stream(target.so_id)
 
 
 def test_designees_are_other_registered_humans(rig):

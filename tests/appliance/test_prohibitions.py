@@ -1,5 +1,6 @@
 """The CAP tiers, clearances, and what a decision's entry holds."""
 
+import json
 import uuid
 from datetime import UTC, datetime, timedelta
 
@@ -164,6 +165,7 @@ def test_a_prohibition_or_a_constraint_that_fails_to_evaluate_denies(own_rig):
             {"prohibitions": prohibition("2", when='["ACTIVE", "DONE"].contains(context.so.current_phase)')},
             "DONE",
         ),
+        ({"prohibitions": prohibition("2", when='context.so.so_type_id == "atp/boking/1.0"')}, "boking"),
         ({"clearances": [clearance("CSAM")]}, "only Tier 0-B and Tier 1"),
         ({"clearances": [clearance("WMD_ASSISTANCE")]}, "only for GOVERNMENT_DEFENSE or"),
         ({"policy": f'@hem_requierd @prd_id("x") {ALLOW}'}, "did you mean @hem_required"),
@@ -197,12 +199,14 @@ def test_a_type_that_a_loaded_prohibition_does_not_fit_is_not_registered(own_rig
 
 
 def test_a_policy_may_test_for_a_field_that_only_another_type_has(own_rig):
-    own_rig.load(ALLOW)
     amount = {"amount": {"type": "integer", "required": True, "personal_data": False}}
-    priced = own_rig.variant(zone_a_schema=amount, state_machine=machine_with(CHECK))
-    own_rig.load(
-        ALLOW, prohibitions=prohibition("2", when="context.zone_a has amount && context.zone_a.amount > 5")
-    )
+    declaration = json.loads(examples.BOOKING_TYPE) | {"so_type_id": "test/priced/1", "zone_a_schema": amount}
+    coming = json.dumps(declaration | {"state_machine": machine_with(CHECK)})
+    costly = prohibition("2", when="context.zone_a has amount && context.zone_a.amount > 5")
+    with pytest.raises(Malformed, match="has amount"):
+        own_rig.load(ALLOW, prohibitions=costly)
+    own_rig.load(ALLOW, prohibitions=costly, types=[coming])
+    priced = own_rig.operator.register_type(coming)
     assert own_rig.engage()[2].transition(CHECK)
     with denied("TIER_2_DENY"):
         own_rig.engage(own_rig.principal.create_object(priced, {"amount": 6}))[2].transition(CHECK)

@@ -24,7 +24,7 @@ class HemEscalated(Event, frozen=True, tag="HEM_ESCALATED"):
     available_decisions: tuple[Choice, ...]
     current_state: str
     # The highest mandate of the session's lineage that its agent holds. Constraints and TERMINATE reach that
-    # one, or an agent could escape both by first delegating to itself.
+    # one, or an agent could escape both by first delegating to itself. In an incident, the session's own.
     widest_mandate_id: str | None
     # The transition that is held. An incident holds none.
     cedar_action: str | None
