@@ -15,7 +15,6 @@ from attestation.errors import Malformed, VerificationError
 if TYPE_CHECKING:
     from appliance.client import Client
     from attestation.records.bundle import Bundle
-    from attestation.records.so_type import SoType
     from attestation.rules.policy import Policy
 
 app = Typer(name="policy", help="Build, sign, check, test and load a policy bundle.")
@@ -31,7 +30,7 @@ def build(folder: Folder, out: options.NewFile, as_json: options.Json = False) -
         from attestation.encoding import canonical
         from attestation.records.bundle import Bundle
 
-        policy, _ = _build(folder)
+        policy = _build(folder)
         with disk.new_file(out, disk.PUBLIC) as file:
             file.write(canonical.encode(Bundle(policy.profile, ())) + b"\n")
         also = ", and an operator and an auditor countersign it" * policy.prohibitions.need_countersignatures
@@ -90,7 +89,7 @@ def check(
         from attestation.rules.declarations import parse_declaration
         from attestation.rules.policy import Policy
 
-        bundle = Bundle(_build(path)[0].profile, ()) if path.is_dir() else _read(path)
+        bundle = Bundle(_build(path).profile, ()) if path.is_dir() else _read(path)
         declarations = [parse_declaration(files.read_text(each), str(each)) for each in types or ()]
         if publishers:
             bundle.verify([Jwk.of(files.read_public_key(each)) for each in publishers])
@@ -116,8 +115,10 @@ def run_cases(
         from appliance.authoring import trials
         from appliance.authoring.folder import read_folder
 
-        (policy, declarations), now = _build(folder), datetime.now(UTC)
-        paths = cases or read_folder(folder).index.tests
+        source, now = read_folder(folder), datetime.now(UTC)
+        with judging():
+            policy, declarations = source.build()
+        paths = cases or source.index.tests
         if not paths:
             raise Malformed("there are no cases: list a file under `tests` in bundle.toml, or give --cases")
         results = [result for path in paths for result in trials.run_file(path, policy, declarations, now)]
@@ -144,12 +145,12 @@ def load(client: "Client", report: Report, file: BundleFile) -> None:
     report.done("The bundle is in force.", cap_profile_hash=client.load_policy(files.read_text(file)))
 
 
-def _build(folder: Path) -> "tuple[Policy, list[SoType]]":
+def _build(folder: Path) -> "Policy":
     from appliance.authoring.folder import read_folder
 
     source = read_folder(folder)
     with judging():
-        return source.build()
+        return source.build()[0]
 
 
 def _read(file: Path) -> "Bundle":

@@ -26,7 +26,7 @@ def seed(folder: DevFolder, address: str) -> None:
             with suppress(AlreadyExists):
                 operator.register_party(name, folder.key(name).public_key(), [role])
         profile = read_folder(examples.FOLDER).build()[0].profile
-        bundle = Bundle(profile, tuple(profile.sign(folder.key(name)) for name in PUBLISHERS[:2]))
+        bundle = Bundle(profile, ()).signed(folder.key(PUBLISHERS[0])).signed(folder.key(PUBLISHERS[1]))
         with suppress(FailedPrecondition):
             operator.load_policy(canonical.encode(bundle).decode())
         with suppress(AlreadyExists):

@@ -73,13 +73,11 @@ def _moved(state: State, target: SovereignObject, event: events.StateTransitione
 def _put(state: State, target: SovereignObject) -> None:
     """With the time of its next automatic step, if it has one."""
     state.objects[target.so_id] = target
-    declaration, chore = state.types[target.so_type_id], ("phase", target.so_id)
+    declaration, phase = state.types[target.so_type_id], target.current_phase
     days = declaration.lifecycle.retention_days
-    if target.current_phase == ACTIVE and machine.is_terminal(
-        declaration.state_machine, target.current_state
-    ):
+    if phase == ACTIVE and machine.is_terminal(declaration.state_machine, target.current_state):
         state.agenda["phase", target.so_id] = target.state_entered_at.timestamp()
-    elif target.current_phase == ARCHIVED and days is not None:
+    elif phase == ARCHIVED and days is not None:
         state.agenda["phase", target.so_id] = (target.phase_entered_at + timedelta(days)).timestamp()
-    elif chore in state.agenda:
-        del state.agenda["phase", target.so_id]
+    else:
+        state.agenda.pop(("phase", target.so_id), None)
