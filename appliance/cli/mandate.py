@@ -9,7 +9,7 @@ from typer import Argument, Option, Typer
 
 from appliance.cli import options
 from appliance.cli.output import Report
-from appliance.cli.remote import calls_kernel, duration, moment, read_token
+from appliance.cli.remote import calls_kernel, duration, read_token
 from attestation.errors import Malformed
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def issue(
         agent_id=agent,
         actions=action or (),
         lifetime=None if lifetime is None else duration(lifetime),
-        not_before=moment(not_before),
+        not_before=options.time_of(not_before),
         permitted_states=state or None,
         permitted_phases=phase or None,
         mission_ref=mission_ref,

@@ -1,9 +1,12 @@
 """The options that several commands share."""
 
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, BadParameter, Option
+
+from attestation.encoding import times
 
 TIMEOUT_SECONDS = 30
 
@@ -27,3 +30,7 @@ SoId = Annotated[str, Argument(help="The object's id.")]
 HemId = Annotated[str, Argument(help="The escalation's id.")]
 Action = Annotated[str, Argument(help="One of the type's actions.")]
 ZoneA = Annotated[str, Option("--zone-a", metavar="JSON", help="Zone A values, as a JSON object.")]
+
+
+def time_of(text: str | None) -> datetime | None:
+    return None if text is None else times.parse(text)

@@ -3,7 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable
-from datetime import datetime, timedelta
+from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,7 +11,7 @@ from typer import Option
 
 from appliance.cli import options
 from appliance.cli.output import REFUSED, reporting
-from attestation.encoding import canonical, times
+from attestation.encoding import canonical
 from attestation.errors import AlreadyExists, FailedPrecondition, Malformed, NotFound
 
 if TYPE_CHECKING:
@@ -62,10 +62,6 @@ def duration(text: str) -> timedelta:
     if found is None:
         raise Malformed(f"{text!r} is not a duration such as 90s, 15m, 8h or 30d")
     return timedelta(seconds=int(found[1]) * SECONDS[found[2]])
-
-
-def moment(text: str | None) -> datetime | None:
-    return None if text is None else times.parse(text)
 
 
 def zone_values(text: str) -> "dict[str, ZoneValue]":

@@ -2,18 +2,17 @@
 
 import re
 from dataclasses import asdict
-from datetime import datetime
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option, Typer
 
-from appliance.cli import options
+from appliance.cli import evidence, options
 from appliance.cli.output import reporting
-from attestation.encoding import times
 from attestation.errors import Malformed
 
-app = Typer(name="verify", help="Verify a live kernel, an audit package or an ACD Record.")
+app = Typer(name="verify", help="Verify a live kernel, an audit package, an ACD Record or hardware evidence.")
+app.add_typer(evidence.app)
 
 
 @app.command()
@@ -31,7 +30,11 @@ def kernel(
         from attestation.verify import load_trust
 
         channel, found = attest(
-            Address.parse(address), load_trust(trust), _time(at), allow_simulated, options.TIMEOUT_SECONDS
+            Address.parse(address),
+            load_trust(trust),
+            options.time_of(at),
+            allow_simulated,
+            options.TIMEOUT_SECONDS,
         )
         channel.close()
         report.done(
@@ -56,7 +59,9 @@ def audit(
     with reporting(as_json) as report:
         from attestation.verify import load_trust, verify_audit
 
-        result = verify_audit(path, load_trust(trust), at=_time(at), allow_simulated=allow_simulated)
+        result = verify_audit(
+            path, load_trust(trust), at=options.time_of(at), allow_simulated=allow_simulated
+        )
         report.done(_headline("The audit package", result.simulated), **asdict(result))
 
 
@@ -84,7 +89,7 @@ def acd(
             load_trust(trust),
             jurisdiction=jurisdiction.upper(),
             xpid=xpid,
-            at=_time(at),
+            at=options.time_of(at),
             allow_simulated=allow_simulated,
         )
         report.done(
@@ -96,10 +101,6 @@ def acd(
             valid_until=found.record.acd_validity_not_after,
             hem_status=found.record.hem_status,
         )
-
-
-def _time(text: str | None) -> datetime | None:
-    return None if text is None else times.parse(text)
 
 
 def _headline(subject: str, simulated: bool) -> str:

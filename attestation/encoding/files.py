@@ -17,8 +17,7 @@ FilePath = str | PathLike[str]
 MAX_FILE_BYTES = 4 << 20
 
 
-def read_text(path: FilePath) -> str:
-    """UTF-8, or UTF-16 behind a byte-order mark, with any line ends."""
+def read_bytes(path: FilePath) -> bytes:
     try:
         with Path(path).open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -26,6 +25,15 @@ def read_text(path: FilePath) -> str:
         raise Malformed(f"cannot read {path}: {getattr(error, 'strerror', error)}") from error
     if len(data) > MAX_FILE_BYTES:
         raise Malformed(f"{path} is larger than {MAX_FILE_BYTES >> 20} MiB")
+    return data
+
+
+def read_text(path: FilePath) -> str:
+    return decode_text(read_bytes(path), path)
+
+
+def decode_text(data: bytes, path: FilePath) -> str:
+    """UTF-8, or UTF-16 behind a byte-order mark, with any line ends."""
     try:
         text = data.decode(
             "utf-16" if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"

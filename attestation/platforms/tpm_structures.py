@@ -5,40 +5,14 @@ from dataclasses import dataclass
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.asymmetric.utils import encode_dss_signature
 
-from attestation.errors import Malformed, VerificationError
+from attestation.errors import Malformed
+from attestation.platforms.reader import Reader
 
 GENERATED_MAGIC, ATTEST_QUOTE = 0xFF544347, 0x8018
 RSA, SHA256, NULL, RSASSA, ECDSA, ECC = 0x01, 0x0B, 0x10, 0x14, 0x18, 0x23
 NIST_P256 = 0x03
 DEFAULT_EXPONENT = 65537
 CLOCK_AND_FIRMWARE_BYTES = 17 + 8
-
-
-class _Reader:
-    def __init__(self, data: bytes, what: str) -> None:
-        self._data, self._offset, self._what = data, 0, what
-
-    def take(self, count: int) -> bytes:
-        self._offset += count
-        if self._offset > len(self._data):
-            raise Malformed(f"{self._what} is cut short")
-        return self._data[self._offset - count : self._offset]
-
-    def number(self, width: int) -> int:
-        return int.from_bytes(self.take(width))
-
-    def sized(self) -> bytes:
-        return self.take(self.number(2))
-
-    def expect(self, width: int, allowed: tuple[int, ...], field: str) -> int:
-        value = self.number(width)
-        if value not in allowed:
-            raise VerificationError(f"{self._what} has the {field} {value:#x}, which is not accepted")
-        return value
-
-    def end(self) -> None:
-        if self._offset != len(self._data):
-            raise Malformed(f"bytes follow {self._what}")
 
 
 @dataclass(frozen=True)
@@ -56,7 +30,7 @@ class QuoteInfo:
 
 def parse_public(data: bytes) -> PublicArea:
     """A TPMT_PUBLIC of a signing key."""
-    reader = _Reader(data, "the attestation key")
+    reader = Reader(data, "the attestation key")
     kind = reader.expect(2, (RSA, ECC), "key type")
     reader.expect(2, (SHA256,), "name algorithm")
     attributes = reader.number(4)
@@ -82,7 +56,7 @@ def parse_public(data: bytes) -> PublicArea:
 
 def parse_quote(data: bytes) -> QuoteInfo:
     """A TPMS_ATTEST. A restricted key signs outside data too, unless that starts with the magic."""
-    reader = _Reader(data, "the quote")
+    reader = Reader(data, "the quote")
     reader.expect(4, (GENERATED_MAGIC,), "magic")
     reader.expect(2, (ATTEST_QUOTE,), "structure type")
     reader.sized()  # the signer's qualified name
@@ -100,7 +74,7 @@ def parse_quote(data: bytes) -> QuoteInfo:
 
 def parse_signature(data: bytes) -> bytes:
     """A TPMT_SIGNATURE, in the form that `cryptography` verifies."""
-    reader = _Reader(data, "the quote's signature")
+    reader = Reader(data, "the quote's signature")
     scheme = reader.expect(2, (RSASSA, ECDSA), "scheme")
     reader.expect(2, (SHA256,), "hash")
     signature = reader.sized()

@@ -1,0 +1,98 @@
+"""gec verify bootlog, snp and tdx: one piece of hardware evidence, from any machine."""
+
+import re
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, Typer
+
+from appliance.cli import options
+from appliance.cli.output import reporting
+from attestation.encoding import times
+from attestation.errors import Malformed
+
+app = Typer()
+
+
+@app.command()
+def bootlog(file: Annotated[Path, Argument(help="A TCG event log.")], as_json: options.Json = False) -> None:
+    """Replay a boot log. It is not signed: compare the result with a quote."""
+    with reporting(as_json) as report:
+        from attestation.encoding import files
+        from attestation.platforms.boot_log import replay_boot_log
+
+        facts = asdict(replay_boot_log(files.read_bytes(file)))
+        banks = {
+            name: {str(n): value.hex() for n, value in bank.items()}
+            for name, bank in facts.pop("pcrs").items()
+        }
+        flat = {f"{name}:{index}": value for name, bank in banks.items() for index, value in bank.items()}
+        report.done("The log replays to these values.", **facts, **({"pcrs": banks} if as_json else flat))
+
+
+@app.command()
+def snp(
+    file: Annotated[Path, Argument(metavar="REPORT", help="An SEV-SNP attestation report.")],
+    cert: Annotated[Path, Option(metavar="FILE", help="The VCEK or VLEK, in PEM or DER.")],
+    chain: Annotated[Path, Option(metavar="FILE", help="The ASK or ASVK and the ARK, in PEM or DER.")],
+    crl: Annotated[Path | None, Option(metavar="FILE", help="AMD's revocation list, in PEM or DER.")] = None,
+    min_tcb: Annotated[
+        list[str] | None, Option(metavar="PART=N", help="A least version, such as snp=24. Repeatable.")
+    ] = None,
+    vmpl: Annotated[int | None, Option(min=0, max=3, help="The level that it must come from.")] = None,
+    at: options.At = None,
+    as_json: options.Json = False,
+) -> None:
+    """Verify an SEV-SNP report under AMD's roots, offline."""
+    with reporting(as_json) as report:
+        from attestation.encoding import der, files
+        from attestation.platforms.snp import SnpPolicy, verify_snp_report
+
+        policy = SnpPolicy(
+            minimum_tcb=dict(map(_least_version, min_tcb or ())),
+            vmpl=vmpl,
+            revocation_list=der.read_one(crl) if crl else None,
+        )
+        when = times.or_now(options.time_of(at))
+        found = verify_snp_report(
+            files.read_bytes(file), der.read_one(cert), der.read_all(chain), policy, when
+        )
+        facts = _in_hex(asdict(found)) | {"policy": hex(found.policy), "revocation_checked": bool(crl)}
+        report.done("The report is genuine. Its measurement is yours to judge.", **facts)
+
+
+@app.command()
+def tdx(
+    file: Annotated[Path, Argument(metavar="QUOTE", help="A TDX quote.")],
+    collateral: Annotated[Path, Option(metavar="FILE", help="Intel's collateral, as dcap-qvl's JSON.")],
+    ccel: Annotated[
+        Path | None, Option(metavar="FILE", help="An event log that must give its RTMRs.")
+    ] = None,
+    at: options.At = None,
+    as_json: options.Json = False,
+) -> None:
+    """Verify a TDX quote under Intel's root, offline."""
+    with reporting(as_json) as report:
+        from attestation.encoding import files
+        from attestation.platforms.tdx import check_event_log, verify_tdx_quote
+
+        when = times.or_now(options.time_of(at))
+        claims = verify_tdx_quote(files.read_bytes(file), files.read_text(collateral), when).claims
+        if ccel:
+            check_event_log(claims, files.read_bytes(ccel))
+        facts = _in_hex(asdict(claims)) | {"rtmr": [each.hex() for each in claims.rtmr]}
+        report.done(
+            "The quote is genuine, and its TCB up to date. Its measurements are yours to judge.", **facts
+        )
+
+
+def _least_version(text: str) -> tuple[str, int]:
+    found = re.fullmatch(r"(\w+)=([0-9]{1,3})", text)
+    if found is None:
+        raise Malformed(f"--min-tcb takes a part and a number, such as snp=24, and not {text!r}")
+    return found[1], int(found[2])
+
+
+def _in_hex(facts: dict[str, object]) -> dict[str, object]:
+    return {name: value.hex() if isinstance(value, bytes) else value for name, value in facts.items()}

@@ -1,0 +1,109 @@
+"""
+A TCG boot log, legacy or crypto-agile, and the register values that it implies.
+
+A log is not signed. It counts only as far as a quote vouches for those values, and even then only its digests
+do: the types and the data of its events are the attester's word.
+"""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from attestation.errors import Malformed
+from attestation.platforms.reader import Reader
+
+WHAT = "the boot log"
+NO_ACTION = 3
+SHA1 = 0x04
+BANKS = {SHA1: "sha1", 0x0B: "sha256", 0x0C: "sha384", 0x0D: "sha512"}
+AGILE_HEADER, STARTUP_LOCALITY = b"Spec ID Event03\0", b"StartupLocality\0"
+REGISTERS = 24
+# What follows the name in the header, up to its list of algorithms.
+HEADER_FIELDS_BYTES = 8
+
+
+@dataclass(frozen=True)
+class BootLog:
+    crypto_agile: bool
+    # The header counts.
+    records: int
+    startup_locality: int | None
+    # By bank and index, for the registers that the log extends.
+    pcrs: dict[str, dict[int, bytes]]
+
+
+@dataclass(frozen=True)
+class _Record:
+    index: int
+    type: int
+    digests: Mapping[int, bytes]
+    data: bytes
+
+
+def replay_boot_log(data: bytes) -> BootLog:
+    """A bank of an unknown algorithm is left out."""
+    first, *_ = records = list(_records(data))
+    pcrs: dict[str, dict[int, bytes]] = {}
+    locality = None
+    for record in records:
+        if record.type != NO_ACTION:
+            _extend(pcrs, record, locality or 0)
+        elif record.index == 0 and record.data.startswith(STARTUP_LOCALITY):
+            # Or a log could choose the start of PCR 0 after the fact.
+            late = locality is not None or any(0 in bank for bank in pcrs.values())
+            if late or len(record.data) != len(STARTUP_LOCALITY) + 1:
+                raise Malformed(f"{WHAT} has a StartupLocality that is repeated, late or of the wrong size")
+            locality = record.data[-1]
+    if not pcrs:
+        raise Malformed(f"{WHAT} extends no register of a known bank")
+    ordered = {name: dict(sorted(bank.items())) for name, bank in sorted(pcrs.items())}
+    return BootLog(_is_header(first), len(records), locality, ordered)
+
+
+def _extend(pcrs: dict[str, dict[int, bytes]], record: _Record, locality: int) -> None:
+    if record.index >= REGISTERS:
+        raise Malformed(f"{WHAT} extends register {record.index}, and a TPM has {REGISTERS}")
+    for algorithm, digest in record.digests.items():
+        if name := BANKS.get(algorithm):
+            bank, start = pcrs.setdefault(name, {}), (0 if record.index else locality).to_bytes(len(digest))
+            bank[record.index] = hashlib.new(name, bank.get(record.index, start) + digest).digest()
+
+
+def _records(data: bytes) -> Iterator[_Record]:
+    reader = Reader(data, WHAT, "little")
+    # An ACPI table, such as TDX's CCEL, is filled up with 0xFF or with zeros.
+    end = len(data.rstrip(data[-1:])) if data[-1:] in (b"\0", b"\xff") else len(data)
+    yield (first := _record(reader, None))
+    sizes = _digest_sizes(first.data) if _is_header(first) else None
+    while reader.offset < end:
+        yield _record(reader, sizes)
+
+
+def _record(reader: Reader, sizes: Mapping[int, int] | None) -> _Record:
+    index, kind = reader.number(4), reader.number(4)
+    if sizes is None:
+        return _Record(index, kind, {SHA1: reader.take(20)}, reader.sized(4))
+    digests: dict[int, bytes] = {}
+    for _ in range(reader.number(4)):
+        algorithm = reader.number(2)
+        if algorithm not in sizes or algorithm in digests:
+            raise Malformed(f"{WHAT} has a digest of algorithm {algorithm:#x} twice, or not in its header")
+        digests[algorithm] = reader.take(sizes[algorithm])
+    # An event that one bank lacks would be listed, and that bank's quote would not cover it.
+    if kind != NO_ACTION and digests.keys() != sizes.keys():
+        raise Malformed(f"{WHAT} has an event without a digest for each of its banks")
+    return _Record(index, kind, digests, reader.sized(4))
+
+
+def _is_header(record: _Record) -> bool:
+    return record.type == NO_ACTION and record.data.startswith(AGILE_HEADER)
+
+
+def _digest_sizes(header: bytes) -> dict[int, int]:
+    reader = Reader(header, f"the header of {WHAT}", "little")
+    reader.take(len(AGILE_HEADER) + HEADER_FIELDS_BYTES)
+    sizes = {reader.number(2): reader.number(2) for _ in range(reader.number(4))}
+    for algorithm, size in sizes.items():
+        if algorithm in BANKS and size != hashlib.new(BANKS[algorithm]).digest_size:
+            raise Malformed(f"the header of {WHAT} gives {BANKS[algorithm]} digests {size} bytes")
+    return sizes

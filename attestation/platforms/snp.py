@@ -1,0 +1,151 @@
+"""An AMD SEV-SNP attestation report, of version 2, 3 or 5."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Literal
+
+from asn1crypto.core import Integer
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.utils import encode_dss_signature
+
+from attestation.errors import Malformed, VerificationError
+from attestation.platforms.amd_certificates import AMD_ROOTS, AmdCertificate, verify_chain
+
+SigningKey = Literal["vcek", "vlek"]
+
+REPORT_BYTES, SIGNED_BYTES, SCALAR_BYTES = 1184, 0x2A0, 72
+VERSIONS = (2, 3, 5)
+ECDSA_P384_SHA384 = 1
+DEBUG = 1 << 19
+SIGNING_KEYS: dict[int, SigningKey] = {0: "vcek", 1: "vlek"}
+_AMD = "1.3.6.1.4.1.3704.1"
+HARDWARE_ID, CLOUD_PROVIDER = f"{_AMD}.4", f"{_AMD}.5"
+TCB_EXTENSIONS = {
+    "bootloader": f"{_AMD}.3.1",
+    "tee": f"{_AMD}.3.2",
+    "snp": f"{_AMD}.3.3",
+    "microcode": f"{_AMD}.3.8",
+    "fmc": f"{_AMD}.3.9",
+}
+# Where each component is among the eight bytes of a TCB version.
+_BEFORE_TURIN = {"bootloader": 0, "tee": 1, "snp": 6, "microcode": 7}
+TCB_LAYOUTS = {
+    "milan": _BEFORE_TURIN,
+    "genoa": _BEFORE_TURIN,
+    "turin": {"fmc": 0, "bootloader": 1, "tee": 2, "snp": 3, "microcode": 7},
+}
+
+
+@dataclass(frozen=True)
+class SnpPolicy:
+    roots: Mapping[str, str] = field(default_factory=AMD_ROOTS.copy)
+    minimum_tcb: Mapping[str, int] = field(default_factory=dict)
+    # None takes any. Only a report from level 0 speaks for the whole guest.
+    vmpl: int | None = None
+    # In DER.
+    revocation_list: bytes | None = None
+
+    def __post_init__(self) -> None:
+        for name in sorted(self.minimum_tcb.keys() - TCB_EXTENSIONS.keys()):
+            raise Malformed(f"{name!r} is no part of a TCB; they are {', '.join(TCB_EXTENSIONS)}")
+
+
+@dataclass(frozen=True)
+class VerifiedSnpReport:
+    product: str
+    report_version: int
+    signing_key: SigningKey
+    policy: int
+    vmpl: int
+    measurement: bytes
+    report_data: bytes
+    host_data: bytes
+    chip_id: bytes
+    reported_tcb: dict[str, int]
+
+
+def verify_snp_report(
+    report: bytes, certificate: bytes, chain: Sequence[bytes], policy: SnpPolicy, at: datetime
+) -> VerifiedSnpReport:
+    """
+    The certificates are in DER. It says nothing of whether the measurement is a good one.
+
+    1. The report has a known version and algorithm.
+    2. The certificate chains to a pinned root, is valid at that time, and is not revoked.
+    3. Its key signed the report.
+    4. It is the certificate of this chip or cloud provider, at the reported TCB.
+    5. The guest cannot be debugged, and its VMPL and TCB are those that the policy asks for.
+    """
+    # 1
+    if len(report) != REPORT_BYTES:
+        raise Malformed(f"an SEV-SNP report has {REPORT_BYTES} bytes, and this has {len(report)}")
+    version, signing_key = _number(report, 0x00), SIGNING_KEYS.get(_number(report, 0x48) >> 2 & 0b111)
+    if version not in VERSIONS:
+        raise VerificationError(f"the report has version {version}; this release reads 2, 3 and 5")
+    if signing_key is None or _number(report, 0x34) != ECDSA_P384_SHA384:
+        raise VerificationError("the report is not signed by a VCEK or a VLEK with ECDSA P-384")
+    # 2
+    signer, issuers = AmdCertificate.read(certificate), [AmdCertificate.read(each) for each in chain]
+    product = verify_chain(signer, issuers, policy.roots, at, policy.revocation_list)
+    # 3
+    _check_signature(report, signer)
+    found = VerifiedSnpReport(
+        product=product,
+        report_version=version,
+        signing_key=signing_key,
+        policy=_number(report, 0x08, 8),
+        vmpl=_number(report, 0x30),
+        measurement=report[0x90:0xC0],
+        report_data=report[0x50:0x90],
+        host_data=report[0xC0:0xE0],
+        chip_id=report[0x1A0:0x1E0],
+        reported_tcb={name: report[0x180 + place] for name, place in TCB_LAYOUTS[product].items()},
+    )
+    # 4
+    _check_certified(found, signer)
+    # 5
+    _check_policy(found, policy)
+    return found
+
+
+def _number(report: bytes, offset: int, width: int = 4) -> int:
+    return int.from_bytes(report[offset : offset + width], "little")
+
+
+def _check_signature(report: bytes, signer: AmdCertificate) -> None:
+    if not (isinstance(signer.key, ec.EllipticCurvePublicKey) and isinstance(signer.key.curve, ec.SECP384R1)):
+        raise VerificationError(f"the certificate {signer.name} has no P-384 key")
+    r, s = (_number(report, SIGNED_BYTES + start, SCALAR_BYTES) for start in (0, SCALAR_BYTES))
+    try:
+        signer.key.verify(encode_dss_signature(r, s), report[:SIGNED_BYTES], ec.ECDSA(hashes.SHA384()))
+    except InvalidSignature as error:
+        raise VerificationError("the report's signature does not verify under the certificate") from error
+
+
+def _check_certified(found: VerifiedSnpReport, signer: AmdCertificate) -> None:
+    # Or the key of an older, broken firmware could claim a newer one.
+    for name, value in found.reported_tcb.items():
+        if signer.extensions.get(TCB_EXTENSIONS[name]) != Integer(value).dump():
+            raise VerificationError(f"the certificate is not for the report's {name} version, {value}")
+    if found.signing_key == "vlek":
+        if CLOUD_PROVIDER not in signer.extensions:
+            raise VerificationError("the report says that a VLEK signed it, and the certificate is none")
+        return
+    # Turin's id has eight bytes, and its reports fill the rest with zeros.
+    chip = signer.extensions.get(HARDWARE_ID)
+    if not chip or chip.ljust(len(found.chip_id), b"\0") != found.chip_id:
+        raise VerificationError("the certificate is not for the report's chip_id")
+
+
+def _check_policy(found: VerifiedSnpReport, policy: SnpPolicy) -> None:
+    if found.policy & DEBUG:
+        raise VerificationError("the guest's policy allows debugging, so the host can read its memory")
+    if policy.vmpl not in (None, found.vmpl):
+        raise VerificationError(f"the report is from VMPL {found.vmpl}, and not from {policy.vmpl}")
+    for name, least in policy.minimum_tcb.items():
+        # A part that the product lacks is at 0.
+        if (version := found.reported_tcb.get(name, 0)) < least:
+            raise VerificationError(f"the report's {name} version is {version}, below the minimum of {least}")
