@@ -49,8 +49,9 @@ def snp(
         from attestation.encoding import der, files
         from attestation.platforms.snp import SnpPolicy, verify_snp_report
 
+        # Sorted, so that the highest of a repeated part counts.
         policy = SnpPolicy(
-            minimum_tcb=dict(map(_least_version, min_tcb or ())),
+            minimum_tcb=dict(sorted(map(_least_version, min_tcb or ()))),
             vmpl=vmpl,
             revocation_list=der.read_one(crl) if crl else None,
         )

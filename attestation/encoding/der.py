@@ -1,25 +1,29 @@
 """Certificates and revocation lists from a file, in PEM or in DER."""
 
-from asn1crypto import parser, pem
+import base64
+import codecs
+import re
+from collections.abc import Iterator
+
+from asn1crypto import parser
 
 from attestation.encoding import files
 from attestation.errors import Malformed
 
+# How a sequence of more than 127 bytes starts, and no text does.
+LONG_SEQUENCES = (b"\x30\x81", b"\x30\x82", b"\x30\x83")
+_PEM = re.compile(r"-----BEGIN [A-Z0-9 ]+-----([^-]*)-----END [A-Z0-9 ]+-----")
+
 
 def read_all(path: files.FilePath) -> list[bytes]:
     """The DER of each, as it stands in the file."""
-    data, found = files.read_bytes(path), []
+    data = files.read_bytes(path)
     try:
-        # A sequence of more than 127 bytes. No text starts so.
-        if data[:2] not in (b"\x30\x81", b"\x30\x82", b"\x30\x83"):
-            lines = "\n".join(line.strip() for line in files.decode_text(data, path).splitlines())
-            return [der for _, _, der in pem.unarmor(lines.encode(), multiple=True)]
-        while data:
-            size = parser.peek(data)
-            found.append(data[:size])
-            data = data[size:]
-    except (ValueError, Malformed) as error:
-        raise Malformed(f"{path} is neither PEM nor DER") from error
+        found = list(_split(data)) if data.startswith(LONG_SEQUENCES) else _unarmor(data, path)
+    except ValueError as error:
+        raise Malformed(f"{path} is damaged: it is not whole PEM or DER") from error
+    if not found:
+        raise Malformed(f"{path} is neither PEM nor DER")
     return found
 
 
@@ -28,3 +32,18 @@ def read_one(path: files.FilePath) -> bytes:
     if len(found) != 1:
         raise Malformed(f"{path} must hold one certificate or list, and holds {len(found)}")
     return found[0]
+
+
+def _split(data: bytes) -> Iterator[bytes]:
+    # What comes out of a store of fixed size ends in zeros.
+    while any(data):
+        size = parser.peek(data)
+        yield data[:size]
+        data = data[size:]
+
+
+def _unarmor(data: bytes, path: files.FilePath) -> list[bytes]:
+    """The text around the blocks may be in any code page."""
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = files.decode_text(data, path) if wide else data.decode("latin-1")
+    return [base64.b64decode("".join(body.split()), validate=True) for body in _PEM.findall(text)]

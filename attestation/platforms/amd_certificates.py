@@ -50,6 +50,8 @@ class AmdCertificate:
         try:
             parsed = asn1.Certificate.load(der, strict=True)
             body = parsed["tbs_certificate"]
+            if body["signature"].dump() != parsed["signature_algorithm"].dump():
+                raise ValueError("it names two signature algorithms")
             return cls(
                 sha256=sha256_hex(der),
                 name=str(parsed.subject.native.get("common_name")),

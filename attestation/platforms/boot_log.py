@@ -73,6 +73,8 @@ def _records(data: bytes) -> Iterator[_Record]:
     reader = Reader(data, WHAT, "little")
     # An ACPI table, such as TDX's CCEL, is filled up with 0xFF or with zeros.
     end = len(data.rstrip(data[-1:])) if data[-1:] in (b"\0", b"\xff") else len(data)
+    if data and not end:
+        raise Malformed(f"{WHAT} holds nothing but padding")
     yield (first := _record(reader, None))
     sizes = _digest_sizes(first.data) if _is_header(first) else None
     while reader.offset < end:

@@ -118,6 +118,8 @@ def _number(report: bytes, offset: int, width: int = 4) -> int:
 def _check_signature(report: bytes, signer: AmdCertificate) -> None:
     if not (isinstance(signer.key, ec.EllipticCurvePublicKey) and isinstance(signer.key.curve, ec.SECP384R1)):
         raise VerificationError(f"the certificate {signer.name} has no P-384 key")
+    if any(report[SIGNED_BYTES + 2 * SCALAR_BYTES :]):
+        raise VerificationError("the reserved bytes after the report's signature are not zero")
     r, s = (_number(report, SIGNED_BYTES + start, SCALAR_BYTES) for start in (0, SCALAR_BYTES))
     try:
         signer.key.verify(encode_dss_signature(r, s), report[:SIGNED_BYTES], ec.ECDSA(hashes.SHA384()))

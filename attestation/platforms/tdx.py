@@ -5,6 +5,7 @@ from datetime import datetime
 
 import dcap_qvl
 
+from attestation.encoding import times
 from attestation.errors import Malformed, VerificationError
 from attestation.platforms.boot_log import replay_boot_log
 
@@ -37,7 +38,7 @@ def read_tdx_quote(quote: bytes) -> TdxClaims:
     try:
         parsed = dcap_qvl.parse_quote(quote)
     except ValueError as error:
-        raise Malformed(f"the quote cannot be read: {_first_line(error)}") from error
+        raise Malformed(f"the quote cannot be read: {_in_one_line(error)}") from error
     report = parsed.report
     if not isinstance(report, dcap_qvl.TdReport10 | dcap_qvl.TdReport15):
         raise VerificationError("the quote is an SGX enclave's, and not a trust domain's")
@@ -53,11 +54,14 @@ def verify_tdx_quote(quote: bytes, collateral: str, at: datetime) -> VerifiedTdx
     try:
         endorsements = dcap_qvl.QuoteCollateralV3.from_json(collateral)
     except ValueError as error:
-        raise Malformed(f"the collateral cannot be read: {_first_line(error)}") from error
+        raise Malformed(f"the collateral cannot be read: {_in_one_line(error)}") from error
     try:
         result = dcap_qvl.verify(quote, endorsements, max(0, int(at.timestamp())))
     except ValueError as error:
-        raise VerificationError(f"the quote does not verify: {_first_line(error)}") from error
+        reason = _in_one_line(error)
+        if "expired" in reason.lower():
+            reason = f"it has expired by {times.show(at)}; get newer, or give the quote's time ({reason})"
+        raise VerificationError(f"the quote does not verify with this collateral: {reason}") from error
     # It returns for a platform with known flaws too.
     if result.status != UP_TO_DATE:
         advisories = ", ".join(result.advisory_ids) or "none named"
@@ -75,5 +79,5 @@ def check_event_log(claims: TdxClaims, ccel: bytes) -> None:
         raise VerificationError(f"the event log extends index {min(replayed)}, which no RTMR stands for")
 
 
-def _first_line(error: Exception) -> str:
-    return str(error).partition("\n")[0].removeprefix("Verification failed: ")
+def _in_one_line(error: Exception) -> str:
+    return " ".join(str(error).partition("Stack backtrace")[0].split()).removeprefix("Verification failed: ")

@@ -41,6 +41,7 @@ def test_only_actions_extend_and_the_locality_starts_pcr_0(padding):
     ("log", "words"),
     [
         (b"", "cut short"),
+        (bytes(4096), "nothing but padding"),
         (SOUND[:-1], "cut short"),
         (SOUND + b"\xff" * 20 + event(), "not in its header"),
         (HEADER, "extends no register"),

@@ -9,7 +9,7 @@ import pytest
 from attestation.encoding import der, times
 from attestation.errors import Malformed, VerificationError
 from attestation.platforms.boot_log import replay_boot_log
-from attestation.platforms.snp import SIGNED_BYTES, SnpPolicy, verify_snp_report
+from attestation.platforms.snp import SnpPolicy, verify_snp_report
 from attestation.platforms.tdx import check_event_log, read_tdx_quote, verify_tdx_quote
 from tests.support.commands import gec, gec_json
 
@@ -74,11 +74,10 @@ def test_a_genuine_snp_report_gives_its_values_and_only_while_it_is_valid_and_wh
     for outside in times.parse(wanted["not_before"]) - SECOND, times.parse(wanted["not_after"]) + SECOND:
         with pytest.raises(VerificationError, match="is valid from"):
             verify_snp_report(report, certificate, chain, SnpPolicy(), outside)
-    for place in range(0, SIGNED_BYTES + 144, 3):
+    for place in range(0, len(report), 3):
         with pytest.raises(VerificationError):
             verify_snp_report(flipped(report, place), certificate, chain, SnpPolicy(), at)
-    # From the start of what the issuer signed, and short of the unsigned copy of the algorithm.
-    for place in range(8, len(certificate) - 600, 5):
+    for place in range(0, len(certificate), 5):
         with pytest.raises((VerificationError, Malformed)):
             verify_snp_report(report, flipped(certificate, place), chain, SnpPolicy(), at)
 
@@ -107,6 +106,7 @@ def test_the_snp_command_takes_pem_or_der_and_a_policy(root, tmp_path):
     outcomes = {
         "--min-tcb=snp=8 --min-tcb=microcode=115 --vmpl=0": 0,
         "--min-tcb=snp=9": 1,
+        "--min-tcb=snp=99 --min-tcb=snp=1": 1,
         "--vmpl=1": 1,
         "--min-tcb=smp=1": 2,
         f"--crl={report}": 2,
@@ -140,9 +140,9 @@ def test_a_genuine_tdx_quote_verifies_and_only_while_it_is_valid_and_whole(root,
         collateral_file.read_text(),
         times.parse(wanted["valid_at"]),
     )
-    for outside in at - timedelta(days=60), at + timedelta(days=60):
-        with pytest.raises(VerificationError):
-            verify_tdx_quote(quote, collateral, outside)
+    for days, words in (-60, "with this collateral"), (30, "has expired"), (60, "has expired"):
+        with pytest.raises(VerificationError, match=words):
+            verify_tdx_quote(quote, collateral, at + timedelta(days))
     for place in range(0, 630, 7):
         with pytest.raises((VerificationError, Malformed)):
             verify_tdx_quote(flipped(quote, place), collateral, at)
@@ -179,3 +179,15 @@ def test_a_ccel_log_gives_its_quotes_registers(root):
     check_event_log(claims, log)
     with pytest.raises(VerificationError, match="RTMR 0"):
         check_event_log(claims, flipped(log, 90))
+
+
+def test_certificates_read_the_same_as_people_save_them(root, tmp_path):
+    chain = der.read_all(snp_files(root, "genoa-v3")[2])
+    joined = "".join(ssl.DER_cert_to_PEM_cert(each).strip() for each in chain).encode()
+    for form in joined, b"caf\xe9\n" + joined, b"".join(chain) + bytes(16):
+        (tmp_path / "chain").write_bytes(form)
+        assert der.read_all(tmp_path / "chain") == chain
+    for form in b"", chain[0][:-1], joined.replace(b"M", b"?", 1):
+        (tmp_path / "chain").write_bytes(form)
+        with pytest.raises(Malformed, match="PEM"):
+            der.read_all(tmp_path / "chain")
