@@ -103,7 +103,7 @@ def _decide(
         found.decision.determining_policies,
         bool(case.idp and case.idp.hem_urgency == "REQUIRED"),
     )
-    moves = "idp" in query.context
+    moves = query.is_transition
     if found.denial and not (moves and asks and found.denial == DenyCode.POLICY_DENY):
         return found.denial, policies
     if not moves:

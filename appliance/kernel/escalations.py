@@ -12,7 +12,7 @@ from attestation.encoding.canonical import JsonObject
 from attestation.errors import Denied, NotFound
 from attestation.records import events
 from attestation.records.decision import CedarDecision
-from attestation.records.human_decision import Choice
+from attestation.records.human_decision import APPROVALS, Choice
 from attestation.records.party import Role
 from attestation.records.so_type import ZoneValue
 from attestation.rules.cedar_schema import READ_OBJECT
@@ -43,8 +43,7 @@ def escalate(turn: Turn, scope: Scope, grounds: Mapping[str, str], held: Held | 
     if held is None:
         choices = ("APPROVE", "TERMINATE") if scope.session_id else ("APPROVE",)
     else:
-        approvals: tuple[Choice, ...] = ("APPROVE", "APPROVE_WITH_CONSTRAINTS") if held.approvable else ()
-        choices = (*approvals, "REDIRECT", "TERMINATE")
+        choices = (*(APPROVALS if held.approvable else ()), "REDIRECT", "TERMINATE")
     request = events.HemEscalated(
         hem_id=turn.moment.uuid7(f"escalation {scope.session_id}"),
         trigger_class="HEM_AGENT_ESCALATED" if AGENT_URGENCY in grounds else "HEM_CEDAR_ROUTED",
@@ -78,7 +77,7 @@ def open_choices(escalation: Escalation) -> tuple[Choice, ...]:
     choices = escalation.request.available_decisions
     if escalation.timeout_at is not None:
         return choices
-    lapsed = ("DEFER",) if escalation.is_incident else ("DEFER", "APPROVE", "APPROVE_WITH_CONSTRAINTS")
+    lapsed = ("DEFER",) if escalation.is_incident else ("DEFER", *APPROVALS)
     return tuple(choice for choice in choices if choice not in lapsed)
 
 

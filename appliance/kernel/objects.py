@@ -58,10 +58,8 @@ def find_own(turn: Turn, so_id: str) -> SovereignObject:
 
 def find_in_care(turn: Turn, so_id: str) -> tuple[Party, SovereignObject]:
     """For a human of the object's designation chain, or one with an authority over its type."""
-    human, target = (
-        roles.require_party(turn.state, turn.caller, Role.HUMAN_PRINCIPAL),
-        find(turn.state, so_id),
-    )
+    human = roles.require_party(turn.state, turn.caller, Role.HUMAN_PRINCIPAL)
+    target = find(turn.state, so_id)
     if not _cares_for(turn.state, human, target):
         raise _unknown(so_id)
     return human, target
@@ -77,20 +75,16 @@ def find_readable(turn: Turn, so_id: str, action: str) -> SovereignObject:
 def may_read(turn: Turn, target: SovereignObject, action: str) -> bool:
     """A role or a live mandate gives the standing to ask, and Cedar decides."""
     state, party = turn.state, turn.state.parties_by_key.get(turn.caller)
-    mandate_ids: list[str | None]
     if party is None:
         return False
     if Role.AUDITOR in party.roles or _cares_for(state, party, target):
-        actor, mandate_ids = Actor("Human", party.party_id), [None]
+        actor, held = Actor("Human", party.party_id), []
+    elif held := held_mandates(turn, target):
+        actor = Actor("Agent", party.party_id)
     else:
-        actor, mandate_ids = (
-            Actor("Agent", party.party_id),
-            [m.claims.jti for m in held_mandates(turn, target)],
-        )
-    if not mandate_ids:
         return False
     query = queries.query(turn, target, actor, action, 0, {})
-    constraints = {each for jti in mandate_ids for each in queries.constraints_on(state, jti)}
+    constraints = {each for bound in held for each in queries.constraints_on(state, bound.claims.jti)}
     return state.require_policy().ask_type(state.types[target.so_type_id], query, constraints).denial is None
 
 

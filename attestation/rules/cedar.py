@@ -30,6 +30,11 @@ class Query:
     so_id: str
     context: JsonObject
 
+    @property
+    def is_transition(self) -> bool:
+        """Only those come with an intent."""
+        return "idp" in self.context
+
 
 @dataclass(frozen=True)
 class Rule:
@@ -104,7 +109,7 @@ class PolicySet:
             "resource": {"type": RESOURCE, "id": query.so_id},
             "context": query.context,
         }
-        groups = [{"type": "Action", "id": TRANSITIONS}] if "idp" in query.context else []
+        groups = [{"type": "Action", "id": TRANSITIONS}] if query.is_transition else []
         result = cedarpy.is_authorized(
             request, self._parsed, [{"uid": request["action"], "attrs": {}, "parents": groups}]
         )

@@ -78,7 +78,7 @@ class Policy:
         for match in *self.prohibitions.labelled(query.action), *matches:
             if clearance := self.prohibitions.clearance(match, declaration.so_type_id, day):
                 clearances[clearance.pcr_id] = clearance
-            elif match.doubt and "idp" in query.context and query.actor.type == "Agent":
+            elif match.doubt and query.is_transition and query.actor.type == "Agent":
                 grounds[f"LEGAL_AMBIGUITY:{match.prohibition_id}"] = match.doubt
             else:
                 return self._violation(query, match)
@@ -111,7 +111,7 @@ class Policy:
         verdict = self.sets[name].evaluate(query)
         escalating = verdict.escalating if query.actor.type == "Agent" else ()
         # Only a transition can be held for a human.
-        if not verdict.permitted or (escalating and "idp" not in query.context):
+        if not verdict.permitted or (escalating and not query.is_transition):
             return self._denial(name, query, escalating or verdict.determining, verdict.errors)
         for policies in (each.policies for each in constraints):
             added = policies.evaluate(query)

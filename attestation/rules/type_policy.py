@@ -71,7 +71,8 @@ class TypePolicy:
                 rules += PolicySet.parse("built in", ENTITLED_HUMANS).rules
             elif action:
                 rules = [rule for rule in rules if rule.forbids or rule.names(action)]
-            self._subsets[key] = PolicySet(self.policies.name, rules)
+            whole = tuple(rules) == self.policies.rules
+            self._subsets[key] = self.policies if whole else PolicySet(self.policies.name, rules)
         return self._subsets[key]
 
 
