@@ -5,7 +5,8 @@ BIN := .venv/bin
 demo: setup
 	@$(BIN)/gec demo --dir build/demo
 
-test: setup
+test:
+	@bash scripts/setup.sh tests
 	$(BIN)/pytest
 
 # Options go in IMAGE_OPTIONS; --help lists them.
@@ -39,5 +40,7 @@ FOR_IMAGE := --python-version 3.13 --python-platform x86_64-manylinux_2_40 --con
 lock:
 	$(LOCK) $(FOR_ALL) pyproject.toml --extra appliance --group build --group image --group dev -o requirements/dev.txt
 	$(LOCK) $(FOR_ALL) --group build --constraint requirements/dev.txt -o requirements/build.txt
+	$(LOCK) --universal --python-version 3.12 --group witness --constraint requirements/dev.txt \
+		$(foreach name,cffi cryptography pycparser,--no-emit-package $(name)) -o requirements/witness.txt
 	$(LOCK) $(FOR_IMAGE) pyproject.toml --extra appliance -o requirements/image.txt
 	$(LOCK) $(FOR_IMAGE) --group build -o requirements/image-build.txt

@@ -48,6 +48,9 @@ class Unavailable(GecError):
 class LogDamaged(GecError):
     """What is stored is not what was signed. The kernel stops."""
 
+    # The entries that are in question, where that is known.
+    entries = range(0)
+
 
 class Denied(GecError):
     """The kernel decided against the request, and recorded that."""

@@ -3,7 +3,8 @@
 from attestation.appraisal.disclosure import ValidatedAcd, verify_acd
 from attestation.appraisal.kernel import AttestedKernel, verify_evidence
 from attestation.appraisal.trust import Trust, load_trust
-from attestation.audit.verifier import AuditResult, verify_audit
+from attestation.audit.result import AuditResult
+from attestation.audit.verifier import verify_audit
 
 __all__ = [
     "AttestedKernel",

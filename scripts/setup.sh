@@ -2,8 +2,8 @@
 # Installs what is missing: system packages through apt, then .venv from the hash-pinned lock files.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-# tests, or build for what builds the image too, or boot for what also boots it.
-purpose=${1:-tests}
+# base, tests for a browser too, build for what builds the image, or boot for what also boots it.
+purpose=${1:-base}
 
 find_python() {
   for name in ${PYTHON:-python3 python3.13 python3.12 python3.11}; do
@@ -21,7 +21,11 @@ missing_packages() {
   # The tests hold quotes against tpm2_checkquote, and try a second PKCS#11 module.
   command -v tpm2_checkquote >/dev/null || echo tpm2-tools
   compgen -G '/usr/lib/*/pkcs11/libtpm2_pkcs11.so' >/dev/null || echo libtpm2-pkcs11-1
-  if [ "$purpose" != tests ]; then
+  # Ubuntu has Chromium only as a snap. Without it, the tests in a browser are skipped.
+  if [ "$purpose" = tests ] && grep -qsx ID=debian /etc/os-release; then
+    command -v chromium >/dev/null || echo chromium
+  fi
+  if [ "$purpose" = build ] || [ "$purpose" = boot ]; then
     command -v bwrap >/dev/null || echo bubblewrap
     [ -e /usr/share/keyrings/debian-archive-keyring.gpg ] || echo debian-archive-keyring
   fi
@@ -75,6 +79,7 @@ if [ "$(cat .venv/stamp 2>/dev/null)" != "$stamp" ]; then
   install=(.venv/bin/python -m pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation)
   "${install[@]}" --require-hashes -r requirements/build.txt
   "${install[@]}" --require-hashes -r requirements/dev.txt
+  "${install[@]}" --require-hashes --ignore-requires-python -r requirements/witness.txt
   "${install[@]}" --editable .
   echo "$stamp" >.venv/stamp
 fi

@@ -82,10 +82,12 @@ def make_rig(provision):
 
 
 @pytest.fixture(scope="session")
-def rig(make_rig):
+def rig(make_rig, tmp_path_factory):
     """Shared, so a test works on objects of its own and leaves the policy and the clock alone."""
     with make_rig() as rig:
         yield rig
+        # An audit must agree with every decision that those tests have caused.
+        rig.audit(tmp_path_factory.mktemp("shared") / "audit")
 
 
 @pytest.fixture

@@ -77,10 +77,11 @@ class AttachmentService:
                     entry, *_ = await backend.act(lambda turn: attachments.report_damage(turn, indexed.entry))
                     logger.critical("attachment %s: %s", name, error)
             if isinstance(entry.event, events.Denial):
-                yield wire.ReadAttachmentResponse(denial=replies.refusal(entry)["denial"])
+                yield wire.ReadAttachmentResponse(**replies.refusal(entry))
                 return
             yield wire.ReadAttachmentResponse(
-                attachment_json=_index_entry(await backend.entry(indexed.log_index))
+                entry=replies.reference(entry),
+                attachment_json=_index_entry(await backend.entry(indexed.log_index)),
             )
             for chunk in chunks(content):
                 yield wire.ReadAttachmentResponse(chunk=chunk)

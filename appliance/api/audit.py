@@ -1,65 +1,90 @@
 """AuditService."""
 
 import asyncio
+import logging
 import time
 from collections.abc import AsyncIterator
-
-from msgspec.structs import replace
+from datetime import UTC
 
 from appliance.api.backend import Backend
 from appliance.api.calls import Service
 from appliance.api.cosigning import Cosigning
+from appliance.api.export import Export
 from appliance.kernel import registry
-from appliance.ledger.archive import Commit
-from appliance.ledger.registrar import Registrar
+from appliance.ledger import extracts
+from appliance.ledger.follower import Follower
 from appliance.wire import audit_pb2 as wire
-from attestation.encoding import base64url, canonical
-from attestation.errors import Unavailable
+from attestation.encoding import canonical
+from attestation.errors import Malformed, Unavailable
+from attestation.records.extract import Coverage, Extract, digest_of
 from attestation.records.proof import Proof
-from attestation.records.receipt import ReceiptLine
 
-POLL_SECONDS = 0.02
-# Longer than the registrar's longest pause between two attempts.
+POLL_SECONDS = 0.25
+# Longer than a follower's longest pause between two attempts.
 PATIENCE_SECONDS = 10
+
+logger = logging.getLogger(__name__)
 
 
 def audit_service(backend: Backend) -> Service:
-    log, registrar, cosigning = backend.ledger.log, backend.ledger.registrar, Cosigning(backend)
+    log, followers, cosigning = backend.ledger.log, backend.ledger.followers, Cosigning(backend)
 
-    async def export(_: wire.ExportAuditRequest, proof: Proof) -> AsyncIterator[wire.ExportAuditResponse]:
+    async def record(request: wire.ExportAuditRequest, proof: Proof) -> tuple[int, list[int] | None]:
+        """The place of the export's own entry and, for a part of the log, those that it gives out."""
+        if not request.ListFields():
+            [entry] = await backend.change(proof, registry.export_audit)
+            return entry.header.log_index, None
+        covers, chosen = _coverage(request), list[int]()
+
+        def choose() -> Extract:
+            chosen[:] = extracts.choose(log, covers)
+            return Extract(covers, log.durable_size, digest_of(chosen))
+
+        [entry] = await backend.record_read(proof, lambda turn: registry.export_audit(turn, choose))
+        return entry.header.log_index, chosen
+
+    async def export(
+        request: wire.ExportAuditRequest, proof: Proof
+    ) -> AsyncIterator[wire.ExportAuditResponse]:
         # The last manifest's platform key must be one that the TPM can still use.
         await backend.renew_manifest()
-        [entry] = await backend.change(proof, registry.export_audit)
-        end = entry.header.log_index + 1
-        await _wait_for_receipts(registrar, end)
-        commits = log.archive.commits(0, end)
-        while commit := await asyncio.to_thread(next, commits, None):
-            cosignature = await cosigning.cosign(commit) if commit.size >= end else None
-            for line in await asyncio.to_thread(_lines, commit, registrar, cosignature):
+        place, chosen = await record(request, proof)
+        _, end = await backend.checkpoint_over(place)
+        outside = [*followers.registrars, *followers.witnesses]
+        await asyncio.gather(*(_wait_for(follower, end.size) for follower in outside))
+        registrars = [each for each in followers.registrars if each.position >= end.size]
+        if not registrars:
+            first = followers.registrars[0]
+            raise Unavailable(f"{end.size - first.position} entries have no receipt yet: {first.failure}")
+        pages = Export(log, followers, registrars, end, await cosigning.cosign(end)).pages(place, chosen)
+        while (page := await asyncio.to_thread(next, pages, None)) is not None:
+            for line in page:
                 yield line
 
     return Service(wire.DESCRIPTOR.services_by_name["AuditService"], {"ExportAudit": export})
 
 
-async def _wait_for_receipts(registrar: Registrar, size: int) -> None:
-    """A long backlog is waited for. A service that fails and makes no progress is not."""
-    seen, since = registrar.registered, time.monotonic()
-    while registrar.registered < size:
-        await asyncio.sleep(POLL_SECONDS)
-        if registrar.registered != seen:
-            seen, since = registrar.registered, time.monotonic()
-        elif registrar.failure and time.monotonic() - since > PATIENCE_SECONDS:
-            raise Unavailable(f"{size - seen} entries have no receipt yet: {registrar.failure}")
+def _coverage(request: wire.ExportAuditRequest) -> Coverage:
+    try:
+        fields = {
+            field.name: value.ToDatetime(UTC) if field.message_type else value
+            for field, value in request.ListFields()
+        }
+    except (ValueError, OverflowError) as error:
+        raise Malformed("the period is out of range") from error
+    return canonical.convert(fields, Coverage, "the export")
 
 
-def _lines(commit: Commit, registrar: Registrar, cosignature: str | None) -> list[wire.ExportAuditResponse]:
-    receipts = [
-        ReceiptLine(signed.statement_hash.hex(), base64url.encode(registrar.receipt(signed)))
-        for signed in commit.statements
-    ]
-    receipts[-1] = replace(receipts[-1], cosignature=cosignature)
-    return [
-        *(wire.ExportAuditResponse(entry_json=signed.to_json()) for signed in commit.entries),
-        wire.ExportAuditResponse(checkpoint_json=commit.checkpoint.to_json()),
-        *(wire.ExportAuditResponse(receipt_json=canonical.encode(line).decode()) for line in receipts),
-    ]
+async def _wait_for(follower: Follower, size: int) -> None:
+    """A long backlog is waited for. One that fails and makes no progress is not."""
+    arrival = asyncio.wrap_future(follower.reaches(size))
+    seen, since = follower.position, time.monotonic()
+    try:
+        while not (await asyncio.wait([arrival], timeout=POLL_SECONDS))[0]:
+            if follower.position != seen:
+                seen, since = follower.position, time.monotonic()
+            elif follower.failure and time.monotonic() - since > PATIENCE_SECONDS:
+                logger.warning("an export does not wait any longer for %s", follower.name)
+                return
+    finally:
+        arrival.cancel()

@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from google.protobuf.message import Message
+
 from appliance.api.news import News
 from appliance.disclosure.acd import AcdIssuer
 from appliance.disclosure.ptd import PtdIssuer
@@ -17,13 +19,21 @@ from appliance.kernel.turn import Turn
 from appliance.ledger.transaction import Transaction
 from appliance.ledger.vault import Vault
 from appliance.ledger.writer import Ledger
+from appliance.wire.references import references_in
+from attestation.encoding import canonical
 from attestation.encoding.keys import Signer
-from attestation.errors import GecError
+from attestation.errors import GecError, Unavailable
+from attestation.records.acknowledgement import Acknowledgement
+from attestation.records.checkpoint import Checkpoint
 from attestation.records.entry import Entry
+from attestation.records.events import only_withdraws
 from attestation.records.proof import Proof
+from attestation.records.statement import Signed
 
 T = TypeVar("T")
 Decision = Callable[[Turn], Iterable[Draft]]
+
+RECEIPT_SECONDS = 20
 
 
 @dataclass(frozen=True)
@@ -51,12 +61,12 @@ class Backend:
     async def change(self, proof: Proof, decide: Decision) -> list[Entry]:
         """The entries that answer the call. A reply is built from them alone, so a repeat gets the same."""
         entries = await self.run(lambda each: each.once(proof, lambda: decide(self.turn(each, proof.caller))))
-        return self.news.spread(entries)
+        return await self._release(entries)
 
     async def record_read(self, proof: Proof, decide: Decision) -> list[Entry]:
         """For a read that leaves a record. A repeat is judged afresh."""
         entries = await self.run(lambda each: each.afresh(proof, decide(self.turn(each, proof.caller))))
-        return self.news.spread(entries)
+        return await self._release(entries)
 
     async def act(self, decide: Decision) -> list[Entry]:
         """For what the kernel does by itself."""
@@ -83,3 +93,33 @@ class Backend:
     async def entry(self, log_index: int) -> Entry:
         """For a place that an operation has returned, and that is therefore durable."""
         return Entry.read(await asyncio.to_thread(self.ledger.log.archive.entry, log_index))
+
+    async def checkpoint_over(self, log_index: int) -> tuple[Signed, Checkpoint]:
+        archive = self.ledger.log.archive
+        return archive.recent_over(log_index) or await asyncio.to_thread(archive.checkpoint_over, log_index)
+
+    async def acknowledge(self, reply: Message) -> None:
+        """Adds the record of each entry that the reply names."""
+        for reference in references_in(reply):
+            signed, checkpoint = await self.checkpoint_over(reference.log_index)
+            record = Acknowledgement.of(
+                self.ledger.log.chain.tree, reference.log_index, checkpoint.size, signed
+            )
+            reference.record_json = canonical.encode(record).decode()
+
+    async def await_receipts(self, size: int) -> None:
+        """From each service that is strict."""
+        for registrar in self.ledger.followers.registrars:
+            if registrar.strict:
+                try:
+                    await asyncio.wait_for(asyncio.wrap_future(registrar.reaches(size)), RECEIPT_SECONDS)
+                except TimeoutError as error:
+                    reason = "the answer is recorded, and waits for a strict transparency service's receipt"
+                    raise Unavailable(reason) from error
+
+    async def _release(self, entries: list[Entry]) -> list[Entry]:
+        """Whoever withdraws an authority is answered at once."""
+        self.news.spread(entries)
+        if not all(only_withdraws(entry.event) for entry in entries):
+            await self.await_receipts(entries[-1].header.log_index + 1)
+        return entries

@@ -24,6 +24,8 @@ MAX_DETAIL = 600
 
 Context = grpc.aio.ServicerContext[bytes, bytes]
 Handler = Callable[..., Awaitable[Message] | AsyncIterator[Message]]
+# The last step of each reply.
+Finish = Callable[[Message], Awaitable[None]]
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,11 @@ class Service:
     handlers: Mapping[str, Handler]
     public: bool = False
 
-    def bind(self, audience: Collection[str]) -> grpc.GenericRpcHandler:
+    def bind(self, audience: Collection[str], finish: Finish | None) -> grpc.GenericRpcHandler:
         methods = {
-            method.name: _Method(method, self.handlers[method.name], None if self.public else audience).bind()
+            method.name: _Method(
+                method, self.handlers[method.name], None if self.public else audience, finish
+            ).bind()
             for method in self.descriptor.methods
         }
         return grpc.method_handlers_generic_handler(self.descriptor.full_name, methods)
@@ -47,6 +51,7 @@ class _Method:
     descriptor: MethodDescriptor
     handler: Callable[..., Any]
     audience: Collection[str] | None
+    finish: Finish | None
 
     def bind(self) -> "grpc.RpcMethodHandler[bytes, bytes]":
         if self.descriptor.client_streaming:
@@ -58,12 +63,12 @@ class _Method:
     async def _answer(self, body: bytes, context: Context) -> bytes:
         async with _as_status(context):
             response: Message = await self._call(body, context)
-            return response.SerializeToString()
+            return await self._encode(response)
 
     async def _stream(self, body: bytes, context: Context) -> None:
         async with _as_status(context), aclosing(self._call(body, context)) as responses:
             async for response in responses:
-                await context.write(response.SerializeToString())
+                await context.write(await self._encode(response))
 
     async def _take_stream(self, bodies: AsyncIterator[bytes], context: Context) -> bytes:
         """The proof signs the first message."""
@@ -73,7 +78,7 @@ class _Method:
             response: Message = await self._call(
                 first, context, (self._decode(each) async for each in bodies)
             )
-            return response.SerializeToString()
+            return await self._encode(response)
 
     def _call(self, body: bytes, context: Context, *rest: AsyncIterator[Message]) -> Any:
         if self.audience is None:
@@ -83,6 +88,11 @@ class _Method:
             raise Unauthenticated(f"the call needs one {METADATA_KEY} in its metadata")
         proof = verify_proof(str(tokens[0]), self.audience, method_path(self.descriptor), body)
         return self.handler(self._decode(body), proof, *rest)
+
+    async def _encode(self, response: Message) -> bytes:
+        if self.finish:
+            await self.finish(response)
+        return response.SerializeToString()
 
     def _decode(self, body: bytes) -> Message:
         kind = self.descriptor.input_type

@@ -94,5 +94,7 @@ class EscalationService:
             outcome = governance_pb2.TransitionResponse(entry=replies.reference(entry), pending=pending)
         else:
             entry = await backend.entry(held.outcome_index)
+            if isinstance(entry.event, events.StateTransitioned):
+                await backend.await_receipts(held.outcome_index + 1)
             outcome = governance_pb2.TransitionResponse(**replies.outcome(entry, held.request.idp))
         return wire.AwaitOutcomeResponse(outcome=outcome)

@@ -123,7 +123,9 @@ class GovernanceService:
             return transaction.size
 
         end = await self._backend.run(authorize)
-        places = self._backend.ledger.log.stream(request.so_id, request.from_log_index, end)
+        places = self._backend.ledger.log.places.of(
+            ("object", request.so_id), range(request.from_log_index, end)
+        )
         for start in range(0, len(places), PAGE):
             for entry in await asyncio.to_thread(self._load, places[start : start + PAGE]):
                 yield wire.ReadStreamResponse(entry=entry)

@@ -11,7 +11,7 @@ from appliance.api.attachments import AttachmentService
 from appliance.api.attestation import attestation_service
 from appliance.api.audit import audit_service
 from appliance.api.backend import Backend
-from appliance.api.calls import Service
+from appliance.api.calls import Finish, Service
 from appliance.api.challenges import Challenges
 from appliance.api.escalations import EscalationService
 from appliance.api.governance import GovernanceService
@@ -52,11 +52,16 @@ class GrpcServer:
 
     @asynccontextmanager
     async def serving(
-        self, services: Sequence[Service], audience: Collection[str], *, healthy: bool = True
+        self,
+        services: Sequence[Service],
+        audience: Collection[str],
+        finish: Finish | None = None,
+        *,
+        healthy: bool = True,
     ) -> AsyncIterator[None]:
         names = [service.descriptor.full_name for service in services]
         self._names += names
-        self._server.add_generic_rpc_handlers([service.bind(audience) for service in services])
+        self._server.add_generic_rpc_handlers([service.bind(audience, finish) for service in services])
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
         reflection.enable_server_reflection(
             [*names, health.SERVICE_NAME, reflection.SERVICE_NAME], self._server

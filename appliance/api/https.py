@@ -30,6 +30,7 @@ def make_app(backend: Backend, challenges: Challenges) -> Starlette:
         answer = await backend.run(lambda turn: backend.acd.answer(turn, request.path_params.get("session")))
         if isinstance(answer, CheckFailed):
             return _json(answer, 403)
+        await backend.await_receipts(backend.ledger.log.head.size)
         return Response(answer, headers=HEADERS, media_type=acd.MEDIA_TYPE)
 
     async def describe_policy(request: Request) -> Response:

@@ -31,10 +31,16 @@ def mandate_service(backend: Backend) -> Service:
             return wire.DelegateResponse(entry=replies.reference(entry), mandate_jwt=entry.event.mandate_jwt)
         return wire.DelegateResponse(**replies.refusal(entry))
 
+    async def reinstate(request: wire.ReinstateMandateRequest, proof: Proof) -> wire.ReinstateMandateResponse:
+        [entry] = await backend.change(
+            proof, lambda turn: revocation.reinstate_mandate(turn, request.mandate_id)
+        )
+        return wire.ReinstateMandateResponse(entry=replies.reference(entry))
+
     async def look_up(request: wire.GetRevocationRequest, proof: Proof) -> wire.GetRevocationResponse:
-        found = await backend.read(proof, lambda turn: revocation.look_up(turn, request.mandate_id))
-        if found is None:
-            return wire.GetRevocationResponse()
+        bound = await backend.read(proof, lambda turn: revocation.look_up(turn, request.mandate_id))
+        if (found := bound.revocation) is None:
+            return wire.GetRevocationResponse(suspended=bound.suspended)
         return wire.GetRevocationResponse(
             directly_revoked=found.revocation_type == "DIRECT",
             cascade_revoked=found.revocation_type == "CASCADE",
@@ -42,5 +48,10 @@ def mandate_service(backend: Backend) -> Service:
             cascade_root_jti=found.cascade_root_jti,
         )
 
-    handlers: dict[str, Handler] = {"IssueMandate": issue, "Delegate": delegate, "GetRevocation": look_up}
+    handlers: dict[str, Handler] = {
+        "IssueMandate": issue,
+        "Delegate": delegate,
+        "ReinstateMandate": reinstate,
+        "GetRevocation": look_up,
+    }
     return Service(wire.DESCRIPTOR.services_by_name["MandateService"], handlers)

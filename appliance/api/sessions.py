@@ -14,8 +14,10 @@ def session_service(backend: Backend) -> Service:
     async def endorse(request: wire.EndorseOutcomeRequest, proof: Proof) -> wire.EndorseOutcomeResponse:
         await backend.change(proof, lambda turn: endorsements.endorse(turn, request.signed_eod))
         found = await backend.read_again(proof, lambda turn: endorsements.find(turn, request.signed_eod))
+        entry = await backend.entry(found.log_index)
         return wire.EndorseOutcomeResponse(
-            entry=replies.whole(await backend.entry(found.log_index)),
+            entry=replies.whole(entry),
+            recorded=replies.reference(entry),
             endorsed_eod_id=found.event.endorsed_eod_id,
             scope_status=found.event.scope_status,
         )
@@ -42,8 +44,10 @@ def session_service(backend: Backend) -> Service:
         return wire.GetSessionResponse(status=await status(request.session_id, proof))
 
     async def close(request: wire.CloseSessionRequest, proof: Proof) -> wire.CloseSessionResponse:
-        await backend.change(proof, lambda turn: sessions.close_own(turn, request.session_id))
-        return wire.CloseSessionResponse(status=await status(request.session_id, proof))
+        *_, entry = await backend.change(proof, lambda turn: sessions.close_own(turn, request.session_id))
+        return wire.CloseSessionResponse(
+            status=await status(request.session_id, proof), entry=replies.reference(entry)
+        )
 
     handlers: dict[str, Handler] = {"EndorseOutcome": endorse, "GetSession": get, "CloseSession": close}
     return Service(wire.DESCRIPTOR.services_by_name["SessionService"], handlers)

@@ -23,6 +23,7 @@ from appliance.cli import (
     party,
     pin,
     policy,
+    recovery,
     revocation,
     session,
     so_type,
@@ -38,7 +39,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for commands in dev.app, kernel.app, enrolment.app:
+for commands in dev.app, kernel.app, enrolment.app, recovery.commands:
     app.add_typer(commands)
 for group in (
     verify,
@@ -56,8 +57,10 @@ for group in (
     pin,
     image,
     revocation,
+    recovery,
 ):
     app.add_typer(group.app, no_args_is_help=True)
+app.add_typer(transparency.witness_app, no_args_is_help=True)
 
 
 def _show_version(asked: bool) -> None:

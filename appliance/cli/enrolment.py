@@ -41,6 +41,10 @@ def _certifying(step: str, summary: str, headline: str) -> None:
         new_pin: Annotated[
             bool, Option("--new-pin", help="Give an image the token's PIN, though it has one.")
         ] = False,
+        new_tpm: Annotated[
+            bool,
+            Option("--new-tpm", hidden=step == "rotate", help="With --config: the kernel's TPM is lost."),
+        ] = False,
         days: Annotated[int, Option(min=1, max=3650, help="How long the certificate is valid.")] = 365,
         allow_simulated: options.AllowSimulated = False,
         as_json: options.Json = False,
@@ -53,8 +57,15 @@ def _certifying(step: str, summary: str, headline: str) -> None:
 
             publishers = [read_public_key(path) for path in publisher]
             operator = Operator(
-                read_private_key(root_key), load_trust(trust), publishers, timedelta(days), allow_simulated
+                read_private_key(root_key),
+                load_trust(trust),
+                publishers,
+                timedelta(days),
+                allow_simulated,
+                new_tpm,
             )
+            if new_tpm and (address or step == "rotate"):
+                raise Malformed("--new-tpm is for `gec enroll --config`")
             if config and not (address or out or tpm or new_pin):
                 folder, certificate = _locally(config, operator, step == "rotate")
             elif address and out and not config:

@@ -7,6 +7,7 @@ from typer import Argument, Option, Typer
 
 from appliance.cli import options
 from appliance.cli.output import reporting
+from appliance.cli.remote import read_token
 from appliance.guest.state_disk import DEFAULT_GIB
 
 app = Typer(name="image", help="Configure, sign and try the appliance image.")
@@ -45,6 +46,9 @@ def config(
     renew: Annotated[
         bool, Option("--renew", help="Have the appliance wait for enroll or rotate, once.")
     ] = False,
+    recovery: Annotated[
+        Path | None, Option(metavar="FILE", help="From `gec recovery sign`, for a restored state disk.")
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Make a configuration disk, with approvals that let these images open the state."""
@@ -56,7 +60,10 @@ def config(
         from attestation.records.release import read_values
 
         boots = [boot for path in values for boot in read_values(read_bytes(path), str(path)).boots]
-        made = make_config_disk(file, boots, read_approving_key(key), generation, renew=renew)
+        record = read_token(recovery) if recovery else None
+        made = make_config_disk(
+            file, boots, read_approving_key(key), generation, renew=renew, recovery=record
+        )
         with disk.new_file(out, disk.PUBLIC) as target:
             target.write(made.to_bytes())
         report.done(

@@ -82,6 +82,14 @@ def revoke(
 
 @app.command()
 @calls_kernel
+def reinstate(client: "Client", report: Report, mandate_id: MandateId) -> None:
+    """After the log was restored, confirm that you have not revoked a mandate, so that it acts again."""
+    client.mandates.reinstate(mandate_id)
+    report.done("The mandate is reinstated. Its children stay suspended.", mandate_id=mandate_id)
+
+
+@app.command()
+@calls_kernel
 def status(client: "Client", report: Report, mandate_id: MandateId) -> None:
     """As an auditor or another kernel, query the revocation registry."""
     report.done("The registry says:", mandate_id=mandate_id, **asdict(client.mandates.revocation(mandate_id)))

@@ -2,7 +2,8 @@
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -18,6 +19,12 @@ if TYPE_CHECKING:
     from attestation.records.so_type import ZoneValue
 
 Key = Annotated[Path, Option("--key", metavar="PEM", envvar="GEC_KEY", help="The caller's private key.")]
+Records = Annotated[
+    Path | None,
+    Option(
+        "--keep-records", metavar="FILE", envvar="GEC_RECORDS", help="Append each reply's signed record here."
+    ),
+]
 SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 
 
@@ -29,16 +36,21 @@ def calls_kernel(command: Callable[..., None]) -> Callable[..., None]:
         *,
         trust: options.Trust,
         key: Key,
+        records: Records = None,
         allow_simulated: options.AllowSimulated = False,
         as_json: options.Json = False,
         **own: Any,
     ) -> None:
-        with reporting(as_json) as report:
+        with reporting(as_json) as report, _keeping(records) as keep:
             from appliance.client import Client, read_private_key
             from attestation.verify import load_trust
 
             with Client(
-                address, load_trust(trust), read_private_key(key), allow_simulated=allow_simulated
+                address,
+                load_trust(trust),
+                read_private_key(key),
+                allow_simulated=allow_simulated,
+                on_record=keep,
             ) as client:
                 try:
                     command(client, report, **own)
@@ -55,6 +67,16 @@ def calls_kernel(command: Callable[..., None]) -> Callable[..., None]:
     run.__annotations__ = {each.name: each.annotation for each in parameters}
     run.__name__, run.__doc__ = command.__name__, command.__doc__
     return run
+
+
+@contextmanager
+def _keeping(path: Path | None) -> Iterator[Callable[[str], object] | None]:
+    """The file is opened first, so that nothing is done whose record has nowhere to go."""
+    if path is None:
+        yield None
+        return
+    with path.open("ab", buffering=0) as file:
+        yield lambda record: file.write(f"{record}\n".encode())
 
 
 def duration(text: str) -> timedelta:

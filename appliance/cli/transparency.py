@@ -1,14 +1,17 @@
-"""gec transparency: the embedded SCITT service."""
+"""gec transparency and gec witness: the parties that keep a log honest."""
 
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option, Typer
+from typer import Argument, Option, Typer
 
 from appliance.cli import options
 from appliance.cli.output import reporting
+from appliance.transparency.scrapi import REQUESTS_PER_SECOND
+from attestation.errors import Malformed
 
 app = Typer(name="transparency", help="Run the embedded transparency service.")
+witness_app = Typer(name="witness", help="Introduce a kernel to a C2SP witness.")
 
 Folder = Annotated[Path, Option("--dir", metavar="FOLDER", help="Where it keeps its key and its log.")]
 
@@ -25,19 +28,63 @@ def init(folder: Folder, as_json: options.Json = False) -> None:
 @app.command()
 def serve(
     folder: Folder,
-    issuer: Annotated[list[Path], Option(metavar="PEM", help="A kernel's public key. May be repeated.")],
-    listen: Annotated[str, Option(metavar="HOST:PORT", help="A loopback address.")] = "127.0.0.1:7080",
+    issuer: Annotated[
+        list[Path] | None, Option(metavar="PEM", help="A kernel's public key. May be repeated.")
+    ] = None,
+    issuer_ca: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="The root of did:x509 issuers. May be repeated.")
+    ] = None,
+    listen: Annotated[
+        str, Option(metavar="HOST:PORT", help="Without TLS, a loopback address.")
+    ] = "127.0.0.1:7080",
+    tls_cert: Annotated[Path | None, Option(metavar="PEM", help="The server's certificate chain.")] = None,
+    tls_key: Annotated[Path | None, Option(metavar="PEM", help="Its private key.")] = None,
+    rate: Annotated[
+        int, Option(min=1, max=1_000_000, help="The requests that one address may make in a second.")
+    ] = REQUESTS_PER_SECOND,
     as_json: options.Json = False,
 ) -> None:
     """Register the issuers' statements until SIGINT or SIGTERM."""
     with reporting(as_json) as report:
         from appliance.transparency import server
+        from appliance.transparency.policy import RegistrationPolicy
         from appliance.wire.address import Address
-        from attestation.encoding.files import read_public_key
+        from attestation.encoding import der, files
+        from attestation.platforms.certificates import X509
 
+        if not (issuer or issuer_ca):
+            raise Malformed("give an --issuer or an --issuer-ca, or nobody could register")
+        if bool(tls_cert) != bool(tls_key):
+            raise Malformed("--tls-cert and --tls-key go together")
+        policy = RegistrationPolicy(
+            [files.read_public_key(path) for path in issuer or ()],
+            [X509.read(der.read_one(path)) for path in issuer_ca or ()],
+        )
+        tls = server.read_tls(tls_cert, tls_key) if tls_cert and tls_key else None
         server.serve(
             folder,
-            Address.parse(listen),
-            [read_public_key(path) for path in issuer],
+            server.Listening(Address.parse(listen), rate, tls),
+            policy,
             lambda url: report.done("The transparency service is serving.", url=url),
         )
+
+
+@witness_app.command()
+def key(
+    certificate: Annotated[Path, Argument(help="The kernel's certificate.jws.")],
+    recovery: Annotated[Path | None, Option(metavar="FILE", help="Its last recovery record, if any.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Print the origin and the verifier key by which a witness knows the kernel's log."""
+    with reporting(as_json) as report:
+        from attestation.encoding.files import read_text
+        from attestation.records import note
+        from attestation.records.certificate import read_certificate
+        from attestation.records.recovery import Recovery
+
+        found, token = read_certificate(read_text(certificate).strip()), None
+        if recovery:
+            Recovery.verified(token := read_text(recovery).strip(), [found.operator_key.key])
+        origin = note.origin_of(found.log_id, token)
+        vkey = str(note.NoteKey(origin, note.LOG, found.kernel_key.key))
+        report.done("Give these to the witness's operator.", origin=origin, vkey=vkey)

@@ -1,43 +1,22 @@
 """gec verify: the checks that need no key."""
 
 import re
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option, Typer
 
-from appliance.cli import appraisal, evidence, options
+from appliance.cli import appraisal, evidence, options, records
 from appliance.cli.output import reporting, verified
 from attestation.errors import Malformed
 
 app = Typer(
     name="verify",
-    help="Verify a live kernel, an audit package, an ACD Record, a release or hardware evidence.",
+    help="Verify a live kernel, an audit package, a receipt, an ACD Record, a release or hardware evidence.",
 )
+app.add_typer(records.app)
 app.add_typer(appraisal.app)
 app.add_typer(evidence.app)
-
-
-@app.command()
-def audit(
-    path: Annotated[Path, Argument(help="The package: a folder or a zip.")],
-    trust: options.Trust,
-    allow_simulated: options.AllowSimulated = False,
-    at: options.At = None,
-    as_json: options.Json = False,
-) -> None:
-    """Verify an audit package, offline."""
-    with reporting(as_json) as report:
-        from attestation.verify import load_trust, verify_audit
-
-        result = verify_audit(
-            path, load_trust(trust), at=options.time_of(at), allow_simulated=allow_simulated
-        )
-        headline = verified("The audit package", result.simulated)
-        if result.cosigned_from is None:
-            headline += " No platform key co-signs it, so whoever has the HSM could have written it."
-        report.done(headline, **asdict(result))
 
 
 @app.command()

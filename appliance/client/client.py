@@ -1,10 +1,11 @@
 """The kernel's calls, made with one party's key."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from datetime import datetime
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
@@ -26,6 +27,7 @@ from attestation.encoding import canonical
 from attestation.encoding.files import FilePath
 from attestation.encoding.keys import Signer
 from attestation.errors import Malformed
+from attestation.records.extract import Coverage
 from attestation.records.party import Authority, Role
 from attestation.records.so_type import ZoneValue
 
@@ -36,17 +38,27 @@ class Client:
 
     Threads may share it. When the kernel is unavailable, a call waits up to `timeout` seconds for it, attests
     it again and is sent once more. If `Unavailable` is raised all the same, a change may have taken effect.
+
+    `on_record` gets the verified record of each reply that has one, as a line of JSON, before the call
+    returns or raises. Whoever keeps those can later show that an export lacks an entry.
     """
 
     def __init__(
-        self, address: str, trust: Trust, key: Signer, *, allow_simulated: bool = False, timeout: float = 30
+        self,
+        address: str,
+        trust: Trust,
+        key: Signer,
+        *,
+        allow_simulated: bool = False,
+        timeout: float = 30,
+        on_record: Callable[[str], object] | None = None,
     ) -> None:
         if not isinstance(trust, Trust) or not isinstance(key, Signer):
             raise TypeError(
                 "trust comes from load_trust(path), and key from read_private_key(path) or an HSM"
             )
         self._key = key
-        self._connection = Connection(Address.parse(address), trust, key, allow_simulated, timeout)
+        self._connection = Connection(Address.parse(address), trust, key, allow_simulated, timeout, on_record)
         self._call = self._connection.call
         self.mandates = Mandates(self._connection, key)
         self.escalations = Escalations(self._connection, key, lambda: self.party_id)
@@ -184,9 +196,22 @@ class Client:
 
     # For auditors and operators.
 
-    def export_audit(self, folder: FilePath) -> int:
-        """Writes the whole log into a new folder, and returns the number of entries."""
-        return write_package(Path(folder), partial(self._connection.stream, audit_pb2.ExportAuditRequest()))
+    def export_audit(
+        self,
+        folder: FilePath,
+        *,
+        so_id: str | None = None,
+        session_id: str | None = None,
+        since: datetime | None = None,
+        until: datetime | None = None,
+    ) -> int:
+        """Writes the log, or one object, session or period, into a new folder. Returns how many entries."""
+        named = {"so_id": so_id, "session_id": session_id, "since": since, "until": until}
+        given: dict[str, Any] = {name: value for name, value in named.items() if value is not None}
+        if given:
+            canonical.convert(given, Coverage, "the export")
+        request = audit_pb2.ExportAuditRequest(**given)
+        return write_package(Path(folder), partial(self._connection.stream, request), is_part=bool(given))
 
 
 def _names(values: Sequence[str], what: str) -> list[str]:

@@ -19,6 +19,7 @@ from google.protobuf.message_factory import GetMessageClass
 from appliance.client.pinning import MAX_REPLY_BYTES, NONCE_BYTES, OfferedCertificate, fetch_certificate
 from appliance.wire import attestation_pb2
 from appliance.wire.address import TLS_NAME, Address
+from appliance.wire.references import references_in
 from appliance.wire.routes import method_path
 from appliance.wire.status import ERROR_OF
 from attestation.appraisal.checklist import Checklist, Link
@@ -28,10 +29,12 @@ from attestation.appraisal.trust import Trust
 from attestation.encoding import canonical, times
 from attestation.encoding.keys import Signer
 from attestation.errors import FailedPrecondition, Unavailable, VerificationError, checking
+from attestation.records.acknowledgement import Acknowledgement
 from attestation.records.proof import METADATA_KEY, sign_proof
 
 T = TypeVar("T")
 Metadata = tuple[tuple[str, str], ...]
+OnRecord = Callable[[str], object]
 
 RECONNECT_SECONDS = 0.2
 OPTIONS = (
@@ -99,7 +102,16 @@ def _attest_now(address: Address, trust: Trust, simulated: bool, timeout: float)
 
 
 class Connection:
-    def __init__(self, address: Address, trust: Trust, key: Signer, simulated: bool, timeout: float) -> None:
+    def __init__(
+        self,
+        address: Address,
+        trust: Trust,
+        key: Signer,
+        simulated: bool,
+        timeout: float,
+        on_record: OnRecord | None,
+    ) -> None:
+        self._on_record = on_record
         self._attest = partial(_attest_now, address, trust, simulated, timeout)
         self._key = key
         self.timeout = timeout
@@ -113,19 +125,31 @@ class Connection:
         return self._attested.kernel
 
     def call(self, request: Message) -> Any:
-        return self._resending(partial(_unary, *self._sign(request), self.timeout))
+        return self._hand_on(self._resending(partial(_unary, *self._sign(request), self.timeout)))
 
     def stream(self, request: Message) -> Iterator[Any]:
-        return self._resending(partial(_stream, *self._sign(request)))
+        return map(self._hand_on, self._resending(partial(_stream, *self._sign(request))))
 
     def upload(self, first: Message, rest: Sequence[Message]) -> Any:
         """The proof signs the first message."""
-        return self._resending(partial(_upload, *self._sign(first), rest, self.timeout))
+        return self._hand_on(self._resending(partial(_upload, *self._sign(first), rest, self.timeout)))
 
     def close(self) -> None:
         with self._lock:
             while self._channels:
                 self._channels.pop().close()
+
+    def _hand_on(self, reply: Message) -> Any:
+        """A record is verified first, since a bad one would be found out only when it is needed."""
+        if self._on_record:
+            for reference in references_in(reply):
+                with checking("the record in the kernel's reply"):
+                    record = canonical.decode(reference.record_json, Acknowledgement, "it")
+                    if record.log_index != reference.log_index:
+                        raise VerificationError("it is of another entry")
+                    record.verify(self.kernel.certificate.lineage)
+                self._on_record(reference.record_json)
+        return reply
 
     def _sign(self, request: Message) -> tuple[MethodDescriptor, bytes, Metadata]:
         if not self._channels:

@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import BinaryIO
 
 from appliance.wire import audit_pb2 as wire
 from attestation.audit import package
@@ -15,10 +16,14 @@ FILE_OF = {
     "entry_json": package.EVENTS,
     "checkpoint_json": package.CHECKPOINTS,
     "receipt_json": package.RECEIPTS,
+    "proof_json": package.PROOFS,
+    "note": package.NOTE,
 }
 
 
-def write_package(folder: Path, request: Callable[[], Iterator[wire.ExportAuditResponse]]) -> int:
+def write_package(
+    folder: Path, request: Callable[[], Iterator[wire.ExportAuditResponse]], *, is_part: bool
+) -> int:
     """Returns the number of entries. The place is tried first, since the kernel records each request."""
     try:
         if folder.exists() and any(folder.iterdir()):
@@ -26,26 +31,33 @@ def write_package(folder: Path, request: Callable[[], Iterator[wire.ExportAuditR
         with tempfile.TemporaryDirectory(prefix=".export-", dir=folder.absolute().parent) as scratch:
             partial = Path(scratch) / "package"
             partial.mkdir(mode=0o700)
-            entries = _write_files(partial, request())
+            entries = _write_files(partial, request(), is_part)
             partial.replace(folder)
     except OSError as error:
         raise Unavailable(f"cannot write {folder}: {error.strerror}") from error
     return entries
 
 
-def _write_files(folder: Path, messages: Iterator[wire.ExportAuditResponse]) -> int:
-    entries = 0
+def _write_files(folder: Path, messages: Iterator[wire.ExportAuditResponse], is_part: bool) -> int:
+    entries, files = 0, dict[str, BinaryIO]()
     with ExitStack() as opened:
-        files = {kind: opened.enter_context((folder / name).open("wb")) for kind, name in FILE_OF.items()}
-        index = opened.enter_context((folder / package.INDEX).open("wb"))
-        index.write(canonical.encode(package.Index("soos-gec-audit", 1)) + b"\n")
+
+        def write(name: str, line: bytes) -> None:
+            if name not in files:
+                files[name] = opened.enter_context((folder / name).open("wb"))
+            files[name].write(line + b"\n")
+
+        write(
+            package.INDEX,
+            canonical.encode(package.Index("soos-gec-audit-part" if is_part else "soos-gec-audit", 1)),
+        )
         for message in messages:
             kind = message.WhichOneof("line")
             if kind is None:
                 raise Unavailable("the kernel exports records that this client does not know; upgrade it")
-            files[kind].write(f"{getattr(message, kind)}\n".encode())
+            write(FILE_OF[kind], getattr(message, kind).encode())
             entries += kind == "entry_json"
-        for file in index, *files.values():
+        for file in files.values():
             file.flush()
             os.fsync(file.fileno())
     return entries

@@ -103,11 +103,15 @@ class Mandates:
         reply = self._connection.call(session_pb2.EndorseOutcomeRequest(signed_eod=signed))
         return Endorsement(reply.endorsed_eod_id, reply.scope_status, read_entry(reply.entry))
 
+    def reinstate(self, mandate_id: str) -> None:
+        """For its principal, after a restore. Its parent comes first; its children do not follow."""
+        self._connection.call(wire.ReinstateMandateRequest(mandate_id=mandate_id))
+
     def revocation(self, mandate_id: str) -> RevocationStatus:
         """For auditors and other kernels."""
         reply = self._connection.call(wire.GetRevocationRequest(mandate_id=mandate_id))
         at, root = optional_time(reply, "revoked_at"), reply.cascade_root_jti or None
-        return RevocationStatus(reply.directly_revoked, reply.cascade_revoked, at, root)
+        return RevocationStatus(reply.directly_revoked, reply.cascade_revoked, at, root, reply.suspended)
 
 
 def _terms(grant: Grant) -> Terms:

@@ -83,6 +83,8 @@ class RevocationStatus:
     cascade_revoked: bool
     revoked_at: datetime | None
     cascade_root_jti: str | None
+    # The log was restored, and may have lost its revocation.
+    suspended: bool = False
 
 
 @dataclass(frozen=True)

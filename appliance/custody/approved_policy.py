@@ -5,8 +5,8 @@ from typing import Any
 
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
-from tpm2_pytss.constants import ESYS_TR, TPM2_ALG, TPM2_EO, TPM2_SE, TPMA_SESSION
-from tpm2_pytss.types import TPM2B_NV_PUBLIC, TPM2B_PUBLIC, TPMS_NV_PUBLIC, TPMT_SIGNATURE
+from tpm2_pytss.constants import ESYS_TR, TPM2_EO, TPM2_SE, TPMA_SESSION
+from tpm2_pytss.types import TPM2B_PUBLIC, TPMT_SIGNATURE
 
 from appliance.custody import approvals
 from appliance.custody.approvals import COUNTER_INDEX, POLICY_REFERENCE, Approval
@@ -93,25 +93,3 @@ def _signature(approval: Approval) -> Any:
     scalars = decode_dss_signature(base64url.decode(approval.signature, "the signature"))
     sized = b"".join((32).to_bytes(2) + each.to_bytes(32) for each in scalars)
     return TPMT_SIGNATURE.unmarshal(tpm2.ECDSA.to_bytes(2) + tpm2.SHA256.to_bytes(2) + sized)[0]
-
-
-def start_counter(tpm: Conversation) -> int:
-    if not tpm.has(COUNTER_INDEX):
-        index = TPMS_NV_PUBLIC(
-            nvIndex=COUNTER_INDEX,
-            nameAlg=TPM2_ALG.SHA256,
-            attributes=approvals.COUNTER_ATTRIBUTES,
-            dataSize=8,
-        )
-        tpm.esapi.nv_define_space(b"", TPM2B_NV_PUBLIC(nvPublic=index))
-    counter = tpm.esapi.tr_from_tpmpublic(COUNTER_INDEX)
-    attributes = int(tpm.esapi.nv_read_public(counter)[0].nvPublic.attributes)
-    if attributes & ~approvals.WRITTEN != approvals.COUNTER_ATTRIBUTES:
-        raise Unavailable(f"another program uses the TPM's NV index {COUNTER_INDEX:#010x}")
-    if not attributes & approvals.WRITTEN:
-        tpm.esapi.nv_increment(counter)
-    return count(tpm)
-
-
-def count(tpm: Conversation) -> int:
-    return int.from_bytes(bytes(tpm.esapi.nv_read(tpm.esapi.tr_from_tpmpublic(COUNTER_INDEX), 8)))

@@ -9,7 +9,8 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from tpm2_pytss.constants import ESYS_TR, TPM2_ALG
 from tpm2_pytss.types import TPM2B_PUBLIC
 
-from appliance.custody.approved_policy import ApprovedPolicy, start_counter, storage_key
+from appliance.custody.approved_policy import ApprovedPolicy, storage_key
+from appliance.custody.nv import GENERATION
 from appliance.custody.tpm import Tpm
 from attestation.platforms import tpm_structures as tpm2
 
@@ -22,7 +23,7 @@ KEY_BYTES, CHECK_BYTES = 64, 32
 def derive_disk_key(tpm: Tpm, policy: ApprovedPolicy, salt: bytes) -> tuple[bytes, bytes]:
     """The key for AES-256-XTS, and a public value by which to know it again."""
     with tpm.connected() as use:
-        generation = start_counter(use)
+        generation = GENERATION.start(use)
     approval = policy.fitting(generation, "the state disk")
     template = TPM2B_PUBLIC.parse("hmac:sha256", ATTRIBUTES, authPolicy=policy.digest)
     with tpm.connected() as use:

@@ -9,8 +9,9 @@ from tpm2_pytss import TSS2_Exception
 from tpm2_pytss.constants import TPM2_ALG, TPM2_SE, TPMA_SESSION
 from tpm2_pytss.types import TPM2B_PRIVATE, TPM2B_PUBLIC, TPM2B_SENSITIVE_CREATE, TPMS_SENSITIVE_CREATE
 
-from appliance.custody.approvals import COUNTER_INDEX, parse_approval_key
-from appliance.custody.approved_policy import ApprovedPolicy, count, encrypting, start_counter, storage_key
+from appliance.custody.approvals import parse_approval_key
+from appliance.custody.approved_policy import ApprovedPolicy, encrypting, storage_key
+from appliance.custody.nv import GENERATION
 from appliance.custody.tpm import Conversation, Tpm
 from appliance.host import disk
 from attestation.encoding import base64url, canonical, files, keys
@@ -50,7 +51,7 @@ class SealedPin:
         template = TPM2B_PUBLIC.parse("keyedhash", SEALED_OBJECT, authPolicy=policy)
         template.publicArea.parameters.keyedHashDetail.scheme.scheme = TPM2_ALG.NULL
         with self._tpm.connected() as tpm:
-            generation, parent = start_counter(tpm), storage_key(tpm)
+            generation, parent = GENERATION.start(tpm), storage_key(tpm)
             session = encrypting(tpm, TPM2_SE.HMAC, parent, TPMA_SESSION.DECRYPT)
             secret = TPM2B_SENSITIVE_CREATE(TPMS_SENSITIVE_CREATE(data=pin.encode()))
             private, public, *_ = tpm.esapi.create(parent, secret, template, session1=session)
@@ -64,9 +65,9 @@ class SealedPin:
 
     def generation(self) -> int:
         with self._tpm.connected() as tpm:
-            if not tpm.has(COUNTER_INDEX):
+            if not (generation := GENERATION.read(tpm)):
                 raise Unavailable("the PIN was not sealed to this TPM; run `gec pin seal`")
-            return count(tpm)
+            return generation
 
     def retire(self, below: int) -> int:
         """For good, so what runs now must keep an approval. Returns the lowest generation left."""
@@ -78,9 +79,7 @@ class SealedPin:
         except Unavailable as error:
             raise Unavailable(f"nothing is retired, since afterwards {error}") from error
         with self._tpm.connected() as tpm:
-            while count(tpm) < below:
-                tpm.esapi.nv_increment(tpm.esapi.tr_from_tpmpublic(COUNTER_INDEX))
-            return count(tpm)
+            return GENERATION.raise_to(tpm, below)
 
     def _read(self) -> Sealed:
         path = self._folder / SEALED

@@ -42,6 +42,11 @@ class TpmSettings(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults
     boot_log: Path | None = None
 
 
+class AnchorSettings(Struct, frozen=True, forbid_unknown_fields=True):
+    # Each anchor is two writes to the TPM's flash.
+    interval_seconds: Annotated[int, Meta(ge=1, le=86_400)] = 10
+
+
 class TeeSettings(Struct, frozen=True, forbid_unknown_fields=True):
     kind: TeeKind
     # For SEV-SNP: the VCEK or VLEK, the ASK or ASVK and the ARK, as far as the host does not supply them.

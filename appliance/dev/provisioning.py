@@ -100,7 +100,9 @@ def _write_trust(folder: DevFolder) -> None:
         operators=(trust.KeyAnchor(keys.public_pem(folder.key(OPERATOR).public_key())),),
         tpm_roots=(trust.TpmRoot(files.read_text(folder.tpm / TPM_ROOT), simulated=True),),
         reference_values=values if current in values else (*values, current),
-        transparency_services=(trust.KeyAnchor(files.read_text(folder.transparency / service.PUBLIC_KEY)),),
+        transparency_services=(
+            trust.ServiceAnchor(files.read_text(folder.transparency / service.PUBLIC_KEY)),
+        ),
         kernels=(trust.KernelAnchor(folder.state.read_certificate()),) if enrolled else (),
     )
     _write_toml(folder.trust, document)

@@ -34,7 +34,7 @@ def prepare() -> Site:
     tpm.extend(CONFIG_PCR, disk.digest)
     measure_code(tpm, code_digest())
     config, rest = disk.unpack(RUN / "config")
-    site = Site(config, STATE, RUN / "approvals", rest.renewal)
+    site = Site(config, STATE, RUN / "approvals", rest.renewal, rest.recovery)
     site.approvals.mkdir()
     for number, approval in enumerate(rest.approvals, 1):
         (site.approvals / f"{number}{SUFFIX}").write_bytes(canonical.encode(approval))

@@ -14,9 +14,11 @@ from msgspec import Meta, Struct
 from appliance.custody.approvals import Approval, parse_approval_key
 from appliance.custody.profiles import load_profile
 from appliance.guest.settings import ImageConfig, load_image_config
+from appliance.transparency.settings import listed
 from attestation.encoding import base64url, canonical, files
 from attestation.encoding.digests import HexDigest, sha256
 from attestation.errors import Malformed
+from attestation.records.recovery import Recovery
 from attestation.records.release import Boot
 
 MAGIC = b"soos-gec config\n"
@@ -33,7 +35,7 @@ class Measured(Struct, frozen=True, forbid_unknown_fields=True):
     files: Files
 
 
-class Unmeasured(Struct, frozen=True, forbid_unknown_fields=True):
+class Unmeasured(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """A host that changes this can only keep the kernel from serving."""
 
     version: Literal[1]
@@ -42,6 +44,8 @@ class Unmeasured(Struct, frozen=True, forbid_unknown_fields=True):
     endorsements: Files
     # An appliance waits for an enrolment once for each value.
     renewal: HexDigest | None = None
+    # The operator's JWS.
+    recovery: str | None = None
 
 
 @dataclass(frozen=True)
@@ -83,18 +87,26 @@ class ConfigDisk:
 
 
 def make_config_disk(
-    path: Path, boots: Sequence[Boot], key: ec.EllipticCurvePrivateKey, generation: int, *, renew: bool
+    path: Path,
+    boots: Sequence[Boot],
+    key: ec.EllipticCurvePrivateKey,
+    generation: int,
+    *,
+    renew: bool,
+    recovery: str | None = None,
 ) -> ConfigDisk:
     """With an approval for each of the boots, under this configuration."""
     config, folder = load_image_config(path), path.absolute().parent
     _check(config, folder, key, generation)
+    if recovery is not None:
+        Recovery.verified(recovery, [files.read_public_key(config.operator_key)])
     named = _read(config.measured_files(), folder) | {
         MAIN_FILE: base64url.encode(files.read_text(path).encode())
     }
     measured = canonical.encode(Measured(1, named))
     approvals = tuple(Approval.sign(boot.configured(sha256(measured)), generation, key) for boot in boots)
     rest = Unmeasured(
-        1, approvals, _read(config.endorsements(), folder), secrets.token_hex(32) if renew else None
+        1, approvals, _read(config.endorsements(), folder), secrets.token_hex(32) if renew else None, recovery
     )
     disk = ConfigDisk(measured, canonical.encode(rest))
     # What the image would refuse is refused here.
@@ -112,8 +124,8 @@ def _check(config: ImageConfig, folder: Path, key: ec.EllipticCurvePrivateKey, g
             f"retire_below = {config.retire_below} would end an approval of generation {generation}; "
             "give a higher --generation"
         )
-    if config.transparency:
-        files.read_public_key(config.transparency.key)
+    for service in listed(config.transparency or ()):
+        files.read_any_public_key(service.key)
     if config.hsm:
         module = config.hsm.module or load_profile(config.hsm.profile).module
         if module is None or module.is_relative_to(folder):

@@ -20,6 +20,7 @@ from appliance.identity.tls import TlsIdentity
 from appliance.runtime.config import Config
 from appliance.runtime.custody import open_machine, seal_pin
 from appliance.runtime.provisioning import Candidacy, initialize, next_key, present_key
+from appliance.transparency.service import PUBLIC_KEY
 from appliance.wire import attestation_pb2, enrolment_pb2
 from appliance.wire.address import Address
 from attestation.appraisal.tpm import tpm_id
@@ -132,7 +133,9 @@ def _enrolment(site: Site, config: Config, desk: Desk, stop: asyncio.Event) -> S
         application = await asyncio.to_thread(desk.apply, request)
         return enrolment_pb2.ApplyResponse(
             application_json=canonical.encode(application).decode(),
-            transparency_key="" if site.config.transparency else files.read_text(config.transparency.key),
+            transparency_key=""
+            if site.config.transparency
+            else files.read_text(site.transparency / PUBLIC_KEY),
         )
 
     async def install(request: enrolment_pb2.InstallRequest, proof: Proof) -> enrolment_pb2.InstallResponse:

@@ -18,6 +18,7 @@ from appliance.runtime import server
 from appliance.runtime.config import Config
 from appliance.runtime.custody import sealed_pin
 from appliance.transparency import service as transparency
+from appliance.transparency.policy import RegistrationPolicy
 from appliance.transparency.server import in_background
 from attestation.encoding import files
 from attestation.records.certificate import verify_certificate
@@ -40,7 +41,9 @@ def serve(site: Site, config: Config, say: Callable[[str], None]) -> None:
     with ExitStack() as parts:
         if site.config.transparency is None:
             issuers = [each.key for each in config.state.own_certificate().lineage]
-            parts.enter_context(in_background(site.transparency, EMBEDDED_SERVICE, issuers))
+            parts.enter_context(
+                in_background(site.transparency, EMBEDDED_SERVICE, RegistrationPolicy(issuers))
+            )
         server.serve(config, lambda _: say(console.SERVING))
 
 
@@ -52,6 +55,9 @@ def _provision(site: Site, config: Config) -> None:
         earlier.unlink()
     for approval in site.approvals.iterdir():
         (site.pin / approval.name).symlink_to(approval)
+    config.state.recovery.unlink(missing_ok=True)
+    if site.recovery:
+        disk.write_file(config.state.recovery, site.recovery)
     Tpm(config.tpm).create_attestation_key()
     if site.config.hsm is None:
         os.environ["SOFTHSM2_CONF"] = str(site.softhsm / "softhsm2.conf")

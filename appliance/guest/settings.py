@@ -6,11 +6,11 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from appliance.custody.settings import HsmSettings, TeeSettings, TpmSettings
+from appliance.custody.settings import AnchorSettings, HsmSettings, TeeSettings, TpmSettings
 from appliance.disclosure.settings import DisclosureSettings
 from appliance.kernel.mandate_steps import MandateSettings
 from appliance.runtime.config import Host, ListenSettings, check_azure
-from appliance.transparency.client import TransparencySettings
+from appliance.transparency.settings import Services, Witnesses, listed
 from attestation.encoding import files
 from attestation.encoding.canonical import matching
 
@@ -50,7 +50,9 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
     # Without it, SoftHSM on the state disk.
     hsm: HsmSettings | None = None
     # Without it, the embedded service on the state disk.
-    transparency: TransparencySettings | None = None
+    transparency: Services | None = None
+    witnesses: Witnesses = ()
+    anchor: AnchorSettings = AnchorSettings()
     tpm: TpmSettings = TpmSettings()
     tee: TeeSettings | None = None
     mandates: MandateSettings = MandateSettings()
@@ -75,8 +77,9 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
 
     def measured_files(self) -> list[Path]:
         named: list[Path | None] = [self.operator_key, self.approval_key, *self.files]
-        if self.transparency:
-            named += [self.transparency.key, self.transparency.ca_file]
+        for service in listed(self.transparency or ()):
+            named += [service.key, service.ca_file, service.certificate_chain]
+        named += [witness.ca_file for witness in self.witnesses]
         if self.hsm and self.hsm.profile and self.hsm.profile.suffix.lower() == ".toml":
             named.append(self.hsm.profile)
         return [path for path in named if path]

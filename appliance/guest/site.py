@@ -11,8 +11,8 @@ from appliance.custody.approvals import parse_approval_key
 from appliance.custody.settings import HsmSettings
 from appliance.guest.settings import ImageConfig
 from appliance.runtime.config import Config
-from appliance.transparency.client import TransparencySettings
 from appliance.transparency.service import PUBLIC_KEY
+from appliance.transparency.settings import TransparencySettings
 from appliance.wire.address import Address
 from attestation.encoding import files
 
@@ -29,6 +29,7 @@ class Site:
     # The configuration disk's.
     approvals: Path
     renewal: str | None
+    recovery: str | None = None
 
     @property
     def operator_key(self) -> Ed25519PublicKey:
@@ -66,5 +67,7 @@ class Site:
             tpm=given.tpm,
             listen=given.listen(),
             mandates=given.mandates,
+            anchor=given.anchor,
+            witnesses=given.witnesses,
             tee=tee and replace(tee, reports=tee.reports / TSM_REQUEST),
         )

@@ -61,9 +61,14 @@ def write_file(path: Path, text: str, mode: int = PUBLIC) -> None:
             file.write(text.encode())
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
-        with opened(path.parent) as folder:
-            os.fsync(folder)
+        move(partial, path)
+
+
+def move(source: Path, path: Path) -> None:
+    """Durable on return."""
+    source.replace(path)
+    with opened(path.parent) as folder:
+        os.fsync(folder)
 
 
 @contextmanager

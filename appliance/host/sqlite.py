@@ -3,7 +3,7 @@
 import sqlite3
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ class Schema:
     application_id: int
     version: int
     tables: str
-    # By version: the one statement that leads to the next.
+    # By version: the statements that lead to the next.
     upgrades: Mapping[int, str] = field(default_factory=dict)
 
     def create(self, path: Path) -> None:
@@ -43,8 +43,7 @@ class Database:
         self._path = path
         self._lock = threading.Lock()
         with _translating(path):
-            uri = f"{path.absolute().as_uri()}?mode=rw"
-            self._connection = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+            self._connection = _connect(path)
         try:
             self._prepare(schema)
         except (LogDamaged, Unavailable):
@@ -76,8 +75,40 @@ class Database:
             self.query(f"PRAGMA {pragma}")
         for step in range(version, schema.version):
             with self.transaction() as connection:
-                connection.execute(schema.upgrades[step])
+                for statement in schema.upgrades[step].split(";"):
+                    connection.execute(statement)
                 connection.execute(f"PRAGMA user_version = {step + 1}")
+
+
+@contextmanager
+def snapshots(paths: Sequence[Path]) -> Iterator[list[sqlite3.Connection]]:
+    """Each as it is at a moment in which nobody writes to any but the first. Writers then go on."""
+    with ExitStack() as opened:
+        with ExitStack() as locks:
+            for path in paths[1:]:
+                _begin(locks, path, "BEGIN IMMEDIATE")
+            found = [_begin(opened, path, "BEGIN") for path in paths]
+        yield found
+
+
+def save(snapshot: sqlite3.Connection, source: Path, path: Path) -> None:
+    path.touch(disk.PRIVATE, exist_ok=False)
+    with _translating(source), closing(_connect(path)) as copy:
+        snapshot.backup(copy)
+
+
+def _begin(stack: ExitStack, path: Path, statement: str) -> sqlite3.Connection:
+    with _translating(path):
+        connection = stack.enter_context(closing(_connect(path)))
+        connection.execute(statement)
+        # A transaction takes its snapshot at its first read.
+        connection.execute("SELECT count(*) FROM sqlite_schema").fetchall()
+        return connection
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    uri = f"{path.absolute().as_uri()}?mode=rw"
+    return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
 
 
 @contextmanager

@@ -49,6 +49,7 @@ class Deployment:
     ptd_endpoint: str
     run_key: Jwk
     pin_is_sealed: bool
+    anchor_seconds: int
 
 
 class Attester:
@@ -190,4 +191,5 @@ class Attester:
             prior_manifest_hash=prior.manifest.hash if prior else None,
             platform_key=self._platform_key,
             run_key=self._deployment.run_key,
+            anchor_seconds=self._deployment.anchor_seconds,
         )

@@ -19,6 +19,7 @@ from attestation.appraisal.platform import (
     appraise_platform,
     check_simulation,
 )
+from attestation.appraisal.tpm import tpm_id
 from attestation.appraisal.trust import Trust
 from attestation.encoding import base64url, times
 from attestation.encoding.canonical import JsonObject
@@ -60,6 +61,8 @@ class Operator:
     publishers: Sequence[Ed25519PublicKey]
     validity: timedelta
     allow_simulated: bool
+    # Whether a known kernel may come with another TPM. Its log then takes a recovery record.
+    new_tpm: bool = False
 
     def __post_init__(self) -> None:
         if len(self.publishers) != PUBLISHERS or len(set(map(Jwk.of, self.publishers))) != PUBLISHERS:
@@ -98,9 +101,15 @@ def enrol(operator: Operator, candidate: Candidate, earlier: Sequence[Certificat
     # 1
     verify_succession(succession, key)
     check_not_revoked(trust.revocations, key.fingerprint, None, now)
-    for known in (*earlier, *trust.kernels):
-        if known.lineage[0] == certificate.lineage[0] or key in known.lineage:
-            _check_continues(known, certificate)
+    same = [
+        each
+        for each in (*earlier, *trust.kernels)
+        if each.log_id == certificate.log_id or key in each.lineage
+    ]
+    for known in same:
+        _check_continues(known, certificate)
+    if same and not operator.new_tpm and tpm_id(claimed) not in (tpm_id(each.platform) for each in same):
+        raise VerificationError("this kernel key is already enrolled with another TPM")
     # 2
     challenge = binding(nonce, key.key, None)
     found, level = operator.appraise(candidate, Evidence.from_cmw(application.evidence), challenge, now)
@@ -121,7 +130,5 @@ def enrol(operator: Operator, candidate: Candidate, earlier: Sequence[Certificat
 def _check_continues(known: Certificate, new: Certificate) -> None:
     if new.succession[: len(known.succession)] != known.succession:
         raise VerificationError("this kernel key is retired, or its certificate lacks a known handover")
-    if known.platform.attestation_key != new.platform.attestation_key:
-        raise VerificationError("this kernel key is already enrolled with another TPM")
     if known.operator_key != new.operator_key:
         raise VerificationError("this kernel key is already enrolled by another operator")

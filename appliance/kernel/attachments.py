@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from appliance.kernel import escalations, mandate_steps, mandates, objects, roles, sessions
+from appliance.kernel import escalations, mandates, objects, roles, sessions
 from appliance.kernel.decision import Draft, Scope
 from appliance.kernel.entities import IndexedAttachment
 from appliance.kernel.hearing import Hearing
@@ -16,7 +16,7 @@ from attestation.records.decision import CedarDecision
 from attestation.records.mandate import PresentedMandate
 from attestation.records.party import Role
 from attestation.records.so_type import ERASED
-from attestation.rules import context
+from attestation.rules import context, scope
 from attestation.rules.cedar_schema import ATTACH, DETACH, READ_ZONE_B
 from attestation.rules.deny_codes import DenyCode
 
@@ -120,7 +120,9 @@ def _decide(
     try:
         yield from hearing.check_prohibitions()
         if presented:
-            mandate_steps.check_zone_b(presented.claims, hearing.target, writes=action != READ_ZONE_B)
+            scope.check_zone_b(
+                presented.claims, action, hearing.target.current_state, hearing.target.current_phase
+            )
         decision = hearing.check_policy()
         _check_phase(hearing)
     except Denied as denied:

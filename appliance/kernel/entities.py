@@ -67,6 +67,8 @@ class BoundMandate:
     kernel_signed: bool
     revocation: events.MandateRevoked | None = None
     constraints: tuple[Constraints, ...] = ()
+    # Since the log was restored, and until its principal reinstates it.
+    suspended: bool = False
 
     @property
     def revoked(self) -> bool:
@@ -77,7 +79,7 @@ class BoundMandate:
         return *self.ancestors, self.claims.jti
 
     def is_live(self, now: datetime) -> bool:
-        return not self.revoked and (self.claims.nbf or 0) <= now.timestamp() < self.claims.exp
+        return not (self.revoked or self.suspended) and self.claims.is_valid(now)
 
 
 @dataclass(frozen=True, slots=True)

@@ -45,7 +45,7 @@ def escalate(turn: Turn, scope: Scope, grounds: Mapping[str, str], held: Held | 
     else:
         choices = (*(APPROVALS if held.approvable else ()), "REDIRECT", "TERMINATE")
     request = events.HemEscalated(
-        hem_id=turn.moment.uuid7(f"escalation {scope.session_id}"),
+        hem_id=turn.moment.uuid7(f"escalation {scope.so_id} {scope.session_id}"),
         trigger_class="HEM_AGENT_ESCALATED" if AGENT_URGENCY in grounds else "HEM_CEDAR_ROUTED",
         trigger_detail=tuple(grounds),
         rationales=tuple(grounds.values()),

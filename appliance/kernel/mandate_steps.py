@@ -1,4 +1,4 @@
-"""The ten verification steps of MJWT §8.1. Each raises `Denied`."""
+"""Steps 1 to 7 of MJWT §8.1. Each raises `Denied`. The other three are in `attestation.rules.scope`."""
 
 from datetime import datetime
 
@@ -10,7 +10,6 @@ from appliance.kernel.entities import BoundMandate, SovereignObject
 from appliance.kernel.state import ENFORCED_LEVEL, State
 from attestation.encoding import ids
 from attestation.errors import Denied, VerificationError
-from attestation.records.intent import Intent
 from attestation.records.mandate import TYP, Mandate, PresentedMandate
 from attestation.records.party import Party, Role
 from attestation.rules.deny_codes import DenyCode
@@ -103,23 +102,6 @@ def check_registered(state: State, mandate: Mandate, caller: str) -> Party:
     return agent
 
 
-def check_scope(mandate: Mandate, target: SovereignObject, intent: Intent) -> None:
-    """Steps 8 to 10."""
-    if intent.requested_action not in mandate.cedar_actions:
-        raise Denied(DenyCode.MANDATE_SCOPE, f"the mandate does not grant {intent.requested_action}")
-    _check_restrictions(mandate, target)
-    if mandate.mission_ref not in (None, intent.mission_ref):
-        raise Denied(DenyCode.MJWT_MISSION_REF_MISMATCH, "the intent's mission_ref is not the mandate's")
-
-
-def check_zone_b(mandate: Mandate, target: SovereignObject, *, writes: bool) -> None:
-    """Steps 8 and 9, with a flag in the place of the action."""
-    if not (mandate.zone_b_write if writes else mandate.zone_b_read):
-        flag = "zone_b_write" if writes else "zone_b_read"
-        raise Denied(DenyCode.MANDATE_SCOPE, f"the mandate does not have {flag}")
-    _check_restrictions(mandate, target)
-
-
 def _is_kernels(state: State, mandate: Mandate) -> bool:
     return any(mandate.iss == ids.kia_urn(each) for each in state.require_identity().keys)
 
@@ -144,9 +126,13 @@ def _known_to(state: State, mandate: Mandate, jti: str) -> BoundMandate | None:
 
 def _check_revocation(state: State, mandate: Mandate) -> None:
     """Step 3. A revocation marks every descendant, and the parent covers a child that is not bound."""
-    for jti in mandate.jti, mandate.parent_mandate_id:
-        if jti is not None and (bound := _known_to(state, mandate, jti)) and bound.revoked:
-            raise Denied(DenyCode.MANDATE_REVOKED, "the mandate, or one that it derives from, is revoked")
+    names = mandate.jti, mandate.parent_mandate_id
+    known = [bound for jti in names if jti is not None and (bound := _known_to(state, mandate, jti))]
+    if any(bound.revoked for bound in known):
+        raise Denied(DenyCode.MANDATE_REVOKED, "the mandate, or one that it derives from, is revoked")
+    if any(bound.suspended for bound in known):
+        reason = "the log was restored from a backup, and the principal has not reinstated this mandate"
+        raise Denied(DenyCode.MANDATE_SUSPENDED, reason)
 
 
 def _check_binding(state: State, mandate: Mandate, target: SovereignObject) -> None:
@@ -157,11 +143,3 @@ def _check_binding(state: State, mandate: Mandate, target: SovereignObject) -> N
         raise Denied(DenyCode.MJWT_SO_TYPE_MISMATCH, "the mandate is for another type of object")
     if not grantor(state, mandate) == mandate.human_principal_id == target.human_principal_id:
         raise Denied(DenyCode.MJWT_PRINCIPAL_MISMATCH, "the mandate is not from the object's principal")
-
-
-def _check_restrictions(mandate: Mandate, target: SovereignObject) -> None:
-    """Step 9."""
-    if mandate.permitted_states is not None and target.current_state not in mandate.permitted_states:
-        raise Denied(DenyCode.MJWT_STATE_RESTRICTED, "the mandate does not apply in the object's state")
-    if mandate.permitted_phases is not None and target.current_phase not in mandate.permitted_phases:
-        raise Denied(DenyCode.MJWT_PHASE_RESTRICTED, "the mandate does not apply in the object's phase")

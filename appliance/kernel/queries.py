@@ -2,6 +2,8 @@
 
 from datetime import datetime
 
+from msgspec.structs import replace
+
 from appliance.kernel import calibration
 from appliance.kernel.entities import BoundMandate, Calibration, Session, SovereignObject
 from appliance.kernel.state import State
@@ -42,13 +44,8 @@ def query(
 
 def intent_facts(state: State, session: Session, intent: Intent, record: Calibration) -> context.IntentFacts:
     endorsed = intent.endorsed_eod_id or session.endorsed_eod_id
-    return context.IntentFacts(
-        profile=intent.profile,
-        basis=intent.basis_type,
-        reasoning_mode=intent.reasoning_mode,
-        hem_urgency=intent.hem_urgency,
-        confidence_level=intent.confidence_level or 0,
-        prior_denial_count=state.denials.get((session.session_id, intent.requested_action), 0),
+    return replace(
+        context.IntentFacts.of(intent, state.denials.get((session.session_id, intent.requested_action), 0)),
         eod_scope_status=state.endorsements[endorsed].event.scope_status if endorsed else "NONE",
         miscalibration_score=calibration.measure(record).ratio,
     )

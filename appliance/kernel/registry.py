@@ -1,5 +1,7 @@
 """What operators and auditors decide: parties, policy, types, and the export of the log."""
 
+from collections.abc import Callable
+
 from appliance.kernel import roles
 from appliance.kernel.decision import Draft
 from appliance.kernel.state import State
@@ -7,7 +9,8 @@ from appliance.kernel.turn import Drafts, Turn
 from attestation.errors import AlreadyExists, FailedPrecondition, Forbidden, Malformed, NotFound, checking
 from attestation.records import events
 from attestation.records.bundle import Bundle
-from attestation.records.kia_revocation import verify_revocation
+from attestation.records.extract import Extract
+from attestation.records.kia_revocation import KiaRevocation
 from attestation.records.party import Party, Role
 from attestation.records.so_type import SoType
 from attestation.rules.policy import Policy
@@ -50,7 +53,10 @@ def load_policy(turn: Turn, bundle: Bundle) -> Drafts:
         )
     policy.check(list(state.types.values()))
     if policy.prohibitions.need_countersignatures or bundle.countersignatures:
-        _check_countersigned(state, bundle)
+        with checking("not loaded", Forbidden):
+            bundle.verify_countersignatures(
+                state.parties.values(), state.require_identity().certificate.operator_key
+            )
     yield Draft(events.BundleUpdated(bundle))
 
 
@@ -58,7 +64,7 @@ def revoke(turn: Turn, token: str) -> Drafts:
     state = turn.state
     roles.require_operator(state, turn.caller)
     with checking("not recorded", Forbidden):
-        revocation = verify_revocation(token, [state.require_identity().certificate.operator_key.key])
+        revocation = KiaRevocation.verified(token, [state.require_identity().certificate.operator_key.key])
     subject, name = revocation.subject, revocation.sha256
     if not (state.names_kernel(name) if subject == "key" else name in state.manifests):
         raise NotFound(f"this kernel has had no {subject} {name}")
@@ -98,17 +104,7 @@ def designate_session(turn: Turn, session_id: str) -> Drafts:
     yield Draft(events.SessionDesignated(session_id))
 
 
-def export_audit(turn: Turn) -> Drafts:
+def export_audit(turn: Turn, choose: Callable[[], Extract] | None = None) -> Drafts:
     if not roles.is_operator(turn.state, turn.caller):
         roles.require_party(turn.state, turn.caller, Role.AUDITOR)
-    yield Draft(events.AuditExported())
-
-
-def _check_countersigned(state: State, bundle: Bundle) -> None:
-    operators, auditors = (
-        [party.public_key for party in state.parties.values() if role in party.roles]
-        for role in (Role.OPERATOR, Role.AUDITOR)
-    )
-    root = state.require_identity().certificate.operator_key
-    with checking("not loaded", Forbidden):
-        bundle.verify_countersignatures([root, *operators], auditors)
+    yield Draft(events.AuditExported(choose() if choose else None))

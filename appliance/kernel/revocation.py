@@ -1,7 +1,8 @@
-"""Revoking a mandate with all that derive from it, and the registry of those (MJWT §7)."""
+"""Revoking a mandate with all that derive from it, the registry of those (MJWT §7), and reinstating one."""
 
 from appliance.kernel import escalations, roles
 from appliance.kernel.decision import Draft, Scope
+from appliance.kernel.entities import BoundMandate
 from appliance.kernel.turn import Drafts, Turn
 from attestation.errors import FailedPrecondition, Forbidden, Malformed, NotFound
 from attestation.records import events
@@ -12,15 +13,23 @@ LIVE_SESSION = "The mandate was revoked while this session was open. Approve to 
 
 
 def revoke_mandate(turn: Turn, jti: str, reason: str) -> Drafts:
-    principal = roles.require_party(turn.state, turn.caller, Role.HUMAN_PRINCIPAL)
-    bound = turn.state.mandates.get(jti)
-    if bound is None or bound.claims.human_principal_id != principal.party_id:
-        raise NotFound(f"there is no mandate {jti!r}, or none that this key may revoke")
+    bound = _find_own(turn, jti, "revoke")
     if not 0 < len(reason) <= MAX_REASON:
         raise Malformed(f"a revocation needs a reason of at most {MAX_REASON} characters")
     if bound.revoked:
         raise FailedPrecondition(f"the mandate {jti} is already revoked")
-    yield from cascade(turn, jti, reason, principal.party_id)
+    yield from cascade(turn, jti, reason, bound.claims.human_principal_id)
+
+
+def reinstate_mandate(turn: Turn, jti: str) -> Drafts:
+    """One at a time and from the root down, since the lost entries may have revoked any of a tree."""
+    bound = _find_own(turn, jti, "reinstate")
+    claims = bound.claims
+    if bound.revoked or not bound.suspended:
+        raise FailedPrecondition(f"the mandate {jti} is {'revoked' if bound.revoked else 'not suspended'}")
+    if claims.parent_mandate_id and turn.state.mandates[claims.parent_mandate_id].suspended:
+        raise FailedPrecondition(f"reinstate its parent {claims.parent_mandate_id} first")
+    yield Draft(events.MandateReinstated(claims.human_principal_id), Scope(claims.so_id, claims.sub, jti))
 
 
 def cascade(turn: Turn, jti: str, reason: str, principal_id: str) -> Drafts:
@@ -41,10 +50,18 @@ def cascade(turn: Turn, jti: str, reason: str, principal_id: str) -> Drafts:
             yield escalations.escalate(turn, session.scope, {escalations.MANDATE_REVOKED: LIVE_SESSION})
 
 
-def look_up(turn: Turn, jti: str) -> events.MandateRevoked | None:
+def look_up(turn: Turn, jti: str) -> BoundMandate:
     """MJWT §7.1, for those whom §12 allows it."""
     if not any(roles.party_in_role(turn.state, turn.caller, role) for role in (Role.AUDITOR, Role.GEC)):
         raise Forbidden(f"the revocation registry is open only to the roles {Role.AUDITOR} and {Role.GEC}")
     if jti not in turn.state.mandates:
         raise NotFound(f"no mandate {jti!r} is bound in this kernel")
-    return turn.state.mandates[jti].revocation
+    return turn.state.mandates[jti]
+
+
+def _find_own(turn: Turn, jti: str, deed: str) -> BoundMandate:
+    principal = roles.require_party(turn.state, turn.caller, Role.HUMAN_PRINCIPAL)
+    bound = turn.state.mandates.get(jti)
+    if bound is None or bound.claims.human_principal_id != principal.party_id:
+        raise NotFound(f"there is no mandate {jti!r}, or none that this key may {deed}")
+    return bound

@@ -1,5 +1,6 @@
 """All that the kernel knows. Only `apply` changes it."""
 
+from datetime import datetime
 from typing import Final, Literal
 
 from appliance.kernel.entities import (
@@ -35,6 +36,8 @@ class State:
         self.manifests: Table[str, int] = Table(journal)
         # By their place in the log.
         self.kia_revocations: Table[int, KiaRevocation] = Table(journal)
+        # The last one's record, and when it took effect.
+        self.recovery: Cell[tuple[str, datetime]] = Cell(journal)
         self.policy: Cell[Policy] = Cell(journal)
         self.parties: Table[str, Party] = Table(journal)
         self.parties_by_key: Table[str, Party] = Table(journal)

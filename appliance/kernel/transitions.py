@@ -13,7 +13,7 @@ The decision on a Transition Request.
 from dataclasses import dataclass
 from typing import Any
 
-from appliance.kernel import calibration, enrichment, escalations, mandate_steps, mandates, moves, queries
+from appliance.kernel import calibration, enrichment, escalations, mandates, moves, queries
 from appliance.kernel.decision import Draft, Scope
 from appliance.kernel.entities import Calibration, Session
 from appliance.kernel.hearing import Hearing
@@ -25,7 +25,7 @@ from attestation.records import events
 from attestation.records.intent import Intent
 from attestation.records.mandate import PresentedMandate
 from attestation.records.so_type import ZoneValue
-from attestation.rules import context, machine
+from attestation.rules import context, machine, scope
 from attestation.rules.deny_codes import DenyCode
 
 # HEM §18.1: each takes a human's time.
@@ -83,7 +83,8 @@ class Attempt:
         self.hearing = Hearing.of_agent(turn, session, intent.requested_action, details)
 
     def check_scope(self) -> None:
-        mandate_steps.check_scope(self.mandate, self.hearing.target, self.intent)
+        target = self.hearing.target
+        scope.check_transition(self.mandate, self.intent, target.current_state, target.current_phase)
 
     def check_step(self) -> machine.Step:
         step = moves.check_step(self.hearing)

@@ -1,13 +1,19 @@
 """Reads the durable log back. Whatever it returns matches the tree that the kernel holds in memory."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from appliance.ledger.damage import checking_entry
 from appliance.ledger.store import Store
+from attestation.encoding.merkle import MerkleTree
 from attestation.errors import LogDamaged, VerificationError, checking
 from attestation.records.chain import Chain
+from attestation.records.checkpoint import Checkpoint
 from attestation.records.statement import Signed
+
+RECENT_COMMITS = 64
 
 
 @dataclass(frozen=True)
@@ -24,16 +30,20 @@ class Commit:
 class Archive:
     """Any thread may use it, for places that are durable: that part of the tree never changes."""
 
-    def __init__(self, store: Store, chain: Chain, on_damage: Callable[[LogDamaged], None]) -> None:
+    def __init__(
+        self, store: Store, chain: Chain[MerkleTree], on_damage: Callable[[LogDamaged], None]
+    ) -> None:
         self._store = store
         self._chain = chain
         self._on_damage = on_damage
+        # So that a reply need not wait for the database, which may be writing the next commit.
+        self.recent: deque[tuple[Signed, Checkpoint]] = deque(maxlen=RECENT_COMMITS)
 
     def entries(self, indices: range) -> list[Signed]:
         with self._reporting():
             rows = dict(self._store.entries(indices.start, len(indices)))
             for index in indices:
-                with checking(f"stored entry {index}", LogDamaged):
+                with checking_entry(index):
                     if index not in rows:
                         raise VerificationError("it is missing")
                     if not self._chain.tree.holds(index, rows[index].body):
@@ -47,18 +57,25 @@ class Archive:
     def commits(self, start: int, end: int) -> Iterator[Commit]:
         """From the checkpoint of size `start`, through the commit that reaches `end`."""
         while start < end:
-            signed, size = self._checkpoint_after(start)
-            yield Commit(self.entries(range(start, size)), signed, size)
-            start = size
+            yield (commit := self.commit_over(start))
+            start = commit.size
 
-    def _checkpoint_after(self, size: int) -> tuple[Signed, int]:
-        with self._reporting(), checking(f"the stored checkpoint after size {size}", LogDamaged):
-            for _, signed in self._store.checkpoints(size, 1):
-                checkpoint, tree = self._chain.read_checkpoint(signed, size), self._chain.tree
-                if checkpoint.prior_size != size or checkpoint.size > tree.size:
+    def commit_over(self, index: int) -> Commit:
+        signed, checkpoint = self.checkpoint_over(index)
+        return Commit(self.entries(range(checkpoint.prior_size, checkpoint.size)), signed, checkpoint.size)
+
+    def recent_over(self, index: int) -> tuple[Signed, Checkpoint] | None:
+        return next((each for each in reversed(self.recent.copy()) if each[1].covers(index)), None)
+
+    def checkpoint_over(self, index: int) -> tuple[Signed, Checkpoint]:
+        """That of the commit which holds the entry."""
+        with self._reporting(), checking(f"the stored checkpoint over entry {index}", LogDamaged):
+            for _, signed in self._store.checkpoints(index, 1):
+                checkpoint, tree = self._chain.read_checkpoint(signed, index), self._chain.tree
+                if not checkpoint.covers(index) or checkpoint.size > tree.size:
                     break
                 if checkpoint.root_hash == tree.root(checkpoint.size).hex():
-                    return signed, checkpoint.size
+                    return signed, checkpoint
             raise VerificationError("it is missing, or not the one that the kernel wrote")
 
     @contextmanager

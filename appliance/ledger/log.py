@@ -1,8 +1,6 @@
 """The log and the state that follows from it, kept in step. Only the writer's thread changes them."""
 
-from array import array
-from bisect import bisect_left
-from collections import defaultdict
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,14 +10,19 @@ from appliance.kernel.journal import Journal, Table
 from appliance.kernel.state import State
 from appliance.ledger.answers import Answers
 from appliance.ledger.archive import Archive
+from appliance.ledger.damage import checking_entry, damaged, onwards
+from appliance.ledger.places import MANIFESTS, Places
 from appliance.ledger.seal import RunKey, check_attested, check_seal
 from appliance.ledger.store import Store
 from attestation.encoding.keys import Signer, fingerprint
+from attestation.encoding.merkle import MerkleTree
 from attestation.errors import GecError, LogDamaged, checking
 from attestation.records.chain import Chain
 from attestation.records.checkpoint import Checkpoint
 from attestation.records.entry import Entry, Header, Request, SignatureLabel
-from attestation.records.events import Event, ManifestIssued
+from attestation.records.events import AuditExported, Event, ManifestIssued, must_be_anchored
+from attestation.records.manifest import SignedManifest
+from attestation.records.note import origin_of
 from attestation.records.statement import Signed
 from attestation.records.succession import Handover
 
@@ -33,25 +36,26 @@ class Mark:
 
 
 class Log:
-    def __init__(
-        self,
-        store: Store,
-        signer: Signer,
-        succession: Sequence[Handover] = (),
-        attestation_key: bytes | None = None,
-    ) -> None:
-        """Whoever goes on to sign for the stored log gives the TPM's `attestation_key`."""
-        self._attestation_key = attestation_key
+    def __init__(self, store: Store, signer: Signer, succession: Sequence[Handover] = ()) -> None:
         # The last one that came from the store, and the checkpoint that its quote binds.
         self._recovered: tuple[ManifestIssued, Checkpoint] | None = None
         self._store = store
         self._signer = signer
         self._journal = Journal()
         self._pending: list[Entry] = []
-        self._streams: defaultdict[str | None, array[int]] = defaultdict(lambda: array("Q"))
+        # The checkpoints that end this run's exports.
+        self._exports: list[Checkpoint] = []
+        self.places = Places()
         self.run_key = RunKey()
         first = succession[0].predecessor.key if succession else signer.public_key()
-        self.chain = Chain(first, Table(self._journal))
+        self.id = fingerprint(first)
+        self.chain = Chain(first, MerkleTree(), Table(self._journal))
+        # The last checkpoint, for other threads: all else that they read is settled up to here.
+        self.head = self.chain.checkpoint
+        # No reply may leave while the anchor is below this size.
+        self.anchor_due = 0
+        # Whether a run that anchors has served the stored log.
+        self.was_anchored = False
         with checking("the certificate", LogDamaged):
             self.chain.expect(succession)
         self.state = State(fingerprint(signer.public_key()), self._journal)
@@ -64,6 +68,17 @@ class Log:
     def durable_size(self) -> int:
         return self.chain.checkpoint.size
 
+    @property
+    def origin(self) -> str:
+        recovery = self.state.recovery.get()
+        return origin_of(self.id, recovery[0] if recovery else None)
+
+    def next_stop(self, position: int) -> Checkpoint:
+        """For a follower that takes only the head: it must not pass over the end of an export."""
+        head = self.head
+        place = bisect_right(self._exports, position, key=lambda each: each.size)
+        return next(iter(self._exports[place : place + 1]), head)
+
     def halt(self, error: GecError) -> None:
         """For a failed self-check, from any thread."""
         self.halted = self.halted or error
@@ -75,13 +90,13 @@ class Log:
             for size, signed in page:
                 self._recover_commit(size, signed)
         for index, _ in self._store.entries(self.durable_size, 1):
-            raise LogDamaged(f"stored entry {index}: no checkpoint covers it")
+            raise damaged(f"stored entry {index}: no checkpoint covers it", onwards(index))
         if self.chain.kernel_id != self.state.kernel_id:
             raise LogDamaged(
                 f"the stored log ends at size {self.durable_size}, before it was handed to this key"
             )
-        if self._recovered and self._attestation_key:
-            check_attested(*self._recovered, self._attestation_key)
+        if self._recovered:
+            check_attested(*self._recovered)
         check_seal(self.state, self.chain.checkpoint, self._store.seal())
 
     def append(self, draft: Draft, moment: Moment, request: Request | None) -> Entry:
@@ -115,6 +130,7 @@ class Log:
         entries = [entry.signed for entry in self._pending]
         self._store.append(checkpoint.prior_size, entries, signed, self.run_key.seal(self.state, checkpoint))
         self.chain.close_commit(checkpoint)
+        self.archive.recent.append((signed, checkpoint))
         self._settle()
 
     def mark(self) -> Mark:
@@ -130,10 +146,10 @@ class Log:
             return self._pending[index - self.durable_size]
         return Entry.read(self.archive.entry(index))
 
-    def stream(self, so_id: str, start: int, end: int) -> Sequence[int]:
-        """The places of an object's durable entries. Kept here, since a database could leave one out."""
-        places = self._streams[so_id]
-        return places[bisect_left(places, start) : bisect_left(places, end)]
+    def manifest_before(self, size: int) -> SignedManifest:
+        """Any thread may ask, up to the head's size."""
+        place = self.places.of(MANIFESTS, range(size))[-1]
+        return SignedManifest.read(Entry.read(self.archive.entry(place)).event_as(ManifestIssued).manifest)
 
     def _label(self, event: Event) -> SignatureLabel:
         """By the manifest that the entry falls under, which for a manifest is itself."""
@@ -149,10 +165,16 @@ class Log:
             checkpoint = self.chain.open_commit(signed)
         count = max(0, checkpoint.size - self.durable_size)
         for _, stored in self._store.entries(self.durable_size, count):
-            with checking(f"stored entry {self.chain.tree.size}", LogDamaged):
+            with checking_entry(self.chain.tree.size):
                 self._take(entry := self.chain.admit(stored))
             if isinstance(entry.event, ManifestIssued):
                 self._recovered = entry.event, self.chain.checkpoint
+            elif (identity := self.state.identity.get()) and identity.manifest.claims.anchor_seconds:
+                self.was_anchored = True
+        if self.chain.tree.size < checkpoint.size:
+            raise damaged(
+                f"stored entry {self.chain.tree.size}: it is missing", onwards(self.chain.tree.size)
+            )
         with checking(place, LogDamaged):
             self.chain.close_commit(checkpoint)
         self._settle()
@@ -163,8 +185,14 @@ class Log:
         self.answers.note(entry.header)
 
     def _settle(self) -> None:
+        checkpoint, taken = self.chain.checkpoint, [entry.event for entry in self._pending]
         for entry in self._pending:
-            self._streams[entry.header.so_id].append(entry.header.log_index)
+            self.places.note(entry)
+        if any(map(must_be_anchored, taken)):
+            self.anchor_due = checkpoint.size
+        if self.archive.recent and any(isinstance(event, AuditExported) for event in taken):
+            self._exports.append(checkpoint)
+        self.head = checkpoint
         self.answers.expire(self._pending[-1].header.occurred_at)
         self._pending.clear()
         self._journal.commit()

@@ -1,94 +1,119 @@
-"""Registers every entry and checkpoint with the transparency service, in order, and keeps the receipts."""
+"""Registers the log with one transparency service, in order, and keeps the receipts."""
 
-import logging
-import threading
+from abc import abstractmethod
+from contextlib import suppress
 from itertools import islice
 
+from appliance.ledger.archive import Commit
+from appliance.ledger.follower import Follower
 from appliance.ledger.log import Log
 from appliance.ledger.store import Store
+from appliance.transparency import did_x509
 from appliance.transparency.client import TransparencyClient
-from attestation.errors import GecError, LogDamaged, Malformed, Unavailable, VerificationError
+from appliance.transparency.settings import TransparencySettings
+from attestation.encoding.keys import Signer
+from attestation.errors import FailedPrecondition, Malformed, VerificationError, checking
+from attestation.platforms.certificates import X509
+from attestation.records.registration import Registration
 from attestation.records.statement import Signed
 
 # Receipts can be fetched again, so many share one write.
 COMMITS_PER_WRITE = 16
-FIRST_RETRY_SECONDS, LAST_RETRY_SECONDS = 0.1, 5.0
-
-logger = logging.getLogger(__name__)
+CHECKPOINT_SECONDS = 1
 
 
-class Registrar:
-    def __init__(self, log: Log, store: Store, service: TransparencyClient, max_backlog: int) -> None:
-        self._log = log
+class Registrar(Follower):
+    def __init__(self, log: Log, store: Store, settings: TransparencySettings, pause: float = 0) -> None:
+        self._client = TransparencyClient(settings)
+        super().__init__(log, self._client.name, pause)
+        self.service = self._client.service
+        self.strict = settings.strict
         self._store = store
-        self._service = service
-        self._max_backlog = max_backlog
-        self._work_waits = threading.Event()
-        self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._work, name="registrar")
-        # All up to this size has a receipt.
-        self.registered = 0
-        # Why the last attempt failed, until one succeeds.
-        self.failure: GecError | None = None
+        self._max_backlog = settings.max_backlog
 
-    def start(self) -> None:
-        """Finds where the stored receipts end, and goes on from there."""
-        for commit in self._log.archive.commits(0, self._log.durable_size):
-            if not all(self._stored_receipt(signed) for signed in commit.statements):
-                break
-            self.registered = commit.size
-        self._thread.start()
+    @abstractmethod
+    def resume(self) -> None:
+        """Finds where the stored receipts end."""
 
-    def wake(self) -> None:
-        self._work_waits.set()
+    def receipt(self, commit: Commit, signed: Signed) -> Registration | None:
+        """For a statement of a commit below `position`."""
+        return self._stored(commit, signed)
 
     def is_full(self) -> bool:
-        return self._log.durable_size - self.registered >= self._max_backlog
-
-    def receipt(self, signed: Signed) -> bytes:
-        """For a statement below `registered`. One that the store has lost or damaged is fetched again."""
-        return self._stored_receipt(signed) or self._service.register(signed.statement)
+        return self._log.durable_size - self.position >= self._max_backlog
 
     def close(self) -> None:
-        self._stopping.set()
-        self.wake()
-        self._thread.join()
+        self._client.give_up()
+        super().close()
+        self._client.close()
 
-    def _work(self) -> None:
-        delay = FIRST_RETRY_SECONDS
-        while not self._stopping.is_set():
-            if self.registered >= self._log.durable_size:
-                self._work_waits.wait()
-                self._work_waits.clear()
-                continue
-            try:
-                self._register_some()
-                self.failure, delay = None, FIRST_RETRY_SECONDS
-            except LogDamaged as error:
-                self._log.halt(error)
-                return
-            except Unavailable as error:
-                if self.failure is None:
-                    logger.warning("registration waits: %s", error)
-                self.failure = error
-                self._stopping.wait(delay)
-                delay = min(delay * 2, LAST_RETRY_SECONDS)
+    def _stored(self, commit: Commit, signed: Signed) -> Registration | None:
+        for found in self._store.registrations(self.service.id, signed.statement_hash):
+            with suppress(Malformed, VerificationError):
+                self.service.check(found, signed, self._log.chain.key_at(commit.size - 1))
+                return found
+        return None
 
-    def _register_some(self) -> None:
-        receipts, size = {}, self.registered
-        for commit in islice(self._log.archive.commits(size, self._log.durable_size), COMMITS_PER_WRITE):
-            for signed in commit.statements:
-                if self._stopping.is_set():
-                    return
-                receipts[signed.statement_hash] = self._service.register(signed.statement)
-            size = commit.size
-        self._store.keep_receipts(receipts)
-        self.registered = size
 
-    def _stored_receipt(self, signed: Signed) -> bytes | None:
-        receipt = self._store.receipt(signed.statement_hash)
+class StatementRegistrar(Registrar):
+    """Sends each entry and each checkpoint."""
+
+    def resume(self) -> None:
+        for commit in self._log.archive.commits(0, self._log.durable_size):
+            if not all(self._stored(commit, signed) for signed in commit.statements):
+                break
+            self.position = commit.size
+
+    def receipt(self, commit: Commit, signed: Signed) -> Registration:
+        """One that the store has lost or damaged is fetched again."""
+        return self._stored(commit, signed) or self._client.register(signed.statement)
+
+    def _step(self) -> int:
+        """What a failure cuts short is kept too, since some services log a statement again each time."""
+        receipts, size = {}, self.position
         try:
-            self._service.check(receipt or b"", signed.statement_hash)
-        except (Malformed, VerificationError):
-            return None
-        return receipt
+            for commit in islice(self._log.archive.commits(size, self._log.head.size), COMMITS_PER_WRITE):
+                for signed in commit.statements:
+                    if self._stopping:
+                        return size
+                    if not self._stored(commit, signed):
+                        receipts[signed.statement_hash] = self._client.register(signed.statement)
+                size = commit.size
+        finally:
+            self._store.keep_registrations(self.service.id, receipts)
+        return size
+
+
+class CheckpointRegistrar(Registrar):
+    """Sends only the latest checkpoint, and each that ends an export, as a did:x509 issuer."""
+
+    def __init__(
+        self, log: Log, store: Store, settings: TransparencySettings, chain: list[X509], signer: Signer
+    ) -> None:
+        if chain[0].key != signer.public_key():
+            raise FailedPrecondition(f"{settings.certificate_chain} does not start with the kernel key's")
+        self._issuer, self._chain, self._signer = did_x509.issuer_of(chain), chain, signer
+        super().__init__(log, store, settings, CHECKPOINT_SECONDS)
+
+    def resume(self) -> None:
+        for commit in self._log.archive.commits(0, self._log.durable_size):
+            if self._stored(commit, commit.checkpoint):
+                self.position = commit.size
+
+    def _step(self) -> int:
+        checkpoint = self._log.next_stop(self.position)
+        signed, _ = self._log.archive.checkpoint_over(checkpoint.size - 1)
+        statement = signed.restate(self._issuer, [each.der for each in self._chain], self._signer)
+        found = self._client.register(statement)
+        kept = Registration(found.receipt, found.leaf, statement)
+        self._store.keep_registrations(self.service.id, {signed.statement_hash: kept})
+        return checkpoint.size
+
+
+def open_registrar(log: Log, store: Store, settings: TransparencySettings, signer: Signer) -> Registrar:
+    if settings.certificate_chain is None:
+        return StatementRegistrar(log, store, settings)
+    with checking(str(settings.certificate_chain), Malformed):
+        return CheckpointRegistrar(
+            log, store, settings, did_x509.read_chain(settings.certificate_chain), signer
+        )

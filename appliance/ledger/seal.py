@@ -9,6 +9,8 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from appliance.kernel.state import State
+from appliance.ledger.damage import damaged, onwards
+from attestation.appraisal.tpm import attestation_key
 from attestation.encoding.digests import sha256
 from attestation.encoding.keys import Jwk
 from attestation.errors import LogDamaged, Unavailable, checking
@@ -30,28 +32,43 @@ class RunKey:
     def seal(self, state: State, checkpoint: Checkpoint) -> bytes:
         if _named(state) not in (None, self.public):
             raise Unavailable("this run of the kernel has issued no manifest yet")
-        return self._key.sign(PREFIX + checkpoint.body)
+        return self.sign(PREFIX + checkpoint.body)
+
+    def sign(self, message: bytes) -> bytes:
+        return self._key.sign(message)
+
+
+def is_signed(key: Jwk, signature: bytes, message: bytes) -> bool:
+    try:
+        key.key.verify(signature, message)
+    except InvalidSignature:
+        return False
+    return True
 
 
 def check_seal(state: State, checkpoint: Checkpoint, seal: bytes) -> None:
     """A log whose last manifest names no run key has no seal."""
-    if key := _named(state):
-        try:
-            key.key.verify(seal, PREFIX + checkpoint.body)
-        except InvalidSignature as error:
-            raise LogDamaged(
-                f"the stored log ends at size {checkpoint.size}, which is not where the kernel left it: "
-                "entries were added or taken away"
-            ) from error
+    if (key := _named(state)) and not is_signed(key, seal, PREFIX + checkpoint.body):
+        raise damaged(
+            f"the stored log ends at size {checkpoint.size}, which is not where the kernel left it: "
+            f"entries were added, or entry {checkpoint.size} is missing",
+            onwards(checkpoint.size),
+        )
 
 
-def check_attested(manifest: ManifestIssued, before: Checkpoint, attestation_key: bytes) -> None:
-    """Or whoever has the HSM could append a manifest too, and name a run key of their own in it."""
-    with checking("the stored log's last manifest was not attested by this TPM", LogDamaged):
+def check_attested(manifest: ManifestIssued, before: Checkpoint) -> None:
+    """
+    Or whoever has the HSM could append a manifest too, and name a run key of their own in it.
+
+    Whoever goes on with the log must see that the manifest's certificate names their own TPM.
+    """
+    with checking("the stored log's last manifest was not attested by its TPM", LogDamaged):
         signed, evidence = SignedManifest.read(manifest.manifest), Evidence.from_cmw(manifest.evidence)
-        key = read_certificate(signed.claims.attestation_certificate).kernel_key.key
-        bound = binding(sha256(before.body), key, signed.hash)
-        verify_quote(attestation_key, evidence.quote, evidence.signature, evidence.pcrs, bound)
+        certificate = read_certificate(signed.claims.attestation_certificate)
+        bound = binding(sha256(before.body), certificate.kernel_key.key, signed.hash)
+        verify_quote(
+            attestation_key(certificate.platform), evidence.quote, evidence.signature, evidence.pcrs, bound
+        )
 
 
 def _named(state: State) -> Jwk | None:

@@ -5,19 +5,28 @@ from pathlib import Path
 
 from appliance.host.sqlite import Database, Schema
 from attestation.errors import LogDamaged
+from attestation.records.registration import Registration
 from attestation.records.statement import Signed
 
 _SEAL = "CREATE TABLE seal (only INTEGER PRIMARY KEY CHECK (only = 1), signature BLOB NOT NULL)"
+_REGISTRATIONS = """
+    CREATE TABLE registrations (
+        statement_sha256 BLOB NOT NULL, service TEXT NOT NULL,
+        receipt BLOB NOT NULL, leaf BLOB, statement BLOB, PRIMARY KEY (statement_sha256, service)
+    );
+    CREATE TABLE notes (witness TEXT, size INTEGER, note TEXT NOT NULL, PRIMARY KEY (witness, size))
+"""
+# Version 2 knew one service, and did not name it.
+_UNNAMED = "INSERT INTO registrations SELECT statement_sha256, '', receipt, NULL, NULL FROM receipts"
 SCHEMA = Schema(
     application_id=int.from_bytes(b"GECL"),
-    version=2,
+    version=3,
     tables=f"""
         CREATE TABLE entries (log_index INTEGER PRIMARY KEY, body BLOB NOT NULL, statement BLOB NOT NULL);
         CREATE TABLE checkpoints (size INTEGER PRIMARY KEY, body BLOB NOT NULL, statement BLOB NOT NULL);
-        CREATE TABLE receipts (statement_sha256 BLOB PRIMARY KEY, receipt BLOB NOT NULL);
-        {_SEAL}
+        {_SEAL}; {_REGISTRATIONS}
     """,
-    upgrades={1: _SEAL},
+    upgrades={1: _SEAL, 2: f"{_REGISTRATIONS}; {_UNNAMED}; DROP TABLE receipts"},
 )
 # The casts give bytes even where someone has stored another type.
 _ENTRIES = "SELECT log_index, CAST(body AS BLOB), CAST(statement AS BLOB) FROM entries"
@@ -55,13 +64,28 @@ class Store:
     def checkpoints(self, above: int, limit: int) -> list[tuple[int, Signed]]:
         return self._records(f"{_CHECKPOINTS} WHERE size > ? ORDER BY size LIMIT ?", above, limit)
 
-    def keep_receipts(self, receipts: Mapping[bytes, bytes]) -> None:
+    def keep_registrations(self, service: str, found: Mapping[bytes, Registration]) -> None:
+        """By the hash of each record's own statement."""
+        rows = [(digest, service, each.receipt, each.leaf, each.statement) for digest, each in found.items()]
         with self._database.transaction() as connection:
-            connection.executemany("INSERT OR REPLACE INTO receipts VALUES (?, ?)", receipts.items())
+            connection.executemany("INSERT OR REPLACE INTO registrations VALUES (?, ?, ?, ?, ?)", rows)
 
-    def receipt(self, statement_hash: bytes) -> bytes | None:
-        sql = "SELECT CAST(receipt AS BLOB) FROM receipts WHERE statement_sha256 = ?"
-        return next((receipt for (receipt,) in self._database.query(sql, (statement_hash,))), None)
+    def registrations(self, service: str, statement_hash: bytes) -> list[Registration]:
+        sql = """
+            SELECT CAST(receipt AS BLOB), CAST(leaf AS BLOB), CAST(statement AS BLOB) FROM registrations
+            WHERE statement_sha256 = ? AND service IN (?, '') AND receipt IS NOT NULL
+        """
+        return [Registration(*row) for row in self._database.query(sql, (statement_hash, service))]
+
+    def keep_note(self, witness: str, size: int, note: str) -> None:
+        with self._database.transaction() as connection:
+            connection.execute("INSERT OR REPLACE INTO notes VALUES (?, ?, ?)", (witness, size, note))
+
+    def note(self, witness: str, size: int) -> str:
+        rows = self._database.query(
+            "SELECT CAST(note AS BLOB) FROM notes WHERE witness = ? AND size = ?", (witness, size)
+        )
+        return next(((note or b"").decode(errors="replace") for (note,) in rows), "")
 
     def close(self) -> None:
         self._database.close()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from appliance.kernel.decision import Draft, Moment
 from appliance.ledger.log import Log
 from appliance.ledger.quota import Quota
-from attestation.errors import Overloaded, Unavailable, checking
+from attestation.errors import GecError, Unauthenticated, Unavailable, checking
 from attestation.records import events
 from attestation.records.entry import Entry, Request
 from attestation.records.kia_revocation import check_not_revoked
@@ -13,14 +13,14 @@ from attestation.records.proof import Proof
 
 
 class Transaction:
-    def __init__(self, log: Log, moment: Moment, refusals: Quota, backlog_full: bool) -> None:
+    def __init__(self, log: Log, moment: Moment, refusals: Quota, hold: GecError | None) -> None:
         self.state = log.state
         self.moment = moment
         self.now = moment.now
         self.checkpoint = log.chain.checkpoint
         self._log = log
         self._refusals = refusals
-        self._backlog_full = backlog_full
+        self._hold = hold
 
     @property
     def size(self) -> int:
@@ -53,16 +53,15 @@ class Transaction:
 
     def _request(self, proof: Proof) -> Request:
         proof.check_fresh(self.now)
+        # Its first answer may be among the entries that were lost.
+        if (recovery := self.state.recovery.get()) and proof.claims.iat < int(recovery[1].timestamp()):
+            raise Unauthenticated("the log was restored from a backup after this call was signed")
         return Request(proof.caller, proof.claims.jti, proof.claims.method, proof.claims.body_sha256)
 
     def _check_recordable(self, event: events.Event, request: Request | None) -> None:
-        # Past the backlog's bound, authority can still be withdrawn and the kernel can stay attested.
-        if self._backlog_full and not (
-            events.only_withdraws(event) or isinstance(event, events.ManifestIssued)
-        ):
-            raise Overloaded(
-                "too many entries wait for the transparency service; only revocations and stops are taken"
-            )
+        # While a follower lags, authority can still be withdrawn and the kernel can stay attested.
+        if self._hold and not (events.only_withdraws(event) or isinstance(event, events.ManifestIssued)):
+            raise self._hold
         if events.needs_attestation(event):
             state, identity = self.state, self.state.require_identity()
             with checking("the kernel is not attested", Unavailable):

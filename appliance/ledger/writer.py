@@ -16,9 +16,9 @@ from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from appliance.kernel.decision import Moment
+from appliance.ledger.followers import Followers
 from appliance.ledger.log import Log, Mark
 from appliance.ledger.quota import Quota
-from appliance.ledger.registrar import Registrar
 from appliance.ledger.transaction import Transaction
 from attestation.encoding import times
 from attestation.errors import GecError, LogDamaged, Overloaded, Unavailable
@@ -39,9 +39,9 @@ def system_clock() -> datetime:
 
 
 class Ledger:
-    def __init__(self, log: Log, registrar: Registrar, clock: Clock) -> None:
+    def __init__(self, log: Log, followers: Followers, clock: Clock) -> None:
         self.log = log
-        self.registrar = registrar
+        self.followers = followers
         # Why the last write failed, until one succeeds.
         self.failure: GecError | None = None
         self._clock = clock
@@ -106,8 +106,17 @@ class Ledger:
         self._in_doubt = False
         if self.log.durable_size > size:
             self.failure = None
-        self.registrar.wake()
+        self._tell_followers()
         return replies
+
+    def _tell_followers(self) -> None:
+        if self.log.anchor_due > self.followers.anchoring.position:
+            try:
+                self.followers.anchoring.anchor()
+            except Unavailable as error:
+                raise Unavailable(f"the last change is in force, and is not anchored yet: {error}") from error
+        for follower in self.followers:
+            follower.wake()
 
     def _check_sound(self) -> None:
         if halted := self.log.halted:
@@ -135,4 +144,4 @@ class Ledger:
         # A clock that is set back must not revive an expired mandate or an old proof.
         self._now = max(now, self._now, self.log.chain.last_time or now)
         moment = Moment(self._now, secrets.token_bytes(32))
-        return Transaction(self.log, moment, self._refusals, self.registrar.is_full())
+        return Transaction(self.log, moment, self._refusals, self.followers.hold())

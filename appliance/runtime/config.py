@@ -5,11 +5,11 @@ from typing import Annotated, Literal
 
 from msgspec import Struct
 
-from appliance.custody.settings import HsmSettings, TeeSettings, TpmSettings
+from appliance.custody.settings import AnchorSettings, HsmSettings, TeeSettings, TpmSettings
 from appliance.disclosure.settings import DisclosureSettings
 from appliance.kernel.mandate_steps import MandateSettings
 from appliance.runtime.state_folder import StateFolder
-from appliance.transparency.client import TransparencySettings
+from appliance.transparency.settings import Services, Witnesses
 from appliance.wire.address import Address, ip_address
 from attestation.encoding import files
 from attestation.encoding.canonical import matching
@@ -48,12 +48,14 @@ class Config(Struct, frozen=True, forbid_unknown_fields=True):
     version: Literal[1]
     state_dir: Path
     hsm: HsmSettings
-    transparency: TransparencySettings
+    transparency: Services
     disclosure: DisclosureSettings
     tpm: TpmSettings = TpmSettings()
     listen: ListenSettings = ListenSettings()
     mandates: MandateSettings = MandateSettings()
     tee: TeeSettings | None = None
+    anchor: AnchorSettings = AnchorSettings()
+    witnesses: Witnesses = ()
 
     def __post_init__(self) -> None:
         check_azure(self.tpm, self.tee)

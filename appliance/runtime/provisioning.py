@@ -15,9 +15,9 @@ from appliance.identity.enrolment import POSSESSION_PREFIX, Application, Operato
 from appliance.ledger import store
 from appliance.ledger.log import Log
 from appliance.runtime.config import Config
+from appliance.runtime.continuity import Standing
 from appliance.runtime.custody import open_certified_key, open_key, open_machine, unseal
 from appliance.runtime.state_folder import StateFolder
-from attestation.appraisal.tpm import attestation_key
 from attestation.encoding import base64url, files, keys
 from attestation.encoding.keys import Jwk
 from attestation.errors import AlreadyExists, FailedPrecondition
@@ -101,8 +101,11 @@ def next_key(config: Config, now: datetime) -> Iterator[Candidacy]:
             closing(open_certified_key(config.hsm, earlier, unseal(config.hsm, config.tpm)))
         )
         with closing(store.Store(state.database)) as stored:
-            log = Log(stored, old, earlier.succession, attestation_key(earlier.platform))
+            log = Log(stored, old, earlier.succession)
             log.catch_up()
+            # A handover would make an earlier copy the only log that can go on.
+            if fault := Standing.of(log, (machine := open_machine(config)).tpm).fault:
+                raise fault
         new = held.enter_context(closing(open_key(config, len(earlier.succession) + 1, generate=True)))
         if not _claim(new, state.next_key):
             raise AlreadyExists(
@@ -124,7 +127,7 @@ def next_key(config: Config, now: datetime) -> Iterator[Candidacy]:
             1, earlier.kernel_key, Jwk.of(new.public_key()), end.size, end.root_hash, retired_at
         )
         succession = (*earlier.succession, handover.signed(old, new))
-        yield Candidacy(new, open_machine(config), succession, [earlier], accept)
+        yield Candidacy(new, machine, succession, [earlier], accept)
 
 
 def _claim(key: HsmKey, note: Path) -> bool:

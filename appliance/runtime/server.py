@@ -9,23 +9,29 @@ from appliance.api.backend import Backend
 from appliance.api.challenges import Challenges
 from appliance.api.grpc_server import GrpcServer, kernel_services
 from appliance.custody.object_keys import ObjectKeys
+from appliance.custody.tpm import Tpm
 from appliance.disclosure.acd import AcdIssuer
 from appliance.disclosure.ptd import PtdIssuer
 from appliance.disclosure.settings import Endpoints
 from appliance.host import disk, http
 from appliance.identity.attester import Attester, Deployment
 from appliance.identity.tls import TlsIdentity
+from appliance.ledger.anchor import Anchoring
+from appliance.ledger.damage import DamageNotes
+from appliance.ledger.followers import Followers
 from appliance.ledger.log import Log
-from appliance.ledger.registrar import Registrar
+from appliance.ledger.registrar import open_registrar
 from appliance.ledger.store import Store
 from appliance.ledger.vault import Vault
+from appliance.ledger.witnessing import Witnessing
 from appliance.ledger.writer import Clock, Ledger, system_clock
+from appliance.runtime import continuity
 from appliance.runtime.config import Config
 from appliance.runtime.custody import open_key, open_machine
 from appliance.runtime.supervisor import Supervisor
-from appliance.transparency.client import TransparencyClient
+from appliance.transparency.settings import listed
 from appliance.wire.address import Address
-from attestation.appraisal.tpm import attestation_key
+from attestation.errors import Malformed
 
 
 def serve(config: Config, on_ready: Callable[[Endpoints], None]) -> None:
@@ -54,15 +60,22 @@ async def running(config: Config, clock: Clock = system_clock) -> AsyncIterator[
             str(Address(listen.host, server.port)),
             f"https://{Address(listen.host, listener.getsockname()[1])}",
         )
-        backend = _assemble(parts, config, tls.key_hash, endpoints, clock)
-        await backend.run(backend.attester.current)
+        notes = DamageNotes(Tpm(config.tpm), config.state.own_certificate().log_id)
+        parts.enter_context(continuity.noting_damage(notes, clock))
+        backend, recovery = _assemble(parts, config, tls.key_hash, endpoints, clock)
+        parts.callback(lambda: continuity.leave_note(notes, backend.ledger.log.halted, clock))
+        await continuity.begin(backend, recovery, notes)
+        for follower in backend.ledger.followers:
+            follower.start()
         await housekeeping.sweep(backend)
         disk.write_file(config.state.tls_certificate, tls.certificate_pem.decode())
 
         challenges = Challenges(backend)
         # With its earlier keys, so that a call which is sent again after a rotation gets its first answer.
         kernel_ids = backend.ledger.log.state.require_identity().keys
-        await servers.enter_async_context(server.serving(kernel_services(backend, challenges), kernel_ids))
+        await servers.enter_async_context(
+            server.serving(kernel_services(backend, challenges), kernel_ids, backend.acknowledge)
+        )
         servers.callback(backend.news.close)
         app = https.make_app(backend, challenges)
         await servers.enter_async_context(http.serving(app, listener, tls.server_context()))
@@ -71,21 +84,29 @@ async def running(config: Config, clock: Clock = system_clock) -> AsyncIterator[
 
 def _assemble(
     parts: ExitStack, config: Config, tls_key_hash: str, endpoints: Endpoints, clock: Clock
-) -> Backend:
+) -> tuple[Backend, str | None]:
+    """With the recovery record that the first commit must hold, if any."""
     token, certificate = config.state.read_certificate(), config.state.own_certificate()
-    service = parts.enter_context(closing(TransparencyClient(config.transparency)))
     key = parts.enter_context(closing(open_key(config, len(certificate.succession))))
     store = parts.enter_context(closing(Store(config.state.database)))
-    log = Log(store, key, certificate.succession, attestation_key(certificate.platform))
-    policy = endpoints.policy(config.disclosure.primary_jurisdiction)
-    sealed = config.hsm.sealed_pin is not None
-    deployment = Deployment(token, certificate, tls_key_hash, policy, log.run_key.public, sealed)
-    attester = Attester(key, open_machine(config, log.halt), deployment)
+    log = Log(store, key, certificate.succession)
+    registrars = [
+        parts.enter_context(closing(open_registrar(log, store, each, key)))
+        for each in listed(config.transparency)
+    ]
+    if len({each.service.id for each in registrars}) < len(registrars):
+        raise Malformed("two transparency services have the same key")
+    witnesses = [parts.enter_context(closing(Witnessing(log, store, each, key))) for each in config.witnesses]
+    policy, machine = endpoints.policy(config.disclosure.primary_jurisdiction), open_machine(config, log.halt)
+    sealed, interval = config.hsm.sealed_pin is not None, config.anchor.interval_seconds
+    deployment = Deployment(token, certificate, tls_key_hash, policy, log.run_key.public, sealed, interval)
+    attester = Attester(key, machine, deployment)
     log.catch_up()
+    for registrar in registrars:
+        registrar.resume()
+    recovery = continuity.admit(log, machine.tpm, witnesses, certificate, config.state.recovery)
     vault = parts.enter_context(closing(Vault(config.state.zone_b, ObjectKeys(key))))
-    registrar = Registrar(log, store, service, config.transparency.max_backlog)
-    registrar.start()
-    parts.callback(registrar.close)
-    ledger = parts.enter_context(closing(Ledger(log, registrar, clock)))
+    anchoring = parts.enter_context(closing(Anchoring(log, machine.tpm, config.anchor)))
+    ledger = parts.enter_context(closing(Ledger(log, Followers(anchoring, registrars, witnesses), clock)))
     acd, ptd = AcdIssuer(config.disclosure, endpoints, key), PtdIssuer(config.disclosure, key)
-    return Backend(ledger, vault, attester, acd, ptd, endpoints, config.mandates, key)
+    return Backend(ledger, vault, attester, acd, ptd, endpoints, config.mandates, key), recovery

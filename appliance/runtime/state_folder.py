@@ -16,6 +16,7 @@ class StateFolder:
         self.public_key = path / "kernel.pub.pem"
         self.next_key = path / "next-kernel.pub.pem"
         self.certificate = path / "certificate.jws"
+        self.recovery = path / "recovery.jws"
         self.runtime_log = path / "runtime-log.json"
         self.tls_certificate = path / "tls.pem"
 
@@ -24,6 +25,14 @@ class StateFolder:
 
     def public_keys(self) -> list[Path]:
         return [*self.path.glob("kernel.*.pub.pem"), self.public_key]
+
+    def databases(self) -> list[Path]:
+        """The log first. Zone B is made when the kernel first serves."""
+        return [self.database, *filter(Path.exists, [self.zone_b])]
+
+    def identity(self) -> list[Path]:
+        found = [*self.public_keys(), *self.path.glob("certificate.*.jws"), self.certificate]
+        return [path for path in found if path.exists()]
 
     def require_initialized(self) -> None:
         if not self.database.exists():

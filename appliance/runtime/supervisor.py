@@ -35,7 +35,7 @@ class Supervisor:
                 logger.error("%s", trouble)
             reported = trouble
             await self._server.report_health(
-                serving=not (trouble or ledger.failure or ledger.registrar.is_full())
+                serving=not (trouble or ledger.failure or ledger.followers.hold())
             )
             with suppress(TimeoutError):
                 await asyncio.wait_for(stop.wait(), TICK_SECONDS)

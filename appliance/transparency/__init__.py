@@ -1,1 +1,1 @@
-"""SCRAPI: the client, and the embedded service."""
+"""Clients of transparency services and witnesses, and the embedded service."""

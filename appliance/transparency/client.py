@@ -1,109 +1,96 @@
-"""A SCRAPI client. It sends statements, which hold only hashes, to the one address that it was given."""
+"""A SCRAPI client. What it sends holds only hashes."""
 
-import ssl
+import threading
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Annotated
+from typing import Any
+from urllib.parse import quote
 
 import httpx
-from msgspec import Meta, Struct
 
 from appliance.transparency import scrapi
-from appliance.wire.address import is_loopback
+from appliance.transparency.remote import Postponed, Remote, Reply
+from appliance.transparency.settings import TransparencySettings
 from attestation.encoding import cose, files
-from attestation.encoding.digests import sha256
 from attestation.errors import Malformed, Unavailable, checking
-from attestation.records.receipt import verify_receipt
+from attestation.records.registration import Registration, Service
 
-TIMEOUT_SECONDS = 5
-POLLS, POLL_SECONDS = 20, 0.25
-FINISHED, PENDING = (200, 201), (202, 204, 302, 303)
-
-
-class TransparencySettings(Struct, frozen=True, forbid_unknown_fields=True):
-    url: str
-    # The service's public key. Its own key endpoint is never believed.
-    key: Path
-    ca_file: Path | None = None
-    max_backlog: Annotated[int, Meta(ge=1)] = 10_000
-
-    def __post_init__(self) -> None:
-        try:
-            url = httpx.URL(self.url)
-        except httpx.InvalidURL as error:
-            raise ValueError(f"url is not valid: {error}") from error
-        if not url.host or url.scheme not in (("http", "https") if is_loopback(url.host) else ("https",)):
-            raise ValueError("url must be https, or http on a loopback address")
-
-
-@dataclass(frozen=True)
-class _Reply:
-    status: int
-    location: str | None
-    body: bytes
+FIRST_POLL_SECONDS, LAST_POLL_SECONDS, PATIENCE_SECONDS = 0.05, 2.0, 120
+# SCRAPI -11 has 202 and then 204, and -09 has 303 and then 302. Before that, a map told of an operation.
+FINISHED, PENDING, PASSING = (200, 201), (202, 204, 302, 303), (429, 500, 502, 503, 504)
+ACCEPT = {"Accept": f"{scrapi.COSE}, application/cbor"}
 
 
 class TransparencyClient:
     def __init__(self, settings: TransparencySettings) -> None:
-        self._key = files.read_public_key(settings.key)
-        self._entries = httpx.URL(settings.url.rstrip("/") + scrapi.ENTRIES)
-        try:
-            tls = ssl.create_default_context(cafile=settings.ca_file)
-        except OSError as error:
-            raise Malformed(f"cannot read certificates from {settings.ca_file}: {error}") from error
-        # Proxy variables would send statements to an address that the configuration does not name.
-        self._http = httpx.Client(verify=tls, trust_env=False, timeout=TIMEOUT_SECONDS)
+        key = files.read_any_public_key(settings.key)
+        self.service = Service(key, settings.leaf, checkpoints_only=settings.certificate_chain is not None)
+        self._remote = Remote("the transparency service", settings.url, settings.ca_file)
+        self.name = self._remote.name
+        self._giving_up = threading.Event()
 
-    def register(self, statement: bytes) -> bytes:
-        """Returns a verified receipt, or raises `Unavailable`. To send a statement again is harmless."""
-        url = self._entries
-        reply = self._send("POST", url, statement)
-        for _ in range(POLLS):
-            if reply.status not in PENDING:
-                break
-            url = self._follow(url, reply.location)
-            time.sleep(POLL_SECONDS)
-            reply = self._send("GET", url, None)
-        if reply.status not in FINISHED:
-            raise Unavailable(f"the transparency service answered {reply.status}{_problem(reply.body)}")
-        with checking("the transparency service's answer", Unavailable):
-            self.check(reply.body, sha256(statement))
-        return reply.body
+    def register(self, statement: bytes) -> Registration:
+        """Returns what has verified, or raises `Unavailable`. To send a statement again is harmless."""
+        url = self._remote.at(scrapi.ENTRIES)
+        reply = self._remote.send(url, ACCEPT | {"Content-Type": scrapi.COSE}, statement)
+        if reply.status not in (*FINISHED, *PENDING):
+            raise self._refusal(reply)
+        url, reply = self._await_receipt(url, reply)
+        found = Registration(reply.body, self._leaf(url, reply) if self.service.leaf == "json" else None)
+        with checking(f"the answer of {self.name}", Unavailable):
+            self.service.check_logged(found, statement)
+        return found
 
-    def check(self, receipt: bytes, statement_hash: bytes) -> None:
-        verify_receipt(receipt, statement_hash, [self._key])
+    def give_up(self) -> None:
+        """Ends any wait, from another thread."""
+        self._giving_up.set()
 
     def close(self) -> None:
-        self._http.close()
+        self._remote.close()
 
-    def _follow(self, url: httpx.URL, location: str | None) -> httpx.URL:
-        try:
-            target = url.join(location or "")
-        except (httpx.InvalidURL, ValueError) as error:
-            raise Unavailable("the transparency service sent a Location that is not a URL") from error
-        if (target.scheme, target.netloc) != (url.scheme, url.netloc):
-            raise Unavailable("the transparency service points to another address, which is not followed")
-        return target
+    def _await_receipt(self, url: httpx.URL, reply: Reply) -> tuple[httpx.URL, Reply]:
+        pause, deadline = FIRST_POLL_SECONDS, time.monotonic() + PATIENCE_SECONDS
+        while following := self._next(url, reply):
+            url, wait = following, max(pause, reply.retry_after)
+            if time.monotonic() + wait > deadline or self._giving_up.wait(wait):
+                raise Postponed(f"{self.name} has not finished the registration", reply.retry_after)
+            reply, pause = self._remote.send(url, ACCEPT), min(pause * 2, LAST_POLL_SECONDS)
+        return url, reply
 
-    def _send(self, method: str, url: httpx.URL, content: bytes | None) -> _Reply:
-        headers = {"Content-Type": scrapi.COSE, "Accept": scrapi.COSE, "Accept-Encoding": "identity"}
-        try:
-            with self._http.stream(method, url, content=content, headers=headers) as response:
-                body = b""
-                for chunk in response.iter_raw():
-                    body += chunk
-                    if len(body) > scrapi.MAX_BODY_BYTES:
-                        raise Unavailable("the transparency service's answer is too large")
-                return _Reply(response.status_code, response.headers.get("Location"), body)
-        except (httpx.HTTPError, httpx.InvalidURL) as error:
-            raise Unavailable(f"cannot reach the transparency service: {error}") from error
+    def _next(self, url: httpx.URL, reply: Reply) -> httpx.URL | None:
+        """Where to ask again. None once the reply is the receipt."""
+        if reply.status in PASSING:
+            return url
+        operation = _fields(reply.body)
+        if reply.status not in (*FINISHED, *PENDING) or operation.get("Status") == "failed":
+            raise self._refusal(reply)
+        if operation.get("Status") == "succeeded" and isinstance(name := operation.get("EntryId"), str):
+            return self._remote.at(f"{scrapi.ENTRIES}/{quote(name[:200], safe='')}")
+        if reply.status in PENDING or "Status" in operation:
+            return self._remote.follow(url, reply.location)
+        return None
+
+    def _leaf(self, url: httpx.URL, receipt: Reply) -> bytes:
+        entry = self._remote.follow(url, receipt.location)
+        reply = self._remote.send(entry.copy_with(path=f"{entry.path}/leaf"), {"Accept": "application/json"})
+        if reply.status not in FINISHED:
+            raise self._refusal(reply)
+        return reply.body
+
+    def _refusal(self, reply: Reply) -> Postponed:
+        fields = _fields(reply.body)
+        problem = fields["Error"] if isinstance(fields.get("Error"), Mapping) else fields
+        words = [problem.get(name) for name in (scrapi.TITLE, scrapi.DETAIL)]
+        detail = "".join(f": {each!r:.200}" for each in words if isinstance(each, str))
+        outcome = (
+            "failed to register" if reply.status in (*FINISHED, *PENDING) else f"answered {reply.status}"
+        )
+        return Postponed(f"{self.name} {outcome}{detail}", reply.retry_after)
 
 
-def _problem(body: bytes) -> str:
+def _fields(body: bytes) -> Mapping[Any, Any]:
     try:
-        details = cose.decode_cbor(body)
+        value = cose.decode_cbor(body)
     except Malformed:
-        return ""
-    return f": {details.get(scrapi.DETAIL)!r:.200}" if isinstance(details, Mapping) else ""
+        return {}
+    return value if isinstance(value, Mapping) else {}

@@ -6,3 +6,4 @@ COSE = "application/cose"
 PROBLEM = "application/concise-problem-details+cbor"
 TITLE, DETAIL = -1, -2
 MAX_BODY_BYTES = 64 << 10
+REQUESTS_PER_SECOND = 2000

@@ -1,18 +1,18 @@
 """The embedded transparency service: an append-only tree of statements, under a key of its own."""
 
-from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from appliance.host import disk
 from appliance.host.sqlite import Database, Schema
-from attestation.encoding import cose, files, keys
+from appliance.transparency.policy import RegistrationPolicy
+from attestation.encoding import canonical, cose, files, keys
 from attestation.encoding.digests import sha256
-from attestation.encoding.ids import kia_urn
 from attestation.encoding.merkle import MerkleTree
-from attestation.errors import AlreadyExists, LogDamaged, Malformed, NotFound, VerificationError
-from attestation.records.receipt import issue_receipt
+from attestation.errors import AlreadyExists, LogDamaged, NotFound
+from attestation.records.receipt import RECEIPTS, issue_consistency_receipt, issue_receipt, service_urn
 
 PRIVATE_KEY, PUBLIC_KEY, DATABASE = "transparency.key.pem", "transparency.pub.pem", "transparency.db"
 SCHEMA = Schema(
@@ -42,12 +42,13 @@ def initialize(folder: Path) -> Path:
 class TransparencyService:
     """For one thread. A receipt is signed only over statements that are durable."""
 
-    def __init__(self, folder: Path, issuers: Sequence[Ed25519PublicKey]) -> None:
+    def __init__(self, folder: Path, policy: RegistrationPolicy) -> None:
         self._key = files.read_private_key(folder / PRIVATE_KEY)
-        self._issuers = {kia_urn(keys.fingerprint(key)): key for key in issuers}
+        self._policy = policy
         self._database = Database(folder / DATABASE, SCHEMA)
         self._tree = MerkleTree()
         self._catch_up()
+        self.policy_statement = self._log_policy()
 
     @property
     def public_key(self) -> Ed25519PublicKey:
@@ -56,30 +57,44 @@ class TransparencyService:
     def register(self, statement: bytes) -> bytes:
         """Returns the statement's hash, which is its id. One that is already in the log stays where it is."""
         message = cose.parse(statement)
-        issuer, _ = _claims(message)
-        if issuer not in self._issuers:
-            raise VerificationError("the issuer is not one that this service registers")
-        if message.payload is None:
-            raise Malformed("the statement has no payload")
-        message.verify(self._issuers[issuer], message.payload)
-        logged = message.without_unprotected()
-        with self._database.transaction() as connection:
-            connection.execute(
-                "INSERT INTO statements SELECT coalesce(max(leaf_index) + 1, 0), ?, ? FROM statements "
-                "WHERE true ON CONFLICT (sha256) DO NOTHING",
-                (sha256(logged), logged),
-            )
-        return sha256(logged)
+        self._policy.admit(message, datetime.now(UTC))
+        return self._append(message.without_unprotected())
 
     def receipt(self, statement_hash: bytes) -> bytes:
         self._catch_up()
         sql = "SELECT leaf_index, statement FROM statements WHERE sha256 = ?"
         for index, statement in self._database.query(sql, (statement_hash,)):
-            return issue_receipt(self._tree, index, _claims(cose.parse(statement))[1], self._key)
+            return issue_receipt(self._tree, index, cose.parse(statement).claim(cose.SUB) or "", self._key)
         raise NotFound("the log holds no such statement")
+
+    def consistency_receipt(self, earlier: int) -> bytes:
+        self._catch_up()
+        if not 0 < earlier <= self._tree.size:
+            raise NotFound(f"the log has had the sizes from 1 to {self._tree.size}")
+        return issue_consistency_receipt(self._tree, earlier, self._key)
 
     def close(self) -> None:
         self._database.close()
+
+    def _log_policy(self) -> bytes:
+        """At each start, with its place, so that the log shows what was in force for each statement."""
+        header = {
+            cose.KID: keys.fingerprint(self.public_key).encode(),
+            cose.CWT_CLAIMS: {cose.ISS: service_urn(self._key), cose.SUB: "policy"},
+            cose.CONTENT_TYPE: "application/json",
+        }
+        policy = canonical.encode(self._policy.describe() | {"leaf_index": self._tree.size})
+        receipt = self.receipt(self._append(cose.sign(header, policy, self._key)))
+        return cose.sign(header, policy, self._key, unprotected={RECEIPTS: [receipt]})
+
+    def _append(self, statement: bytes) -> bytes:
+        with self._database.transaction() as connection:
+            connection.execute(
+                "INSERT INTO statements SELECT coalesce(max(leaf_index) + 1, 0), ?, ? FROM statements "
+                "WHERE true ON CONFLICT (sha256) DO NOTHING",
+                (sha256(statement), statement),
+            )
+        return sha256(statement)
 
     def _catch_up(self) -> None:
         """The tree follows the database, so a write that failed halfway cannot part them."""
@@ -95,12 +110,3 @@ class TransparencyService:
                 ):
                     raise LogDamaged(f"statement {self._tree.size} of {DATABASE} is missing or damaged")
                 self._tree.append(digest)
-
-
-def _claims(message: cose.Sign1) -> tuple[str, str]:
-    claims = message.protected.get(cose.CWT_CLAIMS)
-    if isinstance(claims, Mapping) and isinstance(message.protected.get(cose.KID), bytes):
-        issuer, subject = claims.get(cose.ISS), claims.get(cose.SUB)
-        if isinstance(issuer, str) and isinstance(subject, str):
-            return issuer, subject
-    raise Malformed("a statement needs a kid, and CWT claims with iss and sub")

@@ -26,7 +26,7 @@ from appliance.wire import entry_pb2 as soos_dot_gec_dot_v1_dot_entry__pb2
 from appliance.wire import governance_pb2 as soos_dot_gec_dot_v1_dot_governance__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1csoos/gec/v1/attachment.proto\x12\x0bsoos.gec.v1\x1a\x17soos/gec/v1/entry.proto\x1a\x1csoos/gec/v1/governance.proto\"@\n\x06\x41\x63\x63\x65ss\x12\r\n\x05so_id\x18\x01 \x01(\t\x12\x13\n\x0bmandate_jwt\x18\x02 \x01(\t\x12\x12\n\nsession_id\x18\x03 \x01(\t\"p\n\x0c\x41ttachHeader\x12#\n\x06\x61\x63\x63\x65ss\x18\x01 \x01(\x0b\x32\x13.soos.gec.v1.Access\x12\x17\n\x0f\x61ttachment_type\x18\x02 \x01(\t\x12\x14\n\x0c\x63ontent_hash\x18\x03 \x01(\t\x12\x0c\n\x04size\x18\x04 \x01(\x04\"U\n\rAttachRequest\x12+\n\x06header\x18\x01 \x01(\x0b\x32\x19.soos.gec.v1.AttachHeaderH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04part\"\x83\x01\n\x0e\x41ttachResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12\x19\n\x0f\x61ttachment_json\x18\x02 \x01(\tH\x00\x12%\n\x06\x64\x65nial\x18\x03 \x01(\x0b\x32\x13.soos.gec.v1.DenialH\x00\x42\t\n\x07outcome\"S\n\x15ReadAttachmentRequest\x12#\n\x06\x61\x63\x63\x65ss\x18\x01 \x01(\x0b\x32\x13.soos.gec.v1.Access\x12\x15\n\rattachment_id\x18\x02 \x01(\t\"v\n\x16ReadAttachmentResponse\x12\x19\n\x0f\x61ttachment_json\x18\x01 \x01(\tH\x00\x12%\n\x06\x64\x65nial\x18\x02 \x01(\x0b\x32\x13.soos.gec.v1.DenialH\x00\x12\x0f\n\x05\x63hunk\x18\x03 \x01(\x0cH\x00\x42\t\n\x07outcome\"K\n\rDetachRequest\x12#\n\x06\x61\x63\x63\x65ss\x18\x01 \x01(\x0b\x32\x13.soos.gec.v1.Access\x12\x15\n\rattachment_id\x18\x02 \x01(\t\"\x81\x01\n\x0e\x44\x65tachResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12\x17\n\rattachment_id\x18\x02 \x01(\tH\x00\x12%\n\x06\x64\x65nial\x18\x03 \x01(\x0b\x32\x13.soos.gec.v1.DenialH\x00\x42\t\n\x07outcome2\xf8\x01\n\x11\x41ttachmentService\x12\x43\n\x06\x41ttach\x12\x1a.soos.gec.v1.AttachRequest\x1a\x1b.soos.gec.v1.AttachResponse(\x01\x12[\n\x0eReadAttachment\x12\".soos.gec.v1.ReadAttachmentRequest\x1a#.soos.gec.v1.ReadAttachmentResponse0\x01\x12\x41\n\x06\x44\x65tach\x12\x1a.soos.gec.v1.DetachRequest\x1a\x1b.soos.gec.v1.DetachResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1csoos/gec/v1/attachment.proto\x12\x0bsoos.gec.v1\x1a\x17soos/gec/v1/entry.proto\x1a\x1csoos/gec/v1/governance.proto\"@\n\x06\x41\x63\x63\x65ss\x12\r\n\x05so_id\x18\x01 \x01(\t\x12\x13\n\x0bmandate_jwt\x18\x02 \x01(\t\x12\x12\n\nsession_id\x18\x03 \x01(\t\"p\n\x0c\x41ttachHeader\x12#\n\x06\x61\x63\x63\x65ss\x18\x01 \x01(\x0b\x32\x13.soos.gec.v1.Access\x12\x17\n\x0f\x61ttachment_type\x18\x02 \x01(\t\x12\x14\n\x0c\x63ontent_hash\x18\x03 \x01(\t\x12\x0c\n\x04size\x18\x04 \x01(\x04\"U\n\rAttachRequest\x12+\n\x06header\x18\x01 \x01(\x0b\x32\x19.soos.gec.v1.AttachHeaderH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04part\"\x83\x01\n\x0e\x41ttachResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12\x19\n\x0f\x61ttachment_json\x18\x02 \x01(\tH\x00\x12%\n\x06\x64\x65nial\x18\x03 \x01(\x0b\x32\x13.soos.gec.v1.DenialH\x00\x42\t\n\x07outcome\"S\n\x15ReadAttachmentRequest\x12#\n\x06\x61\x63\x63\x65ss\x18\x01 \x01(\x0b\x32\x13.soos.gec.v1.Access\x12\x15\n\rattachment_id\x18\x02 \x01(\t\"\x9c\x01\n\x16ReadAttachmentResponse\x12\x19\n\x0f\x61ttachment_json\x18\x01 \x01(\tH\x00\x12%\n\x06\x64\x65nial\x18\x02 \x01(\x0b\x32\x13.soos.gec.v1.DenialH\x00\x12\x0f\n\x05\x63hunk\x18\x03 \x01(\x0cH\x00\x12$\n\x05\x65ntry\x18\x04 \x01(\x0b\x32\x15.soos.gec.v1.EntryRefB\t\n\x07outcome\"K\n\rDetachRequest\x12#\n\x06\x61\x63\x63\x65ss\x18\x01 \x01(\x0b\x32\x13.soos.gec.v1.Access\x12\x15\n\rattachment_id\x18\x02 \x01(\t\"\x81\x01\n\x0e\x44\x65tachResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12\x17\n\rattachment_id\x18\x02 \x01(\tH\x00\x12%\n\x06\x64\x65nial\x18\x03 \x01(\x0b\x32\x13.soos.gec.v1.DenialH\x00\x42\t\n\x07outcome2\xf8\x01\n\x11\x41ttachmentService\x12\x43\n\x06\x41ttach\x12\x1a.soos.gec.v1.AttachRequest\x1a\x1b.soos.gec.v1.AttachResponse(\x01\x12[\n\x0eReadAttachment\x12\".soos.gec.v1.ReadAttachmentRequest\x1a#.soos.gec.v1.ReadAttachmentResponse0\x01\x12\x41\n\x06\x44\x65tach\x12\x1a.soos.gec.v1.DetachRequest\x1a\x1b.soos.gec.v1.DetachResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -43,12 +43,12 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ATTACHRESPONSE']._serialized_end=499
   _globals['_READATTACHMENTREQUEST']._serialized_start=501
   _globals['_READATTACHMENTREQUEST']._serialized_end=584
-  _globals['_READATTACHMENTRESPONSE']._serialized_start=586
-  _globals['_READATTACHMENTRESPONSE']._serialized_end=704
-  _globals['_DETACHREQUEST']._serialized_start=706
-  _globals['_DETACHREQUEST']._serialized_end=781
-  _globals['_DETACHRESPONSE']._serialized_start=784
-  _globals['_DETACHRESPONSE']._serialized_end=913
-  _globals['_ATTACHMENTSERVICE']._serialized_start=916
-  _globals['_ATTACHMENTSERVICE']._serialized_end=1164
+  _globals['_READATTACHMENTRESPONSE']._serialized_start=587
+  _globals['_READATTACHMENTRESPONSE']._serialized_end=743
+  _globals['_DETACHREQUEST']._serialized_start=745
+  _globals['_DETACHREQUEST']._serialized_end=820
+  _globals['_DETACHRESPONSE']._serialized_start=823
+  _globals['_DETACHRESPONSE']._serialized_end=952
+  _globals['_ATTACHMENTSERVICE']._serialized_start=955
+  _globals['_ATTACHMENTSERVICE']._serialized_end=1203
 # @@protoc_insertion_point(module_scope)

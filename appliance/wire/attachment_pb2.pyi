@@ -56,14 +56,16 @@ class ReadAttachmentRequest(_message.Message):
     def __init__(self, access: _Optional[_Union[Access, _Mapping]] = ..., attachment_id: _Optional[str] = ...) -> None: ...
 
 class ReadAttachmentResponse(_message.Message):
-    __slots__ = ("attachment_json", "denial", "chunk")
+    __slots__ = ("attachment_json", "denial", "chunk", "entry")
     ATTACHMENT_JSON_FIELD_NUMBER: _ClassVar[int]
     DENIAL_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
+    ENTRY_FIELD_NUMBER: _ClassVar[int]
     attachment_json: str
     denial: _governance_pb2.Denial
     chunk: bytes
-    def __init__(self, attachment_json: _Optional[str] = ..., denial: _Optional[_Union[_governance_pb2.Denial, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
+    entry: _entry_pb2.EntryRef
+    def __init__(self, attachment_json: _Optional[str] = ..., denial: _Optional[_Union[_governance_pb2.Denial, _Mapping]] = ..., chunk: _Optional[bytes] = ..., entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ...) -> None: ...
 
 class DetachRequest(_message.Message):
     __slots__ = ("access", "attachment_id")

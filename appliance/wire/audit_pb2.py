@@ -22,19 +22,20 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17soos/gec/v1/audit.proto\x12\x0bsoos.gec.v1\"\x14\n\x12\x45xportAuditRequest\"f\n\x13\x45xportAuditResponse\x12\x14\n\nentry_json\x18\x01 \x01(\tH\x00\x12\x19\n\x0f\x63heckpoint_json\x18\x02 \x01(\tH\x00\x12\x16\n\x0creceipt_json\x18\x03 \x01(\tH\x00\x42\x06\n\x04line2b\n\x0c\x41uditService\x12R\n\x0b\x45xportAudit\x12\x1f.soos.gec.v1.ExportAuditRequest\x1a .soos.gec.v1.ExportAuditResponse0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17soos/gec/v1/audit.proto\x12\x0bsoos.gec.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xb0\x01\n\x12\x45xportAuditRequest\x12\x12\n\x05so_id\x18\x01 \x01(\tH\x00\x88\x01\x01\x12\x17\n\nsession_id\x18\x02 \x01(\tH\x01\x88\x01\x01\x12)\n\x05since\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12)\n\x05until\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x08\n\x06_so_idB\r\n\x0b_session_id\"\x8c\x01\n\x13\x45xportAuditResponse\x12\x14\n\nentry_json\x18\x01 \x01(\tH\x00\x12\x19\n\x0f\x63heckpoint_json\x18\x02 \x01(\tH\x00\x12\x16\n\x0creceipt_json\x18\x03 \x01(\tH\x00\x12\x14\n\nproof_json\x18\x04 \x01(\tH\x00\x12\x0e\n\x04note\x18\x05 \x01(\tH\x00\x42\x06\n\x04line2b\n\x0c\x41uditService\x12R\n\x0b\x45xportAudit\x12\x1f.soos.gec.v1.ExportAuditRequest\x1a .soos.gec.v1.ExportAuditResponse0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'appliance.wire.audit_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_EXPORTAUDITREQUEST']._serialized_start=40
-  _globals['_EXPORTAUDITREQUEST']._serialized_end=60
-  _globals['_EXPORTAUDITRESPONSE']._serialized_start=62
-  _globals['_EXPORTAUDITRESPONSE']._serialized_end=164
-  _globals['_AUDITSERVICE']._serialized_start=166
-  _globals['_AUDITSERVICE']._serialized_end=264
+  _globals['_EXPORTAUDITREQUEST']._serialized_start=74
+  _globals['_EXPORTAUDITREQUEST']._serialized_end=250
+  _globals['_EXPORTAUDITRESPONSE']._serialized_start=253
+  _globals['_EXPORTAUDITRESPONSE']._serialized_end=393
+  _globals['_AUDITSERVICE']._serialized_start=395
+  _globals['_AUDITSERVICE']._serialized_end=493
 # @@protoc_insertion_point(module_scope)

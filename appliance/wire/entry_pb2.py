@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17soos/gec/v1/entry.proto\x12\x0bsoos.gec.v1\"N\n\x05\x45ntry\x12\x11\n\tlog_index\x18\x01 \x01(\x04\x12\x10\n\x08\x65vent_id\x18\x02 \x01(\t\x12\x12\n\nevent_type\x18\x03 \x01(\t\x12\x0c\n\x04json\x18\x04 \x01(\t\"/\n\x08\x45ntryRef\x12\x11\n\tlog_index\x18\x01 \x01(\x04\x12\x10\n\x08\x65vent_id\x18\x02 \x01(\tb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17soos/gec/v1/entry.proto\x12\x0bsoos.gec.v1\"N\n\x05\x45ntry\x12\x11\n\tlog_index\x18\x01 \x01(\x04\x12\x10\n\x08\x65vent_id\x18\x02 \x01(\t\x12\x12\n\nevent_type\x18\x03 \x01(\t\x12\x0c\n\x04json\x18\x04 \x01(\t\"D\n\x08\x45ntryRef\x12\x11\n\tlog_index\x18\x01 \x01(\x04\x12\x10\n\x08\x65vent_id\x18\x02 \x01(\t\x12\x13\n\x0brecord_json\x18\x03 \x01(\tb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,5 +34,5 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ENTRY']._serialized_start=40
   _globals['_ENTRY']._serialized_end=118
   _globals['_ENTRYREF']._serialized_start=120
-  _globals['_ENTRYREF']._serialized_end=167
+  _globals['_ENTRYREF']._serialized_end=188
 # @@protoc_insertion_point(module_scope)

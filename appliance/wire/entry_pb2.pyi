@@ -17,9 +17,11 @@ class Entry(_message.Message):
     def __init__(self, log_index: _Optional[int] = ..., event_id: _Optional[str] = ..., event_type: _Optional[str] = ..., json: _Optional[str] = ...) -> None: ...
 
 class EntryRef(_message.Message):
-    __slots__ = ("log_index", "event_id")
+    __slots__ = ("log_index", "event_id", "record_json")
     LOG_INDEX_FIELD_NUMBER: _ClassVar[int]
     EVENT_ID_FIELD_NUMBER: _ClassVar[int]
+    RECORD_JSON_FIELD_NUMBER: _ClassVar[int]
     log_index: int
     event_id: str
-    def __init__(self, log_index: _Optional[int] = ..., event_id: _Optional[str] = ...) -> None: ...
+    record_json: str
+    def __init__(self, log_index: _Optional[int] = ..., event_id: _Optional[str] = ..., record_json: _Optional[str] = ...) -> None: ...

@@ -42,6 +42,18 @@ class DelegateResponse(_message.Message):
     denial: _governance_pb2.Denial
     def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ..., mandate_jwt: _Optional[str] = ..., denial: _Optional[_Union[_governance_pb2.Denial, _Mapping]] = ...) -> None: ...
 
+class ReinstateMandateRequest(_message.Message):
+    __slots__ = ("mandate_id",)
+    MANDATE_ID_FIELD_NUMBER: _ClassVar[int]
+    mandate_id: str
+    def __init__(self, mandate_id: _Optional[str] = ...) -> None: ...
+
+class ReinstateMandateResponse(_message.Message):
+    __slots__ = ("entry",)
+    ENTRY_FIELD_NUMBER: _ClassVar[int]
+    entry: _entry_pb2.EntryRef
+    def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ...) -> None: ...
+
 class GetRevocationRequest(_message.Message):
     __slots__ = ("mandate_id",)
     MANDATE_ID_FIELD_NUMBER: _ClassVar[int]
@@ -49,13 +61,15 @@ class GetRevocationRequest(_message.Message):
     def __init__(self, mandate_id: _Optional[str] = ...) -> None: ...
 
 class GetRevocationResponse(_message.Message):
-    __slots__ = ("directly_revoked", "cascade_revoked", "revoked_at", "cascade_root_jti")
+    __slots__ = ("directly_revoked", "cascade_revoked", "revoked_at", "cascade_root_jti", "suspended")
     DIRECTLY_REVOKED_FIELD_NUMBER: _ClassVar[int]
     CASCADE_REVOKED_FIELD_NUMBER: _ClassVar[int]
     REVOKED_AT_FIELD_NUMBER: _ClassVar[int]
     CASCADE_ROOT_JTI_FIELD_NUMBER: _ClassVar[int]
+    SUSPENDED_FIELD_NUMBER: _ClassVar[int]
     directly_revoked: bool
     cascade_revoked: bool
     revoked_at: _timestamp_pb2.Timestamp
     cascade_root_jti: str
-    def __init__(self, directly_revoked: _Optional[bool] = ..., cascade_revoked: _Optional[bool] = ..., revoked_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., cascade_root_jti: _Optional[str] = ...) -> None: ...
+    suspended: bool
+    def __init__(self, directly_revoked: _Optional[bool] = ..., cascade_revoked: _Optional[bool] = ..., revoked_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., cascade_root_jti: _Optional[str] = ..., suspended: _Optional[bool] = ...) -> None: ...

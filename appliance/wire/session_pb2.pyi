@@ -14,14 +14,16 @@ class EndorseOutcomeRequest(_message.Message):
     def __init__(self, signed_eod: _Optional[str] = ...) -> None: ...
 
 class EndorseOutcomeResponse(_message.Message):
-    __slots__ = ("entry", "endorsed_eod_id", "scope_status")
+    __slots__ = ("entry", "endorsed_eod_id", "scope_status", "recorded")
     ENTRY_FIELD_NUMBER: _ClassVar[int]
     ENDORSED_EOD_ID_FIELD_NUMBER: _ClassVar[int]
     SCOPE_STATUS_FIELD_NUMBER: _ClassVar[int]
+    RECORDED_FIELD_NUMBER: _ClassVar[int]
     entry: _entry_pb2.Entry
     endorsed_eod_id: str
     scope_status: str
-    def __init__(self, entry: _Optional[_Union[_entry_pb2.Entry, _Mapping]] = ..., endorsed_eod_id: _Optional[str] = ..., scope_status: _Optional[str] = ...) -> None: ...
+    recorded: _entry_pb2.EntryRef
+    def __init__(self, entry: _Optional[_Union[_entry_pb2.Entry, _Mapping]] = ..., endorsed_eod_id: _Optional[str] = ..., scope_status: _Optional[str] = ..., recorded: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ...) -> None: ...
 
 class SessionStatus(_message.Message):
     __slots__ = ("session", "so_id", "agent_id", "mandate_id", "step_sequence", "state", "closure_reason", "audit_record")
@@ -62,7 +64,9 @@ class CloseSessionRequest(_message.Message):
     def __init__(self, session_id: _Optional[str] = ...) -> None: ...
 
 class CloseSessionResponse(_message.Message):
-    __slots__ = ("status",)
+    __slots__ = ("status", "entry")
     STATUS_FIELD_NUMBER: _ClassVar[int]
+    ENTRY_FIELD_NUMBER: _ClassVar[int]
     status: SessionStatus
-    def __init__(self, status: _Optional[_Union[SessionStatus, _Mapping]] = ...) -> None: ...
+    entry: _entry_pb2.EntryRef
+    def __init__(self, status: _Optional[_Union[SessionStatus, _Mapping]] = ..., entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ...) -> None: ...

@@ -18,7 +18,9 @@ from attestation.platforms.certificates import X509
 from attestation.platforms.snp import SnpPolicy
 from attestation.records.certificate import Certificate, Level, Product, TeeKind, verify_certificate
 from attestation.records.evidence import CODE_PCR, PcrIndex, pcr_values
-from attestation.records.kia_revocation import KiaRevocation, check_not_revoked, verify_revocation
+from attestation.records.kia_revocation import KiaRevocation, check_not_revoked
+from attestation.records.note import NoteKey
+from attestation.records.registration import LeafRule, Service
 from attestation.records.release import read_values, verify_release
 
 LaunchMeasurement = Annotated[str, matching(r"^[0-9a-f]{96}\Z", "96 lower-case hex digits")]
@@ -26,6 +28,14 @@ LaunchMeasurement = Annotated[str, matching(r"^[0-9a-f]{96}\Z", "96 lower-case h
 
 class KeyAnchor(Struct, frozen=True, forbid_unknown_fields=True):
     key: str
+
+
+class ServiceAnchor(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    key: str
+    # Naming a party accepts that the kernel's operator has no hold on the service.
+    run_by: Annotated[str, Meta(min_length=1, max_length=100)] | None = None
+    leaf: LeafRule = "hash"
+    checkpoints_only: bool = False
 
 
 class TpmRoot(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -94,12 +104,19 @@ class TrustFile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=T
     operators: tuple[KeyAnchor, ...]
     tpm_roots: tuple[TpmRoot, ...] = ()
     reference_values: tuple[ReferenceValues, ...] = ()
-    transparency_services: tuple[KeyAnchor, ...] = ()
+    transparency_services: tuple[ServiceAnchor, ...] = ()
     kernels: tuple[KernelAnchor, ...] = ()
     snp_roots: tuple[SnpRoot, ...] = ()
     revocations: tuple[RevocationAnchor, ...] = ()
     minimum_level: Level = 1
     images: tuple[ImageAnchor, ...] = ()
+    witnesses: tuple[KeyAnchor, ...] = ()
+    # Without it, all of them.
+    witness_quorum: Annotated[int, Meta(ge=0)] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.witness_quorum or 0) > len(self.witnesses):
+            raise ValueError("witness_quorum is more than the witnesses that are listed")
 
 
 @dataclass(frozen=True)
@@ -123,13 +140,15 @@ class Trust:
     # By the root's DER.
     tpm_roots: dict[bytes, TpmMaker]
     reference_values: list[Reference]
-    transparency_services: list[Ed25519PublicKey]
+    transparency_services: list[Service]
     # Where any are listed, no other kernel is accepted.
     kernels: list[Certificate]
     # By the root's hash.
     snp_policies: dict[str, SnpPolicy]
     revocations: list[KiaRevocation]
     minimum_level: int
+    witnesses: list[NoteKey]
+    witness_quorum: int
 
     def check_kernel(self, certificate: Certificate, at: datetime) -> None:
         """A listed kernel stands for the keys before and after its own, on the same TPM."""
@@ -170,15 +189,30 @@ def load_trust(path: files.FilePath) -> Trust:
                 for each in anchors
                 for pcrs in _approved_pcrs(each, operators, folder)
             ],
-            [
-                keys.parse_public(_text(anchor.key, folder), "a transparency service's key")
-                for anchor in document.transparency_services
-            ],
+            [_service(anchor, folder) for anchor in document.transparency_services],
             [verify_certificate(_text(each.certificate, folder), operators) for each in document.kernels],
             _snp_policies(document.snp_roots, folder),
-            [verify_revocation(_text(each.revocation, folder), operators) for each in document.revocations],
+            [
+                KiaRevocation.verified(_text(each.revocation, folder), operators)
+                for each in document.revocations
+            ],
             document.minimum_level,
+            _witnesses(document.witnesses),
+            len(document.witnesses) if document.witness_quorum is None else document.witness_quorum,
         )
+
+
+def _service(anchor: ServiceAnchor, folder: Path) -> Service:
+    key = keys.parse_any_public(_text(anchor.key, folder), "a transparency service's key")
+    return Service(key, anchor.leaf, anchor.checkpoints_only, anchor.run_by)
+
+
+def _witnesses(anchors: tuple[KeyAnchor, ...]) -> list[NoteKey]:
+    """A cosignature does not cover its signer's name, so one key under two names would count twice."""
+    found = [NoteKey.of_witness(anchor.key) for anchor in anchors]
+    if len({keys.fingerprint(each.key) for each in found}) < len(found):
+        raise Malformed("a witness's key is listed twice")
+    return found
 
 
 def _approved_pcrs(

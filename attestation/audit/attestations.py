@@ -3,89 +3,157 @@
 from attestation.appraisal.checklist import Checklist
 from attestation.appraisal.kernel import Answer, AttestedKernel, appraise_kernel
 from attestation.appraisal.platform import Occasion
+from attestation.appraisal.tpm import tpm_id
 from attestation.appraisal.trust import Trust
+from attestation.audit.result import Damage, PolicyInForce, Restoration
 from attestation.encoding.digests import sha256
 from attestation.errors import VerificationError
 from attestation.platforms.platform_key import verify_cosignature
-from attestation.records.bundle import CapProfile
+from attestation.records.bundle import Bundle, CapProfile
 from attestation.records.checkpoint import Checkpoint
-from attestation.records.entry import Entry
-from attestation.records.events import BundleUpdated, KiaRevoked, ManifestIssued, needs_attestation
-from attestation.records.kia_revocation import check_not_revoked, verify_revocation
+from attestation.records.entry import Entry, Header
+from attestation.records.events import (
+    BundleUpdated,
+    Event,
+    KiaRevoked,
+    LogDamageDetected,
+    LogRestored,
+    ManifestIssued,
+    needs_attestation,
+)
+from attestation.records.kia_revocation import KiaRevocation, check_not_revoked
+from attestation.records.note import origin_of
+from attestation.records.recovery import Recovery
+
+MANIFEST_DUE = "a manifest must come here: each key starts with one, and one follows each bundle"
+OTHER_TPM = (
+    "the last manifest is attested by another TPM than the one before it, and no recovery record follows"
+)
 
 
 class Attestations:
     def __init__(self, trust: Trust, allow_simulated: bool) -> None:
-        self.kernels: list[AttestedKernel] = []
+        # Over all the manifests so far.
+        self.manifests, self.level, self.simulated = 0, 3, False
+        self.vouched_by: set[str] = set()
         # The place of the first manifest that names a platform key.
         self.cosigned_from: int | None = None
+        self.policies: list[PolicyInForce] = []
+        self.restorations: list[Restoration] = []
+        self.damage: list[Damage] = []
         self._trust = trust
         self._revocations = list(trust.revocations)
         self._allow_simulated = allow_simulated
+        self._kernel: AttestedKernel | None = None
         self._profile: CapProfile | None = None
-        self._manifest_due = True
+        self._recovery: str | None = None
+        self._manifest_due = self._recovery_due = False
+
+    @property
+    def kernel(self) -> AttestedKernel:
+        if self._kernel is None:
+            raise VerificationError(MANIFEST_DUE)
+        return self._kernel
+
+    @property
+    def origin(self) -> str:
+        return origin_of(self.kernel.certificate.log_id, self._recovery)
 
     def follow(self, entry: Entry, checkpoint: Checkpoint) -> None:
         """`checkpoint` is the last one before the entry."""
-        event = entry.event
+        header, event = entry.header, entry.event
+        if self._recovery_due and not isinstance(event, LogRestored):
+            raise VerificationError(OTHER_TPM)
         if isinstance(event, ManifestIssued):
-            self._appraise(entry, event, checkpoint)
+            self._appraise(header, event, checkpoint)
             return
-        if self._manifest_due or self.kernels[-1].kernel_id != entry.header.kernel_id:
-            raise VerificationError(
-                "a manifest must come here: each key starts with one, and one follows each bundle"
-            )
-        kernel = self.kernels[-1]
-        if entry.header.signature_label == "L3-kernel-signed" and kernel.level < 3:
-            raise VerificationError(
-                "the entry is labelled as level 3, and its manifest's evidence shows less"
-            )
-        if isinstance(event, KiaRevoked):
-            self._revocations.append(verify_revocation(event.revocation, self._trust.operators))
-        if needs_attestation(event):
-            kernel.manifest.claims.check_fresh(entry.header.occurred_at)
-            kernel.certificate.check_valid(entry.header.occurred_at)
-            check_not_revoked(
-                self._revocations, kernel.kernel_id, kernel.manifest.hash, entry.header.occurred_at
-            )
-        if isinstance(event, BundleUpdated):
-            event.bundle.verify(kernel.certificate.publisher_keys)
-            if self._profile and event.bundle.profile.serial <= self._profile.serial:
-                raise VerificationError("the policy bundle is not newer than the one that it replaces")
-            self._profile, self._manifest_due = event.bundle.profile, True
+        self._check_attested(header, event)
+        match event:
+            case KiaRevoked():
+                self._revocations.append(KiaRevocation.verified(event.revocation, self._trust.operators))
+            case BundleUpdated():
+                self._load(header, event.bundle)
+            case LogRestored():
+                self._restore(header, event.recovery, checkpoint)
+            case LogDamageDetected():
+                self.damage.append(Damage(header.log_index, event.detected_at, event.reason))
 
-    def check_cosigned(self, checkpoint: Checkpoint, cosignature: str | None) -> None:
-        """For the last checkpoint. Whoever has only the HSM cannot make this signature."""
-        if key := self.kernels[-1].manifest.claims.platform_key:
+    def finish(self, checkpoint: Checkpoint, cosignature: str | None) -> None:
+        """With the last checkpoint. Whoever has only the HSM cannot make its co-signature."""
+        if self._recovery_due:
+            raise VerificationError(OTHER_TPM)
+        if key := self.kernel.manifest.claims.platform_key:
             if cosignature is None:
                 raise VerificationError("the last checkpoint has no co-signature of the platform key")
             verify_cosignature(key, checkpoint.body, cosignature)
 
-    def _appraise(self, entry: Entry, event: ManifestIssued, checkpoint: Checkpoint) -> None:
+    def _check_attested(self, header: Header, event: Event) -> None:
+        kernel, at = self.kernel, header.occurred_at
+        if self._manifest_due or kernel.kernel_id != header.kernel_id:
+            raise VerificationError(MANIFEST_DUE)
+        if header.signature_label == "L3-kernel-signed" and kernel.level < 3:
+            raise VerificationError(
+                "the entry is labelled as level 3, and its manifest's evidence shows less"
+            )
+        if needs_attestation(event):
+            kernel.manifest.claims.check_fresh(at)
+            kernel.certificate.check_valid(at)
+            check_not_revoked(self._revocations, kernel.kernel_id, kernel.manifest.hash, at)
+
+    def _load(self, header: Header, bundle: Bundle) -> None:
+        bundle.verify(self.kernel.certificate.publisher_keys)
+        profile = bundle.profile
+        if self._profile and profile.serial <= self._profile.serial:
+            raise VerificationError("the policy bundle is not newer than the one that it replaces")
+        self._profile, self._manifest_due = profile, True
+        self.policies.append(
+            PolicyInForce(
+                profile.cap_profile_id, profile.serial, profile.hash, header.log_index, header.occurred_at
+            )
+        )
+
+    def _restore(self, header: Header, token: str, checkpoint: Checkpoint) -> None:
+        certificate = self.kernel.certificate
+        recovery = Recovery.verified(token, [certificate.operator_key.key])
+        asked, here = recovery.request, (checkpoint.size, checkpoint.root_hash, tpm_id(certificate.platform))
+        if (asked.size, asked.root_hash, asked.tpm_id) != here:
+            raise VerificationError("the recovery record is for another state of the log, or another TPM")
+        self.restorations.append(
+            Restoration(
+                header.log_index,
+                header.occurred_at,
+                recovery.reason,
+                asked.size,
+                asked.known_lost,
+                self._recovery_due,
+            )
+        )
+        self._recovery, self._recovery_due = token, False
+
+    def _appraise(self, header: Header, event: ManifestIssued, checkpoint: Checkpoint) -> None:
         # The nonce ties the quote to this place in this log.
-        nonce = sha256(checkpoint.body)
-        occasion = Occasion(self._trust, entry.header.occurred_at, Checklist())
+        nonce, earlier = sha256(checkpoint.body), self._kernel
+        occasion = Occasion(self._trust, header.occurred_at, Checklist())
         kernel = appraise_kernel(
             Answer(event.manifest, event.evidence), nonce, occasion, self._allow_simulated
         )
         claims = kernel.manifest.claims
-        if kernel.kernel_id != entry.header.kernel_id:
+        if kernel.kernel_id != header.kernel_id:
             raise VerificationError("the manifest is another kernel's")
-        if self.kernels and _attestation_key(kernel) != _attestation_key(self.kernels[-1]):
-            raise VerificationError("the manifest is attested by another TPM than the one before it")
-        check_not_revoked(self._revocations, kernel.kernel_id, None, entry.header.occurred_at)
-        if claims.prior_manifest_hash != (self.kernels[-1].manifest.hash if self.kernels else None):
+        check_not_revoked(self._revocations, kernel.kernel_id, None, header.occurred_at)
+        if claims.prior_manifest_hash != (earlier and earlier.manifest.hash):
             raise VerificationError("the manifest does not link to the one before it")
         in_force = (self._profile.hash, self._profile.cedar_policy_hash) if self._profile else (None, None)
         if (claims.cap_profile_hash, claims.cedar_policy_hash) != in_force:
             raise VerificationError("the manifest does not name the policy bundle in force")
         if self.cosigned_from is None:
-            self.cosigned_from = entry.header.log_index if claims.platform_key else None
+            self.cosigned_from = header.log_index if claims.platform_key else None
         elif claims.platform_key is None:
             raise VerificationError("the manifest names no platform key, and an earlier one did")
-        self.kernels.append(kernel)
-        self._manifest_due = False
-
-
-def _attestation_key(kernel: AttestedKernel) -> str:
-    return kernel.certificate.platform.attestation_key
+        self._recovery_due = earlier is not None and tpm_id(earlier.certificate.platform) != tpm_id(
+            kernel.certificate.platform
+        )
+        self._kernel, self._manifest_due = kernel, False
+        self.manifests += 1
+        self.level, self.simulated = min(self.level, kernel.level), self.simulated or kernel.simulated
+        self.vouched_by.add(kernel.vouched_by)

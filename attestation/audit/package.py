@@ -3,53 +3,72 @@
 import lzma
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import count
 from pathlib import Path
 from typing import Literal
 
 from msgspec import Struct
 
 from attestation.encoding import canonical
-from attestation.encoding.files import FilePath
-from attestation.errors import Malformed, VerificationError
+from attestation.encoding.files import FilePath, decode_text
+from attestation.errors import Malformed, VerificationError, checking
+from attestation.records.checkpoint import Checkpoint
+from attestation.records.statement import Signed
 
 INDEX, EVENTS, CHECKPOINTS, RECEIPTS = "package.json", "events.jsonl", "checkpoints.jsonl", "receipts.jsonl"
+PROOFS, NOTE = "proofs.jsonl", "checkpoint.note"
 MAX_LINE_BYTES = 8 << 20
 # zipfile raises RuntimeError for an encrypted member or an unknown compression, ValueError for a bad name.
 READ_ERRORS = (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+
+# Its number in the file, and its text.
+Line = tuple[int, bytes]
+# It gets the bytes of a file that are read, and all that there are.
+Progress = Callable[[int, int], None]
 
 
 class Index(Struct, frozen=True):
     """Unsigned, so it says only how to read the other files."""
 
-    format: Literal["soos-gec-audit"]
+    format: Literal["soos-gec-audit", "soos-gec-audit-part"]
     version: Literal[1]
 
 
 class Package:
-    def __init__(self, root: Path | zipfile.Path) -> None:
+    def __init__(self, root: Path | zipfile.Path, index: Index) -> None:
+        self.is_part = index.format == "soos-gec-audit-part"
         self._root = root
 
-    def lines(self, name: str) -> Iterator[tuple[int, bytes]]:
+    def text(self, name: str) -> str | None:
+        """Of a short file that need not be there."""
+        if not (self._root / name).is_file():
+            return None
+        with _reading(name), (self._root / name).open("rb") as file:
+            return decode_text(file.read(MAX_LINE_BYTES), name)
+
+    def last_checkpoint(self) -> Signed:
+        """Unverified."""
+        for number, line in deque(self.lines(CHECKPOINTS), maxlen=1):
+            with checking(f"{CHECKPOINTS} line {number}"):
+                Checkpoint.read((signed := Signed.from_json(line)).body)
+                return signed
+        raise VerificationError(f"{CHECKPOINTS} is empty")
+
+    def lines(self, name: str, progress: Progress | None = None) -> Iterator[Line]:
         """Each line that is not blank, with its number."""
         if not (self._root / name).is_file():
             raise VerificationError(f"{name} is missing from the package")
-        try:
-            with (self._root / name).open("rb") as file:
-                for number in count(1):
-                    line = file.readline(MAX_LINE_BYTES + 1)
-                    if not line:
-                        return
-                    if len(line) > MAX_LINE_BYTES:
-                        raise VerificationError(
-                            f"{name} line {number} is longer than {MAX_LINE_BYTES >> 20} MiB"
-                        )
-                    if line.strip():
-                        yield number, line
-        except READ_ERRORS as error:
-            raise Malformed(f"cannot read {name}: {error}") from error
+        with _reading(name), (path := self._root / name).open("rb") as file:
+            size = path.stat().st_size if isinstance(path, Path) else path.root.getinfo(path.at).file_size
+            for number, line in enumerate(iter(lambda: file.readline(MAX_LINE_BYTES + 1), b""), 1):
+                if len(line) > MAX_LINE_BYTES:
+                    raise VerificationError(f"{name} line {number} is longer than {MAX_LINE_BYTES >> 20} MiB")
+                if progress:
+                    progress(file.tell(), size)
+                if line.strip():
+                    yield number, line
 
 
 @contextmanager
@@ -75,9 +94,13 @@ def open_package(path: FilePath) -> Iterator[Package]:
 def _indexed(root: Path | zipfile.Path, path: FilePath) -> Package:
     if not (root / INDEX).is_file():
         raise Malformed(f"{path} is not an audit package: it has no {INDEX}")
+    with _reading(INDEX), (root / INDEX).open("rb") as file:
+        return Package(root, canonical.decode(file.read(MAX_LINE_BYTES), Index, INDEX))
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
     try:
-        with (root / INDEX).open("rb") as file:
-            canonical.decode(file.read(MAX_LINE_BYTES), Index, INDEX)
+        yield
     except READ_ERRORS as error:
-        raise Malformed(f"cannot read {INDEX}: {error}") from error
-    return Package(root)
+        raise Malformed(f"cannot read {name}: {error}") from error

@@ -1,43 +1,90 @@
 """Matches the receipts of a package with its statements, one for one."""
 
 from collections import defaultdict
+from collections.abc import Iterable
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from attestation.appraisal.trust import Trust
 from attestation.audit.package import RECEIPTS, Package
-from attestation.encoding import base64url, canonical
+from attestation.encoding import canonical
 from attestation.errors import VerificationError, checking
-from attestation.records.receipt import ReceiptLine, verify_receipt
+from attestation.records.registration import ReceiptLine, Service
 from attestation.records.statement import Signed
 
 
 class Receipts:
+    """It holds only the lines that come before their turn, and an export has none."""
+
     def __init__(self, package: Package, trust: Trust) -> None:
         self.verified = 0
-        # By the hash of the checkpoint's statement. They are the package's word.
-        self.cosignatures: dict[str, str] = {}
-        self._services = trust.transparency_services
-        self._unclaimed: defaultdict[str, list[tuple[int, bytes]]] = defaultdict(list)
-        for number, text in package.lines(RECEIPTS):
-            with checking(f"{RECEIPTS} line {number}"):
-                line = canonical.decode(text, ReceiptLine, "the line")
-                self._unclaimed[line.statement_sha256].append(
-                    (number, base64url.decode(line.receipt, "the receipt"))
-                )
-                if line.cosignature is not None:
-                    self.cosignatures[line.statement_sha256] = line.cosignature
+        # Of the record that was checked last: who has registered it, and its co-signature, unverified.
+        self.services: list[Service] = []
+        self.cosignature: str | None = None
+        self._trusted = trust.transparency_services
+        self._lines = package.lines(RECEIPTS)
+        self._unclaimed: defaultdict[str, list[tuple[int, ReceiptLine]]] = defaultdict(list)
+        self._uncovered = 0
 
-    def check_covers(self, signed: Signed) -> None:
-        found = self._unclaimed.pop(signed.statement_hash.hex(), [])
-        if not found:
-            raise VerificationError("no receipt covers it")
-        for number, receipt in found:
-            with checking(f"{RECEIPTS} line {number}"):
-                verify_receipt(receipt, signed.statement_hash, self._services)
-            self.verified += 1
+    def check_covers(self, signed: Signed, key: Ed25519PublicKey) -> None:
+        name = signed.statement_hash.hex()
+        while name not in self._unclaimed and self._read():
+            pass
+        while self._read() == name:
+            pass
+        self.services, self.cosignature = self._claim(signed, key)
+        if not self.services:
+            if not any(service.checkpoints_only for service in self._trusted):
+                raise VerificationError("no receipt of a trusted transparency service covers it")
+            self._uncovered += 1
 
-    def check_none_left(self) -> None:
+    def finish(self, last: Signed, key: Ed25519PublicKey, records: Iterable[Signed]) -> None:
+        """After the `last` checkpoint. `records` are read again only if lines were out of order."""
+        while self._read():
+            pass
+        services, cosignature = self._claim(last, key)
+        self.services, self.cosignature = [*self.services, *services], cosignature or self.cosignature
+        for signed in records if self._unclaimed else ():
+            self._claim(signed, key)
         if self._unclaimed:
             number = min(number for found in self._unclaimed.values() for number, _ in found)
             raise VerificationError(
                 f"{RECEIPTS} line {number}: the receipt is for a record that the package lacks"
             )
+        if self._uncovered and not any(service.checkpoints_only for service in self.services):
+            raise VerificationError(
+                f"{self._uncovered} records have no receipt, and no trusted service that takes only "
+                "checkpoints has registered the last one"
+            )
+
+    def _read(self) -> str | None:
+        for number, text in self._lines:
+            with checking(f"{RECEIPTS} line {number}"):
+                line = canonical.decode(text, ReceiptLine, "the line")
+            self._unclaimed[line.statement_sha256].append((number, line))
+            return line.statement_sha256
+        return None
+
+    def _claim(self, signed: Signed, key: Ed25519PublicKey) -> tuple[list[Service], str | None]:
+        services, cosignature = [], None
+        for number, line in self._unclaimed.pop(signed.statement_hash.hex(), []):
+            cosignature = line.cosignature or cosignature
+            named = [service for service in self._trusted if line.service in (None, service.id)]
+            with checking(f"{RECEIPTS} line {number}"):
+                services += _first_to_verify(named, line, signed, key)
+        self.verified += len(services)
+        return services, cosignature
+
+
+def _first_to_verify(
+    services: list[Service], line: ReceiptLine, signed: Signed, key: Ed25519PublicKey
+) -> list[Service]:
+    for service in services:
+        try:
+            service.check(line.registration, signed, key)
+        except VerificationError:
+            if service is services[-1]:
+                raise
+        else:
+            return [service]
+    return []

@@ -1,4 +1,4 @@
-"""COSE_Sign1 (RFC 9052) with EdDSA and a signer that may be an HSM."""
+"""COSE_Sign1 (RFC 9052). It signs with EdDSA, perhaps in an HSM, and verifies others' algorithms too."""
 
 import io
 from collections.abc import Mapping
@@ -7,15 +7,26 @@ from typing import Any
 
 import cbor2
 from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
+from cryptography.hazmat.primitives.asymmetric.utils import encode_dss_signature
 
 from attestation.encoding.keys import Signer
 from attestation.errors import Malformed, VerificationError
 
 SIGN1_TAG = 18
-ALG, CRIT, KID, CWT_CLAIMS = 1, 2, 4, 15
+ALG, CRIT, CONTENT_TYPE, KID, CWT_CLAIMS, X5CHAIN = 1, 2, 3, 4, 15, 33
 ISS, SUB = 1, 2
 EDDSA = -8
+ECDSA: dict[int, tuple[str, hashes.HashAlgorithm]] = {
+    -7: ("secp256r1", hashes.SHA256()),
+    -35: ("secp384r1", hashes.SHA384()),
+    -36: ("secp521r1", hashes.SHA512()),
+}
+RSA_PSS: dict[int, hashes.HashAlgorithm] = {-37: hashes.SHA256(), -38: hashes.SHA384(), -39: hashes.SHA512()}
+MIN_RSA_BITS = 2048
 MAX_DEPTH = 16
 
 Header = Mapping[Any, Any]
@@ -31,13 +42,23 @@ class Sign1:
     payload: bytes | None
     signature: bytes
 
-    def verify(self, key: Ed25519PublicKey, payload: bytes) -> None:
-        if self.protected.get(ALG) != EDDSA:
-            raise VerificationError("the COSE algorithm is not EdDSA")
-        if CRIT in self.protected:
-            raise VerificationError("critical COSE headers are not supported")
+    @property
+    def algorithm(self) -> int | None:
+        """None unless it is one that can be verified here."""
+        named = self.protected.get(ALG)
+        return named if isinstance(named, int) and named in (EDDSA, *ECDSA, *RSA_PSS) else None
+
+    def claim(self, label: int) -> str | None:
+        claims = self.protected.get(CWT_CLAIMS)
+        value = claims.get(label) if isinstance(claims, Mapping) else None
+        return value if isinstance(value, str) else None
+
+    def verify(self, key: PublicKeyTypes, payload: bytes) -> None:
+        critical = self.protected.get(CRIT, ())
+        if not isinstance(critical, list | tuple) or any(n not in (CWT_CLAIMS, X5CHAIN) for n in critical):
+            raise VerificationError("it has a critical COSE header that is not supported")
         try:
-            key.verify(self.signature, _to_be_signed(self.protected_bytes, payload))
+            _verify(self.algorithm or 0, key, self.signature, _to_be_signed(self.protected_bytes, payload))
         except InvalidSignature as error:
             raise VerificationError("the signature does not verify") from error
 
@@ -81,6 +102,22 @@ def decode_cbor(data: bytes) -> Any:
     if stream.tell() != len(data):
         raise Malformed("bytes follow the CBOR value")
     return value
+
+
+def _verify(algorithm: int, key: PublicKeyTypes, signature: bytes, message: bytes) -> None:
+    if isinstance(key, Ed25519PublicKey) and algorithm == EDDSA:
+        key.verify(signature, message)
+    elif isinstance(key, ec.EllipticCurvePublicKey) and key.curve.name in ECDSA.get(algorithm, ()):
+        width = (key.key_size + 7) // 8
+        if len(signature) != 2 * width:
+            raise InvalidSignature
+        scalars = int.from_bytes(signature[:width]), int.from_bytes(signature[width:])
+        key.verify(encode_dss_signature(*scalars), message, ec.ECDSA(ECDSA[algorithm][1]))
+    elif isinstance(key, rsa.RSAPublicKey) and algorithm in RSA_PSS and key.key_size >= MIN_RSA_BITS:
+        digest = RSA_PSS[algorithm]
+        key.verify(signature, message, padding.PSS(padding.MGF1(digest), digest.digest_size), digest)
+    else:
+        raise VerificationError("the COSE algorithm is unknown, or is not one for this key")
 
 
 def _to_be_signed(protected: bytes, payload: bytes) -> bytes:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
 
 from attestation.encoding import canonical, keys
 from attestation.errors import Malformed
@@ -36,11 +37,11 @@ def digest_of(path: FilePath) -> bytes:
         return hashlib.file_digest(file, "sha256").digest()
 
 
-def read_bytes(path: FilePath) -> bytes:
+def read_bytes(path: FilePath, limit: int = MAX_FILE_BYTES) -> bytes:
     with reading(path) as file:
-        data = file.read(MAX_FILE_BYTES + 1)
-    if len(data) > MAX_FILE_BYTES:
-        raise Malformed(f"{path} is larger than {MAX_FILE_BYTES >> 20} MiB")
+        data = file.read(limit + 1)
+    if len(data) > limit:
+        raise Malformed(f"{path} is larger than {limit >> 20} MiB")
     return data
 
 
@@ -76,6 +77,10 @@ def read_toml(path: FilePath, shape: type[T]) -> T:
 
 def read_public_key(path: FilePath) -> Ed25519PublicKey:
     return keys.parse_public(read_text(path), str(path))
+
+
+def read_any_public_key(path: FilePath) -> PublicKeyTypes:
+    return keys.parse_any_public(read_text(path), str(path))
 
 
 def read_private_key(path: FilePath) -> Ed25519PrivateKey:

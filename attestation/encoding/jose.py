@@ -70,6 +70,11 @@ def parse(token: str, what: str, max_length: int = 1 << 22) -> UnverifiedJws:
     )
 
 
+def read_verified(token: str, key: Ed25519PublicKey, typ: str, shape: type[T], what: str) -> T:
+    (jws := parse(token, what)).verify(key, typ)
+    return canonical.convert(jws.claims, shape, what)
+
+
 def read_signed(token: str, key: Ed25519PublicKey, typ: str, shape: type[T], what: str, max_length: int) -> T:
     """A document that its sender must have signed itself. Any fault in it is `Malformed`."""
     jws = parse(token, what, max_length)

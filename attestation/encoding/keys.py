@@ -1,4 +1,4 @@
-"""Ed25519 keys: their fingerprint, JWK and PEM forms."""
+"""Keys: their fingerprint, JWK and PEM forms. This project's own are Ed25519."""
 
 from typing import Literal, Protocol, Self, runtime_checkable
 
@@ -61,7 +61,7 @@ def fingerprint(key: Ed25519PublicKey) -> str:
 
 
 def spki_hash(key: PublicKeyTypes) -> str:
-    """How a manifest names a TLS key."""
+    """How a manifest names a TLS key, and a package a transparency service."""
     return sha256_hex(
         key.public_bytes(serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo)
     )
@@ -78,11 +78,15 @@ def private_pem(key: PrivateKeyTypes) -> str:
     return key.private_bytes(*form).decode()
 
 
-def parse_public(pem: str, what: str) -> Ed25519PublicKey:
+def parse_any_public(pem: str, what: str) -> PublicKeyTypes:
     try:
-        key = serialization.load_pem_public_key(pem.encode())
+        return serialization.load_pem_public_key(pem.encode())
     except (ValueError, UnsupportedAlgorithm) as error:
         raise Malformed(f"{what} is not a public key in PEM form") from error
+
+
+def parse_public(pem: str, what: str) -> Ed25519PublicKey:
+    key = parse_any_public(pem, what)
     if not isinstance(key, Ed25519PublicKey):
         raise Malformed(f"{what} is not an Ed25519 key")
     return key

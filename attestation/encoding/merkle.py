@@ -42,11 +42,15 @@ class MerkleTree:
         for level, hashes in enumerate(self._levels):
             del hashes[(size >> level) * HASH_BYTES :]
 
-    def holds(self, index: int, entry: bytes) -> bool:
-        return index >= 0 and self._node(0, index) == leaf_hash(entry)
+    def leaf(self, index: int) -> bytes:
+        return self._node(0, index)
 
-    def root(self, size: int) -> bytes:
-        """The root that the tree had at this size."""
+    def holds(self, index: int, entry: bytes) -> bool:
+        return index >= 0 and self.leaf(index) == leaf_hash(entry)
+
+    def root(self, size: int | None = None) -> bytes:
+        """The root that the tree had at this size, or has now."""
+        size = self.size if size is None else size
         return self._subtree(0, size) if size else sha256(b"")
 
     def inclusion_proof(self, index: int, size: int) -> list[bytes]:
@@ -60,6 +64,19 @@ class MerkleTree:
                 path.append(self._subtree(start, middle))
                 start = middle
         return path[::-1]
+
+    def consistency_proof(self, earlier: int, size: int) -> list[bytes]:
+        path, start, end = [], 0, size
+        while 0 < earlier < end:
+            middle = start + _split(end - start)
+            if earlier <= middle:
+                path.append(self._subtree(middle, end))
+                end = middle
+            else:
+                path.append(self._subtree(start, middle))
+                start = middle
+        # The verifier has the earlier root, so a subtree that is the whole earlier tree is left out.
+        return [*([self._subtree(start, end)] if start else []), *path[::-1]]
 
     def _node(self, level: int, index: int) -> bytes:
         return bytes(self._levels[level][index * HASH_BYTES : (index + 1) * HASH_BYTES])
@@ -91,24 +108,63 @@ class Frontier:
         return reduce(lambda right, left: node_hash(left, right), self.peaks[::-1] or [sha256(b"")])
 
 
+class RootKeeper:
+    """Grows as a `MerkleTree` does, in memory that does not."""
+
+    def __init__(self) -> None:
+        self._frontier = Frontier()
+
+    @property
+    def size(self) -> int:
+        return self._frontier.size
+
+    def append(self, entry: bytes) -> None:
+        self._frontier = self._frontier.with_entry(entry)
+
+    def root(self) -> bytes:
+        return self._frontier.root
+
+
 def root_from_inclusion(leaf: bytes, index: int, size: int, path: Sequence[bytes]) -> bytes:
     """RFC 9162 §2.1.3.2. It proves nothing until the caller has checked a signature over the result."""
-    if not 0 <= index < size or any(len(digest) != HASH_BYTES for digest in (leaf, *path)):
+    if not 0 <= index < size:
         raise VerificationError("the inclusion proof is not well formed")
-    root, last = leaf, size - 1
+    return _climb(leaf, index, size - 1, path, "inclusion")[1]
+
+
+def root_from_consistency(earlier_root: bytes, earlier: int, size: int, path: Sequence[bytes]) -> bytes:
+    """RFC 9162 §2.1.4.2: the root at `size` of a tree that began as the earlier one."""
+    if earlier == size and not path:
+        return earlier_root
+    if not 0 < earlier < size or not path:
+        raise VerificationError("the consistency proof is not well formed")
+    first, *rest = [earlier_root, *path] if earlier.bit_count() == 1 else path
+    # The earlier tree's last complete subtree is this many levels above the leaves.
+    height = (earlier & -earlier).bit_length() - 1
+    rebuilt, root = _climb(first, (earlier - 1) >> height, (size - 1) >> height, rest, "consistency")
+    if rebuilt != earlier_root:
+        raise VerificationError("the consistency proof does not start from the earlier root")
+    return root
+
+
+def _climb(node: bytes, index: int, last: int, path: Sequence[bytes], kind: str) -> tuple[bytes, bytes]:
+    """The root of the tree that ends with this node, and of the whole tree."""
+    if any(len(digest) != HASH_BYTES for digest in (node, *path)):
+        raise VerificationError(f"the {kind} proof is not well formed")
+    prefix = root = node
     for sibling in path:
         if last == 0:
-            raise VerificationError("the inclusion proof is too long")
+            raise VerificationError(f"the {kind} proof is too long")
         if index % 2 or index == last:
-            root = node_hash(sibling, root)
+            prefix, root = node_hash(sibling, prefix), node_hash(sibling, root)
             while index and index % 2 == 0:
                 index, last = index // 2, last // 2
         else:
             root = node_hash(root, sibling)
         index, last = index // 2, last // 2
     if last:
-        raise VerificationError("the inclusion proof is too short")
-    return root
+        raise VerificationError(f"the {kind} proof is too short")
+    return prefix, root
 
 
 def _split(count: int) -> int:

@@ -39,6 +39,7 @@ class X509:
 
     der: bytes
     name: str
+    common_name: str | None
     issuer_name: str
     subject: bytes
     issuer: bytes
@@ -67,9 +68,11 @@ class X509:
             if body["signature"].dump() != algorithm.dump() or parsed["signature_value"].unused_bits:
                 raise ValueError("it names two signature algorithms, or its signature is not whole bytes")
             usage, extended = parsed.key_usage_value, parsed.extended_key_usage_value
+            common = parsed.subject.native.get("common_name")
             return cls(
                 der=der,
                 name=_name(parsed.subject),
+                common_name=common if isinstance(common, str) else None,
                 issuer_name=_name(parsed.issuer),
                 subject=parsed.subject.dump(),
                 issuer=parsed.issuer.dump(),

@@ -1,6 +1,6 @@
 """A policy bundle: the CAP Profile and its publishers' signatures."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Annotated, Literal, Self
 
 from msgspec import Meta, Struct
@@ -11,6 +11,7 @@ from attestation.encoding.ids import Name
 from attestation.encoding.keys import Jwk, Signer
 from attestation.errors import VerificationError
 from attestation.records.clearance import Clearance
+from attestation.records.party import Party, Role
 
 TYP = "soos-cap-profile+jws"
 COUNTERSIGNATURE_TYP = "soos-cap-countersignature+jws"
@@ -79,7 +80,9 @@ class Bundle(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
                 f"the policy bundle needs {QUORUM} publishers' signatures and has {len(signers)}"
             )
 
-    def verify_countersignatures(self, operators: Sequence[Jwk], auditors: Sequence[Jwk]) -> None:
+    def verify_countersignatures(self, parties: Collection[Party], root: Jwk) -> None:
+        operators = [root, *(party.public_key for party in parties if Role.OPERATOR in party.roles)]
+        auditors = [party.public_key for party in parties if Role.AUDITOR in party.roles]
         whose = "an operator's or an auditor's"
         signers = self._signers(self.countersignatures, COUNTERSIGNATURE_TYP, [*operators, *auditors], whose)
         if len(signers) < 2 or signers.isdisjoint(operators) or signers.isdisjoint(auditors):

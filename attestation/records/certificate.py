@@ -58,6 +58,11 @@ class Certificate(Struct, frozen=True, omit_defaults=True):
         """Each key that the log has had, from the first to this one."""
         return [*(handover.predecessor for handover in self.succession), self.kernel_key]
 
+    @property
+    def log_id(self) -> str:
+        """A log keeps the name of its first key."""
+        return self.lineage[0].fingerprint
+
     def sign(self, operator: Signer) -> str:
         return jose.sign(self, operator, TYP)
 

@@ -3,20 +3,20 @@
 from collections.abc import MutableMapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
-from attestation.encoding import canonical
 from attestation.encoding.digests import sha256_hex
 from attestation.encoding.keys import fingerprint
-from attestation.encoding.merkle import MerkleTree
+from attestation.encoding.merkle import MerkleTree, RootKeeper
 from attestation.errors import VerificationError
 from attestation.records.checkpoint import Checkpoint
 from attestation.records.entry import Entry
 from attestation.records.statement import Signed
 from attestation.records.succession import Handover
 
+Tree = TypeVar("Tree", MerkleTree, RootKeeper)
 HeadKey = tuple[str, str | None]
 LOG: HeadKey = ("log", None)
 
@@ -38,12 +38,12 @@ class Links(NamedTuple):
     prev_span_hash: str | None
 
 
-class Chain:
-    def __init__(self, key: Ed25519PublicKey, heads: MutableMapping[HeadKey, Head]) -> None:
+class Chain(Generic[Tree]):
+    def __init__(self, key: Ed25519PublicKey, tree: Tree, heads: MutableMapping[HeadKey, Head]) -> None:
         """`key` is the log's first."""
         self.key = key
         self.kernel_id = fingerprint(key)
-        self.tree = MerkleTree()
+        self.tree: Tree = tree
         # Before the first commit, this is the checkpoint of the empty log, which is never signed.
         self.checkpoint = Checkpoint.of(self.kernel_id, self.tree, 0)
         self._heads = heads
@@ -110,9 +110,10 @@ class Chain:
     def next_checkpoint(self) -> Checkpoint:
         return Checkpoint.of(self.kernel_id, self.tree, self.checkpoint.size)
 
-    def read_checkpoint(self, signed: Signed, prior_size: int) -> Checkpoint:
-        signed.verify("checkpoint", self.key_at(prior_size))
-        return canonical.decode(signed.body, Checkpoint, "the checkpoint")
+    def read_checkpoint(self, signed: Signed, index: int) -> Checkpoint:
+        """That of the commit with the entry at `index`."""
+        signed.verify("checkpoint", self.key_at(index))
+        return Checkpoint.read(signed.body)
 
     def open_commit(self, signed: Signed) -> Checkpoint:
         """Reads the next checkpoint ahead of its entries, so that a missing one is not blamed on them."""

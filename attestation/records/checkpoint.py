@@ -1,12 +1,16 @@
 """The size and root of the log. One is signed with every commit."""
 
+from collections.abc import Sequence
 from typing import Literal, Self
 
 from msgspec import Struct
 
 from attestation.encoding import canonical
 from attestation.encoding.digests import HexDigest
-from attestation.encoding.merkle import MerkleTree
+from attestation.encoding.keys import Jwk
+from attestation.encoding.merkle import MerkleTree, RootKeeper
+from attestation.errors import VerificationError
+from attestation.records.statement import Signed
 
 
 class Checkpoint(Struct, frozen=True, forbid_unknown_fields=True):
@@ -18,9 +22,27 @@ class Checkpoint(Struct, frozen=True, forbid_unknown_fields=True):
     root_hash: HexDigest
 
     @classmethod
-    def of(cls, kernel_id: str, tree: MerkleTree, prior_size: int) -> Self:
-        return cls(1, kernel_id, prior_size, tree.size, tree.root(tree.size).hex())
+    def of(cls, kernel_id: str, tree: MerkleTree | RootKeeper, prior_size: int) -> Self:
+        return cls(1, kernel_id, prior_size, tree.size, tree.root().hex())
+
+    @classmethod
+    def read(cls, body: bytes) -> Self:
+        return canonical.decode(body, cls, "the checkpoint")
+
+    def covers(self, index: int) -> bool:
+        """Whether the entry is in this checkpoint's own commit."""
+        return self.prior_size <= index < self.size
 
     @property
     def body(self) -> bytes:
         return canonical.encode(self)
+
+
+def verify_checkpoint(signed: Signed, lineage: Sequence[Jwk]) -> Jwk:
+    """For one that stands alone. Returns which of the log's keys has signed it."""
+    signer = Checkpoint.read(signed.body).kernel_id
+    for key in lineage:
+        if key.fingerprint == signer:
+            signed.verify("checkpoint", key.key)
+            return key
+    raise VerificationError("it is not from a key that this log has had")

@@ -1,6 +1,7 @@
 """The Mandate JWT (MJWT §4)."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Literal, Self
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
@@ -68,6 +69,9 @@ class Mandate(Struct, frozen=True, omit_defaults=True):
     def __post_init__(self) -> None:
         if self.parent_mandate_id is not None and not self.delegation_chain:
             raise ValueError("a child mandate needs a delegation_chain")
+
+    def is_valid(self, at: datetime) -> bool:
+        return (self.nbf or 0) <= at.timestamp() < self.exp
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,8 @@ class Manifest(Struct, frozen=True, omit_defaults=True):
     platform_key: PlatformKey | None = None
     # It lives in the memory of one run of the kernel, and seals the end of the stored log.
     run_key: Jwk | None = None
+    # The longest pause between two anchors of the log in the TPM.
+    anchor_seconds: int | None = None
 
     def check_fresh(self, at: datetime) -> None:
         """KIA §5.4."""

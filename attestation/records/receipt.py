@@ -1,66 +1,134 @@
-"""COSE Receipts (RFC 9942) for RFC9162_SHA256 trees."""
+"""COSE Receipts (RFC 9942), for RFC 9162 trees and for CCF ledgers."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import cbor2
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
-from msgspec import Struct
+from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
 
 from attestation.encoding import cose, merkle
-from attestation.encoding.digests import HexDigest
+from attestation.encoding.digests import sha256
 from attestation.encoding.keys import Signer, fingerprint
 from attestation.errors import Malformed, VerificationError
 
-VDS, VDP = 395, 396
-RFC9162_SHA256 = 1
-INCLUSION = -1
+RECEIPTS, VDS, VDP = 394, 395, 396
+RFC9162_SHA256, CCF_LEDGER_SHA256 = 1, 2
+INCLUSION, CONSISTENCY = -1, -2
+CCF_LEAF, CCF_PATH = 1, 2
 
 
-class ReceiptLine(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """A line of receipts.jsonl."""
+@dataclass(frozen=True)
+class SignedRoot:
+    """The service signed the root. The size is only the proof's word, and a CCF ledger gives none."""
 
-    statement_sha256: HexDigest
-    receipt: str
-    # For the last checkpoint: the platform key's TPMT_SIGNATURE, in base64url.
-    cosignature: str | None = None
+    structure: str
+    root: bytes
+    size: int | None = None
+
+
+def service_urn(signer: Signer) -> str:
+    return f"urn:soos:transparency:{fingerprint(signer.public_key())}"
 
 
 def issue_receipt(tree: merkle.MerkleTree, index: int, subject: str, signer: Signer) -> bytes:
-    size = tree.size
-    service_id = fingerprint(signer.public_key())
-    claims = {cose.ISS: f"urn:soos:transparency:{service_id}", cose.SUB: subject}
-    proof = cbor2.dumps([size, index, tree.inclusion_proof(index, size)])
-    return cose.sign(
-        {cose.KID: service_id.encode(), cose.CWT_CLAIMS: claims, VDS: RFC9162_SHA256},
-        tree.root(size),
-        signer,
-        unprotected={VDP: {INCLUSION: [proof]}},
-        detached=True,
+    return _issue(
+        tree, INCLUSION, [tree.size, index, tree.inclusion_proof(index, tree.size)], subject, signer
     )
 
 
-def verify_receipt(receipt: bytes, statement_hash: bytes, services: Sequence[Ed25519PublicKey]) -> None:
-    """Size and index are not signed, so a receipt shows that a statement is logged, and not where."""
+def issue_consistency_receipt(tree: merkle.MerkleTree, earlier: int, signer: Signer) -> bytes:
+    proof = [earlier, tree.size, tree.consistency_proof(earlier, tree.size)]
+    return _issue(tree, CONSISTENCY, proof, "consistency", signer)
+
+
+def verify_receipt(receipt: bytes, entry: bytes, key: PublicKeyTypes) -> SignedRoot:
+    """`entry` is what the service logged, as a rule the statement's hash. It shows that, and not where."""
     message = cose.parse(receipt)
-    if message.protected.get(VDS) != RFC9162_SHA256:
-        raise VerificationError("the receipt is not for an RFC9162_SHA256 tree")
+    structure = message.protected.get(VDS)
+    if structure == RFC9162_SHA256:
+        size, index, path = read_proof(message, INCLUSION)
+        root = merkle.root_from_inclusion(merkle.leaf_hash(entry), index, size, path)
+        found = SignedRoot("RFC9162_SHA256", root, size)
+    elif structure == CCF_LEDGER_SHA256:
+        found = SignedRoot("CCF_LEDGER_SHA256", _ccf_root(_one_proof(message, INCLUSION), entry))
+    else:
+        raise VerificationError("the receipt is for neither an RFC9162_SHA256 tree nor a CCF ledger")
+    return _check_signed(message, found, key, "receipt for this statement")
+
+
+def verify_consistency_receipt(receipt: bytes, earlier: SignedRoot, key: PublicKeyTypes) -> SignedRoot:
+    message = cose.parse(receipt)
+    if message.protected.get(VDS) != RFC9162_SHA256 or earlier.size is None:
+        raise VerificationError("only an RFC9162_SHA256 tree has consistency proofs")
+    start, size, path = read_proof(message, CONSISTENCY)
+    if start != earlier.size:
+        raise VerificationError(f"the consistency proof starts at size {start}, and not at {earlier.size}")
+    later = SignedRoot(earlier.structure, merkle.root_from_consistency(earlier.root, start, size, path), size)
+    return _check_signed(message, later, key, "receipt for a tree that continues this one")
+
+
+def attached_receipts(statement: cose.Sign1) -> list[bytes]:
+    """Those of a Transparent Statement."""
+    match statement.unprotected.get(RECEIPTS):
+        case [*receipts] if receipts and all(isinstance(each, bytes) for each in receipts):
+            return receipts
+    raise Malformed("the statement carries no receipt")
+
+
+def read_proof(message: cose.Sign1, kind: int) -> tuple[int, int, Sequence[bytes]]:
+    """Of an RFC 9162 tree: a size and an index, or two sizes, and the path."""
+    match _one_proof(message, kind):
+        case [int(first), int(second), [*path]] if all(isinstance(step, bytes) for step in path):
+            if max(first, second).bit_length() <= 64:
+                return first, second, path
+    raise Malformed("the receipt's proof is not one of an RFC9162_SHA256 tree")
+
+
+def _issue(tree: merkle.MerkleTree, kind: int, proof: list[Any], subject: str, signer: Signer) -> bytes:
+    header = {
+        cose.KID: fingerprint(signer.public_key()).encode(),
+        cose.CWT_CLAIMS: {cose.ISS: service_urn(signer), cose.SUB: subject},
+        VDS: RFC9162_SHA256,
+    }
+    proofs = {VDP: {kind: [cbor2.dumps(proof)]}}
+    return cose.sign(header, tree.root(), signer, unprotected=proofs, detached=True)
+
+
+def _check_signed(message: cose.Sign1, found: SignedRoot, key: PublicKeyTypes, what: str) -> SignedRoot:
     if message.payload is not None:
         raise VerificationError("the receipt carries its own root")
-    size, index, path = _inclusion_proof(message)
-    root = merkle.root_from_inclusion(merkle.leaf_hash(statement_hash), index, size, path)
-    for key in services:
-        try:
-            return message.verify(key, root)
-        except VerificationError:
-            continue
-    raise VerificationError("the receipt is not a trusted transparency service's receipt for this statement")
+    try:
+        message.verify(key, found.root)
+    except VerificationError as error:
+        raise VerificationError(f"the receipt is not a trusted transparency service's {what}") from error
+    return found
 
 
-def _inclusion_proof(message: cose.Sign1) -> tuple[int, int, Sequence[bytes]]:
+def _one_proof(message: cose.Sign1, kind: int) -> Any:
     proofs = message.unprotected.get(VDP)
-    match proofs.get(INCLUSION) if isinstance(proofs, Mapping) else None:
+    match proofs.get(kind) if isinstance(proofs, Mapping) else None:
         case [bytes(proof)]:
-            match cose.decode_cbor(proof):
-                case [int(size), int(index), [*path]] if all(isinstance(step, bytes) for step in path):
-                    return size, index, path
-    raise Malformed("the receipt does not hold exactly one inclusion proof")
+            return cose.decode_cbor(proof)
+    name = "inclusion" if kind == INCLUSION else "consistency"
+    raise Malformed(f"the receipt does not hold exactly one {name} proof")
+
+
+def _ccf_root(proof: Any, entry: bytes) -> bytes:
+    """CCF hashes without prefixes, so only the fixed lengths keep a leaf apart from a node."""
+    match (proof.get(CCF_LEAF), proof.get(CCF_PATH)) if isinstance(proof, Mapping) else None:
+        case [bytes(write_set), str(evidence), bytes(logged)], [*path] if len(write_set) == len(logged) == 32:
+            if logged != entry:
+                raise VerificationError("the receipt is for another statement")
+            node = sha256(write_set + sha256(evidence.encode()) + logged)
+            for step in path:
+                node = _ccf_parent(node, step)
+            return node
+    raise Malformed("the receipt's proof is not one of a CCF ledger")
+
+
+def _ccf_parent(node: bytes, step: Any) -> bytes:
+    match step:
+        case [bool(on_the_left), bytes(sibling)] if len(sibling) == merkle.HASH_BYTES:
+            return sha256(sibling + node if on_the_left else node + sibling)
+    raise Malformed("the path of the receipt's proof is not one of a CCF ledger")

@@ -6,15 +6,12 @@ from typing import Annotated, Literal
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from msgspec import Meta, Struct
 
-from attestation.encoding import canonical, files, jose
+from attestation.encoding import canonical, files
 from attestation.encoding.digests import HexDigest
 from attestation.encoding.keys import Jwk, Signer
 from attestation.errors import VerificationError
 from attestation.records.evidence import CODE_PCR, CONFIG_PCR, IMAGE_PCRS, PcrIndex, pcr_values, replay
-
-TYP = "soos-gec-release+jws"
-WHAT = "the release signature"
-MAX_LENGTH = 4096
+from attestation.records.operator_word import OperatorWord
 
 
 class Boot(Struct, frozen=True, forbid_unknown_fields=True):
@@ -41,9 +38,9 @@ class ImageValues(Struct, frozen=True, forbid_unknown_fields=True):
     boots: Annotated[tuple[Boot, ...], Meta(min_length=1, max_length=16)]
 
 
-class ReleaseSignature(Struct, frozen=True, forbid_unknown_fields=True):
-    version: Literal[1]
-    operator_key: Jwk
+class ReleaseSignature(OperatorWord, frozen=True, forbid_unknown_fields=True):
+    TYP, WHAT = "soos-gec-release+jws", "the release signature"
+
     sha256: HexDigest
 
 
@@ -52,18 +49,12 @@ def read_values(data: bytes, name: str) -> ImageValues:
 
 
 def sign_release(digest: bytes, operator: Signer) -> str:
-    return jose.sign(ReleaseSignature(1, Jwk.of(operator.public_key()), digest.hex()), operator, TYP)
+    return ReleaseSignature(1, Jwk.of(operator.public_key()), digest.hex()).sign(operator)
 
 
 def verify_release(token: str, digest: bytes, operators: Sequence[Ed25519PublicKey]) -> Jwk:
     """Returns the operator who signed."""
-    jws = jose.parse(token, WHAT, MAX_LENGTH)
-    claims = canonical.convert(jws.claims, ReleaseSignature, WHAT)
-    if claims.operator_key.key not in operators:
-        raise VerificationError(
-            f"{WHAT} is from operator {claims.operator_key.fingerprint}, who is not trusted"
-        )
-    jws.verify(claims.operator_key.key, TYP)
+    claims = ReleaseSignature.verified(token, operators)
     if claims.sha256 != digest.hex():
-        raise VerificationError(f"{WHAT} is for another file")
+        raise VerificationError(f"{claims.WHAT} is for another file")
     return claims.operator_key

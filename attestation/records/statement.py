@@ -1,5 +1,6 @@
 """The kernel's signature over a record of the log, which is at once a SCITT Signed Statement."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, Self
 
@@ -57,13 +58,29 @@ class Signed:
             raise VerificationError("the signature has unprotected headers or another encoding")
         message.verify(key, digest)
 
+    def restate(self, issuer: str, chain: Sequence[bytes], signer: Signer) -> bytes:
+        """A second statement of a checkpoint, for a service that knows issuers only by their certificates."""
+        header = {**_envelope("checkpoint", issuer), cose.X5CHAIN: list(chain)}
+        return cose.sign(header, sha256(self.body), signer)
+
+    def verify_restated(self, statement: bytes, key: Ed25519PublicKey) -> None:
+        """The certificates are for the service. A verifier knows the key from the log."""
+        message, digest = cose.parse(statement), sha256(self.body)
+        expected = _envelope("checkpoint", message.claim(cose.ISS) or "")
+        if message.payload != digest or any(message.protected.get(n) != v for n, v in expected.items()):
+            raise VerificationError("the registered statement is not of this checkpoint")
+        message.verify(key, digest)
+
 
 def _header(kind: Kind, key: Ed25519PublicKey) -> cose.Header:
-    """The subject is only the kind of record: a transparency service learns of no object and no person."""
     kernel_id = fingerprint(key)
+    return {**_envelope(kind, kia_urn(kernel_id)), cose.KID: kernel_id.encode()}
+
+
+def _envelope(kind: Kind, issuer: str) -> cose.Header:
+    """The subject is only the kind of record: a transparency service learns of no object and no person."""
     return {
-        cose.KID: kernel_id.encode(),
-        cose.CWT_CLAIMS: {cose.ISS: kia_urn(kernel_id), cose.SUB: kind},
+        cose.CWT_CLAIMS: {cose.ISS: issuer, cose.SUB: kind},
         PAYLOAD_HASH_ALG: SHA_256,
         PREIMAGE_CONTENT_TYPE: f"application/soos-gec-{kind}+json",
     }

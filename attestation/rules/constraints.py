@@ -9,6 +9,7 @@ from attestation.records.so_type import SoType
 from attestation.rules import cedar_schema, vocabulary
 from attestation.rules.cedar import PolicySet, without_text
 
+SET_PREFIX = "soos:hem:"
 # Publishers vouch for a bundle, but any human with an escalation writes constraints.
 MAX_LENGTH, MAX_REPETITIONS = 4096, 4
 # Cedar repeats `e` in `e is T in x`, and for each dot in `e has a.b`. Nested, that takes exponential time and
@@ -23,7 +24,7 @@ class Constraints:
 
     @cached_property
     def policies(self) -> PolicySet:
-        return PolicySet.parse(f"soos:hem:{self.hem_id}", self.text)
+        return PolicySet.parse(SET_PREFIX + self.hem_id, self.text)
 
     def check_fits(self, declaration: SoType) -> None:
         if len(self.text) > MAX_LENGTH or _repetitions(self.text) > MAX_REPETITIONS:

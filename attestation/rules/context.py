@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from decimal import ROUND_DOWN, Decimal
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from msgspec import Meta, Struct, field
 
 from attestation.encoding import canonical
 from attestation.encoding.canonical import JsonObject
-from attestation.records.intent import ReasoningMode, Urgency
+from attestation.records.intent import Intent, ReasoningMode, Urgency
 from attestation.records.outcome import ScopeStatus
 from attestation.records.so_type import Phase, ZoneValue
 
@@ -37,6 +37,13 @@ class IntentFacts(Struct, frozen=True, forbid_unknown_fields=True):
     prior_denial_count: int = 0
     eod_scope_status: ScopeStatus | Literal["NONE"] = "NONE"
     miscalibration_score: Share = 0
+
+    @classmethod
+    def of(cls, intent: Intent, denials: int) -> Self:
+        confidence = intent.confidence_level or 0
+        return cls(
+            intent.profile, intent.basis_type, intent.reasoning_mode, intent.hem_urgency, confidence, denials
+        )
 
 
 class AttachmentFacts(Struct, frozen=True, forbid_unknown_fields=True):

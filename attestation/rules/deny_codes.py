@@ -14,6 +14,7 @@ class DenyCode(StrEnum):
     MJWT_EXPIRED = auto()
     MJWT_NOT_YET_VALID = auto()
     MANDATE_REVOKED = auto()
+    MANDATE_SUSPENDED = auto()
     MJWT_SO_MISMATCH = auto()
     MJWT_SO_TYPE_MISMATCH = auto()
     MJWT_PRINCIPAL_MISMATCH = auto()

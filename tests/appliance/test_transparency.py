@@ -9,7 +9,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from appliance.dev.provisioning import transparency_process
 from appliance.transparency import scrapi, service
-from appliance.transparency.client import TransparencyClient, TransparencySettings
+from appliance.transparency.client import TransparencyClient
+from appliance.transparency.settings import TransparencySettings
 from attestation.encoding import keys
 from attestation.errors import Unavailable
 from attestation.records.statement import Signed
@@ -29,7 +30,7 @@ def settings(tmp_path_factory):
 
 def register(settings, statement=STATEMENT.statement):
     with closing(TransparencyClient(settings)) as client:
-        return client.register(statement)
+        return client.register(statement).receipt
 
 
 def test_a_statement_is_logged_once_and_its_receipt_can_be_fetched(settings):

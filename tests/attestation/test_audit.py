@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from appliance.custody.hsm import HsmKey
 from attestation.appraisal.trust import Reference
 from attestation.errors import Malformed, VerificationError
+from attestation.records.registration import Service
 from attestation.records.statement import Signed
 from attestation.verify import load_trust, verify_audit
 from tests.support.commands import gec_json
@@ -97,7 +98,9 @@ def test_a_missing_checkpoint_or_receipt_is_named(copy):
 def test_only_the_trust_file_decides_whom_to_believe(copy):
     stranger = [Ed25519PrivateKey.generate().public_key()]
     copy.check_refused(
-        {}, "trusted transparency service", trust=replace(copy.trust, transparency_services=stranger)
+        {},
+        "trusted transparency service",
+        trust=replace(copy.trust, transparency_services=[Service(*stranger)]),
     )
     copy.check_refused({}, "not trusted", trust=replace(copy.trust, operators=stranger))
     copy.check_refused({}, "PCR 14", trust=replace(copy.trust, reference_values=[Reference({14: bytes(32)})]))

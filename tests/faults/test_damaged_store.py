@@ -1,20 +1,14 @@
 """Whoever can write the database can stop the kernel, and do no more."""
 
 import asyncio
-import sqlite3
-from contextlib import closing
 
 import pytest
 
 from attestation.errors import FailedPrecondition, LogDamaged
 from tests.support.commands import gec
+from tests.support.faults import tamper
 from tests.support.outcomes import held
 from tests.support.rig import CHECK
-
-
-def tamper(rig, script):
-    with closing(sqlite3.connect(rig.folder.state.database)) as connection:
-        connection.executescript(script)
 
 
 @pytest.mark.parametrize(
@@ -52,7 +46,10 @@ def test_damage_that_is_found_while_serving_stops_the_signing(own_rig):
 def test_lost_and_damaged_receipts_are_fetched_again(own_rig, tmp_path):
     own_rig.wait_for_receipts()
     own_rig.stop()
-    tamper(own_rig, "UPDATE receipts SET receipt = 'x' WHERE rowid = 2; DELETE FROM receipts WHERE rowid > 9")
+    tamper(
+        own_rig,
+        "UPDATE registrations SET receipt = 'x' WHERE rowid = 2; DELETE FROM registrations WHERE rowid > 9",
+    )
     own_rig.start()
     assert own_rig.audit(tmp_path / "audit").entries == own_rig.log.durable_size
 

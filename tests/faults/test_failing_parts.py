@@ -128,5 +128,5 @@ def test_an_export_without_receipts_fails_and_leaves_no_package(own_rig, tmp_pat
     with patched(TransparencyClient, "register", fail), pytest.raises(Unavailable, match="no receipt yet"):
         own_rig.auditor.export_audit(tmp_path / "audit")
     assert list(tmp_path.iterdir()) == []
-    wait_for(lambda: own_rig.ledger.registrar.failure is None)
+    wait_for(lambda: own_rig.ledger.followers.registrars[0].failure is None)
     assert own_rig.audit(tmp_path / "audit")

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import sqlite3
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -12,9 +11,9 @@ from appliance.ledger.seal import RunKey
 from appliance.ledger.vault import Vault
 from attestation.encoding import times
 from attestation.verify import load_trust, verify_acd
-from tests.support.faults import patched
+from tests.support.faults import patched, tamper
 from tests.support.known_key import import_known_key
-from tests.support.released import replay
+from tests.support.released import BACK_TO_2, replay, without_anchors
 from tests.support.rig import CHECK
 
 FOLDER = Path(__file__).parent / "1"
@@ -66,13 +65,15 @@ def test_phases_delegations_escalations_and_zone_b_come_back(tmp_path, hsm, monk
 def test_a_kernel_migrates_a_database_without_a_seal_and_goes_on_with_it(make_rig, tmp_path):
     """Its keys would be needed to go on with a stored one, so this kernel first writes as those did."""
     with ExitStack() as stack:
-        with patched(RunKey, "__init__", lambda self: vars(self).update(public=None, seal=lambda *_: b"")):
-            rig = stack.enter_context(make_rig())
-        target = rig.booking()
-        assert rig.agent.kernel.manifest.claims.run_key is None
-        rig.stop()
-        with closing(sqlite3.connect(rig.folder.state.database)) as database:
-            database.executescript("DROP TABLE seal; PRAGMA user_version = 1")
+        with without_anchors():
+            with patched(
+                RunKey, "__init__", lambda self: vars(self).update(public=None, seal=lambda *_: b"")
+            ):
+                rig = stack.enter_context(make_rig())
+            target = rig.booking()
+            assert rig.agent.kernel.manifest.claims.run_key is None
+            rig.stop()
+        tamper(rig, f"{BACK_TO_2}; DROP TABLE seal; PRAGMA user_version = 1")
         for _ in range(2):
             rig.restart()
         assert rig.engage(target)[2].transition(CHECK)

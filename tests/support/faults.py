@@ -1,4 +1,5 @@
-from contextlib import contextmanager
+import sqlite3
+from contextlib import closing, contextmanager
 
 import pytest
 
@@ -14,3 +15,8 @@ def patched(owner, name, stand_in):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(owner, name, stand_in)
         yield
+
+
+def tamper(rig, script):
+    with closing(sqlite3.connect(rig.folder.state.database)) as connection:
+        connection.executescript(script)

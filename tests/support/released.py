@@ -1,17 +1,37 @@
 """Opens a log that an earlier release stored."""
 
 import shutil
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
+from msgspec.structs import replace
+
+from appliance.identity.attester import Attester
+from appliance.ledger.anchor import Anchoring
 from appliance.ledger.log import Log
 from appliance.ledger.store import Store
-from attestation.appraisal.tpm import attestation_key
 from attestation.encoding import times
 from attestation.verify import load_trust, verify_audit
+from tests.support.faults import patched
 
 LATER = times.parse("2030-01-01T00:00:00Z")
+BACK_TO_2 = """
+    CREATE TABLE receipts (statement_sha256 BLOB PRIMARY KEY, receipt BLOB NOT NULL);
+    INSERT INTO receipts SELECT statement_sha256, receipt FROM registrations;
+    DROP TABLE registrations; DROP TABLE notes; PRAGMA user_version = 2
+"""
+
+
+@contextmanager
+def without_anchors():
+    """A kernel writes as those did whose database had version 1 or 2."""
+    describe = Attester._describe
+    with (
+        patched(Anchoring, "anchor", lambda self: self._log.head.size),
+        patched(Attester, "_describe", lambda *given: replace(describe(*given), anchor_seconds=None)),
+    ):
+        yield
 
 
 def replay(folder, tmp_path):
@@ -23,7 +43,7 @@ def replay(folder, tmp_path):
     )
     with closing(Store(Path(shutil.copy(folder / "ledger.db", tmp_path)))) as store:
         signer = SimpleNamespace(public_key=lambda: kernel.kernel_key.key)
-        log = Log(store, signer, kernel.succession, attestation_key(kernel.platform))
+        log = Log(store, signer, kernel.succession)
         log.catch_up()
     assert (log.durable_size, log.chain.checkpoint.root_hash) == (result.entries, result.root_hash)
     return log, result

@@ -236,7 +236,9 @@ class Rig(Cast):
         return Entry.read(self.log.archive.entry(self.log.durable_size - 1))
 
     def wait_for_receipts(self):
-        wait_for(lambda: self.ledger.registrar.registered == self.log.durable_size)
+        wait_for(
+            lambda: all(each.position == self.log.durable_size for each in self.ledger.followers.registrars)
+        )
 
     @contextmanager
     def unchanged(self):

@@ -25,6 +25,9 @@ def apply(state: State, so_id: str, header: Header, event: events.Event) -> None
         case events.MandateRevoked():
             state.mandates[event.revoked_jti] = replace(state.mandates[event.revoked_jti], revocation=event)
             _count(state, state.mandates[event.revoked_jti], -1)
+        case events.MandateReinstated():
+            jti = str(header.mandate_id)
+            state.mandates[jti] = replace(state.mandates[jti], suspended=False)
         case events.OutcomeEndorsed():
             endorsement = Endorsement(event, str(header.mandate_id), header.log_index)
             state.endorsements[event.endorsed_eod_id] = endorsement

@@ -1,11 +1,13 @@
 """The entries of the kernel's own stream."""
 
+from dataclasses import replace
+
 from appliance.kernel.entities import Calibration, Identity
 from appliance.kernel.state import State
 from attestation.records import events
 from attestation.records.certificate import read_certificate
 from attestation.records.entry import Header
-from attestation.records.kia_revocation import read_revocation
+from attestation.records.kia_revocation import KiaRevocation
 from attestation.records.manifest import SignedManifest
 from attestation.rules.policy import Policy
 
@@ -17,7 +19,16 @@ def apply(state: State, header: Header, event: events.Event) -> None:
             state.identity.set(Identity(manifest, read_certificate(manifest.claims.attestation_certificate)))
             state.manifests[manifest.hash] = header.log_index
         case events.KiaRevoked():
-            state.kia_revocations[header.log_index] = read_revocation(event.revocation)
+            state.kia_revocations[header.log_index] = KiaRevocation.read(event.revocation)
+        case events.LogRestored():
+            state.recovery.set((event.recovery, header.occurred_at))
+            state.mandates.update(
+                {
+                    jti: replace(bound, suspended=True)
+                    for jti, bound in state.mandates.items()
+                    if not bound.revoked
+                }
+            )
         case events.BundleUpdated():
             state.policy.set(Policy(event.bundle.profile))
         case events.PartyRegistered(party=party):

@@ -20,6 +20,7 @@ from attestation.records.events.mandates import (
     MandateBound,
     MandateDenied,
     MandateInstructed,
+    MandateReinstated,
     MandateRevoked,
     NarrowingViolation,
     UnprovenCallerDenied,
@@ -39,6 +40,8 @@ from attestation.records.events.registry import (
     AuthoritiesSet,
     BundleUpdated,
     KiaRevoked,
+    LogDamageDetected,
+    LogRestored,
     ManifestIssued,
     Miscalibration,
     PartyRegistered,
@@ -91,9 +94,12 @@ __all__ = [
     "IntentRejected",
     "IntentSubmitted",
     "KiaRevoked",
+    "LogDamageDetected",
+    "LogRestored",
     "MandateBound",
     "MandateDenied",
     "MandateInstructed",
+    "MandateReinstated",
     "MandateRevoked",
     "ManifestIssued",
     "Miscalibration",
@@ -116,6 +122,7 @@ __all__ = [
     "ZoneBAttached",
     "ZoneBDamaged",
     "ZoneBDetached",
+    "must_be_anchored",
     "needs_attestation",
     "only_withdraws",
 ]
@@ -143,7 +150,15 @@ def only_withdraws(event: Event) -> bool:
         case ActionResult():
             return event.result == "DENY"
     stops = HemTimeout | HemChainExhausted | SessionClosed | SessionAudited
-    return isinstance(event, MandateRevoked | KiaRevoked | stops)
+    return isinstance(event, MandateRevoked | KiaRevoked | LogRestored | LogDamageDetected | stops)
+
+
+def must_be_anchored(event: Event) -> bool:
+    """To lose one of these would give back an authority, or an earlier run key."""
+    if isinstance(event, HemResolved):
+        return event.constraints is not None
+    narrows = BundleUpdated | AuthoritiesSet | ErasureInitiated
+    return isinstance(event, MandateRevoked | KiaRevoked | ManifestIssued | narrows)
 
 
 def needs_attestation(event: Event) -> bool:

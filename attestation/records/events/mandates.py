@@ -25,6 +25,10 @@ class MandateRevoked(Event, frozen=True, tag="MANDATE_REVOKED"):
     revoked_at: Time
 
 
+class MandateReinstated(Event, frozen=True, tag="MANDATE_REINSTATED"):
+    reinstating_principal: str
+
+
 class UnprovenCallerDenied(Denial, frozen=True, tag="UNPROVEN_CALLER_DENIED"):
     """Nothing in the token is known to be true, so only its hash is kept."""
 

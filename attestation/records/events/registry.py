@@ -1,8 +1,10 @@
 """Events of the kernel's own stream."""
 
 from attestation.encoding.canonical import JsonObject
+from attestation.encoding.times import Time
 from attestation.records.bundle import Bundle
 from attestation.records.events.base import Event
+from attestation.records.extract import Extract
 from attestation.records.party import Authority, Party
 from attestation.records.so_type import SoType
 
@@ -37,7 +39,22 @@ class TypeRegistered(Event, frozen=True, tag="SO_TYPE_REGISTERED"):
 
 
 class AuditExported(Event, frozen=True, tag="AUDIT_EXPORTED"):
-    pass
+    # Null for the whole log.
+    extract: Extract | None = None
+
+
+class LogRestored(Event, frozen=True, tag="LOG_RESTORED"):
+    """It suspends every mandate that is not revoked."""
+
+    # The operator's JWS.
+    recovery: str
+
+
+class LogDamageDetected(Event, frozen=True, tag="LOG_DAMAGE_DETECTED"):
+    """By an earlier run, which could sign nothing more."""
+
+    detected_at: Time
+    reason: str
 
 
 class Miscalibration(Event, frozen=True, tag="CONFIDENCE_MISCALIBRATION_WARNING"):

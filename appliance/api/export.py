@@ -1,0 +1,86 @@
+"""The lines of an audit package, read back from the log a commit at a time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from appliance.ledger.archive import Commit
+from appliance.ledger.followers import Followers
+from appliance.ledger.log import Log
+from appliance.ledger.places import KERNEL, MANIFESTS
+from appliance.ledger.registrar import Registrar
+from appliance.wire.audit_pb2 import ExportAuditResponse as Line
+from attestation.encoding import canonical
+from attestation.errors import Unavailable
+from attestation.records.acknowledgement import path_in
+from attestation.records.checkpoint import Checkpoint
+from attestation.records.extract import ProofLine
+from attestation.records.note import split_note
+from attestation.records.registration import ReceiptLine
+from attestation.records.statement import Signed
+
+
+@dataclass(frozen=True)
+class Export:
+    """For any thread."""
+
+    log: Log
+    followers: Followers
+    # Those that have reached the end.
+    registrars: Sequence[Registrar]
+    end: Checkpoint
+    cosignature: str | None
+
+    def pages(self, own: int, chosen: list[int] | None) -> Iterator[list[Line]]:
+        """`own` is the place of the export's entry. Without `chosen`, it gives out every entry."""
+        if chosen is None:
+            for commit in self.log.archive.commits(0, self.end.size):
+                yield self._page(commit, commit.entries, with_checkpoint=True)
+        else:
+            yield from self._part({*chosen, own})
+        notes = [note for each in self.followers.witnesses if (note := each.note_at(self.end))]
+        if notes:
+            body, signatures = (
+                split_note(notes[0])[0],
+                (line for note in notes for line in split_note(note)[1]),
+            )
+            yield [Line(note="\n".join([body, *dict.fromkeys(signatures)]))]
+
+    def _part(self, places: set[int]) -> Iterator[list[Line]]:
+        log, whole = self.log, range(self.end.size)
+        # With those that came in the export's own commit, after the choice was made.
+        places |= set(log.places.of(KERNEL, whole))
+        # A manifest's quote binds the checkpoint before it.
+        bound = {log.archive.checkpoint_over(each)[1].prior_size for each in log.places.of(MANIFESTS, whole)}
+        sizes, position = (bound - {0}) | {self.end.size}, 0
+        for mark in sorted(places | {size - 1 for size in sizes}):
+            if mark >= position:
+                commit = log.archive.commit_over(mark)
+                start, position = commit.size - len(commit.entries), commit.size
+                own = [index for index in range(start, position) if index in places]
+                proofs = (ProofLine(index, path_in(log.chain.tree, index, self.end.size)) for index in own)
+                yield [Line(proof_json=canonical.encode(proof).decode()) for proof in proofs]
+                entries = [commit.entries[index - start] for index in own]
+                yield self._page(commit, entries, with_checkpoint=position in sizes)
+
+    def _page(self, commit: Commit, entries: list[Signed], *, with_checkpoint: bool) -> list[Line]:
+        lines = [Line(entry_json=signed.to_json()) for signed in entries]
+        receipts = [line for signed in entries for line in self._receipts(commit, signed, is_last=False)]
+        if with_checkpoint:
+            lines.append(Line(checkpoint_json=commit.checkpoint.to_json()))
+            receipts += self._receipts(commit, commit.checkpoint, is_last=commit.size == self.end.size)
+        return [*lines, *(Line(receipt_json=canonical.encode(line).decode()) for line in receipts)]
+
+    def _receipts(self, commit: Commit, signed: Signed, *, is_last: bool) -> list[ReceiptLine]:
+        named = len(self.followers.registrars) > 1
+        lines = [
+            ReceiptLine.of(signed, found, each.service.id if named else None)
+            for each in self.registrars
+            if (is_last or not each.service.checkpoints_only) and (found := each.receipt(commit, signed))
+        ]
+        if not is_last:
+            return lines
+        if not lines:
+            raise Unavailable("the checkpoint that ends this export has no receipt; export again")
+        return [*lines[:-1], replace(lines[-1], cosignature=self.cosignature)]

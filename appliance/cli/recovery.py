@@ -1,0 +1,86 @@
+"""gec backup, restore and recovery."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, Typer
+
+from appliance.cli import options
+from appliance.cli.output import reporting
+
+commands = Typer()
+app = Typer(name="recovery", help="Let a kernel go on from an earlier state.")
+
+
+@commands.command()
+def backup(
+    config: options.Config,
+    out: Annotated[Path, Option(metavar="FOLDER", help="A new folder for the copy.")],
+    as_json: options.Json = False,
+) -> None:
+    """Copy a kernel's log, attachments and certificate, and verify the copy. The kernel may be running."""
+    with reporting(as_json) as report:
+        from appliance.runtime.backup import back_up
+        from appliance.runtime.config import load_config
+
+        head = back_up(load_config(config).state, out).head
+        report.done(
+            "The backup is made. It holds no key.", path=out, entries=head.size, root_hash=head.root_hash
+        )
+
+
+@commands.command()
+def restore(
+    folder: Annotated[Path, Argument(help="From `gec backup`.")],
+    config: options.Config,
+    as_json: options.Json = False,
+) -> None:
+    """Verify a backup, and put it in the place of a stopped kernel's databases, which are kept."""
+    with reporting(as_json) as report:
+        from appliance.runtime import backup
+        from appliance.runtime.config import load_config
+
+        settings = load_config(config)
+        standing, kept = backup.restore(settings, folder, datetime.now(UTC))
+        verdict = (
+            f"It serves only with a recovery record, since {standing.fault}. "
+            f"Next: gec recovery sign REQUEST --out {settings.state.recovery}"
+            if standing.fault
+            else "It has all that the TPM has anchored."
+        )
+        report.done(
+            f"The backup is in place. {verdict}",
+            entries=standing.request.size,
+            needs_recovery=standing.fault is not None,
+            request=str(standing.request),
+            replaced=kept,
+        )
+
+
+@app.command()
+def sign(
+    request: Annotated[str, Argument(help="As the kernel or `gec restore` printed it.")],
+    root_key: options.RootKey,
+    reason: Annotated[str, Option(help="Every later audit shows it.")],
+    out: options.NewFile,
+    as_json: options.Json = False,
+) -> None:
+    """Sign a recovery record. It serves once, suspends every mandate, and stays in the log."""
+    with reporting(as_json) as report:
+        from appliance.host import disk
+        from attestation.encoding.files import read_private_key
+        from attestation.encoding.keys import Jwk
+        from attestation.records.recovery import Recovery, RecoveryRequest
+
+        asked, key = RecoveryRequest.parse(request), read_private_key(root_key)
+        token = Recovery(1, Jwk.of(key.public_key()), asked, datetime.now(UTC), reason).sign(key)
+        with disk.new_file(out, disk.PUBLIC) as file:
+            file.write(f"{token}\n".encode())
+        report.done(
+            "The record is signed. A kernel takes it as recovery.jws in its state folder, "
+            "and an image from `gec image config --recovery`.",
+            path=out,
+            entries_kept=asked.size,
+            entries_known_lost=asked.known_lost,
+        )

@@ -1,0 +1,127 @@
+"""
+The log's head in the TPM, so that an earlier copy of the database is known for what it is.
+
+The run key signs each anchor with the next value of a TPM counter, which is then raised. So whoever can write
+to the TPM can neither make an anchor for an earlier log, nor put an earlier anchor back.
+"""
+
+import logging
+import threading
+import time
+from contextlib import suppress
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+from msgspec.structs import replace
+
+from appliance.custody import nv
+from appliance.custody.settings import AnchorSettings
+from appliance.custody.tpm import Tpm
+from appliance.ledger.damage import damaged, onwards
+from appliance.ledger.follower import Follower
+from appliance.ledger.log import Log
+from appliance.ledger.seal import is_signed
+from attestation.encoding import base64url, canonical
+from attestation.encoding.digests import HexDigest
+from attestation.errors import LogDamaged, Malformed, Unavailable
+
+PREFIX = b"soos-gec anchor 1\x00"
+# How long the TPM may fail or stall before the kernel grants nothing more.
+GRACE_SECONDS = 10
+
+logger = logging.getLogger(__name__)
+
+
+class Anchor(Struct, frozen=True, forbid_unknown_fields=True):
+    version: Literal[1]
+    log_id: HexDigest
+    counter: int
+    size: Annotated[int, Meta(ge=1)]
+    root_hash: HexDigest
+    signature: str = ""
+
+    @property
+    def message(self) -> bytes:
+        return PREFIX + canonical.encode(replace(self, signature=""))
+
+
+def read_anchor(tpm: Tpm, log_id: str) -> tuple[Anchor | None, int]:
+    """This log's anchor, unverified, and the counter."""
+    with tpm.connected() as use:
+        text, counter = nv.ANCHOR.read(use), nv.ANCHOR_COUNT.read(use)
+    with suppress(Malformed):
+        if (found := canonical.decode(text, Anchor, "the anchor")).log_id == log_id:
+            return found, counter
+    return None, counter
+
+
+def check_anchor(log: Log, anchor: Anchor | None, counter: int) -> None:
+    size = log.durable_size
+    if anchor is None:
+        if log.was_anchored:
+            raise LogDamaged(
+                "the TPM has no anchor for this log: it was cleared, or has served another kernel"
+            )
+        return
+    if anchor.size > size:
+        raise damaged(
+            f"the stored log ends at size {size}, and the TPM's anchor is at {anchor.size}: "
+            f"entry {size} is missing, so this is an earlier copy",
+            onwards(size),
+        )
+    if log.chain.tree.root(anchor.size).hex() != anchor.root_hash:
+        raise LogDamaged(f"the first {anchor.size} stored entries are not those that the TPM has anchored")
+    if anchor.counter < counter or not _is_by_its_run(log, anchor):
+        raise LogDamaged("the TPM's anchor is not the last one that the kernel wrote")
+
+
+class Anchoring(Follower):
+    """For a log that has passed `check_anchor`, or that a recovery record admits."""
+
+    def __init__(self, log: Log, tpm: Tpm, settings: AnchorSettings) -> None:
+        super().__init__(log, "the anchor", settings.interval_seconds)
+        # This run's key signs only for commits of this run, the first of which is anchored at once.
+        self.position = log.durable_size
+        self._tpm = tpm
+        self._lock = threading.Lock()
+        self._unfinished = 0
+        self._trying_since: float | None = None
+
+    def is_overdue(self) -> bool:
+        since = self._trying_since
+        return since is not None and time.monotonic() - since > GRACE_SECONDS
+
+    def anchor(self) -> int:
+        """Any thread may ask. Returns the size that is anchored."""
+        with self._lock:
+            if (head := self._log.head).size > self.position:
+                self._trying_since = self._trying_since or time.monotonic()
+                with self._tpm.connected() as tpm:
+                    # Or two anchors could share a value, and the earlier be put back.
+                    counter = nv.ANCHOR_COUNT.raise_to(tpm, self._unfinished or 1) + 1
+                    anchor = Anchor(1, self._log.id, counter, head.size, head.root_hash)
+                    signature = base64url.encode(self._log.run_key.sign(anchor.message))
+                    nv.ANCHOR.write(tpm, canonical.encode(replace(anchor, signature=signature)))
+                    self._unfinished = counter
+                    nv.ANCHOR_COUNT.raise_to(tpm, counter)
+                self._trying_since = None
+                self._move_to(head.size)
+            return self.position
+
+    def close(self) -> None:
+        """After a clean stop, nothing is left to lose."""
+        super().close()
+        try:
+            self.anchor()
+        except Unavailable as error:
+            logger.warning("the end of the log is not anchored: %s", error)
+
+    def _step(self) -> int:
+        return self.anchor()
+
+
+def _is_by_its_run(log: Log, anchor: Anchor) -> bool:
+    key = log.manifest_before(anchor.size).claims.run_key
+    with suppress(Malformed):
+        return key is not None and is_signed(key, base64url.decode(anchor.signature, ""), anchor.message)
+    return False

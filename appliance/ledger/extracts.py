@@ -1,0 +1,53 @@
+"""What an export of a part of the log gives out: the entries asked for, and what it takes to judge them."""
+
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator
+from datetime import datetime
+
+from appliance.kernel.entities import SovereignObject
+from appliance.ledger.log import Log
+from appliance.ledger.places import KERNEL, TYPES, Topic
+from attestation.errors import NotFound
+from attestation.records.extract import Coverage
+
+
+def choose(log: Log, covers: Coverage) -> list[int]:
+    """Among the durable entries. For the writer's thread."""
+    durable, state = range(log.durable_size), log.state
+    asked: Iterable[int]
+    topics: list[Topic]
+    if covers.so_id is not None:
+        if not (asked := log.places.of(("object", covers.so_id), durable)):
+            raise NotFound(f"there is no object {covers.so_id!r}")
+        topics = [*_around_object(log, state.objects[covers.so_id])]
+    elif covers.session_id is not None:
+        if not (own := log.places.of(("session", covers.session_id), durable)):
+            raise NotFound(f"there is no session {covers.session_id!r}")
+        session = state.sessions[covers.session_id]
+        target, lineage = state.objects[session.so_id], state.mandates[session.mandate_id].lineage
+        asked = log.places.of(("object", session.so_id), durable)[0], *own
+        topics = [*_around(log, target, lineage), *(("mandate", jti) for jti in lineage)]
+    else:
+        asked = range(_first_at(log, covers.since, 0), _first_at(log, covers.until, len(durable)))
+        topics = [TYPES]
+    return sorted(
+        {*asked, *(place for topic in (KERNEL, *topics) for place in log.places.of(topic, durable))}
+    )
+
+
+def _around(log: Log, target: SovereignObject, mandate_ids: Iterable[str]) -> Iterator[Topic]:
+    yield "type", target.so_type_id
+    yield from {("party", log.state.mandates[jti].claims.sub) for jti in mandate_ids}
+    yield from (("party", human) for human in target.designation_chain)
+
+
+def _around_object(log: Log, target: SovereignObject) -> Iterator[Topic]:
+    yield from _around(log, target, target.mandate_ids)
+    yield "authorities", target.so_type_id
+    yield from (("party", human) for human, kind in log.state.authorities if kind == target.so_type_id)
+
+
+def _first_at(log: Log, time: datetime | None, otherwise: int) -> int:
+    if time is None:
+        return otherwise
+    return bisect_left(range(log.durable_size), time, key=lambda index: log.entry(index).header.occurred_at)

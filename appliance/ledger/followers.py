@@ -1,0 +1,33 @@
+"""All that follow the log, and what their lag keeps the kernel from doing."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from appliance.ledger.anchor import Anchoring
+from appliance.ledger.follower import Follower
+from appliance.ledger.registrar import Registrar
+from appliance.ledger.witnessing import Witnessing
+from attestation.errors import GecError, Overloaded, Unavailable
+
+ONLY_STOPS = "only revocations and stops are taken"
+
+
+@dataclass(frozen=True)
+class Followers:
+    anchoring: Anchoring
+    registrars: Sequence[Registrar]
+    witnesses: Sequence[Witnessing]
+
+    def __iter__(self) -> Iterator[Follower]:
+        return iter([self.anchoring, *self.registrars, *self.witnesses])
+
+    def hold(self) -> GecError | None:
+        """Why nothing may be granted now, if anything."""
+        if self.anchoring.is_overdue():
+            return Unavailable(f"the TPM does not take the log's anchor; {ONLY_STOPS}")
+        for registrar in self.registrars:
+            if registrar.is_full():
+                return Overloaded(f"too many entries wait for the transparency service; {ONLY_STOPS}")
+            if registrar.strict and registrar.failure:
+                return Unavailable(f"a strict transparency service gives no receipts; {ONLY_STOPS}")
+        return None

@@ -1,0 +1,58 @@
+"""Where the durable log has the entries on each topic. In memory, since a database could leave one out."""
+
+from array import array
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from typing import Literal
+
+from attestation.records import events
+from attestation.records.entry import Entry
+
+Kind = Literal["object", "session", "mandate", "party", "type", "authorities", "kernel"]
+Topic = tuple[Kind, str | None]
+
+# What every other entry rests on.
+KERNEL: Topic = ("kernel", None)
+MANIFESTS: Topic = ("kernel", "manifests")
+TYPES: Topic = ("type", None)
+
+
+class Places:
+    """Any thread may read it."""
+
+    def __init__(self) -> None:
+        self._places: dict[Topic, array[int]] = {}
+
+    def note(self, entry: Entry) -> None:
+        for topic in _topics(entry):
+            self._places.setdefault(topic, array("Q")).append(entry.header.log_index)
+
+    def of(self, topic: Topic, among: range) -> Sequence[int]:
+        places = self._places.get(topic, array("Q"))
+        return places[bisect_left(places, among.start) : bisect_left(places, among.stop)]
+
+
+def _topics(entry: Entry) -> Iterator[Topic]:
+    header, event = entry.header, entry.event
+    if header.so_id:
+        yield "object", header.so_id
+    if header.session_id:
+        yield "session", header.session_id
+    match event:
+        case (
+            events.MandateInstructed()
+            | events.MandateBound()
+            | events.MandateRevoked()
+            | events.MandateReinstated()
+        ):
+            yield "mandate", header.mandate_id
+        case events.PartyRegistered():
+            yield "party", event.party.party_id
+        case events.TypeRegistered():
+            yield from (TYPES, ("type", event.declaration.so_type_id))
+        case events.AuthoritiesSet():
+            yield "authorities", event.so_type_id
+        case events.ManifestIssued():
+            yield from (KERNEL, MANIFESTS)
+        case events.BundleUpdated() | events.KiaRevoked() | events.LogRestored() | events.LogDamageDetected():
+            yield KERNEL

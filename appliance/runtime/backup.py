@@ -1,0 +1,94 @@
+"""A copy of the state folder, and putting one back. It holds no key, no PIN and nothing of the token."""
+
+import tempfile
+from contextlib import closing
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from appliance.custody.tpm import Tpm
+from appliance.host import disk, sqlite
+from appliance.ledger.log import Log
+from appliance.ledger.store import Store
+from appliance.runtime.config import Config
+from appliance.runtime.continuity import Standing
+from appliance.runtime.state_folder import StateFolder
+from attestation.errors import AlreadyExists, FailedPrecondition, Malformed
+from attestation.records.certificate import Certificate
+
+
+@dataclass(frozen=True)
+class _PublicHalf:
+    key: Ed25519PublicKey
+
+    def public_key(self) -> Ed25519PublicKey:
+        return self.key
+
+    def sign(self, _: bytes, /) -> bytes:
+        raise FailedPrecondition("a copy of the log is only read")
+
+
+def back_up(state: StateFolder, out: Path) -> Log:
+    """While the kernel runs or not. The folder appears once its log has verified, and is returned."""
+    state.require_initialized()
+    certificate = state.own_certificate()
+    with disk.writing(out):
+        if out.exists() and any(out.iterdir()):
+            raise AlreadyExists(f"{out} is not empty; back up into a new folder")
+        with tempfile.TemporaryDirectory(prefix=".backup-", dir=out.absolute().parent) as scratch:
+            copy = _copy(state, Path(scratch) / "copy")
+            log = _verify(copy, certificate)
+            disk.move(copy.path, out)
+    return log
+
+
+def restore(config: Config, source: Path, now: datetime) -> tuple[Standing, Path | None]:
+    """Returns how the log stands with the TPM, and where the databases that it replaces are kept."""
+    state, backup = config.state, StateFolder(source)
+    if not (backup.database.is_file() and backup.certificate.is_file()):
+        raise Malformed(f"{source} is not a folder from `gec backup`")
+    with disk.new_folder(state.path), disk.exclusive(state.path), disk.writing(state.path):
+        known = state.certificate.exists()
+        certificate = (state if known else backup).own_certificate()
+        if backup.own_certificate().log_id != certificate.log_id:
+            raise FailedPrecondition(f"{source} is another kernel's backup than that in {state.path}")
+        with tempfile.TemporaryDirectory(prefix=".restore-", dir=state.path) as scratch:
+            copy, tpm = _copy(backup, Path(scratch) / "copy"), Tpm(config.tpm)
+            tpm.create_attestation_key()
+            standing = Standing.of(_verify(copy, certificate), tpm)
+            kept = _set_aside(state, now)
+            # The log comes last, so that a restore which is cut short leaves a kernel that does not start.
+            for path in *([] if known else copy.identity()), *copy.databases()[::-1]:
+                disk.move(path, state.path / path.name)
+    return standing, kept
+
+
+def _copy(source: StateFolder, folder: Path) -> StateFolder:
+    disk.make_folder(folder)
+    # Content is stored before the commit that names it, and deleted after the one that gives it up. So
+    # while nobody writes Zone B, it has all that the log names.
+    with sqlite.snapshots(source.databases()) as snapshots:
+        for path, snapshot in zip(source.databases(), snapshots, strict=True):
+            sqlite.save(snapshot, path, folder / path.name)
+    for path in source.identity():
+        disk.write_file(folder / path.name, path.read_text())
+    return StateFolder(folder)
+
+
+def _verify(copy: StateFolder, certificate: Certificate) -> Log:
+    with closing(Store(copy.database)) as store:
+        log = Log(store, _PublicHalf(certificate.kernel_key.key), certificate.succession)
+        log.catch_up()
+    return log
+
+
+def _set_aside(state: StateFolder, now: datetime) -> Path | None:
+    names = [f"{path.name}{end}" for path in (state.database, state.zone_b) for end in ("", "-wal", "-shm")]
+    if not (present := [state.path / name for name in names if (state.path / name).exists()]):
+        return None
+    folder = Path(tempfile.mkdtemp(prefix=f"replaced-{now:%Y%m%dT%H%M%SZ}-", dir=state.path))
+    for path in present:
+        disk.move(path, folder / path.name)
+    return folder

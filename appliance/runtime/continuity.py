@@ -1,0 +1,127 @@
+"""Whether the stored log is the one that the kernel left, and what a run records first if it was not."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from appliance.api.backend import Backend
+from appliance.custody.tpm import Tpm
+from appliance.kernel import incidents
+from appliance.kernel.decision import Draft
+from appliance.ledger.anchor import check_anchor, read_anchor
+from appliance.ledger.damage import DamageNote, DamageNotes
+from appliance.ledger.log import Log
+from appliance.ledger.transaction import Transaction
+from appliance.ledger.witnessing import Witnessing
+from appliance.ledger.writer import Clock
+from attestation.appraisal.tpm import tpm_id
+from attestation.encoding import files
+from attestation.encoding.digests import sha256_hex
+from attestation.errors import LogDamaged, Malformed, Unavailable, checking
+from attestation.records import events
+from attestation.records.certificate import Certificate
+from attestation.records.recovery import Recovery, RecoveryRequest
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A sound log, beside this TPM."""
+
+    request: RecoveryRequest
+    # Why it may not go on without a recovery record.
+    fault: LogDamaged | None
+
+    @classmethod
+    def of(cls, log: Log, tpm: Tpm) -> "Standing":
+        anchor, counter = read_anchor(tpm, log.id)
+        own, identity = sha256_hex(tpm.attestation_key()), log.state.identity.get()
+        request = RecoveryRequest(
+            log.head.size, log.head.root_hash, own, counter, anchor.size if anchor else 0
+        )
+        if identity and tpm_id(identity.certificate.platform) != own:
+            return cls(request, LogDamaged("the stored log's last manifest was not attested by this TPM"))
+        try:
+            check_anchor(log, anchor, counter)
+        except LogDamaged as error:
+            return cls(request, error)
+        return cls(request, None)
+
+
+class Broken(LogDamaged):
+    """With the way out, which is no part of the note that is left."""
+
+    def __init__(self, fault: LogDamaged, request: RecoveryRequest, aside: str) -> None:
+        super().__init__(
+            f"{fault}. {aside}Put the latest database back or, to go on from this one, "
+            f"have the operator run: gec recovery sign {request}"
+        )
+        self.fault = fault
+
+
+def admit(
+    log: Log, tpm: Tpm, witnesses: Sequence[Witnessing], certificate: Certificate, path: Path
+) -> str | None:
+    """Returns the recovery record that the log needs to go on, if any."""
+    standing, aside = Standing.of(log, tpm), ""
+    if path.exists():
+        with checking(str(path), Malformed):
+            token = files.read_text(path).strip()
+            if Recovery.verified(token, [certificate.operator_key.key]).request == standing.request:
+                return token
+        aside = f"{path.name} is for another request. "
+    try:
+        if standing.fault:
+            raise standing.fault
+        for witness in witnesses:
+            witness.check()
+    except LogDamaged as fault:
+        raise Broken(fault, standing.request, aside) from fault
+    return None
+
+
+async def begin(backend: Backend, recovery: str | None, notes: DamageNotes) -> None:
+    """One commit, so that no run serves a restored log whose mandates are not suspended."""
+    note = notes.read()
+    await backend.run(partial(_first_entries, backend, recovery, note))
+    if note:
+        logger.critical("an earlier run found the log damaged: %s", note.reason)
+        notes.clear()
+
+
+@contextmanager
+def noting_damage(notes: DamageNotes, clock: Clock) -> Iterator[None]:
+    try:
+        yield
+    except LogDamaged as error:
+        leave_note(notes, error.fault if isinstance(error, Broken) else error, clock)
+        raise
+
+
+def leave_note(notes: DamageNotes, error: Exception | None, clock: Clock) -> None:
+    if isinstance(error, LogDamaged):
+        try:
+            notes.leave(error, clock())
+        except Unavailable as failure:
+            logger.error("the damage could not be noted: %s", failure)
+
+
+def _first_entries(
+    backend: Backend, recovery: str | None, note: DamageNote | None, transaction: Transaction
+) -> None:
+    backend.attester.current(transaction)
+    if recovery:
+        transaction.record([Draft(events.LogRestored(recovery))])
+    if note:
+        turn, places = backend.turn(transaction, backend.kernel_id), backend.ledger.log.places
+        hit = [
+            so_id
+            for so_id in turn.state.objects
+            if places.of(("object", so_id), range(note.start, note.stop))
+        ]
+        damage = events.LogDamageDetected(note.detected_at, note.reason)
+        transaction.record(incidents.report_damage(turn, damage, hit))

@@ -1,0 +1,91 @@
+"""HTTP to the one address that the configuration names."""
+
+import ssl
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
+from pathlib import Path
+
+import httpx
+
+from appliance.transparency.scrapi import MAX_BODY_BYTES
+from attestation.errors import Malformed, Unavailable
+
+TIMEOUT_SECONDS, BODY_SECONDS = 5, 10
+# A service must not be able to put a kernel off for days.
+MAX_RETRY_AFTER_SECONDS = 300
+
+
+class Postponed(Unavailable):
+    """The other side has said when to ask again."""
+
+    def __init__(self, reason: str, seconds: float = 0) -> None:
+        super().__init__(reason)
+        self.seconds = seconds
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: int
+    location: str | None
+    # 0 where it names no time.
+    retry_after: float
+    body: bytes
+
+
+class Remote:
+    def __init__(self, name: str, url: str, ca_file: Path | None) -> None:
+        self._base = httpx.URL(url)
+        # Without what else a URL may hold, such as a password.
+        self.name = f"{name} at {self._base.netloc.decode()}"
+        try:
+            tls = ssl.create_default_context(cafile=ca_file)
+        except OSError as error:
+            raise Malformed(f"cannot read certificates from {ca_file}: {error}") from error
+        # Proxy variables would lead to an address that the configuration does not name.
+        self._http = httpx.Client(verify=tls, trust_env=False, timeout=TIMEOUT_SECONDS)
+
+    def at(self, path: str) -> httpx.URL:
+        """`path` is percent-encoded. The configured query stays, since it may name the API's version."""
+        prefix, mark, query = self._base.raw_path.partition(b"?")
+        return self._base.copy_with(raw_path=prefix.rstrip(b"/") + path.encode() + mark + query)
+
+    def follow(self, url: httpx.URL, location: str | None) -> httpx.URL:
+        try:
+            target = url.join(location or "")
+        except (httpx.InvalidURL, ValueError) as error:
+            raise Unavailable(f"{self.name} sent a Location that is not a URL") from error
+        if (target.scheme, target.netloc) != (url.scheme, url.netloc):
+            raise Unavailable(f"{self.name} points to another address, which is not followed")
+        return target if target.query else target.copy_with(query=self._base.query or None)
+
+    def send(self, url: httpx.URL, headers: Mapping[str, str], content: bytes | None = None) -> Reply:
+        """A POST with `content`, and otherwise a GET."""
+        method, deadline = "GET" if content is None else "POST", time.monotonic() + BODY_SECONDS
+        try:
+            with self._http.stream(
+                method, url, content=content, headers={**headers, "Accept-Encoding": "identity"}
+            ) as response:
+                body = b""
+                for chunk in response.iter_raw():
+                    body += chunk
+                    if len(body) > MAX_BODY_BYTES or time.monotonic() > deadline:
+                        raise Unavailable(f"the answer of {self.name} is too large or too slow")
+        except (httpx.HTTPError, httpx.InvalidURL) as error:
+            raise Unavailable(f"cannot reach {self.name}: {error}") from error
+        wait = _seconds(response.headers.get("Retry-After", ""))
+        return Reply(response.status_code, response.headers.get("Location"), wait, body)
+
+    def close(self) -> None:
+        self._http.close()
+
+
+def _seconds(retry_after: str) -> float:
+    try:
+        if retry_after.isdecimal():
+            return min(int(retry_after), MAX_RETRY_AFTER_SECONDS)
+        left = parsedate_to_datetime(retry_after).timestamp() - time.time()
+    except (ValueError, OverflowError):
+        return 0
+    return min(max(left, 0), MAX_RETRY_AFTER_SECONDS)

@@ -1,0 +1,116 @@
+"""The embedded service's HTTP routes."""
+
+import re
+from collections.abc import Mapping
+from http import HTTPStatus
+
+import cbor2
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+from starlette.routing import Route
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from appliance.transparency import scrapi
+from appliance.transparency.policy import BadAlgorithm, PayloadMissing
+from appliance.transparency.rate_limit import RateLimit
+from appliance.transparency.service import TransparencyService
+from attestation.encoding import base64url
+from attestation.encoding.keys import fingerprint
+from attestation.errors import GecError, Malformed, NotFound, VerificationError
+
+CONSISTENCY, POLICY = "/consistency", "/policy"
+CBOR = "application/cbor"
+STATEMENT_TYPES = (scrapi.COSE, "application/scitt-statement+cose")
+PROBLEMS: dict[type, tuple[int, str]] = {
+    Malformed: (400, "Malformed request"),
+    ClientDisconnect: (400, "Malformed request"),
+    BadAlgorithm: (400, "Bad Signature Algorithm"),
+    PayloadMissing: (400, "Payload Missing"),
+    VerificationError: (400, "Rejected"),
+    NotFound: (404, "Not Found"),
+}
+KTY, KID, CURVE, X = 1, 2, -1, -2
+OKP, ED25519 = 1, 6
+
+
+def make_app(service: TransparencyService, limit: RateLimit) -> ASGIApp:
+    """The handlers call the service without awaiting, so requests take turns."""
+    kid = fingerprint(service.public_key).encode()
+    key = {KTY: OKP, KID: kid, CURVE: ED25519, X: service.public_key.public_bytes_raw()}
+
+    async def register(request: Request) -> Response:
+        digest = service.register(await _statement(request))
+        location = {"Location": f"{scrapi.ENTRIES}/{digest.hex()}"}
+        return Response(service.receipt(digest), 201, location, scrapi.COSE)
+
+    async def resolve(request: Request) -> Response:
+        if not re.fullmatch("[0-9A-Fa-f]{64}", name := request.path_params["id"]):
+            return _problem(400, "Invalid locator", "an entry's id is the hex SHA-256 of its statement")
+        return Response(service.receipt(bytes.fromhex(name)), media_type=scrapi.COSE)
+
+    async def prove_consistency(request: Request) -> Response:
+        if not re.fullmatch("[0-9]{1,19}", size := request.path_params["size"]):
+            return _problem(400, "Invalid locator", "give the size of the earlier tree, in decimal")
+        return Response(service.consistency_receipt(int(size)), media_type=scrapi.COSE)
+
+    async def state_policy(_: Request) -> Response:
+        return Response(service.policy_statement, media_type=scrapi.COSE)
+
+    async def list_keys(_: Request) -> Response:
+        return Response(cbor2.dumps([key]), media_type=CBOR)
+
+    async def find_key(request: Request) -> Response:
+        if request.path_params["kid"] not in (kid.decode(), base64url.encode(kid)):
+            return _problem(404, "No such key", "the service has no key with this kid")
+        return Response(cbor2.dumps(key), media_type=CBOR)
+
+    routes = [
+        Route(scrapi.ENTRIES, register, methods=["POST"]),
+        Route(scrapi.ENTRIES + "/{id}", resolve),
+        Route(CONSISTENCY + "/{size}", prove_consistency),
+        Route(POLICY, state_policy),
+        Route(scrapi.KEYS, list_keys),
+        Route(scrapi.KEYS + "/{kid}", find_key),
+    ]
+    app = Starlette(
+        routes=routes, exception_handlers=dict.fromkeys([GecError, ClientDisconnect, HTTPException], _error)
+    )
+    # A redirect would be built from the Host header, which is the caller's text.
+    app.router.redirect_slashes = False
+    return _limited(app, limit)
+
+
+def _limited(app: ASGIApp, limit: RateLimit) -> ASGIApp:
+    detail = f"an address may make {limit.per_second} requests a second"
+    refusal = _problem(429, "Too Many Requests", detail, {"Retry-After": "1"})
+
+    async def serve(scope: Scope, receive: Receive, send: Send) -> None:
+        address, *_ = scope.get("client") or ("",)
+        await (app if limit.admits(address) else refusal)(scope, receive, send)
+
+    return serve
+
+
+async def _statement(request: Request) -> bytes:
+    if request.headers.get("Content-Type", "").partition(";")[0].strip().lower() not in STATEMENT_TYPES:
+        raise Malformed(f"a statement is sent as {scrapi.COSE}")
+    body = b""
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > scrapi.MAX_BODY_BYTES:
+            raise Malformed(f"a statement has at most {scrapi.MAX_BODY_BYTES} bytes")
+    return body
+
+
+async def _error(_: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        return _problem(error.status_code, HTTPStatus(error.status_code).phrase, error.detail, error.headers)
+    return _problem(*PROBLEMS.get(type(error), (503, "Service Unavailable")), str(error))
+
+
+def _problem(status: int, title: str, detail: str, headers: Mapping[str, str] | None = None) -> Response:
+    return Response(
+        cbor2.dumps({scrapi.TITLE: title, scrapi.DETAIL: detail}), status, headers, scrapi.PROBLEM
+    )

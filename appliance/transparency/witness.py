@@ -1,0 +1,47 @@
+"""A client of C2SP tlog-witness."""
+
+import re
+from collections.abc import Sequence
+
+from appliance.transparency.remote import Postponed, Remote
+from appliance.transparency.settings import WitnessSettings
+from attestation.errors import Unavailable, checking
+from attestation.records.note import NoteKey, encode, split_note
+
+ADD_CHECKPOINT = "/add-checkpoint"
+OK, UNKNOWN_KEY, UNKNOWN_LOG, OTHER_SIZE, INCONSISTENT = 200, 403, 404, 409, 422
+
+
+class Conflict(Exception):
+    """The witness holds `size` entries. If that is the size that it was sent, they are other entries."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+
+class WitnessClient:
+    def __init__(self, settings: WitnessSettings) -> None:
+        self.key = NoteKey.of_witness(settings.key)
+        self._remote = Remote(f"the witness {self.key.name}", settings.url, settings.ca_file)
+        self.name = self._remote.name
+
+    def add(self, earlier: int, proof: Sequence[bytes], note: str) -> str:
+        """Returns the note with its verified cosignature. Raises `Conflict` or `Unavailable`."""
+        request = "\n".join([f"old {earlier}", *map(encode, proof), "", note])
+        reply = self._remote.send(self._remote.at(ADD_CHECKPOINT), {}, request.encode())
+        if reply.status == OTHER_SIZE and re.fullmatch(rb"[0-9]{1,19}\n?", reply.body):
+            raise Conflict(int(reply.body))
+        if reply.status == INCONSISTENT and earlier:
+            raise Conflict(earlier)
+        if reply.status != OK:
+            unknown = reply.status in (UNKNOWN_KEY, UNKNOWN_LOG)
+            advice = "; give its operator what `gec witness key` prints" if unknown else ""
+            raise Postponed(f"{self.name} answered {reply.status}{advice}", reply.retry_after)
+        with checking(f"the answer of {self.name}", Unavailable):
+            line = self.key.find(split_note(note)[0], reply.body.decode(errors="replace").split("\n"))
+        if line is None:
+            raise Unavailable(f"the answer of {self.name} has no cosignature by the configured key")
+        return f"{note}{line}\n"
+
+    def close(self) -> None:
+        self._remote.close()

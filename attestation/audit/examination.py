@@ -1,0 +1,117 @@
+"""The checks that each entry and checkpoint gets, in a whole log and in a part of one alike."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import datetime
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from attestation.appraisal.trust import Trust
+from attestation.audit.attestations import Attestations
+from attestation.audit.package import CHECKPOINTS, EVENTS, Package
+from attestation.audit.receipts import Receipts
+from attestation.audit.replay.depth import Depth
+from attestation.audit.replay.replay import Replay
+from attestation.audit.result import AuditResult
+from attestation.audit.witnesses import check_witnessed
+from attestation.encoding import times
+from attestation.errors import VerificationError
+from attestation.records.certificate import Certificate, verify_certificate
+from attestation.records.checkpoint import Checkpoint
+from attestation.records.entry import Entry
+from attestation.records.events import ManifestIssued
+from attestation.records.manifest import SignedManifest
+from attestation.records.statement import Signed
+
+COMPLETENESS = {
+    Depth.LOG: "It is the kernel's whole log up to the export.",
+    Depth.OBJECT: (
+        "It has the object's entries from its creation on, linked without a gap. That no later one came "
+        "before the export is the attested kernel's signed word."
+    ),
+    Depth.SESSION: (
+        "It has the session's entries from its opening on, linked without a gap, and the mandates above it. "
+        "Unless a Session Block closes it, that no later one came before the export is the attested kernel's "
+        "signed word. The object's state is taken as each decision recorded it."
+    ),
+    Depth.PERIOD: (
+        "It has the period's entries, in consecutive places of the log. That none lies before the first "
+        "or after the last is the attested kernel's signed word. Decisions are replayed on their recorded "
+        "inputs, and mandates and approvals are not checked."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What the auditor brings."""
+
+    trust: Trust
+    at: datetime
+    allow_simulated: bool
+    # It gets each entry that has passed, though a later one may still fail.
+    observe: Callable[[Entry], None]
+
+
+class Examination:
+    def __init__(self, package: Package, brief: Brief, depth: Depth) -> None:
+        self.attestations = Attestations(brief.trust, brief.allow_simulated)
+        self._package, self._brief, self._depth = package, brief, depth
+        self._receipts = Receipts(package, brief.trust)
+        self._replay = Replay(depth)
+        self._entries = self._checkpoints = 0
+
+    def take_entry(self, entry: Entry, key: Ed25519PublicKey, before: Checkpoint) -> None:
+        """For one that `key` has signed. `before` is the last checkpoint before it."""
+        occurred_at = entry.header.occurred_at
+        if occurred_at - self._brief.at > times.CLOCK_SKEW:
+            raise VerificationError(f"it is dated {times.show(occurred_at)}, after the time of verification")
+        self.attestations.follow(entry, before)
+        self._receipts.check_covers(entry.signed, key)
+        self._replay.follow(entry, self.attestations.kernel.certificate)
+        self._brief.observe(entry)
+        self._entries += 1
+
+    def take_checkpoint(self, signed: Signed, key: Ed25519PublicKey) -> None:
+        self._receipts.check_covers(signed, key)
+        self._checkpoints += 1
+
+    def conclude(self, last: Signed, exported_at: datetime) -> AuditResult:
+        """`last` is the checkpoint that was taken last."""
+        found, receipts, checkpoint = self.attestations, self._receipts, Checkpoint.read(last.body)
+        key = found.kernel.certificate.kernel_key.key
+        receipts.finish(last, key, self._records())
+        found.finish(checkpoint, receipts.cosignature)
+        return AuditResult(
+            kernel_id=found.kernel.kernel_id,
+            level=found.level,
+            simulated=found.simulated,
+            entries=self._entries,
+            checkpoints=self._checkpoints,
+            receipts=receipts.verified,
+            manifests=found.manifests,
+            root_hash=checkpoint.root_hash,
+            exported_at=exported_at,
+            cosigned_from=found.cosigned_from,
+            vouched_by=tuple(sorted(found.vouched_by)),
+            covers=self._depth.name.lower(),
+            completeness=COMPLETENESS[self._depth],
+            decisions_replayed=self._replay.decisions,
+            policies=tuple(found.policies),
+            restorations=tuple(found.restorations),
+            damage=tuple(found.damage),
+            registered_by=tuple(sorted({each.run_by for each in receipts.services if each.run_by})),
+            witnessed_by=check_witnessed(self._package, self._brief.trust, found.origin, checkpoint, key),
+        )
+
+    def _records(self) -> Iterator[Signed]:
+        for name in EVENTS, CHECKPOINTS:
+            yield from (Signed.from_json(line) for _, line in self._package.lines(name))
+
+
+def certificate_in(entry: Entry, trust: Trust) -> Certificate:
+    """Of the manifest that a key starts with."""
+    if not isinstance(entry.event, ManifestIssued):
+        raise VerificationError(f"found entry {entry.header.log_index} where a key's first manifest belongs")
+    token = SignedManifest.read(entry.event.manifest).claims.attestation_certificate
+    return verify_certificate(token, trust.operators)

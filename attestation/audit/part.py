@@ -1,0 +1,156 @@
+"""The audit of a part of a log. Each entry comes with the proof that the last checkpoint covers it."""
+
+import hashlib
+from collections.abc import Iterator
+from itertools import zip_longest
+
+from attestation.audit.examination import Brief, Examination, certificate_in
+from attestation.audit.package import CHECKPOINTS, EVENTS, PROOFS, Package, Progress
+from attestation.audit.replay.depth import Depth
+from attestation.audit.result import AuditResult
+from attestation.audit.session_blocks import SessionBlocks
+from attestation.encoding import canonical
+from attestation.encoding.digests import sha256_hex
+from attestation.encoding.keys import Jwk
+from attestation.encoding.merkle import RootKeeper, leaf_hash
+from attestation.errors import VerificationError, checking
+from attestation.records.acknowledgement import check_included
+from attestation.records.certificate import Certificate
+from attestation.records.checkpoint import Checkpoint, verify_checkpoint
+from attestation.records.entry import Entry, Header
+from attestation.records.events import AuditExported, ManifestIssued
+from attestation.records.extract import Coverage, Extract, ProofLine
+from attestation.records.statement import Signed
+
+
+class PartAudit:
+    def __init__(self, package: Package, brief: Brief, progress: Progress | None) -> None:
+        self._package, self._trust, self._progress = package, brief.trust, progress
+        # These two are read ahead. Each is verified in its turn, and no result comes before that.
+        self._last = package.last_checkpoint()
+        self._export, self._extract = _find_export(package)
+        self._end, covers = Checkpoint.read(self._last.body), self._extract.covers
+        depth = Depth.PERIOD if covers.is_period else Depth.OBJECT if covers.so_id else Depth.SESSION
+        self._examination = Examination(package, brief, depth)
+        self._checkpoints = _read_checkpoints(package)
+        self._ahead = next(self._checkpoints, None)
+        self._before: Checkpoint | None = None
+        self._certificate: Certificate | None = None
+        self._run = _Run(covers)
+        self._blocks = SessionBlocks()
+
+    def run(self) -> AuditResult:
+        places, place = hashlib.sha256(), -1
+        for entry_line, proof_line in zip_longest(
+            self._package.lines(EVENTS, self._progress), self._package.lines(PROOFS)
+        ):
+            if entry_line is None or proof_line is None:
+                raise VerificationError(f"{EVENTS} and {PROOFS} do not have a line for each other's")
+            with checking(f"{PROOFS} line {proof_line[0]}"):
+                proof = canonical.decode(proof_line[1], ProofLine, "the line")
+            self._take_checkpoints(proof.log_index)
+            with checking(f"{EVENTS} line {entry_line[0]} (entry {proof.log_index})"):
+                if proof.log_index <= place:
+                    raise VerificationError("the entry is repeated or out of order")
+                self._take_entry(Signed.from_json(entry_line[1]), proof)
+            if (place := proof.log_index) < self._extract.size:
+                places.update(place.to_bytes(8))
+        self._take_checkpoints(self._end.size)
+        if places.hexdigest() != self._extract.places_sha256:
+            raise VerificationError(
+                "the entries are not those that the kernel gave out: some are missing or added"
+            )
+        kernel_id = self._examination.attestations.kernel.kernel_id
+        if self._ahead or self._end.kernel_id != kernel_id or not self._end.covers(self._export.log_index):
+            raise VerificationError("the last checkpoint is not that of the commit which records the export")
+        return self._examination.conclude(self._last, self._export.occurred_at)
+
+    def _take_entry(self, signed: Signed, proof: ProofLine) -> None:
+        entry = Entry.read(signed)
+        header = entry.header
+        if self._certificate is None or isinstance(entry.event, ManifestIssued):
+            self._take_certificate(certificate_in(entry, self._trust), header.log_index)
+        key = self._keys()[-1]
+        signed.verify("entry", key.key)
+        if header.log_index != proof.log_index:
+            raise VerificationError(f"found entry {header.log_index} beside this proof")
+        check_included(leaf_hash(signed.body), header.log_index, proof.path, self._end)
+        if header.log_index < self._extract.size:
+            self._run.follow(entry)
+        elif header.so_id is not None:
+            raise VerificationError("the kernel did not give out this entry")
+        if not self._extract.covers.is_period and self._run.holds(header):
+            self._blocks.follow(entry, key.key)
+        before = self._before or Checkpoint.of(self._keys()[0].fingerprint, RootKeeper(), 0)
+        self._examination.take_entry(entry, key.key, before)
+
+    def _take_certificate(self, certificate: Certificate, index: int) -> None:
+        earlier = self._certificate.succession if self._certificate else ()
+        same_log = self._certificate is None or self._certificate.log_id == certificate.log_id
+        if not same_log or certificate.succession[: len(earlier)] != earlier:
+            raise VerificationError("the manifest's key was not handed the log")
+        if any(handover.size != index for handover in certificate.succession[len(earlier) :]):
+            raise VerificationError("the manifest's key was handed the log at another place")
+        self._certificate = certificate
+
+    def _take_checkpoints(self, size: int) -> None:
+        """Those up to this size. Each but the last is there because a manifest's quote binds it."""
+        while self._ahead and self._ahead[2].size <= size:
+            place, signed, checkpoint = self._ahead
+            with checking(place):
+                key = verify_checkpoint(signed, self._keys())
+                if self._before and checkpoint.size <= self._before.size:
+                    raise VerificationError("it is repeated or out of order")
+                self._examination.take_checkpoint(signed, key.key)
+            self._before, self._ahead = checkpoint, next(self._checkpoints, None)
+
+    def _keys(self) -> list[Jwk]:
+        return self._certificate.lineage if self._certificate else []
+
+
+class _Run:
+    """The entries that were asked for must follow one another, whatever the kernel says it gave out."""
+
+    def __init__(self, covers: Coverage) -> None:
+        self._covers = covers
+        self._last: Entry | None = None
+
+    def holds(self, header: Header) -> bool:
+        covers = self._covers
+        if covers.is_period:
+            return covers.spans(header.occurred_at)
+        return header.so_id == covers.so_id if covers.so_id else header.session_id == covers.session_id
+
+    def follow(self, entry: Entry) -> None:
+        header, last = entry.header, self._last
+        if not self.holds(header):
+            return
+        if self._covers.is_period:
+            follows = last is None or header.log_index == last.header.log_index + 1
+        else:
+            link = header.prior_event_hash if self._covers.so_id else header.prev_span_hash
+            follows = link == (last and sha256_hex(last.signed.body))
+        if not follows:
+            raise VerificationError("an entry is missing before it")
+        self._last = entry
+
+
+def _find_export(package: Package) -> tuple[Header, Extract]:
+    """The last one, since a period may hold earlier exports."""
+    found = None
+    for number, line in package.lines(EVENTS):
+        if b"AUDIT_EXPORTED" in line:
+            with checking(f"{EVENTS} line {number}"):
+                entry = Entry.read(Signed.from_json(line))
+            if isinstance(entry.event, AuditExported) and entry.event.extract:
+                found = entry.header, entry.event.extract
+    if found is None:
+        raise VerificationError("no entry records the export of this part, so it may be cut short")
+    return found
+
+
+def _read_checkpoints(package: Package) -> Iterator[tuple[str, Signed, Checkpoint]]:
+    for number, line in package.lines(CHECKPOINTS):
+        with checking(place := f"{CHECKPOINTS} line {number}"):
+            checkpoint = Checkpoint.read((signed := Signed.from_json(line)).body)
+        yield place, signed, checkpoint

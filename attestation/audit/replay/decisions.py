@@ -1,0 +1,113 @@
+"""Evaluates a recorded decision again, on its recorded inputs."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Self
+
+from attestation.audit.replay.registry import Registry
+from attestation.encoding import canonical
+from attestation.errors import VerificationError
+from attestation.records import events
+from attestation.records.bundle import PROHIBITIONS
+from attestation.records.decision import Actor, CedarDecision
+from attestation.records.entry import Entry
+from attestation.records.so_type import SoType
+from attestation.rules import machine
+from attestation.rules.cedar import Query
+from attestation.rules.cedar_schema import ATTACH, DETACH, READ_ZONE_B
+from attestation.rules.constraints import Constraints
+from attestation.rules.context import ObjectFacts
+from attestation.rules.deny_codes import DenyCode
+from attestation.rules.policy import CODE_OF_TIER, TIER_0_SET, Policy
+
+ZONE_B_ACTIONS: dict[type, str] = {
+    events.ZoneBAttached: ATTACH,
+    events.ZoneBAccessed: READ_ZONE_B,
+    events.ZoneBDetached: DETACH,
+}
+CEDARS_CODES = (
+    *CODE_OF_TIER.values(),
+    DenyCode.CONSTITUTIONAL_VIOLATION,
+    DenyCode.POLICY_DENY,
+    DenyCode.POLICY_ERROR,
+)
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """A decision, and the request that it says was put to Cedar."""
+
+    entry: Entry
+    decision: CedarDecision
+    query: Query
+    facts: ObjectFacts
+    declaration: SoType
+
+    @classmethod
+    def of(cls, entry: Entry, decision: CedarDecision, registry: Registry) -> Self:
+        header, event = entry.header, entry.event
+        action = ZONE_B_ACTIONS.get(type(event)) or getattr(event, "cedar_action", decision.action)
+        agent = None if header.agent_id is None else Actor("Agent", header.agent_id)
+        actor = decision.principal or agent
+        if actor is None or (actor != agent and (agent or actor.type != "Human")):
+            raise VerificationError("the decision is about another actor than the entry")
+        facts = canonical.convert(decision.context.get("so"), ObjectFacts, "the decision's context")
+        if action is None or decision.action not in (None, action) or facts.so_id != header.so_id:
+            raise VerificationError("the decision is about another action or object than the entry")
+        query = Query(actor, action, facts.so_id, decision.context)
+        if query.is_transition == (action in ZONE_B_ACTIONS.values()):
+            raise VerificationError("the decision's context is not that of its kind of request")
+        return cls(entry, decision, query, facts, registry.declaration(facts.so_type_id))
+
+    @property
+    def permits(self) -> bool:
+        return isinstance(self.entry.event, (events.StateTransitioned, *ZONE_B_ACTIONS))
+
+    def replay(self, policy: Policy, constraints: Collection[Constraints]) -> set[str]:
+        """Returns the grounds on which a human had to decide first."""
+        decision, event = self.decision, self.entry.event
+        if decision.cap_profile_hash != policy.hash:
+            raise VerificationError("the decision names another policy bundle than the one in force")
+        if self.declaration.cedar_policy_set_uri not in policy.sets:
+            raise VerificationError("the bundle in force has no policy set for the object's type")
+        found = first = policy.ask_prohibitions(self.declaration, self.query, self.entry.header.occurred_at)
+        if first.denial is None and (self.permits or decision.policy_set not in (TIER_0_SET, PROHIBITIONS)):
+            found = policy.ask_type(self.declaration, self.query, constraints)
+        again = found.decision
+        if self.permits and found.denial:
+            by = ", ".join(again.determining_policies) or (
+                "an error" if again.errors else "no policy permits it"
+            )
+            raise VerificationError(
+                f"it permits {self.query.action}, which the policy in force denies: {found.denial} ({by})"
+            )
+        code = event.deny_code if isinstance(event, events.Denial) else None
+        if _outcome(again) != _outcome(decision) or (code in CEDARS_CODES and code != found.denial):
+            raise VerificationError("Cedar gives another result for the recorded request than the entry has")
+        return {*first.grounds, *found.grounds}
+
+    def check_edge(self, moved: events.StateTransitioned, source: machine.Position | None) -> machine.Step:
+        """Without the object's own position, one that is suspended may resume anywhere."""
+        facts, declared = self.facts, self.declaration.state_machine
+        target = machine.Position(moved.to_state, moved.to_sub_phase)
+        source = source or machine.moved(declared, target, facts.current_state, facts.sub_phase)
+        by_human = self.query.actor.type == "Human"
+        step = machine.check_step(
+            declared, source, facts.current_phase, moved.cedar_action, moved.zone_a_update, by_human=by_human
+        )
+        taken = moved.from_state, moved.phase, moved.kind, target.state, target.sub_phase
+        if taken != (source.state, facts.current_phase, step.kind, step.target.state, step.target.sub_phase):
+            raise VerificationError(f"{moved.cedar_action} leads from {source.state} to {step.target.state}")
+        if not is_same(moved.zone_a_update, self.query.context.get("zone_a_update", {})):
+            raise VerificationError("the entry changes Zone A otherwise than the policy was told")
+        return step
+
+
+def is_same(one: object, other: object) -> bool:
+    """To Python, true is 1."""
+    return canonical.encode(one) == canonical.encode(other)
+
+
+def _outcome(decision: CedarDecision) -> tuple[str, set[str], bool]:
+    """Cedar's wording of an error may change from one release to the next."""
+    return decision.policy_set, set(decision.determining_policies), bool(decision.errors)

@@ -1,0 +1,67 @@
+"""The parties, the types and the policy, as the kernel's own stream has them."""
+
+from collections.abc import Mapping
+from typing import TypeVar
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from attestation.errors import VerificationError
+from attestation.records import events
+from attestation.records.bundle import Bundle
+from attestation.records.certificate import Certificate
+from attestation.records.party import Authority, Party, Role
+from attestation.records.so_type import SoType
+from attestation.rules.policy import Policy
+
+T = TypeVar("T")
+
+
+class Registry:
+    def __init__(self) -> None:
+        self.authorities: dict[tuple[str, str], tuple[Authority, ...]] = {}
+        self._parties: dict[str, Party] = {}
+        self._types: dict[str, SoType] = {}
+        self._policy: Policy | None = None
+
+    def follow(self, event: events.Event) -> None:
+        match event:
+            case events.BundleUpdated():
+                self._policy = Policy(event.bundle.profile)
+            case events.PartyRegistered(party=party):
+                add(self._parties, party.party_id, party, "party")
+            case events.TypeRegistered(declaration=declaration):
+                add(self._types, declaration.so_type_id, declaration, "type")
+            case events.AuthoritiesSet():
+                self.authorities[event.party_id, event.so_type_id] = event.authorities
+
+    @property
+    def policy(self) -> Policy:
+        if self._policy is None:
+            raise VerificationError("no policy bundle was in force")
+        return self._policy
+
+    def declaration(self, so_type_id: str) -> SoType:
+        return find(self._types, so_type_id, "type")
+
+    def key_of(self, party_id: str, role: Role) -> Ed25519PublicKey:
+        party = find(self._parties, party_id, "party")
+        if role not in party.roles:
+            raise VerificationError(f"the party {party_id} does not have the role {role}")
+        return party.public_key.key
+
+    def check_countersigned(self, bundle: Bundle, certificate: Certificate) -> None:
+        """For the bundle that is in force."""
+        if self.policy.prohibitions.need_countersignatures:
+            bundle.verify_countersignatures(self._parties.values(), certificate.operator_key)
+
+
+def find(table: Mapping[str, T], name: str | None, what: str) -> T:
+    if name not in table:
+        raise VerificationError(f"no earlier entry has the {what} {name}")
+    return table[str(name)]
+
+
+def add(table: dict[str, T], name: str, value: T, what: str) -> None:
+    if name in table:
+        raise VerificationError(f"an earlier entry has the {what} {name} already")
+    table[name] = value

@@ -1,0 +1,65 @@
+"""Each open session: what its agent has signed, and how often it was denied."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from attestation.audit.replay.mandates import Mandates
+from attestation.audit.replay.registry import add, find
+from attestation.encoding import canonical, jose
+from attestation.errors import VerificationError
+from attestation.records import events
+from attestation.records.entry import Header
+from attestation.records.intent import TYP, Intent
+from attestation.records.mandate import Mandate
+
+
+@dataclass(slots=True)
+class Opened:
+    mandate: Mandate
+    last_step: int = 0
+    # Until it has its permit or its denial.
+    intent: Intent | None = None
+    # By action.
+    denials: Counter[str] = field(default_factory=Counter)
+
+
+class Sessions:
+    def __init__(self, mandates: Mandates) -> None:
+        self._mandates = mandates
+        self._open: dict[str, Opened] = {}
+
+    def find(self, header: Header) -> Opened:
+        session = find(self._open, header.session_id, "open session")
+        mandate = session.mandate
+        if (header.so_id, header.agent_id, header.mandate_id) != (mandate.so_id, mandate.sub, mandate.jti):
+            raise VerificationError("the entry names another object, agent or mandate than its session")
+        return session
+
+    def follow(self, header: Header, event: events.Event) -> None:
+        if header.session_id is None:
+            return
+        match event:
+            case events.SessionOpened():
+                granted = self._mandates.require_live(header, header.mandate_id)
+                add(self._open, header.session_id, Opened(granted.claims), "session")
+            case events.IntentSubmitted():
+                self._submit(header, event)
+            case events.StateTransitioned():
+                self.find(header).intent = None
+            case events.DenyRecorded():
+                session = self.find(header)
+                session.denials[event.cedar_action] += 1
+                session.intent = None if event.idp_id else session.intent
+            case events.SessionClosed():
+                self._open.pop(header.session_id, None)
+
+    def _submit(self, header: Header, event: events.IntentSubmitted) -> None:
+        session, jws = self.find(header), jose.parse(event.signed_intent, "the intent")
+        jws.verify(session.mandate.cnf.jwk.key, TYP)
+        intent = canonical.convert(jws.claims, Intent, "the intent")
+        named = jws.claims, intent.idp_id, intent.session_id, intent.so_id, intent.mandate_id
+        if named != (event.idp, event.idp_id, header.session_id, header.so_id, header.mandate_id):
+            raise VerificationError("the intent is not the one that the agent signed for this session")
+        if intent.step_sequence <= session.last_step:
+            raise VerificationError("the intent is not later than the session's last")
+        session.intent, session.last_step = intent, intent.step_sequence

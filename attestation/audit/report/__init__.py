@@ -1,0 +1,1 @@
+"""One page about an audit, for a reader who runs no command."""

@@ -1,0 +1,107 @@
+"""What the report tells of the entries, gathered as they pass."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+
+from attestation.audit.report.wording import describe
+from attestation.records import events
+from attestation.records.entry import Entry
+from attestation.records.mandate import Mandate, PresentedMandate
+from attestation.records.manifest import Manifest, SignedManifest
+
+# A browser and a reader have their limits, and the audit's memory must have one too.
+MAX_ROWS = 20_000
+LAST_SECOND = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
+
+
+@dataclass(frozen=True)
+class Row:
+    log_index: int
+    at: datetime
+    so_id: str | None
+    actor: str
+    # permit, denial, human or other.
+    kind: str
+    summary: str
+    # In the words of an agent or a human.
+    quotation: str
+
+
+@dataclass
+class Branch:
+    claims: Mandate
+    log_index: int
+    fate: str = ""
+    children: list["Branch"] = field(default_factory=list)
+
+    @property
+    def expires(self) -> datetime:
+        return datetime.fromtimestamp(min(max(self.claims.exp, 0), LAST_SECOND), UTC)
+
+
+@dataclass
+class History:
+    created: events.SoCreated | None = None
+    state: str | None = None
+    rows: list[Row] = field(default_factory=list)
+    roots: list[Branch] = field(default_factory=list)
+
+    def tree(self) -> Iterator[tuple[int, Branch]]:
+        """Each mandate after its parent, with its depth."""
+        waiting = [(0, root) for root in reversed(self.roots)]
+        while waiting:
+            yield (found := waiting.pop())
+            waiting += [(found[0] + 1, child) for child in reversed(found[1].children)]
+
+
+class Chronicle:
+    def __init__(self) -> None:
+        self.objects: dict[str, History] = {}
+        self.rows: list[Row] = []
+        self.manifest: Manifest | None = None
+        self.export: events.AuditExported | None = None
+        # The first entry that no longer fits. From there on, nothing is told of objects.
+        self.cut_at: int | None = None
+        self._branches: dict[str, Branch] = {}
+
+    def note(self, entry: Entry) -> None:
+        header, event = entry.header, entry.event
+        if isinstance(event, events.ManifestIssued):
+            self.manifest = SignedManifest.read(event.manifest).claims
+        elif isinstance(event, events.AuditExported):
+            self.export = event
+        elif isinstance(event, events.LogRestored):
+            for branch in self._branches.values():
+                branch.fate = (
+                    branch.fate
+                    if branch.fate.startswith("revoked")
+                    else f"suspended at entry {header.log_index}"
+                )
+        elif self.cut_at is None and (told := describe(entry)):
+            if len(self.rows) >= MAX_ROWS:
+                self.cut_at = header.log_index
+                return
+            self.rows.append(row := Row(header.log_index, header.occurred_at, header.so_id, *told))
+            if header.so_id:
+                history = self.objects.setdefault(header.so_id, History())
+                history.rows.append(row)
+                self._follow(history, entry)
+
+    def _follow(self, history: History, entry: Entry) -> None:
+        header, event = entry.header, entry.event
+        branch = self._branches.get(header.mandate_id or "")
+        match event:
+            case events.SoCreated():
+                history.created, history.state = event, event.initial_state
+            case events.StateTransitioned():
+                history.state = event.to_state
+            case events.MandateBound():
+                claims = PresentedMandate.recorded(event.mandate_jwt).claims
+                parent = self._branches.get(claims.parent_mandate_id or "")
+                self._branches[claims.jti] = bound = Branch(claims, header.log_index)
+                (parent.children if parent else history.roots).append(bound)
+            case events.MandateRevoked() if branch:
+                branch.fate = f"revoked at entry {header.log_index}"
+            case events.MandateReinstated() if branch:
+                branch.fate = f"reinstated at entry {header.log_index}"

@@ -1,0 +1,61 @@
+"""Runs an audit and writes its report. The page has no script and loads nothing."""
+
+import unicodedata
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from attestation.audit.examination import Brief
+from attestation.audit.report.chronicle import Chronicle
+from attestation.audit.result import AuditResult
+from attestation.errors import Malformed, VerificationError
+
+# Controls, and marks that reorder or hide text.
+UNSEEN = ("Cc", "Cf", "Cs", "Zl", "Zp")
+
+
+def reported(run: Callable[[Brief], AuditResult], brief: Brief, path: Path) -> AuditResult:
+    """The file is emptied first, so that no earlier verdict outlives an audit that fails or is cut short."""
+    chronicle = Chronicle()
+    _write(path, "")
+    try:
+        result = run(replace(brief, observe=chronicle.note))
+    except (Malformed, VerificationError) as error:
+        # Entries before the fault have passed only some of the checks, so none is shown.
+        _write(path, _render(brief, result=None, reason=str(error)))
+        raise
+    _write(path, _render(brief, result=result, chronicle=chronicle))
+    return result
+
+
+def _render(brief: Brief, **facts: object) -> str:
+    environment = Environment(
+        loader=PackageLoader(__name__.rpartition(".")[0], "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=_shown,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("report.html")
+    return page.render(verified_at=brief.at, version=metadata.version("soos-gec"), **facts)
+
+
+def _shown(value: object) -> object:
+    if isinstance(value, datetime):
+        return f"{value.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
+    if isinstance(value, str) and not isinstance(value, Markup):
+        return "".join(ascii(char)[1:-1] if unicodedata.category(char) in UNSEEN else char for char in value)
+    return value
+
+
+def _write(path: Path, text: str) -> None:
+    try:
+        path.write_text(text, encoding="utf-8")
+    except (OSError, ValueError) as error:
+        raise Malformed(f"cannot write {path}: {getattr(error, 'strerror', error)}") from error

@@ -1,0 +1,125 @@
+"""An entry in a reader's words."""
+
+from typing import NamedTuple
+
+from attestation.encoding import canonical, jose
+from attestation.records import events
+from attestation.records.entry import Entry, Header
+from attestation.records.human_decision import HumanDecision
+from attestation.records.intent import Intent
+from attestation.records.mandate import PresentedMandate
+
+KERNEL = "the kernel"
+
+
+class Told(NamedTuple):
+    actor: str
+    kind: str
+    summary: str
+    quotation: str = ""
+
+
+def describe(entry: Entry) -> Told | None:
+    """None for an entry that only repeats or supports another."""
+    header, event = entry.header, entry.event
+    decision = getattr(event, "decision", None)
+    actor = decision.principal.id if decision and decision.principal else header.agent_id or KERNEL
+    if isinstance(event, events.Denial):
+        return _denial(actor, event)
+    return _of_object(actor, event) or _of_authority(header, event) or _of_escalation(actor, event)
+
+
+def _denial(actor: str, event: events.Denial) -> Told:
+    if isinstance(event, events.UnprovenCallerDenied):
+        actor = "an unproven caller"
+    elif isinstance(event, events.HemDecisionRefused):
+        actor = event.principal_id
+    decision = getattr(event, "decision", None)
+    action = f"{event.cedar_action}: " if isinstance(event, events.DenyRecorded) else ""
+    by_policy = (
+        decision and decision.determining_policies and event.deny_code.endswith(("_DENY", "_VIOLATION"))
+    )
+    policies = f" ({', '.join(decision.determining_policies)})" if decision and by_policy else ""
+    return Told(actor, "denial", f"{action}{event.deny_code}, {event.deny_reason}{policies}")
+
+
+def _of_object(actor: str, event: events.Event) -> Told | None:
+    match event:
+        case events.SoCreated():
+            return Told(event.human_principal_id, "other", f"Creates the object in {event.initial_state}")
+        case events.IntentSubmitted():
+            intent = canonical.convert(event.idp, Intent, "the intent")
+            said = (each.description for each in (intent.declared_goal, intent.reasoning_basis) if each)
+            return Told(actor, "other", f"Asks for {intent.requested_action}", ". ".join(said))
+        case events.StateTransitioned():
+            target = event.to_state + (f" ({event.to_sub_phase})" if event.to_sub_phase else "")
+            changes = (
+                f", and sets {canonical.encode(event.zone_a_update).decode()}" if event.zone_a_update else ""
+            )
+            kind = "permit" if event.idp_id else "human"
+            return Told(
+                actor, kind, f"{event.cedar_action} moves it from {event.from_state} to {target}{changes}"
+            )
+        case events.PhaseTransitioned():
+            kind = "human" if event.authorized_by else "other"
+            return Told(event.authorized_by or KERNEL, kind, f"Its phase becomes {event.new_phase}")
+        case events.ZoneBAttached():
+            return Told(actor, "permit", f"Adds the attachment {event.attachment.get('attachment_id')}")
+        case events.ZoneBAccessed() | events.ZoneBDetached():
+            deed = "Reads" if isinstance(event, events.ZoneBAccessed) else "Removes"
+            return Told(actor, "permit", f"{deed} the attachment {event.attachment_id}")
+    return None
+
+
+def _of_authority(header: Header, event: events.Event) -> Told | None:
+    agent, mandate = header.agent_id or KERNEL, header.mandate_id
+    match event:
+        case events.MandateBound():
+            claims = PresentedMandate.recorded(event.mandate_jwt).claims
+            chain = claims.delegation_chain if claims.parent_mandate_id else None
+            giver = chain[-2].recipient_id if chain and len(chain) > 1 else claims.human_principal_id
+            return Told(giver, "other" if chain else "human", f"Gives {claims.sub} the mandate {claims.jti}")
+        case events.MandateRevoked():
+            summary = f"Revokes the mandate {event.revoked_jti} of {agent}"
+            if event.revocation_type == "CASCADE":
+                return Told(KERNEL, "other", f"{summary}, with its ancestor")
+            return Told(event.revoking_principal, "human", summary, event.revocation_reason)
+        case events.MandateReinstated():
+            return Told(event.reinstating_principal, "human", f"Reinstates the mandate {mandate} of {agent}")
+        case events.SessionOpened():
+            return Told(agent, "other", f"Opens the session {header.session_id}")
+        case events.SessionClosed():
+            return Told(agent, "other", f"The session {header.session_id} ends: {event.closure_reason}")
+    return None
+
+
+def _of_escalation(actor: str, event: events.Event) -> Told | None:
+    match event:
+        case events.HemEscalated():
+            what = (
+                f"{event.cedar_action} is held for a human" if event.cedar_action else "An incident is raised"
+            )
+            causes = ", ".join(event.trigger_detail)
+            return Told(
+                actor if event.cedar_action else KERNEL,
+                "other",
+                f"{what}: {causes}",
+                " ".join(event.rationales),
+            )
+        case events.HemTimeout():
+            return Told(KERNEL, "other", f"{event.unanswered_by} has not answered in time")
+        case events.HemResolved(principal_signature=None):
+            return Told(KERNEL, "other", f"The escalation {event.hem_id} ends: {event.resolution}")
+        case events.HemResolved() | events.HemDeferred():
+            claims = jose.parse(str(event.principal_signature), "the decision").claims
+            signed = canonical.convert(claims, HumanDecision, "the decision")
+            said = " ".join(
+                filter(None, (signed.rationale, signed.constraints, signed.redirect_target_state))
+            )
+            return Told(
+                signed.principal_id,
+                "human",
+                f"Decides the escalation {event.hem_id}: {signed.decision}",
+                said,
+            )
+    return None

@@ -1,0 +1,83 @@
+"""What an audit found."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+NOT_COSIGNED = "No platform key co-signs it, so whoever has the HSM could have written it."
+OWN_SERVICE = "Its only transparency service is the operator's own, as far as the trust file says."
+RESTORED = "The operator has restored the log from a backup, so entries may be lost."
+DAMAGED = "A kernel has found the stored log damaged."
+
+
+@dataclass(frozen=True)
+class PolicyInForce:
+    """Until the next one."""
+
+    cap_profile_id: str
+    serial: int
+    cap_profile_hash: str
+    log_index: int
+    since: datetime
+
+
+@dataclass(frozen=True)
+class Restoration:
+    """The operator had the log go on from an earlier state. More may be lost than the TPM knew of."""
+
+    log_index: int
+    at: datetime
+    reason: str
+    entries_kept: int
+    entries_known_lost: int
+    new_tpm: bool
+
+
+@dataclass(frozen=True)
+class Damage:
+    """A kernel found its stored log changed, and stopped."""
+
+    log_index: int
+    detected_at: datetime
+    reason: str
+
+
+@dataclass(frozen=True)
+class AuditResult:
+    """`completeness` says in words what the package holds. It shows nothing later than `exported_at`."""
+
+    kernel_id: str
+    level: int
+    simulated: bool
+    entries: int
+    checkpoints: int
+    receipts: int
+    manifests: int
+    root_hash: str
+    exported_at: datetime
+    # From this entry on, not even the holder of the HSM could have written the log. None if nowhere.
+    cosigned_from: int | None = None
+    # On whose word the TPM is believed, in words.
+    vouched_by: tuple[str, ...] = ()
+    # log, object, session or period.
+    covers: str = "log"
+    completeness: str = ""
+    decisions_replayed: int = 0
+    policies: tuple[PolicyInForce, ...] = ()
+    restorations: tuple[Restoration, ...] = ()
+    damage: tuple[Damage, ...] = ()
+    # Who, other than the operator, has registered or cosigned the last checkpoint.
+    registered_by: tuple[str, ...] = ()
+    witnessed_by: tuple[str, ...] = ()
+    # How many earlier checkpoints and callers' records it was held against.
+    consistent_with: int = 0
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What a reader must know although the package verifies."""
+        found = {
+            NOT_COSIGNED: self.cosigned_from is None,
+            OWN_SERVICE: not self.registered_by,
+            RESTORED: self.restorations,
+            DAMAGED: self.damage,
+        }
+        return tuple(text for text, applies in found.items() if applies)

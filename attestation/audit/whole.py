@@ -1,0 +1,93 @@
+"""The audit of a whole log."""
+
+import itertools
+from collections.abc import Iterator
+from datetime import datetime
+
+from attestation.audit.earlier import Earlier
+from attestation.audit.examination import Brief, Examination, certificate_in
+from attestation.audit.package import CHECKPOINTS, EVENTS, Line, Package, Progress
+from attestation.audit.replay.depth import Depth
+from attestation.audit.result import AuditResult
+from attestation.audit.session_blocks import SessionBlocks
+from attestation.encoding.merkle import RootKeeper
+from attestation.errors import VerificationError, checking
+from attestation.records.certificate import Certificate
+from attestation.records.chain import Chain
+from attestation.records.checkpoint import Checkpoint
+from attestation.records.entry import Entry
+from attestation.records.events import AuditExported
+from attestation.records.statement import Signed
+
+
+class WholeAudit:
+    def __init__(self, package: Package, brief: Brief, earlier: Earlier, progress: Progress | None) -> None:
+        self._package, self._trust, self._earlier = package, brief.trust, earlier
+        first = self._certificate(next(package.lines(EVENTS), None), 0)
+        self._lines = package.lines(EVENTS, progress)
+        self._chain = Chain(first.lineage[0].key, RootKeeper(), {})
+        for known in first, *brief.trust.kernels:
+            if known.log_id == first.log_id:
+                self._chain.expect(known.succession)
+        self._examination = Examination(package, brief, Depth.LOG)
+        self._blocks = SessionBlocks()
+
+    def run(self) -> AuditResult:
+        chain, exported_at = self._chain, None
+        for number, line in self._package.lines(CHECKPOINTS):
+            place = f"{CHECKPOINTS} line {number}"
+            with checking(place):
+                signed = Signed.from_json(line)
+                ahead = self._follow_handover(Checkpoint.read(signed.body).kernel_id)
+                checkpoint, key = chain.open_commit(signed), chain.key
+            count = max(0, checkpoint.size - chain.tree.size - len(ahead))
+            exported_at = self._check_entries(itertools.chain(ahead, itertools.islice(self._lines, count)))
+            with checking(place):
+                chain.close_commit(checkpoint)
+                self._examination.take_checkpoint(signed, key)
+            self._earlier.see(checkpoint)
+
+        for number, _ in self._lines:
+            raise VerificationError(f"{EVENTS} line {number}: no checkpoint covers entry {chain.tree.size}")
+        if exported_at is None:
+            raise VerificationError(
+                f"the log is truncated: entry {chain.tree.size} is missing, "
+                "since the last commit in the package does not record an export"
+            )
+        result = self._examination.conclude(signed, exported_at)
+        lineage = self._examination.attestations.kernel.certificate.lineage
+        self._earlier.check(lineage, chain.tree.size, result.restorations)
+        return result
+
+    def _follow_handover(self, signer: str) -> list[Line]:
+        """A new key starts with a manifest, whose certificate has the handover. Returns what it read."""
+        chain = self._chain
+        if signer == chain.kernel_id:
+            return []
+        ahead = list(itertools.islice(self._lines, 1))
+        with checking(f"it is from the key {signer}, which is retired or was not handed the log"):
+            for line in ahead:
+                chain.expect(self._certificate(line, chain.tree.size).succession)
+            if signer != chain.kernel_id:
+                raise VerificationError(f"the log's key is {chain.kernel_id}")
+        return ahead
+
+    def _check_entries(self, lines: Iterator[Line]) -> datetime | None:
+        """Checks one commit, and returns the time of the export that it records, if any."""
+        chain, exported_at = self._chain, None
+        for number, line in lines:
+            with checking(f"{EVENTS} line {number} (entry {chain.tree.size})"):
+                entry = chain.admit(Signed.from_json(line))
+                self._blocks.follow(entry, chain.key)
+                self._examination.take_entry(entry, chain.key, chain.checkpoint)
+            if isinstance(entry.event, AuditExported):
+                exported_at = entry.header.occurred_at
+        return exported_at
+
+    def _certificate(self, line: Line | None, index: int) -> Certificate:
+        if line is None:
+            raise VerificationError(
+                f"the log is truncated: entry {index} is missing, since {EVENTS} is empty"
+            )
+        with checking(f"{EVENTS} line {line[0]} (entry {index})"):
+            return certificate_in(Entry.read(Signed.from_json(line[1])), self._trust)

@@ -1,0 +1,50 @@
+"""The record in each reply: a signed checkpoint, and the proof that it covers the reply's entry."""
+
+from collections.abc import Sequence
+from typing import Annotated, Literal, Self
+
+from msgspec import Meta, Struct
+
+from attestation.encoding import canonical, merkle
+from attestation.encoding.canonical import JsonObject
+from attestation.encoding.digests import HexDigest
+from attestation.encoding.keys import Jwk
+from attestation.errors import VerificationError
+from attestation.records.checkpoint import Checkpoint, verify_checkpoint
+from attestation.records.statement import Signed
+
+Path = Annotated[tuple[HexDigest, ...], Meta(max_length=64)]
+
+
+class Acknowledgement(Struct, frozen=True, forbid_unknown_fields=True):
+    """It has the entry's hash and not its text, which the caller may have no right to read."""
+
+    version: Literal[1]
+    log_index: int
+    leaf_hash: HexDigest
+    path: Path
+    checkpoint: JsonObject
+
+    @classmethod
+    def of(cls, tree: merkle.MerkleTree, index: int, size: int, checkpoint: Signed) -> Self:
+        signed = canonical.parse_object(checkpoint.to_json(), "the checkpoint")
+        return cls(1, index, tree.leaf(index).hex(), path_in(tree, index, size), signed)
+
+    def proven(self) -> Signed:
+        """The checkpoint, once the path leads to its root. The caller verifies its signature."""
+        signed = Signed.from_json(canonical.encode(self.checkpoint))
+        check_included(bytes.fromhex(self.leaf_hash), self.log_index, self.path, Checkpoint.read(signed.body))
+        return signed
+
+    def verify(self, lineage: Sequence[Jwk]) -> None:
+        verify_checkpoint(self.proven(), lineage)
+
+
+def path_in(tree: merkle.MerkleTree, index: int, size: int) -> Path:
+    return tuple(step.hex() for step in tree.inclusion_proof(index, size))
+
+
+def check_included(leaf: bytes, index: int, path: Path, checkpoint: Checkpoint) -> None:
+    root = merkle.root_from_inclusion(leaf, index, checkpoint.size, [bytes.fromhex(step) for step in path])
+    if root.hex() != checkpoint.root_hash:
+        raise VerificationError(f"the proof does not put entry {index} under the root of the checkpoint")

@@ -1,0 +1,41 @@
+"""A short JWS that names the operator's root key and is signed by it."""
+
+from collections.abc import Sequence
+from typing import ClassVar, Literal, Self
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+from msgspec import Struct
+
+from attestation.encoding import canonical, jose
+from attestation.encoding.keys import Jwk, Signer
+from attestation.errors import VerificationError
+
+MAX_LENGTH = 16384
+
+
+class OperatorWord(Struct, frozen=True, forbid_unknown_fields=True):
+    TYP: ClassVar[str]
+    WHAT: ClassVar[str]
+
+    version: Literal[1]
+    operator_key: Jwk
+
+    @classmethod
+    def read(cls, token: str) -> Self:
+        """Without verifying it: for a token that was verified before it was recorded."""
+        return canonical.convert(jose.parse(token, cls.WHAT, MAX_LENGTH).claims, cls, cls.WHAT)
+
+    @classmethod
+    def verified(cls, token: str, operators: Sequence[Ed25519PublicKey]) -> Self:
+        word = cls.read(token)
+        if word.operator_key.key not in operators:
+            raise VerificationError(
+                f"{cls.WHAT} is from operator {word.operator_key.fingerprint}, who is not trusted"
+            )
+        jose.parse(token, cls.WHAT).verify(word.operator_key.key, cls.TYP)
+        return word
+
+    def sign(self, operator: Signer) -> str:
+        token = jose.sign(self, operator, self.TYP)
+        self.read(token)
+        return token

@@ -1,0 +1,85 @@
+"""What shows that a record of the log is in a transparency service, and what is known of such a service."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, Self
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
+from msgspec import Struct
+
+from attestation.encoding import base64url, canonical
+from attestation.encoding.digests import HexDigest, sha256
+from attestation.encoding.keys import spki_hash
+from attestation.errors import VerificationError
+from attestation.records.receipt import SignedRoot, verify_receipt
+from attestation.records.statement import Signed
+
+# SCITT leaves open what a leaf holds: the statement's hash, or a JSON record that names that hash.
+LeafRule = Literal["hash", "json"]
+
+
+@dataclass(frozen=True)
+class Registration:
+    receipt: bytes
+    # The record that the service logged, under the rule "json".
+    leaf: bytes | None = None
+    # What was registered, where that is not the record's own statement.
+    statement: bytes | None = None
+
+
+class ReceiptLine(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """A line of receipts.jsonl. Its binary values are in base64url."""
+
+    statement_sha256: HexDigest
+    receipt: str
+    # For the last checkpoint: the platform key's TPMT_SIGNATURE.
+    cosignature: str | None = None
+    # Where the kernel has several, so that a verifier can pass over one that it does not know.
+    service: HexDigest | None = None
+    leaf: str | None = None
+    statement: str | None = None
+
+    @classmethod
+    def of(cls, signed: Signed, found: Registration, service: str | None) -> Self:
+        leaf, statement = (base64url.encode(each) if each else None for each in (found.leaf, found.statement))
+        return cls(
+            signed.statement_hash.hex(), base64url.encode(found.receipt), None, service, leaf, statement
+        )
+
+    @property
+    def registration(self) -> Registration:
+        return Registration(
+            base64url.decode(self.receipt, "the receipt"),
+            None if self.leaf is None else base64url.decode(self.leaf, "the leaf"),
+            None if self.statement is None else base64url.decode(self.statement, "the statement"),
+        )
+
+
+@dataclass(frozen=True)
+class Service:
+    key: PublicKeyTypes
+    leaf: LeafRule = "hash"
+    # Its receipt for a checkpoint stands for all that comes before.
+    checkpoints_only: bool = False
+    # Who runs it, if that is not the kernel's operator.
+    run_by: str | None = None
+
+    @cached_property
+    def id(self) -> str:
+        return spki_hash(self.key)
+
+    def check(self, found: Registration, signed: Signed, kernel_key: Ed25519PublicKey) -> None:
+        if found.statement is not None:
+            signed.verify_restated(found.statement, kernel_key)
+        self.check_logged(found, found.statement or signed.statement)
+
+    def check_logged(self, found: Registration, statement: bytes) -> SignedRoot:
+        entry = sha256(statement)
+        if (self.leaf == "json") != (found.leaf is not None):
+            raise VerificationError(f'the receipt is not one of a service with leaf = "{self.leaf}"')
+        if found.leaf is not None:
+            if canonical.parse_object(found.leaf, "the leaf").get("statement_sha256") != entry.hex():
+                raise VerificationError("the service's leaf names another statement")
+            entry = found.leaf
+        return verify_receipt(found.receipt, entry, self.key)

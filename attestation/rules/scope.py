@@ -1,0 +1,31 @@
+"""Whether a mandate reaches a request: steps 8 to 10 of MJWT §8.1. Each raises `Denied`."""
+
+from attestation.errors import Denied
+from attestation.records.intent import Intent
+from attestation.records.mandate import Mandate
+from attestation.rules.cedar_schema import READ_ZONE_B
+from attestation.rules.deny_codes import DenyCode
+
+
+def check_transition(mandate: Mandate, intent: Intent, state: str, phase: str) -> None:
+    if intent.requested_action not in mandate.cedar_actions:
+        raise Denied(DenyCode.MANDATE_SCOPE, f"the mandate does not grant {intent.requested_action}")
+    _check_restrictions(mandate, state, phase)
+    if mandate.mission_ref not in (None, intent.mission_ref):
+        raise Denied(DenyCode.MJWT_MISSION_REF_MISMATCH, "the intent's mission_ref is not the mandate's")
+
+
+def check_zone_b(mandate: Mandate, action: str, state: str, phase: str) -> None:
+    """Steps 8 and 9, with a flag in the place of the action."""
+    flag = "zone_b_read" if action == READ_ZONE_B else "zone_b_write"
+    if not getattr(mandate, flag):
+        raise Denied(DenyCode.MANDATE_SCOPE, f"the mandate does not have {flag}")
+    _check_restrictions(mandate, state, phase)
+
+
+def _check_restrictions(mandate: Mandate, state: str, phase: str) -> None:
+    """Step 9."""
+    if mandate.permitted_states is not None and state not in mandate.permitted_states:
+        raise Denied(DenyCode.MJWT_STATE_RESTRICTED, "the mandate does not apply in the object's state")
+    if mandate.permitted_phases is not None and phase not in mandate.permitted_phases:
+        raise Denied(DenyCode.MJWT_PHASE_RESTRICTED, "the mandate does not apply in the object's phase")
