@@ -41,7 +41,7 @@ def audit(
         from attestation.encoding.times import or_now
         from attestation.verify import load_trust
 
-        brief = Brief(load_trust(trust), or_now(options.time_of(at)), allow_simulated, lambda _: None)
+        brief = Brief(load_trust(trust), or_now(options.time_of(at)), allow_simulated)
         with _progress_bar() as progress:
             run = partial(
                 verifier.audit, path, earlier=[*(checkpoint or ()), *(record or ())], progress=progress

@@ -24,7 +24,7 @@ def backup(
         from appliance.runtime.backup import back_up
         from appliance.runtime.config import load_config
 
-        head = back_up(load_config(config).state, out).head
+        head = back_up(load_config(config).state, out)
         report.done(
             "The backup is made. It holds no key.", path=out, entries=head.size, root_hash=head.root_hash
         )

@@ -3,6 +3,8 @@
 import shutil
 import tempfile
 from contextlib import ExitStack
+from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 
 from appliance import examples
@@ -12,12 +14,16 @@ from appliance.dev.layout import DevFolder
 from appliance.dev.story import Narrator, Story, expect
 from appliance.host import disk
 from appliance.transparency.service import PUBLIC_KEY
+from attestation.audit.examination import Brief
 from attestation.audit.package import EVENTS
+from attestation.audit.report.page import reported
+from attestation.audit.verifier import audit
 from attestation.errors import VerificationError
 from attestation.verify import AuditResult, load_trust, verify_audit
 
 AUDIT, TRUST, ACD, TYPE = "audit", "trust.toml", "acd.json", "booking-type.json"
-LEFT_BEHIND = (AUDIT, TRUST, ACD, TYPE, "kernel.pub.pem", PUBLIC_KEY)
+RECORDS, REPORT = "records.jsonl", "report.html"
+LEFT_BEHIND = (AUDIT, TRUST, ACD, TYPE, RECORDS, REPORT, "kernel.pub.pem", PUBLIC_KEY)
 
 
 def run(output: Path, narrator: Narrator) -> AuditResult:
@@ -43,6 +49,7 @@ def run(output: Path, narrator: Narrator) -> AuditResult:
             for path in folder.trust, folder.state.public_key, folder.transparency / PUBLIC_KEY:
                 shutil.copy(path, output)
         disk.write_file(output / ACD, record + "\n")
+        disk.write_file(output / RECORDS, "".join(f"{each}\n" for each in story.records))
         disk.write_file(output / TYPE, examples.BOOKING_TYPE)
         return _audit(output, scratch / AUDIT, narrator)
 
@@ -50,10 +57,14 @@ def run(output: Path, narrator: Narrator) -> AuditResult:
 def _audit(output: Path, copy: Path, say: Narrator) -> AuditResult:
     say.chapter("The appliance is stopped. A stranger verifies its export offline")
     trust = load_trust(output / TRUST)
-    result = verify_audit(output / AUDIT, trust, allow_simulated=True)
+    brief = Brief(trust, datetime.now(UTC), allow_simulated=True)
+    result = reported(partial(audit, output / AUDIT, earlier=[output / RECORDS]), brief, output / REPORT)
     say.accepted(
         f"{result.entries} entries, {result.checkpoints} checkpoints, {result.receipts} SCITT receipts"
     )
+    say.accepted(f"{result.decisions_replayed} decisions come out the same when Cedar is asked again")
+    say.accepted(f"the log holds what each of {result.consistent_with} replies acknowledged")
+    say.note(f"the report for a regulator is {output / REPORT}")
 
     say.chapter("Someone edits a copy, so that CONFIRMED reads CANCELLED")
     events = (copy / EVENTS).read_bytes()

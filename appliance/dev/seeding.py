@@ -1,5 +1,6 @@
 """What a new development appliance starts with: four parties, the booking type and one session."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import timedelta
 
@@ -15,8 +16,12 @@ from attestation.verify import load_trust
 ROLE_OF = {PRINCIPAL: Role.HUMAN_PRINCIPAL, AGENT: Role.AGENT, SUB_AGENT: Role.AGENT, AUDITOR: Role.AUDITOR}
 
 
-def connect(folder: DevFolder, address: str, party: str) -> Client:
-    return Client(address, load_trust(folder.trust), folder.key(party), allow_simulated=True)
+def connect(
+    folder: DevFolder, address: str, party: str, on_record: Callable[[str], object] | None = None
+) -> Client:
+    return Client(
+        address, load_trust(folder.trust), folder.key(party), allow_simulated=True, on_record=on_record
+    )
 
 
 def seed(folder: DevFolder, address: str) -> None:

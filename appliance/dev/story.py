@@ -52,8 +52,9 @@ class Story:
 
     def __init__(self, folder: DevFolder, address: str, clients: ExitStack, narrator: Narrator) -> None:
         self._folder, self._say = folder, narrator
+        self.records: list[str] = []
         self._operator, self._principal, self._agent, self._sub_agent, self._auditor = (
-            clients.enter_context(connect(folder, address, party))
+            clients.enter_context(connect(folder, address, party, self.records.append))
             for party in (OPERATOR, PRINCIPAL, AGENT, SUB_AGENT, AUDITOR)
         )
         self._booking = self._principal.create_object(examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING)

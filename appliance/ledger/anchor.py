@@ -71,7 +71,8 @@ def check_anchor(log: Log, anchor: Anchor | None, counter: int) -> None:
         )
     if log.chain.tree.root(anchor.size).hex() != anchor.root_hash:
         raise LogDamaged(f"the first {anchor.size} stored entries are not those that the TPM has anchored")
-    if anchor.counter < counter or not _is_by_its_run(log, anchor):
+    # One ahead after a crash between the two writes. A counter that was deleted reads 0, and fits none.
+    if anchor.counter - counter not in (0, 1) or not _is_by_its_run(log, anchor):
         raise LogDamaged("the TPM's anchor is not the last one that the kernel wrote")
 
 

@@ -1,7 +1,8 @@
 """A copy of the state folder, and putting one back. It holds no key, no PIN and nothing of the token."""
 
 import tempfile
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -17,6 +18,7 @@ from appliance.runtime.continuity import Standing
 from appliance.runtime.state_folder import StateFolder
 from attestation.errors import AlreadyExists, FailedPrecondition, Malformed
 from attestation.records.certificate import Certificate
+from attestation.records.checkpoint import Checkpoint
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,8 @@ class _PublicHalf:
         raise FailedPrecondition("a copy of the log is only read")
 
 
-def back_up(state: StateFolder, out: Path) -> Log:
-    """While the kernel runs or not. The folder appears once its log has verified, and is returned."""
+def back_up(state: StateFolder, out: Path) -> Checkpoint:
+    """While the kernel runs or not. The folder appears once its log has verified."""
     state.require_initialized()
     certificate = state.own_certificate()
     with disk.writing(out):
@@ -39,9 +41,10 @@ def back_up(state: StateFolder, out: Path) -> Log:
             raise AlreadyExists(f"{out} is not empty; back up into a new folder")
         with tempfile.TemporaryDirectory(prefix=".backup-", dir=out.absolute().parent) as scratch:
             copy = _copy(state, Path(scratch) / "copy")
-            log = _verify(copy, certificate)
+            with _verified(copy, certificate) as log:
+                head = log.head
             disk.move(copy.path, out)
-    return log
+    return head
 
 
 def restore(config: Config, source: Path, now: datetime) -> tuple[Standing, Path | None]:
@@ -57,7 +60,8 @@ def restore(config: Config, source: Path, now: datetime) -> tuple[Standing, Path
         with tempfile.TemporaryDirectory(prefix=".restore-", dir=state.path) as scratch:
             copy, tpm = _copy(backup, Path(scratch) / "copy"), Tpm(config.tpm)
             tpm.create_attestation_key()
-            standing = Standing.of(_verify(copy, certificate), tpm)
+            with _verified(copy, certificate) as log:
+                standing = Standing.of(log, tpm)
             kept = _set_aside(state, now)
             # The log comes last, so that a restore which is cut short leaves a kernel that does not start.
             for path in *([] if known else copy.identity()), *copy.databases()[::-1]:
@@ -77,11 +81,12 @@ def _copy(source: StateFolder, folder: Path) -> StateFolder:
     return StateFolder(folder)
 
 
-def _verify(copy: StateFolder, certificate: Certificate) -> Log:
+@contextmanager
+def _verified(copy: StateFolder, certificate: Certificate) -> Iterator[Log]:
     with closing(Store(copy.database)) as store:
         log = Log(store, _PublicHalf(certificate.kernel_key.key), certificate.succession)
         log.catch_up()
-    return log
+        yield log
 
 
 def _set_aside(state: StateFolder, now: datetime) -> Path | None:

@@ -50,7 +50,7 @@ class Brief:
     at: datetime
     allow_simulated: bool
     # It gets each entry that has passed, though a later one may still fail.
-    observe: Callable[[Entry], None]
+    observe: Callable[[Entry], None] | None = None
 
 
 class Examination:
@@ -69,7 +69,8 @@ class Examination:
         self.attestations.follow(entry, before)
         self._receipts.check_covers(entry.signed, key)
         self._replay.follow(entry, self.attestations.kernel.certificate)
-        self._brief.observe(entry)
+        if self._brief.observe:
+            self._brief.observe(entry)
         self._entries += 1
 
     def take_checkpoint(self, signed: Signed, key: Ed25519PublicKey) -> None:

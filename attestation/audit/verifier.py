@@ -44,7 +44,7 @@ def verify_audit(
     """
     if isinstance(earlier, str | PathLike):
         raise TypeError("earlier is a list of paths")
-    return audit(path, Brief(trust, times.or_now(at), allow_simulated, lambda _: None), earlier)
+    return audit(path, Brief(trust, times.or_now(at), allow_simulated), earlier)
 
 
 def audit(

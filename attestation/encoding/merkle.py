@@ -134,7 +134,7 @@ def root_from_inclusion(leaf: bytes, index: int, size: int, path: Sequence[bytes
 
 def root_from_consistency(earlier_root: bytes, earlier: int, size: int, path: Sequence[bytes]) -> bytes:
     """RFC 9162 §2.1.4.2: the root at `size` of a tree that began as the earlier one."""
-    if earlier == size and not path:
+    if 0 < earlier == size and not path:
         return earlier_root
     if not 0 < earlier < size or not path:
         raise VerificationError("the consistency proof is not well formed")

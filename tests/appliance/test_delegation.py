@@ -1,6 +1,5 @@
 """The mandates that the kernel signs, narrowing, and cascade revocation."""
 
-import sqlite3
 import time
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
@@ -18,6 +17,7 @@ from attestation.records.grant import INSTRUCTION_TYP
 from attestation.records.mandate import STEP_TYP
 from tests.support.outcomes import denied, status
 from tests.support.rig import CANCEL, CHECK, EXPIRE, REQUEST, amend, grant
+from tests.support.rollback import put_back, snapshot, unanchored
 
 HOUR = timedelta(hours=1)
 NARROW = {"permitted_states": ["INQUIRY"], "permitted_phases": ["ACTIVE"], "mission_ref": "trip-1"}
@@ -281,9 +281,9 @@ def test_the_registry_answers_auditors_and_kernels_also_after_a_restart(own_rig)
             tuple(vars(client.mandates.revocation(mandate_id(each))).values()) for each in (root, child, live)
         ]
         assert answers == [
-            (True, False, at, None),
-            (False, True, at, mandate_id(root)),
-            (False, False, None, None),
+            (True, False, at, None, False),
+            (False, True, at, mandate_id(root), False),
+            (False, False, None, None, False),
         ]
         with pytest.raises(NotFound):
             client.mandates.revocation(new_id())
@@ -295,15 +295,13 @@ def test_the_registry_answers_auditors_and_kernels_also_after_a_restart(own_rig)
 def test_a_mandate_of_the_kernels_that_the_log_lacks_is_an_incident(own_rig, tmp_path):
     rig = own_rig
     target, root, _ = rig.engage()
-    with (
-        closing(sqlite3.connect(rig.folder.state.database)) as live,
-        closing(sqlite3.connect(tmp_path / "old")) as old,
-    ):
-        live.backup(old)
+    rig.stop()
+    backup = snapshot(rig, tmp_path / "backup")
+    with unanchored():
+        rig.start()
         child = rig.agent.mandates.delegate(root, grant())
         issued = rig.principal.mandates.issue(target, grant(lifetime=HOUR))
-        rig.stop()
-        old.backup(live)
+        put_back(rig, backup)
     rig.start()
     for lost in child, issued, child:
         with denied("MANDATE_NOT_BOUND"):

@@ -25,6 +25,7 @@ from tests.support.commands import gec, gec_json
 from tests.support.faults import patched
 from tests.support.outcomes import denied, status
 from tests.support.rig import CHECK, REQUEST, amend, grant
+from tests.support.rollback import unanchored
 from tests.support.tee import edit_trust, now, operator_of
 
 
@@ -108,13 +109,14 @@ def test_what_a_key_signs_after_its_retirement_fails(own_rig, tmp_path):
         rotate(rig.config, operator_of(rig.folder), now())
     trust = listing_the_new_key(rig)
 
-    rig.start(state_dir=fork)
-    with pytest.raises(VerificationError, match="was retired"):
-        Client(rig.grpc, trust, rig.key("agent"), allow_simulated=True)
-    assert rig.audit(tmp_path / "forked")
+    with unanchored():
+        rig.start(state_dir=fork)
+        with pytest.raises(VerificationError, match="was retired"):
+            Client(rig.grpc, trust, rig.key("agent"), allow_simulated=True)
+        assert rig.audit(tmp_path / "forked")
+        rig.stop()
     with pytest.raises(VerificationError, match="retired"):
         verify_audit(tmp_path / "forked", trust, allow_simulated=True)
-    rig.stop()
     with pytest.raises(VerificationError, match="retired"):
         certify(replace(rig.config, state_dir=fork), changed(operator_of(rig.folder), trust=trust), now())
 

@@ -200,7 +200,7 @@ def test_an_agent_that_is_sure_and_wrong_is_warned_across_sessions_and_cedar_kno
             return refusal.code, *refusal.warnings
 
     def warnings():
-        entries = (Entry.read(rig.log.archive.entry(place)) for place in rig.log.stream(None, 0, 2**40))
+        entries = map(Entry.read, rig.log.archive.entries(range(rig.log.durable_size)))
         return [each for each in entries if each.event_type == "CONFIDENCE_MISCALIBRATION_WARNING"]
 
     # Four of ten is not above the threshold, and an intent that admitted its doubt does not count.

@@ -1,95 +1,116 @@
-import threading
+"""The SCRAPI client, against answers that the embedded service never gives."""
+
+import time
 from contextlib import closing
-from http.server import BaseHTTPRequestHandler, HTTPServer
+from datetime import UTC, datetime, timedelta
+from email.utils import format_datetime
+from types import SimpleNamespace
 
 import cbor2
-import httpx
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from appliance.dev.provisioning import transparency_process
-from appliance.transparency import scrapi, service
+from appliance.transparency import client as client_module
 from appliance.transparency.client import TransparencyClient
+from appliance.transparency.remote import MAX_RETRY_AFTER_SECONDS, Postponed
 from appliance.transparency.settings import TransparencySettings
 from attestation.encoding import keys
+from attestation.encoding.merkle import MerkleTree
 from attestation.errors import Unavailable
+from attestation.records.receipt import issue_receipt
 from attestation.records.statement import Signed
+from tests.support.outside import answering
 
-ISSUER = Ed25519PrivateKey.generate()
-STATEMENT = Signed.sign("entry", b"{}", ISSUER)
-
-
-@pytest.fixture(scope="module")
-def settings(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("transparency")
-    (folder / "issuer.pem").write_text(keys.public_pem(ISSUER.public_key()))
-    key = service.initialize(folder)
-    with transparency_process(folder, [folder / "issuer.pem"], "127.0.0.1:0") as url:
-        yield TransparencySettings(url, key)
+SERVICE = Ed25519PrivateKey.generate()
+STATEMENT = Signed.sign("entry", b"{}", Ed25519PrivateKey.generate())
 
 
-def register(settings, statement=STATEMENT.statement):
-    with closing(TransparencyClient(settings)) as client:
-        return client.register(statement).receipt
+def receipt_for(entry):
+    (tree := MerkleTree()).append(entry)
+    return issue_receipt(tree, 0, "entry", SERVICE)
 
 
-def test_a_statement_is_logged_once_and_its_receipt_can_be_fetched(settings):
-    receipt = register(settings)
-    assert register(settings) == receipt
-    with httpx.Client(base_url=settings.url, trust_env=False) as http:
-        assert http.get(f"/entries/{STATEMENT.statement_hash.hex()}").content == receipt
-        assert http.get(f"/entries/{'0' * 64}").status_code == 404
-        assert len(cbor2.loads(http.get(scrapi.KEYS).content)) == 1
+RECEIPT = receipt_for(STATEMENT.statement_hash)
+DONE = 200, {}, RECEIPT
 
 
-@pytest.mark.parametrize(
-    ("statement", "words"),
-    [
-        (Signed.sign("entry", b"{}", Ed25519PrivateKey.generate()).statement, "issuer"),
-        (STATEMENT.statement[:-64] + bytes(64), "does not verify"),
-        (STATEMENT.statement + b"\0", "bytes follow"),
-        (b"\xff", "CBOR"),
-    ],
-    ids=["stranger", "forged", "padded", "garbage"],
-)
-def test_the_service_registers_only_its_issuers_valid_statements(settings, statement, words):
-    with pytest.raises(Unavailable, match=f"400.*{words}"):
-        register(settings, statement)
+def operation(status, code=200, **more):
+    return code, {}, cbor2.dumps({"OperationId": "2.7", "Status": status, **more})
 
 
 @pytest.fixture
-def scripted(settings):
-    """A stand-in that gives the answers that the embedded service never does."""
-    answers = []
+def service(tmp_path):
+    answers, asked = [], []
+    (key := tmp_path / "service.pem").write_text(keys.public_pem(SERVICE.public_key()))
 
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            self.rfile.read(int(self.headers.get("Content-Length", 0)))
-            code, location, body = answers.pop(0)
-            self.send_response(code)
-            self.send_header("Location", location)
-            self.end_headers()
-            self.wfile.write(body)
+    def answer(method, path, _):
+        asked.append(f"{method} {path}")
+        return answers.pop(0) if len(answers) > 1 else answers[0]
 
-        do_POST = do_GET
+    def register(*script):
+        answers[:] = script
+        with closing(TransparencyClient(TransparencySettings(f"{url}/scitt/", key))) as client:
+            return client.register(STATEMENT.statement).receipt
 
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01]).start()
-        yield answers, TransparencySettings(f"http://127.0.0.1:{server.server_port}", settings.key)
-        server.shutdown()
+    with answering(answer) as url:
+        yield SimpleNamespace(register=register, asked=asked)
 
 
-def test_the_client_polls_a_pending_registration(settings, scripted):
-    answers, stand_in = scripted
-    answers += [(303, "/entries/1", b""), (204, "", b""), (200, "", register(settings))]
-    assert register(stand_in) == register(settings)
+@pytest.mark.parametrize(
+    ("script", "polls"),
+    [
+        ([(201, {}, RECEIPT)], []),
+        ([(202, {"Location": "entries/7"}, b""), (204, {}, b""), DONE], ["/scitt/entries/7"] * 2),
+        ([(303, {"Location": "/a"}, b""), (302, {"Location": "/b"}, b""), DONE], ["/a", "/b"]),
+        (
+            [
+                (202, {"Location": "/operations/2.7"}, cbor2.dumps({"OperationId": "2.7"})),
+                operation("running", 202),
+                operation("running"),
+                operation("succeeded", EntryId="../2.7"),
+                (503, {}, b""),
+                DONE,
+            ],
+            [*["/operations/2.7"] * 3, *["/scitt/entries/..%2F2.7"] * 2],
+        ),
+    ],
+    ids=["at-once", "202-204", "303-302", "operation"],
+)
+def test_the_client_speaks_each_polling_form(service, script, polls):
+    assert service.register(*script) == RECEIPT
+    assert service.asked == ["POST /scitt/entries", *(f"GET {path}" for path in polls)]
 
 
-def test_the_client_follows_no_other_address_and_takes_no_other_receipt(settings, scripted):
-    answers, stand_in = scripted
-    answers.append((303, f"{settings.url}/entries/{STATEMENT.statement_hash.hex()}", b""))
-    with pytest.raises(Unavailable, match="another address"):
-        register(stand_in)
-    answers.append((201, "", register(settings, Signed.sign("entry", b"[]", ISSUER).statement)))
-    with pytest.raises(Unavailable, match="receipt for this statement"):
-        register(stand_in)
+@pytest.mark.parametrize(
+    ("last", "words"),
+    [
+        (
+            (404, {}, cbor2.dumps({-1: "Registration Failed", -2: "No\nway"})),
+            r"404: 'Registration Failed': 'No\\nway'",
+        ),
+        (operation("failed", Error={-1: "PolicyFailed"}), "failed to register: 'PolicyFailed'"),
+        ((302, {"Location": "http://127.0.0.1:1/entries/7"}, b""), "another address"),
+        ((200, {}, receipt_for(bytes(32))), "receipt for this statement"),
+        ((200, {}, b"\xff"), "CBOR"),
+        ((200, {}, bytes(100_000)), "too large"),
+        ((204, {}, b""), "has not finished"),
+    ],
+)
+def test_a_registration_that_goes_wrong_later_gives_no_receipt(service, monkeypatch, last, words):
+    monkeypatch.setattr(client_module, "PATIENCE_SECONDS", 1)
+    with pytest.raises(Unavailable, match=words):
+        service.register((202, {"Location": "/entries/7"}, b""), last)
+
+
+def test_a_poll_waits_as_long_as_it_is_told(service):
+    start = time.monotonic()
+    assert service.register((202, {"Location": "/entries/7", "Retry-After": "1"}, b""), DONE) == RECEIPT
+    assert time.monotonic() - start >= 1
+
+
+def test_retry_after_is_seconds_or_a_date_and_has_a_bound(service):
+    date = format_datetime(datetime.now(UTC) + timedelta(seconds=60), usegmt=True)
+    for header, seconds in ("7", 7), (date, 60), ("9" * 30, MAX_RETRY_AFTER_SECONDS), ("soon", 0), ("-1", 0):
+        with pytest.raises(Postponed) as caught:
+            service.register((429, {"Retry-After": header}, b""))
+        assert caught.value.seconds == pytest.approx(seconds, rel=0.1)

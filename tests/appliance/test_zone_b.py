@@ -24,6 +24,7 @@ from attestation.records.proof import METADATA_KEY
 from tests.support.faults import fail, patched
 from tests.support.outcomes import denied
 from tests.support.rig import ALLOW, CANCEL, CHECK, LATER_PHASES
+from tests.support.rollback import refusal, sign_recovery
 
 KIND, PASSPORT = "identity_document", b"Passport X1234567 of a traveller"
 FLAGS = {"zone_b_read": True, "zone_b_write": True}
@@ -285,6 +286,7 @@ def test_after_erasure_an_earlier_copy_of_the_database_yields_nothing_and_the_au
     # Nor does a kernel that is run on the copy, and knows of no erasure.
     rig.stop()
     shutil.copytree(copy, rig.folder.state.path, dirs_exist_ok=True)
+    sign_recovery(rig, refusal(rig))
     rig.start()
     assert rig.current(target).current_phase == "ARCHIVED"
     with denied("ZONE_B_INTEGRITY_FAILED"):

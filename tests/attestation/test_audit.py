@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tracemalloc
 import zipfile
 from contextlib import closing
 from dataclasses import replace
@@ -17,6 +18,7 @@ from attestation.records.registration import Service
 from attestation.records.statement import Signed
 from attestation.verify import load_trust, verify_audit
 from tests.support.commands import gec_json
+from tests.support.rig import CHECK, REVISE, reasoning
 
 EVENTS, CHECKPOINTS, RECEIPTS = "events.jsonl", "checkpoints.jsonl", "receipts.jsonl"
 
@@ -93,6 +95,34 @@ def test_a_missing_checkpoint_or_receipt_is_named(copy):
     copy.check_refused({RECEIPTS: receipts[:-1]}, "checkpoints.jsonl.*no receipt")
     borrowed = json.dumps(json.loads(receipts[0]) | {"receipt": json.loads(receipts[1])["receipt"]}).encode()
     copy.check_refused({RECEIPTS: [borrowed, *receipts[1:]]}, "receipts.jsonl line 1")
+
+
+def test_receipts_may_come_in_any_order_and_twice_but_none_may_be_left_over(copy):
+    receipts = copy.lines[RECEIPTS]
+    assert copy.verify({RECEIPTS: receipts[::-1]}) == copy.verify()
+    assert copy.verify({RECEIPTS: receipts * 2}).receipts == 2 * len(receipts)
+    stray = json.dumps(json.loads(receipts[0]) | {"statement_sha256": "0" * 64}).encode()
+    copy.check_refused({RECEIPTS: [*receipts, stray]}, "a record that the package lacks")
+
+
+def test_memory_does_not_grow_with_the_entries(own_rig, tmp_path):
+    _, _, session = own_rig.engage()
+
+    def peak(path, transitions):
+        for _ in range(transitions):
+            session.transition(CHECK)
+            session.transition(REVISE, reasoning())
+        own_rig.audit(path)
+        tracemalloc.start()
+        try:
+            return verify_audit(
+                path, own_rig.trust, allow_simulated=True
+            ).entries, tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    (few, small), (many, large) = peak(tmp_path / "few", 5), peak(tmp_path / "many", 150)
+    assert (large - small) / (many - few) < 32
 
 
 def test_only_the_trust_file_decides_whom_to_believe(copy):

@@ -5,6 +5,7 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scitt_cose import consistency_proof
 
 from attestation.encoding import base64url, canonical, cose, files, jose, merkle
 from attestation.encoding.keys import Jwk
@@ -126,3 +127,15 @@ def test_a_frontier_has_the_root_of_the_whole_tree():
         assert (frontier.size, frontier.root) == (number, tree.root(number))
         tree.append(bytes([number]))
         frontier = frontier.with_entry(bytes([number]))
+
+
+def test_each_earlier_size_has_the_consistency_proof_that_scitt_cose_gives():
+    tree, entries = merkle.MerkleTree(), [bytes([number]) for number in range(35)]
+    for size, entry in enumerate(entries, 1):
+        tree.append(entry)
+        for earlier in range(1, size + 1):
+            path = tree.consistency_proof(earlier, size)
+            assert merkle.root_from_consistency(tree.root(earlier), earlier, size, path) == tree.root()
+            assert [step.hex() for step in path] == consistency_proof(
+                [each.hex() for each in entries[:size]], earlier, size
+            )

@@ -26,6 +26,7 @@ def test_the_demo_tells_the_story_in_order(demo):
         "2 mandates revoked",
         "CRYPTOGRAPHICALLY_ERASED",
         "SCITT receipts",
+        "Cedar is asked again",
         "not the one that was signed",
     ]
     places = [demo.story.index(beat) for beat in beats]
@@ -41,6 +42,8 @@ def test_the_demo_leaves_public_files_only(demo):
         "transparency.pub.pem",
         "acd.json",
         "booking-type.json",
+        "records.jsonl",
+        "report.html",
     }
     assert not any(b"PRIVATE KEY" in path.read_bytes() for path in demo.folder.rglob("*.*"))
 

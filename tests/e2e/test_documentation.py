@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from appliance import examples
 from appliance.authoring.folder import read_folder
@@ -18,20 +19,28 @@ from appliance.guest.config_disk import Unmeasured
 from appliance.guest.settings import ImageConfig, load_image_config
 from appliance.guest.state_disk import Label
 from appliance.identity.enrolment import Application
+from appliance.ledger.anchor import Anchor
+from appliance.ledger.damage import DamageNote
 from appliance.runtime.config import load_config
+from appliance.transparency.settings import TransparencySettings, WitnessSettings
 from attestation.records.acd import AcdRecord
+from attestation.records.acknowledgement import Acknowledgement
 from attestation.records.attachment import Attachment
 from attestation.records.bundle import CapProfile
 from attestation.records.certificate import Certificate, Platform
 from attestation.records.decision import CedarDecision
 from attestation.records.events import EVENT_TYPES
+from attestation.records.extract import Coverage, Extract
 from attestation.records.grant import Instruction, Terms
 from attestation.records.human_decision import HumanDecision
 from attestation.records.intent import Intent
 from attestation.records.kia_revocation import KiaRevocation
 from attestation.records.mandate import Mandate
 from attestation.records.manifest import Manifest, PlatformKey
+from attestation.records.note import COSIGNER, NoteKey
 from attestation.records.outcome import ExpectedOutcome
+from attestation.records.recovery import Recovery, RecoveryRequest
+from attestation.records.registration import ReceiptLine
 from attestation.records.release import ImageValues
 from attestation.records.session_block import SessionBlock
 from attestation.records.succession import Handover
@@ -75,6 +84,20 @@ def test_the_configuration_example_loads_with_its_comments_too(tmp_path):
     )
 
 
+def test_the_example_with_several_services_loads_and_each_of_their_keys_is_documented(tmp_path):
+    key, page = (
+        NoteKey("witness.example", COSIGNER, Ed25519PrivateKey.generate().public_key()),
+        DOCS / "transparency.md",
+    )
+    base = re.sub(r"\[transparency\]\n.*?\n\n", "", first_example("operating.md", "toml"), flags=re.S)
+    (path := tmp_path / "gec.toml").write_text(
+        base + first_example(page.name, "toml").replace("NAME+ID+KEY", str(key))
+    )
+    assert (len(load_config(path).transparency), len(load_config(path).witnesses)) == (2, 1)
+    names = *TransparencySettings.__struct_fields__, *WitnessSettings.__struct_fields__
+    assert [name for name in names if f"`{name}`" not in page.read_text()] == []
+
+
 def test_the_images_configuration_example_loads_and_each_key_is_documented(tmp_path):
     (path := tmp_path / "appliance.toml").write_text(example := first_example("deployment.md", "toml"))
     assert load_image_config(path).hsm is None
@@ -104,6 +127,14 @@ def test_every_deny_code_and_every_field_of_an_event_is_documented():
         Handover,
         KiaRevocation,
         Approval,
+        Acknowledgement,
+        Anchor,
+        Coverage,
+        DamageNote,
+        Extract,
+        ReceiptLine,
+        Recovery,
+        RecoveryRequest,
         Application,
         ImageValues,
         Label,

@@ -23,6 +23,7 @@ from appliance.kernel.decision import Draft, Moment
 from appliance.ledger import seal
 from appliance.ledger.log import Log
 from appliance.ledger.store import Store
+from appliance.runtime import continuity
 from appliance.runtime.provisioning import certify
 from attestation.encoding import base64url
 from attestation.errors import LogDamaged, Unavailable, VerificationError
@@ -79,7 +80,7 @@ def test_a_manifest_that_only_the_hsm_signed_cannot_name_a_run_key(own_rig):
         forged = ManifestIssued(SignedManifest.sign(claims, key).document, genuine.evidence)
         log.append(Draft(forged), Moment(own_rig.now(), secrets.token_bytes(32)), None)
         log.commit()
-    with pytest.raises(LogDamaged, match="not attested by this TPM"):
+    with pytest.raises(LogDamaged, match="not attested by its TPM"):
         own_rig.start()
 
 
@@ -93,7 +94,7 @@ def test_a_log_cannot_pass_through_another_tpm(own_rig, tmp_path):
         certify(replace(own_rig.config, tpm=other), operator_of(folder), own_rig.now())
         with pytest.raises(LogDamaged, match="not attested by this TPM"):
             own_rig.start(tpm=other)
-        with patched(seal, "verify_quote", lambda *_: None):
+        with patched(continuity, "admit", lambda *_: None):
             own_rig.start(tpm=other)
         with pytest.raises(VerificationError, match="another TPM than the one before it"):
             own_rig.audit(tmp_path / "audit")

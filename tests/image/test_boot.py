@@ -3,6 +3,7 @@
 import re
 import shutil
 import signal
+import subprocess
 
 from appliance.custody.approvals import Approval, read_approving_key
 from appliance.custody.code import reference_value
@@ -11,7 +12,9 @@ from attestation.encoding import canonical
 from attestation.encoding.files import digest_of
 from image.programs import Sandbox
 from tests.image.machines import act, booted, fails_to_boot
+from tests.support.commands import gec_json
 from tests.support.deployer import Deployer, succeeded
+from tests.support.rollback import request_in
 
 SECURE_BOOT = "--secure-boot", "/usr/share/OVMF/OVMF_VARS_4M.snakeoil.fd"
 SMBIOS = "--", "-smbios", "type=11,value=io.systemd.stub.kernel-cmdline-extra=loglevel=3"
@@ -97,6 +100,23 @@ def test_after_a_reboot_it_has_the_same_identity_and_log(first_boot, deployer, r
         machine.process.send_signal(signal.SIGHUP)
         assert machine.process.wait(60) == 0
     assert ("Power down" in machine.console, "the state disk:" in machine.console) == (True, False)
+
+
+def test_an_earlier_state_disk_serves_only_with_a_recovery_record(first_boot, deployer, release, tmp_path):
+    state, record = deployer.path / "vm/state.img", tmp_path / "recovery.jws"
+    subprocess.run(["cp", "--sparse=always", state, tmp_path], check=True)
+    with booted(deployer, release.disk) as machine:
+        act(deployer, machine)
+    (tmp_path / state.name).replace(state)
+    reason = fails_to_boot(deployer, release.disk)
+    assert "this is an earlier copy" in reason
+    options = "--root-key", deployer.root_key, "--reason", "A test", "--out", record
+    succeeded(gec_json("recovery", "sign", request_in(reason), *options))
+    image = deployer.configure(release.values, "--recovery", record)
+    assert image["configurations"] == first_boot.image["configurations"]
+    with booted(deployer, release.disk) as machine:
+        [restoration] = act(deployer, machine).audit["restorations"]
+    assert restoration["entries_kept"] == first_boot.work.audit["entries"]
 
 
 def test_a_signed_upgrade_keeps_both_and_can_retire_the_earlier_image(

@@ -43,6 +43,16 @@ def merkle_root(leaves):
     return sha256(b"\1" + merkle_root(leaves[:half]) + merkle_root(leaves[half:]))
 
 
+def root_by_path(leaf, index, size, path):
+    if size == 1:
+        assert not path
+        return leaf
+    half, sibling = 1 << (size - 1).bit_length() - 1, bytes.fromhex(path[-1])
+    if index < half:
+        return sha256(b"\1" + root_by_path(leaf, index, half, path[:-1]) + sibling)
+    return sha256(b"\1" + sibling + root_by_path(leaf, index - half, size - half, path[:-1]))
+
+
 @pytest.fixture
 def kernel_pem(demo):
     return (demo.folder / "kernel.pub.pem").read_bytes()
@@ -90,6 +100,17 @@ def test_links_and_checkpoints_follow_from_the_entries(demo):
         size = checkpoint["size"]
         assert checkpoint["root_hash"] == merkle_root(bodies[:size]).hex()
     assert size == len(bodies)
+
+
+def test_a_callers_records_lead_from_entries_of_the_log_to_its_checkpoints(demo):
+    entries, checkpoints = lines(demo, "events.jsonl"), lines(demo, "checkpoints.jsonl")
+    records = [json.loads(line) for line in (demo.folder / "records.jsonl").read_text().splitlines()]
+    assert len(records) > 10
+    for record in records:
+        index, checkpoint = record["log_index"], record["checkpoint"]
+        leaf = sha256(b"\0" + split(entries[index])[0])
+        assert (leaf.hex(), checkpoint in checkpoints) == (record["leaf_hash"], True)
+        assert root_by_path(leaf, index, checkpoint["size"], record["path"]).hex() == checkpoint["root_hash"]
 
 
 def test_the_first_quote_binds_the_key_the_manifest_and_the_empty_log(demo, kernel_pem):

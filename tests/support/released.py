@@ -8,12 +8,12 @@ from types import SimpleNamespace
 from msgspec.structs import replace
 
 from appliance.identity.attester import Attester
-from appliance.ledger.anchor import Anchoring
 from appliance.ledger.log import Log
 from appliance.ledger.store import Store
 from attestation.encoding import times
 from attestation.verify import load_trust, verify_audit
 from tests.support.faults import patched
+from tests.support.rollback import unanchored
 
 LATER = times.parse("2030-01-01T00:00:00Z")
 BACK_TO_2 = """
@@ -28,7 +28,7 @@ def without_anchors():
     """A kernel writes as those did whose database had version 1 or 2."""
     describe = Attester._describe
     with (
-        patched(Anchoring, "anchor", lambda self: self._log.head.size),
+        unanchored(),
         patched(Attester, "_describe", lambda *given: replace(describe(*given), anchor_seconds=None)),
     ):
         yield

@@ -1,0 +1,188 @@
+"""An export of one object, one session or one period."""
+
+import json
+import shutil
+import time
+from datetime import datetime
+from types import SimpleNamespace
+
+import pytest
+
+from appliance.client import mandate_id
+from appliance.ledger import extracts
+from appliance.wire.audit_pb2 import ExportAuditRequest
+from attestation.encoding import base64url
+from attestation.encoding.digests import sha256
+from attestation.errors import Forbidden, Malformed, NotFound, VerificationError
+from attestation.verify import verify_audit
+from tests.support.commands import gec_json
+from tests.support.escalations import ASK, NO_CANCELLING
+from tests.support.faults import patched
+from tests.support.outcomes import denied, held
+from tests.support.rig import CANCEL, CHECK, CONFIRM, REQUEST, grant, reasoning
+
+FILES = EVENTS, PROOFS, CHECKPOINTS, RECEIPTS = [
+    f"{name}.jsonl" for name in ("events", "proofs", "checkpoints", "receipts")
+]
+
+
+@pytest.fixture(scope="module")
+def story(make_rig):
+    """Two sessions on one object, with a stranger's object in between."""
+    with make_rig() as rig:
+        stranger = rig.newcomer()
+        target, root, session = rig.engage()
+        rig.principal.escalations.approve(held(session, CHECK, **ASK), constraints=NO_CANCELLING)
+        child = rig.sub_agent.open_session(rig.agent.mandates.delegate(root, grant([REQUEST, CANCEL])))
+        time.sleep(0.01)
+        since, first = rig.now(), rig.log.durable_size
+        time.sleep(0.01)
+        other = stranger.create_object(target.so_type_id, target.zone_a | {"booking_reference": "SECRET"})
+        child.transition(REQUEST, reasoning())
+        with denied("POLICY_DENY"):
+            child.transition(CANCEL, reasoning())
+        time.sleep(0.01)
+        until, period = rig.now(), range(first, rig.log.durable_size)
+        time.sleep(0.01)
+        session.transition(CONFIRM, reasoning())
+        child.close()
+        rig.principal.revoke_mandate(mandate_id(root), "Done")
+        secrets = other.so_id, "SECRET", stranger.party_id
+        rig.restart()
+        yield SimpleNamespace(**locals())
+
+
+def export(story, path, **part):
+    story.rig.auditor.export_audit(path, **part)
+    return verify(story, path), [json.loads(line) for line in (path / EVENTS).read_text().splitlines()]
+
+
+def verify(story, path, **options):
+    return verify_audit(path, story.rig.trust, allow_simulated=True, **options)
+
+
+def check_shows_none_of(path, *words):
+    text = "".join(file.read_text() for file in path.iterdir())
+    assert [word for word in words if word in text] == []
+
+
+def test_an_objects_export_has_its_whole_stream_and_nothing_of_another(story, tmp_path):
+    result, entries = export(story, tmp_path, so_id=story.target.so_id)
+    assert [each for each in entries if each["so_id"]] == story.rig.stream(story.target)
+    assert (result.covers, result.entries, result.decisions_replayed) == ("object", len(entries), 5)
+    assert "without a gap" in result.completeness
+    check_shows_none_of(tmp_path, *story.secrets)
+
+
+def test_a_sessions_export_has_its_entries_and_the_mandates_above_it(story, tmp_path):
+    result, entries = export(story, tmp_path, session_id=story.child.session_id)
+    own = [each for each in story.rig.stream(story.target) if each["session_id"] == story.child.session_id]
+    assert [each for each in entries if each["session_id"]] == own
+    assert [each["event_type"] for each in entries].count("MANDATE_BOUND") == 2
+    # The denial rests on a constraint from the other session.
+    assert (result.covers, result.decisions_replayed) == ("session", 1)
+    check_shows_none_of(tmp_path, *story.secrets, story.session.session_id)
+
+
+def test_a_periods_export_has_its_entries_and_no_earlier_or_later_one_of_an_object(story, tmp_path):
+    result, entries = export(story, tmp_path / "period", since=story.since, until=story.until)
+    assert [each["log_index"] for each in entries if each["so_id"]] == list(story.period)
+    assert (result.covers, "mandates and approvals are not checked" in result.completeness) == (
+        "period",
+        True,
+    )
+    for name, part in {
+        "all": {"until": story.rig.now()},
+        "rest": {"since": story.until},
+        "none": {"since": story.rig.now()},
+    }.items():
+        assert export(story, tmp_path / name, **part)[0].covers == "period"
+
+
+@pytest.mark.parametrize("kind", ["so_id", "session_id", "since"])
+def test_whoever_holds_a_part_can_drop_or_change_no_line_of_it(story, tmp_path, kind):
+    value = {"so_id": story.target.so_id, "session_id": story.child.session_id, "since": story.since}[kind]
+    _, entries = export(story, tmp_path, **{kind: value})
+    lines = {name: (tmp_path / name).read_text().splitlines() for name in FILES}
+
+    def check_refused(**changed):
+        for name, text in lines.items():
+            (tmp_path / name).write_text("\n".join(changed.get(name.removesuffix(".jsonl"), text)))
+        with pytest.raises(VerificationError):
+            verify(story, tmp_path)
+
+    def without(name, index):
+        return lines[name][:index] + lines[name][index + 1 :]
+
+    for index in range(len(entries)):
+        # Each entry's receipt goes with it, so that none is left over.
+        own = [line for line in lines[RECEIPTS] if statement_hash(entries[index]) not in line]
+        check_refused(events=without(EVENTS, index), proofs=without(PROOFS, index), receipts=own)
+    for name in FILES:
+        check_refused(**{name.removesuffix(".jsonl"): without(name, len(lines[name]) - 1)})
+        check_refused(**{name.removesuffix(".jsonl"): without(name, 0)})
+    proof = json.loads(lines[PROOFS][3])
+    check_refused(
+        proofs=[*lines[PROOFS][:3], json.dumps(proof | {"path": proof["path"][::-1]}), *lines[PROOFS][4:]]
+    )
+
+
+def statement_hash(entry):
+    return sha256(base64url.decode(entry["gec_signature"], "it")).hex()
+
+
+@pytest.mark.parametrize("kind", ["so_id", "session_id", "since"])
+def test_a_kernel_that_leaves_out_a_denial_is_found_out(story, tmp_path, kind):
+    value = {"so_id": story.target.so_id, "session_id": story.child.session_id, "since": story.since}[kind]
+    choose, hidden = extracts.choose, story.period[-2]
+    with patched(extracts, "choose", lambda *given: [each for each in choose(*given) if each != hidden]):
+        story.rig.auditor.export_audit(tmp_path, **{kind: value})
+    with pytest.raises(VerificationError, match=rf"\(entry {hidden + 1}\): an entry is missing before it"):
+        verify(story, tmp_path)
+
+
+def test_a_part_does_not_pass_for_a_whole_log(story, tmp_path):
+    export(story, part := tmp_path / "part", so_id=story.target.so_id)
+    assert story.rig.audit(tmp_path / "whole", earlier=[part]).consistent_with == 1
+    with pytest.raises(Malformed, match="only a whole log"):
+        verify(story, part, earlier=[tmp_path / "whole"])
+    shutil.copy(tmp_path / "whole/package.json", part)
+    with pytest.raises(VerificationError):
+        verify(story, part)
+
+
+def test_a_request_that_names_nothing_or_too_much_is_refused_and_leaves_nothing(story, tmp_path):
+    rig, so_id = story.rig, story.target.so_id
+    with rig.unchanged():
+        for error, part in (
+            (NotFound, {"so_id": "nothing"}),
+            (NotFound, {"session_id": so_id}),
+            (Malformed, {"so_id": ""}),
+            (Malformed, {"so_id": so_id, "since": story.since}),
+            (Malformed, {"since": story.until, "until": story.since}),
+            (Malformed, {"since": datetime.fromisoformat("2026-01-01")}),
+        ):
+            with pytest.raises(error):
+                rig.auditor.export_audit(tmp_path / "part", **part)
+        with pytest.raises(Malformed, match="out of range"):
+            rig.auditor._connection.stream(ExportAuditRequest(since={"seconds": 2**62}))
+        for name in so_id, "nothing":
+            with pytest.raises(Forbidden):
+                rig.agent.export_audit(tmp_path / "part", so_id=name)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_commands_export_and_verify_a_part(story, tmp_path):
+    folder = story.rig.folder
+    options = "--trust", folder.trust, "--allow-simulated"
+    command = "audit", "export", story.rig.grpc, "--key", folder.keys / "auditor.pem", *options
+    for covers, part in {
+        "object": ("--object", story.target.so_id),
+        "period": ("--since", story.since.isoformat()),
+    }.items():
+        assert gec_json(*command, "--out", tmp_path / covers, *part)[0] == 0
+        report = tmp_path / f"{covers}.html"
+        assert (
+            gec_json("verify", "audit", tmp_path / covers, *options, "--html", report)[1]["covers"] == covers
+        )
+        assert f"It covers only the {covers}" in report.read_text()

@@ -1,0 +1,118 @@
+"""The report for a regulator, in a browser."""
+
+import os
+import pty
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import pytest
+
+from appliance.client import mandate_id
+from appliance.dev.processes import GEC
+from attestation.audit import verifier
+from attestation.audit.examination import Brief
+from attestation.audit.report import chronicle
+from attestation.audit.report.page import reported
+from attestation.verify import load_trust
+from tests.support.commands import gec_json
+from tests.support.escalations import ASK
+from tests.support.outcomes import denied, held
+from tests.support.rig import CHECK, CONFIRM, grant, reasoning
+from tests.support.rollback import recover, snapshot
+from tests.support.tee import now
+
+HOSTILE = '</q></td></table><script>document.title="x"</script><img src=x onerror=alert(1)>{{ 7*7 }}&amp;'
+QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+QUIET += ["--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND"]
+
+
+class Page(HTMLParser):
+    """The document as a browser has built it, with its text by the last element that has an id."""
+
+    def __init__(self, path):
+        super().__init__()
+        browser = shutil.which("chromium")
+        if browser is None:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not installed")
+        self.tags, self.attributes, self.text, self._part = set(), set(), {}, "head"
+        command = [browser, "--headless", *QUIET, f"--user-data-dir={path.parent / 'profile'}", "--dump-dom"]
+        command += ["--no-sandbox"] * (os.geteuid() == 0)
+        self.feed(
+            subprocess.run([*command, path.as_uri()], capture_output=True, text=True, check=True).stdout
+        )
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.attributes |= {name for name, _ in attributes}
+        self._part = dict(attributes).get("id", self._part)
+
+    def handle_data(self, data):
+        self.text[self._part] = self.text.get(self._part, "") + data
+
+
+def report_of(package, trust, out):
+    return gec_json("verify", "audit", package, "--trust", trust, "--allow-simulated", "--html", out)[0]
+
+
+def test_the_report_tells_the_story_and_its_users_text_stays_text(own_rig, tmp_path):
+    rig = own_rig
+    target, root, session = rig.engage()
+    rig.agent.mandates.delegate(root, grant())
+    with denied("POLICY_DENY"):
+        session.transition(CONFIRM)
+    hem_id = held(session, CHECK, reasoning(goal=f"goal {HOSTILE}"), **ASK)
+    rig.principal.escalations.approve(hem_id, rationale=f"rationale {HOSTILE}\u202e")
+    rig.principal.revoke_mandate(mandate_id(root), f"reason {HOSTILE}")
+    backup = snapshot(rig, tmp_path / "backup")
+    rig.booking()
+    recover(rig, backup, reason=f"recovery {HOSTILE}")
+    rig.auditor.export_audit(tmp_path / "audit")
+    assert report_of(tmp_path / "audit", rig.folder.trust, tmp_path / "report.html") == 0
+
+    page = Page(tmp_path / "report.html")
+    assert page.tags.isdisjoint({"script", "img", "link", "iframe", "form"})
+    assert page.attributes.isdisjoint({"src", "onerror"})
+    for part, expected in {
+        "verdict": ["Verified, on SIMULATED hardware", "3 decisions"],
+        "warnings": ["operator's own", "restored"],
+        "incidents": [f"recovery {HOSTILE}", "1 entries are known to be lost"],
+        "trust": [rig.kernel_id, "level 2 of 3"],
+        "policies": [rig.log.state.require_policy().hash],
+        "objects": [target.so_id, f"sub-agent may take {CHECK}", "revoked at entry", f"goal {HOSTILE}"],
+        "denials": [f"{CONFIRM}: POLICY_DENY"],
+        "humans": ["APPROVE", f"rationale {HOSTILE}\\u202e", f"reason {HOSTILE}"],
+    }.items():
+        assert [words for words in expected if words not in page.text[part]] == []
+
+
+def test_a_refused_package_replaces_an_earlier_report_and_shows_none_of_its_entries(demo, tmp_path):
+    package, out = shutil.copytree(demo.folder / "audit", tmp_path / "audit"), tmp_path / "report.html"
+    assert (report_of(package, demo.trust, out), "CONFIRMED" in out.read_text()) == (0, True)
+    events = package / "events.jsonl"
+    events.write_text(events.read_text().replace('"to_state":"CONFIRMED"', '"to_state":"CANCELLED"'))
+    assert (report_of(package, demo.trust, out), "INQUIRY" in out.read_text()) == (1, False)
+    assert Page(out).text["verdict"].split()[:2] == ["Refused", "events.jsonl"]
+    assert report_of(package, demo.trust, tmp_path / "nowhere/report.html") == 2
+
+
+def test_a_report_that_is_cut_says_so(demo, tmp_path, monkeypatch):
+    monkeypatch.setattr(chronicle, "MAX_ROWS", 5)
+    brief, out = Brief(load_trust(demo.trust), now(), True), tmp_path / "report.html"
+    reported(lambda own: verifier.audit(demo.folder / "audit", own, ()), brief, out)
+    assert ("stop before entry" in out.read_text(), "CONFIRMED" in out.read_text()) == (True, False)
+
+
+def test_a_terminal_gets_a_progress_bar(demo):
+    screen, terminal = pty.openpty()
+    command = [*GEC, "verify", "audit", demo.folder / "audit", "--trust", demo.trust, "--allow-simulated"]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=terminal, env=os.environ | {"TERM": "xterm"}
+    ) as process:
+        shown = b""
+        while b"100%" not in shown:
+            shown += os.read(screen, 4096)
+        assert b"Verifying" not in process.stdout.read()
+    for end in screen, terminal:
+        os.close(end)
+    assert (process.returncode, b"Verifying" in shown) == (0, True)

@@ -1,0 +1,258 @@
+"""
+A kernel that holds the real key skips one check, and all else about its log is in order.
+
+The audit must refuse the entry that it then signs.
+"""
+
+import dataclasses
+from datetime import timedelta
+
+import pytest
+from msgspec.structs import replace
+
+from appliance import examples
+from appliance.client import mandate_id
+from appliance.kernel import (
+    escalations,
+    issuance,
+    mandate_steps,
+    moves,
+    queries,
+    resolutions,
+    roles,
+)
+from appliance.kernel.decision import Draft, Scope
+from appliance.kernel.hearing import Hearing
+from appliance.kernel.transitions import Attempt
+from attestation.encoding import jose
+from attestation.errors import VerificationError
+from attestation.records import events
+from attestation.records.party import Authority
+from attestation.rules import machine, scope
+from attestation.rules.policy import Policy
+from attestation.verify import verify_audit
+from tests.support.escalations import NO_CANCELLING, rule
+from tests.support.faults import patched
+from tests.support.outcomes import denied, held
+from tests.support.rig import ALLOW, CANCEL, CHECK, CONFIRM, RESUME, SUSPEND, amend, grant, reasoning
+
+
+def nothing(*_, **__):
+    return None
+
+
+def ignore_denials(hearing, finding):
+    hearing.decision = finding.decision
+    hearing.grounds |= finding.grounds
+
+
+def check_refused(rig, tmp_path, place, words, **part):
+    rig.auditor.export_audit(package := tmp_path / f"audit-{rig.log.durable_size}", **part)
+    with pytest.raises(VerificationError, match=rf"\(entry {place}\): .*{words}"):
+        verify_audit(package, rig.trust, allow_simulated=True)
+
+
+def telling(change):
+    """Cedar is told something else than the state has."""
+    query = queries.query
+
+    def changed(*given):
+        found = query(*given)
+        return dataclasses.replace(found, context=change(found.context))
+
+    return patched(queries, "query", changed)
+
+
+def test_a_permit_that_the_policy_forbids_fails_at_its_entry_in_any_export(own_rig, tmp_path):
+    rig = own_rig
+    rig.load(f'{ALLOW} @id("never-cancel") {NO_CANCELLING}')
+    target, _, session = rig.engage()
+    with denied("POLICY_DENY"):
+        session.transition(CANCEL)
+    assert session.transition(CHECK)
+    assert rig.audit(tmp_path / "honest").decisions_replayed == 2
+    since = rig.now() - timedelta(milliseconds=1)
+    with patched(Hearing, "_take", ignore_denials):
+        permit = session.transition(CANCEL)
+    for part in {}, {"so_id": target.so_id}, {"session_id": session.session_id}, {"since": since}:
+        check_refused(rig, tmp_path, permit.log_index, r"denies: POLICY_DENY \(never-cancel\)", **part)
+
+
+def test_a_permit_against_a_prohibition(own_rig, tmp_path):
+    own_rig.load(ALLOW, labels={CHECK: ["HUMAN_TRAFFICKING"]})
+    session = own_rig.engage()[2]
+    with patched(Hearing, "check_prohibitions", lambda _: []):
+        permit = session.transition(CHECK)
+    check_refused(own_rig, tmp_path, permit.log_index, "CONSTITUTIONAL_VIOLATION")
+
+
+def test_a_permit_under_a_bundle_that_was_replaced(own_rig, tmp_path):
+    earlier, session = own_rig.log.state.require_policy(), own_rig.engage()[2]
+    own_rig.load(ALLOW + NO_CANCELLING)
+    with patched(own_rig.log.state, "require_policy", lambda: earlier):
+        permit = session.transition(CHECK)
+    check_refused(own_rig, tmp_path, permit.log_index, "another policy bundle")
+
+
+def test_a_denial_that_the_policy_does_not_give(own_rig, tmp_path):
+    own_rig.load(ALLOW)
+    session, ask = own_rig.engage()[2], Policy.ask_type
+    deny = patched(Policy, "ask_type", lambda *given: dataclasses.replace(ask(*given), denial="POLICY_DENY"))
+    with deny, denied("POLICY_DENY"):
+        session.transition(CHECK)
+    check_refused(own_rig, tmp_path, own_rig.log.durable_size - 2, "another result")
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("zone_a", {"supplier_id": "a-trusted-one"}),
+        ("so", {"mandate_count": 0}),
+        ("so", {"current_state": "CONFIRMED"}),
+        ("idp", {"profile": "IDP_STANDARD"}),
+    ],
+)
+def test_a_permit_on_inputs_that_the_log_does_not_give(own_rig, tmp_path, name, change):
+    session = own_rig.engage()[2]
+    with telling(lambda context: context | {name: context[name] | change}):
+        permit = session.transition(CHECK)
+    check_refused(own_rig, tmp_path, permit.log_index, f"another context.{name}")
+
+
+def test_a_transition_along_no_declared_edge(own_rig, tmp_path):
+    own_rig.load(ALLOW)
+    session = own_rig.engage()[2]
+    with patched(moves, "check_step", lambda _: machine.Step(machine.Position("CONFIRMED"), "operational")):
+        permit = session.transition(CONFIRM)
+    check_refused(own_rig, tmp_path, permit.log_index, "INVALID_TRANSITION")
+
+
+def test_a_transition_that_ends_elsewhere_than_its_edge(own_rig, tmp_path):
+    session = own_rig.engage()[2]
+    with patched(moves, "check_step", lambda _: machine.Step(machine.Position("CONFIRMED"), "operational")):
+        permit = session.transition(CHECK)
+    check_refused(own_rig, tmp_path, permit.log_index, "leads from INQUIRY to FEASIBILITY_CHECK")
+
+
+def test_a_permit_under_the_child_of_a_revoked_mandate(own_rig, tmp_path):
+    rig = own_rig
+    _, root, _ = rig.engage()
+    session = rig.sub_agent.open_session(rig.agent.mandates.delegate(root, grant()))
+    rig.principal.revoke_mandate(mandate_id(root), "Stop")
+    with (
+        patched(mandate_steps, "_check_revocation", nothing),
+        patched(escalations, "check_not_frozen", nothing),
+    ):
+        permit = session.transition(CHECK)
+    for part in {}, {"session_id": session.session_id}:
+        check_refused(rig, tmp_path, permit.log_index, "was revoked", **part)
+
+
+def test_a_permit_under_a_mandate_that_has_expired(own_rig, skip_ahead, tmp_path):
+    session = own_rig.engage()[2]
+    skip_ahead(days=8)
+    with patched(mandate_steps, "check_standing", nothing):
+        permit = session.transition(CHECK)
+    check_refused(own_rig, tmp_path, permit.log_index, "out of its time")
+
+
+def test_a_permit_beyond_the_mandates_scope(own_rig, tmp_path):
+    session = own_rig.engage(cedar_actions=[CANCEL])[2]
+    with patched(Attempt, "check_scope", nothing):
+        permit = session.transition(CHECK)
+    check_refused(own_rig, tmp_path, permit.log_index, "MANDATE_SCOPE")
+
+
+def test_an_attachment_read_without_the_flag(own_rig, tmp_path):
+    target, _, session = own_rig.engage()
+    name = own_rig.principal.attachments(target.so_id).attach("consent_record", b"private").attachment_id
+    with patched(scope, "check_zone_b", nothing):
+        assert session.attachments.read(name)
+    check_refused(own_rig, tmp_path, own_rig.log.durable_size - 1, "zone_b_read")
+
+
+def test_a_mandate_that_its_principal_did_not_sign(own_rig, tmp_path):
+    forged = amend(own_rig.mandate(own_rig.booking()), own_rig.key("agent"))
+    with patched(mandate_steps, "check_signature", nothing):
+        own_rig.principal.bind_mandate(forged)
+    check_refused(own_rig, tmp_path, own_rig.log.durable_size - 1, "signature of the mandate")
+
+
+def test_a_root_that_grants_more_than_its_principal_asked_for(own_rig, tmp_path):
+    describe = issuance._describe
+    with patched(issuance, "_describe", lambda *given: replace(describe(*given), zone_b_read=True)):
+        own_rig.principal.mandates.issue(own_rig.booking(), grant(lifetime=timedelta(hours=1)))
+    check_refused(own_rig, tmp_path, own_rig.log.durable_size - 1, "principal asked for")
+
+
+def test_a_child_that_is_wider_than_its_parent(own_rig, tmp_path):
+    _, root, _ = own_rig.engage(cedar_actions=[CHECK])
+    with patched(issuance, "check_narrowing", nothing):
+        own_rig.agent.mandates.delegate(root, grant([CHECK, CANCEL]))
+    check_refused(own_rig, tmp_path, own_rig.log.durable_size - 1, "exceeds its parent")
+
+
+def test_an_intent_that_the_agent_did_not_sign(own_rig, tmp_path):
+    session = own_rig.engage()[2]
+    session._key = own_rig.key("operator")
+    verify = jose.UnverifiedJws.verify
+    with patched(
+        jose.UnverifiedJws,
+        "verify",
+        lambda jws, *given, **named: jws.what == "the intent" or verify(jws, *given, **named),
+    ):
+        permit = session.transition(CHECK)
+    check_refused(own_rig, tmp_path, permit.log_index - 1, "signature of the intent")
+
+
+def test_a_transition_that_no_human_was_asked_about(own_rig, tmp_path):
+    own_rig.load(ALLOW + rule("forbid", CHECK), rationales={"costly": "It costs."})
+    session = own_rig.engage()[2]
+    with patched(Hearing, "_take", lambda hearing, finding: setattr(hearing, "decision", finding.decision)):
+        permit = session.transition(CHECK)
+    check_refused(own_rig, tmp_path, permit.log_index, "none was asked")
+
+
+def test_an_approval_that_the_human_did_not_sign(own_rig, tmp_path):
+    hem_id, read = held(own_rig.engage()[2], CHECK, hem_urgency="REQUIRED"), resolutions._read
+    as_approval = {"decision": "APPROVE", "redirect_target_state": None}
+    place = own_rig.log.durable_size
+    with patched(resolutions, "_read", lambda *given: replace(read(*given), **as_approval)):
+        own_rig.principal.escalations.redirect(hem_id, "CANCELLED")
+    check_refused(own_rig, tmp_path, place, "signed another decision")
+
+
+def test_a_permit_against_a_humans_constraint(own_rig, tmp_path):
+    own_rig.load(ALLOW)
+    session = own_rig.engage()[2]
+    own_rig.principal.escalations.approve(
+        held(session, CHECK, hem_urgency="REQUIRED"), constraints=NO_CANCELLING
+    )
+    with patched(queries, "constraints_on", lambda *_: []):
+        permit = session.transition(CANCEL, reasoning())
+    check_refused(own_rig, tmp_path, permit.log_index, "POLICY_DENY")
+
+
+def test_a_transition_of_a_frozen_object(own_rig, tmp_path):
+    _, mandate, session = own_rig.engage()
+    other = own_rig.agent.open_session(mandate)
+    held(session, CHECK, hem_urgency="REQUIRED")
+    with patched(escalations, "check_not_frozen", nothing):
+        permit = other.transition(CHECK)
+    check_refused(own_rig, tmp_path, permit.log_index, "frozen")
+
+
+def test_a_humans_transition_without_the_authority(own_rig, tmp_path):
+    target, _, session = own_rig.engage()
+    session.transition(SUSPEND, reasoning())
+    human = own_rig.newcomer()
+    own_rig.operator.set_authorities(human.party_id, examples.BOOKING_TYPE_ID, [Authority.DISPUTE])
+    with patched(roles, "require_authority", nothing):
+        permit = human.administer(target.so_id, RESUME)
+    check_refused(own_rig, tmp_path, permit.log_index, "had no authority")
+
+
+def test_a_phase_that_is_skipped(own_rig, tmp_path):
+    skipping = Draft(events.PhaseTransitioned("ACTIVE", "ARCHIVED", None), Scope(own_rig.booking().so_id))
+    [entry] = own_rig.wait(own_rig.kernel.backend.act(lambda _: [skipping]))
+    check_refused(own_rig, tmp_path, entry.header.log_index, "does not follow")

@@ -1,0 +1,64 @@
+"""What an administrator and an operator do to a kernel's database."""
+
+import re
+import shutil
+
+import pytest
+
+from appliance.custody import nv
+from appliance.custody.tpm import Tpm
+from appliance.ledger.anchor import Anchoring
+from appliance.runtime.backup import back_up
+from attestation.errors import LogDamaged
+from tests.support.commands import gec_json
+from tests.support.faults import patched
+
+
+def snapshot(rig, path):
+    back_up(rig.folder.state, path)
+    return path
+
+
+def put_back(rig, path):
+    rig.stop()
+    for each in rig.folder.state.path.glob("*.db-*"):
+        each.unlink()
+    for each in path.glob("*.db"):
+        shutil.copy(each, rig.folder.state.path)
+
+
+def refusal(rig, words="", **changes):
+    with pytest.raises(LogDamaged, match=words) as caught:
+        rig.start(**changes)
+    return str(caught.value)
+
+
+def request_in(text):
+    return re.search(r"\d+-\w{64}-\w{64}-\d+-\d+", text)[0]
+
+
+def sign_recovery(rig, text, reason="The disk was lost", key="operator"):
+    (out := rig.folder.state.recovery).unlink(missing_ok=True)
+    request, root = request_in(text), rig.folder.keys / f"{key}.pem"
+    code, report = gec_json("recovery", "sign", request, "--root-key", root, "--reason", reason, "--out", out)
+    assert code == 0, report
+
+
+def recover(rig, path, **options):
+    put_back(rig, path)
+    sign_recovery(rig, refusal(rig), **options)
+    rig.start()
+
+
+def on_tpm(rig, use):
+    with Tpm(rig.config.tpm).connected() as tpm:
+        return use(tpm)
+
+
+def counter(rig):
+    return on_tpm(rig, nv.ANCHOR_COUNT.read)
+
+
+def unanchored():
+    """As if the host put the TPM back to where it was before the block."""
+    return patched(Anchoring, "anchor", lambda self: self._log.head.size)
