@@ -90,6 +90,7 @@ class RegistryService:
             return entry
 
         entry = await self._backend.run(load)
+        await self._backend.await_receipts(entry.header.log_index + 1)
         return wire.LoadPolicyResponse(entry=reference(entry), cap_profile_hash=bundle.profile.hash)
 
     async def _register_type(

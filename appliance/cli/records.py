@@ -12,6 +12,7 @@ from typer import Argument, Option, Typer
 
 from appliance.cli import options
 from appliance.cli.output import reporting, verified
+from attestation.errors import Malformed
 
 app = Typer()
 
@@ -37,10 +38,12 @@ def audit(
     with reporting(as_json) as report:
         from attestation.audit import verifier
         from attestation.audit.examination import Brief
-        from attestation.audit.report.page import reported
+        from attestation.audit.report.page import reported, withdraw
         from attestation.encoding.times import or_now
         from attestation.verify import load_trust
 
+        if html:
+            withdraw(html)
         brief = Brief(load_trust(trust), or_now(options.time_of(at)), allow_simulated)
         with _progress_bar() as progress:
             run = partial(
@@ -71,6 +74,8 @@ def receipt(
         from attestation.encoding.files import read_any_public_key, read_bytes
 
         options.time_of(at)
+        if payload and not issuer_key:
+            raise Malformed("--payload is checked by the statement's signature, so it needs --issuer-key")
         parts = (read_bytes(path) if path else None for path in (receipt, payload, leaf, consistency))
         found = verify_registered(
             Submission(read_bytes(statement), *parts),

@@ -45,7 +45,7 @@ def restore(
         standing, kept = backup.restore(settings, folder, datetime.now(UTC))
         verdict = (
             f"It serves only with a recovery record, since {standing.fault}. "
-            f"Next: gec recovery sign REQUEST --out {settings.state.recovery}"
+            f"Next: gec recovery sign REQUEST --root-key PEM --reason TEXT --out {settings.state.recovery}"
             if standing.fault
             else "It has all that the TPM has anchored."
         )

@@ -25,6 +25,7 @@ Records = Annotated[
         "--keep-records", metavar="FILE", envvar="GEC_RECORDS", help="Append each reply's signed record here."
     ),
 ]
+RECORD_START = b'{"checkpoint":'
 SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 
 
@@ -75,6 +76,10 @@ def _keeping(path: Path | None) -> Iterator[Callable[[str], object] | None]:
     if path is None:
         yield None
         return
+    if path.is_file():
+        with path.open("rb") as kept:
+            if kept.read(len(RECORD_START)) not in (b"", RECORD_START):
+                raise AlreadyExists(f"{path} holds something else than records; name another file")
     with path.open("ab", buffering=0) as file:
         yield lambda record: file.write(f"{record}\n".encode())
 

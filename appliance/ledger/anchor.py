@@ -26,7 +26,7 @@ from attestation.encoding.digests import HexDigest
 from attestation.errors import LogDamaged, Malformed, Unavailable
 
 PREFIX = b"soos-gec anchor 1\x00"
-# How long the TPM may fail or stall before the kernel grants nothing more.
+# How long after the interval the TPM may fail or stall before the kernel grants nothing more.
 GRACE_SECONDS = 10
 
 logger = logging.getLogger(__name__)
@@ -46,9 +46,9 @@ class Anchor(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 def read_anchor(tpm: Tpm, log_id: str) -> tuple[Anchor | None, int]:
-    """This log's anchor, unverified, and the counter."""
+    """This log's anchor, unverified, and the counter. A recovery record for one at 0 could serve twice."""
     with tpm.connected() as use:
-        text, counter = nv.ANCHOR.read(use), nv.ANCHOR_COUNT.read(use)
+        text, counter = nv.ANCHOR.read(use), nv.ANCHOR_COUNT.start(use)
     with suppress(Malformed):
         if (found := canonical.decode(text, Anchor, "the anchor")).log_id == log_id:
             return found, counter
@@ -71,7 +71,7 @@ def check_anchor(log: Log, anchor: Anchor | None, counter: int) -> None:
         )
     if log.chain.tree.root(anchor.size).hex() != anchor.root_hash:
         raise LogDamaged(f"the first {anchor.size} stored entries are not those that the TPM has anchored")
-    # One ahead after a crash between the two writes. A counter that was deleted reads 0, and fits none.
+    # One ahead after a crash between the two writes. A counter that was deleted comes back too high.
     if anchor.counter - counter not in (0, 1) or not _is_by_its_run(log, anchor):
         raise LogDamaged("the TPM's anchor is not the last one that the kernel wrote")
 
@@ -85,27 +85,32 @@ class Anchoring(Follower):
         self.position = log.durable_size
         self._tpm = tpm
         self._lock = threading.Lock()
-        self._unfinished = 0
-        self._trying_since: float | None = None
+        found, counter = read_anchor(tpm, log.id)
+        self._unfinished = min(found.counter, counter + 1) if found else counter
+        # All that was committed before this time is anchored.
+        self._whole_at = time.monotonic()
 
     def is_overdue(self) -> bool:
-        since = self._trying_since
-        return since is not None and time.monotonic() - since > GRACE_SECONDS
+        """The writer asks before each operation, so a log that stood still does not count as behind."""
+        now = time.monotonic()
+        if self._log.head.size <= self.position:
+            self._whole_at = now
+        return self._log.anchor_due > self.position or now - self._whole_at > self._pause + GRACE_SECONDS
 
     def anchor(self) -> int:
         """Any thread may ask. Returns the size that is anchored."""
         with self._lock:
+            began = time.monotonic()
             if (head := self._log.head).size > self.position:
-                self._trying_since = self._trying_since or time.monotonic()
                 with self._tpm.connected() as tpm:
                     # Or two anchors could share a value, and the earlier be put back.
-                    counter = nv.ANCHOR_COUNT.raise_to(tpm, self._unfinished or 1) + 1
+                    counter = nv.ANCHOR_COUNT.raise_to(tpm, self._unfinished) + 1
                     anchor = Anchor(1, self._log.id, counter, head.size, head.root_hash)
                     signature = base64url.encode(self._log.run_key.sign(anchor.message))
                     nv.ANCHOR.write(tpm, canonical.encode(replace(anchor, signature=signature)))
                     self._unfinished = counter
                     nv.ANCHOR_COUNT.raise_to(tpm, counter)
-                self._trying_since = None
+                self._whole_at = began
                 self._move_to(head.size)
             return self.position
 

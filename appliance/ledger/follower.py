@@ -66,8 +66,9 @@ class Follower(ABC):
                 self.failure = error
                 self._log.halt(error)
                 return
-            except Unavailable as error:
-                self._back_off(error, delay)
+            except Exception as error:  # noqa: BLE001 (no answer from outside may end this thread)
+                surprise = Unavailable(f"{self.name} fails: {error!r:.200}")
+                self._back_off(error if isinstance(error, Unavailable) else surprise, delay)
                 delay = min(delay * 2, LAST_RETRY_SECONDS)
                 continue
             self.failure, delay = None, FIRST_RETRY_SECONDS
@@ -78,7 +79,7 @@ class Follower(ABC):
     def _await_work(self) -> bool:
         with self._changed:
             self._changed.wait_for(lambda: self._stopping or self.position < self._log.head.size)
-            return not self._stopping
+            return not (self._stopping or self._log.halted)
 
     def _back_off(self, error: Unavailable, delay: float) -> None:
         if str(error) != str(self.failure) and not self._stopping:

@@ -39,6 +39,8 @@ class Log:
     def __init__(self, store: Store, signer: Signer, succession: Sequence[Handover] = ()) -> None:
         # The last one that came from the store, and the checkpoint that its quote binds.
         self._recovered: tuple[ManifestIssued, Checkpoint] | None = None
+        # The checkpoint that this run last tried to write. After a failure, the store may hold no other.
+        self._attempted: Checkpoint | None = None
         self._store = store
         self._signer = signer
         self._journal = Journal()
@@ -125,7 +127,7 @@ class Log:
     def commit(self) -> None:
         if not self._pending:
             return
-        checkpoint = self.chain.next_checkpoint()
+        checkpoint = self._attempted = self.chain.next_checkpoint()
         signed = Signed.sign("checkpoint", checkpoint.body, self._signer)
         entries = [entry.signed for entry in self._pending]
         self._store.append(checkpoint.prior_size, entries, signed, self.run_key.seal(self.state, checkpoint))
@@ -163,6 +165,11 @@ class Log:
         place = f"the stored checkpoint of size {size}"
         with checking(place, LogDamaged):
             checkpoint = self.chain.open_commit(signed)
+        if self._attempted not in (None, checkpoint):
+            raise damaged(
+                f"stored entry {self.durable_size}: the running kernel did not write it",
+                onwards(self.durable_size),
+            )
         count = max(0, checkpoint.size - self.durable_size)
         for _, stored in self._store.entries(self.durable_size, count):
             with checking_entry(self.chain.tree.size):
@@ -190,7 +197,7 @@ class Log:
             self.places.note(entry)
         if any(map(must_be_anchored, taken)):
             self.anchor_due = checkpoint.size
-        if self.archive.recent and any(isinstance(event, AuditExported) for event in taken):
+        if self._attempted and any(isinstance(event, AuditExported) for event in taken):
             self._exports.append(checkpoint)
         self.head = checkpoint
         self.answers.expire(self._pending[-1].header.occurred_at)

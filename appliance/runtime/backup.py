@@ -50,7 +50,9 @@ def back_up(state: StateFolder, out: Path) -> Checkpoint:
 def restore(config: Config, source: Path, now: datetime) -> tuple[Standing, Path | None]:
     """Returns how the log stands with the TPM, and where the databases that it replaces are kept."""
     state, backup = config.state, StateFolder(source)
-    if not (backup.database.is_file() and backup.certificate.is_file()):
+    if source.resolve() == state.path.resolve() or not (
+        backup.database.is_file() and backup.certificate.is_file()
+    ):
         raise Malformed(f"{source} is not a folder from `gec backup`")
     with disk.new_folder(state.path), disk.exclusive(state.path), disk.writing(state.path):
         known = state.certificate.exists()
@@ -61,6 +63,8 @@ def restore(config: Config, source: Path, now: datetime) -> tuple[Standing, Path
             copy, tpm = _copy(backup, Path(scratch) / "copy"), Tpm(config.tpm)
             tpm.create_attestation_key()
             with _verified(copy, certificate) as log:
+                if log.was_anchored and not copy.zone_b.exists():
+                    raise Malformed(f"{backup.zone_b} is missing, so this is not a whole backup")
                 standing = Standing.of(log, tpm)
             kept = _set_aside(state, now)
             # The log comes last, so that a restore which is cut short leaves a kernel that does not start.

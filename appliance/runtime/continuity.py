@@ -58,7 +58,7 @@ class Broken(LogDamaged):
     def __init__(self, fault: LogDamaged, request: RecoveryRequest, aside: str) -> None:
         super().__init__(
             f"{fault}. {aside}Put the latest database back or, to go on from this one, "
-            f"have the operator run: gec recovery sign {request}"
+            f"have the operator run: gec recovery sign {request} --root-key PEM --reason TEXT --out FILE"
         )
         self.fault = fault
 
@@ -97,9 +97,12 @@ async def begin(backend: Backend, recovery: str | None, notes: DamageNotes) -> N
 def noting_damage(notes: DamageNotes, clock: Clock) -> Iterator[None]:
     try:
         yield
-    except LogDamaged as error:
-        leave_note(notes, error.fault if isinstance(error, Broken) else error, clock)
+    except Broken as error:
+        leave_note(notes, error.fault, clock)
         raise
+    except LogDamaged as error:
+        leave_note(notes, error, clock)
+        raise LogDamaged(f"{error}. Keep this database as evidence, and see docs/recovery.md") from error
 
 
 def leave_note(notes: DamageNotes, error: Exception | None, clock: Clock) -> None:

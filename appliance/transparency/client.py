@@ -72,7 +72,9 @@ class TransparencyClient:
 
     def _leaf(self, url: httpx.URL, receipt: Reply) -> bytes:
         entry = self._remote.follow(url, receipt.location)
-        reply = self._remote.send(entry.copy_with(path=f"{entry.path}/leaf"), {"Accept": "application/json"})
+        path, mark, query = entry.raw_path.partition(b"?")
+        leaf = entry.copy_with(raw_path=path + b"/leaf" + mark + query)
+        reply = self._remote.send(leaf, {"Accept": "application/json"})
         if reply.status not in FINISHED:
             raise self._refusal(reply)
         return reply.body

@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
+from http.cookiejar import CookieJar, DefaultCookiePolicy
 from pathlib import Path
 
 import httpx
@@ -43,8 +44,9 @@ class Remote:
             tls = ssl.create_default_context(cafile=ca_file)
         except OSError as error:
             raise Malformed(f"cannot read certificates from {ca_file}: {error}") from error
+        no_cookies = CookieJar(DefaultCookiePolicy(allowed_domains=[]))
         # Proxy variables would lead to an address that the configuration does not name.
-        self._http = httpx.Client(verify=tls, trust_env=False, timeout=TIMEOUT_SECONDS)
+        self._http = httpx.Client(verify=tls, trust_env=False, cookies=no_cookies, timeout=TIMEOUT_SECONDS)
 
     def at(self, path: str) -> httpx.URL:
         """`path` is percent-encoded. The configured query stays, since it may name the API's version."""
@@ -72,7 +74,7 @@ class Remote:
                     body += chunk
                     if len(body) > MAX_BODY_BYTES or time.monotonic() > deadline:
                         raise Unavailable(f"the answer of {self.name} is too large or too slow")
-        except (httpx.HTTPError, httpx.InvalidURL) as error:
+        except (httpx.HTTPError, httpx.InvalidURL, UnicodeError) as error:
             raise Unavailable(f"cannot reach {self.name}: {error}") from error
         wait = _seconds(response.headers.get("Retry-After", ""))
         return Reply(response.status_code, response.headers.get("Location"), wait, body)

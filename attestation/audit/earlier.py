@@ -64,11 +64,11 @@ def _read(path: files.FilePath) -> Iterator[_Claim]:
     text = files.decode_text(files.read_bytes(path, MAX_FILE_BYTES), path)
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     if not lines:
-        raise Malformed(f"{path} is empty")
+        raise Malformed(f"{path} is empty; leave it out, if no reply has named an entry yet")
     for number, line in lines:
         place = f"{path} line {number}"
         with checking(place, Malformed):
-            fields = canonical.parse_object(line, "the line")
+            fields = canonical.parse_object(line, "a checkpoint or a reply's record")
             if "checkpoint" not in fields:
                 yield _claim(place, Signed.from_json(line))
                 continue

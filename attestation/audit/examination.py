@@ -32,7 +32,8 @@ COMPLETENESS = {
     Depth.SESSION: (
         "It has the session's entries from its opening on, linked without a gap, and the mandates above it. "
         "Unless a Session Block closes it, that no later one came before the export is the attested kernel's "
-        "signed word. The object's state is taken as each decision recorded it."
+        "signed word, and so is that it has each revocation of those mandates. "
+        "The object's state is taken as each decision recorded it."
     ),
     Depth.PERIOD: (
         "It has the period's entries, in consecutive places of the log. That none lies before the first "
@@ -40,6 +41,7 @@ COMPLETENESS = {
         "inputs, and mandates and approvals are not checked."
     ),
 }
+OF_ANY_PART = " Only that word says that it has every bundle, key revocation, restore and finding of damage."
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ class Examination:
             cosigned_from=found.cosigned_from,
             vouched_by=tuple(sorted(found.vouched_by)),
             covers=self._depth.name.lower(),
-            completeness=COMPLETENESS[self._depth],
+            completeness=COMPLETENESS[self._depth] + ("" if self._depth == Depth.LOG else OF_ANY_PART),
             decisions_replayed=self._replay.decisions,
             policies=tuple(found.policies),
             restorations=tuple(found.restorations),

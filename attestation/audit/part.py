@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import zip_longest
 
 from attestation.audit.examination import Brief, Examination, certificate_in
@@ -63,7 +64,8 @@ class PartAudit:
         kernel_id = self._examination.attestations.kernel.kernel_id
         if self._ahead or self._end.kernel_id != kernel_id or not self._end.covers(self._export.log_index):
             raise VerificationError("the last checkpoint is not that of the commit which records the export")
-        return self._examination.conclude(self._last, self._export.occurred_at)
+        result = self._examination.conclude(self._last, self._export.occurred_at)
+        return replace(result, part=str(self._extract.covers))
 
     def _take_entry(self, signed: Signed, proof: ProofLine) -> None:
         entry = Entry.read(signed)
@@ -72,6 +74,9 @@ class PartAudit:
             self._take_certificate(certificate_in(entry, self._trust), header.log_index)
         key = self._keys()[-1]
         signed.verify("entry", key.key)
+        handovers = (each for known in self._trust.kernels for each in known.succession)
+        if any(each.predecessor == key and each.size <= header.log_index for each in handovers):
+            raise VerificationError(f"it is from the key {key.fingerprint}, which was retired before it")
         if header.log_index != proof.log_index:
             raise VerificationError(f"found entry {header.log_index} beside this proof")
         check_included(leaf_hash(signed.body), header.log_index, proof.path, self._end)

@@ -60,6 +60,8 @@ class AuditResult:
     vouched_by: tuple[str, ...] = ()
     # log, object, session or period.
     covers: str = "log"
+    # The object's or the session's id, or the period as START/END with `..` for an open end.
+    part: str | None = None
     completeness: str = ""
     decisions_replayed: int = 0
     policies: tuple[PolicyInForce, ...] = ()

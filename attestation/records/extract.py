@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from attestation.encoding.digests import HexDigest
 from attestation.encoding.ids import Name
-from attestation.encoding.times import Time
+from attestation.encoding.times import Time, show
 from attestation.records.acknowledgement import Path
 
 
@@ -24,6 +24,10 @@ class Coverage(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=Tr
             raise ValueError("it covers one object, one session or one period")
         if self.since and self.until and self.since >= self.until:
             raise ValueError("the period ends before it starts")
+
+    def __str__(self) -> str:
+        period = "/".join(show(each) if each else ".." for each in (self.since, self.until))
+        return self.so_id or self.session_id or period
 
     @property
     def is_period(self) -> bool:

@@ -80,7 +80,7 @@ def read_proof(message: cose.Sign1, kind: int) -> tuple[int, int, Sequence[bytes
     """Of an RFC 9162 tree: a size and an index, or two sizes, and the path."""
     match _one_proof(message, kind):
         case [int(first), int(second), [*path]] if all(isinstance(step, bytes) for step in path):
-            if max(first, second).bit_length() <= 64:
+            if 0 <= first < 2**64 and 0 <= second < 2**64:
                 return first, second, path
     raise Malformed("the receipt's proof is not one of an RFC9162_SHA256 tree")
 

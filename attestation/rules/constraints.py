@@ -26,12 +26,16 @@ class Constraints:
     def policies(self) -> PolicySet:
         return PolicySet.parse(SET_PREFIX + self.hem_id, self.text)
 
-    def check_fits(self, declaration: SoType) -> None:
+    def check_bounds(self) -> None:
+        """Before the text is parsed."""
         if len(self.text) > MAX_LENGTH or _repetitions(self.text) > MAX_REPETITIONS:
             raise Malformed(
                 f"constraints have at most {MAX_LENGTH} characters, and {MAX_REPETITIONS} of `is ... in` "
                 "and dots after `has`; write `context.so has sub_phase`, not `context has so.sub_phase`"
             )
+
+    def check_fits(self, declaration: SoType) -> None:
+        self.check_bounds()
         rules = self.policies.rules
         if not rules or not all(rule.forbids for rule in rules):
             raise Malformed("constraints are one or more Cedar forbid policies; they cannot permit")

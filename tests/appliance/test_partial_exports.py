@@ -70,7 +70,7 @@ def test_an_objects_export_has_its_whole_stream_and_nothing_of_another(story, tm
     result, entries = export(story, tmp_path, so_id=story.target.so_id)
     assert [each for each in entries if each["so_id"]] == story.rig.stream(story.target)
     assert (result.covers, result.entries, result.decisions_replayed) == ("object", len(entries), 5)
-    assert "without a gap" in result.completeness
+    assert ("without a gap" in result.completeness, result.part) == (True, story.target.so_id)
     check_shows_none_of(tmp_path, *story.secrets)
 
 

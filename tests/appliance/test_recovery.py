@@ -255,3 +255,10 @@ def test_a_kernel_whose_tpm_is_lost_goes_on_with_another_and_each_audit_says_so(
         assert rig.engage()[2].transition(CHECK)
         assert [each.new_tpm for each in rig.audit(tmp_path / "audit").restorations] == [True]
         rig.stop()
+
+
+def test_neither_half_a_backup_nor_the_state_folder_itself_is_restored(own_rig, tmp_path):
+    own_rig.stop()
+    (snapshot(own_rig, half := tmp_path / "half") / "zone-b.db").unlink()
+    for folder, words in (half, "not a whole backup"), (own_rig.folder.state.path, "not a folder from"):
+        assert words in gec_json("restore", folder, "--config", own_rig.folder.config)[1]["reason"]

@@ -110,3 +110,15 @@ def test_a_record_and_an_earlier_export_show_a_rollback_that_nothing_else_does(o
         records.write_text(text)
         with pytest.raises(error, match=words):
             verify_audit(tmp_path / "before", own_rig.trust, allow_simulated=True, earlier=[records])
+
+
+def test_records_are_appended_to_records_and_to_no_other_file(rig, tmp_path):
+    def revoke(path):
+        call = "--key", rig.folder.keys / "principal.pem", "--keep-records", path, "--reason", "Stop"
+        options = "--trust", rig.folder.trust, "--allow-simulated"
+        return gec_json("mandate", "revoke", rig.grpc, mandate_id(rig.engage()[1]), *call, *options)[0]
+
+    (other := tmp_path / "other").write_text("version = 1\n")
+    assert (revoke(other), other.read_text()) == (2, "version = 1\n")
+    assert [revoke(records := tmp_path / "records"), revoke(records)] == [0, 0]
+    assert len(records.read_text().splitlines()) == 2

@@ -4,6 +4,7 @@ import json
 import shutil
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace as changed
+from datetime import timedelta
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -96,6 +97,21 @@ def test_sessions_mandates_and_records_outlive_two_rotations(own_rig, tmp_path):
     assert verify_acd(record, trust, at=issued_at, **options).kernel_id == first
     with pytest.raises(VerificationError, match="was retired"):
         verify_acd(record, trust, **options)
+
+
+def test_a_part_from_a_retired_key_fails_even_if_it_is_dated_before_the_rotation(own_rig, tmp_path):
+    rig, target = own_rig, own_rig.booking()
+    rig.stop()
+    shutil.copytree(rig.folder.state.path, fork := tmp_path / "fork")
+    with patched(HsmKey, "destroy", lambda _: None):
+        rotate(rig.config, operator_of(rig.folder), now() + timedelta(seconds=50))
+    trust = listing_the_new_key(rig)
+    with unanchored():
+        rig.start(state_dir=fork)
+        rig.auditor.export_audit(tmp_path / "part", so_id=target.so_id)
+        rig.stop()
+    with pytest.raises(VerificationError, match="retired before it"):
+        verify_audit(tmp_path / "part", trust, allow_simulated=True)
 
 
 def test_what_a_key_signs_after_its_retirement_fails(own_rig, tmp_path):

@@ -96,6 +96,13 @@ def test_a_refused_package_replaces_an_earlier_report_and_shows_none_of_its_entr
     assert report_of(package, demo.trust, tmp_path / "nowhere/report.html") == 2
 
 
+def test_a_report_replaces_only_a_report_and_none_outlives_a_failed_run(demo, tmp_path):
+    package, out = shutil.copytree(demo.folder / "audit", tmp_path / "audit"), tmp_path / "report.html"
+    assert report_of(package, demo.trust, package / "events.jsonl") == 2
+    assert report_of(package, demo.trust, out) == 0
+    assert (report_of(package, tmp_path / "no-trust.toml", out), out.read_text()) == (2, "")
+
+
 def test_a_report_that_is_cut_says_so(demo, tmp_path, monkeypatch):
     monkeypatch.setattr(chronicle, "MAX_ROWS", 5)
     brief, out = Brief(load_trust(demo.trust), now(), True), tmp_path / "report.html"

@@ -19,16 +19,18 @@ from appliance.kernel import (
     moves,
     queries,
     resolutions,
+    revocation,
     roles,
 )
 from appliance.kernel.decision import Draft, Scope
 from appliance.kernel.hearing import Hearing
 from appliance.kernel.transitions import Attempt
 from attestation.encoding import jose
-from attestation.errors import VerificationError
+from attestation.errors import Denied, VerificationError
 from attestation.records import events
 from attestation.records.party import Authority
 from attestation.rules import machine, scope
+from attestation.rules.cedar_schema import ATTACH, READ_MANDATES, READ_STREAM, READ_ZONE_B
 from attestation.rules.policy import Policy
 from attestation.verify import verify_audit
 from tests.support.escalations import NO_CANCELLING, rule
@@ -256,3 +258,37 @@ def test_a_phase_that_is_skipped(own_rig, tmp_path):
     skipping = Draft(events.PhaseTransitioned("ACTIVE", "ARCHIVED", None), Scope(own_rig.booking().so_id))
     [entry] = own_rig.wait(own_rig.kernel.backend.act(lambda _: [skipping]))
     check_refused(own_rig, tmp_path, entry.header.log_index, "does not follow")
+
+
+def test_an_approval_that_is_used_for_a_second_request(own_rig, tmp_path):
+    rig, escalate = own_rig, escalations.escalate
+    rig.principal.escalations.approve(hem_id := held(rig.engage()[2], CHECK, hem_urgency="REQUIRED"))
+
+    def again(*given, **named):
+        draft = escalate(*given, **named)
+        return dataclasses.replace(draft, event=replace(draft.event, hem_id=hem_id))
+
+    with patched(escalations, "escalate", again):
+        held(rig.engage()[2], CHECK, hem_urgency="REQUIRED")
+    check_refused(rig, tmp_path, r"\d+", f"has the escalation {hem_id} already")
+
+
+def test_a_permit_after_a_human_has_terminated_the_mandate(own_rig, tmp_path):
+    _, mandate, session = own_rig.engage()
+    with patched(revocation, "cascade", lambda *_: ()):
+        own_rig.principal.escalations.terminate(held(session, CHECK, hem_urgency="REQUIRED"), "Stop")
+    place = own_rig.log.durable_size
+    own_rig.agent.open_session(mandate).transition(CHECK)
+    check_refused(own_rig, tmp_path, place, "was revoked")
+
+
+def test_a_denied_transition_by_a_built_in_actions_name_spoils_no_audit(own_rig, tmp_path):
+    rig = own_rig
+    rig.load(ALLOW + f'forbid (principal is Human, action == Action::"{READ_MANDATES}", resource);')
+    target, _, session = rig.engage()
+    with pytest.raises(Denied):
+        session.transition(ATTACH)
+    for action in READ_ZONE_B, READ_STREAM:
+        with pytest.raises(Denied):
+            rig.principal.administer(target.so_id, action)
+    assert rig.audit(tmp_path / "audit").decisions_replayed == 3

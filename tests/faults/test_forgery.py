@@ -32,7 +32,7 @@ from attestation.platforms.tpm_structures import USER_WITH_AUTH
 from attestation.records.events import AuditExported, ManifestIssued
 from attestation.records.manifest import SignedManifest
 from attestation.verify import verify_audit
-from tests.support.faults import patched
+from tests.support.faults import fail, patched
 from tests.support.tee import edit_trust, operator_of
 
 
@@ -82,6 +82,21 @@ def test_a_manifest_that_only_the_hsm_signed_cannot_name_a_run_key(own_rig):
         log.commit()
     with pytest.raises(LogDamaged, match="not attested by its TPM"):
         own_rig.start()
+
+
+def test_after_a_failed_write_a_running_kernel_takes_in_no_commit_but_its_own(own_rig):
+    """Not even one with a valid seal, which a manifest from another TPM would give."""
+    rig = own_rig
+    with patched(Store, "append", fail), pytest.raises(Unavailable):
+        rig.booking()
+    with closing(Store(rig.folder.state.database)) as store:
+        log = Log(store, rig.kernel.backend.signer)
+        log.run_key = rig.log.run_key
+        log.catch_up()
+        log.append(Draft(AuditExported()), Moment(rig.now(), secrets.token_bytes(32)), None)
+        log.commit()
+    with pytest.raises(LogDamaged, match="did not write it"):
+        rig.booking()
 
 
 def test_a_log_cannot_pass_through_another_tpm(own_rig, tmp_path):

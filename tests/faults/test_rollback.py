@@ -1,5 +1,6 @@
 """An administrator changes the database of a stopped kernel, or puts an earlier one back."""
 
+import threading
 import time
 from contextlib import suppress
 
@@ -21,7 +22,7 @@ from tests.support.escalations import waiting
 from tests.support.faults import fail, patched, tamper
 from tests.support.outcomes import denied, status
 from tests.support.rig import CHECK, REQUEST, Cast
-from tests.support.rollback import counter, on_tpm, put_back, refusal, snapshot, unanchored
+from tests.support.rollback import counter, on_tpm, put_back, refusal, sign_recovery, snapshot, unanchored
 from tests.support.tee import now, operator_of
 from tests.support.waiting import wait_for
 
@@ -226,3 +227,48 @@ def test_a_tpm_that_takes_no_anchor_ends_all_grants(own_rig, monkeypatch):
         with rig.unchanged(), pytest.raises(Unavailable, match="anchor"):
             rig.booking()
     wait_for(lambda: not refuses())
+
+
+def test_an_anchor_that_stalls_and_one_that_fails_share_one_grace(own_rig, monkeypatch):
+    rig, write, began = own_rig, nv.Slot.write, threading.Event()
+    rig.restart(anchor=AnchorSettings(1))
+    monkeypatch.setattr(anchor, "GRACE_SECONDS", 3)
+
+    def stall_then_fail(*given):
+        if began.is_set():
+            fail()
+        began.set()
+        time.sleep(2.8)
+        write(*given)
+
+    with patched(nv.Slot, "write", stall_then_fail):
+        rig.booking()
+        assert began.wait(10)
+        rig.booking()
+        time.sleep(4.1)
+        with rig.unchanged(), pytest.raises(Unavailable, match="anchor"):
+            rig.booking()
+
+
+def test_nothing_is_granted_while_a_revocation_waits_for_its_anchor(own_rig):
+    (_, mandate, _), (_, _, session) = own_rig.engage(), own_rig.engage()
+    with patched(nv.Slot, "write", fail):
+        with pytest.raises(Unavailable):
+            own_rig.principal.revoke_mandate(mandate_id(mandate), "Stop")
+        with own_rig.unchanged(), pytest.raises(Unavailable):
+            session.transition(CHECK)
+
+
+def test_a_recovery_record_for_a_cleared_tpm_does_not_serve_when_it_is_cleared_again(own_rig, tmp_path):
+    def clear(tpm):
+        for index in nv.ANCHOR_COUNT.index, nv.ANCHOR.index:
+            tpm.esapi.nv_undefine_space(tpm.esapi.tr_from_tpmpublic(index))
+
+    own_rig.stop()
+    backup = snapshot(own_rig, tmp_path / "backup")
+    on_tpm(own_rig, clear)
+    sign_recovery(own_rig, refusal(own_rig, "no anchor"))
+    own_rig.start()
+    put_back(own_rig, backup)
+    on_tpm(own_rig, clear)
+    refusal(own_rig, "is for another request")

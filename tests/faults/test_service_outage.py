@@ -88,6 +88,7 @@ def test_under_the_strict_setting_a_permit_waits_for_its_receipt_and_a_revocatio
         rig.engage(),
         rig.ledger.followers.registrars,
     )
+    rig.load()
     assert registrar.position == rig.log.durable_size
     slow = patched(TransparencyClient, "register", lambda *given: release.wait(30) and register(*given))
     with slow, ThreadPoolExecutor(1) as pool:
@@ -105,3 +106,28 @@ def test_under_the_strict_setting_a_permit_waits_for_its_receipt_and_a_revocatio
             session.transition(REQUEST)
     wait_for(lambda: not registrar.failure)
     assert session.transition(REQUEST)
+
+
+def test_no_surprise_ends_the_registering(own_rig):
+    [registrar] = own_rig.ledger.followers.registrars
+    with patched(TransparencyClient, "register", lambda *_: 1 / 0):
+        own_rig.booking()
+        wait_for(lambda: "ZeroDivisionError" in str(registrar.failure))
+    wait_for(lambda: registrar.position == own_rig.log.durable_size)
+
+
+@pytest.mark.parametrize(
+    ("leaf", "status", "headers"),
+    [
+        ("hash", 503, {"Set-Cookie": "a=\xe9"}),
+        ("hash", 303, {"Location": "http://xn--/"}),
+        ("json", 201, {"Location": "/entries/a%3Fb%0A"}),
+    ],
+)
+def test_an_odd_answer_is_a_failure_like_any_other(rig, leaf, status, headers):
+    with answering(lambda *_: (status, headers, b"")) as url:
+        client = TransparencyClient(replace(rig.config.transparency, url=url, leaf=leaf))
+        for _ in range(2):
+            with pytest.raises(Unavailable, match="503" if status == 503 else None):
+                client.register(b"a statement")
+        client.close()

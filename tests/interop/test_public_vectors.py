@@ -99,6 +99,7 @@ def test_microsofts_real_receipt_verifies_and_no_changed_one_does(vectors, tmp_p
         case[name] for name in ("entry_hex", "root_hex", "iss", "sub")
     ]
     assert gec_json("verify", "receipt", path, "--log-key", issuer)[0] == 1
+    assert gec_json("verify", "receipt", path, "--log-key", log_key, "--payload", issuer)[0] == 2
 
     [sound], key, entry = (
         receipt.attached_receipts(statement),

@@ -5,16 +5,20 @@ import shutil
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from appliance.custody import object_keys
 from appliance.custody.hsm import HsmKey
+from appliance.kernel.hearing import Hearing
 from appliance.ledger.seal import RunKey
 from appliance.ledger.vault import Vault
 from attestation.encoding import times
 from attestation.verify import load_trust, verify_acd
+from tests.support.escalations import rule
 from tests.support.faults import patched, tamper
 from tests.support.known_key import import_known_key
 from tests.support.released import BACK_TO_2, replay, without_anchors
-from tests.support.rig import CHECK
+from tests.support.rig import ALLOW, CHECK
 
 FOLDER = Path(__file__).parent / "1"
 TRUST = load_trust(FOLDER / "trust.toml")
@@ -62,6 +66,10 @@ def test_phases_delegations_escalations_and_zone_b_come_back(tmp_path, hsm, monk
         assert vault.get(state.attachments[suspended.attachment_ids[0]].entry) == b"kept"
 
 
+def without_escalation(hearing):
+    return replace(hearing.ask_policy(hearing.query).decision, principal=None, action=None)
+
+
 def test_a_kernel_migrates_a_database_without_a_seal_and_goes_on_with_it(make_rig, tmp_path):
     """Its keys would be needed to go on with a stored one, so this kernel first writes as those did."""
     with ExitStack() as stack:
@@ -71,6 +79,10 @@ def test_a_kernel_migrates_a_database_without_a_seal_and_goes_on_with_it(make_ri
             ):
                 rig = stack.enter_context(make_rig())
             target = rig.booking()
+            rig.load(ALLOW + rule("forbid", CHECK), rationales={"costly": "It costs."})
+            with patched(Hearing, "check_policy", without_escalation):
+                assert rig.engage()[2].transition(CHECK)
+            rig.load(ALLOW)
             assert rig.agent.kernel.manifest.claims.run_key is None
             rig.stop()
         tamper(rig, f"{BACK_TO_2}; DROP TABLE seal; PRAGMA user_version = 1")

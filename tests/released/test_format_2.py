@@ -7,6 +7,7 @@ state, and what an image bound to it.
 
 import hashlib
 import shutil
+from contextlib import ExitStack
 from pathlib import Path
 
 from appliance.custody.approved_policy import ApprovedPolicy
@@ -20,7 +21,10 @@ from appliance.guest.state_disk import read_label
 from attestation.encoding import canonical
 from attestation.records.evidence import CONFIG_PCR
 from attestation.verify import load_trust
-from tests.support.released import replay
+from tests.support.faults import tamper
+from tests.support.released import BACK_TO_2, replay, without_anchors
+from tests.support.rig import CHECK
+from tests.support.rollback import put_back, refusal, snapshot
 
 FOLDER = Path(__file__).parent / "2"
 
@@ -47,3 +51,20 @@ def test_a_machines_disks_give_the_same_pin_and_state_key_and_fit_its_signed_val
         key, check = derive_disk_key(tpm, policy, bytes.fromhex(label.salt))
     assert check.hex() == label.key_check
     assert hashlib.sha256(key).hexdigest() == (folder / "key.sha256").read_text().strip()
+
+
+def test_a_kernel_migrates_a_database_without_an_anchor_and_anchors_it(make_rig, tmp_path):
+    with ExitStack() as stack:
+        with without_anchors():
+            rig = stack.enter_context(make_rig())
+            target = rig.booking()
+            rig.wait_for_receipts()
+            rig.stop()
+        tamper(rig, BACK_TO_2)
+        rig.start()
+        assert rig.engage(target)[2].transition(CHECK)
+        result, earlier = rig.audit(tmp_path / "audit"), snapshot(rig, tmp_path / "earlier")
+        assert result.receipts == result.entries + result.checkpoints
+        rig.booking()
+        put_back(rig, earlier)
+        refusal(rig, "earlier copy")

@@ -34,16 +34,19 @@ def without_anchors():
         yield
 
 
+@contextmanager
+def opened(folder, tmp_path):
+    kernel = load_trust(folder / "trust.toml").kernels[-1]
+    with closing(Store(Path(shutil.copy(folder / "ledger.db", tmp_path)))) as store:
+        log = Log(store, SimpleNamespace(public_key=lambda: kernel.kernel_key.key), kernel.succession)
+        log.catch_up()
+        yield log
+
+
 def replay(folder, tmp_path):
     """The database's log and the audit's result, once they are seen to agree."""
     trust = load_trust(folder / "trust.toml")
-    result, kernel = (
-        verify_audit(folder / "audit.zip", trust, at=LATER, allow_simulated=True),
-        trust.kernels[-1],
-    )
-    with closing(Store(Path(shutil.copy(folder / "ledger.db", tmp_path)))) as store:
-        signer = SimpleNamespace(public_key=lambda: kernel.kernel_key.key)
-        log = Log(store, signer, kernel.succession)
-        log.catch_up()
-    assert (log.durable_size, log.chain.checkpoint.root_hash) == (result.entries, result.root_hash)
+    result = verify_audit(folder / "audit.zip", trust, at=LATER, allow_simulated=True)
+    with opened(folder, tmp_path) as log:
+        assert (log.durable_size, log.chain.checkpoint.root_hash) == (result.entries, result.root_hash)
     return log, result

@@ -27,7 +27,7 @@ def put_back(rig, path):
         shutil.copy(each, rig.folder.state.path)
 
 
-def refusal(rig, words="", **changes):
+def refusal(rig, words=None, **changes):
     with pytest.raises(LogDamaged, match=words) as caught:
         rig.start(**changes)
     return str(caught.value)
@@ -61,4 +61,9 @@ def counter(rig):
 
 def unanchored():
     """As if the host put the TPM back to where it was before the block."""
-    return patched(Anchoring, "anchor", lambda self: self._log.head.size)
+
+    def pretend(anchoring):
+        anchoring._move_to(anchoring._log.head.size)
+        return anchoring.position
+
+    return patched(Anchoring, "anchor", pretend)

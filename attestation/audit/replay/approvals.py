@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from attestation.audit.replay.mandates import Mandates
+from attestation.audit.replay.mandates import Granted, Mandates
 from attestation.audit.replay.objects import Objects
 from attestation.audit.replay.registry import Registry, add, find
 from attestation.encoding import jose
@@ -20,13 +20,16 @@ class Approvals:
     def __init__(self, registry: Registry, objects: Objects, mandates: Mandates) -> None:
         self._registry, self._objects, self._mandates = registry, objects, mandates
         self._pending: dict[str, events.HemEscalated] = {}
+        # A human signs only the id, so one that came back would bring its approval along.
+        self._seen: dict[str, None] = {}
         # Its outcome comes in the same commit.
         self._approved: events.HemEscalated | None = None
 
     def follow(self, header: Header, event: events.Event) -> None:
         match event:
             case events.HemEscalated():
-                add(self._pending, event.hem_id, event, "escalation")
+                add(self._seen, event.hem_id, None, "escalation")
+                self._pending[event.hem_id] = event
                 self._objects.find(header.so_id).pending.add(event.hem_id)
             case events.HemDeferred():
                 self._read(header, event, "DEFER")
@@ -54,15 +57,18 @@ class Approvals:
         if event.constraints != (signed and signed.constraints):
             raise VerificationError("the constraints are not those that the human signed")
         if event.constraints is not None:
-            (added := Constraints(event.hem_id, event.constraints)).check_fits(target.declaration)
-            widest = self._mandates.find(request.widest_mandate_id)
-            if not any(each is widest for each in self._mandates.find(header.mandate_id).lineage):
-                raise VerificationError(
-                    "the constraints are put on a mandate that the agent does not act under"
-                )
-            widest.constraints.append(added)
+            (added := Constraints(event.hem_id, event.constraints)).check_bounds()
+            self._widest(header, request).constraints.append(added)
+        if event.resolution == "TERMINATE" and request.widest_mandate_id:
+            self._widest(header, request).revoked = True
         self._approved = request if event.resolution in APPROVALS else None
         target.pending.remove(self._pending.pop(event.hem_id).hem_id)
+
+    def _widest(self, header: Header, request: events.HemEscalated) -> Granted:
+        widest = self._mandates.find(request.widest_mandate_id)
+        if not any(each is widest for each in self._mandates.find(header.mandate_id).lineage):
+            raise VerificationError("the decision falls on a mandate that the agent does not act under")
+        return widest
 
     def _read(
         self, header: Header, event: events.HemResolved | events.HemDeferred, choice: str

@@ -52,12 +52,14 @@ class Recorded:
         if actor is None or (actor != agent and (agent or actor.type != "Human")):
             raise VerificationError("the decision is about another actor than the entry")
         facts = canonical.convert(decision.context.get("so"), ObjectFacts, "the decision's context")
-        if action is None or decision.action not in (None, action) or facts.so_id != header.so_id:
+        if action is None or facts.so_id != header.so_id:
             raise VerificationError("the decision is about another action or object than the entry")
         query = Query(actor, action, facts.so_id, decision.context)
-        if query.is_transition == (action in ZONE_B_ACTIONS.values()):
+        found = cls(entry, decision, query, facts, registry.declaration(facts.so_type_id))
+        # Anyone may ask for a transition by a Zone B action's name, and is denied.
+        if found.permits and query.is_transition == (action in ZONE_B_ACTIONS.values()):
             raise VerificationError("the decision's context is not that of its kind of request")
-        return cls(entry, decision, query, facts, registry.declaration(facts.so_type_id))
+        return found
 
     @property
     def permits(self) -> bool:
@@ -81,6 +83,8 @@ class Recorded:
             raise VerificationError(
                 f"it permits {self.query.action}, which the policy in force denies: {found.denial} ({by})"
             )
+        if decision.action not in (None, again.action):
+            raise VerificationError("the decision is about another action than the entry")
         code = event.deny_code if isinstance(event, events.Denial) else None
         if _outcome(again) != _outcome(decision) or (code in CEDARS_CODES and code != found.denial):
             raise VerificationError("Cedar gives another result for the recorded request than the entry has")

@@ -32,6 +32,8 @@ class Replay:
     def __init__(self, depth: Depth) -> None:
         self.decisions = 0
         self._depth = depth
+        # Kernels without a run key include those that had no escalation by policy, and named no principal.
+        self._lacks_run_key = False
         self._registry = Registry()
         self._objects = Objects(self._registry)
         self._mandates = Mandates(self._registry, self._objects)
@@ -49,6 +51,8 @@ class Replay:
     def _apply(self, entry: Entry, certificate: Certificate) -> None:
         header, event = entry.header, entry.event
         self._registry.follow(event)
+        if isinstance(event, events.ManifestIssued):
+            self._lacks_run_key = event.manifest.get("run_key") is None
         if self._depth == Depth.LOG and isinstance(event, events.BundleUpdated):
             self._registry.check_countersigned(event.bundle, certificate)
         if self._depth >= Depth.SESSION:
@@ -75,6 +79,8 @@ class Replay:
         intent = self._check_intent(recorded) if depth >= Depth.SESSION else None
         # 2
         grounds = recorded.replay(self._registry.policy, self._constraints(recorded) if target else ())
+        if self._lacks_run_key and recorded.decision.principal is None:
+            grounds = set()
         self.decisions += 1
         # 3
         if recorded.permits and depth >= Depth.SESSION:

@@ -27,6 +27,8 @@ class Sessions:
     def __init__(self, mandates: Mandates) -> None:
         self._mandates = mandates
         self._open: dict[str, Opened] = {}
+        # One that opened again would take its earlier intents again.
+        self._seen: dict[str, None] = {}
 
     def find(self, header: Header) -> Opened:
         session = find(self._open, header.session_id, "open session")
@@ -41,7 +43,8 @@ class Sessions:
         match event:
             case events.SessionOpened():
                 granted = self._mandates.require_live(header, header.mandate_id)
-                add(self._open, header.session_id, Opened(granted.claims), "session")
+                add(self._seen, header.session_id, None, "session")
+                self._open[header.session_id] = Opened(granted.claims)
             case events.IntentSubmitted():
                 self._submit(header, event)
             case events.StateTransitioned():

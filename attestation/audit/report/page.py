@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from importlib import metadata
@@ -13,16 +14,24 @@ from markupsafe import Markup
 from attestation.audit.examination import Brief
 from attestation.audit.report.chronicle import Chronicle
 from attestation.audit.result import AuditResult
-from attestation.errors import Malformed, VerificationError
+from attestation.errors import AlreadyExists, Malformed, VerificationError
 
+MARK = b'<meta name="generator" content="soos-gec">'
 # Controls, and marks that reorder or hide text.
 UNSEEN = ("Cc", "Cf", "Cs", "Zl", "Zp")
 
 
-def reported(run: Callable[[Brief], AuditResult], brief: Brief, path: Path) -> AuditResult:
-    """The file is emptied first, so that no earlier verdict outlives an audit that fails or is cut short."""
-    chronicle = Chronicle()
+def withdraw(path: Path) -> None:
+    """Before an audit, so that no earlier verdict outlives one that fails or is cut short."""
+    if path.is_file():
+        with path.open("rb") as file:
+            if (start := file.read(1024)) and MARK not in start:
+                raise AlreadyExists(f"{path} is not an earlier report; name a new file")
     _write(path, "")
+
+
+def reported(run: Callable[[Brief], AuditResult], brief: Brief, path: Path) -> AuditResult:
+    chronicle = Chronicle()
     try:
         result = run(replace(brief, observe=chronicle.note))
     except (Malformed, VerificationError) as error:
@@ -48,7 +57,9 @@ def _render(brief: Brief, **facts: object) -> str:
 
 def _shown(value: object) -> object:
     if isinstance(value, datetime):
-        return f"{value.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
+        # A note of damage is unsigned, and may name a time that UTC cannot hold.
+        with suppress(OverflowError):
+            return f"{value.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
     if isinstance(value, str) and not isinstance(value, Markup):
         return "".join(ascii(char)[1:-1] if unicodedata.category(char) in UNSEEN else char for char in value)
     return value
