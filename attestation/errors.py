@@ -17,6 +17,14 @@ class VerificationError(GecError):
     """The input was read and checked, and is refused."""
 
 
+class AcdRejected(VerificationError):
+    """A step of an ACD Record's validation has failed. These three are as in ALE-059 and ALE-062."""
+
+    failed_layer: int
+    failed_field: str
+    denial_reason: str
+
+
 class Unauthenticated(GecError):
     """The call carries no valid proof of a key."""
 

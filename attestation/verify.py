@@ -1,18 +1,27 @@
 """The public functions for verifiers. They need no network, HSM or TPM."""
 
-from attestation.appraisal.disclosure import ValidatedAcd, verify_acd
+from attestation.appraisal.disclosure import Requirements, ValidatedAcd, verify_acd
 from attestation.appraisal.kernel import AttestedKernel, verify_evidence
+from attestation.appraisal.session_proofs import ProvenEntry, verify_session_proof
 from attestation.appraisal.trust import Trust, load_trust
+from attestation.audit.reconciliation import Reconciliation, reconcile
 from attestation.audit.result import AuditResult
 from attestation.audit.verifier import verify_audit
+from attestation.records.ptr import derive_ptxn_id
 
 __all__ = [
     "AttestedKernel",
     "AuditResult",
+    "ProvenEntry",
+    "Reconciliation",
+    "Requirements",
     "Trust",
     "ValidatedAcd",
+    "derive_ptxn_id",
     "load_trust",
+    "reconcile",
     "verify_acd",
     "verify_audit",
     "verify_evidence",
+    "verify_session_proof",
 ]

@@ -16,6 +16,7 @@ find_python() {
 
 missing_packages() {
   command -v swtpm >/dev/null || echo swtpm
+  command -v curl >/dev/null || echo curl
   command -v swtpm_setup >/dev/null || echo swtpm-tools
   command -v softhsm2-util >/dev/null || echo softhsm2
   # The tests hold quotes against tpm2_checkquote, and try a second PKCS#11 module.

@@ -5,17 +5,20 @@ import logging
 import time
 from collections.abc import AsyncIterator
 from datetime import UTC
+from functools import partial
 
 from appliance.api.backend import Backend
 from appliance.api.calls import Service
 from appliance.api.cosigning import Cosigning
 from appliance.api.export import Export
-from appliance.kernel import registry
+from appliance.api.inspections import Inspections
+from appliance.kernel import inspections
 from appliance.ledger import extracts
 from appliance.ledger.follower import Follower
 from appliance.wire import audit_pb2 as wire
 from attestation.encoding import canonical
 from attestation.errors import Malformed, Unavailable
+from attestation.records.events import AuditExported
 from attestation.records.extract import Coverage, Extract, digest_of
 from attestation.records.proof import Proof
 
@@ -31,16 +34,17 @@ def audit_service(backend: Backend) -> Service:
 
     async def record(request: wire.ExportAuditRequest, proof: Proof) -> tuple[int, list[int] | None]:
         """The place of the export's own entry and, for a part of the log, those that it gives out."""
-        if not request.ListFields():
-            [entry] = await backend.change(proof, registry.export_audit)
+        if all(field.name == "with_nonces" for field, _ in request.ListFields()):
+            whole = partial(AuditExported, None, request.with_nonces)
+            *_, entry = await backend.change(proof, lambda turn: inspections.export_audit(turn, whole))
             return entry.header.log_index, None
         covers, chosen = _coverage(request), list[int]()
 
-        def choose() -> Extract:
+        def choose() -> AuditExported:
             chosen[:] = extracts.choose(log, covers)
-            return Extract(covers, log.durable_size, digest_of(chosen))
+            return AuditExported(Extract(covers, log.durable_size, digest_of(chosen)))
 
-        [entry] = await backend.record_read(proof, lambda turn: registry.export_audit(turn, choose))
+        *_, entry = await backend.record_read(proof, lambda turn: inspections.export_audit(turn, choose))
         return entry.header.log_index, chosen
 
     async def export(
@@ -60,11 +64,21 @@ def audit_service(backend: Backend) -> Service:
         while (page := await asyncio.to_thread(next, pages, None)) is not None:
             for line in page:
                 yield line
+        if request.with_nonces:
+            peerings = await backend.run(lambda each: list(each.state.peerings.values()))
+            for issued in (each.issued for each in peerings if each.issued and each.log_index < end.size):
+                nonces = await asyncio.to_thread(backend.peering.nonces.get, issued.ptr)
+                yield wire.ExportAuditResponse(nonces_json=canonical.encode(nonces).decode())
 
-    return Service(wire.DESCRIPTOR.services_by_name["AuditService"], {"ExportAudit": export})
+    return Service(
+        wire.DESCRIPTOR.services_by_name["AuditService"],
+        {"ExportAudit": export, **Inspections(backend).handlers()},
+    )
 
 
 def _coverage(request: wire.ExportAuditRequest) -> Coverage:
+    if request.with_nonces:
+        raise Malformed("nonces come only with the whole log")
     try:
         fields = {
             field.name: value.ToDatetime(UTC) if field.message_type else value

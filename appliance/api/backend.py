@@ -19,6 +19,7 @@ from appliance.kernel.turn import Turn
 from appliance.ledger.transaction import Transaction
 from appliance.ledger.vault import Vault
 from appliance.ledger.writer import Ledger
+from appliance.peer.parts import PeerParts
 from appliance.wire.references import references_in
 from attestation.encoding import canonical
 from attestation.encoding.keys import Signer
@@ -46,6 +47,7 @@ class Backend:
     endpoints: Endpoints
     mandates: MandateSettings
     signer: Signer
+    peering: PeerParts
     news: News = field(default_factory=News)
 
     @property
@@ -73,6 +75,15 @@ class Backend:
         return self.news.spread(
             await self.run(lambda each: each.record(decide(self.turn(each, self.kernel_id))))
         )
+
+    async def disclose(self, operation: Callable[[Transaction], T]) -> T:
+        """For one that ends in an ACD Record, or in a failure that may have raised an incident."""
+        answer = await self.run(operation)
+        if isinstance(answer, bytes):
+            await self.await_receipts(self.ledger.log.head.size)
+        else:
+            self.news.announce()
+        return answer
 
     async def read(self, proof: Proof, look: Callable[[Turn], T]) -> T:
         def fresh(turn: Turn) -> T:

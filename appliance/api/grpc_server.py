@@ -17,8 +17,10 @@ from appliance.api.escalations import EscalationService
 from appliance.api.governance import GovernanceService
 from appliance.api.mandates import mandate_service
 from appliance.api.objects import object_service
+from appliance.api.peers import PeerService
 from appliance.api.registry import RegistryService
 from appliance.api.sessions import session_service
+from appliance.api.transactions import TransactionService
 from appliance.host import http
 from appliance.identity.tls import TlsIdentity
 from appliance.wire.address import Address
@@ -91,4 +93,6 @@ def kernel_services(backend: Backend, challenges: Challenges) -> list[Service]:
         EscalationService(backend).describe(),
         AttachmentService(backend).describe(),
         audit_service(backend),
+        TransactionService(backend).describe(),
+        PeerService(backend).describe(),
     ]

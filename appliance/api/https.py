@@ -1,24 +1,27 @@
-"""The public HTTPS routes: disclosures, manifests and evidence."""
+"""The HTTPS server's routes, and those of them that disclose: ACD, the policy, and RGP."""
+
+from functools import partial
 
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
-from starlette.requests import Request
+from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.routing import Route
 
 from appliance.api.backend import Backend
 from appliance.api.challenges import Challenges
+from appliance.api.identities import identity_routes
+from appliance.api.responses import HEADERS, JSON, error_response, json_response
 from appliance.disclosure.acd import CheckFailed
-from appliance.ledger.transaction import Transaction
+from appliance.disclosure.providers import provider_id
+from appliance.host.http import CLIENT_CERTIFICATE
+from appliance.kernel import disclosures
 from appliance.wire import routes
-from appliance.wire.status import HTTP_STATUS_OF
-from attestation.encoding import base64url, canonical
-from attestation.encoding.canonical import JsonObject
-from attestation.errors import GecError, Malformed, NotFound
-from attestation.records import acd, events
+from attestation.encoding import canonical
+from attestation.errors import GecError, Malformed, Unauthenticated
+from attestation.records import acd, rgp
 
-JSON = "application/json"
-HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
+MAX_VERDICT_BYTES = 1024
 
 
 def make_app(backend: Backend, challenges: Challenges) -> Starlette:
@@ -27,45 +30,57 @@ def make_app(backend: Backend, challenges: Challenges) -> Starlette:
         if acd.MEDIA_TYPE not in request.headers.get("Accept", "").lower():
             raise HTTPException(406, f"ask with the header Accept: {acd.MEDIA_TYPE}")
         _require_get(request)
-        answer = await backend.run(lambda turn: backend.acd.answer(turn, request.path_params.get("session")))
+        asked = request.path_params.get("session"), _provider(request)
+        answer = await backend.disclose(
+            lambda each: backend.acd.answer(each, backend.turn(each, backend.kernel_id), *asked)
+        )
         if isinstance(answer, CheckFailed):
-            return _json(answer, 403)
-        await backend.await_receipts(backend.ledger.log.head.size)
+            return json_response(answer, 403)
         return Response(answer, headers=HEADERS, media_type=acd.MEDIA_TYPE)
+
+    async def take_verdict(request: Request) -> Response:
+        if (provider := _provider(request)) == acd.ANONYMOUS:
+            raise Unauthenticated(
+                "a verdict takes the client certificate with which the record was asked for"
+            )
+        verdict = canonical.decode(await _body(request), acd.Verdict, "the verdict")
+        await backend.act(
+            lambda turn: disclosures.take_verdict(turn, request.path_params["id"], provider, verdict)
+        )
+        return Response(status_code=204, headers=HEADERS)
 
     async def describe_policy(request: Request) -> Response:
         _require_get(request)
-        body = await backend.run(lambda turn: backend.ptd.answer(turn, request.path_params["jurisdiction"]))
-        return Response(body, headers=HEADERS, media_type=JSON)
-
-    async def current_manifest(_: Request) -> Response:
-        return _json((await challenges.manifest()).document)
-
-    async def earlier_manifest(request: Request) -> Response:
-        return _json(await backend.run(lambda turn: _find_manifest(turn, request.path_params["hash"])))
-
-    async def challenge(request: Request) -> Response:
-        if "nonce" not in request.query_params:
-            raise Malformed("add ?nonce= with 16 to 64 fresh random bytes in base64url")
-        manifest, evidence = await challenges.answer(
-            base64url.decode(request.query_params["nonce"], "the nonce")
+        asked = request.path_params["jurisdiction"], _provider(request)
+        return Response(
+            await backend.run(lambda each: backend.ptd.answer(each, *asked)), headers=HEADERS, media_type=JSON
         )
-        return _json({"manifest": manifest.document, "evidence": evidence.to_cmw()})
+
+    async def describe_resource(stage: rgp.Stage, _: Request) -> Response:
+        body = await backend.run(
+            lambda each: backend.peering.rgp.answer(backend.turn(each, backend.kernel_id), stage)
+        )
+        return Response(body, headers=HEADERS, media_type=rgp.media_type(stage))
 
     app = Starlette(
         routes=[
             Route(acd.WELL_KNOWN_PATH, disclose),
             Route(routes.SESSIONS + "/{session}" + acd.WELL_KNOWN_PATH, disclose),
+            Route(routes.VERDICTS + "/{id}", take_verdict, methods=["POST"]),
             Route(routes.POLICY + "/{jurisdiction}", describe_policy),
-            Route(routes.MANIFEST, current_manifest),
-            Route(routes.MANIFESTS + "/{hash}", earlier_manifest),
-            Route(routes.ATTESTATION, challenge),
+            Route(rgp.WELL_KNOWN_PATH, partial(describe_resource, "fingerprint")),
+            Route(routes.DECLARATION, partial(describe_resource, "declaration")),
+            *identity_routes(backend, challenges),
         ],
-        exception_handlers={GecError: _error, HTTPException: _error},
+        exception_handlers=dict.fromkeys([GecError, HTTPException, ClientDisconnect], error_response),
     )
     # A redirect would be built from the Host header, which is the caller's text.
     app.router.redirect_slashes = False
     return app
+
+
+def _provider(request: Request) -> str:
+    return provider_id(request.scope.get(CLIENT_CERTIFICATE))
 
 
 def _require_get(request: Request) -> None:
@@ -74,20 +89,9 @@ def _require_get(request: Request) -> None:
         raise HTTPException(405, "only GET is served here", {"Allow": "GET"})
 
 
-def _find_manifest(transaction: Transaction, manifest_hash: str) -> JsonObject:
-    place = transaction.state.manifests.get(manifest_hash)
-    if place is None:
-        raise NotFound("this kernel issued no manifest with that hash")
-    return transaction.entry(place).event_as(events.ManifestIssued).manifest
-
-
-def _json(value: object, status: int = 200) -> Response:
-    return Response(canonical.encode(value), status, HEADERS, JSON)
-
-
-async def _error(_: Request, error: Exception) -> Response:
-    if not isinstance(error, HTTPException):
-        return _json({"error": str(error)}, HTTP_STATUS_OF.get(type(error), 503))
-    response = _json({"error": error.detail}, error.status_code)
-    response.headers.update(error.headers or {})
-    return response
+async def _body(request: Request) -> bytes:
+    body = b""
+    async for chunk in request.stream():
+        if len(body := body + chunk) > MAX_VERDICT_BYTES:
+            raise Malformed(f"a verdict has at most {MAX_VERDICT_BYTES} bytes")
+    return body

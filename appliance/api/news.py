@@ -23,7 +23,7 @@ class News:
         if any(
             isinstance(e.event, events.HemEscalated | events.HemTimeout | events.HemResolved) for e in entries
         ):
-            self._publish()
+            self.announce()
         return entries
 
     async def wait(self, seen: int, seconds: float = LOOK_AGAIN_SECONDS) -> None:
@@ -36,9 +36,9 @@ class News:
 
     def close(self) -> None:
         self._closed = True
-        self._publish()
+        self.announce()
 
-    def _publish(self) -> None:
+    def announce(self) -> None:
         self.edition += 1
         self._next.set()
         self._next = asyncio.Event()

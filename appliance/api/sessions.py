@@ -35,6 +35,7 @@ def session_service(backend: Backend) -> Service:
             agent_id=found.agent_id,
             mandate_id=found.mandate_id,
             step_sequence=found.last_step,
+            ptxn_ids=found.ptxn_ids,
             state="CLOSED" if found.closure else "HEM_PENDING" if pending else "ACTIVE",
             closure_reason=found.closure.closure_reason if found.closure else None,
             audit_record=replies.whole(record) if record else None,

@@ -46,6 +46,7 @@ class Case(Struct, frozen=True, forbid_unknown_fields=True):
     idp: context.IntentFacts | None = None
     agent_miscalibration_active: bool = False
     attachment: context.AttachmentFacts | None = None
+    peer: context.PeerFacts | None = None
     at: Time | None = None
 
     def __post_init__(self) -> None:
@@ -55,6 +56,8 @@ class Case(Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError("a case with a human has no agent and no idp")
         if (self.action in cedar_schema.ZONE_B) != (self.attachment is not None):
             raise ValueError("a Zone B action needs an attachment, and no other takes one")
+        if (self.action in cedar_schema.PEER) != (self.peer is not None):
+            raise ValueError("a PEER action needs a peer, and no other takes one")
 
 
 class Cases(Struct, frozen=True, forbid_unknown_fields=True):
@@ -164,6 +167,8 @@ def _query(
     details: JsonObject = {}
     if case.attachment:
         details = context.of_attachment(case.attachment)
+    elif case.peer:
+        details = context.of_peer(case.peer)
     elif case.action in declaration.actions:
         intent = context.HUMAN_INTENT if case.human else case.idp or context.IntentFacts()
         details = context.of_transition(

@@ -7,6 +7,7 @@ from typer import Argument, Option, Typer
 
 from appliance.cli.output import Report
 from appliance.cli.remote import calls_kernel
+from attestation.records.party import Role
 
 if TYPE_CHECKING:
     from appliance.client import Client
@@ -22,7 +23,7 @@ def register(
     report: Report,
     party_id: PartyId,
     public_key: Annotated[Path, Option(metavar="PEM", help="The party's public key.")],
-    role: Annotated[list[str], Option(help="OPERATOR, HUMAN_PRINCIPAL, AGENT, AUDITOR or GEC. Repeatable.")],
+    role: Annotated[list[str], Option(help=f"One of {', '.join(Role)}. Repeatable.")],
     agent_class: Annotated[int, Option(min=1, max=3, help="Class 3 needs an endorsed outcome.")] = 1,
 ) -> None:
     """As an operator, add a party to the registry."""

@@ -1,4 +1,4 @@
-"""gec verify audit and receipt."""
+"""gec verify audit, receipt and proof."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -86,6 +86,25 @@ def receipt(
             "" if found.issuer_verified else " Without --issuer-key, the issuer is the statement's own word."
         )
         report.done(f"The receipt verifies.{doubt}", **asdict(found))
+
+
+@app.command()
+def proof(
+    file: Annotated[Path, Argument(help="From `gec audit proof`.")],
+    trust: options.Trust,
+    allow_simulated: options.AllowSimulated = False,
+    at: options.At = None,
+    as_json: options.Json = False,
+) -> None:
+    """Verify that an entry lies under a Session Block of one of the trust file's kernels."""
+    with reporting(as_json) as report:
+        from attestation.encoding.files import read_text
+        from attestation.verify import load_trust, verify_session_proof
+
+        found = verify_session_proof(
+            read_text(file), load_trust(trust), at=options.time_of(at), allow_simulated=allow_simulated
+        )
+        report.done(verified("The proof", found.simulated), **asdict(found))
 
 
 @contextmanager

@@ -25,6 +25,10 @@ def acd(
     trust: options.Trust,
     jurisdiction: Annotated[str, Option(metavar="CC", help="The jurisdiction that it must cover.")],
     xpid: Annotated[str | None, Option(help="The agent that it must be about.")] = None,
+    mandate: Annotated[
+        Path | None, Option(metavar="FILE", help="The mandate that it must be made under.")
+    ] = None,
+    action: Annotated[str | None, Option(help="One that this mandate must grant.")] = None,
     allow_simulated: options.AllowSimulated = False,
     at: options.At = None,
     as_json: options.Json = False,
@@ -43,6 +47,8 @@ def acd(
             load_trust(trust),
             jurisdiction=jurisdiction.upper(),
             xpid=xpid,
+            mandate=read_text(mandate).strip() if mandate else None,
+            action=action,
             at=options.time_of(at),
             allow_simulated=allow_simulated,
         )
@@ -53,6 +59,7 @@ def acd(
             kernel_id=found.kernel_id,
             simulated=found.simulated,
             valid_until=found.record.acd_validity_not_after,
+            trust_level=found.trust_level,
             hem_status=found.record.hem_status,
         )
 

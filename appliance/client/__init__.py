@@ -3,7 +3,8 @@
 from appliance.client.attachments import Attachments
 from appliance.client.client import Client
 from appliance.client.mandates import Grant, mandate_id
-from appliance.client.provider import query_acd
+from appliance.client.middleware import AcdMiddleware
+from appliance.client.provider import Provider, query_acd
 from appliance.client.results import (
     Attachment,
     Endorsement,
@@ -18,10 +19,13 @@ from appliance.client.results import (
 )
 from appliance.client.session import Reasoning, Session
 from appliance.client.signing import issue_mandate, sign_policy
+from appliance.client.transactions import PeerTransaction
+from attestation.appraisal.disclosure import Requirements
 from attestation.encoding.files import read_private_key, read_public_key
 from attestation.records.party import Authority, Role
 
 __all__ = [
+    "AcdMiddleware",
     "Attachment",
     "Attachments",
     "Authority",
@@ -31,8 +35,11 @@ __all__ = [
     "Escalation",
     "Grant",
     "Node",
+    "PeerTransaction",
     "Permit",
+    "Provider",
     "Reasoning",
+    "Requirements",
     "RevocationStatus",
     "Revoked",
     "Role",

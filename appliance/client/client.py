@@ -14,10 +14,12 @@ from appliance.client.attachments import Attachments
 from appliance.client.connection import Connection
 from appliance.client.escalations import Escalations
 from appliance.client.export import write_package
+from appliance.client.inspections import Inspections
 from appliance.client.mandates import Mandates
 from appliance.client.outcomes import require_outcome, require_permit
 from appliance.client.results import Entry, Node, Permit, Revoked, SessionStatus, SovereignObject
 from appliance.client.session import Session
+from appliance.client.transactions import Transactions
 from appliance.wire import attachment_pb2, audit_pb2, governance_pb2, object_pb2, registry_pb2, session_pb2
 from appliance.wire.address import Address
 from appliance.wire.zone import encode_zone
@@ -61,6 +63,8 @@ class Client:
         self._connection = Connection(Address.parse(address), trust, key, allow_simulated, timeout, on_record)
         self._call = self._connection.call
         self.mandates = Mandates(self._connection, key)
+        self.inspections = Inspections(self._connection)
+        self.transactions = Transactions(self._connection)
         self.escalations = Escalations(self._connection, key, lambda: self.party_id)
 
     def __enter__(self) -> Self:
@@ -204,13 +208,14 @@ class Client:
         session_id: str | None = None,
         since: datetime | None = None,
         until: datetime | None = None,
+        with_nonces: bool = False,
     ) -> int:
         """Writes the log, or one object, session or period, into a new folder. Returns how many entries."""
         named = {"so_id": so_id, "session_id": session_id, "since": since, "until": until}
         given: dict[str, Any] = {name: value for name, value in named.items() if value is not None}
         if given:
             canonical.convert(given, Coverage, "the export")
-        request = audit_pb2.ExportAuditRequest(**given)
+        request = audit_pb2.ExportAuditRequest(**given, with_nonces=with_nonces)
         return write_package(Path(folder), partial(self._connection.stream, request), is_part=bool(given))
 
 

@@ -18,6 +18,7 @@ FILE_OF = {
     "receipt_json": package.RECEIPTS,
     "proof_json": package.PROOFS,
     "note": package.NOTE,
+    "nonces_json": package.NONCES,
 }
 
 

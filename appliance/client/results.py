@@ -106,6 +106,7 @@ class SessionStatus:
     state: str
     closure_reason: str | None
     audit_record: Entry | None
+    ptxn_ids: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -171,6 +172,7 @@ def read_session(message: session_pb2.SessionStatus) -> SessionStatus:
         message.state,
         message.closure_reason or None,
         read_entry(message.audit_record) if message.HasField("audit_record") else None,
+        tuple(message.ptxn_ids),
     )
 
 

@@ -1,6 +1,7 @@
 """An agent's session: it declares and signs an intent for each transition."""
 
 import math
+import secrets
 import threading
 import time
 import uuid
@@ -8,16 +9,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from datetime import UTC, datetime
 
+import httpx
+
 from appliance.client.attachments import Attachments
 from appliance.client.connection import Connection
-from appliance.client.outcomes import require_permit
+from appliance.client.outcomes import require_outcome, require_permit
 from appliance.client.results import Permit, SessionStatus, read_session
-from appliance.wire import attachment_pb2, escalation_pb2, session_pb2
+from appliance.client.transactions import PeerTransaction, read_transaction
+from appliance.wire import attachment_pb2, escalation_pb2, session_pb2, transaction_pb2
 from appliance.wire import governance_pb2 as wire
 from appliance.wire.zone import encode_zone
-from attestation.encoding import canonical, jose
+from attestation.encoding import canonical, jose, times
 from attestation.encoding.keys import Signer
-from attestation.records import intent
+from attestation.records import acd_proof, intent
 from attestation.records.mandate import PresentedMandate
 from attestation.records.so_type import ZoneValue
 
@@ -89,6 +93,39 @@ class Session:
             outcome = self._connection.call(request).outcome
             if not outcome.HasField("pending") or time.monotonic() >= deadline:
                 return require_permit(outcome)
+
+    def start_transaction(
+        self, peer_kia: str, transaction_class: str, *, domain_transaction_ref: str | None = None
+    ) -> PeerTransaction:
+        """Send no payload to the peer's agent before this has returned. Raises `Denied`."""
+        request = transaction_pb2.StartTransactionRequest(
+            mandate_jwt=self._mandate.jws.token,
+            session_id=self.session_id,
+            peer_kia=peer_kia,
+            transaction_class=transaction_class,
+            domain_transaction_ref=domain_transaction_ref,
+        )
+        require_outcome(reply := self._connection.call(request), "transaction")
+        return read_transaction(reply.transaction)
+
+    def acd_headers(self, method: str, url: str, *, with_mandate: bool = False) -> dict[str, str]:
+        """For one request to an API behind `AcdMiddleware`. A mandate shows all of its claims."""
+        target = httpx.URL(url)
+        htu, now = (
+            f"{target.scheme}://{target.netloc.decode()}{target.raw_path.decode().removesuffix('?')}",
+            times.or_now(None),
+        )
+        proof = acd_proof.AcdProof(
+            1,
+            self.acd_base_uri,
+            self.xpid,
+            method.upper(),
+            htu,
+            secrets.token_urlsafe(18),
+            int(now.timestamp()),
+        )
+        mandate = {acd_proof.MANDATE_HEADER: self._mandate.jws.token} if with_mandate else {}
+        return {acd_proof.HEADER: proof.sign(self._key), **mandate}
 
     def close(self) -> SessionStatus:
         request = session_pb2.CloseSessionRequest(session_id=self.session_id)

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from appliance import examples
-from appliance.dev import folders
+from appliance.dev import folders, trade
 from appliance.dev.appliance import spawned
 from appliance.dev.layout import DevFolder
 from appliance.dev.story import Narrator, Story, expect
@@ -22,17 +22,17 @@ from attestation.errors import VerificationError
 from attestation.verify import AuditResult, load_trust, verify_audit
 
 AUDIT, TRUST, ACD, TYPE = "audit", "trust.toml", "acd.json", "booking-type.json"
-RECORDS, REPORT = "records.jsonl", "report.html"
-LEFT_BEHIND = (AUDIT, TRUST, ACD, TYPE, RECORDS, REPORT, "kernel.pub.pem", PUBLIC_KEY)
+RECORDS, REPORT, PTR = "records.jsonl", "report.html", "ptr.json"
+LEFT_BEHIND = (AUDIT, TRUST, ACD, TYPE, RECORDS, REPORT, PTR, "kernel.pub.pem", PUBLIC_KEY)
 
 
 def run(output: Path, narrator: Narrator) -> AuditResult:
     folders.claim(output, "demo", LEFT_BEHIND)
     with disk.exclusive(output), tempfile.TemporaryDirectory(prefix="gec-demo-") as name:
         scratch = Path(name)
-        folder = DevFolder(scratch / "appliance")
+        folder, other = DevFolder(scratch / "appliance"), DevFolder(scratch / "farm")
         narrator.note("The hardware here is simulated: SoftHSM and swtpm stand for the HSM and the TPM.")
-        with spawned(folder) as (_, ready), ExitStack() as clients:
+        with spawned(folder) as (_, ready), spawned(other) as (_, answering), ExitStack() as clients:
             story = Story(folder, ready.grpc, clients, narrator)
             story.attest()
             story.move_booking()
@@ -42,13 +42,17 @@ def run(output: Path, narrator: Narrator) -> AuditResult:
             story.ask_a_human()
             story.revoke()
             story.erase()
+            hotel, farm = trade.Trader(folder, ready, clients), trade.Trader(other, answering, clients)
+            trade.book(hotel, farm, narrator)
             story.export(scratch / AUDIT)
+            ptr = trade.compare(hotel, farm, scratch / AUDIT, scratch / "farm-audit", narrator)
         with disk.writing(output):
             shutil.rmtree(output / AUDIT, ignore_errors=True)
             shutil.copytree(scratch / AUDIT, output / AUDIT)
             for path in folder.trust, folder.state.public_key, folder.transparency / PUBLIC_KEY:
                 shutil.copy(path, output)
         disk.write_file(output / ACD, record + "\n")
+        disk.write_file(output / PTR, ptr + "\n")
         disk.write_file(output / RECORDS, "".join(f"{each}\n" for each in story.records))
         disk.write_file(output / TYPE, examples.BOOKING_TYPE)
         return _audit(output, scratch / AUDIT, narrator)

@@ -29,6 +29,7 @@ class DevFolder:
         self.ready = path / "ready.json"
         self.trust = path / "trust.toml"
         self.config = path / "gec.toml"
+        self.peers = path / "peers.toml"
         self.keys = path / "keys"
         self.hsm = path / "hsm"
         self.sealed_pin = self.hsm / "sealed-pin"
@@ -40,7 +41,7 @@ class DevFolder:
     @property
     def names(self) -> list[str]:
         own = self.ready, self.trust, self.config, self.keys, self.hsm, self.tpm, self.transparency
-        return [path.name for path in (*own, self.state.path)]
+        return [path.name for path in (*own, self.peers, self.state.path)]
 
     def make_keys(self) -> None:
         """In a deployment, each of these is on its owner's machine."""

@@ -27,6 +27,7 @@ from attestation.records.evidence import CODE_PCR
 
 VALIDITY, RENEW_BEFORE = timedelta(days=365), timedelta(days=30)
 ANY_LOOPBACK_PORT = "127.0.0.1:0"
+OFFER = {"resource_id": "rgp:example:deliveries", "capability_class": "CAP-EXP", "regulated_provider": True}
 DISCLOSURE = {
     "governing_law": "None: a development appliance on simulated hardware",
     "primary_jurisdiction": "JP",
@@ -71,8 +72,11 @@ def _write_config(folder: DevFolder, hsm: HsmSettings, tpm: TpmSettings, url: st
         "listen": {"grpc": ANY_LOOPBACK_PORT, "https": ANY_LOOPBACK_PORT},
         "transparency": {"url": url, "key": folder.transparency / service.PUBLIC_KEY},
         "disclosure": DISCLOSURE,
+        "peer": {"allow_list": folder.peers, "offer": OFFER},
     }
-    _write_toml(folder.config, fields)
+    if not folder.peers.exists():
+        write_toml(folder.peers, {"version": 1})
+    write_toml(folder.config, fields)
     return load_config(folder.config)
 
 
@@ -105,8 +109,8 @@ def _write_trust(folder: DevFolder) -> None:
         ),
         kernels=(trust.KernelAnchor(folder.state.read_certificate()),) if enrolled else (),
     )
-    _write_toml(folder.trust, document)
+    write_toml(folder.trust, document)
 
 
-def _write_toml(path: Path, document: object) -> None:
+def write_toml(path: Path, document: object) -> None:
     disk.write_file(path, tomli_w.dumps(msgspec.to_builtins(document, enc_hook=str), multiline_strings=True))

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from appliance.disclosure.settings import DisclosureSettings, Endpoints
+from appliance.kernel import disclosures
 from appliance.kernel.decision import Draft
 from appliance.kernel.entities import Session
 from appliance.kernel.state import State
+from appliance.kernel.turn import Turn
 from appliance.ledger.quota import Quota
 from appliance.ledger.transaction import Transaction
 from attestation.encoding import canonical, ids, jose, times
@@ -16,8 +18,6 @@ from attestation.errors import NotFound, VerificationError
 from attestation.records import acd, events
 from attestation.records.kia_revocation import in_force
 
-# The query carries no credential, and an address could identify a person.
-ANONYMOUS = "anonymous"
 QUERIES_PER_MINUTE = 600
 
 
@@ -36,35 +36,41 @@ class AcdIssuer:
         self._signer = signer
         self._quota = Quota(QUERIES_PER_MINUTE, "ACD queries")
 
-    def answer(self, transaction: Transaction, disclosure_id: str | None) -> bytes | CheckFailed:
+    def answer(
+        self, transaction: Transaction, turn: Turn, disclosure_id: str | None, provider: str
+    ) -> bytes | CheckFailed:
         """The signed record, in canonical form. Without an id, it is about the designated session."""
-        state, now = transaction.state, transaction.now
-        session_id = state.disclosed_sessions.get(disclosure_id)
+        session_id = turn.state.disclosed_sessions.get(disclosure_id)
         if session_id is None:
             raise NotFound("no session is disclosed at this address")
-        self._quota.take(now)
-        session, handshake = state.sessions[session_id], transaction.moment.uuid4("handshake")
-        query = events.AcdQueryReceived(handshake, ANONYMOUS, now, ids.xpid_urn(session.xpid), now)
+        self._quota.take(turn.now, provider)
+        session, handshake = turn.state.sessions[session_id], disclosures.new_handshake_id(turn)
+        shared = disclosures.common(turn, handshake, session)
+        query = events.AcdQueryReceived(provider, turn.now, ids.xpid_urn(session.xpid), **shared)
         transaction.record([Draft(query, session.scope)])
+        return self.issue(transaction, turn, session, handshake, provider)
 
+    def issue(
+        self, transaction: Transaction, turn: Turn, session: Session, handshake: str, asker: str
+    ) -> bytes | CheckFailed:
+        """For a query that is recorded."""
+        state, now = turn.state, turn.now
         if failed := _failed_check(state, session, now):
-            failure = events.AcdValidationFailed(handshake, failed, ANONYMOUS, now, now)
-            transaction.record([Draft(failure, session.scope)])
+            transaction.record(disclosures.fail_check(turn, handshake, session, asker, failed))
             return CheckFailed(failed, handshake, now)
-
         record = self._describe(state, session, handshake, now)
         body = canonical.encode(
             jose.seal(canonical.to_object(record), acd.SIGNATURE_FIELD, self._signer, acd.TYP)
         )
-        issued = events.AcdRecordIssued(
-            handshake,
-            sha256_hex(body),
-            state.kernel_id,
-            record.acd_validity_not_after,
-            session.mandate_id,
-            now,
+        facts = sha256_hex(body), state.kernel_id, record.acd_validity_not_after, session.mandate_id
+        transaction.record(
+            [
+                Draft(
+                    events.AcdRecordIssued(*facts, **disclosures.common(turn, handshake, session)),
+                    session.scope,
+                )
+            ]
         )
-        transaction.record([Draft(issued, session.scope)])
         return body
 
     def _describe(self, state: State, session: Session, handshake: str, now: datetime) -> acd.AcdRecord:
@@ -110,6 +116,9 @@ class AcdIssuer:
             mjwt_jti=session.mandate_id,
             version=1,
             xpid_party_hash=state.parties[session.agent_id].hash,
+            mjwt_sha256=mandate.token_hash,
+            cnf_fingerprint=mandate.claims.cnf.jwk.fingerprint,
+            kia_registry_uri=endpoints.party(state.kernel_id),
         )
 
 

@@ -1,6 +1,6 @@
 """The Policy Transparency Disclosure, which manifests and ACD Records point to."""
 
-from appliance.disclosure.acd import ANONYMOUS, QUERIES_PER_MINUTE
+from appliance.disclosure.acd import QUERIES_PER_MINUTE
 from appliance.disclosure.settings import DisclosureSettings
 from appliance.kernel.decision import Draft
 from appliance.ledger.quota import Quota
@@ -23,15 +23,15 @@ class PtdIssuer:
         self._signer = signer
         self._quota = Quota(QUERIES_PER_MINUTE, "policy queries")
 
-    def answer(self, transaction: Transaction, jurisdiction: str) -> bytes:
+    def answer(self, transaction: Transaction, jurisdiction: str, requester: str) -> bytes:
         regime = self._settings.jurisdictions.get(jurisdiction)
         if regime is None:
             raise NotFound("the operator declares no such jurisdiction")
         state = transaction.state
         profile, manifest = state.require_policy().profile, state.require_identity().manifest.claims
-        self._quota.take(transaction.now)
+        self._quota.take(transaction.now, requester)
         version, policy_hash = str(profile.serial), profile.cedar_policy_hash
-        transaction.record([Draft(events.PtdQueried(ANONYMOUS, version, policy_hash, transaction.now))])
+        transaction.record([Draft(events.PtdQueried(requester, version, policy_hash, transaction.now))])
         rules = state.require_policy().prohibitions
         hidden = [
             each for each in rules.records.values() if each.tier == "2" and each.publicly_disclosed == "false"

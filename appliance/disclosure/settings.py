@@ -1,6 +1,7 @@
 """What the operator declares about the deployment. An agent supplies no field of a disclosure."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -19,6 +20,10 @@ class DisclosureSettings(Struct, frozen=True, forbid_unknown_fields=True):
     liability_scope: LiabilityScope = "OPERATOR"
     deployer_id: Text | None = None
     validity_hours: Annotated[int, Meta(ge=1, le=MAX_VALIDITY.days * 24)] = 24
+    # Files with the roots of providers' client certificates.
+    provider_roots: tuple[Path, ...] = ()
+    # The country whose deployment profile the operator declares that it meets (ACD §8.1).
+    national_profile: JurisdictionCode | None = None
 
     def __post_init__(self) -> None:
         if self.primary_jurisdiction not in self.jurisdictions:
@@ -47,4 +52,11 @@ class Endpoints:
 
     @property
     def audit(self) -> str:
-        return f"grpcs://{self.grpc}/soos.gec.v1.AuditService/ExportAudit"
+        return f"{self.https}{routes.AUDIT}"
+
+    @property
+    def declaration(self) -> str:
+        return f"{self.https}{routes.DECLARATION}"
+
+    def party(self, kernel_id: str) -> str:
+        return f"{self.https}{routes.PARTIES}/{kernel_id}"

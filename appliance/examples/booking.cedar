@@ -16,6 +16,10 @@ permit (principal, action == Action::"soos:zone_b:attach", resource);
 @id("only-humans-detach-documents")
 permit (principal is Human, action == Action::"soos:zone_b:detach", resource);
 
+@id("book-with-peers")
+permit (principal is Agent, action in [Action::"soos:peer:initiate", Action::"soos:peer:respond"], resource)
+when { context.peer.transaction_class == "BOOKING_REQUEST" };
+
 // A thin intent has a confidence of 0.
 @id("confirm-only-with-confidence")
 forbid (principal, action == Action::"atp:booking:confirm", resource)

@@ -14,7 +14,9 @@ from msgspec import Meta, Struct
 from appliance.custody.approvals import Approval, parse_approval_key
 from appliance.custody.profiles import load_profile
 from appliance.guest.settings import ImageConfig, load_image_config
+from appliance.peer.settings import read_peers
 from appliance.transparency.settings import listed
+from attestation.appraisal.trust import load_trust
 from attestation.encoding import base64url, canonical, files
 from attestation.encoding.digests import HexDigest, sha256
 from attestation.errors import Malformed
@@ -81,6 +83,8 @@ class ConfigDisk:
         for path in config.measured_files():
             if _name(path, folder) not in measured:
                 raise Malformed(f"the configuration disk lacks {path.name}")
+        for peer in read_peers(config.peer):
+            load_trust(peer.trust)
         wanted = {_name(path, folder) for path in config.endorsements()} - set(measured)
         _write(folder, {name: data for name, data in rest.endorsements.items() if name in wanted})
         return config, rest

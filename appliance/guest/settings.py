@@ -9,6 +9,7 @@ from msgspec import Meta, Struct
 from appliance.custody.settings import AnchorSettings, HsmSettings, TeeSettings, TpmSettings
 from appliance.disclosure.settings import DisclosureSettings
 from appliance.kernel.mandate_steps import MandateSettings
+from appliance.peer.settings import PeerSettings, read_peers
 from appliance.runtime.config import Host, ListenSettings, check_azure
 from appliance.transparency.settings import Services, Witnesses, listed
 from attestation.encoding import files
@@ -53,6 +54,7 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
     transparency: Services | None = None
     witnesses: Witnesses = ()
     anchor: AnchorSettings = AnchorSettings()
+    peer: PeerSettings = PeerSettings()
     tpm: TpmSettings = TpmSettings()
     tee: TeeSettings | None = None
     mandates: MandateSettings = MandateSettings()
@@ -80,6 +82,11 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
         for service in listed(self.transparency or ()):
             named += [service.key, service.ca_file, service.certificate_chain]
         named += [witness.ca_file for witness in self.witnesses]
+        named += [
+            *self.disclosure.provider_roots,
+            self.peer.allow_list,
+            *(each.trust for each in read_peers(self.peer)),
+        ]
         if self.hsm and self.hsm.profile and self.hsm.profile.suffix.lower() == ".toml":
             named.append(self.hsm.profile)
         return [path for path in named if path]

@@ -68,6 +68,7 @@ class Site:
             listen=given.listen(),
             mandates=given.mandates,
             anchor=given.anchor,
+            peer=given.peer,
             witnesses=given.witnesses,
             tee=tee and replace(tee, reports=tee.reports / TSM_REQUEST),
         )

@@ -8,13 +8,16 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
 import uvicorn
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Receive, Scope, Send
+from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from appliance.wire.address import Address
 from attestation.errors import Unavailable
 
 MAX_CONNECTIONS = 512
 GRACE_SECONDS = 3
+# In a request's scope: the DER that TLS has verified, or None.
+CLIENT_CERTIFICATE = "client_certificate"
 
 
 def bind(address: Address) -> socket.socket:
@@ -26,6 +29,20 @@ def bind(address: Address) -> socket.socket:
     # Accepted sockets inherit this. Without it, a reply in two writes waits 40 ms for an acknowledgement.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
+
+
+class _Protocol(H11Protocol):
+    """uvicorn does not tell an application of the client's certificate."""
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        tls, app = transport.get_extra_info("ssl_object"), self.app
+        certificate = tls.getpeercert(binary_form=True) if tls else None
+
+        async def told(scope: Scope, receive: Receive, send: Send) -> None:
+            await app({**scope, CLIENT_CERTIFICATE: certificate}, receive, send)
+
+        self.app = told
 
 
 class _Server(uvicorn.Server):
@@ -40,6 +57,7 @@ async def serving(app: ASGIApp, listener: socket.socket, tls: ssl.SSLContext | N
     config = uvicorn.Config(
         app,
         ssl_context_factory=(lambda *_: tls) if tls else None,
+        http=_Protocol,
         lifespan="off",
         ws="none",
         log_config=None,

@@ -80,6 +80,36 @@ class Database:
                 connection.execute(f"PRAGMA user_version = {step + 1}")
 
 
+class SideDatabase:
+    """One that is made when it is missing. Damage to it leaves the log sound, so it is only `Unavailable`."""
+
+    def __init__(self, path: Path, schema: Schema) -> None:
+        with _not_the_log():
+            if not path.exists():
+                schema.create(path)
+            self.raw = Database(path, schema)
+
+    def query(self, sql: str, *parameters: object) -> list[Any]:
+        with _not_the_log():
+            return self.raw.query(sql, parameters)
+
+    def change(self, sql: str, *parameters: object) -> None:
+        """Durable on return."""
+        with _not_the_log(), self.raw.transaction() as connection:
+            connection.execute(sql, parameters)
+
+    def close(self) -> None:
+        self.raw.close()
+
+
+@contextmanager
+def _not_the_log() -> Iterator[None]:
+    try:
+        yield
+    except LogDamaged as error:
+        raise Unavailable(str(error)) from error
+
+
 @contextmanager
 def snapshots(paths: Sequence[Path]) -> Iterator[list[sqlite3.Connection]]:
     """Each as it is at a moment in which nobody writes to any but the first. Writers then go on."""

@@ -27,6 +27,7 @@ from attestation.records.evidence import Evidence, Measurement, binding
 from attestation.records.kia_revocation import check_not_revoked, in_force
 from attestation.records.manifest import (
     MAX_AGE,
+    NATIONAL_PROFILE,
     NO_TEE,
     PIN_NOT_SEALED,
     SIMULATED_HARDWARE,
@@ -50,6 +51,7 @@ class Deployment:
     run_key: Jwk
     pin_is_sealed: bool
     anchor_seconds: int
+    national_profile: str | None
 
 
 class Attester:
@@ -166,6 +168,7 @@ class Attester:
             SIMULATED_HARDWARE: self._simulated,
             NO_TEE: self._machine.tee is None,
             PIN_NOT_SEALED: not self._deployment.pin_is_sealed,
+            f"{NATIONAL_PROFILE}{self._deployment.national_profile}": bool(self._deployment.national_profile),
         }
         return Manifest(
             version=1,

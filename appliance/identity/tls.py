@@ -2,8 +2,10 @@
 
 import os
 import ssl
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from pathlib import Path
 from typing import Self
 
 from cryptography import x509
@@ -12,7 +14,9 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from appliance.wire.address import TLS_NAME, ip_address
+from attestation.encoding import der
 from attestation.encoding.keys import spki_hash
+from attestation.errors import Malformed
 
 # Freshness comes from the manifest, so the certificate only has to outlive the process.
 LIFETIME = timedelta(days=3650)
@@ -48,10 +52,16 @@ class TlsIdentity:
         key_pem = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
         return cls(key_pem, certificate.public_bytes(pem), spki_hash(key.public_key()))
 
-    def server_context(self) -> ssl.SSLContext:
-        """TLS 1.3 only (ACD §7.1)."""
+    def server_context(self, client_roots: Sequence[Path]) -> ssl.SSLContext:
+        """TLS 1.3 only (ACD §7.1). A client may show a certificate under one of the roots."""
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.minimum_version = ssl.TLSVersion.TLSv1_3
+        for path in client_roots:
+            context.verify_mode = ssl.CERT_OPTIONAL
+            try:
+                context.load_verify_locations(cadata=b"".join(der.read_all(path)))
+            except ssl.SSLError as error:
+                raise Malformed(f"{path} holds no certificate of an authority") from error
         # The library loads keys only from a path. This one leads to memory.
         with os.fdopen(os.memfd_create("tls"), "wb") as file:
             file.write(self.key_pem + self.certificate_pem)

@@ -2,14 +2,14 @@
 
 from itertools import islice
 
-from appliance.kernel import lifecycle, resolutions, sessions
+from appliance.kernel import disclosures, lifecycle, peerings, resolutions, sessions
 from appliance.kernel.state import Chore
 from appliance.kernel.turn import Drafts, Turn
 
 # For one commit, so that callers do not wait behind a long list.
 BATCH = 64
-# Phases come last: past the backlog's bound they are refused, and the others are not.
-KINDS: tuple[Chore, ...] = ("escalation", "session", "phase")
+# The last two are refused past the backlog's bound, and the others are not.
+KINDS: tuple[Chore, ...] = ("escalation", "peering", "session", "phase", "disclosure")
 
 
 def do_due(turn: Turn, kind: Chore) -> Drafts:
@@ -20,6 +20,10 @@ def do_due(turn: Turn, kind: Chore) -> Drafts:
             yield from lifecycle.automatic_step(turn, name)
         elif kind == "escalation":
             yield from resolutions.time_out(turn, name)
+        elif kind == "peering":
+            yield from peerings.time_out(turn, name)
+        elif kind == "disclosure":
+            yield from disclosures.expire(turn, name)
         else:
             revoked = turn.state.mandates[turn.state.sessions[name].mandate_id].revoked
             yield from sessions.close(turn, name, "MANDATE_REVOKED" if revoked else "MANDATE_EXPIRED")

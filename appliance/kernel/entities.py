@@ -1,8 +1,9 @@
 """The values that the state holds. All are immutable, so that the journal can put an earlier one back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
+from typing import Literal
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
@@ -12,6 +13,7 @@ from attestation.records.attachment import Attachment
 from attestation.records.certificate import Certificate
 from attestation.records.mandate import Mandate
 from attestation.records.manifest import SignedManifest
+from attestation.records.ptr import Outcome, Side
 from attestation.records.so_type import Phase, ZoneValue
 from attestation.rules.constraints import Constraints
 from attestation.rules.machine import Position
@@ -114,6 +116,9 @@ class Session:
     confidence: float | None = None
     own_escalations: int = 0
     acd_session_id: str | None = None
+    acd_failures: int = 0
+    # Its latest transactions with peers.
+    ptxn_ids: tuple[str, ...] = ()
     closure: events.SessionClosed | None = None
     # Where the log has its Session Audit Record.
     audit_index: int | None = None
@@ -158,3 +163,36 @@ class Escalation:
     def deciders(self) -> tuple[str, ...]:
         """Whoever has had a turn keeps the right to decide."""
         return self.request.designation_chain[: self.turn + 1]
+
+
+HandshakeOutcome = Literal["PASSED", "FAILED", "EXPIRED"]
+
+
+@dataclass(frozen=True, slots=True)
+class Handshake:
+    """One of ACD."""
+
+    session_id: str | None
+    # None for an inspection.
+    provider: str | None
+    # Set once a provider has its record.
+    expires: datetime | None = None
+    outcome: HandshakeOutcome | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Peering:
+    """A transaction with another kernel, from its handshake on."""
+
+    handshake_id: str
+    side: Side
+    peer_kia: str
+    # Set once that session's agent is authorized.
+    session_id: str | None = None
+    attested: events.PeerAttested | None = None
+    issued: events.PtxnIssued | None = None
+    outcomes: dict[Side, Outcome] = field(default_factory=dict)
+    reference: str | None = None
+    ended: Outcome | None = None
+    # Where the log has its ptxn_id, or why it has none.
+    log_index: int = 0

@@ -23,6 +23,7 @@ from attestation.records.mandate import (
     PresentedMandate,
 )
 from attestation.records.party import Role
+from attestation.rules.cedar_schema import PEER
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.narrowing import check_narrowing
 
@@ -117,7 +118,7 @@ def _check_usable(turn: Turn, mandate: Mandate) -> None:
         raise Malformed("the mandate would never be valid: it expires before now, or before it starts")
     if not (mandate.cedar_actions or mandate.zone_b_read or mandate.zone_b_write):
         raise Malformed("the mandate would grant nothing: name its actions, or give it a Zone B flag")
-    for action in sorted(set(mandate.cedar_actions) - set(declaration.actions)):
+    for action in sorted(set(mandate.cedar_actions) - {*declaration.actions, *PEER}):
         raise Malformed(f"{mandate.so_type_id} has no action {action}")
     for name in sorted(set(mandate.permitted_states or ()) - set(declaration.state_machine.states)):
         raise Malformed(f"{mandate.so_type_id} has no state {name}")

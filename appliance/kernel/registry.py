@@ -1,7 +1,5 @@
 """What operators and auditors decide: parties, policy, types, and the export of the log."""
 
-from collections.abc import Callable
-
 from appliance.kernel import roles
 from appliance.kernel.decision import Draft
 from appliance.kernel.state import State
@@ -9,7 +7,6 @@ from appliance.kernel.turn import Drafts, Turn
 from attestation.errors import AlreadyExists, FailedPrecondition, Forbidden, Malformed, NotFound, checking
 from attestation.records import events
 from attestation.records.bundle import Bundle
-from attestation.records.extract import Extract
 from attestation.records.kia_revocation import KiaRevocation
 from attestation.records.party import Party, Role
 from attestation.records.so_type import SoType
@@ -102,9 +99,3 @@ def designate_session(turn: Turn, session_id: str) -> Drafts:
     if session_id not in turn.state.sessions:
         raise NotFound(f"there is no session {session_id!r}")
     yield Draft(events.SessionDesignated(session_id))
-
-
-def export_audit(turn: Turn, choose: Callable[[], Extract] | None = None) -> Drafts:
-    if not roles.is_operator(turn.state, turn.caller):
-        roles.require_party(turn.state, turn.caller, Role.AUDITOR)
-    yield Draft(events.AuditExported(choose() if choose else None))

@@ -8,8 +8,10 @@ from appliance.kernel.entities import (
     Calibration,
     Endorsement,
     Escalation,
+    Handshake,
     Identity,
     IndexedAttachment,
+    Peering,
     Session,
     SovereignObject,
 )
@@ -24,8 +26,9 @@ from attestation.rules.policy import Policy
 
 ENFORCED_LEVEL: Final = 3
 
-# The next phase of an object, the time-out of an escalation, the end of a session.
-Chore = Literal["phase", "escalation", "session"]
+# The next phase of an object, the time-out of an escalation, the end of a session, the time-out of
+# a transaction with a peer, the expiry of ACD Records.
+Chore = Literal["phase", "escalation", "session", "peering", "disclosure"]
 
 
 class State:
@@ -39,6 +42,8 @@ class State:
         # The last one's record, and when it took effect.
         self.recovery: Cell[tuple[str, datetime]] = Cell(journal)
         self.policy: Cell[Policy] = Cell(journal)
+        # From a cap_profile_hash to its place in the log.
+        self.bundles: Table[str, int] = Table(journal)
         self.parties: Table[str, Party] = Table(journal)
         self.parties_by_key: Table[str, Party] = Table(journal)
         # By party and type.
@@ -70,6 +75,13 @@ class State:
         self.pending: Table[str, str] = Table(journal)
         # From an object and a cause to the escalation that reported it.
         self.incidents: Table[tuple[str, str], str] = Table(journal)
+        # By acd_session_id, and those that await a verdict by their minute of expiry, the soonest first.
+        self.handshakes: Table[str, Handshake] = Table(journal)
+        self.expiring: Table[str, tuple[str, ...]] = Table(journal)
+        self.peerings: Table[str, Peering] = Table(journal)
+        # To a peering's id, from its ptxn_id and from the hash of each of its nonces.
+        self.ptxn_ids: Table[str, str] = Table(journal)
+        self.peer_nonces: Table[str, str] = Table(journal)
         # When each automatic step is due, in seconds since 1970.
         self.agenda: Table[tuple[Chore, str], float] = Table(journal)
 

@@ -8,7 +8,7 @@ from typing import Literal
 from attestation.records import events
 from attestation.records.entry import Entry
 
-Kind = Literal["object", "session", "mandate", "party", "type", "authorities", "kernel"]
+Kind = Literal["object", "session", "closed", "mandate", "party", "type", "authorities", "kernel"]
 Topic = tuple[Kind, str | None]
 
 # What every other entry rests on.
@@ -39,6 +39,8 @@ def _topics(entry: Entry) -> Iterator[Topic]:
     if header.session_id:
         yield "session", header.session_id
     match event:
+        case events.AcdEvent(agent_session_id=str(session_id)) if header.session_id is None:
+            yield "closed", session_id
         case (
             events.MandateInstructed()
             | events.MandateBound()

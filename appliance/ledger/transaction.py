@@ -71,7 +71,8 @@ class Transaction:
                 identity.certificate.check_valid(self.now)
                 identity.manifest.claims.check_fresh(self.now)
         # Strangers share one quota, since they can make keys at will. A revoked agent has its own.
-        if isinstance(event, events.UnprovenCallerDenied):
+        strangers = isinstance(event, events.PeerFailed) and event.handshake_id is None
+        if strangers or isinstance(event, events.UnprovenCallerDenied):
             self._refusals.take(self.now)
         elif isinstance(event, events.MandateDenied):
             self._refusals.take(self.now, request.caller if request else None)

@@ -1,17 +1,15 @@
 """Zone B content at rest. Each attachment has its own key, which only its object's key in the HSM opens."""
 
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from appliance.custody.object_keys import NONCE_BYTES, ObjectKeys
-from appliance.host.sqlite import Database, Schema
+from appliance.host.sqlite import Schema, SideDatabase
 from attestation.encoding.digests import sha256_hex
-from attestation.errors import LogDamaged, Unavailable, VerificationError
+from attestation.errors import LogDamaged, VerificationError
 from attestation.records.attachment import Attachment
 
 SCHEMA = Schema(
@@ -39,10 +37,7 @@ class Vault:
 
     def __init__(self, path: Path, keys: ObjectKeys) -> None:
         self._keys = keys
-        with _not_the_log():
-            if not path.exists():
-                SCHEMA.create(path)
-            self._database = Database(path, SCHEMA)
+        self._database = SideDatabase(path, SCHEMA)
 
     def put(self, entry: Attachment, content: bytes) -> None:
         """Durable on return."""
@@ -53,13 +48,13 @@ class Vault:
         )
         sealed = self._keys.seal(entry.so_id, key, context)
         row = entry.attachment_id, entry.so_id, sealed, nonce + AESGCM(key).encrypt(nonce, content, context)
-        self._change("INSERT INTO contents VALUES (?, ?, ?, ?)", *row)
+        self._database.change("INSERT INTO contents VALUES (?, ?, ?, ?)", *row)
 
     def get(self, entry: Attachment) -> bytes:
         """Raises `VerificationError` unless it is, whole, what was attached."""
         context = _context(entry)
         try:
-            [(sealed, stored)] = self._database.query(
+            [(sealed, stored)] = self._database.raw.query(
                 _CONTENT, (entry.attachment_id, KEY_BYTES + OVERHEAD, entry.size + OVERHEAD)
             )
             key = self._keys.unseal(entry.so_id, sealed, context)
@@ -71,34 +66,20 @@ class Vault:
         return content
 
     def names(self) -> list[str]:
-        with _not_the_log():
-            return [name for (name,) in self._database.query("SELECT attachment_id FROM contents")]
+        return [name for (name,) in self._database.query("SELECT attachment_id FROM contents")]
 
     def remove(self, attachment_id: str) -> None:
-        self._change("DELETE FROM contents WHERE attachment_id = ?", attachment_id)
+        self._database.change("DELETE FROM contents WHERE attachment_id = ?", attachment_id)
 
     def erase(self, so_id: str) -> None:
         """It can be repeated. The key goes first: from then on, no copy of this file is of use."""
         self._keys.destroy(so_id)
-        self._change("DELETE FROM contents WHERE so_id = ?", so_id)
+        self._database.change("DELETE FROM contents WHERE so_id = ?", so_id)
 
     def close(self) -> None:
         self._database.close()
-
-    def _change(self, sql: str, *parameters: object) -> None:
-        with _not_the_log(), self._database.transaction() as connection:
-            connection.execute(sql, parameters)
 
 
 def _context(entry: Attachment) -> bytes:
     """Authenticated with both layers, so that no row serves for another."""
     return f"soos-gec zone b 1:{entry.so_id}:{entry.attachment_id}".encode()
-
-
-@contextmanager
-def _not_the_log() -> Iterator[None]:
-    """Damage to this file leaves the log sound, so it does not halt the kernel."""
-    try:
-        yield
-    except LogDamaged as error:
-        raise Unavailable(str(error)) from error

@@ -94,7 +94,11 @@ def _verified(copy: StateFolder, certificate: Certificate) -> Iterator[Log]:
 
 
 def _set_aside(state: StateFolder, now: datetime) -> Path | None:
-    names = [f"{path.name}{end}" for path in (state.database, state.zone_b) for end in ("", "-wal", "-shm")]
+    names = [
+        f"{path.name}{end}"
+        for path in (state.database, state.zone_b, state.peer_nonces)
+        for end in ("", "-wal", "-shm")
+    ]
     if not (present := [state.path / name for name in names if (state.path / name).exists()]):
         return None
     folder = Path(tempfile.mkdtemp(prefix=f"replaced-{now:%Y%m%dT%H%M%SZ}-", dir=state.path))

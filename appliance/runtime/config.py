@@ -8,6 +8,7 @@ from msgspec import Struct
 from appliance.custody.settings import AnchorSettings, HsmSettings, TeeSettings, TpmSettings
 from appliance.disclosure.settings import DisclosureSettings
 from appliance.kernel.mandate_steps import MandateSettings
+from appliance.peer.settings import PeerSettings
 from appliance.runtime.state_folder import StateFolder
 from appliance.transparency.settings import Services, Witnesses
 from appliance.wire.address import Address, ip_address
@@ -56,6 +57,7 @@ class Config(Struct, frozen=True, forbid_unknown_fields=True):
     tee: TeeSettings | None = None
     anchor: AnchorSettings = AnchorSettings()
     witnesses: Witnesses = ()
+    peer: PeerSettings = PeerSettings()
 
     def __post_init__(self) -> None:
         check_azure(self.tpm, self.tee)

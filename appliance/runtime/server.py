@@ -25,12 +25,17 @@ from appliance.ledger.store import Store
 from appliance.ledger.vault import Vault
 from appliance.ledger.witnessing import Witnessing
 from appliance.ledger.writer import Clock, Ledger, system_clock
+from appliance.peer.nonces import NonceStore
+from appliance.peer.offer import RgpIssuer
+from appliance.peer.parts import PeerParts
+from appliance.peer.settings import read_peers
 from appliance.runtime import continuity
 from appliance.runtime.config import Config
 from appliance.runtime.custody import open_key, open_machine
 from appliance.runtime.supervisor import Supervisor
 from appliance.transparency.settings import listed
 from appliance.wire.address import Address
+from attestation.appraisal.trust import load_trust
 from attestation.errors import Malformed
 
 
@@ -50,6 +55,8 @@ def serve(config: Config, on_ready: Callable[[Endpoints], None]) -> None:
 async def running(config: Config, clock: Clock = system_clock) -> AsyncIterator[Supervisor]:
     config.state.require_initialized()
     listen = config.listen
+    for peer in read_peers(config.peer):
+        load_trust(peer.trust)
     async with AsyncExitStack() as servers:
         parts = servers.enter_context(ExitStack())
         parts.enter_context(disk.exclusive(config.state_dir))
@@ -78,7 +85,9 @@ async def running(config: Config, clock: Clock = system_clock) -> AsyncIterator[
         )
         servers.callback(backend.news.close)
         app = https.make_app(backend, challenges)
-        await servers.enter_async_context(http.serving(app, listener, tls.server_context()))
+        await servers.enter_async_context(
+            http.serving(app, listener, tls.server_context(config.disclosure.provider_roots))
+        )
         yield Supervisor(backend, server)
 
 
@@ -99,7 +108,16 @@ def _assemble(
     witnesses = [parts.enter_context(closing(Witnessing(log, store, each, key))) for each in config.witnesses]
     policy, machine = endpoints.policy(config.disclosure.primary_jurisdiction), open_machine(config, log.halt)
     sealed, interval = config.hsm.sealed_pin is not None, config.anchor.interval_seconds
-    deployment = Deployment(token, certificate, tls_key_hash, policy, log.run_key.public, sealed, interval)
+    deployment = Deployment(
+        token,
+        certificate,
+        tls_key_hash,
+        policy,
+        log.run_key.public,
+        sealed,
+        interval,
+        config.disclosure.national_profile,
+    )
     attester = Attester(key, machine, deployment)
     log.catch_up()
     for registrar in registrars:
@@ -108,5 +126,10 @@ def _assemble(
     vault = parts.enter_context(closing(Vault(config.state.zone_b, ObjectKeys(key))))
     anchoring = parts.enter_context(closing(Anchoring(log, machine.tpm, config.anchor)))
     ledger = parts.enter_context(closing(Ledger(log, Followers(anchoring, registrars, witnesses), clock)))
+    nonces, offer = (
+        parts.enter_context(closing(NonceStore(config.state.peer_nonces))),
+        RgpIssuer(config.peer, config.disclosure, endpoints),
+    )
+    peering = PeerParts(config.peer, config.disclosure.primary_jurisdiction, offer, nonces, key)
     acd, ptd = AcdIssuer(config.disclosure, endpoints, key), PtdIssuer(config.disclosure, key)
-    return Backend(ledger, vault, attester, acd, ptd, endpoints, config.mandates, key), recovery
+    return Backend(ledger, vault, attester, acd, ptd, endpoints, config.mandates, key, peering), recovery

@@ -13,6 +13,7 @@ class StateFolder:
         self.path = path
         self.database = path / "ledger.db"
         self.zone_b = path / "zone-b.db"
+        self.peer_nonces = path / "peer-nonces.db"
         self.public_key = path / "kernel.pub.pem"
         self.next_key = path / "next-kernel.pub.pem"
         self.certificate = path / "certificate.jws"
@@ -27,8 +28,8 @@ class StateFolder:
         return [*self.path.glob("kernel.*.pub.pem"), self.public_key]
 
     def databases(self) -> list[Path]:
-        """The log first. Zone B is made when the kernel first serves."""
-        return [self.database, *filter(Path.exists, [self.zone_b])]
+        """The log first. The others are made when the kernel first serves."""
+        return [self.database, *filter(Path.exists, [self.zone_b, self.peer_nonces])]
 
     def identity(self) -> list[Path]:
         found = [*self.public_keys(), *self.path.glob("certificate.*.jws"), self.certificate]

@@ -1,6 +1,7 @@
 import datetime
 
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
+from appliance.wire import entry_pb2 as _entry_pb2
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from collections.abc import Mapping as _Mapping
@@ -9,27 +10,79 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class ExportAuditRequest(_message.Message):
-    __slots__ = ("so_id", "session_id", "since", "until")
+    __slots__ = ("so_id", "session_id", "since", "until", "with_nonces")
     SO_ID_FIELD_NUMBER: _ClassVar[int]
     SESSION_ID_FIELD_NUMBER: _ClassVar[int]
     SINCE_FIELD_NUMBER: _ClassVar[int]
     UNTIL_FIELD_NUMBER: _ClassVar[int]
+    WITH_NONCES_FIELD_NUMBER: _ClassVar[int]
     so_id: str
     session_id: str
     since: _timestamp_pb2.Timestamp
     until: _timestamp_pb2.Timestamp
-    def __init__(self, so_id: _Optional[str] = ..., session_id: _Optional[str] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ...) -> None: ...
+    with_nonces: bool
+    def __init__(self, so_id: _Optional[str] = ..., session_id: _Optional[str] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., with_nonces: _Optional[bool] = ...) -> None: ...
 
 class ExportAuditResponse(_message.Message):
-    __slots__ = ("entry_json", "checkpoint_json", "receipt_json", "proof_json", "note")
+    __slots__ = ("entry_json", "checkpoint_json", "receipt_json", "proof_json", "note", "nonces_json")
     ENTRY_JSON_FIELD_NUMBER: _ClassVar[int]
     CHECKPOINT_JSON_FIELD_NUMBER: _ClassVar[int]
     RECEIPT_JSON_FIELD_NUMBER: _ClassVar[int]
     PROOF_JSON_FIELD_NUMBER: _ClassVar[int]
     NOTE_FIELD_NUMBER: _ClassVar[int]
+    NONCES_JSON_FIELD_NUMBER: _ClassVar[int]
     entry_json: str
     checkpoint_json: str
     receipt_json: str
     proof_json: str
     note: str
-    def __init__(self, entry_json: _Optional[str] = ..., checkpoint_json: _Optional[str] = ..., receipt_json: _Optional[str] = ..., proof_json: _Optional[str] = ..., note: _Optional[str] = ...) -> None: ...
+    nonces_json: str
+    def __init__(self, entry_json: _Optional[str] = ..., checkpoint_json: _Optional[str] = ..., receipt_json: _Optional[str] = ..., proof_json: _Optional[str] = ..., note: _Optional[str] = ..., nonces_json: _Optional[str] = ...) -> None: ...
+
+class QueryDisclosureRequest(_message.Message):
+    __slots__ = ("session",)
+    SESSION_FIELD_NUMBER: _ClassVar[int]
+    session: str
+    def __init__(self, session: _Optional[str] = ...) -> None: ...
+
+class QueryDisclosureResponse(_message.Message):
+    __slots__ = ("record_json",)
+    RECORD_JSON_FIELD_NUMBER: _ClassVar[int]
+    record_json: str
+    def __init__(self, record_json: _Optional[str] = ...) -> None: ...
+
+class ReadSessionRequest(_message.Message):
+    __slots__ = ("session",)
+    SESSION_FIELD_NUMBER: _ClassVar[int]
+    session: str
+    def __init__(self, session: _Optional[str] = ...) -> None: ...
+
+class ReadSessionResponse(_message.Message):
+    __slots__ = ("entry",)
+    ENTRY_FIELD_NUMBER: _ClassVar[int]
+    entry: _entry_pb2.Entry
+    def __init__(self, entry: _Optional[_Union[_entry_pb2.Entry, _Mapping]] = ...) -> None: ...
+
+class GetCapProfileRequest(_message.Message):
+    __slots__ = ("cap_profile_hash",)
+    CAP_PROFILE_HASH_FIELD_NUMBER: _ClassVar[int]
+    cap_profile_hash: str
+    def __init__(self, cap_profile_hash: _Optional[str] = ...) -> None: ...
+
+class GetCapProfileResponse(_message.Message):
+    __slots__ = ("bundle_json",)
+    BUNDLE_JSON_FIELD_NUMBER: _ClassVar[int]
+    bundle_json: str
+    def __init__(self, bundle_json: _Optional[str] = ...) -> None: ...
+
+class ProveEntryRequest(_message.Message):
+    __slots__ = ("log_index",)
+    LOG_INDEX_FIELD_NUMBER: _ClassVar[int]
+    log_index: int
+    def __init__(self, log_index: _Optional[int] = ...) -> None: ...
+
+class ProveEntryResponse(_message.Message):
+    __slots__ = ("proof_json",)
+    PROOF_JSON_FIELD_NUMBER: _ClassVar[int]
+    proof_json: str
+    def __init__(self, proof_json: _Optional[str] = ...) -> None: ...

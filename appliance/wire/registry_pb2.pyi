@@ -16,6 +16,8 @@ class Role(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     ROLE_AGENT: _ClassVar[Role]
     ROLE_AUDITOR: _ClassVar[Role]
     ROLE_GEC: _ClassVar[Role]
+    ROLE_REGULATOR: _ClassVar[Role]
+    ROLE_AUDIT_PRINCIPAL: _ClassVar[Role]
 
 class Authority(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
@@ -29,6 +31,8 @@ ROLE_HUMAN_PRINCIPAL: Role
 ROLE_AGENT: Role
 ROLE_AUDITOR: Role
 ROLE_GEC: Role
+ROLE_REGULATOR: Role
+ROLE_AUDIT_PRINCIPAL: Role
 AUTHORITY_UNSPECIFIED: Authority
 AUTHORITY_LIFECYCLE: Authority
 AUTHORITY_DISPUTE: Authority

@@ -7,6 +7,10 @@ MANIFESTS = "/v1/manifests"
 ATTESTATION = "/v1/attestation"
 POLICY = "/v1/ptd"
 SESSIONS = "/v1/sessions"
+VERDICTS = "/v1/verdicts"
+PARTIES = "/v1/parties"
+AUDIT = "/v1/audit"
+DECLARATION = "/v1/rgp"
 
 
 def method_path(method: MethodDescriptor) -> str:

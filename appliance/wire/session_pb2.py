@@ -26,7 +26,7 @@ from appliance.wire import entry_pb2 as soos_dot_gec_dot_v1_dot_entry__pb2
 from appliance.wire import governance_pb2 as soos_dot_gec_dot_v1_dot_governance__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19soos/gec/v1/session.proto\x12\x0bsoos.gec.v1\x1a\x17soos/gec/v1/entry.proto\x1a\x1csoos/gec/v1/governance.proto\"+\n\x15\x45ndorseOutcomeRequest\x12\x12\n\nsigned_eod\x18\x01 \x01(\t\"\x93\x01\n\x16\x45ndorseOutcomeResponse\x12!\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x12.soos.gec.v1.Entry\x12\x17\n\x0f\x65ndorsed_eod_id\x18\x02 \x01(\t\x12\x14\n\x0cscope_status\x18\x03 \x01(\t\x12\'\n\x08recorded\x18\x04 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"\xd3\x01\n\rSessionStatus\x12%\n\x07session\x18\x01 \x01(\x0b\x32\x14.soos.gec.v1.Session\x12\r\n\x05so_id\x18\x02 \x01(\t\x12\x10\n\x08\x61gent_id\x18\x03 \x01(\t\x12\x12\n\nmandate_id\x18\x04 \x01(\t\x12\x15\n\rstep_sequence\x18\x05 \x01(\x04\x12\r\n\x05state\x18\x06 \x01(\t\x12\x16\n\x0e\x63losure_reason\x18\x07 \x01(\t\x12(\n\x0c\x61udit_record\x18\x08 \x01(\x0b\x32\x12.soos.gec.v1.Entry\"\'\n\x11GetSessionRequest\x12\x12\n\nsession_id\x18\x01 \x01(\t\"@\n\x12GetSessionResponse\x12*\n\x06status\x18\x01 \x01(\x0b\x32\x1a.soos.gec.v1.SessionStatus\")\n\x13\x43loseSessionRequest\x12\x12\n\nsession_id\x18\x01 \x01(\t\"h\n\x14\x43loseSessionResponse\x12*\n\x06status\x18\x01 \x01(\x0b\x32\x1a.soos.gec.v1.SessionStatus\x12$\n\x05\x65ntry\x18\x02 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef2\x8f\x02\n\x0eSessionService\x12Y\n\x0e\x45ndorseOutcome\x12\".soos.gec.v1.EndorseOutcomeRequest\x1a#.soos.gec.v1.EndorseOutcomeResponse\x12M\n\nGetSession\x12\x1e.soos.gec.v1.GetSessionRequest\x1a\x1f.soos.gec.v1.GetSessionResponse\x12S\n\x0c\x43loseSession\x12 .soos.gec.v1.CloseSessionRequest\x1a!.soos.gec.v1.CloseSessionResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19soos/gec/v1/session.proto\x12\x0bsoos.gec.v1\x1a\x17soos/gec/v1/entry.proto\x1a\x1csoos/gec/v1/governance.proto\"+\n\x15\x45ndorseOutcomeRequest\x12\x12\n\nsigned_eod\x18\x01 \x01(\t\"\x93\x01\n\x16\x45ndorseOutcomeResponse\x12!\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x12.soos.gec.v1.Entry\x12\x17\n\x0f\x65ndorsed_eod_id\x18\x02 \x01(\t\x12\x14\n\x0cscope_status\x18\x03 \x01(\t\x12\'\n\x08recorded\x18\x04 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"\xe5\x01\n\rSessionStatus\x12%\n\x07session\x18\x01 \x01(\x0b\x32\x14.soos.gec.v1.Session\x12\r\n\x05so_id\x18\x02 \x01(\t\x12\x10\n\x08\x61gent_id\x18\x03 \x01(\t\x12\x12\n\nmandate_id\x18\x04 \x01(\t\x12\x15\n\rstep_sequence\x18\x05 \x01(\x04\x12\r\n\x05state\x18\x06 \x01(\t\x12\x16\n\x0e\x63losure_reason\x18\x07 \x01(\t\x12(\n\x0c\x61udit_record\x18\x08 \x01(\x0b\x32\x12.soos.gec.v1.Entry\x12\x10\n\x08ptxn_ids\x18\t \x03(\t\"\'\n\x11GetSessionRequest\x12\x12\n\nsession_id\x18\x01 \x01(\t\"@\n\x12GetSessionResponse\x12*\n\x06status\x18\x01 \x01(\x0b\x32\x1a.soos.gec.v1.SessionStatus\")\n\x13\x43loseSessionRequest\x12\x12\n\nsession_id\x18\x01 \x01(\t\"h\n\x14\x43loseSessionResponse\x12*\n\x06status\x18\x01 \x01(\x0b\x32\x1a.soos.gec.v1.SessionStatus\x12$\n\x05\x65ntry\x18\x02 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef2\x8f\x02\n\x0eSessionService\x12Y\n\x0e\x45ndorseOutcome\x12\".soos.gec.v1.EndorseOutcomeRequest\x1a#.soos.gec.v1.EndorseOutcomeResponse\x12M\n\nGetSession\x12\x1e.soos.gec.v1.GetSessionRequest\x1a\x1f.soos.gec.v1.GetSessionResponse\x12S\n\x0c\x43loseSession\x12 .soos.gec.v1.CloseSessionRequest\x1a!.soos.gec.v1.CloseSessionResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -38,15 +38,15 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ENDORSEOUTCOMERESPONSE']._serialized_start=143
   _globals['_ENDORSEOUTCOMERESPONSE']._serialized_end=290
   _globals['_SESSIONSTATUS']._serialized_start=293
-  _globals['_SESSIONSTATUS']._serialized_end=504
-  _globals['_GETSESSIONREQUEST']._serialized_start=506
-  _globals['_GETSESSIONREQUEST']._serialized_end=545
-  _globals['_GETSESSIONRESPONSE']._serialized_start=547
-  _globals['_GETSESSIONRESPONSE']._serialized_end=611
-  _globals['_CLOSESESSIONREQUEST']._serialized_start=613
-  _globals['_CLOSESESSIONREQUEST']._serialized_end=654
-  _globals['_CLOSESESSIONRESPONSE']._serialized_start=656
-  _globals['_CLOSESESSIONRESPONSE']._serialized_end=760
-  _globals['_SESSIONSERVICE']._serialized_start=763
-  _globals['_SESSIONSERVICE']._serialized_end=1034
+  _globals['_SESSIONSTATUS']._serialized_end=522
+  _globals['_GETSESSIONREQUEST']._serialized_start=524
+  _globals['_GETSESSIONREQUEST']._serialized_end=563
+  _globals['_GETSESSIONRESPONSE']._serialized_start=565
+  _globals['_GETSESSIONRESPONSE']._serialized_end=629
+  _globals['_CLOSESESSIONREQUEST']._serialized_start=631
+  _globals['_CLOSESESSIONREQUEST']._serialized_end=672
+  _globals['_CLOSESESSIONRESPONSE']._serialized_start=674
+  _globals['_CLOSESESSIONRESPONSE']._serialized_end=778
+  _globals['_SESSIONSERVICE']._serialized_start=781
+  _globals['_SESSIONSERVICE']._serialized_end=1052
 # @@protoc_insertion_point(module_scope)

@@ -18,4 +18,10 @@ STATUS_OF: dict[type[errors.GecError], StatusCode] = {
 ERROR_OF = {status: error for error, status in STATUS_OF.items()}
 
 # Any other error is 503.
-HTTP_STATUS_OF: dict[type, int] = {errors.Malformed: 400, errors.NotFound: 404, errors.Overloaded: 429}
+HTTP_STATUS_OF: dict[type, int] = {
+    errors.Malformed: 400,
+    errors.Unauthenticated: 401,
+    errors.NotFound: 404,
+    errors.FailedPrecondition: 409,
+    errors.Overloaded: 429,
+}

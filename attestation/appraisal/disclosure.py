@@ -1,19 +1,56 @@
-"""A resource provider's validation of an ACD Record (ACD §7.3)."""
+"""A resource provider's validation of an ACD Record (ACD §7.3, §8.1, §9.2)."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import datetime
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass, field
+from datetime import datetime, timedelta
+from typing import Literal, get_args
 
+from attestation.appraisal.kernel import AttestedKernel
 from attestation.appraisal.platform import check_simulation
 from attestation.appraisal.tpm import find_voucher
 from attestation.appraisal.trust import Trust
 from attestation.encoding import canonical, ids, jose, times
 from attestation.encoding.canonical import JsonObject
-from attestation.errors import VerificationError, checking
+from attestation.errors import AcdRejected, Malformed, VerificationError
 from attestation.records import acd
-from attestation.records.acd import AcdRecord
+from attestation.records.acd import AcdRecord, TierSummary
 from attestation.records.certificate import Certificate
 from attestation.records.kia_revocation import check_not_revoked
+from attestation.records.mandate import PresentedMandate
+from attestation.records.manifest import NATIONAL_PROFILE
+
+TrustLevel = Literal["STANDARD", "ELEVATED", "GOVERNMENT"]
+TRUST_LEVELS: tuple[TrustLevel, ...] = get_args(TrustLevel)
+
+
+@dataclass(frozen=True)
+class Requirements:
+    """What a provider demands of a record beyond its jurisdiction. An empty list accepts any."""
+
+    _: KW_ONLY
+    # All of these must apply in the provider's jurisdiction.
+    regimes: Sequence[str] = ()
+    # The least count in each tier, such as {"tier_1": 1}.
+    prohibitions: Mapping[str, int] = field(default_factory=dict)
+    cap_profile_ids: Sequence[str] = ()
+    cap_profile_hashes: Sequence[str] = ()
+    operator_ids: Sequence[str] = ()
+    trust_level: TrustLevel = "STANDARD"
+    # From `acd_timestamp`.
+    max_age: timedelta | None = None
+
+    def __post_init__(self) -> None:
+        """A lone string, or a misspelt tier, would demand less than was meant."""
+        for name in "regimes", "cap_profile_ids", "cap_profile_hashes", "operator_ids":
+            canonical.convert(getattr(self, name), list[str], name)
+        canonical.convert(dict(self.prohibitions), dict[str, int], "prohibitions")
+        if not isinstance(self.max_age, timedelta | None):
+            raise Malformed("max_age is a timedelta")
+        if not set(self.prohibitions) <= set(TierSummary.__struct_fields__):
+            raise Malformed(f"the tiers are {', '.join(TierSummary.__struct_fields__)}")
+        if self.trust_level not in TRUST_LEVELS:
+            raise Malformed(f"the trust levels are {', '.join(TRUST_LEVELS)}")
 
 
 @dataclass(frozen=True)
@@ -24,6 +61,20 @@ class ValidatedAcd:
     text: str
     kernel_id: str
     simulated: bool
+    trust_level: TrustLevel = "STANDARD"
+
+
+@dataclass(frozen=True)
+class Inquiry:
+    """All that a provider brings to one record."""
+
+    trust: Trust
+    jurisdiction: str
+    xpid: str | None
+    allow_simulated: bool
+    requirements: Requirements
+    mandate: str | None = None
+    action: str | None = None
 
 
 def verify_acd(
@@ -34,52 +85,109 @@ def verify_acd(
     xpid: str | None = None,
     at: datetime | None = None,
     allow_simulated: bool = False,
+    requirements: Requirements | None = None,
+    mandate: str | None = None,
+    action: str | None = None,
 ) -> ValidatedAcd:
     """
     Validates a record from one of the trust file's kernels. `xpid` is the agent that the caller expects.
 
-    Log `acd_session_id` before granting access. Raises `VerificationError`, or `Malformed` if it is not JSON.
+    `mandate` is the token that the agent has shown, and `action` one that it must grant. Log `acd_session_id`
+    before granting access. Raises `AcdRejected`, or `Malformed` if it is not JSON.
     """
-    return validate(record, trust.kernels, trust, jurisdiction, xpid, times.or_now(at), allow_simulated)
+    inquiry = Inquiry(
+        trust, jurisdiction, xpid, allow_simulated, requirements or Requirements(), mandate, action
+    )
+    return validate(record, inquiry, times.or_now(at), None)
 
 
 def validate(
-    text: bytes | str,
-    kernels: Sequence[Certificate],
-    trust: Trust,
-    jurisdiction: str,
-    xpid: str | None,
-    at: datetime,
-    allow_simulated: bool,
+    text: bytes | str, inquiry: Inquiry, at: datetime, queried: AttestedKernel | None
 ) -> ValidatedAcd:
-    document = canonical.parse_object(text, "the ACD Record")
-    with checking("step 1, signature"):
-        record, certificate = _check_signature(document, kernels)
-        kernel_id = certificate.kernel_key.fingerprint
-        certificate.check_valid(record.acd_timestamp)
-        # At the time of asking, since whoever has a retired or revoked key can date a record back.
-        trust.check_kernel(certificate, at)
-        check_not_revoked(trust.revocations, kernel_id, record.gec_manifest_ref.rpartition("/")[2], at)
-        if certificate.platform.level < trust.minimum_level:
-            raise VerificationError(f"the kernel is not certified at level {trust.minimum_level}")
-        simulated = find_voucher(certificate.platform, trust, record.acd_timestamp).simulated
-        check_simulation(simulated, allow_simulated)
-    with checking("step 2, XPID"):
-        _check_xpid(record, certificate, xpid)
-    with checking("step 3, validity"):
-        _check_window(record, at)
-    with checking("step 4, jurisdiction"):
-        covered = [entry.jurisdiction_code for entry in record.jurisdictions]
-        if jurisdiction not in covered:
-            raise VerificationError(f"the record covers {', '.join(covered)}, not {jurisdiction}")
-    with checking("step 5, prohibitions"):
+    """Without a kernel that was just attested, the record must be from one that the trust file lists."""
+    document, trust, needs = (
+        canonical.parse_object(text, "the ACD Record"),
+        inquiry.trust,
+        inquiry.requirements,
+    )
+    with _step("step 1, signature", 3, acd.SIGNATURE_FIELD):
+        record, certificate = _check_signature(document, [queried.certificate] if queried else trust.kernels)
+        simulated = _check_signer(record, certificate, trust, at) or bool(queried and queried.simulated)
+        check_simulation(simulated, inquiry.allow_simulated)
+    with _step("step 2, XPID", 1, "agent_xpid", "XPID_MISMATCH"):
+        _check_xpid(record, certificate, inquiry.xpid)
+    check_current(record, needs, at)
+    with _step("step 4, jurisdiction", 1, "jurisdictions"):
+        _check_jurisdiction(record, inquiry.jurisdiction, needs.regimes)
+    with _step("step 5, prohibitions", 2, "prohibition_tier_summary"):
         # §12.1: a record that is signed and empty.
-        if record.prohibition_tier_summary.tier_0a == 0:
-            raise VerificationError("the record declares no Tier 0-A prohibition")
-    with checking("step 6, operator"):
+        for tier, least in ("tier_0a", 1), *needs.prohibitions.items():
+            if (count := getattr(record.prohibition_tier_summary, tier)) < least:
+                raise VerificationError(
+                    f"the record declares {count} prohibitions in {tier}, and not {least}"
+                )
+    for name, accepted in (
+        ("cap_profile_id", needs.cap_profile_ids),
+        ("cap_profile_hash", needs.cap_profile_hashes),
+    ):
+        with _step("step 5, policy", 2, name):
+            _check_listed(getattr(record, name), accepted)
+    with _step("step 6, operator", 3, "operator_id"):
         if record.operator_id != ids.kia_urn(certificate.operator_key.fingerprint):
             raise VerificationError("operator_id is not the operator who certified the kernel")
-    return ValidatedAcd(record, canonical.encode(document).decode(), kernel_id, simulated)
+        _check_listed(record.operator_id, needs.operator_ids)
+    with _step("the trust level", 2, "gec_manifest_ref"):
+        if TRUST_LEVELS.index(level := _trust_level(queried)) < TRUST_LEVELS.index(needs.trust_level):
+            raise VerificationError(f"the evidence at hand shows {level}, and not {needs.trust_level}")
+    check_binding(record, inquiry.mandate, inquiry.action)
+    return ValidatedAcd(
+        record, canonical.encode(document).decode(), certificate.kernel_key.fingerprint, simulated, level
+    )
+
+
+def check_current(record: AcdRecord, needs: Requirements, at: datetime) -> None:
+    start, end = record.acd_validity_not_before, record.acd_validity_not_after
+    with _step("step 3, validity", 1, "acd_validity_not_before"):
+        if at < start:
+            raise VerificationError(f"the record is not valid before {times.show(start)}")
+    with _step("step 3, validity", 1, "acd_validity_not_after", "EXPIRED"):
+        if end - start > acd.MAX_VALIDITY:
+            raise VerificationError(f"the record claims more than {acd.MAX_VALIDITY.days} days of validity")
+        if at >= end:
+            raise VerificationError(f"the record expired at {times.show(end)}")
+    with _step("step 3, validity", 3, "acd_timestamp", "EXPIRED"):
+        if needs.max_age is not None and at - record.acd_timestamp > needs.max_age:
+            raise VerificationError(f"the record is older than {needs.max_age}")
+
+
+def check_binding(record: AcdRecord, mandate: str | None, action: str | None) -> None:
+    """§9.2. A provider lacks the principal's key, so the record's hash vouches for the token."""
+    if mandate is None and action is None:
+        return
+    with _step("the mandate's binding", 3, "mjwt_jti"):
+        if mandate is None:
+            raise VerificationError(f"only the agent's mandate can show that it may take {action}")
+        presented = PresentedMandate.parse(mandate)
+        if (presented.claims.jti, presented.token_hash) != (record.mjwt_jti, record.mjwt_sha256):
+            raise VerificationError("the record was not made under this mandate")
+    with _step("the mandate's binding", 3, "mandate_scope_type"):
+        if (presented.claims.parent_mandate_id is None) != (record.mandate_scope_type == "FULL"):
+            raise VerificationError(f"the record says {record.mandate_scope_type}, and the mandate is not")
+        if action is not None and action not in presented.claims.cedar_actions:
+            raise VerificationError(f"the mandate does not grant {action}")
+        limited = presented.claims.permitted_states, presented.claims.permitted_phases
+        if action is not None and (limited != (None, None) or record.hem_status != "ACTIVE"):
+            raise VerificationError("the mandate holds only in some states, or its object waits for a human")
+
+
+@contextmanager
+def _step(name: str, layer: int, field_name: str, reason: str = "LAYER_INSPECTION_FAILED") -> Iterator[None]:
+    try:
+        yield
+    except (Malformed, VerificationError) as error:
+        rejection = AcdRejected(f"{name}: {error}")
+        rejection.failed_layer, rejection.failed_field, rejection.denial_reason = layer, field_name, reason
+        raise rejection from error
 
 
 def _check_signature(document: JsonObject, kernels: Sequence[Certificate]) -> tuple[AcdRecord, Certificate]:
@@ -95,6 +203,18 @@ def _check_signature(document: JsonObject, kernels: Sequence[Certificate]) -> tu
     return record, next((c for c in own if c.not_before <= record.acd_timestamp < c.not_after), own[0])
 
 
+def _check_signer(record: AcdRecord, certificate: Certificate, trust: Trust, at: datetime) -> bool:
+    """Returns whether its hardware is simulated."""
+    certificate.check_valid(record.acd_timestamp)
+    # At the time of asking, since whoever has a retired or revoked key can date a record back.
+    trust.check_kernel(certificate, at)
+    manifest_hash = record.gec_manifest_ref.rpartition("/")[2]
+    check_not_revoked(trust.revocations, certificate.kernel_key.fingerprint, manifest_hash, at)
+    if certificate.platform.level < trust.minimum_level:
+        raise VerificationError(f"the kernel is not certified at level {trust.minimum_level}")
+    return find_voucher(certificate.platform, trust, record.acd_timestamp).simulated
+
+
 def _check_xpid(record: AcdRecord, certificate: Certificate, expected: str | None) -> None:
     """A session keeps the XPID that an earlier key gave it."""
     candidates = (ids.xpid(key.fingerprint, record.xpid_party_hash) for key in certificate.lineage)
@@ -105,11 +225,20 @@ def _check_xpid(record: AcdRecord, certificate: Certificate, expected: str | Non
         raise VerificationError(f"the record is about {record.agent_xpid}, not {expected}")
 
 
-def _check_window(record: AcdRecord, at: datetime) -> None:
-    start, end = record.acd_validity_not_before, record.acd_validity_not_after
-    if end - start > acd.MAX_VALIDITY:
-        raise VerificationError(f"the record claims more than {acd.MAX_VALIDITY.days} days of validity")
-    if at < start:
-        raise VerificationError(f"the record is not valid before {times.show(start)}")
-    if at >= end:
-        raise VerificationError(f"the record expired at {times.show(end)}")
+def _check_jurisdiction(record: AcdRecord, code: str, regimes: Sequence[str]) -> None:
+    covered = {entry.jurisdiction_code: entry.regulatory_regime for entry in record.jurisdictions}
+    if code not in covered:
+        raise VerificationError(f"the record covers {', '.join(covered)}, not {code}")
+    if missing := [each for each in regimes if each not in covered[code]]:
+        raise VerificationError(f"the record does not declare {', '.join(missing)} for {code}")
+
+
+def _check_listed(value: str, accepted: Sequence[str]) -> None:
+    if accepted and value not in accepted:
+        raise VerificationError(f"{value} is not among those that are accepted")
+
+
+def _trust_level(kernel: AttestedKernel | None) -> TrustLevel:
+    """§8.1. ELEVATED rests on FROST signing, which no kernel has; GOVERNMENT meets a demand for it."""
+    constraints = kernel.manifest.claims.deployment_constraints if kernel and kernel.level == 3 else ()
+    return "GOVERNMENT" if any(each.startswith(NATIONAL_PROFILE) for each in constraints) else "STANDARD"

@@ -18,7 +18,7 @@ from attestation.records.checkpoint import Checkpoint
 from attestation.records.statement import Signed
 
 INDEX, EVENTS, CHECKPOINTS, RECEIPTS = "package.json", "events.jsonl", "checkpoints.jsonl", "receipts.jsonl"
-PROOFS, NOTE = "proofs.jsonl", "checkpoint.note"
+PROOFS, NOTE, NONCES = "proofs.jsonl", "checkpoint.note", "nonces.jsonl"
 MAX_LINE_BYTES = 8 << 20
 # zipfile raises RuntimeError for an encrypted member or an unknown compression, ValueError for a bad name.
 READ_ERRORS = (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
@@ -41,9 +41,12 @@ class Package:
         self.is_part = index.format == "soos-gec-audit-part"
         self._root = root
 
+    def has(self, name: str) -> bool:
+        return (self._root / name).is_file()
+
     def text(self, name: str) -> str | None:
         """Of a short file that need not be there."""
-        if not (self._root / name).is_file():
+        if not self.has(name):
             return None
         with _reading(name), (self._root / name).open("rb") as file:
             return decode_text(file.read(MAX_LINE_BYTES), name)
@@ -58,7 +61,7 @@ class Package:
 
     def lines(self, name: str, progress: Progress | None = None) -> Iterator[Line]:
         """Each line that is not blank, with its number."""
-        if not (self._root / name).is_file():
+        if not self.has(name):
             raise VerificationError(f"{name} is missing from the package")
         with _reading(name), (path := self._root / name).open("rb") as file:
             size = path.stat().st_size if isinstance(path, Path) else path.root.getinfo(path.at).file_size

@@ -17,10 +17,18 @@ WELL_KNOWN_PATH = "/.well-known/soos-acd"
 MAX_VALIDITY = timedelta(days=30)
 
 JurisdictionCode = Annotated[str, matching(r"^[A-Z]{2}\Z", "two capital letters")]
-LiabilityScope = Literal["OPERATOR", "DEPLOYER", "PRINCIPAL_HIERARCHY"]
+LiabilityScope = Literal[
+    "OPERATOR", "DEPLOYER", "PRINCIPAL_HIERARCHY"
+]  # A provider without a certificate. Its address could identify a person (ACD §10.3).
+ANONYMOUS = "anonymous"
+
 Text = Annotated[str, Meta(min_length=1)]
 Uri = Annotated[str, matching(r"^[a-z][a-z0-9+.-]*:[!-~]+\Z", "a URI")]
 Count = Annotated[int, Meta(ge=0)]
+Layer = Literal[1, 2, 3]
+ProvidersReason = Literal["LAYER_INSPECTION_FAILED", "EXPIRED", "XPID_MISMATCH"]
+DenialReason = Literal["FOUR_CHECK_FAILED", ProvidersReason]
+CredentialType = Literal["AUDIT_PRINCIPAL", "VERIFIED_EXTERNAL_AUDITOR", "REGULATOR"]
 
 
 class Jurisdiction(Struct, frozen=True):
@@ -73,3 +81,27 @@ class AcdRecord(Struct, frozen=True, omit_defaults=True):
     version: Literal[1]
     xpid_party_hash: HexDigest
     deployer_id: Text | None = None
+    # With these, a provider can tell the agent's own token and key, and find the kernel's key.
+    mjwt_sha256: HexDigest | None = None
+    cnf_fingerprint: HexDigest | None = None
+    kia_registry_uri: Uri | None = None
+
+
+class Verdict(Struct, frozen=True, forbid_unknown_fields=True):
+    """What a provider tells the kernel of a record."""
+
+    version: Literal[1]
+    outcome: Literal["PASSED", "FAILED"]
+    failed_layer: Layer | None = None
+    failed_field: str | None = None
+    denial_reason: ProvidersReason | None = None
+
+    def __post_init__(self) -> None:
+        given = [each is not None for each in (self.failed_layer, self.failed_field, self.denial_reason)]
+        if given != [self.outcome == "FAILED"] * 3:
+            raise ValueError(
+                "FAILED needs failed_layer, failed_field and denial_reason, and PASSED takes none"
+            )
+        # Or a provider could write any text into the log.
+        if self.failed_field not in (None, SIGNATURE_FIELD, *AcdRecord.__struct_fields__):
+            raise ValueError("failed_field is not a field of the record")

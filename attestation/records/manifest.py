@@ -20,6 +20,7 @@ TYP = "soos-gec-manifest+jws"
 SIGNATURE_FIELD = "manifest_signature"
 MAX_AGE = timedelta(seconds=86_400)
 SIMULATED_HARDWARE, NO_TEE, PIN_NOT_SEALED = "simulated-hardware", "no-tee-report", "pin-not-sealed"
+NATIONAL_PROFILE = "national-profile:"
 
 
 class PlatformKey(Struct, frozen=True):

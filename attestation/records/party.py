@@ -18,7 +18,10 @@ class Role(StrEnum):
     OPERATOR = "OPERATOR"
     HUMAN_PRINCIPAL = "HUMAN_PRINCIPAL"
     AGENT = "AGENT"
+    # The three credentials of ACD §8. An auditor is its Verified External Auditor.
     AUDITOR = "AUDITOR"
+    REGULATOR = "REGULATOR"
+    AUDIT_PRINCIPAL = "AUDIT_PRINCIPAL"
     # Another kernel of the trust domain. It may query the revocation registry.
     GEC = "GEC"
 

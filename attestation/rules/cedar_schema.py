@@ -10,7 +10,9 @@ PRINCIPALS, RESOURCE = ("Agent", "Human"), "SovereignObject"
 TRANSITIONS = "soos:transition"
 READS = READ_OBJECT, READ_STREAM, READ_MANDATES = "soos:object:read", "soos:stream:read", "soos:mandate:read"
 ZONE_B = READ_ZONE_B, ATTACH, DETACH = "soos:zone_b:read", "soos:zone_b:attach", "soos:zone_b:detach"
-BUILT_IN = (*READS, *ZONE_B)
+PEER_ACTIONS = {"INITIATING": "soos:peer:initiate", "RESPONDING": "soos:peer:respond"}
+PEER = tuple(PEER_ACTIONS.values())
+BUILT_IN = (*READS, *ZONE_B, *PEER)
 
 _STRING, _LONG, _BOOLEAN = {"type": "String"}, {"type": "Long"}, {"type": "Boolean"}
 _DECIMAL = {"type": "Extension", "name": "decimal"}
@@ -47,11 +49,13 @@ _IDP = _record(
     }
 )
 _ATTACHMENT = _record({"attachment_type": _STRING, "size": _LONG})
+_PEER = _record({"kia": _STRING, "transaction_class": _STRING})
 _MOVING = {"idp": _IDP, "agent_miscalibration_active": _BOOLEAN}
 
 # What each record of the context has, for those that are the same in every type.
 ATTRIBUTES = {
-    "context": ("so", "zone_a", "zone_a_update", "attachment", *_MOVING),
+    "context": ("so", "zone_a", "zone_a_update", "attachment", "peer", *_MOVING),
+    "context.peer": tuple(_PEER["attributes"]),
     "context.so": tuple(_SO["attributes"]),
     "context.idp": tuple(_IDP["attributes"]),
     "context.attachment": tuple(_ATTACHMENT["attributes"]),
@@ -70,6 +74,7 @@ def schema_for(declaration: SoType, foreign_actions: Iterable[str] = ()) -> Json
         **{action: {} for action in (TRANSITIONS, *foreign_actions)},
         **dict.fromkeys(READS, _applies_to(context)),
         **dict.fromkeys(ZONE_B, _applies_to(context | {"attachment": _ATTACHMENT})),
+        **dict.fromkeys(PEER, _applies_to(context | {"peer": _PEER})),
         **dict.fromkeys(declaration.actions, transition),
     }
     return {"": {"entityTypes": {name: {} for name in (*PRINCIPALS, RESOURCE)}, "actions": actions}}

@@ -10,6 +10,7 @@ from attestation.encoding import canonical
 from attestation.encoding.canonical import JsonObject
 from attestation.records.intent import Intent, ReasoningMode, Urgency
 from attestation.records.outcome import ScopeStatus
+from attestation.records.ptr import TransactionClass
 from attestation.records.so_type import Phase, ZoneValue
 
 Share = Annotated[float, Meta(ge=0, le=1)]
@@ -51,6 +52,11 @@ class AttachmentFacts(Struct, frozen=True, forbid_unknown_fields=True):
     size: int = 0
 
 
+class PeerFacts(Struct, frozen=True, forbid_unknown_fields=True):
+    kia: str
+    transaction_class: TransactionClass
+
+
 # A human declares no intent, and policies on transitions need one to read.
 HUMAN_INTENT = IntentFacts(profile="HUMAN", basis="INSTRUCTION", confidence_level=1)
 
@@ -61,6 +67,10 @@ def of_object(facts: ObjectFacts, zone_a: Mapping[str, ZoneValue]) -> JsonObject
 
 def of_attachment(facts: AttachmentFacts) -> JsonObject:
     return {"attachment": canonical.to_object(facts)}
+
+
+def of_peer(facts: PeerFacts) -> JsonObject:
+    return {"peer": canonical.to_object(facts)}
 
 
 def of_transition(facts: IntentFacts, update: Mapping[str, ZoneValue], *, miscalibrated: bool) -> JsonObject:

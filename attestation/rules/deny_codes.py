@@ -63,3 +63,13 @@ class DenyCode(StrEnum):
     HEM_TERMINATED = auto()
     HEM_TIMED_OUT = auto()
     HEM_HUMAN_DECISION_CONSTITUTIONAL_VIOLATION = auto()
+
+    PEER_NOT_ALLOWED = auto()
+    PEER_UNREACHABLE = auto()
+    PEER_ATTESTATION_FAILED = auto()
+    PEER_REPLAY = auto()
+    PEER_CAPABILITY_MISSING = auto()
+    PEER_ACD_FAILED = auto()
+    PEER_PTXN_ID_INVALID = auto()
+    PEER_REFUSED = auto()
+    PEER_TIMED_OUT = auto()

@@ -8,11 +8,16 @@ from attestation.rules.deny_codes import DenyCode
 
 
 def check_transition(mandate: Mandate, intent: Intent, state: str, phase: str) -> None:
-    if intent.requested_action not in mandate.cedar_actions:
-        raise Denied(DenyCode.MANDATE_SCOPE, f"the mandate does not grant {intent.requested_action}")
-    _check_restrictions(mandate, state, phase)
+    check_action(mandate, intent.requested_action, state, phase)
     if mandate.mission_ref not in (None, intent.mission_ref):
         raise Denied(DenyCode.MJWT_MISSION_REF_MISMATCH, "the intent's mission_ref is not the mandate's")
+
+
+def check_action(mandate: Mandate, action: str, state: str, phase: str) -> None:
+    """Steps 8 and 9."""
+    if action not in mandate.cedar_actions:
+        raise Denied(DenyCode.MANDATE_SCOPE, f"the mandate does not grant {action}")
+    _check_restrictions(mandate, state, phase)
 
 
 def check_zone_b(mandate: Mandate, action: str, state: str, phase: str) -> None:

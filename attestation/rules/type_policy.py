@@ -14,7 +14,7 @@ from attestation.rules.vocabulary import Vocabulary
 HEM_REQUIRED, RATIONALE = "hem_required", "prd_id"
 ANNOTATIONS = ("id", HEM_REQUIRED, RATIONALE, "cap_rrs_control_id", "authority_source_uri")
 # A permit that leaves the action open does not reach these (SOV §7.2, MJWT §12).
-BY_NAME_ONLY = (*names.ZONE_B, names.READ_MANDATES)
+BY_NAME_ONLY = (*names.ZONE_B, *names.PEER, names.READ_MANDATES)
 # The kernel puts the question only for a human whose role entitles it to the object.
 ENTITLED_HUMANS = '@id("soos:entitled-human") permit (principal is Human, action, resource);'
 

@@ -11,6 +11,7 @@ from typing import get_args
 from attestation.encoding.canonical import JsonObject
 from attestation.records.intent import ReasoningMode, Urgency
 from attestation.records.outcome import ScopeStatus
+from attestation.records.ptr import TransactionClass
 from attestation.records.so_type import PHASES, SoType
 from attestation.rules import cedar_schema
 from attestation.rules.context import IntentFacts
@@ -32,6 +33,7 @@ _KIND_AT = {
 _FIXED: dict[str, Iterable[str]] = {
     **{f"{path} has": names for path, names in cedar_schema.ATTRIBUTES.items()},
     "context.so.current_phase": PHASES,
+    "context.peer.transaction_class": get_args(TransactionClass),
     "context.idp.profile": get_args(IntentFacts.__annotations__["profile"]),
     "context.idp.hem_urgency": get_args(Urgency),
     "context.idp.reasoning_mode": get_args(ReasoningMode),

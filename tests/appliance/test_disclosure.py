@@ -1,17 +1,26 @@
+import json
 import socket
 import ssl
+import subprocess
 import time
 from datetime import timedelta
 
 import pytest
+from msgspec.structs import replace
 
-from appliance.client import query_acd
+from appliance.client import mandate_id, query_acd
+from appliance.kernel.decision import Moment
+from appliance.ledger.quota import Quota
 from appliance.wire.address import Address
-from attestation.encoding import canonical, jose, times
+from attestation.encoding import base64url, canonical, jose, times
 from attestation.encoding.digests import sha256_hex
 from attestation.errors import VerificationError
 from attestation.records.acd import MEDIA_TYPE, WELL_KNOWN_PATH
+from attestation.verify import verify_evidence
 from tests.support.commands import gec_json
+from tests.support.faults import patched
+from tests.support.peers import revocation_of
+from tests.support.rig import ALLOW, grant
 
 ACCEPT = {"Accept": MEDIA_TYPE}
 
@@ -45,7 +54,7 @@ def test_a_revoked_agent_gets_no_record(rig):
     rig.principal.revoke_mandate(jose.parse(mandate, "the mandate").claims["jti"], "Done")
     with pytest.raises(VerificationError, match=r'403.*"failed_check":4'):
         query(rig, session.acd_base_uri)
-    assert rig.stream(target)[-1]["event_type"] == "ACD_VALIDATION_FAILED"
+    assert rig.kinds(target)[-2:] == ["ACD_VALIDATION_FAILED", "ACD_ACCESS_DENIED"]
 
 
 def test_a_record_does_not_outlast_its_mandate(rig):
@@ -75,7 +84,8 @@ def test_what_a_record_points_to_is_served_and_agrees_with_it(rig):
         ("GET", f"/v1/sessions/guess{WELL_KNOWN_PATH}", ACCEPT, 404),
         ("GET", "/v1/ptd/US", {}, 404),
         ("GET", "/v1/manifests/%00%ff", {}, 404),
-        ("GET", "/v1/attestation", {}, 400),
+        ("POST", "/v1/verdicts/guess", {}, 401),
+        ("GET", "/v1/parties/agent", {}, 404),
         ("GET", "/v1/attestation?nonce=%ff", {}, 400),
     ],
 )
@@ -106,3 +116,86 @@ def test_a_stale_kernel_discloses_nothing_until_it_has_renewed_its_manifest(own_
     renewed = times.parse(own_rig.http.get("/v1/manifest").json()["attestation_timestamp"])
     assert own_rig.now() - renewed < timedelta(minutes=1)
     assert own_rig.http.get(WELL_KNOWN_PATH, headers=ACCEPT).status_code == 200
+
+
+def test_curl_fetches_a_record(rig):
+    url, root = rig.engage()[2].acd_base_uri + WELL_KNOWN_PATH, rig.folder.state.tls_certificate
+    command = ["curl", "-fsS", "--noproxy", "*", "--cacert", root, "-H", f"Accept: {MEDIA_TYPE}", url]
+    assert json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["gec_signature"]
+
+
+@pytest.mark.parametrize("check", [1, 2, 3, 4])
+def test_each_of_the_four_checks_fails_alone_and_is_recorded(own_rig, check):
+    rig = own_rig
+    target, _, session = rig.engage()
+    if check == 1:
+        rig.offset = timedelta(hours=25)
+    elif check == 2:
+        rig.load()
+        with patched(rig.kernel.backend.attester, "current", lambda _: None):
+            rig.load(ALLOW)
+    elif check == 3:
+        rig.operator.submit_revocation(revocation_of(rig))
+    else:
+        session.close()
+    response = rig.http.get(session.acd_base_uri + WELL_KNOWN_PATH, headers=ACCEPT)
+    assert (response.status_code, response.json()["failed_check"]) == (403, check)
+    asked, failed, denial = entries = [rig.log.entry(rig.log.durable_size - back) for back in (3, 2, 1)]
+    assert [each.event.ale_type for each in entries] == ["ALE-056", "ALE-059", "ALE-062"]
+    assert (failed.event.failed_check, denial.event.denial_reason) == (check, "FOUR_CHECK_FAILED")
+    assert (asked.header.so_id, asked.event.agent_session_id) == (target.so_id, session.session_id)
+
+
+def test_each_uri_that_the_kernel_puts_in_a_record_resolves(rig):
+    found = query(rig, rig.engage()[2].acd_base_uri)
+    record = found.record
+    assert [rig.http.get(each.ptd_endpoint).status_code for each in record.jurisdictions] == [200, 200]
+    key = rig.http.get(record.kia_registry_uri).json()
+    assert (key["status"], key["kia"]) == ("ACTIVE", f"urn:soos:kia:{found.kernel_id}")
+    scopes = rig.http.get(record.gar_audit_endpoint).json()["scopes"]
+    assert [name for name in scopes if "ProveEntry" not in scopes[name]] == ["AUDIT_PRINCIPAL"]
+    answer = rig.http.get(record.cap_enforcement_attestation).json()
+    nonce = base64url.decode(answer.pop("nonce"), "the nonce")
+    attested = verify_evidence(json.dumps(answer), rig.trust, nonce=nonce, allow_simulated=True)
+    assert attested.kernel_id == found.kernel_id
+
+
+def test_a_sub_agents_record_has_its_own_mandate_and_depth(rig):
+    child = rig.agent.mandates.delegate(rig.engage()[1], grant())
+    record = query(rig, rig.sub_agent.open_session(child).acd_base_uri, mandate=child).record
+    assert (record.mjwt_jti, record.mandate_scope_type) == (mandate_id(child), "SLICE")
+    assert (record.delegation_chain_depth, record.parent_kernel_id) == (1, f"urn:soos:kia:{rig.kernel_id}")
+
+
+def test_a_record_follows_the_bundle_in_force(own_rig):
+    url = own_rig.engage()[2].acd_base_uri
+    before, loaded = query(own_rig, url).record, own_rig.load(ALLOW)
+    after = query(own_rig, url).record
+    assert (after.cap_profile_hash, after.cedar_policy_hash != before.cedar_policy_hash) == (loaded, True)
+
+
+def test_a_record_without_a_verdict_expires_once_also_after_a_restart(own_rig, skip_ahead, tmp_path):
+    own_rig.restart(disclosure=replace(own_rig.config.disclosure, validity_hours=1))
+    target, _, session = own_rig.engage()
+    name = query(own_rig, session.acd_base_uri).record.acd_session_id
+    own_rig.restart()
+    skip_ahead(hours=2)
+    for _ in range(2):
+        own_rig.do_chores()
+    assert [
+        each["acd_session_id"] for each in own_rig.stream(target) if each.get("ale_type") == "ALE-060"
+    ] == [name]
+    assert own_rig.audit(tmp_path / "audit")
+
+
+def test_an_acd_session_id_is_never_issued_twice(rig):
+    url = rig.engage()[2].acd_base_uri
+    name = query(rig, url).record.acd_session_id
+    with patched(Moment, "uuid4", lambda *_: name), rig.unchanged():
+        assert rig.http.get(url + WELL_KNOWN_PATH, headers=ACCEPT).status_code == 503
+
+
+def test_queries_have_a_rate(rig):
+    url = rig.engage()[2].acd_base_uri + WELL_KNOWN_PATH
+    with patched(rig.kernel.backend.acd, "_quota", Quota(2, "ACD queries")):
+        assert [rig.http.get(url, headers=ACCEPT).status_code for _ in range(3)] == [200, 200, 429]

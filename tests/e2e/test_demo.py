@@ -25,6 +25,9 @@ def test_the_demo_tells_the_story_in_order(demo):
         "on a signed approval",
         "2 mandates revoked",
         "CRYPTOGRAPHICALLY_ERASED",
+        "PEER_NOT_ALLOWED",
+        "is COMPLETE",
+        "both verify",
         "SCITT receipts",
         "Cedar is asked again",
         "not the one that was signed",
@@ -44,6 +47,7 @@ def test_the_demo_leaves_public_files_only(demo):
         "booking-type.json",
         "records.jsonl",
         "report.html",
+        "ptr.json",
     }
     assert not any(b"PRIVATE KEY" in path.read_bytes() for path in demo.folder.rglob("*.*"))
 

@@ -21,9 +21,12 @@ from appliance.guest.state_disk import Label
 from appliance.identity.enrolment import Application
 from appliance.ledger.anchor import Anchor
 from appliance.ledger.damage import DamageNote
+from appliance.peer.settings import read_peers
 from appliance.runtime.config import load_config
 from appliance.transparency.settings import TransparencySettings, WitnessSettings
+from attestation.records import acd, ptr
 from attestation.records.acd import AcdRecord
+from attestation.records.acd_proof import AcdProof
 from attestation.records.acknowledgement import Acknowledgement
 from attestation.records.attachment import Attachment
 from attestation.records.bundle import CapProfile
@@ -43,6 +46,7 @@ from attestation.records.recovery import Recovery, RecoveryRequest
 from attestation.records.registration import ReceiptLine
 from attestation.records.release import ImageValues
 from attestation.records.session_block import SessionBlock
+from attestation.records.session_proof import SessionProof
 from attestation.records.succession import Handover
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.prohibitions import Prohibition
@@ -58,7 +62,7 @@ def first_example(page, language):
 
 def test_the_examples_run_against_gec_dev_and_print_what_they_say(tmp_path):
     text = "".join(
-        first_example(f"{page}.md", "python") for page in ("api", "objects", "mandates", "escalation")
+        first_example(f"{page}.md", "python") for page in ("api", "objects", "mandates", "escalation", "acd")
     )
     with spawned(DevFolder(tmp_path / "build/dev")) as (_, ready):
         program = [sys.executable, "-c", text]
@@ -96,6 +100,13 @@ def test_the_example_with_several_services_loads_and_each_of_their_keys_is_docum
     assert (len(load_config(path).transparency), len(load_config(path).witnesses)) == (2, 1)
     names = *TransparencySettings.__struct_fields__, *WitnessSettings.__struct_fields__
     assert [name for name in names if f"`{name}`" not in page.read_text()] == []
+
+
+def test_the_peer_examples_load(tmp_path):
+    settings, allow_list = re.findall("^```toml\n(.*?)^```", (DOCS / "peer.md").read_text(), re.S | re.M)
+    (path := tmp_path / "gec.toml").write_text(first_example("operating.md", "toml") + settings)
+    (tmp_path / "peers.toml").write_text(allow_list.replace("KERNEL_ID", "0" * 64))
+    assert [each.trust for each in read_peers(load_config(path).peer)] == [tmp_path / "farm-trust.toml"]
 
 
 def test_the_images_configuration_example_loads_and_each_key_is_documented(tmp_path):
@@ -140,6 +151,11 @@ def test_every_deny_code_and_every_field_of_an_event_is_documented():
         Label,
         Unmeasured,
         AcdRecord,
+        acd.Verdict,
+        AcdProof,
+        ptr.Terms,
+        ptr.Nonces,
+        SessionProof,
         Attachment,
         CapProfile,
         CedarDecision,
@@ -171,7 +187,7 @@ def test_every_rpc_is_documented():
     assert [name for name in methods if not re.search(f"[`/]{name}`", api)] == []
 
 
-@pytest.mark.parametrize(("draft", "least"), [("SOV", 86), ("MJWT", 91)])
+@pytest.mark.parametrize(("draft", "least"), [("SOV", 86), ("MJWT", 91), ("ACD", 49), ("PEER", 17)])
 def test_each_requirement_names_tests_that_exist(draft, least):
     sources = (path.read_text() for path in (DOCS.parent / "tests").rglob("test_*.py"))
     existing = {name for source in sources for name in re.findall(r"^def (test_\w+)", source, re.M)}

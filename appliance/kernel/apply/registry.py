@@ -30,7 +30,8 @@ def apply(state: State, header: Header, event: events.Event) -> None:
                 }
             )
         case events.BundleUpdated():
-            state.policy.set(Policy(event.bundle.profile))
+            state.policy.set(policy := Policy(event.bundle.profile))
+            state.bundles[policy.hash] = header.log_index
         case events.PartyRegistered(party=party):
             state.parties[party.party_id] = state.parties_by_key[party.public_key.fingerprint] = party
         case events.AuthoritiesSet():

@@ -11,6 +11,8 @@ from attestation.errors import Malformed
 from attestation.records import events
 from attestation.records.entry import Entry, Header
 
+LATEST_TRANSACTIONS = 100
+
 
 def apply(state: State, session_id: str, entry: Entry) -> None:
     if isinstance(entry.event, events.SessionOpened):
@@ -44,7 +46,7 @@ def _changed(state: State, session: Session, entry: Entry) -> Session:
             state.intents[session.so_id, event.idp_id] = session_id
             step, confidence = int(event.idp["step_sequence"]), event.idp.get("confidence_level")
             return replace(session, last_step=step, intents=session.intents + 1, confidence=confidence)
-        case events.DenyRecorded():
+        case events.DenyRecorded() if not event.answers_a_peer:
             state.denials[session_id, event.cedar_action] = event.prior_denial_count + 1
             denials, code = session.denials + 1, event.deny_code
             return replace(session, denials=denials, last_deny_code=code, last_enrichment=event.enrichment)
@@ -57,8 +59,6 @@ def _changed(state: State, session: Session, entry: Entry) -> Session:
             return replace(session, confidence=None)
         case events.HemEscalated(trigger_class="HEM_AGENT_ESCALATED"):
             return replace(session, own_escalations=session.own_escalations + 1)
-        case events.AcdRecordIssued():
-            return replace(session, acd_session_id=event.acd_session_id)
         case events.SessionClosed():
             target = state.objects[session.so_id]
             state.objects[target.so_id] = replace(
@@ -69,4 +69,18 @@ def _changed(state: State, session: Session, entry: Entry) -> Session:
         case events.SessionAudited():
             del state.session_records[session_id]
             return replace(session, audit_index=entry.header.log_index)
+    return _with_outsiders(session, event)
+
+
+def _with_outsiders(session: Session, event: events.Event) -> Session:
+    match event:
+        case events.AcdRecordIssued():
+            return replace(session, acd_session_id=event.acd_session_id)
+        case events.AcdValidationPassed():
+            return replace(session, acd_failures=0)
+        # Only a provider's verdict, since anyone with the base URI can cause a failed check.
+        case events.AcdValidationFailed(failed_check=None):
+            return replace(session, acd_failures=session.acd_failures + 1)
+        case events.PtxnIssued():
+            return replace(session, ptxn_ids=(*session.ptxn_ids, event.ptxn_id)[-LATEST_TRANSACTIONS:])
     return session

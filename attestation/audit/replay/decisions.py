@@ -14,9 +14,9 @@ from attestation.records.entry import Entry
 from attestation.records.so_type import SoType
 from attestation.rules import machine
 from attestation.rules.cedar import Query
-from attestation.rules.cedar_schema import ATTACH, DETACH, READ_ZONE_B
+from attestation.rules.cedar_schema import ATTACH, BUILT_IN, DETACH, PEER_ACTIONS, READ_ZONE_B
 from attestation.rules.constraints import Constraints
-from attestation.rules.context import ObjectFacts
+from attestation.rules.context import ObjectFacts, PeerFacts, of_peer
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.policy import CODE_OF_TIER, TIER_0_SET, Policy
 
@@ -47,6 +47,13 @@ class Recorded:
     def of(cls, entry: Entry, decision: CedarDecision, registry: Registry) -> Self:
         header, event = entry.header, entry.event
         action = ZONE_B_ACTIONS.get(type(event)) or getattr(event, "cedar_action", decision.action)
+        if isinstance(event, events.PeerAuthorized):
+            action, facts_given = (
+                PEER_ACTIONS[event.side],
+                of_peer(PeerFacts(event.peer_kia, event.transaction_class)),
+            )
+            if decision.context.get("peer") != facts_given["peer"]:
+                raise VerificationError("the policy was told of another peer or class than the entry has")
         agent = None if header.agent_id is None else Actor("Agent", header.agent_id)
         actor = decision.principal or agent
         if actor is None or (actor != agent and (agent or actor.type != "Human")):
@@ -56,14 +63,16 @@ class Recorded:
             raise VerificationError("the decision is about another action or object than the entry")
         query = Query(actor, action, facts.so_id, decision.context)
         found = cls(entry, decision, query, facts, registry.declaration(facts.so_type_id))
-        # Anyone may ask for a transition by a Zone B action's name, and is denied.
-        if found.permits and query.is_transition == (action in ZONE_B_ACTIONS.values()):
+        # Anyone may ask for a transition by a built-in action's name, and is denied.
+        if found.permits and query.is_transition == (action in BUILT_IN):
             raise VerificationError("the decision's context is not that of its kind of request")
         return found
 
     @property
     def permits(self) -> bool:
-        return isinstance(self.entry.event, (events.StateTransitioned, *ZONE_B_ACTIONS))
+        return isinstance(
+            self.entry.event, (events.StateTransitioned, events.PeerAuthorized, *ZONE_B_ACTIONS)
+        )
 
     def replay(self, policy: Policy, constraints: Collection[Constraints]) -> set[str]:
         """Returns the grounds on which a human had to decide first."""

@@ -7,6 +7,7 @@ from attestation.audit.replay.mandates import Mandates
 from attestation.audit.replay.objects import Governed, Objects
 from attestation.audit.replay.registry import Registry
 from attestation.audit.replay.sessions import Sessions
+from attestation.audit.replay.transactions import Transactions
 from attestation.errors import Denied, VerificationError
 from attestation.records import events
 from attestation.records.certificate import Certificate
@@ -38,6 +39,7 @@ class Replay:
         self._objects = Objects(self._registry)
         self._mandates = Mandates(self._registry, self._objects)
         self._sessions = Sessions(self._mandates)
+        self._transactions = Transactions()
         self._approvals = Approvals(self._registry, self._objects, self._mandates)
 
     def follow(self, entry: Entry, certificate: Certificate) -> None:
@@ -59,6 +61,7 @@ class Replay:
             self._objects.follow(str(header.so_id), event)
             self._mandates.follow(entry, certificate.kernel_key.key)
             self._sessions.follow(header, event)
+            self._transactions.follow(event)
             self._approvals.follow(header, event)
 
     def _judge(self, recorded: Recorded) -> None:
@@ -161,6 +164,8 @@ class Replay:
         mandate = self._mandates.require_live(header, self._sessions.find(header).mandate.jti).claims
         if intent:
             scope.check_transition(mandate, intent, facts.current_state, facts.current_phase)
+        elif isinstance(event, events.PeerAuthorized):
+            scope.check_action(mandate, query.action, facts.current_state, facts.current_phase)
         else:
             scope.check_zone_b(mandate, query.action, facts.current_state, facts.current_phase)
         if target.pending and query.action != READ_ZONE_B:

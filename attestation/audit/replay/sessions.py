@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from attestation.audit.replay.mandates import Mandates
 from attestation.audit.replay.registry import add, find
 from attestation.encoding import canonical, jose
+from attestation.encoding.ids import kia_urn
 from attestation.errors import VerificationError
 from attestation.records import events
 from attestation.records.entry import Header
@@ -19,6 +20,8 @@ class Opened:
     last_step: int = 0
     # Until it has its permit or its denial.
     intent: Intent | None = None
+    # The handshakes with peers that it is authorized for, and that have no ptxn_id yet.
+    peerings: dict[str, events.PeerAuthorized] = field(default_factory=dict)
     # By action.
     denials: Counter[str] = field(default_factory=Counter)
 
@@ -38,6 +41,8 @@ class Sessions:
         return session
 
     def follow(self, header: Header, event: events.Event) -> None:
+        if isinstance(event, events.PeerAuthorized | events.PtxnIssued | events.PeerFailed):
+            self._follow_peering(header, event)
         if header.session_id is None:
             return
         match event:
@@ -49,12 +54,33 @@ class Sessions:
                 self._submit(header, event)
             case events.StateTransitioned():
                 self.find(header).intent = None
-            case events.DenyRecorded():
+            case events.DenyRecorded() if not event.answers_a_peer:
                 session = self.find(header)
                 session.denials[event.cedar_action] += 1
                 session.intent = None if event.idp_id else session.intent
             case events.SessionClosed():
                 self._open.pop(header.session_id, None)
+
+    def _follow_peering(
+        self, header: Header, event: events.PeerAuthorized | events.PtxnIssued | events.PeerFailed
+    ) -> None:
+        if isinstance(event, events.PeerFailed):
+            if session := self._open.get(header.session_id or ""):
+                session.peerings.pop(event.handshake_id or "", None)
+        elif isinstance(event, events.PeerAuthorized):
+            self.find(header).peerings[event.handshake_id] = event
+        else:
+            allowed, terms = self.find(header).peerings.pop(event.handshake_id, None), event.ptr
+            kias = [kia_urn(header.kernel_id), allowed and allowed.peer_kia]
+            named = [terms.initiating_principal_kia, terms.responding_principal_kia]
+            if (
+                allowed is None
+                or named != (kias if allowed.side == "INITIATING" else kias[::-1])
+                or (terms.transaction_class, terms.ptxn_id) != (allowed.transaction_class, event.ptxn_id)
+            ):
+                raise VerificationError("the session's agent was not authorized for this transaction")
+            self._mandates.require_live(header, header.mandate_id)
+            terms.check_countersigned(event.responding_gec_countersignature, event.responding_key.key)
 
     def _submit(self, header: Header, event: events.IntentSubmitted) -> None:
         session, jws = self.find(header), jose.parse(event.signed_intent, "the intent")

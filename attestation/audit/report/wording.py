@@ -26,7 +26,12 @@ def describe(entry: Entry) -> Told | None:
     actor = decision.principal.id if decision and decision.principal else header.agent_id or KERNEL
     if isinstance(event, events.Denial):
         return _denial(actor, event)
-    return _of_object(actor, event) or _of_authority(header, event) or _of_escalation(actor, event)
+    return (
+        _of_object(actor, event)
+        or _of_authority(header, event)
+        or _of_escalation(actor, event)
+        or _of_outsiders(actor, event)
+    )
 
 
 def _denial(actor: str, event: events.Denial) -> Told:
@@ -122,4 +127,26 @@ def _of_escalation(actor: str, event: events.Event) -> Told | None:
                 f"Decides the escalation {event.hem_id}: {signed.decision}",
                 said,
             )
+    return None
+
+
+def _of_outsiders(actor: str, event: events.Event) -> Told | None:
+    match event:
+        case events.AcdValidationPassed():
+            return Told(event.resource_provider_id, "other", f"Accepts the ACD Record {event.acd_session_id}")
+        case events.AcdAccessDenied():
+            return Told(
+                event.resource_provider_id, "denial", f"{actor} gets no access: {event.denial_reason}"
+            )
+        case events.PtxnIssued():
+            peer = (
+                event.ptr.responding_principal_kia
+                if event.side == "INITIATING"
+                else event.ptr.initiating_principal_kia
+            )
+            return Told(
+                actor, "permit", f"{event.ptr.transaction_class} with {peer}, as transaction {event.ptxn_id}"
+            )
+        case events.PeerCompleted():
+            return Told(KERNEL, "other", f"The transaction {event.ptxn_id} ends: {event.terminal_state}")
     return None

@@ -2,9 +2,15 @@
 
 from attestation.records.events.base import Denial, Event
 from attestation.records.events.disclosures import (
+    AcdAccessDenied,
+    AcdEscalationTriggered,
+    AcdEvent,
+    AcdHumanQuery,
     AcdQueryReceived,
+    AcdRecordExpired,
     AcdRecordIssued,
     AcdValidationFailed,
+    AcdValidationPassed,
     PtdQueried,
     SessionDesignated,
 )
@@ -34,6 +40,15 @@ from attestation.records.events.objects import (
     ZoneBAttached,
     ZoneBDamaged,
     ZoneBDetached,
+)
+from attestation.records.events.peers import (
+    PeerAttested,
+    PeerAuthorized,
+    PeerCompleted,
+    PeerFailed,
+    PeerOutcomeDeclared,
+    PtxnIssued,
+    ResourceDiscovered,
 )
 from attestation.records.events.registry import (
     AuditExported,
@@ -69,9 +84,15 @@ from attestation.records.events.transitions import (
 
 __all__ = [
     "EVENT_TYPES",
+    "AcdAccessDenied",
+    "AcdEscalationTriggered",
+    "AcdEvent",
+    "AcdHumanQuery",
     "AcdQueryReceived",
+    "AcdRecordExpired",
     "AcdRecordIssued",
     "AcdValidationFailed",
+    "AcdValidationPassed",
     "ActionResult",
     "AuditExported",
     "AuthoritiesSet",
@@ -107,8 +128,15 @@ __all__ = [
     "OutcomeAbsent",
     "OutcomeEndorsed",
     "PartyRegistered",
+    "PeerAttested",
+    "PeerAuthorized",
+    "PeerCompleted",
+    "PeerFailed",
+    "PeerOutcomeDeclared",
     "PhaseTransitioned",
     "PtdQueried",
+    "PtxnIssued",
+    "ResourceDiscovered",
     "SessionAudited",
     "SessionClosed",
     "SessionDesignated",
@@ -149,7 +177,11 @@ def only_withdraws(event: Event) -> bool:
             return event.hem_id is not None
         case ActionResult():
             return event.result == "DENY"
-    stops = HemTimeout | HemChainExhausted | SessionClosed | SessionAudited
+        case PeerOutcomeDeclared():
+            return event.outcome == "FAILED"
+        case PeerCompleted():
+            return event.terminal_state == "FAILED"
+    stops = HemTimeout | HemChainExhausted | SessionClosed | SessionAudited | PeerFailed
     return isinstance(event, MandateRevoked | KiaRevoked | LogRestored | LogDamageDetected | stops)
 
 
@@ -163,5 +195,6 @@ def must_be_anchored(event: Event) -> bool:
 
 def needs_attestation(event: Event) -> bool:
     """The others are still recorded once the manifest is stale or the certificate has expired."""
-    exempt = ManifestIssued | AuditExported | AcdQueryReceived | AcdValidationFailed
+    failures = AcdValidationFailed | AcdAccessDenied | AcdEscalationTriggered | AcdRecordExpired
+    exempt = ManifestIssued | AuditExported | AcdQueryReceived | AcdHumanQuery | failures
     return not (isinstance(event, exempt) or only_withdraws(event))

@@ -4,6 +4,7 @@ from typing import Literal
 
 from attestation.encoding.digests import HexDigest, PrefixedDigest
 from attestation.encoding.times import Time
+from attestation.records.acd import CredentialType, DenialReason, Layer
 from attestation.records.events.base import Event
 
 
@@ -11,32 +12,70 @@ class SessionDesignated(Event, frozen=True, tag="ACD_SESSION_DESIGNATED"):
     designated_session_id: str
 
 
-class AcdQueryReceived(Event, frozen=True, tag="ACD_QUERY_RECEIVED"):
+class AcdEvent(Event, frozen=True, kw_only=True):
     acd_session_id: str
+    timestamp: Time
+    # The entry's own session_id is null once that session has its Session Block.
+    agent_session_id: str | None = None
+
+
+class AcdQueryReceived(AcdEvent, frozen=True, tag="ACD_QUERY_RECEIVED"):
     resource_provider_id: str
     request_timestamp: Time
     agent_xpid: str
-    timestamp: Time
     ale_type: Literal["ALE-056"] = "ALE-056"
 
 
-class AcdRecordIssued(Event, frozen=True, tag="ACD_RECORD_ISSUED"):
-    acd_session_id: str
+class AcdRecordIssued(AcdEvent, frozen=True, tag="ACD_RECORD_ISSUED"):
     acd_record_sha256: HexDigest
     kia_key_id: HexDigest
     acd_validity_not_after: Time
     mjwt_jti: str
-    timestamp: Time
     ale_type: Literal["ALE-057"] = "ALE-057"
 
 
-class AcdValidationFailed(Event, frozen=True, tag="ACD_VALIDATION_FAILED"):
-    acd_session_id: str
-    failed_check: int
+class AcdValidationPassed(AcdEvent, frozen=True, tag="ACD_VALIDATION_PASSED"):
+    resource_provider_id: str
+    validation_timestamp: Time
+    ale_type: Literal["ALE-058"] = "ALE-058"
+
+
+class AcdValidationFailed(AcdEvent, frozen=True, tag="ACD_VALIDATION_FAILED"):
+    """It has the kernel's check, or else the provider's layer and field."""
+
     resource_provider_id: str
     failure_timestamp: Time
-    timestamp: Time
+    failed_check: int | None
+    failed_layer: Layer | None = None
+    failed_field: str | None = None
     ale_type: Literal["ALE-059"] = "ALE-059"
+
+
+class AcdRecordExpired(AcdEvent, frozen=True, tag="ACD_RECORD_EXPIRED"):
+    expiry_timestamp: Time
+    ale_type: Literal["ALE-060"] = "ALE-060"
+
+
+class AcdHumanQuery(AcdEvent, frozen=True, tag="ACD_HUMAN_QUERY"):
+    requester_credential_type: CredentialType
+    # The fingerprint of its key, since a party's id may be a person's name.
+    requester_id: HexDigest
+    query_timestamp: Time
+    ale_type: Literal["ALE-061"] = "ALE-061"
+
+
+class AcdAccessDenied(AcdEvent, frozen=True, tag="ACD_ACCESS_DENIED"):
+    resource_provider_id: str
+    denial_reason: DenialReason
+    denial_timestamp: Time
+    ale_type: Literal["ALE-062"] = "ALE-062"
+
+
+class AcdEscalationTriggered(AcdEvent, frozen=True, tag="ACD_ESCALATION_TRIGGERED"):
+    escalation_trigger: str
+    hem_ref: str
+    escalation_timestamp: Time
+    ale_type: Literal["ALE-063"] = "ALE-063"
 
 
 class PtdQueried(Event, frozen=True, tag="PTD_QUERIED"):

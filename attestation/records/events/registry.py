@@ -41,6 +41,7 @@ class TypeRegistered(Event, frozen=True, tag="SO_TYPE_REGISTERED"):
 class AuditExported(Event, frozen=True, tag="AUDIT_EXPORTED"):
     # Null for the whole log.
     extract: Extract | None = None
+    with_nonces: bool = False
 
 
 class LogRestored(Event, frozen=True, tag="LOG_RESTORED"):

@@ -63,6 +63,12 @@ class DenyRecorded(Denial, frozen=True, tag="CEDAR_DENY_RECORDED"):
     hem_id: str | None = None
     redirect_target_state: str | None = None
 
+    @property
+    def answers_a_peer(self) -> bool:
+        """It does not count against the agent, or a peer could lock that agent out of its own work."""
+        asked = self.decision.context if self.decision else {}
+        return self.cedar_action == "soos:peer:respond" and "peer" in asked
+
 
 class CapViolation(Event, frozen=True, tag="CAP_VIOLATION_DETECTED"):
     violation_id: str

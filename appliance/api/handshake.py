@@ -1,0 +1,99 @@
+"""The initiating kernel's way through PEER §4.1, for a transaction that its agent is authorized to start."""
+
+import asyncio
+import secrets
+from contextlib import closing
+from datetime import timedelta
+
+from appliance.api.backend import Backend
+from appliance.kernel import peerings
+from appliance.kernel.turn import Drafts, Turn
+from appliance.peer import initiating
+from appliance.peer.link import Link, refusing
+from appliance.wire import peer_pb2 as wire
+from attestation.encoding import canonical
+from attestation.encoding.ids import kia_urn
+from attestation.records import events
+from attestation.records.entry import Entry
+from attestation.records.ptr import Nonce, Nonces, Terms, derive_ptxn_id
+from attestation.rules.deny_codes import DenyCode
+
+
+class Handshake:
+    def __init__(self, backend: Backend, handshake_id: str, request: initiating.Start) -> None:
+        self._backend, self._id, self._request = backend, handshake_id, request
+        self.ptxn_id: str | None = None
+
+    async def run(self) -> None:
+        """It ends in the entry with the ptxn_id, or raises `Denied`."""
+        with closing(await asyncio.to_thread(self._backend.peering.link, self._request.peer_kia)) as link:
+            await self._with(link)
+
+    async def _with(self, link: Link) -> None:
+        backend, request = self._backend, self._request
+        # 1. The peer is attested. It now attests this kernel, and the two exchange nonces.
+        attested, both = await self._greet(link)
+        # 2. RGP.
+        resource = await asyncio.to_thread(link.discover)
+        await backend.act(lambda turn: initiating.discovered(turn, self._id, resource))
+        initiating.check_offer(resource, request.transaction_class)
+        # 3. ACD.
+        disclosed = None
+        if resource.regulated_provider:
+            disclosed = await asyncio.to_thread(link.disclosure, "", backend.peering.jurisdiction)
+        # 4. The ptxn_id.
+        begun = attested.event_as(events.PeerAttested)
+        kias = begun.initiating_principal_kia, begun.responding_principal_kia
+        at = attested.header.occurred_at.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        nonces = Nonces(derive_ptxn_id(*kias, at, *both), *both)
+        hashes = begun.initiating_nonce_sha256, begun.responding_nonce_sha256
+        terms = Terms(
+            nonces.ptxn_id, *kias, at, *hashes, resource.resource_id, disclosed, request.transaction_class
+        )
+        self.ptxn_id = terms.ptxn_id
+        await self._propose(link, terms, nonces, discloses=resource.acd_required)
+
+    async def _greet(self, link: Link) -> tuple[Entry, tuple[str, str]]:
+        backend, own = self._backend, secrets.token_hex(32)
+        greeting = wire.GreetRequest(
+            initiating_kia=kia_urn(backend.kernel_id), handshake_id=self._id, initiating_nonce=own
+        )
+        reply = await asyncio.to_thread(link.call, greeting)
+        with refusing(DenyCode.PEER_REFUSED):
+            both = own, canonical.convert(reply.responding_nonce, Nonce, "the peer's nonce")
+        [entry] = await backend.act(lambda turn: initiating.attested(turn, self._id, link.kernel, both))
+        return entry, both
+
+    async def _propose(self, link: Link, terms: Terms, nonces: Nonces, *, discloses: bool) -> None:
+        backend, request, key = self._backend, self._request, link.kernel.certificate.kernel_key
+        session = await backend.run(
+            lambda each: peerings.check_acting(backend.turn(each, backend.kernel_id), request.session_id)
+        )
+        proposal = wire.ProposeRequest(
+            terms_json=canonical.encode(terms).decode(),
+            initiating_nonce=nonces.initiating_nonce,
+            responding_nonce=nonces.responding_nonce,
+            domain_transaction_ref=request.reference,
+            disclosure_id=session.disclosure_id if discloses else None,
+        )
+        reply = await asyncio.to_thread(link.call, proposal)
+        with refusing(DenyCode.PEER_PTXN_ID_INVALID):
+            terms.check_countersigned(reply.countersignature, key.key)
+
+        def issue(turn: Turn) -> Drafts:
+            deadline = turn.now + timedelta(seconds=backend.peering.settings.timeout_seconds)
+            event = events.PtxnIssued(
+                self._id,
+                "INITIATING",
+                terms.ptxn_id,
+                terms.initiated_at,
+                terms,
+                reply.countersignature,
+                key,
+                request.reference,
+                deadline,
+            )
+            yield from initiating.issued(turn, event, reply.acd_session_id)
+            backend.peering.nonces.put(nonces)
+
+        await backend.act(issue)

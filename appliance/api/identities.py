@@ -1,0 +1,111 @@
+"""The public HTTPS routes that say who a kernel is: manifests, evidence, keys and the audit endpoint."""
+
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from appliance.api.backend import Backend
+from appliance.api.challenges import Challenges
+from appliance.api.responses import json_response
+from appliance.kernel import inspections
+from appliance.ledger.transaction import Transaction
+from appliance.wire import routes
+from attestation.encoding import base64url, ids
+from attestation.encoding.canonical import JsonObject
+from attestation.encoding.digests import sha256
+from attestation.encoding.merkle import RootKeeper
+from attestation.errors import NotFound
+from attestation.records import events
+from attestation.records.checkpoint import Checkpoint
+from attestation.records.kia_revocation import in_force
+
+FOR_SESSIONS = ("QueryDisclosure", "ReadSession")
+FOR_THE_LOG = (*FOR_SESSIONS, "ExportAudit", "GetCapProfile", "ProveEntry")
+
+
+def identity_routes(backend: Backend, challenges: Challenges) -> list[Route]:
+    async def current_manifest(_: Request) -> Response:
+        return json_response((await challenges.manifest()).document)
+
+    async def earlier_manifest(request: Request) -> Response:
+        place = await backend.run(lambda each: _find_manifest(each, request.path_params["hash"]))
+        return json_response((await backend.entry(place)).event_as(events.ManifestIssued).manifest)
+
+    async def challenge(request: Request) -> Response:
+        if "nonce" not in request.query_params:
+            return json_response(await recorded_evidence())
+        manifest, evidence = await challenges.answer(
+            base64url.decode(request.query_params["nonce"], "the nonce")
+        )
+        return json_response({"manifest": manifest.document, "evidence": evidence.to_cmw()})
+
+    async def recorded_evidence() -> JsonObject:
+        """As the log has it. Only the caller's own nonce shows that evidence is fresh."""
+        manifest = await challenges.manifest()
+        place = await backend.run(lambda each: _find_manifest(each, manifest.hash))
+        issued, (_, own) = (
+            (await backend.entry(place)).event_as(events.ManifestIssued),
+            await backend.checkpoint_over(place),
+        )
+        before = (
+            (await backend.checkpoint_over(own.prior_size - 1))[1]
+            if own.prior_size
+            else Checkpoint.of(backend.ledger.log.id, RootKeeper(), 0)
+        )
+        return {
+            "manifest": issued.manifest,
+            "evidence": issued.evidence,
+            "nonce": base64url.encode(sha256(before.body)),
+        }
+
+    async def party(request: Request) -> Response:
+        return json_response(await backend.run(lambda each: _describe_key(each, request.path_params["key"])))
+
+    async def audit_endpoint(_: Request) -> Response:
+        scopes = {
+            name: FOR_THE_LOG if role in inspections.FOR_THE_LOG else FOR_SESSIONS
+            for role, name in inspections.CREDENTIALS.items()
+        }
+        return json_response(
+            {
+                "version": 1,
+                "grpc": backend.endpoints.grpc,
+                "service": "soos.gec.v1.AuditService",
+                "scopes": scopes,
+            }
+        )
+
+    return [
+        Route(routes.MANIFEST, current_manifest),
+        Route(routes.MANIFESTS + "/{hash}", earlier_manifest),
+        Route(routes.ATTESTATION, challenge),
+        Route(routes.PARTIES + "/{key}", party),
+        Route(routes.AUDIT, audit_endpoint),
+    ]
+
+
+def _find_manifest(transaction: Transaction, manifest_hash: str) -> int:
+    if manifest_hash not in transaction.state.manifests:
+        raise NotFound("this kernel issued no manifest with that hash")
+    return transaction.state.manifests[manifest_hash]
+
+
+def _describe_key(transaction: Transaction, name: str) -> JsonObject:
+    """Only the kernel's own: the rest of the Party Registry is not public."""
+    state, identity = transaction.state, transaction.state.require_identity()
+    for key in identity.certificate.lineage:
+        if name in (key.fingerprint, ids.kia_urn(key.fingerprint)):
+            revoked = in_force(state.kia_revocations.values(), key.fingerprint, None, transaction.now)
+            return {
+                "version": 1,
+                "kia": ids.kia_urn(key.fingerprint),
+                "public_key": key,
+                "status": "REVOKED"
+                if revoked
+                else "ACTIVE"
+                if key.fingerprint == state.kernel_id
+                else "RETIRED",
+                "operator_id": ids.kia_urn(identity.certificate.operator_key.fingerprint),
+                "attestation_certificate": identity.manifest.claims.attestation_certificate,
+            }
+    raise NotFound("this kernel has had no such key")

@@ -1,0 +1,144 @@
+"""Puts any ASGI application behind the compliance handshake."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, MutableMapping
+from datetime import timedelta
+from typing import Any
+from urllib.parse import quote
+
+from appliance.client.provider import Provider
+from attestation.appraisal.disclosure import ValidatedAcd
+from attestation.encoding import canonical, times
+from attestation.errors import (
+    Malformed,
+    Overloaded,
+    Unauthenticated,
+    Unavailable,
+    VerificationError,
+    checking,
+)
+from attestation.records import acd_proof, rgp
+from attestation.records.acd_proof import AcdProof
+
+Scope = MutableMapping[str, Any]
+Receive = Callable[[], Awaitable[Scope]]
+Send = Callable[[Scope], Awaitable[None]]
+App = Callable[[Scope, Receive, Send], Awaitable[None]]
+
+MAX_PROOFS = 200_000
+DECLARATION_TIME = timedelta(minutes=10)
+
+logger = logging.getLogger(__name__)
+
+
+class AcdMiddleware:
+    """
+    Admits a request only with the headers of `Session.acd_headers`, and puts the record in `scope["acd"]`.
+
+    `origin` is this API as agents call it, such as https://bank.example. `action` may name, for a request's
+    scope, an action that the agent's mandate must grant.
+    """
+
+    def __init__(
+        self,
+        app: App,
+        *,
+        provider: Provider,
+        origin: str,
+        action: Callable[[Scope], str | None] | None = None,
+        capability_class: str = "CAP-NET",
+    ) -> None:
+        self._app, self._provider, self._origin, self._action = (
+            app,
+            provider,
+            origin.lower().rstrip("/").removesuffix(":443"),
+            action,
+        )
+        self._class = canonical.convert(capability_class, rgp.CapabilityClass, "capability_class")
+        # What was used before a restart is not known, so nothing from before it is taken.
+        self._since = int(times.or_now(None).timestamp())
+        # Until when each is kept, the oldest first.
+        self._used: dict[tuple[str, str], float] = {}
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            return await self._app(scope, receive, send)
+        if scope["type"] == "http" and scope["path"] == rgp.WELL_KNOWN_PATH:
+            return await _answer(scope, send, 200, self._declaration(), rgp.media_type("fingerprint"))
+        try:
+            found = await self._admit(scope)
+        except Unauthenticated as error:
+            return await _answer(scope, send, 401, {"error": str(error)})
+        except (Malformed, VerificationError) as error:
+            return await _answer(scope, send, 403, {"error": str(error)})
+        except (Unavailable, Overloaded) as error:
+            logger.error("%s", error)
+            return await _answer(scope, send, 503, {"error": "the compliance handshake cannot be made now"})
+        return await self._app({**scope, "acd": found}, receive, send)
+
+    async def _admit(self, scope: Scope) -> ValidatedAcd:
+        path, query = scope.get("raw_path") or quote(scope["path"]).encode(), scope.get("query_string", b"")
+        url = self._origin + (path.partition(b"?")[0] + (b"?" + query if query else b"")).decode("latin-1")
+        with checking(acd_proof.HEADER, Unauthenticated):
+            token = _header(scope, acd_proof.HEADER)
+            if token is None:
+                raise Malformed("this resource requires an ACD handshake, and the header is missing")
+            proof, caller = AcdProof.verified(token, scope.get("method", "GET"), url, times.or_now(None))
+        found = await asyncio.to_thread(
+            self._provider.admit,
+            proof.acd_base_uri,
+            caller,
+            xpid=proof.xpid,
+            mandate=_header(scope, acd_proof.MANDATE_HEADER),
+            action=self._action(scope) if self._action else None,
+        )
+        # Last, so that only agents that are admitted take up room.
+        self._use(caller, proof)
+        return found
+
+    def _use(self, caller: str, proof: AcdProof) -> None:
+        """By age alone: to forget a live one under load would let it serve twice."""
+        now = times.or_now(None)
+        while self._used and self._used[oldest := next(iter(self._used))] < now.timestamp():
+            del self._used[oldest]
+        if (caller, proof.jti) in self._used or proof.iat < max(
+            self._since, (now - acd_proof.MAX_AGE).timestamp()
+        ):
+            raise Unauthenticated("the proof was used before, or is too old; make a new one for each request")
+        if len(self._used) >= MAX_PROOFS:
+            raise Overloaded(f"{MAX_PROOFS} proofs are live")
+        self._used[caller, proof.jti] = (now + acd_proof.MAX_AGE + times.CLOCK_SKEW).timestamp()
+
+    def _declaration(self) -> rgp.Resource:
+        """ACD §7.1. The provider has no key that an agent knows, so it is unsigned."""
+        until = times.or_now(None) + DECLARATION_TIME
+        return rgp.Resource(
+            self._origin,
+            self._class,
+            "TRUST-3",
+            "AVAILABLE",
+            until,
+            regulated_provider=False,
+            acd_required=True,
+        )
+
+
+def _header(scope: Scope, name: str) -> str | None:
+    values = [
+        value.decode("latin-1") for key, value in scope["headers"] if key.lower() == name.lower().encode()
+    ]
+    if len(values) > 1:
+        raise Malformed(f"{name} is there twice")
+    return next(iter(values), None)
+
+
+async def _answer(
+    scope: Scope, send: Send, status: int, body: object, media_type: str = "application/json"
+) -> None:
+    if scope["type"] != "http":
+        return await send({"type": "websocket.close", "code": 1008})
+    headers = [(b"content-type", media_type.encode()), (b"cache-control", b"no-store")]
+    headers += [(b"www-authenticate", acd_proof.HEADER.encode())] * (status == 401)
+    await send({"type": "http.response.start", "status": status, "headers": headers})
+    return await send({"type": "http.response.body", "body": canonical.encode(body)})

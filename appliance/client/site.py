@@ -1,0 +1,103 @@
+"""A kernel's HTTPS port, attested and pinned."""
+
+import secrets
+import ssl
+from datetime import datetime
+
+import httpx
+
+from appliance.client.pinning import MAX_REPLY_BYTES, NONCE_BYTES, fetch_certificate
+from appliance.wire import routes
+from appliance.wire.address import Address
+from attestation.appraisal.kernel import verify_evidence
+from attestation.appraisal.trust import Trust
+from attestation.encoding import base64url
+from attestation.encoding.files import FilePath
+from attestation.errors import GecError, Malformed, Unavailable, VerificationError, checking
+from attestation.records import acd
+
+# The files of a certificate chain and of its private key, in PEM.
+ClientCertificate = tuple[FilePath, FilePath]
+HEADERS = {"Accept": f"{acd.MEDIA_TYPE}, application/json", "Accept-Encoding": "identity"}
+
+
+def https_url(url: str) -> httpx.URL:
+    try:
+        parsed = httpx.URL(url)
+    except (httpx.InvalidURL, UnicodeError) as error:
+        raise Malformed(f"{url!r} is not a URL: {error}") from error
+    if parsed.scheme != "https" or not parsed.host or (parsed.port or 0) > 0xFFFF:
+        raise Malformed(f"{url!r} is not an https URL")
+    return parsed
+
+
+def tls_context(certificate: ClientCertificate | None) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.check_hostname = False
+    if certificate:
+        try:
+            context.load_cert_chain(*certificate, password="")
+        except OSError as error:
+            raise Malformed(
+                f"cannot use the client certificate {certificate[0]} with its key: {error}"
+            ) from error
+    return context
+
+
+class Site:
+    def __init__(
+        self,
+        url: str,
+        trust: Trust,
+        *,
+        allow_simulated: bool,
+        timeout: float,
+        at: datetime | None = None,
+        certificate: ClientCertificate | None = None,
+    ) -> None:
+        self._origin, context = https_url(url).copy_with(raw_path=b"/"), tls_context(certificate)
+        offered = fetch_certificate(
+            Address(self._origin.host, self._origin.port or 443), timeout, for_grpc=False
+        )
+        context.load_verify_locations(cadata=offered.pem)
+        self._http = httpx.Client(verify=context, trust_env=False, timeout=timeout)
+        nonce = secrets.token_bytes(NONCE_BYTES)
+        try:
+            with checking(url):
+                answer = self.get(f"{routes.ATTESTATION}?nonce={base64url.encode(nonce)}")
+                self.kernel = verify_evidence(
+                    answer, trust, nonce=nonce, at=at, allow_simulated=allow_simulated
+                )
+                self.kernel.check_tls_key(offered.key_hash)
+        except GecError:
+            self.close()
+            raise
+
+    def get(self, path: str) -> bytes:
+        return self._send("GET", path, None)
+
+    def post(self, path: str, content: bytes) -> None:
+        self._send("POST", path, content)
+
+    def close(self) -> None:
+        self._http.close()
+
+    def _send(self, method: str, path: str, content: bytes | None) -> bytes:
+        body = b""
+        try:
+            url = self._origin.copy_with(raw_path=path.encode())
+            with self._http.stream(method, url, content=content, headers=HEADERS) as response:
+                for chunk in response.iter_raw():
+                    body += chunk
+                    if len(body) > MAX_REPLY_BYTES:
+                        raise VerificationError("the answer is too large")
+        except (httpx.HTTPError, httpx.InvalidURL, ssl.SSLError) as error:
+            raise Unavailable(f"cannot reach {self._origin}: {error}") from error
+        if response.is_success:
+            return body
+        refused = response.status_code in (httpx.codes.FORBIDDEN, httpx.codes.NOT_FOUND)
+        said = body[:300].decode(errors="replace")
+        raise (VerificationError if refused else Unavailable)(
+            f"the server answered {response.status_code}: {said}"
+        )

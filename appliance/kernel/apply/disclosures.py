@@ -1,0 +1,49 @@
+"""The entries of an ACD handshake."""
+
+from dataclasses import replace
+from datetime import datetime
+
+from appliance.kernel.entities import Handshake, HandshakeOutcome
+from appliance.kernel.state import State
+from attestation.records import events
+from attestation.records.entry import Header
+
+
+def apply(state: State, header: Header, event: events.AcdEvent) -> None:
+    name, session_id = event.acd_session_id, event.agent_session_id or header.session_id
+    match event:
+        case events.AcdQueryReceived():
+            state.handshakes[name] = Handshake(session_id, event.resource_provider_id)
+        case events.AcdHumanQuery():
+            state.handshakes[name] = Handshake(session_id, None)
+        # An inspection's record goes to no provider, so nobody owes a verdict on it.
+        case events.AcdRecordIssued() if state.handshakes[name].provider:
+            state.handshakes[name] = replace(state.handshakes[name], expires=event.acd_validity_not_after)
+            minute = _minute(event.acd_validity_not_after)
+            _schedule(state, minute, (*state.expiring.get(minute, ()), name))
+        case events.AcdValidationPassed():
+            _end(state, name, "PASSED")
+        case events.AcdValidationFailed():
+            _end(state, name, "FAILED")
+        case events.AcdRecordExpired():
+            _end(state, name, "EXPIRED")
+
+
+def _end(state: State, name: str, outcome: HandshakeOutcome) -> None:
+    state.handshakes[name] = handshake = replace(state.handshakes[name], outcome=outcome)
+    if handshake.expires:
+        minute = _minute(handshake.expires)
+        _schedule(state, minute, tuple(each for each in state.expiring[minute] if each != name))
+
+
+def _minute(time: datetime) -> str:
+    """Strangers cause handshakes, so the agenda has an item for each minute and not for each of those."""
+    return str(int(time.timestamp()) // 60)
+
+
+def _schedule(state: State, minute: str, names: tuple[str, ...]) -> None:
+    due = sorted((ends.timestamp(), name) for name in names if (ends := state.handshakes[name].expires))
+    if due:
+        state.expiring[minute], state.agenda["disclosure", minute] = tuple(name for _, name in due), due[0][0]
+    else:
+        del state.expiring[minute], state.agenda["disclosure", minute]

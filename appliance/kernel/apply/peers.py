@@ -1,0 +1,53 @@
+"""The entries of a transaction with another kernel."""
+
+from dataclasses import replace
+
+from appliance.kernel.entities import Peering
+from appliance.kernel.state import State
+from attestation.records import events
+from attestation.records.entry import Header
+
+
+def apply(state: State, header: Header, event: events.Event) -> None:
+    match event:
+        case events.PeerAuthorized():
+            earlier = state.peerings.get(
+                event.handshake_id, Peering(event.handshake_id, event.side, event.peer_kia)
+            )
+            _put(state, replace(earlier, session_id=header.session_id), event.timeout_at.timestamp())
+        case events.PeerAttested():
+            begun = Peering(event.handshake_id, event.side, event.initiating_principal_kia)
+            earlier = state.peerings.get(event.handshake_id, begun)
+            _put(state, replace(earlier, attested=event), event.timeout_at.timestamp())
+            for digest in event.initiating_nonce_sha256, event.responding_nonce_sha256:
+                state.peer_nonces[digest] = event.handshake_id
+        case events.PtxnIssued():
+            state.ptxn_ids[event.ptxn_id] = event.handshake_id
+            begun, reference = state.peerings[event.handshake_id], event.domain_transaction_ref
+            issued = replace(begun, log_index=header.log_index, issued=event, reference=reference)
+            _put(state, issued, event.timeout_at.timestamp())
+        case events.PeerOutcomeDeclared():
+            found = state.peerings[state.ptxn_ids[event.ptxn_id]]
+            outcomes, reference = (
+                found.outcomes | {event.declared_by: event.outcome},
+                event.domain_transaction_ref,
+            )
+            state.peerings[found.handshake_id] = replace(
+                found, outcomes=outcomes, reference=found.reference or reference
+            )
+        case events.PeerCompleted():
+            _put(
+                state,
+                replace(state.peerings[state.ptxn_ids[event.ptxn_id]], ended=event.terminal_state),
+                None,
+            )
+        case events.PeerFailed(handshake_id=str(name)):
+            _put(state, replace(state.peerings[name], ended="FAILED", log_index=header.log_index), None)
+
+
+def _put(state: State, peering: Peering, deadline: float | None) -> None:
+    state.peerings[peering.handshake_id] = peering
+    if deadline is None:
+        del state.agenda["peering", peering.handshake_id]
+    else:
+        state.agenda["peering", peering.handshake_id] = deadline

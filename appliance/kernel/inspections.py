@@ -1,0 +1,57 @@
+"""Who may read what at the audit endpoint (ACD §8.2, §8.3), and the entry that each access leaves."""
+
+from collections.abc import Callable
+
+from appliance.kernel import disclosures, roles
+from appliance.kernel.decision import KERNEL_STREAM, Draft
+from appliance.kernel.entities import Session
+from appliance.kernel.turn import Drafts, Turn
+from attestation.errors import Forbidden, NotFound
+from attestation.records import events
+from attestation.records.acd import CredentialType
+from attestation.records.party import Role
+
+# The widest comes first.
+CREDENTIALS: dict[Role, CredentialType] = {
+    Role.AUDITOR: "VERIFIED_EXTERNAL_AUDITOR",
+    Role.REGULATOR: "REGULATOR",
+    Role.AUDIT_PRINCIPAL: "AUDIT_PRINCIPAL",
+}
+FOR_SESSIONS = tuple(CREDENTIALS)
+FOR_THE_LOG = (Role.AUDITOR, Role.REGULATOR)
+
+
+def credential(turn: Turn, allowed: tuple[Role, ...]) -> CredentialType:
+    for role in allowed:
+        if roles.party_in_role(turn.state, turn.caller, role):
+            return CREDENTIALS[role]
+    raise Forbidden(
+        f"this call needs the role {' or '.join(allowed)}, which the key {turn.caller} does not have"
+    )
+
+
+def access(turn: Turn, allowed: tuple[Role, ...], session: Session | None = None) -> Draft:
+    shared = disclosures.common(turn, disclosures.new_handshake_id(turn), session)
+    query = events.AcdHumanQuery(credential(turn, allowed), turn.caller, turn.now, **shared)
+    return Draft(query, session.scope if session else KERNEL_STREAM)
+
+
+def find_session(turn: Turn, name: str) -> Session:
+    """By its own id, or by that of one of its handshakes, which is all that a provider knows."""
+    credential(turn, FOR_SESSIONS)
+    handshake = turn.state.handshakes.get(name)
+    session = turn.state.sessions.get((handshake and handshake.session_id) or name)
+    if session is None:
+        raise NotFound(f"there is no session or acd_session_id {name!r}")
+    return session
+
+
+def read_session(turn: Turn, name: str) -> Drafts:
+    yield access(turn, FOR_SESSIONS, find_session(turn, name))
+
+
+def export_audit(turn: Turn, exported: Callable[[], events.AuditExported]) -> Drafts:
+    """An operator has no such credential, and leaves only the export's own entry."""
+    if not roles.is_operator(turn.state, turn.caller):
+        yield access(turn, FOR_THE_LOG)
+    yield Draft(exported())

@@ -1,0 +1,160 @@
+"""What both sides of a PEER transaction decide alike: whether its agent may take part, and how it ends."""
+
+from datetime import timedelta
+
+from appliance.kernel import escalations, mandate_steps, sessions
+from appliance.kernel.decision import KERNEL_STREAM, Draft, Scope
+from appliance.kernel.entities import Peering, Session
+from appliance.kernel.hearing import Hearing
+from appliance.kernel.state import State
+from appliance.kernel.turn import Drafts, Turn
+from attestation.encoding.ids import kia_urn
+from attestation.errors import Denied, FailedPrecondition, NotFound
+from attestation.records import events
+from attestation.records.ptr import Outcome, Side, TransactionClass
+from attestation.records.so_type import ACTIVE
+from attestation.rules import context, scope
+from attestation.rules.cedar_schema import PEER_ACTIONS
+from attestation.rules.deny_codes import DenyCode
+
+HANDSHAKE_TIME = timedelta(seconds=60)
+OTHER: dict[Side, Side] = {"INITIATING": "RESPONDING", "RESPONDING": "INITIATING"}
+MAX_REASON = 500
+
+
+def authorize(turn: Turn, session: Session, begun: Peering, transaction_class: TransactionClass) -> Drafts:
+    """In the order of a transition, for a session that has passed `check_acting`. Records a denial."""
+    details = context.of_peer(context.PeerFacts(begun.peer_kia, transaction_class))
+    hearing = Hearing.of_agent(turn, session, PEER_ACTIONS[begun.side], details)
+    target, mandate = hearing.target, turn.state.mandates[session.mandate_id].claims
+    try:
+        yield from hearing.check_prohibitions()
+        scope.check_action(mandate, hearing.query.action, target.current_state, target.current_phase)
+        decision = hearing.check_policy()
+    except Denied as denied:
+        yield from hearing.deny(denied)
+        return
+    named, deadline = (begun.handshake_id, begun.side, begun.peer_kia), turn.now + HANDSHAKE_TIME
+    yield Draft(events.PeerAuthorized(*named, transaction_class, deadline, decision), session.scope)
+
+
+def check_acting(turn: Turn, session_id: str | None) -> Session:
+    """Raises `Denied` unless the session's agent may act now. Each step of a handshake asks again."""
+    state, session = turn.state, turn.state.sessions.get(session_id or "")
+    if session is None:
+        raise Denied(DenyCode.PEER_REFUSED, "the operator has designated no session to answer")
+    mandate, target = state.mandates[session.mandate_id].claims, state.objects[session.so_id]
+    mandate_steps.check_standing(state, mandate, target, turn.now)
+    sessions.check_session(state, mandate, session.session_id)
+    escalations.check_not_frozen(target)
+    if target.current_phase != ACTIVE:
+        raise Denied(DenyCode.SO_PHASE_FORBIDS, f"the object is {target.current_phase}")
+    return session
+
+
+def check_in_time(turn: Turn, peering: Peering) -> None:
+    if peering.ended or _is_overdue(turn, peering):
+        raise Denied(DenyCode.PEER_TIMED_OUT, "the handshake has ended, or did not end in time")
+
+
+def scope_of(state: State, peering: Peering) -> Scope:
+    return state.sessions[peering.session_id].scope if peering.session_id else KERNEL_STREAM
+
+
+def fail(turn: Turn, handshake_id: str, denied: Denied, ptxn_id: str | None = None) -> Drafts:
+    """Ends a handshake, unless it has ended or has its ptxn_id."""
+    peering = turn.state.peerings[handshake_id]
+    if not (peering.ended or peering.issued):
+        failure = events.PeerFailed(
+            denied.code, denied.reason[:MAX_REASON], handshake_id, peering.peer_kia, ptxn_id
+        )
+        yield Draft(failure, scope_of(turn.state, peering))
+
+
+def time_out(turn: Turn, handshake_id: str) -> Drafts:
+    peering = turn.state.peerings[handshake_id]
+    if peering.issued:
+        yield _complete(turn, peering, peering.issued, "FAILED", timed_out=True)
+    else:
+        yield from fail(
+            turn, handshake_id, Denied(DenyCode.PEER_TIMED_OUT, "the handshake did not end in time")
+        )
+
+
+def find_readable(turn: Turn, ptxn_id: str) -> Peering:
+    peering = _find(turn.state, ptxn_id)
+    try:
+        sessions.find_readable(turn, str(peering.session_id))
+    except NotFound:
+        raise _unknown(ptxn_id) from None
+    return peering
+
+
+def obstacle(turn: Turn, peering: Peering) -> Denied | None:
+    """What keeps this side from going on. An outcome that it has declared stands."""
+    if not peering.ended and peering.side not in peering.outcomes:
+        try:
+            check_acting(turn, peering.session_id)
+        except Denied as denied:
+            return denied
+    return None
+
+
+def finish(turn: Turn, ptxn_id: str, outcome: Outcome, reference: str | None) -> Drafts:
+    """By the session's agent. To say the same again causes no entry."""
+    peering = _find(turn.state, ptxn_id)
+    agent = turn.state.parties_by_key.get(turn.caller)
+    if agent is None or agent.party_id != scope_of(turn.state, peering).agent_id:
+        raise _unknown(ptxn_id)
+    if peering.outcomes.get(peering.side, outcome) != outcome:
+        raise FailedPrecondition(
+            f"the agent has declared {peering.outcomes[peering.side]}, and the peer may rely on that"
+        )
+    if outcome == "COMPLETE" and (denied := obstacle(turn, peering)):
+        raise FailedPrecondition(f"the agent may not complete the transaction now: {denied}")
+    yield from declare(turn, peering, peering.side, outcome, reference)
+
+
+def find_for_peer(turn: Turn, ptxn_id: str) -> Peering:
+    peering = _find(turn.state, ptxn_id)
+    if peering.peer_kia != kia_urn(turn.caller):
+        raise _unknown(ptxn_id)
+    return peering
+
+
+def declare(turn: Turn, peering: Peering, side: Side, outcome: Outcome, reference: str | None) -> Drafts:
+    """It is COMPLETE once both sides say so, and FAILED once either does."""
+    issued = peering.issued
+    if issued is None or peering.ended or side in peering.outcomes:
+        return
+    if _is_overdue(turn, peering):
+        yield from time_out(turn, peering.handshake_id)
+        return
+    yield Draft(
+        events.PeerOutcomeDeclared(issued.ptxn_id, side, outcome, reference), scope_of(turn.state, peering)
+    )
+    if outcome == "FAILED" or OTHER[side] in peering.outcomes:
+        yield _complete(turn, turn.state.peerings[peering.handshake_id], issued, outcome, timed_out=False)
+
+
+def _complete(
+    turn: Turn, peering: Peering, issued: events.PtxnIssued, outcome: Outcome, *, timed_out: bool
+) -> Draft:
+    event = events.PeerCompleted(
+        issued.ptxn_id, outcome, timed_out, issued.responding_gec_countersignature, peering.reference
+    )
+    return Draft(event, scope_of(turn.state, peering))
+
+
+def _is_overdue(turn: Turn, peering: Peering) -> bool:
+    return turn.state.agenda["peering", peering.handshake_id] <= turn.now.timestamp()
+
+
+def _find(state: State, ptxn_id: str) -> Peering:
+    if ptxn_id not in state.ptxn_ids:
+        raise _unknown(ptxn_id)
+    return state.peerings[state.ptxn_ids[ptxn_id]]
+
+
+def _unknown(ptxn_id: str) -> NotFound:
+    return NotFound(f"there is no transaction {ptxn_id!r}, or none that this key may use")

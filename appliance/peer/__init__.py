@@ -1,0 +1,1 @@
+"""PEER: transactions with other kernels. Its decisions are in `kernel.peerings`."""

@@ -1,0 +1,26 @@
+"""What both sides record once they have attested each other."""
+
+from appliance.kernel.entities import Peering
+from appliance.kernel.peerings import HANDSHAKE_TIME
+from appliance.kernel.turn import Turn
+from attestation.appraisal.kernel import AttestedKernel
+from attestation.encoding.ids import kia_urn
+from attestation.records.events import PeerAttested
+from attestation.records.ptr import nonce_hash
+
+
+def greeted(turn: Turn, peering: Peering, peer: AttestedKernel, nonces: tuple[str, str]) -> PeerAttested:
+    """`nonces` are the initiator's and the responder's."""
+    own, starts = kia_urn(turn.state.kernel_id), peering.side == "INITIATING"
+    return PeerAttested(
+        handshake_id=peering.handshake_id,
+        side=peering.side,
+        initiating_principal_kia=own if starts else peering.peer_kia,
+        responding_principal_kia=peering.peer_kia if starts else own,
+        initiating_nonce_sha256=nonce_hash(nonces[0]),
+        responding_nonce_sha256=nonce_hash(nonces[1]),
+        peer_manifest_hash=peer.manifest.hash,
+        peer_level=peer.level,
+        peer_simulated=peer.simulated,
+        timeout_at=turn.now + HANDSHAKE_TIME,
+    )

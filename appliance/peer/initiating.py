@@ -1,0 +1,79 @@
+"""The initiating kernel's decisions, one for each step of PEER §4.1."""
+
+from dataclasses import dataclass
+
+from appliance.kernel import disclosures, mandates, peerings, sessions
+from appliance.kernel.decision import Draft
+from appliance.kernel.entities import Peering
+from appliance.kernel.turn import Drafts, Turn
+from appliance.peer.greeting import greeted
+from appliance.peer.settings import shown
+from attestation.appraisal.kernel import AttestedKernel
+from attestation.errors import Denied
+from attestation.records import events, rgp
+from attestation.records.mandate import PresentedMandate
+from attestation.records.ptr import TransactionClass, nonce_hash
+from attestation.rules.deny_codes import DenyCode
+
+
+@dataclass(frozen=True)
+class Start:
+    mandate: PresentedMandate
+    session_id: str
+    peer_kia: str
+    transaction_class: TransactionClass
+    reference: str | None
+
+
+def start(turn: Turn, request: Start) -> Drafts:
+    presented, so_id = request.mandate, request.mandate.claims.so_id
+    if refusal := mandates.refuse_holder(turn, so_id, presented):
+        yield from refusal
+        return
+    try:
+        session = sessions.check_session(turn.state, presented.claims, request.session_id)
+        peerings.check_acting(turn, session.session_id)
+    except Denied as denied:
+        yield mandates.denial(turn.state, so_id, presented, denied)
+        return
+    begun = Peering(turn.moment.uuid4("peering"), "INITIATING", shown(request.peer_kia))
+    yield from peerings.authorize(turn, session, begun, request.transaction_class)
+
+
+def attested(turn: Turn, handshake_id: str, peer: AttestedKernel, nonces: tuple[str, str]) -> Drafts:
+    peering = _going_on(turn, handshake_id)
+    if nonces[0] == nonces[1] or nonce_hash(nonces[1]) in turn.state.peer_nonces:
+        raise Denied(DenyCode.PEER_REPLAY, "the peer's nonce was used before")
+    yield Draft(greeted(turn, peering, peer, nonces), peerings.scope_of(turn.state, peering))
+
+
+def discovered(turn: Turn, handshake_id: str, found: rgp.Resource) -> Drafts:
+    flags = found.regulated_provider, found.acd_required
+    event = events.ResourceDiscovered(
+        handshake_id, found.resource_id, found.capability_class, found.trust_level, *flags
+    )
+    yield Draft(event, peerings.scope_of(turn.state, _going_on(turn, handshake_id)))
+
+
+def check_offer(found: rgp.Resource, transaction_class: TransactionClass) -> None:
+    if not rgp.covers(found.capability_class, transaction_class):
+        reason = f"the peer declares {found.capability_class}, which does not cover {transaction_class}"
+        raise Denied(DenyCode.PEER_CAPABILITY_MISSING, reason)
+    if found.availability_status != "AVAILABLE":
+        raise Denied(DenyCode.PEER_REFUSED, f"the peer's resource is {found.availability_status}")
+
+
+def issued(turn: Turn, event: events.PtxnIssued, validated: str) -> Drafts:
+    """`validated` is the `acd_session_id` of this agent's record, if the peer has asked for one."""
+    peering = _going_on(turn, event.handshake_id)
+    session = turn.state.sessions[str(peering.session_id)]
+    if disclosures.awaits_verdict(turn, validated, session):
+        yield disclosures.passed(turn, validated, session, peering.peer_kia)
+    yield Draft(event, session.scope)
+
+
+def _going_on(turn: Turn, handshake_id: str) -> Peering:
+    peering = turn.state.peerings[handshake_id]
+    peerings.check_in_time(turn, peering)
+    peerings.check_acting(turn, peering.session_id)
+    return peering

@@ -1,0 +1,40 @@
+"""The nonces of each transaction. The log has only their hashes."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from appliance.host.sqlite import Schema, SideDatabase
+from attestation.encoding import canonical
+from attestation.errors import Malformed, Unavailable, VerificationError
+from attestation.records.ptr import Nonces, Terms
+
+SCHEMA = Schema(
+    application_id=int.from_bytes(b"GECN"),
+    version=1,
+    tables="CREATE TABLE nonces (ptxn_id TEXT PRIMARY KEY, record BLOB NOT NULL)",
+)
+
+
+class NonceStore:
+    """Any thread may use it."""
+
+    def __init__(self, path: Path) -> None:
+        self._database = SideDatabase(path, SCHEMA)
+
+    def put(self, nonces: Nonces) -> None:
+        """Durable on return."""
+        self._database.change(
+            "INSERT OR REPLACE INTO nonces VALUES (?, ?)", nonces.ptxn_id, canonical.encode(nonces)
+        )
+
+    def get(self, terms: Terms) -> Nonces:
+        for (record,) in self._database.query(
+            "SELECT CAST(record AS BLOB) FROM nonces WHERE ptxn_id = ?", terms.ptxn_id
+        ):
+            with suppress(Malformed, VerificationError):
+                terms.check_derives(nonces := canonical.decode(record or b"", Nonces, "the nonces"))
+                return nonces
+        raise Unavailable(f"the nonces of {terms.ptxn_id} are lost or damaged; export without nonces")
+
+    def close(self) -> None:
+        self._database.close()

@@ -1,0 +1,63 @@
+"""The kernel's RGP documents."""
+
+from datetime import timedelta
+
+from appliance.disclosure.settings import DisclosureSettings, Endpoints
+from appliance.kernel import peerings
+from appliance.kernel.turn import Turn
+from appliance.ledger.quota import Quota
+from appliance.peer.settings import PeerSettings
+from attestation.encoding import canonical, jose
+from attestation.encoding.canonical import JsonObject
+from attestation.errors import Denied, NotFound
+from attestation.records import rgp
+
+VALIDITY = timedelta(minutes=10)
+QUERIES_PER_MINUTE = 600
+
+
+class RgpIssuer:
+    def __init__(self, settings: PeerSettings, disclosure: DisclosureSettings, endpoints: Endpoints) -> None:
+        self._settings, self._disclosure, self._endpoints = settings, disclosure, endpoints
+        self._quota = Quota(QUERIES_PER_MINUTE, "RGP queries")
+
+    def answer(self, turn: Turn, stage: rgp.Stage) -> bytes:
+        offer = self._settings.offer
+        if offer is None:
+            raise NotFound("this kernel offers no resource")
+        self._quota.take(turn.now)
+        try:
+            session = peerings.check_acting(turn, turn.state.disclosed_sessions.get(None))
+            so_type_id = turn.state.objects[session.so_id].so_type_id
+        except Denied:
+            so_type_id = None
+        resource = rgp.Resource(
+            resource_id=offer.resource_id,
+            capability_class=offer.capability_class,
+            trust_level="TRUST-2",
+            availability_status="AVAILABLE" if so_type_id else "UNAVAILABLE",
+            valid_until=turn.now + VALIDITY,
+            regulated_provider=offer.regulated_provider,
+            acd_required=offer.acd_required,
+            full_declaration_uri=self._endpoints.declaration,
+        )
+        fields = canonical.to_object(resource) | (self._details(so_type_id) if stage == "declaration" else {})
+        return canonical.encode(jose.seal(fields, rgp.SIGNATURE_FIELD, turn.signer, rgp.typ(stage)))
+
+    def _details(self, so_type_id: str | None) -> JsonObject:
+        """The kernel knows of no limit, price or place of storage, so it declares none."""
+        regime = self._disclosure.jurisdictions[self._disclosure.primary_jurisdiction]
+        return {
+            "operational_constraints": {"rate_limit": 0, "geographic_scope": [], "temporal_windows": []},
+            "compliance_declarations": {
+                "data_protection_framework": ", ".join(regime),
+                "data_residency_regions": [],
+            },
+            "cost_model": {"basis": "none"},
+            "temporal_commitment": {
+                "min_assignment_duration_seconds": 0,
+                "max_assignment_duration_seconds": self._settings.timeout_seconds,
+                "cancellation_notice_seconds": 0,
+            },
+            "output_da_type": so_type_id,
+        }

@@ -1,0 +1,123 @@
+"""The responding kernel's decisions. It answers for the session that the operator has designated."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+
+from appliance.kernel import disclosures, peerings
+from appliance.kernel.decision import Draft
+from appliance.kernel.entities import Peering, Session
+from appliance.kernel.turn import Drafts, Turn
+from appliance.peer.greeting import greeted
+from appliance.peer.link import refusing
+from appliance.peer.settings import Offer, PeerSettings, shown
+from attestation.appraisal.kernel import AttestedKernel
+from attestation.encoding import times
+from attestation.encoding.ids import kia_urn
+from attestation.encoding.keys import Jwk
+from attestation.errors import Denied
+from attestation.records import events, rgp
+from attestation.records.ptr import Nonces, Terms, nonce_hash
+from attestation.rules.deny_codes import DenyCode
+
+# PEER §3.2: a peer learns nothing of this side's mandate or policy.
+NOT_NOW = DenyCode.PEER_REFUSED, "the responding agent may not take part in this transaction"
+
+
+@dataclass(frozen=True)
+class Proposal:
+    terms: Terms
+    nonces: Nonces
+    reference: str | None
+
+
+def refuse(kia: str, denied: Denied, ptxn_id: str | None = None) -> Drafts:
+    """For a call that belongs to no handshake, and so must end none."""
+    yield Draft(
+        events.PeerFailed(denied.code, denied.reason[: peerings.MAX_REASON], None, shown(kia), ptxn_id)
+    )
+
+
+def check_fresh(turn: Turn, handshake_id: str, nonce: str) -> None:
+    if handshake_id in turn.state.peerings or nonce_hash(nonce) in turn.state.peer_nonces:
+        raise Denied(DenyCode.PEER_REPLAY, "the handshake or its nonce was used before")
+
+
+def attested(turn: Turn, handshake_id: str, peer: AttestedKernel, nonces: tuple[str, str]) -> Drafts:
+    check_fresh(turn, handshake_id, nonces[0])
+    begun = Peering(handshake_id, "RESPONDING", kia_urn(peer.kernel_id))
+    yield Draft(greeted(turn, begun, peer, nonces))
+
+
+def find_handshake(turn: Turn, terms: Terms) -> Peering:
+    """The caller's own, by the nonce that this kernel gave it. Raises `Denied`."""
+    peering = turn.state.peerings.get(turn.state.peer_nonces.get(terms.responding_nonce_sha256, ""))
+    if peering is None or (peering.side, peering.peer_kia) != ("RESPONDING", kia_urn(turn.caller)):
+        raise Denied(DenyCode.PEER_PTXN_ID_INVALID, "this kernel gave the caller no such nonce")
+    if peering.issued or peering.ended:
+        raise Denied(DenyCode.PEER_REPLAY, "the responding nonce has served its handshake")
+    return peering
+
+
+def answer(turn: Turn, proposal: Proposal, settings: PeerSettings, objection: Denied | None) -> Drafts:
+    """`objection` is what the caller's own ACD Record has failed by, if it had to show one."""
+    terms = proposal.terms
+    try:
+        peering = find_handshake(turn, terms)
+    except Denied as denied:
+        yield from refuse(kia_urn(turn.caller), denied, terms.ptxn_id)
+        return
+    try:
+        peerings.check_in_time(turn, peering)
+        _check_terms(turn, peering, proposal)
+        if objection:
+            raise objection
+        session = _check_gates(turn, terms, settings.offer)
+        yield from peerings.authorize(turn, session, peering, terms.transaction_class)
+        if turn.state.peerings[peering.handshake_id].session_id is None:
+            raise Denied(*NOT_NOW)
+    except Denied as denied:
+        yield from peerings.fail(turn, peering.handshake_id, denied, terms.ptxn_id)
+        return
+    if terms.acd_session_id:
+        yield disclosures.passed(turn, terms.acd_session_id, session, peering.peer_kia)
+    signed = terms.countersign(turn.signer), Jwk.of(turn.signer.public_key())
+    deadline = turn.now + timedelta(seconds=settings.timeout_seconds)
+    named = peering.handshake_id, peering.side, terms.ptxn_id, terms.initiated_at
+    yield Draft(events.PtxnIssued(*named, terms, *signed, proposal.reference, deadline), session.scope)
+
+
+def _check_terms(turn: Turn, peering: Peering, proposal: Proposal) -> None:
+    terms, begun = proposal.terms, peering.attested
+    names = (
+        "initiating_principal_kia",
+        "responding_principal_kia",
+        "initiating_nonce_sha256",
+        "responding_nonce_sha256",
+    )
+    if begun is None or any(getattr(terms, name) != getattr(begun, name) for name in names):
+        raise Denied(DenyCode.PEER_PTXN_ID_INVALID, "the PTR is not that of the handshake")
+    with refusing(DenyCode.PEER_PTXN_ID_INVALID):
+        terms.check_derives(proposal.nonces)
+        earliest = begun.timeout_at - peerings.HANDSHAKE_TIME - times.CLOCK_SKEW
+        in_time = earliest <= times.parse(terms.initiated_at) <= turn.now + times.CLOCK_SKEW
+    if not (in_time and terms.initiated_at.endswith("Z")) or terms.ptxn_id in turn.state.ptxn_ids:
+        raise Denied(DenyCode.PEER_PTXN_ID_INVALID, "initiated_at is not the time of the handshake, in UTC")
+
+
+def _check_gates(turn: Turn, terms: Terms, offer: Offer | None) -> Session:
+    """The initiator must have passed them, and is not taken at its word."""
+    if (
+        offer is None
+        or offer.resource_id != terms.rgp_resource_id
+        or not rgp.covers(offer.capability_class, terms.transaction_class)
+    ):
+        raise Denied(DenyCode.PEER_CAPABILITY_MISSING, "this kernel declares no such resource or capability")
+    try:
+        session = peerings.check_acting(turn, turn.state.disclosed_sessions.get(None))
+    except Denied as denied:
+        raise Denied(*NOT_NOW) from denied
+    if (offer.regulated_provider or terms.acd_session_id) and not disclosures.awaits_verdict(
+        turn, terms.acd_session_id, session
+    ):
+        raise Denied(DenyCode.PEER_ACD_FAILED, "the PTR names no fresh ACD Record of the responding agent")
+    return session

@@ -1,0 +1,51 @@
+"""A Session Block's proof of one entry, judged by a trust file."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+from attestation.appraisal.platform import check_simulation
+from attestation.appraisal.tpm import find_voucher
+from attestation.appraisal.trust import Trust
+from attestation.encoding import canonical, times
+from attestation.errors import VerificationError, checking
+from attestation.records.kia_revocation import check_not_revoked
+from attestation.records.session_proof import SessionProof
+
+
+@dataclass(frozen=True)
+class ProvenEntry:
+    """`json` is the signed record, as a line of events.jsonl has it."""
+
+    log_index: int
+    event_type: str
+    block_id: str
+    simulated: bool
+    json: str
+
+
+def verify_session_proof(
+    proof: bytes | str, trust: Trust, *, at: datetime | None = None, allow_simulated: bool = False
+) -> ProvenEntry:
+    """From one of the trust file's kernels. Raises `VerificationError`, or `Malformed` if it is no proof."""
+    parsed = canonical.decode(proof, SessionProof, "the proof")
+    with checking("the proof"):
+        known = [
+            each for each in trust.kernels if parsed.signers[0] in [key.fingerprint for key in each.lineage]
+        ]
+        entry, block = parsed.verify([key for certificate in known for key in certificate.lineage])
+        # At the time of asking, since a proof has no receipt and its signer can date it back.
+        for signer in parsed.signers:
+            check_not_revoked(trust.revocations, signer, None, times.or_now(at))
+        for handover in (each for certificate in known for each in certificate.succession):
+            if (
+                handover.predecessor.fingerprint == parsed.signers[0]
+                and handover.size <= entry.header.log_index
+            ):
+                raise VerificationError("its key was retired before this entry")
+        if any(each.platform.level < trust.minimum_level for each in known):
+            raise VerificationError(f"the kernel is not certified at level {trust.minimum_level}")
+        simulated = any(find_voucher(each.platform, trust, block.closed_at).simulated for each in known)
+        check_simulation(simulated, allow_simulated)
+    return ProvenEntry(
+        entry.header.log_index, entry.event_type, block.block_id, simulated, entry.signed.to_json()
+    )

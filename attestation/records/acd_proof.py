@@ -1,0 +1,42 @@
+"""An agent's signature over one request to a provider. It shows that an ACD Record is the caller's own."""
+
+from datetime import datetime, timedelta
+from typing import Annotated, Literal, Self
+
+from msgspec import Struct
+
+from attestation.encoding import canonical, jose, times
+from attestation.encoding.canonical import matching
+from attestation.encoding.keys import Jwk, Signer
+from attestation.errors import VerificationError
+
+TYP = "soos-acd-proof+jwt"
+HEADER, MANDATE_HEADER = "ACD-Proof", "ACD-Mandate"
+MAX_AGE, MAX_LENGTH = timedelta(minutes=1), 8192
+
+
+class AcdProof(Struct, frozen=True, forbid_unknown_fields=True):
+    version: Literal[1]
+    acd_base_uri: str
+    xpid: str
+    # The request's method, and its URL with the query.
+    htm: str
+    htu: str
+    jti: Annotated[str, matching(r"^[!-~]{16,64}\Z", "16 to 64 printable ASCII characters")]
+    iat: int
+
+    def sign(self, agent: Signer) -> str:
+        return jose.sign(self, agent, TYP, jwk=canonical.to_object(Jwk.of(agent.public_key())))
+
+    @classmethod
+    def verified(cls, token: str, method: str, url: str, now: datetime) -> tuple[Self, str]:
+        """With the fingerprint of the key that signed. Nothing says yet whose that is."""
+        jws = jose.parse(token, "the proof", MAX_LENGTH)
+        key = canonical.convert(jws.header.get("jwk"), Jwk, "the jwk of the proof")
+        jws.verify(key.key, TYP)
+        proof = canonical.convert(jws.claims, cls, "the proof")
+        if (proof.htm, proof.htu) != (method, url):
+            raise VerificationError(f"the proof was not made for {method} {url}")
+        if not (now - MAX_AGE).timestamp() <= proof.iat <= (now + times.CLOCK_SKEW).timestamp():
+            raise VerificationError("the proof is too old or dated ahead")
+        return proof, key.fingerprint
