@@ -11,7 +11,7 @@ from appliance.wire import routes
 from appliance.wire.address import Address
 from attestation.appraisal.kernel import verify_evidence
 from attestation.appraisal.trust import Trust
-from attestation.encoding import base64url
+from attestation.encoding import base64url, times
 from attestation.encoding.files import FilePath
 from attestation.errors import GecError, Malformed, Unavailable, VerificationError, checking
 from attestation.records import acd
@@ -57,6 +57,7 @@ class Site:
         certificate: ClientCertificate | None = None,
     ) -> None:
         self._origin, context = https_url(url).copy_with(raw_path=b"/"), tls_context(certificate)
+        at = times.or_now(at)
         offered = fetch_certificate(
             Address(self._origin.host, self._origin.port or 443), timeout, for_grpc=False
         )

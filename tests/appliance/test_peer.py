@@ -280,5 +280,20 @@ def test_an_audit_refuses_a_completion_that_one_side_did_not_declare(kernels, ma
             first.audit(tmp_path / "audit")
 
 
+def test_a_transaction_from_the_command_line(kernels, tmp_path):
+    (first, second), (session, _) = kernels, introduce(*kernels)
+
+    def peer(rig, command, *arguments):
+        options = "--trust", rig.folder.trust, "--allow-simulated", "--key", rig.folder.keys / "agent.pem"
+        return gec_json("peer", command, rig.grpc, *arguments, *options)[1]
+
+    (mandate := tmp_path / "mandate").write_text(session._mandate.jws.token)
+    ptxn_id = peer(first, "start", session.session_id, kia(second), "--mandate", mandate, "--class", BOOKING)[
+        "ptxn_id"
+    ]
+    assert peer(second, "finish", ptxn_id, "FAILED", "--ref", "b-2")["state"] == "FAILED"
+    assert peer(first, "show", ptxn_id)["ptr"]["domain_transaction_ref"] == "b-2"
+
+
 def raising(*_):
     raise VerificationError("an injected fault")

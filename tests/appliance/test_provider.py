@@ -16,11 +16,13 @@ from appliance.client import AcdMiddleware, Provider, Requirements, query_acd
 from appliance.client.site import Site
 from appliance.disclosure import acd as issuer
 from appliance.disclosure.acd import AcdIssuer
-from attestation.encoding import canonical, jose, keys
+from attestation.encoding import canonical, jose, keys, times
 from attestation.errors import AcdRejected, Forbidden, Unavailable, VerificationError
 from attestation.records import acd
 from attestation.records.party import Role
 from attestation.verify import verify_session_proof
+from tests.support.commands import gec_json
+from tests.support.deployer import succeeded
 from tests.support.escalations import waiting
 from tests.support.faults import patched
 from tests.support.outside import certify, new_authority, write_chain
@@ -151,6 +153,13 @@ def test_the_cache_serves_one_session_for_as_long_as_the_provider_allows(bank, t
     assert (tmp_path / "compliance.jsonl").stat().st_mode & 0o077 == 0
 
 
+def test_a_cached_record_ends_with_its_mandate(bank, tmp_path):
+    admit, session = provider(bank, tmp_path).admit, bank.rig.engage(exp=int(time.time()) + 120)[2]
+    end = admit(session.acd_base_uri, bank.caller).record.acd_validity_not_after
+    with patched(times, "or_now", lambda _: end), pytest.raises(VerificationError, match="step 3"):
+        admit(session.acd_base_uri, bank.caller)
+
+
 def test_no_access_without_a_line_in_the_log_and_no_call_to_another_host(bank, tmp_path):
     admit, session = provider(bank, tmp_path).admit, bank.rig.engage()[2]
     with pytest.raises(VerificationError, match="which this provider calls"):
@@ -251,6 +260,27 @@ def test_an_inspection_leads_from_the_handshake_to_a_merkle_proof(bank, tmp_path
     assert (access.ale_type, access.requester_credential_type) == ("ALE-061", "VERIFIED_EXTERNAL_AUDITOR")
     assert access.requester_id == keys.fingerprint(rig.key("auditor").public_key())
     assert rig.audit(tmp_path / "audit")
+
+
+def test_an_inspection_from_the_command_line(bank, tmp_path):
+    rig, (_, mandate, session) = bank.rig, bank.rig.engage()
+    trust, record = ("--trust", rig.folder.trust, "--allow-simulated"), tmp_path / "record"
+
+    def audit(command, *arguments):
+        key = "--key", rig.folder.keys / "auditor.pem"
+        return succeeded(gec_json("audit", command, rig.grpc, *arguments, *trust, *key))
+
+    audit("disclosure", "--session", session.session_id, "--out", record)
+    (token := tmp_path / "mandate").write_text(mandate)
+    succeeded(gec_json("verify", "acd", record, *trust, "--jurisdiction", "JP", "--mandate", token))
+    audit("profile", json.loads(record.read_text())["cap_profile_hash"], "--out", tmp_path / "profile")
+    session.close()
+    first = audit("session", session.session_id)["entries"][0]
+    audit("proof", first["log_index"], "--out", tmp_path / "proof")
+    assert (
+        succeeded(gec_json("verify", "proof", tmp_path / "proof", *trust))["event_type"]
+        == first["event_type"]
+    )
 
 
 def test_each_credential_has_its_scope(bank, tmp_path):
