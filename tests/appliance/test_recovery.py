@@ -50,6 +50,7 @@ def test_a_backup_of_a_running_kernel_verifies_and_holds_no_key(own_rig, tmp_pat
         "certificate.jws",
         "kernel.pub.pem",
         "ledger.db",
+        "peer-nonces.db",
         "zone-b.db",
     ]
     assert "not empty" in gec_json(*command)[1]["reason"]
@@ -97,7 +98,7 @@ def test_a_restored_log_takes_the_operators_record_and_suspends_each_mandate(own
     assert (code, report["needs_recovery"], names_in(report["replaced"])) == (
         0,
         True,
-        ["ledger.db", "zone-b.db"],
+        ["ledger.db", "peer-nonces.db", "zone-b.db"],
     )
     assert report["request"] in refusal(rig, "earlier copy")
     sign_recovery(rig, report["request"], key="auditor")

@@ -96,7 +96,7 @@ def test_a_faulty_policy_is_refused_and_builds_nothing(folder, tmp_path):
         ("bundle.toml", "atp-booking", "atp-boking", "no type .*atp-boking"),
         ("bundle.toml", '["booking.cedar"]', '["booking.cedar", "lost.cedar"]', "cannot read .*lost.cedar"),
         ("booking.cedar", "resource);", "resource)", "booking.cedar is not valid Cedar .* on line 3:"),
-        ("booking.cedar", 'lessThan(decimal("0.8"))', "lessThan < 0.8", "starts on line 20:"),
+        ("booking.cedar", 'lessThan(decimal("0.8"))', "lessThan < 0.8", "starts on line 24:"),
         (
             "booking.cedar",
             "has sub_phase && context.so.sub_phase",
