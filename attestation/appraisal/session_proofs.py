@@ -36,12 +36,7 @@ def verify_session_proof(
         # At the time of asking, since a proof has no receipt and its signer can date it back.
         for signer in parsed.signers:
             check_not_revoked(trust.revocations, signer, None, times.or_now(at))
-        for handover in (each for certificate in known for each in certificate.succession):
-            if (
-                handover.predecessor.fingerprint == parsed.signers[0]
-                and handover.size <= entry.header.log_index
-            ):
-                raise VerificationError("its key was retired before this entry")
+        trust.check_not_retired(parsed.signers[0], entry.header.log_index)
         if any(each.platform.level < trust.minimum_level for each in known):
             raise VerificationError(f"the kernel is not certified at level {trust.minimum_level}")
         simulated = any(find_voucher(each.platform, trust, block.closed_at).simulated for each in known)

@@ -150,6 +150,12 @@ class Trust:
     witnesses: list[NoteKey]
     witness_quorum: int
 
+    def check_not_retired(self, kernel_id: str, log_index: int) -> None:
+        """By the place in the log, for an entry that comes without the handovers around it."""
+        handovers = (each for known in self.kernels for each in known.succession)
+        if any(each.predecessor.fingerprint == kernel_id and each.size <= log_index for each in handovers):
+            raise VerificationError(f"it is from the key {kernel_id}, which was retired before it")
+
     def check_kernel(self, certificate: Certificate, at: datetime) -> None:
         """A listed kernel stands for the keys before and after its own, on the same TPM."""
         key = certificate.kernel_key

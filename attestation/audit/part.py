@@ -74,9 +74,7 @@ class PartAudit:
             self._take_certificate(certificate_in(entry, self._trust), header.log_index)
         key = self._keys()[-1]
         signed.verify("entry", key.key)
-        handovers = (each for known in self._trust.kernels for each in known.succession)
-        if any(each.predecessor == key and each.size <= header.log_index for each in handovers):
-            raise VerificationError(f"it is from the key {key.fingerprint}, which was retired before it")
+        self._trust.check_not_retired(key.fingerprint, header.log_index)
         if header.log_index != proof.log_index:
             raise VerificationError(f"found entry {header.log_index} beside this proof")
         check_included(leaf_hash(signed.body), header.log_index, proof.path, self._end)
