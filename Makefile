@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: demo test image test-image lint setup wire lock
+.PHONY: demo test bench image test-image lint setup wire lock
 
 demo: setup
 	@$(BIN)/gec demo --dir build/demo
@@ -8,6 +8,9 @@ demo: setup
 test:
 	@bash scripts/setup.sh tests
 	$(BIN)/pytest
+
+bench: setup
+	@$(BIN)/python -m tests.bench.compare build/bench
 
 # Options go in IMAGE_OPTIONS; --help lists them.
 image:
@@ -38,9 +41,11 @@ LOCK := uv pip compile --quiet --generate-hashes --no-header --no-annotate
 FOR_ALL := --universal --python-version 3.11
 FOR_IMAGE := --python-version 3.13 --python-platform x86_64-manylinux_2_40 --constraint requirements/dev.txt
 lock:
-	$(LOCK) $(FOR_ALL) pyproject.toml --extra appliance --group build --group image --group dev -o requirements/dev.txt
+	$(LOCK) $(FOR_ALL) pyproject.toml --extra appliance --extra postgres --group build --group image --group dev -o requirements/dev.txt
 	$(LOCK) $(FOR_ALL) --group build --constraint requirements/dev.txt -o requirements/build.txt
 	$(LOCK) --universal --python-version 3.12 --group witness --constraint requirements/dev.txt \
 		$(foreach name,cffi cryptography pycparser,--no-emit-package $(name)) -o requirements/witness.txt
 	$(LOCK) $(FOR_IMAGE) pyproject.toml --extra appliance -o requirements/image.txt
 	$(LOCK) $(FOR_IMAGE) --group build -o requirements/image-build.txt
+	$(LOCK) $(FOR_ALL) --group bench-tenuo -o requirements/bench-tenuo.txt
+	$(LOCK) $(FOR_ALL) --group bench-cmcp -o requirements/bench-cmcp.txt

@@ -53,6 +53,10 @@ class Unavailable(GecError):
     """A part that the work needs cannot be reached or used."""
 
 
+class Fenced(Unavailable):
+    """A shadow has taken this kernel's place."""
+
+
 class LogDamaged(GecError):
     """What is stored is not what was signed. The kernel stops."""
 
@@ -73,6 +77,9 @@ class Denied(GecError):
     idp_echo: dict[str, object] | None = None
     redirect_target_state: str | None = None
     warnings: tuple[str, ...] = ()
+    # Of a tool call.
+    call_id: str | None = None
+    receipts: tuple[str, ...] = ()
 
     def __init__(
         self, code: str, reason: str, prior_denial_count: int = 0, idp_id: str | None = None
@@ -88,11 +95,24 @@ class Denied(GecError):
 
 
 class Escalated(Denied):
-    """The transition is held for a human, so it has not happened. `Session.wait` gives its outcome."""
+    """It is held for a human, so it has not happened. `Session.wait` or `Passports.call` says the rest."""
 
     hem_id: str
     trigger_class: str
     timeout_at: datetime | None
+
+
+class OutcomeUnknown(GecError):
+    """A tool may have run. Nothing calls it again by itself, and `Passports.call` has what the log says."""
+
+    receipts: tuple[str, ...] = ()
+
+    def __init__(self, reason: str, call_id: str) -> None:
+        super().__init__(reason, call_id)
+        self.call_id = call_id
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """The public functions for verifiers. They need no network, HSM or TPM."""
 
+from attestation.appraisal.aps_receipts import VerifiedReceipts, verify_aps
 from attestation.appraisal.disclosure import Requirements, ValidatedAcd, verify_acd
 from attestation.appraisal.kernel import AttestedKernel, verify_evidence
 from attestation.appraisal.session_proofs import ProvenEntry, verify_session_proof
@@ -17,10 +18,12 @@ __all__ = [
     "Requirements",
     "Trust",
     "ValidatedAcd",
+    "VerifiedReceipts",
     "derive_ptxn_id",
     "load_trust",
     "reconcile",
     "verify_acd",
+    "verify_aps",
     "verify_audit",
     "verify_evidence",
     "verify_session_proof",

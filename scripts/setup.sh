@@ -2,7 +2,7 @@
 # Installs what is missing: system packages through apt, then .venv from the hash-pinned lock files.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-# base, tests for a browser too, build for what builds the image, or boot for what also boots it.
+# base, tests for a browser and PostgreSQL too, build for what builds the image, or boot for what also boots it.
 purpose=${1:-base}
 
 find_python() {
@@ -26,6 +26,9 @@ missing_packages() {
   if [ "$purpose" = tests ] && grep -qsx ID=debian /etc/os-release; then
     command -v chromium >/dev/null || echo chromium
   fi
+  if [ "$purpose" = tests ]; then
+    compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || echo postgresql
+  fi
   if [ "$purpose" = build ] || [ "$purpose" = boot ]; then
     command -v bwrap >/dev/null || echo bubblewrap
     [ -e /usr/share/keyrings/debian-archive-keyring.gpg ] || echo debian-archive-keyring
@@ -34,6 +37,8 @@ missing_packages() {
     command -v qemu-system-x86_64 >/dev/null || echo qemu-system-x86
     [ -e /usr/share/OVMF/OVMF_CODE_4M.fd ] || echo ovmf
     command -v openssl >/dev/null || echo openssl
+    # The tests' shared fixtures import psycopg.
+    compgen -G '/usr/lib/*/libpq.so.5' >/dev/null || echo libpq5
   fi
   command -v pkg-config >/dev/null || echo pkg-config
   pkg-config --exists tss2-esys 2>/dev/null || echo libtss2-dev

@@ -4,7 +4,7 @@ import secrets
 import shutil
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from datetime import datetime, timedelta
 from pathlib import Path
 from types import SimpleNamespace
@@ -16,7 +16,9 @@ from appliance.dev.layout import DevFolder
 from appliance.dev.provisioning import provisioned
 from appliance.dev.simulators import simulated_hsm, simulated_tpm
 from tests.support.commands import gec, processes_where
+from tests.support.postgres import running_postgres
 from tests.support.rig import Rig
+from tests.support.tools import Shop, ToolRig, with_gateway
 
 
 @pytest.fixture(scope="session")
@@ -90,10 +92,46 @@ def rig(make_rig, tmp_path_factory):
         rig.audit(tmp_path_factory.mktemp("shared") / "audit")
 
 
+@pytest.fixture(scope="session")
+def postgres():
+    with running_postgres() as server:
+        yield server
+
+
+def pytest_generate_tests(metafunc):
+    marked = metafunc.definition.get_closest_marker
+    if "own_rig" in metafunc.fixturenames and marked("both_stores") and not marked("sqlite_only"):
+        metafunc.parametrize("own_rig", ["sqlite", "postgres"], indirect=True)
+
+
 @pytest.fixture
-def own_rig(make_rig):
-    with make_rig() as rig:
+def own_rig(make_rig, request):
+    on_postgres = getattr(request, "param", None) == "postgres"
+    with make_rig(request.getfixturevalue("postgres").adopt) if on_postgres else make_rig() as rig:
         yield rig
+
+
+@pytest.fixture(scope="session")
+def shop(tmp_path_factory):
+    with Shop(tmp_path_factory.mktemp("shop")).serving() as shop:
+        yield shop
+
+
+@pytest.fixture(scope="session")
+def tools(make_rig, shop, tmp_path_factory):
+    """Shared as `rig` is, with the shop behind its gateway."""
+    with make_rig(with_gateway(shop)) as rig, closing(ToolRig(rig, shop)) as tools:
+        yield tools
+        rig.audit(tmp_path_factory.mktemp("tools") / "audit")
+
+
+@pytest.fixture
+def own_tools(own_rig, shop):
+    own_rig.stop()
+    own_rig.config = with_gateway(shop)(own_rig.folder, own_rig.config)
+    own_rig.start()
+    with closing(ToolRig(own_rig, shop)) as tools:
+        yield tools
 
 
 @pytest.fixture
@@ -105,7 +143,7 @@ def skip_ahead(own_rig, monkeypatch):
         def now(cls, _=None):
             return own_rig.now()
 
-    for module in "appliance.client.connection", "attestation.encoding.times":
+    for module in "appliance.client.connection", "appliance.client.gateway", "attestation.encoding.times":
         monkeypatch.setattr(f"{module}.datetime", Later)
 
     def skip(**duration):

@@ -21,8 +21,8 @@ def attestation_service(challenges: Challenges) -> Service:
 
     async def introduce(_: wire.IntroduceRequest) -> wire.IntroduceResponse:
         raise FailedPrecondition(
-            "this kernel is enrolled and serving; to enrol it again, boot it with a disk from "
-            "`gec image config --renew`"
+            "this kernel is enrolled and serving, and no shadow; to enrol an image again, "
+            "boot it with a disk from `gec image config --renew`"
         )
 
     return with_activation(

@@ -1,6 +1,7 @@
 """The parts that requests reach, and the way from the event loop to the ledger's thread."""
 
 import asyncio
+import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -9,9 +10,11 @@ from typing import TypeVar
 from google.protobuf.message import Message
 
 from appliance.api.news import News
+from appliance.api.slots import Slots
 from appliance.disclosure.acd import AcdIssuer
 from appliance.disclosure.ptd import PtdIssuer
 from appliance.disclosure.settings import Endpoints
+from appliance.gateway.parts import GatewayParts
 from appliance.identity.attester import Attester
 from appliance.kernel.decision import Draft
 from appliance.kernel.mandate_steps import MandateSettings
@@ -48,6 +51,7 @@ class Backend:
     mandates: MandateSettings
     signer: Signer
     peering: PeerParts
+    gateway: GatewayParts
     news: News = field(default_factory=News)
 
     @property
@@ -96,6 +100,23 @@ class Backend:
         """For a call that outlasts its proof."""
         return await self.run(lambda transaction: look(self.turn(transaction, proof.caller)))
 
+    async def watch(
+        self,
+        proof: Proof,
+        look: Callable[[Turn], T],
+        settled: Callable[[T], bool],
+        seconds: float,
+        slots: Slots,
+    ) -> T:
+        """Reads again at each turn of an escalation, until what it finds is settled or the time is up."""
+        deadline = time.monotonic() + seconds
+        edition, found = self.news.edition, await self.read(proof, look)
+        while not settled(found) and (left := deadline - time.monotonic()) > 0:
+            with slots.held(proof.caller):
+                await self.news.wait(edition, left)
+            edition, found = self.news.edition, await self.read_again(proof, look)
+        return found
+
     async def renew_manifest(self) -> None:
         """If one is due. The ledger logs a failure, and keeps it."""
         with suppress(GecError):
@@ -107,16 +128,19 @@ class Backend:
 
     async def checkpoint_over(self, log_index: int) -> tuple[Signed, Checkpoint]:
         archive = self.ledger.log.archive
-        return archive.recent_over(log_index) or await asyncio.to_thread(archive.checkpoint_over, log_index)
+        if recent := archive.recent_over(log_index):
+            return recent.checkpoint, recent.claims
+        return await asyncio.to_thread(archive.checkpoint_over, log_index)
 
     async def acknowledge(self, reply: Message) -> None:
         """Adds the record of each entry that the reply names."""
         for reference in references_in(reply):
-            signed, checkpoint = await self.checkpoint_over(reference.log_index)
-            record = Acknowledgement.of(
-                self.ledger.log.chain.tree, reference.log_index, checkpoint.size, signed
-            )
-            reference.record_json = canonical.encode(record).decode()
+            reference.record_json = await self.record_of(reference.log_index)
+
+    async def record_of(self, log_index: int) -> str:
+        signed, checkpoint = await self.checkpoint_over(log_index)
+        record = Acknowledgement.of(self.ledger.log.chain.tree, log_index, checkpoint.size, signed)
+        return canonical.encode(record).decode()
 
     async def await_receipts(self, size: int) -> None:
         """From each service that is strict."""

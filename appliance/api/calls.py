@@ -6,24 +6,21 @@ Handlers get the request's own bytes, since the proof signs them and protobuf ha
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
 from contextlib import aclosing, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import grpc
 from google.protobuf.descriptor import MethodDescriptor, ServiceDescriptor
-from google.protobuf.message import DecodeError, Message
+from google.protobuf.message import Message
 from google.protobuf.message_factory import GetMessageClass
 
+from appliance.api.messages import decode, status_for
 from appliance.wire.routes import method_path
-from appliance.wire.status import STATUS_OF
-from attestation.errors import GecError, Malformed, Unauthenticated
+from attestation.errors import GecError, Unauthenticated
 from attestation.records.proof import METADATA_KEY, verify_proof
 
-# Details travel in a header, and a client drops the whole reply if its headers are too large.
-MAX_DETAIL = 600
-
 Context = grpc.aio.ServicerContext[bytes, bytes]
-Handler = Callable[..., Awaitable[Message] | AsyncIterator[Message]]
+Handler = Callable[..., Awaitable[Message | None] | AsyncIterator[Message]]
 # The last step of each reply.
 Finish = Callable[[Message], Awaitable[None]]
 
@@ -35,13 +32,19 @@ class Service:
     descriptor: ServiceDescriptor
     handlers: Mapping[str, Handler]
     public: bool = False
+    # From a two-way stream to the method whose calls it carries.
+    streams: Mapping[str, str] = field(default_factory=dict)
 
     def bind(self, audience: Collection[str], finish: Finish | None) -> grpc.GenericRpcHandler:
-        methods = {
+        own = {
             method.name: _Method(
                 method, self.handlers[method.name], None if self.public else audience, finish
-            ).bind()
+            )
             for method in self.descriptor.methods
+        }
+        methods = {
+            name: method.carry(own[self.streams[name]]) if name in self.streams else method.bind()
+            for name, method in own.items()
         }
         return grpc.method_handlers_generic_handler(self.descriptor.full_name, methods)
 
@@ -59,6 +62,18 @@ class _Method:
         if self.descriptor.server_streaming:
             return grpc.unary_stream_rpc_method_handler(self._stream)
         return grpc.unary_unary_rpc_method_handler(self._answer)
+
+    def carry(self, carried: "_Method") -> "grpc.RpcMethodHandler[bytes, bytes]":
+        """The stream's own proof signs no bytes. Its handler gets the means to answer each call on it."""
+
+        async def answer(token: str, body: bytes) -> bytes:
+            return await carried._encode(await carried._call_with(token, body))
+
+        async def serve(_: AsyncIterator[bytes], context: Context) -> None:
+            async with _as_status(context):
+                await self._call(b"", context, context, answer)
+
+        return grpc.stream_stream_rpc_method_handler(serve)
 
     async def _answer(self, body: bytes, context: Context) -> bytes:
         async with _as_status(context):
@@ -80,13 +95,16 @@ class _Method:
             )
             return await self._encode(response)
 
-    def _call(self, body: bytes, context: Context, *rest: AsyncIterator[Message]) -> Any:
+    def _call(self, body: bytes, context: Context, *rest: object) -> Any:
         if self.audience is None:
             return self.handler(self._decode(body))
         tokens = [value for key, value in context.invocation_metadata() or () if key == METADATA_KEY]
         if len(tokens) != 1:
             raise Unauthenticated(f"the call needs one {METADATA_KEY} in its metadata")
-        proof = verify_proof(str(tokens[0]), self.audience, method_path(self.descriptor), body)
+        return self._call_with(str(tokens[0]), body, *rest)
+
+    def _call_with(self, token: str, body: bytes, *rest: object) -> Any:
+        proof = verify_proof(token, self.audience or (), method_path(self.descriptor), body)
         return self.handler(self._decode(body), proof, *rest)
 
     async def _encode(self, response: Message) -> bytes:
@@ -95,17 +113,7 @@ class _Method:
         return response.SerializeToString()
 
     def _decode(self, body: bytes) -> Message:
-        kind = self.descriptor.input_type
-        try:
-            request = GetMessageClass(kind).FromString(body)
-        except DecodeError as error:
-            raise Malformed(f"the request is not a {kind.name}") from error
-        # A field from a later release might restrict the request, so it is not skipped.
-        size = request.ByteSize()
-        request.DiscardUnknownFields()
-        if request.ByteSize() != size:
-            raise Malformed(f"the {kind.name} has a field that this kernel does not know")
-        return request
+        return decode(GetMessageClass(self.descriptor.input_type), body)
 
 
 @asynccontextmanager
@@ -113,4 +121,4 @@ async def _as_status(context: Context) -> AsyncIterator[None]:
     try:
         yield
     except GecError as error:
-        await context.abort(STATUS_OF.get(type(error), grpc.StatusCode.INTERNAL), str(error)[:MAX_DETAIL])
+        await context.abort(*status_for(error))

@@ -1,6 +1,5 @@
 """EscalationService."""
 
-import time
 from collections.abc import AsyncIterator
 
 from appliance.api import replies
@@ -79,13 +78,10 @@ class EscalationService:
         def look(turn: Turn) -> Escalation:
             return escalations.find_held(turn, request.hem_id)
 
-        backend, news = self._backend, self._backend.news
-        deadline = time.monotonic() + min(request.wait_ms / 1000, MAX_WAIT_SECONDS)
-        edition, held = news.edition, await backend.read(proof, look)
-        while held.outcome_index is None and (left := deadline - time.monotonic()) > 0:
-            with self._waiters.held(proof.caller):
-                await news.wait(edition, left)
-            edition, held = news.edition, await backend.read_again(proof, look)
+        backend, seconds = self._backend, min(request.wait_ms / 1000, MAX_WAIT_SECONDS)
+        held = await backend.watch(
+            proof, look, lambda found: found.outcome_index is not None, seconds, self._waiters
+        )
         if held.outcome_index is None:
             entry, pending = (
                 await backend.entry(held.log_index),

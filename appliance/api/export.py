@@ -36,7 +36,7 @@ class Export:
         """`own` is the place of the export's entry. Without `chosen`, it gives out every entry."""
         if chosen is None:
             for commit in self.log.archive.commits(0, self.end.size):
-                yield self._page(commit, commit.entries, with_checkpoint=True)
+                yield self._page(commit, range(commit.claims.prior_size, commit.size), with_checkpoint=True)
         else:
             yield from self._part({*chosen, own})
         notes = [note for each in self.followers.witnesses if (note := each.note_at(self.end))]
@@ -61,12 +61,16 @@ class Export:
                 own = [index for index in range(start, position) if index in places]
                 proofs = (ProofLine(index, path_in(log.chain.tree, index, self.end.size)) for index in own)
                 yield [Line(proof_json=canonical.encode(proof).decode()) for proof in proofs]
-                entries = [commit.entries[index - start] for index in own]
-                yield self._page(commit, entries, with_checkpoint=position in sizes)
+                yield self._page(commit, own, with_checkpoint=position in sizes)
 
-    def _page(self, commit: Commit, entries: list[Signed], *, with_checkpoint: bool) -> list[Line]:
+    def _page(self, commit: Commit, places: Sequence[int], *, with_checkpoint: bool) -> list[Line]:
+        entries = registered = [commit.entries[index - commit.claims.prior_size] for index in places]
+        if commit.is_batch:
+            copy_for, cover = self.log.archive.copy_for, (commit.checkpoint, commit.claims)
+            entries = [copy_for(each, index, *cover) for each, index in zip(entries, places, strict=True)]
+            registered = [] if with_checkpoint else [commit.checkpoint]
         lines = [Line(entry_json=signed.to_json()) for signed in entries]
-        receipts = [line for signed in entries for line in self._receipts(commit, signed, is_last=False)]
+        receipts = [line for signed in registered for line in self._receipts(commit, signed, is_last=False)]
         if with_checkpoint:
             lines.append(Line(checkpoint_json=commit.checkpoint.to_json()))
             receipts += self._receipts(commit, commit.checkpoint, is_last=commit.size == self.end.size)

@@ -7,6 +7,7 @@ from appliance.api import replies
 from appliance.api.backend import Backend
 from appliance.api.calls import Service
 from appliance.api.replies import reference
+from appliance.api.streams import Streams
 from appliance.kernel import intents, mandates, objects, revocation, sessions, transitions
 from appliance.kernel.apply.objects import created_object
 from appliance.kernel.apply.sessions import opened_session
@@ -39,9 +40,11 @@ class GovernanceService:
                 "RevokeMandate": self._revoke_mandate,
                 "OpenSession": self._open_session,
                 "Transition": self._transition,
+                "StreamTransitions": Streams(self._backend).serve,
                 "GetObject": self._get_object,
                 "ReadStream": self._read_stream,
             },
+            streams={"StreamTransitions": "Transition"},
         )
 
     async def _create_object(

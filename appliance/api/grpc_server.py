@@ -17,10 +17,12 @@ from appliance.api.escalations import EscalationService
 from appliance.api.governance import GovernanceService
 from appliance.api.mandates import mandate_service
 from appliance.api.objects import object_service
+from appliance.api.passports import PassportService
 from appliance.api.peers import PeerService
 from appliance.api.registry import RegistryService
 from appliance.api.sessions import session_service
 from appliance.api.transactions import TransactionService
+from appliance.api.upstreams import UpstreamService
 from appliance.host import http
 from appliance.identity.tls import TlsIdentity
 from appliance.wire.address import Address
@@ -95,4 +97,6 @@ def kernel_services(backend: Backend, challenges: Challenges) -> list[Service]:
         audit_service(backend),
         TransactionService(backend).describe(),
         PeerService(backend).describe(),
+        PassportService(backend).describe(),
+        UpstreamService(backend).describe(),
     ]

@@ -24,7 +24,7 @@ from attestation.records import acd, rgp
 MAX_VERDICT_BYTES = 1024
 
 
-def make_app(backend: Backend, challenges: Challenges) -> Starlette:
+def make_app(backend: Backend, challenges: Challenges, *more: Route) -> Starlette:
     async def disclose(request: Request) -> Response:
         # ACD §7.1. It also keeps crawlers and link previews from causing entries.
         if acd.MEDIA_TYPE not in request.headers.get("Accept", "").lower():
@@ -71,6 +71,7 @@ def make_app(backend: Backend, challenges: Challenges) -> Starlette:
             Route(rgp.WELL_KNOWN_PATH, partial(describe_resource, "fingerprint")),
             Route(routes.DECLARATION, partial(describe_resource, "declaration")),
             *identity_routes(backend, challenges),
+            *more,
         ],
         exception_handlers=dict.fromkeys([GecError, HTTPException, ClientDisconnect], error_response),
     )

@@ -38,14 +38,14 @@ def mandate_service(backend: Backend) -> Service:
         return wire.ReinstateMandateResponse(entry=replies.reference(entry))
 
     async def look_up(request: wire.GetRevocationRequest, proof: Proof) -> wire.GetRevocationResponse:
-        bound = await backend.read(proof, lambda turn: revocation.look_up(turn, request.mandate_id))
-        if (found := bound.revocation) is None:
-            return wire.GetRevocationResponse(suspended=bound.suspended)
+        found = await backend.read(proof, lambda turn: revocation.look_up(turn, request.mandate_id))
+        if found.revoked_at is None:
+            return wire.GetRevocationResponse(suspended=found.suspended)
         return wire.GetRevocationResponse(
-            directly_revoked=found.revocation_type == "DIRECT",
-            cascade_revoked=found.revocation_type == "CASCADE",
+            directly_revoked=found.cascade_root is None,
+            cascade_revoked=found.cascade_root is not None,
             revoked_at=found.revoked_at,
-            cascade_root_jti=found.cascade_root_jti,
+            cascade_root_jti=found.cascade_root,
         )
 
     handlers: dict[str, Handler] = {

@@ -17,7 +17,7 @@ class News:
     def __init__(self) -> None:
         self.edition = 0
         self._next = asyncio.Event()
-        self._closed = False
+        self.closed = asyncio.Event()
 
     def spread(self, entries: list[Entry]) -> list[Entry]:
         if any(
@@ -28,14 +28,14 @@ class News:
 
     async def wait(self, seen: int, seconds: float = LOOK_AGAIN_SECONDS) -> None:
         """`seen` is the edition from before the caller last looked at the state."""
-        if seen == self.edition and not self._closed:
+        if seen == self.edition and not self.closed.is_set():
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._next.wait(), min(seconds, LOOK_AGAIN_SECONDS))
-        if self._closed:
+        if self.closed.is_set():
             raise Unavailable("the kernel is stopping")
 
     def close(self) -> None:
-        self._closed = True
+        self.closed.set()
         self.announce()
 
     def announce(self) -> None:

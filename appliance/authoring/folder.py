@@ -10,6 +10,7 @@ from msgspec import Meta, Struct
 from attestation.encoding import files
 from attestation.encoding.ids import Name
 from attestation.errors import Malformed
+from attestation.records.aps.catalogue import Tool, ToolName
 from attestation.records.bundle import PROHIBITIONS, CapProfile
 from attestation.records.clearance import Clearance
 from attestation.records.so_type import SoType
@@ -33,6 +34,7 @@ class Index(Struct, frozen=True, forbid_unknown_fields=True):
     action_labels: dict[Name, tuple[Name, ...]] = {}
     rationales: dict[Name, str] = {}
     clearances: tuple[Clearance, ...] = ()
+    tools: dict[ToolName, Tool] = {}
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ class Source:
             clearances=index.clearances,
             rationales=index.rationales,
             declared_names=names,
+            tools=index.tools,
         )
         for name in sorted(index.policy_sets.keys() - {each.cedar_policy_set_uri for each in declarations}):
             raise Malformed(

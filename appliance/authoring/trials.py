@@ -1,4 +1,4 @@
-"""An author's requests, decided by the kernel's own rules. The mandate is taken to allow each."""
+"""An author's requests, decided by the kernel's own rules. The mandate or delegation counts as allowing."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from attestation.errors import Denied, Malformed, checking
 from attestation.records.decision import Actor
 from attestation.records.so_type import ACTIVE, Phase, SoType, ZoneValue
 from attestation.rules import cedar_schema, context, machine
+from attestation.rules.aps import inputs
 from attestation.rules.cedar import Query
 from attestation.rules.declarations import check_zone_a
 from attestation.rules.deny_codes import DenyCode
@@ -23,6 +24,14 @@ from attestation.rules.policy import Policy
 
 PERMIT, ESCALATE = "PERMIT", "ESCALATE"
 SO_ID = "00000000-0000-7000-8000-000000000000"
+
+
+class CallCase(Struct, frozen=True, forbid_unknown_fields=True):
+    arguments: JsonObject = {}
+    reputation: int = 0
+    values: tuple[str, ...] = ()
+    depth: int = 0
+    root: str = "did:example:root"
 
 
 class Case(Struct, frozen=True, forbid_unknown_fields=True):
@@ -47,6 +56,7 @@ class Case(Struct, frozen=True, forbid_unknown_fields=True):
     agent_miscalibration_active: bool = False
     attachment: context.AttachmentFacts | None = None
     peer: context.PeerFacts | None = None
+    call: CallCase | None = None
     at: Time | None = None
 
     def __post_init__(self) -> None:
@@ -58,6 +68,8 @@ class Case(Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError("a Zone B action needs an attachment, and no other takes one")
         if (self.action in cedar_schema.PEER) != (self.peer is not None):
             raise ValueError("a PEER action needs a peer, and no other takes one")
+        if cedar_schema.is_tool(self.action) != (self.call is not None) or (self.call and self.human):
+            raise ValueError("a tool's action needs a call and an agent, and no other takes a call")
 
 
 class Cases(Struct, frozen=True, forbid_unknown_fields=True):
@@ -81,9 +93,9 @@ def run_file(path: Path, policy: Policy, declarations: Sequence[SoType], now: da
     cases, results = files.read_toml(path, Cases), []
     for case in cases.case:
         with checking(f"{path}, case {case.name!r}", Malformed):
-            declaration = _type_of(case, case.so_type_id or cases.so_type_id, declarations)
+            declaration = _type_of(case, case.so_type_id or cases.so_type_id, declarations, policy)
             position = _position(case, declaration)
-            query = _query(case, declaration, position, cases.zone_a | case.zone_a)
+            query = _query(case, declaration, position, cases.zone_a | case.zone_a, policy)
         outcome, policies = _decide(case, policy, declaration, position, query, case.at or now)
         passed = outcome == case.expect and set(policies if case.policies is None else case.policies) == set(
             policies
@@ -110,7 +122,7 @@ def _decide(
     if found.denial and not (moves and asks and found.denial == DenyCode.POLICY_DENY):
         return found.denial, policies
     if not moves:
-        return PERMIT, policies
+        return ESCALATE if prohibited.grounds or found.grounds else PERMIT, policies
     try:
         step = machine.check_step(
             declaration.state_machine,
@@ -125,11 +137,15 @@ def _decide(
     return ESCALATE if asks or step.requires_hem or prohibited.grounds or found.grounds else PERMIT, policies
 
 
-def _type_of(case: Case, so_type_id: str | None, declarations: Sequence[SoType]) -> SoType:
+def _type_of(case: Case, so_type_id: str | None, declarations: Sequence[SoType], policy: Policy) -> SoType:
     found = [each for each in declarations if so_type_id in (None, each.so_type_id)]
     if len(found) != 1:
         raise Malformed(f"so_type_id must be one of {', '.join(each.so_type_id for each in declarations)}")
-    if case.action not in (*cedar_schema.BUILT_IN, *found[0].actions):
+    if case.action not in (
+        *cedar_schema.BUILT_IN,
+        *found[0].actions,
+        *map(cedar_schema.tool_action, policy.profile.tools),
+    ):
         raise Malformed(f"{found[0].so_type_id} has no action {case.action}")
     return found[0]
 
@@ -150,7 +166,7 @@ def _position(case: Case, declaration: SoType) -> machine.Position:
 
 
 def _query(
-    case: Case, declaration: SoType, position: machine.Position, zone_a: dict[str, ZoneValue]
+    case: Case, declaration: SoType, position: machine.Position, zone_a: dict[str, ZoneValue], policy: Policy
 ) -> Query:
     for values in zone_a, zone_a | case.zone_a_update:
         check_zone_a(declaration, values)
@@ -167,6 +183,8 @@ def _query(
     details: JsonObject = {}
     if case.attachment:
         details = context.of_attachment(case.attachment)
+    elif case.call:
+        details = _call(case.action.removeprefix(cedar_schema.tool_action("")), case.call, policy)
     elif case.peer:
         details = context.of_peer(case.peer)
     elif case.action in declaration.actions:
@@ -176,3 +194,15 @@ def _query(
         )
     actor = Actor("Human", case.human) if case.human else Actor("Agent", case.agent or "agent")
     return Query(actor, case.action, SO_ID, context.of_object(facts, zone_a) | details)
+
+
+def _call(name: str, given: CallCase, policy: Policy) -> JsonObject:
+    tool = policy.profile.tools[name]
+    try:
+        declared = inputs.policy_inputs(tool, given.arguments)
+        spend = inputs.spend_of(tool, declared)
+    except Denied as denied:
+        raise Malformed(denied.reason) from denied
+    standing = given.reputation, given.values, given.depth, given.root
+    amount = int(spend.amount) if spend else 0
+    return context.of_call(context.CallFacts(name, declared, amount, tool.reversibility, *standing))

@@ -10,11 +10,13 @@ from typing import Annotated
 import typer
 
 from appliance.cli import (
+    aps,
     attachment,
     audit,
     dev,
     enrolment,
     escalation,
+    gateway,
     hsm,
     image,
     kernel,
@@ -53,6 +55,8 @@ for group in (
     mandate,
     session,
     escalation,
+    aps,
+    gateway,
     peer,
     transparency,
     hsm,

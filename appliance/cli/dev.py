@@ -1,4 +1,4 @@
-"""gec demo and gec dev."""
+"""gec demo, dev and bench."""
 
 import os
 import shlex
@@ -6,7 +6,7 @@ import shutil
 import sys
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from rich.console import Console
 from rich.text import Text
@@ -16,6 +16,7 @@ from appliance.cli import options
 from appliance.cli.output import printable, reporting
 
 app = Typer()
+Signing = Annotated[Literal["entry", "batch"], Option(help="Sign each entry, or each commit once.")]
 
 
 @app.command()
@@ -42,6 +43,7 @@ def demo(
 @app.command()
 def dev(
     folder: Annotated[Path, Option("--dir", metavar="FOLDER", help="Where it keeps its state.")],
+    signing: Signing = "entry",
     as_json: options.Json = False,
 ) -> None:
     """Run an appliance on simulated hardware and free loopback ports, until SIGINT or SIGTERM."""
@@ -53,7 +55,23 @@ def dev(
 
         layout = DevFolder(folder)
         headline = "A development appliance is serving, on SIMULATED hardware. Ctrl-C stops it."
-        run(layout, lambda ready: report.done(headline, **asdict(ready), keys=layout.keys))
+        run(layout, lambda ready: report.done(headline, **asdict(ready), keys=layout.keys), signing)
+
+
+@app.command()
+def bench(
+    signing: Signing = "entry",
+    seconds: Annotated[float, Option(min=0.1, max=3600, help="How long the load lasts.")] = 10,
+    callers: Annotated[int, Option(min=1, max=512, help="How many wait for an answer at a time.")] = 64,
+    streaming: Annotated[bool, Option("--stream/--unary", help="One gRPC call for all, or one each.")] = True,
+    as_json: options.Json = False,
+) -> None:
+    """Measure permitted transitions on a throwaway appliance, and verify the log that they leave."""
+    with reporting(as_json) as report:
+        from appliance.dev import bench
+
+        figures = bench.run(bench.Load(signing, seconds, callers, streaming))
+        report.done("Measured on SIMULATED hardware. The log verifies.", **asdict(figures))
 
 
 def _own_name() -> str:

@@ -1,5 +1,6 @@
-"""gec enroll and rotate: for a kernel on this machine, or for an image that waits."""
+"""gec enroll, rotate and promote: for a kernel on this machine, or for one that waits."""
 
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -28,23 +29,45 @@ def _certifying(step: str, summary: str, headline: str) -> None:
         publisher: Annotated[
             list[Path], Option(metavar="PEM", help="A policy publisher's public key. Give three.")
         ],
-        address: Annotated[str | None, Argument(metavar="[HOST:PORT]", help="An image that waits.")] = None,
+        address: Annotated[
+            str | None, Argument(metavar="[HOST:PORT]", help="An image that waits, or a shadow.")
+        ] = None,
         config: Annotated[
-            Path | None, Option(metavar="FILE", help="Or the configuration of a kernel on this machine.")
+            Path | None,
+            Option(
+                metavar="FILE",
+                hidden=step == "promote",
+                help="Or the configuration of a kernel on this machine.",
+            ),
         ] = None,
         out: Annotated[
-            Path | None, Option(metavar="FOLDER", help="For an image's certificate and public keys.")
+            Path | None,
+            Option(metavar="FOLDER", help="With HOST:PORT: for the certificate and the public keys."),
         ] = None,
         tpm: Annotated[
-            str | None, Option(metavar="ID", help="The image's TPM, as its console shows it.")
+            str | None,
+            Option(metavar="ID", hidden=step == "promote", help="The image's TPM, as its console shows it."),
         ] = None,
         new_pin: Annotated[
-            bool, Option("--new-pin", help="Give an image the token's PIN, though it has one.")
+            bool,
+            Option(
+                "--new-pin",
+                hidden=step == "promote",
+                help="Give an image the token's PIN, though it has one.",
+            ),
         ] = False,
         new_tpm: Annotated[
             bool,
-            Option("--new-tpm", hidden=step == "rotate", help="With --config: the kernel's TPM is lost."),
+            Option("--new-tpm", hidden=step != "enroll", help="With --config: the kernel's TPM is lost."),
         ] = False,
+        shadow_of: Annotated[
+            Path | None,
+            Option(
+                metavar="CERTIFICATE",
+                hidden=step != "enroll",
+                help="With --config: make a key, for a shadow of that kernel.",
+            ),
+        ] = None,
         days: Annotated[int, Option(min=1, max=3650, help="How long the certificate is valid.")] = 365,
         allow_simulated: options.AllowSimulated = False,
         as_json: options.Json = False,
@@ -52,7 +75,8 @@ def _certifying(step: str, summary: str, headline: str) -> None:
         with reporting(as_json) as report:
             from appliance.identity.enrolment import Operator
             from appliance.runtime.state_folder import StateFolder
-            from attestation.encoding.files import read_private_key, read_public_key
+            from attestation.encoding.files import read_private_key, read_public_key, read_text
+            from attestation.records.certificate import verify_certificate
             from attestation.verify import load_trust
 
             publishers = [read_public_key(path) for path in publisher]
@@ -63,9 +87,15 @@ def _certifying(step: str, summary: str, headline: str) -> None:
                 timedelta(days),
                 allow_simulated,
                 new_tpm,
+                promoting=step == "promote",
             )
-            if new_tpm and (address or step == "rotate"):
-                raise Malformed("--new-tpm is for `gec enroll --config`")
+            if (new_tpm or shadow_of) and (address or step != "enroll"):
+                raise Malformed(f"{'--new-tpm' if new_tpm else '--shadow-of'} is for `gec enroll --config`")
+            if step == "promote" and (config or new_pin or not (address and out)):
+                raise Malformed("give the shadow's HOST:PORT with --out, and neither --config nor --new-pin")
+            if shadow_of:
+                followed = verify_certificate(read_text(shadow_of).strip(), operator.trust.operators)
+                operator = replace(operator, shadow_of=followed)
             if config and not (address or out or tpm or new_pin):
                 folder, certificate = _locally(config, operator, step == "rotate")
             elif address and out and not config:
@@ -74,7 +104,7 @@ def _certifying(step: str, summary: str, headline: str) -> None:
             else:
                 raise Malformed("give --config, or else HOST:PORT with --out")
             report.done(
-                headline,
+                "The shadow's key is certified. Next: gec serve." if certificate.shadow_of else headline,
                 kernel_id=certificate.kernel_key.fingerprint,
                 level=certificate.platform.level,
                 simulated=certificate.platform.simulated,
@@ -102,25 +132,38 @@ def _remotely(
     from appliance.transparency.service import PUBLIC_KEY
     from appliance.wire.address import Address
     from attestation.appraisal.tpm import tpm_id
-    from attestation.records.certificate import read_certificate
 
     earlier = [out.own_certificate()] if out.certificate.exists() else []
-    tpm_ids = [*(tpm_id(each.platform) for each in earlier), *([] if tpm is None else [tpm])]
+    tpm_ids = [
+        *(tpm_id(each.platform) for each in earlier if not operator.promoting),
+        *([] if tpm is None else [tpm]),
+    ]
     with (
         disk.new_folder(out.path),
         waiting_at(Address.parse(address), operator, rotate=rotating, tpm_ids=tpm_ids) as candidate,
     ):
-        if candidate.needs_pin or new_pin:
+        if operator.promoting:
+            # So that whatever the operator would refuse is refused before the primary is shut out.
+            candidate.rehearsing = True
+            _check_folder(out, earlier, enrol(operator, candidate, earlier, datetime.now(UTC)))
+            candidate.rehearsing = False
+        elif candidate.needs_pin or new_pin:
             candidate.pin = ask_for_pin()
         token = enrol(operator, candidate, earlier, datetime.now(UTC))
-        if earlier and earlier[0].lineage[0] != read_certificate(token).lineage[0]:
-            raise AlreadyExists(
-                f"{out.certificate} is another kernel's; if this one is meant to be new, name a new folder"
-            )
+        _check_folder(out, earlier, token)
         if candidate.transparency_key:
             disk.write_file(out.path / PUBLIC_KEY, candidate.transparency_key)
         candidate.install(token)
         return out.keep_certificate(token)
+
+
+def _check_folder(out: "StateFolder", earlier: list["Certificate"], token: str) -> None:
+    from attestation.records.certificate import read_certificate
+
+    if earlier and earlier[0].log_id != read_certificate(token).log_id:
+        raise AlreadyExists(
+            f"{out.certificate} is another kernel's; if this one is meant to be new, name a new folder"
+        )
 
 
 _certifying(
@@ -131,5 +174,10 @@ _certifying(
 _certifying(
     "rotate",
     "Hand the log of a stopped kernel to a new key, certify that, and destroy the old one.",
-    "The log has a new key. Give it to the transparency service, and the certificate to verifiers.",
+    "The log has a new key. Give it to the services and witnesses, and the certificate to verifiers.",
+)
+_certifying(
+    "promote",
+    "Shut the primary out of the database, and have a shadow take over its log.",
+    "The shadow is promoted, and serves in a moment. Give verifiers its new certificate.",
 )

@@ -43,13 +43,13 @@ def approve(
     ] = None,
     rationale: Rationale = None,
 ) -> None:
-    """Let a held transition go ahead if all checks still pass, or take note of an incident."""
+    """Let a held transition or tool call go ahead if all checks still pass, or take note of an incident."""
     from attestation.encoding import files
 
     cedar = files.read_text(constraints) if constraints else None
     permit = client.escalations.approve(hem_id, constraints=cedar, rationale=rationale)
     if permit is None:
-        report.done("The incident is noted.", hem_id=hem_id)
+        report.done("It is approved, and the object is no longer frozen by it.", hem_id=hem_id)
     else:
         report.done("The object has moved.", hem_id=hem_id, **asdict(permit))
 
@@ -70,15 +70,23 @@ def redirect(
 
 @app.command()
 @calls_kernel
+def reject(client: "Client", report: Report, hem_id: options.HemId, rationale: Rationale = None) -> None:
+    """Refuse a held tool call. The agent keeps its delegation."""
+    client.escalations.reject(hem_id, rationale=rationale)
+    report.done("The call is rejected.", hem_id=hem_id)
+
+
+@app.command()
+@calls_kernel
 def terminate(
     client: "Client",
     report: Report,
     hem_id: options.HemId,
     rationale: Annotated[str, Option(help="For the log.")],
 ) -> None:
-    """Close the session, and revoke its mandate with all that derive from it."""
+    """Close the session, and revoke its mandate or delegation with all that derive from it."""
     client.escalations.terminate(hem_id, rationale)
-    report.done("The session is closed, and its mandate revoked.", hem_id=hem_id)
+    report.done("The agent is stopped, and its mandate or delegation revoked.", hem_id=hem_id)
 
 
 @app.command()

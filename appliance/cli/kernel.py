@@ -16,7 +16,7 @@ def init(config: options.Config, as_json: options.Json = False) -> None:
         from appliance.runtime.provisioning import initialize
 
         settings = load_config(config)
-        kernel_id = initialize(settings.state, settings.hsm, settings.tpm)
+        kernel_id = initialize(settings.state, settings.hsm, settings.tpm, settings.database)
         report.done(
             "The keys are made. Next: gec enroll.", kernel_id=kernel_id, public_key=settings.state.public_key
         )
@@ -24,7 +24,7 @@ def init(config: options.Config, as_json: options.Json = False) -> None:
 
 @app.command()
 def serve(config: options.Config, as_json: options.Json = False) -> None:
-    """Run the kernel until SIGINT or SIGTERM."""
+    """Run the kernel, or a shadow, until SIGINT or SIGTERM."""
     with reporting(as_json) as report:
         from appliance.runtime import server
         from appliance.runtime.config import load_config
@@ -32,6 +32,7 @@ def serve(config: options.Config, as_json: options.Json = False) -> None:
         server.serve(
             load_config(config),
             lambda at: report.done("The kernel is serving.", grpc=at.grpc, https=at.https),
+            on_shadowing=lambda at: report.done("The kernel follows as a shadow.", grpc=str(at), shadow=True),
         )
 
 

@@ -167,6 +167,7 @@ def _summary(policy: "Policy") -> dict[str, object]:
         "cap_profile_hash": policy.hash,
         "prohibitions": policy.prohibitions.summary,
         "clearances": len(policy.profile.clearances),
+        "tools": len(policy.profile.tools),
         "needs_countersignatures": policy.prohibitions.need_countersignatures,
     }
 

@@ -1,4 +1,4 @@
-"""gec verify audit, receipt and proof."""
+"""gec verify audit, receipt, proof and aps."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -105,6 +105,41 @@ def proof(
             read_text(file), load_trust(trust), at=options.time_of(at), allow_simulated=allow_simulated
         )
         report.done(verified("The proof", found.simulated), **asdict(found))
+
+
+@app.command()
+def aps(
+    file: Annotated[Path, Argument(help="APS receipts, one envelope on each line.")],
+    trust: Annotated[
+        Path | None,
+        Option(metavar="FILE", envvar="GEC_TRUST", help="The gateway must be one of its kernels."),
+    ] = None,
+    did_document: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="For an agent whose key was rotated. Repeatable.")
+    ] = None,
+    allow_simulated: options.AllowSimulated = False,
+    at: options.At = None,
+    as_json: options.Json = False,
+) -> None:
+    """Verify APS receipts, offline, and say what they prove and what not."""
+    with reporting(as_json) as report:
+        from attestation.verify import load_trust, verify_aps
+
+        found = verify_aps(
+            file,
+            load_trust(trust) if trust else None,
+            did_documents=did_document or (),
+            at=options.time_of(at),
+            allow_simulated=allow_simulated,
+        )
+        facts, headline = asdict(found), verified("Each receipt", bool(found.simulated))
+        if found.untraced:
+            headline += f" {found.untraced} of them follow a receipt that the file lacks."
+        told = {} if as_json else {name: facts.pop(name) for name in ("proves", "does_not_prove")}
+        report.done(headline, **facts)
+        for name, sentences in told.items():
+            for line in f"This {name.replace('_', ' ')}:", *(f"  {each}" for each in sentences):
+                report.done(line)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""gec backup, restore and recovery."""
+"""gec backup, restore, migrate and recovery."""
 
 from datetime import UTC, datetime
 from pathlib import Path
@@ -24,7 +24,7 @@ def backup(
         from appliance.runtime.backup import back_up
         from appliance.runtime.config import load_config
 
-        head = back_up(load_config(config).state, out)
+        head = back_up(load_config(config), out)
         report.done(
             "The backup is made. It holds no key.", path=out, entries=head.size, root_hash=head.root_hash
         )
@@ -49,11 +49,29 @@ def restore(
             if standing.fault
             else "It has all that the TPM has anchored."
         )
+        if settings.cluster:
+            verdict += " Before you start it, retire the old database and its shadows: see docs/cluster.md."
         report.done(
             f"The backup is in place. {verdict}",
             entries=standing.request.size,
             needs_recovery=standing.fault is not None,
             request=str(standing.request),
+            replaced=kept,
+        )
+
+
+@commands.command()
+def migrate(config: options.Config, as_json: options.Json = False) -> None:
+    """Verify a stopped kernel's SQLite files, and move them into an empty PostgreSQL database."""
+    with reporting(as_json) as report:
+        from appliance.runtime import backup
+        from appliance.runtime.config import load_config
+
+        head, kept = backup.migrate(load_config(config), datetime.now(UTC))
+        report.done(
+            "The log is in PostgreSQL, and was read back.",
+            entries=head.size,
+            root_hash=head.root_hash,
             replaced=kept,
         )
 

@@ -30,7 +30,9 @@ SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 
 
 def calls_kernel(command: Callable[..., None]) -> Callable[..., None]:
-    """`command` takes an attested client and a report, and then its own arguments."""
+    """`command` takes an attested client and a report, its own arguments and, if it wants it, `signer`."""
+    _, _, *named = inspect.signature(command).parameters.values()
+    added = [each for each in named if each.name != "signer"]
 
     def run(
         address: options.Kernel,
@@ -42,14 +44,16 @@ def calls_kernel(command: Callable[..., None]) -> Callable[..., None]:
         as_json: options.Json = False,
         **own: Any,
     ) -> None:
-        with reporting(as_json) as report, _keeping(records) as keep:
+        with reporting(as_json) as report, keeping(records) as keep:
             from appliance.client import Client, read_private_key
             from attestation.verify import load_trust
 
+            anchors, signer = load_trust(trust), read_private_key(key)
+            own |= {"signer": signer} if len(added) < len(named) else {}
             with Client(
                 address,
-                load_trust(trust),
-                read_private_key(key),
+                anchors,
+                signer,
                 allow_simulated=allow_simulated,
                 on_record=keep,
             ) as client:
@@ -62,7 +66,6 @@ def calls_kernel(command: Callable[..., None]) -> Callable[..., None]:
                     raise report.failed(str(error), REFUSED) from error
 
     first, *shared, _ = inspect.signature(run).parameters.values()
-    _, _, *added = inspect.signature(command).parameters.values()
     parameters = [first, *(each.replace(kind=each.KEYWORD_ONLY) for each in added), *shared]
     run.__dict__["__signature__"] = inspect.Signature(parameters)
     run.__annotations__ = {each.name: each.annotation for each in parameters}
@@ -71,15 +74,17 @@ def calls_kernel(command: Callable[..., None]) -> Callable[..., None]:
 
 
 @contextmanager
-def _keeping(path: Path | None) -> Iterator[Callable[[str], object] | None]:
+def keeping(
+    path: Path | None, start: bytes = RECORD_START, what: str = "records"
+) -> Iterator[Callable[[str], object] | None]:
     """The file is opened first, so that nothing is done whose record has nowhere to go."""
     if path is None:
         yield None
         return
     if path.is_file():
         with path.open("rb") as kept:
-            if kept.read(len(RECORD_START)) not in (b"", RECORD_START):
-                raise AlreadyExists(f"{path} holds something else than records; name another file")
+            if kept.read(len(start)) not in (b"", start):
+                raise AlreadyExists(f"{path} holds something else than {what}; name another file")
     with path.open("ab", buffering=0) as file:
         yield lambda record: file.write(f"{record}\n".encode())
 

@@ -104,3 +104,11 @@ def _report(report: Report, headline: str, status: "SessionStatus") -> None:
     fields = asdict(status)
     record = fields.pop("audit_record")
     report.done(headline, **fields, session_block=record and json.loads(record["json"])["session_block"])
+
+
+@app.command()
+@calls_kernel
+def designate(client: "Client", report: Report, session_id: SessionId) -> None:
+    """As an operator, choose the session that answers peers and the bare ACD path."""
+    client.designate_session(session_id)
+    report.done("The session is designated.", session_id=session_id)

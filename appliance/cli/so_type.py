@@ -40,7 +40,7 @@ def check(
             if rules is not None:
                 type_policy = TypePolicy(PolicySet.parse(str(policy), rules))
                 type_policy.check_annotations(rationales=None)
-                type_policy.check_fits(declaration, declared_by([declaration], {}))
+                type_policy.check_fits(declaration, {}, declared_by([declaration], {}))
         machine = declaration.state_machine
         report.done(
             "The declaration is valid.",

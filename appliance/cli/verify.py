@@ -12,7 +12,7 @@ from attestation.errors import Malformed
 
 app = Typer(
     name="verify",
-    help="Verify a live kernel, an audit package, a receipt, an ACD Record, a release or hardware evidence.",
+    help="Verify a live kernel, an audit package, receipts, an ACD Record, a release or hardware evidence.",
 )
 app.add_typer(records.app)
 app.add_typer(appraisal.app)

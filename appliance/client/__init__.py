@@ -1,9 +1,12 @@
 """What agents, principals, operators and resource providers import. Only the names below are public."""
 
+from appliance.client import aps
 from appliance.client.attachments import Attachments
 from appliance.client.client import Client
+from appliance.client.gateway import Gateway, ToolResult
 from appliance.client.mandates import Grant, mandate_id
 from appliance.client.middleware import AcdMiddleware
+from appliance.client.passports import CallStatus, DelegationStatus
 from appliance.client.provider import Provider, query_acd
 from appliance.client.results import (
     Attachment,
@@ -20,6 +23,7 @@ from appliance.client.results import (
 from appliance.client.session import Reasoning, Session
 from appliance.client.signing import issue_mandate, sign_policy
 from appliance.client.transactions import PeerTransaction
+from appliance.client.upstreams import UpstreamTool
 from attestation.appraisal.disclosure import Requirements
 from attestation.encoding.files import read_private_key, read_public_key
 from attestation.records.party import Authority, Role
@@ -29,10 +33,13 @@ __all__ = [
     "Attachment",
     "Attachments",
     "Authority",
+    "CallStatus",
     "Client",
+    "DelegationStatus",
     "Endorsement",
     "Entry",
     "Escalation",
+    "Gateway",
     "Grant",
     "Node",
     "PeerTransaction",
@@ -46,6 +53,9 @@ __all__ = [
     "Session",
     "SessionStatus",
     "SovereignObject",
+    "ToolResult",
+    "UpstreamTool",
+    "aps",
     "issue_mandate",
     "mandate_id",
     "query_acd",

@@ -17,9 +17,11 @@ from appliance.client.export import write_package
 from appliance.client.inspections import Inspections
 from appliance.client.mandates import Mandates
 from appliance.client.outcomes import require_outcome, require_permit
+from appliance.client.passports import Passports
 from appliance.client.results import Entry, Node, Permit, Revoked, SessionStatus, SovereignObject
 from appliance.client.session import Session
 from appliance.client.transactions import Transactions
+from appliance.client.upstreams import Upstreams
 from appliance.wire import attachment_pb2, audit_pb2, governance_pb2, object_pb2, registry_pb2, session_pb2
 from appliance.wire.address import Address
 from appliance.wire.zone import encode_zone
@@ -38,11 +40,15 @@ class Client:
     """
     Attests the kernel at `address` (HOST:PORT) and pins its TLS key, or raises `VerificationError`.
 
+    For a cluster, give each kernel's address, with commas between them. It finds the one that serves.
+
     Threads may share it. When the kernel is unavailable, a call waits up to `timeout` seconds for it, attests
     it again and is sent once more. If `Unavailable` is raised all the same, a change may have taken effect.
 
     `on_record` gets the verified record of each reply that has one, as a line of JSON, before the call
     returns or raises. Whoever keeps those can later show that an export lacks an entry.
+
+    With `streaming`, the transitions of all threads share one call, which costs the kernel less.
     """
 
     def __init__(
@@ -54,17 +60,28 @@ class Client:
         allow_simulated: bool = False,
         timeout: float = 30,
         on_record: Callable[[str], object] | None = None,
+        streaming: bool = False,
     ) -> None:
         if not isinstance(trust, Trust) or not isinstance(key, Signer):
             raise TypeError(
                 "trust comes from load_trust(path), and key from read_private_key(path) or an HSM"
             )
         self._key = key
-        self._connection = Connection(Address.parse(address), trust, key, allow_simulated, timeout, on_record)
+        self._connection = Connection(
+            [Address.parse(each.strip()) for each in address.split(",")],
+            trust,
+            key,
+            allow_simulated,
+            timeout,
+            on_record,
+            streaming,
+        )
         self._call = self._connection.call
         self.mandates = Mandates(self._connection, key)
         self.inspections = Inspections(self._connection)
         self.transactions = Transactions(self._connection)
+        self.passports = Passports(self._connection, key)
+        self.upstreams = Upstreams(self._connection)
         self.escalations = Escalations(self._connection, key, lambda: self.party_id)
 
     def __enter__(self) -> Self:

@@ -17,7 +17,8 @@ from google.protobuf.message import Message
 from google.protobuf.message_factory import GetMessageClass
 
 from appliance.client.pinning import MAX_REPLY_BYTES, NONCE_BYTES, OfferedCertificate, fetch_certificate
-from appliance.wire import attestation_pb2
+from appliance.client.stream import Metadata, TransitionStream
+from appliance.wire import attestation_pb2, governance_pb2
 from appliance.wire.address import TLS_NAME, Address
 from appliance.wire.references import references_in
 from appliance.wire.routes import method_path
@@ -28,12 +29,11 @@ from attestation.appraisal.platform import Occasion
 from attestation.appraisal.trust import Trust
 from attestation.encoding import canonical, times
 from attestation.encoding.keys import Signer
-from attestation.errors import FailedPrecondition, Unavailable, VerificationError, checking
+from attestation.errors import FailedPrecondition, GecError, Unavailable, VerificationError, checking
 from attestation.records.acknowledgement import Acknowledgement
 from attestation.records.proof import METADATA_KEY, sign_proof
 
 T = TypeVar("T")
-Metadata = tuple[tuple[str, str], ...]
 OnRecord = Callable[[str], object]
 
 RECONNECT_SECONDS = 0.2
@@ -104,19 +104,24 @@ def _attest_now(address: Address, trust: Trust, simulated: bool, timeout: float)
 class Connection:
     def __init__(
         self,
-        address: Address,
+        addresses: Sequence[Address],
         trust: Trust,
         key: Signer,
         simulated: bool,
         timeout: float,
         on_record: OnRecord | None,
+        streaming: bool = False,
     ) -> None:
+        opening = governance_pb2.StreamTransitionsRequest()
+        self._stream = TransitionStream(lambda: self._sign(opening)[2]) if streaming else None
         self._on_record = on_record
-        self._attest = partial(_attest_now, address, trust, simulated, timeout)
+        # The one that answered last comes last.
+        self._addresses = list(addresses)
+        self._attest = partial(_attest_now, trust=trust, simulated=simulated, timeout=timeout)
         self._key = key
         self.timeout = timeout
         self._lock = threading.Lock()
-        self._attested = self._attest()
+        self._attested = self._find(None)
         # Other threads may still have calls on the earlier ones.
         self._channels = [self._attested.channel]
 
@@ -125,7 +130,14 @@ class Connection:
         return self._attested.kernel
 
     def call(self, request: Message) -> Any:
-        return self._hand_on(self._resending(partial(_unary, *self._sign(request), self.timeout)))
+        method, body, metadata = self._sign(request)
+        stream = self._stream if isinstance(request, governance_pb2.TransitionRequest) else None
+
+        def send(channel: grpc.Channel) -> Any:
+            streamed = stream and stream.call(body, metadata[0][1], self.timeout, channel)
+            return streamed or _unary(method, body, metadata, self.timeout, channel)
+
+        return self._hand_on(self._resending(send))
 
     def stream(self, request: Message) -> Iterator[Any]:
         return map(self._hand_on, self._resending(partial(_stream, *self._sign(request))))
@@ -140,14 +152,9 @@ class Connection:
                 self._channels.pop().close()
 
     def _hand_on(self, reply: Message) -> Any:
-        """A record is verified first, since a bad one would be found out only when it is needed."""
         if self._on_record:
             for reference in references_in(reply):
-                with checking("the record in the kernel's reply"):
-                    record = canonical.decode(reference.record_json, Acknowledgement, "it")
-                    if record.log_index != reference.log_index:
-                        raise VerificationError("it is of another entry")
-                    record.verify(self.kernel.certificate.lineage)
+                check_record(reference.record_json, self.kernel, reference.log_index)
                 self._on_record(reference.record_json)
         return reply
 
@@ -177,17 +184,42 @@ class Connection:
             if self._attested is not used:
                 return True
             try:
-                fresh = self._attest()
+                fresh = self._find(used.kernel)
             except Unavailable:
                 return False
-            if used.kernel.certificate.kernel_key not in fresh.kernel.certificate.lineage:
-                fresh.channel.close()
-                raise VerificationError("another kernel now answers at this address")
             self._attested = fresh
             self._channels.append(fresh.channel)
             if len(self._channels) > 2:
                 self._channels.pop(0).close()
             return True
+
+    def _find(self, earlier: AttestedKernel | None) -> Attested:
+        """The first that serves, and has the log that `earlier` had."""
+        failures = list[GecError]()
+        for place, address in enumerate(self._addresses, 1):
+            try:
+                fresh = self._attest(address)
+                if earlier and earlier.certificate.kernel_key not in fresh.kernel.certificate.lineage:
+                    fresh.channel.close()
+                    raise VerificationError("another kernel now answers at this address")
+            except GecError as error:
+                failures.append(error)
+            else:
+                self._addresses = self._addresses[place:] + self._addresses[:place]
+                return fresh
+        for failure in failures:
+            if len(failures) == 1 or not isinstance(failure, Unavailable):
+                raise failure
+        raise Unavailable("; ".join(map(str, failures)))
+
+
+def check_record(text: str, kernel: AttestedKernel, log_index: int | None = None) -> None:
+    """Before it is kept, since a bad one would be found out only when it is needed."""
+    with checking("the record in the kernel's reply"):
+        record = canonical.decode(text, Acknowledgement, "it")
+        if log_index not in (None, record.log_index):
+            raise VerificationError("it is of another entry")
+        record.verify(kernel.certificate.lineage)
 
 
 def method_of(request: Message) -> MethodDescriptor:

@@ -43,7 +43,7 @@ class Escalations:
         self, hem_id: str, *, constraints: str | None = None, rationale: str | None = None
     ) -> Permit | None:
         """
-        Returns the held transition's permit, or None for an incident. Raises `Denied` if a check now fails.
+        Returns the held transition's permit, or else None. Raises `Denied` if a check now fails.
 
         `constraints` are Cedar `forbid` policies for all later requests under the mandate and its children.
         """
@@ -54,8 +54,12 @@ class Escalations:
     def redirect(self, hem_id: str, target_state: str, *, rationale: str | None = None) -> None:
         self._decide(hem_id, "REDIRECT", rationale, redirect_target_state=target_state)
 
+    def reject(self, hem_id: str, *, rationale: str | None = None) -> None:
+        """For a held tool call. The agent keeps its delegation."""
+        self._decide(hem_id, "REJECT", rationale)
+
     def terminate(self, hem_id: str, rationale: str) -> None:
-        """Closes the session, and revokes its mandate with all that derive from it."""
+        """Closes the session, and revokes its mandate or delegation with all that derive from it."""
         self._decide(hem_id, "TERMINATE", rationale)
 
     def defer(self, hem_id: str, by: timedelta, *, rationale: str | None = None) -> None:

@@ -129,6 +129,8 @@ class Escalation:
     available_decisions: tuple[str, ...]
     timeout_at: datetime | None
     request: Entry
+    # The tool call that is held instead: its call_id, and what Cedar was told of it.
+    call: dict[str, Any] | None = None
 
 
 def optional_time(message: Any, field: str) -> datetime | None:
@@ -192,4 +194,5 @@ def read_escalation(message: escalation_pb2.Escalation) -> Escalation:
         available_decisions=tuple(message.available_decisions),
         timeout_at=optional_time(message, "timeout_at"),
         request=read_entry(message.request),
+        call=fields.get("call"),
     )

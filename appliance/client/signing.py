@@ -70,12 +70,14 @@ def sign_policy(
     rationales: Mapping[str, str] | None = None,
     types: Sequence[str] = (),
     countersigners: Sequence[Signer] = (),
+    tools: Mapping[str, Mapping[str, object]] | None = None,
 ) -> str:
     """
     The JSON of a policy bundle. `policy_sets` maps each `cedar_policy_set_uri` to its Cedar text.
 
     Tier 1 `prohibitions` and `clearances` need an operator and an auditor as `countersigners`. `types` are
-    declarations in JSON whose names the policies use, if those are not registered yet.
+    declarations in JSON whose names the policies use, if those are not registered yet. `tools` is the
+    catalogue, with the keys that it has in bundle.toml.
     """
     fields = {
         "version": 1,
@@ -84,6 +86,7 @@ def sign_policy(
         "policy_sets": {**policy_sets, **({PROHIBITIONS: prohibitions} if prohibitions else {})},
         "action_labels": action_labels or {},
         "clearances": clearances,
+        "tools": tools or {},
         "rationales": rationales or {},
         "declared_names": declared_by(map(parse_declaration, types), {}) if types else {},
     }

@@ -62,7 +62,7 @@ class Site:
             Address(self._origin.host, self._origin.port or 443), timeout, for_grpc=False
         )
         context.load_verify_locations(cadata=offered.pem)
-        self._http = httpx.Client(verify=context, trust_env=False, timeout=timeout)
+        self._http, self._timeout = httpx.Client(verify=context, trust_env=False), timeout
         nonce = secrets.token_bytes(NONCE_BYTES)
         try:
             with checking(url):
@@ -84,21 +84,33 @@ class Site:
     def close(self) -> None:
         self._http.close()
 
-    def _send(self, method: str, path: str, content: bytes | None) -> bytes:
-        body = b""
+    def exchange(
+        self,
+        method: str,
+        path: str,
+        content: bytes | None,
+        headers: dict[str, str],
+        timeout: float,
+        limit: int = MAX_REPLY_BYTES,
+    ) -> tuple[int, bytes]:
+        body, headers = bytearray(), HEADERS | headers
         try:
             url = self._origin.copy_with(raw_path=path.encode())
-            with self._http.stream(method, url, content=content, headers=HEADERS) as response:
+            with self._http.stream(
+                method, url, content=content, headers=headers, timeout=timeout
+            ) as response:
                 for chunk in response.iter_raw():
                     body += chunk
-                    if len(body) > MAX_REPLY_BYTES:
+                    if len(body) > limit:
                         raise VerificationError("the answer is too large")
         except (httpx.HTTPError, httpx.InvalidURL, ssl.SSLError) as error:
             raise Unavailable(f"cannot reach {self._origin}: {error}") from error
-        if response.is_success:
+        return response.status_code, bytes(body)
+
+    def _send(self, method: str, path: str, content: bytes | None) -> bytes:
+        status, body = self.exchange(method, path, content, {}, self._timeout)
+        if httpx.codes.is_success(status):
             return body
-        refused = response.status_code in (httpx.codes.FORBIDDEN, httpx.codes.NOT_FOUND)
+        refused = status in (httpx.codes.FORBIDDEN, httpx.codes.NOT_FOUND)
         said = body[:300].decode(errors="replace")
-        raise (VerificationError if refused else Unavailable)(
-            f"the server answered {response.status_code}: {said}"
-        )
+        raise (VerificationError if refused else Unavailable)(f"the server answered {status}: {said}")

@@ -1,7 +1,9 @@
 """Runs a development appliance. The kernel is in this process, and the other parts are its children."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+
+from msgspec.structs import replace
 
 from appliance.dev import folders, processes
 from appliance.dev.layout import DevFolder, Ready
@@ -9,12 +11,16 @@ from appliance.dev.provisioning import provisioned
 from appliance.dev.seeding import seed
 from appliance.dev.simulators import simulated_hsm
 from appliance.disclosure.settings import Endpoints
-from appliance.host import disk
+from appliance.host import disk, http
+from appliance.runtime.config import ListenSettings
 from appliance.runtime.server import serve
+from appliance.wire.address import Address, is_loopback
 from attestation.encoding import canonical, files
+from attestation.errors import Malformed, Unavailable
+from attestation.records.statement import Signing
 
 
-def run(folder: DevFolder, on_ready: Callable[[Ready], None]) -> None:
+def run(folder: DevFolder, on_ready: Callable[[Ready], None], signing: Signing = "entry") -> None:
     """Until SIGINT or SIGTERM."""
 
     def announce(endpoints: Endpoints) -> None:
@@ -23,6 +29,7 @@ def run(folder: DevFolder, on_ready: Callable[[Ready], None]) -> None:
             disk.write_file(folder.seeded, "")
         ready = Ready(endpoints.grpc, endpoints.https, str(folder.state.tls_certificate), str(folder.trust))
         disk.write_file(folder.ready, canonical.encode(ready).decode() + "\n")
+        disk.write_file(folder.last_ready, canonical.encode(ready).decode())
         on_ready(ready)
 
     folders.claim(folder.path, "dev", folder.names)
@@ -30,15 +37,37 @@ def run(folder: DevFolder, on_ready: Callable[[Ready], None]) -> None:
         folder.ready.unlink(missing_ok=True)
         try:
             with simulated_hsm(folder.hsm) as hsm, provisioned(folder, hsm, seal=True) as config:
-                serve(config, announce)
+                serve(replace(config, signing=signing, listen=_as_before(folder, config.listen)), announce)
         finally:
             folder.ready.unlink(missing_ok=True)
+
+
+def _as_before(folder: DevFolder, any_ports: ListenSettings) -> ListenSettings:
+    """If the last run's ports are free, so that an MCP client's configuration outlasts a restart."""
+    with suppress(Malformed, Unavailable):
+        last = canonical.decode(files.read_text(folder.last_ready), Ready, folder.last_ready.name)
+        addresses = [Address.parse(each.removeprefix("https://")) for each in (last.grpc, last.https)]
+        if all(is_loopback(each.host) for each in addresses):
+            for address in addresses:
+                http.bind(address).close()
+            return ListenSettings(*map(str, addresses))
+    return any_ports
 
 
 @contextmanager
 def spawned(folder: DevFolder) -> Iterator[tuple[processes.Process, Ready]]:
     """`gec dev` as a child process."""
+    with starting(folder) as process:
+        yield process, wait_until_ready(folder, process)
+
+
+def starting(
+    folder: DevFolder, *options: str, gec: Sequence[str] = processes.GEC
+) -> AbstractContextManager[processes.Process]:
     folder.ready.unlink(missing_ok=True)
-    with processes.child([*processes.GEC, "dev", f"--dir={folder.path}"]) as process:
-        processes.wait_until(folder.ready.exists, process, "the development appliance")
-        yield process, canonical.decode(files.read_text(folder.ready), Ready, folder.ready.name)
+    return processes.child([*gec, "dev", f"--dir={folder.path}", *options])
+
+
+def wait_until_ready(folder: DevFolder, process: processes.Process) -> Ready:
+    processes.wait_until(folder.ready.exists, process, "the development appliance")
+    return canonical.decode(files.read_text(folder.ready), Ready, folder.ready.name)

@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 
 from appliance import examples
-from appliance.dev import folders, trade
-from appliance.dev.appliance import spawned
+from appliance.dev import folders, tools, trade
+from appliance.dev.appliance import starting, wait_until_ready
 from appliance.dev.layout import DevFolder
 from appliance.dev.story import Narrator, Story, expect
 from appliance.host import disk
@@ -19,11 +19,11 @@ from attestation.audit.package import EVENTS
 from attestation.audit.report.page import reported
 from attestation.audit.verifier import audit
 from attestation.errors import VerificationError
-from attestation.verify import AuditResult, load_trust, verify_audit
+from attestation.verify import AuditResult, load_trust, verify_aps, verify_audit
 
 AUDIT, TRUST, ACD, TYPE = "audit", "trust.toml", "acd.json", "booking-type.json"
-RECORDS, REPORT, PTR = "records.jsonl", "report.html", "ptr.json"
-LEFT_BEHIND = (AUDIT, TRUST, ACD, TYPE, RECORDS, REPORT, PTR, "kernel.pub.pem", PUBLIC_KEY)
+RECORDS, REPORT, PTR, RECEIPTS = "records.jsonl", "report.html", "ptr.json", "aps-receipts.jsonl"
+LEFT_BEHIND = (AUDIT, TRUST, ACD, TYPE, RECORDS, REPORT, PTR, RECEIPTS, "kernel.pub.pem", PUBLIC_KEY)
 
 
 def run(output: Path, narrator: Narrator) -> AuditResult:
@@ -32,7 +32,8 @@ def run(output: Path, narrator: Narrator) -> AuditResult:
         scratch = Path(name)
         folder, other = DevFolder(scratch / "appliance"), DevFolder(scratch / "farm")
         narrator.note("The hardware here is simulated: SoftHSM and swtpm stand for the HSM and the TPM.")
-        with spawned(folder) as (_, ready), spawned(other) as (_, answering), ExitStack() as clients:
+        with starting(folder) as first, starting(other) as second, ExitStack() as clients:
+            ready, answering = wait_until_ready(folder, first), wait_until_ready(other, second)
             story = Story(folder, ready.grpc, clients, narrator)
             story.attest()
             story.move_booking()
@@ -42,6 +43,7 @@ def run(output: Path, narrator: Narrator) -> AuditResult:
             story.ask_a_human()
             story.revoke()
             story.erase()
+            receipts = tools.call_tools(folder, ready, story.records.append, narrator)
             hotel, farm = trade.Trader(folder, ready, clients), trade.Trader(other, answering, clients)
             trade.book(hotel, farm, narrator)
             story.export(scratch / AUDIT)
@@ -54,6 +56,7 @@ def run(output: Path, narrator: Narrator) -> AuditResult:
         disk.write_file(output / ACD, record + "\n")
         disk.write_file(output / PTR, ptr + "\n")
         disk.write_file(output / RECORDS, "".join(f"{each}\n" for each in story.records))
+        disk.write_file(output / RECEIPTS, "".join(f"{each}\n" for each in receipts))
         disk.write_file(output / TYPE, examples.BOOKING_TYPE)
         return _audit(output, scratch / AUDIT, narrator)
 
@@ -68,6 +71,8 @@ def _audit(output: Path, copy: Path, say: Narrator) -> AuditResult:
     )
     say.accepted(f"{result.decisions_replayed} decisions come out the same when Cedar is asked again")
     say.accepted(f"the log holds what each of {result.consistent_with} replies acknowledged")
+    signed = verify_aps(output / RECEIPTS, trust, allow_simulated=True)
+    say.accepted(f"{signed.receipts} APS receipts verify, from each call's intent to its end")
     say.note(f"the report for a regulator is {output / REPORT}")
 
     say.chapter("Someone edits a copy, so that CONFIRMED reads CANCELLED")

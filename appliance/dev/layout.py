@@ -30,6 +30,7 @@ class DevFolder:
         self.trust = path / "trust.toml"
         self.config = path / "gec.toml"
         self.peers = path / "peers.toml"
+        self.gateway = path / "gateway.toml"
         self.keys = path / "keys"
         self.hsm = path / "hsm"
         self.sealed_pin = self.hsm / "sealed-pin"
@@ -37,6 +38,7 @@ class DevFolder:
         self.transparency = path / "transparency"
         self.state = StateFolder(path / "kernel")
         self.seeded = self.state.path / "seeded"
+        self.last_ready = self.state.path / "last-ready.json"
 
     @property
     def names(self) -> list[str]:

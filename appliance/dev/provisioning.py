@@ -1,5 +1,6 @@
 """Plays the operator for a development appliance: its configuration, its trust file and its enrolment."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
@@ -14,6 +15,7 @@ from appliance.dev import processes
 from appliance.dev.layout import OPERATOR, PUBLISHERS, DevFolder
 from appliance.dev.sealing import sealed
 from appliance.dev.simulators import TPM_ROOT, simulated_tpm
+from appliance.gateway.settings import GatewaySettings, UpstreamSettings
 from appliance.host import disk
 from appliance.identity.enrolment import Operator
 from appliance.runtime.config import Config, load_config
@@ -73,11 +75,19 @@ def _write_config(folder: DevFolder, hsm: HsmSettings, tpm: TpmSettings, url: st
         "transparency": {"url": url, "key": folder.transparency / service.PUBLIC_KEY},
         "disclosure": DISCLOSURE,
         "peer": {"allow_list": folder.peers, "offer": OFFER},
+        "gateway": _gateway(folder),
     }
     if not folder.peers.exists():
         write_toml(folder.peers, {"version": 1})
     write_toml(folder.config, fields)
     return load_config(folder.config)
+
+
+def _gateway(folder: DevFolder) -> GatewaySettings:
+    """The example's upstream, and what gateway.toml adds."""
+    example = UpstreamSettings(command=(sys.executable, "-P", "-m", "appliance.examples.transfers"))
+    own = files.read_toml(folder.gateway, GatewaySettings) if folder.gateway.exists() else GatewaySettings()
+    return GatewaySettings({"transfers": example, **own.upstreams}, own.advisor)
 
 
 def _enrol(folder: DevFolder, config: Config) -> None:

@@ -14,6 +14,7 @@ def main() -> None:
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     try:
         site = boot.prepare()
+        launcher = boot.keep_launcher(site)
         boot.drop_privileges()
         status = Path("/proc/self/status").read_text()
         console.say(
@@ -22,7 +23,7 @@ def main() -> None:
         # Only now, so that the servers' libraries never run as root.
         from appliance.guest.service import serve
 
-        serve(site, site.kernel_config(), console.say)
+        serve(site, site.kernel_config(), console.say, launcher)
     except (GecError, OSError) as error:
         console.say(f"{console.STOPPED}: {error}")
 

@@ -12,7 +12,9 @@ from appliance.custody.machine import LINUX_BOOT_LOG
 from appliance.custody.measurements import measure_code
 from appliance.custody.settings import TpmSettings
 from appliance.custody.tpm import Tpm
+from appliance.gateway.programs import TPM_DEVICES
 from appliance.guest import config_disk, console, state_disk
+from appliance.guest.launcher import RootLauncher, fork_launcher
 from appliance.guest.settings import ImageConfig, NetworkSettings
 from appliance.guest.site import TSM_REQUEST, Site
 from appliance.guest.system import find_disk, run, start, wait_for
@@ -42,6 +44,16 @@ def prepare() -> Site:
     _join_network(config.network)
     _hand_over_devices(config)
     return site
+
+
+def keep_launcher(site: Site) -> RootLauncher | None:
+    """The configuration may hold what a vendor's module logs in with, so it is closed to programs too."""
+    if not (programs := site.config.gateway.programs):
+        return None
+    for folder in RUN, STATE:
+        os.chown(folder, USER, USER)
+        folder.chmod(0o700)
+    return fork_launcher(programs, [RUN, STATE, OPENED, *TPM_DEVICES])
 
 
 def drop_privileges() -> None:

@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 from appliance.custody.approvals import SUFFIX
 from appliance.custody.token import Token
 from appliance.custody.tpm import Tpm
+from appliance.gateway.programs import Launcher
 from appliance.guest import console, reception
 from appliance.guest.site import EMBEDDED_SERVICE, Site
 from appliance.guest.system import run
@@ -27,7 +28,7 @@ from attestation.records.certificate import verify_certificate
 FINISHED = "finished"
 
 
-def serve(site: Site, config: Config, say: Callable[[str], None]) -> None:
+def serve(site: Site, config: Config, say: Callable[[str], None], launcher: Launcher | None = None) -> None:
     """Until SIGTERM."""
     _provision(site, config)
     if reason := _why_wait(site, config):
@@ -44,7 +45,7 @@ def serve(site: Site, config: Config, say: Callable[[str], None]) -> None:
             parts.enter_context(
                 in_background(site.transparency, EMBEDDED_SERVICE, RegistrationPolicy(issuers))
             )
-        server.serve(config, lambda _: say(console.SERVING))
+        server.serve(config, lambda _: say(console.SERVING), launcher)
 
 
 def _provision(site: Site, config: Config) -> None:

@@ -4,20 +4,21 @@ import ipaddress
 from pathlib import Path
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
 from appliance.custody.settings import AnchorSettings, HsmSettings, TeeSettings, TpmSettings
 from appliance.disclosure.settings import DisclosureSettings
+from appliance.gateway.settings import GatewaySettings, VariableName
 from appliance.kernel.mandate_steps import MandateSettings
 from appliance.peer.settings import PeerSettings, read_peers
 from appliance.runtime.config import Host, ListenSettings, check_azure
 from appliance.transparency.settings import Services, Witnesses, listed
 from attestation.encoding import files
 from attestation.encoding.canonical import matching
+from attestation.records.statement import Signing
 
 GRPC_PORT, HTTPS_PORT = 7443, 8443
 
-VariableName = Annotated[str, matching(r"^[A-Za-z_][A-Za-z0-9_]*\Z", "the name of an environment variable")]
 VariableValue = Annotated[str, matching(r"^[ -~]*\Z", "printable ASCII")]
 
 
@@ -53,8 +54,10 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
     # Without it, the embedded service on the state disk.
     transparency: Services | None = None
     witnesses: Witnesses = ()
+    signing: Signing = "entry"
     anchor: AnchorSettings = AnchorSettings()
     peer: PeerSettings = PeerSettings()
+    gateway: GatewaySettings = field(default_factory=GatewaySettings)
     tpm: TpmSettings = TpmSettings()
     tee: TeeSettings | None = None
     mandates: MandateSettings = MandateSettings()
@@ -73,6 +76,8 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError("the image uses its own TPM; leave out tcti and boot_log")
         if self.tee and self.tee.reports != TeeSettings("snp").reports:
             raise ValueError("the image uses its own configfs; leave out reports")
+        if any(each.user is not None for each in self.gateway.programs.values()):
+            raise ValueError("the image gives each upstream program a user of its own; leave out user")
 
     def listen(self) -> ListenSettings:
         return ListenSettings(f"0.0.0.0:{GRPC_PORT}", f"0.0.0.0:{HTTPS_PORT}", self.public_host)
@@ -81,7 +86,8 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
         named: list[Path | None] = [self.operator_key, self.approval_key, *self.files]
         for service in listed(self.transparency or ()):
             named += [service.key, service.ca_file, service.certificate_chain]
-        named += [witness.ca_file for witness in self.witnesses]
+        others = *self.witnesses, *self.gateway.upstreams.values(), self.gateway.advisor
+        named += [each.ca_file for each in others if each]
         named += [
             *self.disclosure.provider_roots,
             self.peer.allow_list,

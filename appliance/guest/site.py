@@ -68,7 +68,9 @@ class Site:
             listen=given.listen(),
             mandates=given.mandates,
             anchor=given.anchor,
+            signing=given.signing,
             peer=given.peer,
+            gateway=given.gateway,
             witnesses=given.witnesses,
             tee=tee and replace(tee, reports=tee.reports / TSM_REQUEST),
         )

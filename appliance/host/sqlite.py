@@ -61,6 +61,12 @@ class Database:
             self._connection.execute("BEGIN IMMEDIATE")
             yield self._connection
 
+    def check_writer(self) -> None:
+        """The lock on the state folder keeps out any other."""
+
+    def settle(self) -> None:
+        """A commit is over when its call is."""
+
     def close(self) -> None:
         with self._lock:
             self._connection.close()
@@ -78,36 +84,6 @@ class Database:
                 for statement in schema.upgrades[step].split(";"):
                     connection.execute(statement)
                 connection.execute(f"PRAGMA user_version = {step + 1}")
-
-
-class SideDatabase:
-    """One that is made when it is missing. Damage to it leaves the log sound, so it is only `Unavailable`."""
-
-    def __init__(self, path: Path, schema: Schema) -> None:
-        with _not_the_log():
-            if not path.exists():
-                schema.create(path)
-            self.raw = Database(path, schema)
-
-    def query(self, sql: str, *parameters: object) -> list[Any]:
-        with _not_the_log():
-            return self.raw.query(sql, parameters)
-
-    def change(self, sql: str, *parameters: object) -> None:
-        """Durable on return."""
-        with _not_the_log(), self.raw.transaction() as connection:
-            connection.execute(sql, parameters)
-
-    def close(self) -> None:
-        self.raw.close()
-
-
-@contextmanager
-def _not_the_log() -> Iterator[None]:
-    try:
-        yield
-    except LogDamaged as error:
-        raise Unavailable(str(error)) from error
 
 
 @contextmanager
@@ -138,7 +114,9 @@ def _begin(stack: ExitStack, path: Path, statement: str) -> sqlite3.Connection:
 
 def _connect(path: Path) -> sqlite3.Connection:
     uri = f"{path.absolute().as_uri()}?mode=rw"
-    return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+    connection = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+    connection.text_factory = lambda text: text.decode(errors="replace")
+    return connection
 
 
 @contextmanager

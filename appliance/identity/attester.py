@@ -35,6 +35,7 @@ from attestation.records.manifest import (
     PlatformKey,
     SignedManifest,
 )
+from attestation.records.statement import Signing
 
 RENEW_AFTER = MAX_AGE / 2
 
@@ -52,6 +53,8 @@ class Deployment:
     pin_is_sealed: bool
     anchor_seconds: int
     national_profile: str | None
+    signing: Signing
+    cluster_witnesses: tuple[str, ...]
 
 
 class Attester:
@@ -193,6 +196,8 @@ class Attester:
             tls_key_sha256=self._deployment.tls_key_hash,
             prior_manifest_hash=prior.manifest.hash if prior else None,
             platform_key=self._platform_key,
+            signing=self._deployment.signing,
+            cluster_witnesses=self._deployment.cluster_witnesses,
             run_key=self._deployment.run_key,
             anchor_seconds=self._deployment.anchor_seconds,
         )

@@ -63,6 +63,10 @@ class Operator:
     allow_simulated: bool
     # Whether a known kernel may come with another TPM. Its log then takes a recovery record.
     new_tpm: bool = False
+    # The certificate of a kernel, to enrol the candidate as its shadow.
+    shadow_of: Certificate | None = None
+    # Whether the candidate is a shadow that is to take over.
+    promoting: bool = False
 
     def __post_init__(self) -> None:
         if len(self.publishers) != PUBLISHERS or len(set(map(Jwk.of, self.publishers))) != PUBLISHERS:
@@ -88,7 +92,7 @@ def enrol(operator: Operator, candidate: Candidate, earlier: Sequence[Certificat
     """
     Returns the attestation certificate. `earlier` are certificates that are known beside the trust file's.
 
-    1. The key is not retired or revoked, and a known kernel stays with its TPM and operator.
+    1. The key is not retired or revoked, and a known kernel stays with its TPM, operator and role.
     2. Fresh evidence binds the key, and passes as it would for any verifier, credential activation included.
     3. The token holds the private half of the key.
     """
@@ -101,15 +105,7 @@ def enrol(operator: Operator, candidate: Candidate, earlier: Sequence[Certificat
     # 1
     verify_succession(succession, key)
     check_not_revoked(trust.revocations, key.fingerprint, None, now)
-    same = [
-        each
-        for each in (*earlier, *trust.kernels)
-        if each.log_id == certificate.log_id or key in each.lineage
-    ]
-    for known in same:
-        _check_continues(known, certificate)
-    if same and not operator.new_tpm and tpm_id(claimed) not in (tpm_id(each.platform) for each in same):
-        raise VerificationError("this kernel key is already enrolled with another TPM")
+    certificate = _check_standing(operator, certificate, [*earlier, *trust.kernels])
     # 2
     challenge = binding(nonce, key.key, None)
     found, level = operator.appraise(candidate, Evidence.from_cmw(application.evidence), challenge, now)
@@ -125,6 +121,32 @@ def enrol(operator: Operator, candidate: Candidate, earlier: Sequence[Certificat
     snp_root = found.tee.other_root if found.tee else None
     platform = replace(claimed, simulated=simulated, snp_root=snp_root, level=level)
     return replace(certificate, platform=platform).sign(operator.root_key)
+
+
+def _check_standing(operator: Operator, new: Certificate, known: Sequence[Certificate]) -> Certificate:
+    """Returns it, as a shadow's if that is what the key is or is to be."""
+    own = [each for each in known if new.kernel_key in each.lineage]
+    same = [*own, *(each for each in known if each.log_id == new.log_id and not each.shadow_of)]
+    for each in same:
+        _check_continues(each, new)
+    followed = {each.shadow_of for each in own}
+    if operator.promoting:
+        if not (new.succession and new.succession[-1].failover and new.lineage[0] in followed):
+            raise VerificationError(
+                "no known certificate makes this key a shadow of that log; list it under kernels"
+            )
+    elif any(each.failover and all(each not in it.succession for it in same) for each in new.succession):
+        raise VerificationError("this key claims to have taken a log over, which takes `gec promote`")
+    tpms = {tpm_id(each.platform) for each in (own if any(followed) else same)}
+    if tpms and not operator.new_tpm and tpm_id(new.platform) not in tpms:
+        raise VerificationError("this kernel key is already enrolled with another TPM")
+    if operator.shadow_of:
+        if operator.shadow_of.operator_key != new.operator_key:
+            raise VerificationError("the kernel to follow has another operator")
+        followed.add(operator.shadow_of.shadow_of or operator.shadow_of.lineage[0])
+        if new.succession or len(followed) > 1:
+            raise VerificationError("this key is already enrolled otherwise; a shadow needs a new key")
+    return new if new.succession else replace(new, shadow_of=next(filter(None, followed), None))
 
 
 def _check_continues(known: Certificate, new: Certificate) -> None:

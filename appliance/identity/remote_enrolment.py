@@ -1,4 +1,4 @@
-"""Enrolment of an image from the operator's own machine, so that the root key never enters it."""
+"""Enrolment of an image, or promotion of a shadow, from the machine that has the root key."""
 
 import secrets
 from collections.abc import Collection, Iterator
@@ -38,6 +38,7 @@ class RemoteCandidate:
     ) -> None:
         self._channel, self._audience, self._operator, self._rotate = channel, tls_key_hash, operator, rotate
         self.pin = self.transparency_key = ""
+        self.rehearsing = False
         nonce = secrets.token_bytes(NONCE_BYTES)
         reply = connection.ask(channel, attestation_pb2.IntroduceRequest(nonce=nonce), TIMEOUT_SECONDS)
         self.needs_pin: bool = reply.needs_pin
@@ -47,7 +48,8 @@ class RemoteCandidate:
             found, level = operator.appraise(
                 self, evidence, channel_binding(nonce, tls_key_hash), datetime.now(UTC)
             )
-            if missing := unpinned_pcrs(found.reference):
+            # A shadow is sent no PIN.
+            if not operator.promoting and (missing := unpinned_pcrs(found.reference)):
                 raise VerificationError(
                     f"the trust file does not pin {', '.join(missing)}; list it under images"
                 )
@@ -70,7 +72,14 @@ class RemoteCandidate:
 
     def apply(self, nonce: bytes) -> Application:
         reply = self._call(
-            enrolment_pb2.ApplyRequest(nonce=nonce, pin=self.pin, rotate=self._rotate), APPLY_SECONDS
+            enrolment_pb2.ApplyRequest(
+                nonce=nonce,
+                pin=self.pin,
+                rotate=self._rotate,
+                promote=self._operator.promoting,
+                rehearse=self.rehearsing,
+            ),
+            APPLY_SECONDS,
         )
         self.transparency_key = reply.transparency_key
         return canonical.decode(reply.application_json, Application, "the application")

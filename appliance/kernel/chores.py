@@ -2,14 +2,14 @@
 
 from itertools import islice
 
-from appliance.kernel import disclosures, lifecycle, peerings, resolutions, sessions
+from appliance.kernel import call_outcomes, disclosures, lifecycle, peerings, resolutions, sessions
 from appliance.kernel.state import Chore
 from appliance.kernel.turn import Drafts, Turn
 
 # For one commit, so that callers do not wait behind a long list.
 BATCH = 64
 # The last two are refused past the backlog's bound, and the others are not.
-KINDS: tuple[Chore, ...] = ("escalation", "peering", "session", "phase", "disclosure")
+KINDS: tuple[Chore, ...] = ("call", "escalation", "peering", "session", "phase", "disclosure")
 
 
 def do_due(turn: Turn, kind: Chore) -> Drafts:
@@ -22,6 +22,8 @@ def do_due(turn: Turn, kind: Chore) -> Drafts:
             yield from resolutions.time_out(turn, name)
         elif kind == "peering":
             yield from peerings.time_out(turn, name)
+        elif kind == "call":
+            yield from call_outcomes.end(turn, name, call_outcomes.UNKNOWN)
         elif kind == "disclosure":
             yield from disclosures.expire(turn, name)
         else:

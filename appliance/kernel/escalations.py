@@ -4,9 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 
+from msgspec.structs import replace
+
 from appliance.kernel import objects, roles
 from appliance.kernel.decision import Draft, Scope
 from appliance.kernel.entities import Escalation, SovereignObject
+from appliance.kernel.hearing import Hearing
 from appliance.kernel.turn import Drafts, Turn
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import Denied, NotFound
@@ -38,13 +41,37 @@ def check_not_frozen(target: SovereignObject) -> None:
 
 def escalate(turn: Turn, scope: Scope, grounds: Mapping[str, str], held: Held | None = None) -> Draft:
     """Without a held transition it is an incident, and to approve it is only to take note of it."""
-    target = turn.state.objects[str(scope.so_id)]
     choices: tuple[Choice, ...]
     if held is None:
         choices = ("APPROVE", "TERMINATE") if scope.session_id else ("APPROVE",)
     else:
         choices = (*(APPROVALS if held.approvable else ()), "REDIRECT", "TERMINATE")
-    request = events.HemEscalated(
+    request = _request(turn, scope, grounds, choices)
+    if held is None:
+        return Draft(request, scope)
+    holding = replace(
+        request,
+        widest_mandate_id=_widest(turn, scope),
+        cedar_action=held.action,
+        idp=held.idp,
+        zone_a_update=held.zone_a_update,
+        decision=held.decision,
+    )
+    return Draft(holding, scope)
+
+
+def hold_call(hearing: Hearing, call_id: str, tool_sha256: str) -> events.HemEscalated:
+    """A call has no other state to aim for, and no mandate to constrain."""
+    request = _request(hearing.turn, hearing.scope, hearing.grounds, ("APPROVE", "REJECT", "TERMINATE"))
+    call = hearing.query.context["call"] | {"call_id": call_id, "tool_sha256": tool_sha256}
+    return replace(request, cedar_action=hearing.query.action, call=call)
+
+
+def _request(
+    turn: Turn, scope: Scope, grounds: Mapping[str, str], choices: tuple[Choice, ...]
+) -> events.HemEscalated:
+    target = turn.state.objects[str(scope.so_id)]
+    return events.HemEscalated(
         hem_id=turn.moment.uuid7(f"escalation {scope.so_id} {scope.session_id}"),
         trigger_class="HEM_AGENT_ESCALATED" if AGENT_URGENCY in grounds else "HEM_CEDAR_ROUTED",
         trigger_detail=tuple(grounds),
@@ -53,13 +80,12 @@ def escalate(turn: Turn, scope: Scope, grounds: Mapping[str, str], held: Held | 
         timeout_at=deadline(turn, target),
         available_decisions=(*choices, "DEFER"),
         current_state=target.current_state,
-        widest_mandate_id=_widest(turn, scope) if held else scope.mandate_id,
-        cedar_action=held.action if held else None,
-        idp=held.idp if held else None,
-        zone_a_update=held.zone_a_update if held else {},
-        decision=held.decision if held else None,
+        widest_mandate_id=scope.mandate_id,
+        cedar_action=None,
+        idp=None,
+        zone_a_update={},
+        decision=None,
     )
-    return Draft(request, scope)
 
 
 def report(turn: Turn, so_id: str, cause: str, rationale: str) -> Drafts:
@@ -102,7 +128,7 @@ def find_held(turn: Turn, hem_id: str) -> Escalation:
     """For the agent whose transition it holds, even once its mandate is gone: it must learn the outcome."""
     agent = roles.require_party(turn.state, turn.caller, Role.AGENT)
     escalation = turn.state.escalations.get(hem_id)
-    if escalation is None or escalation.is_incident or escalation.scope.agent_id != agent.party_id:
+    if escalation is None or escalation.request.idp is None or escalation.scope.agent_id != agent.party_id:
         raise unknown(hem_id)
     return escalation
 

@@ -13,6 +13,7 @@ from attestation.errors import Denied
 from attestation.records import events
 from attestation.records.decision import Actor, CedarDecision
 from attestation.rules.cedar import Query
+from attestation.rules.cedar_schema import tool_action
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.policy import Finding
 from attestation.rules.prohibitions import Match
@@ -51,6 +52,14 @@ class Hearing:
         cls, turn: Turn, target: SovereignObject, human: str, action: str, details: JsonObject
     ) -> Self:
         return cls(turn, target, queries.query(turn, target, Actor("Human", human), action, 0, details), None)
+
+    @classmethod
+    def of_call(cls, turn: Turn, scope: Scope, details: JsonObject) -> Self:
+        target, actor = turn.state.objects[str(scope.so_id)], Actor("Agent", str(scope.agent_id))
+        query = queries.query(turn, target, actor, tool_action(details["call"]["tool"]), 0, details)
+        hearing = cls(turn, target, query, None)
+        hearing.scope = scope
+        return hearing
 
     def check_prohibitions(self) -> list[Draft]:
         """Raises `Denied`. Returns an entry for each clearance that the request relies on."""

@@ -32,6 +32,8 @@ class Table(MutableMapping[K, V]):
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
         self._rows: dict[K, V] = {}
+        # The inherited one goes through an exception for each key that is missing.
+        vars(self)["get"] = self._rows.get
 
     def __getitem__(self, key: K) -> V:
         return self._rows[key]
@@ -49,6 +51,9 @@ class Table(MutableMapping[K, V]):
 
     def __len__(self) -> int:
         return len(self._rows)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._rows
 
     def items(self) -> ItemsView[K, V]:
         return self._rows.items()

@@ -39,9 +39,9 @@ def check_signature(state: State, presented: PresentedMandate, settings: Mandate
     )
     try:
         if is_kernel_signed(state, presented):
-            presented.jws.verify(_kernel_key(state, presented), TYP)
+            presented.verify(_kernel_key(state, presented), TYP)
         elif issuer := roles.named_in_role(state, mandate.iss, Role.HUMAN_PRINCIPAL):
-            presented.jws.verify(issuer.public_key.key, typ=None)
+            presented.verify(issuer.public_key.key, typ=None)
         else:
             raise invalid
     except VerificationError as error:

@@ -26,6 +26,11 @@ def register_party(turn: Turn, party: Party) -> Drafts:
         raise AlreadyExists(f"the party {party.party_id} is already registered")
     if key in state.parties_by_key or state.names_kernel(key) or roles.is_root(state, key):
         raise AlreadyExists("this key already belongs to a party, the operator or the kernel")
+    holder = state.aps.holders.get(state.aps.dids.get(key, ""))
+    if holder and holder.passport_expires_at and Role.AGENT not in party.roles:
+        raise AlreadyExists(
+            "this key belongs to an agent with a passport, which could then approve its own calls"
+        )
     yield Draft(events.PartyRegistered(party))
 
 

@@ -2,9 +2,10 @@
 
 from datetime import timedelta
 
-from appliance.kernel import escalations, mandate_steps, moves, revocation, roles, sessions
+from appliance.kernel import delegations, escalations, mandate_steps, moves, revocation, roles, sessions
 from appliance.kernel.decision import Draft
 from appliance.kernel.entities import Escalation
+from appliance.kernel.hearing import Hearing
 from appliance.kernel.transitions import Attempt
 from appliance.kernel.turn import Drafts, Turn
 from attestation.encoding import canonical, jose
@@ -39,7 +40,9 @@ def decide(turn: Turn, token: str) -> Drafts:
     resolved = Draft(
         events.HemResolved(hem_id, answer.decision, answer.principal_id, token, answer.constraints), scope
     )
-    if answer.decision == "TERMINATE":
+    if escalation.request.call:
+        yield from _decide_call(turn, escalation, answer, resolved, token)
+    elif answer.decision == "TERMINATE":
         yield resolved
         yield from _drop(turn, escalation, Denied(DenyCode.HEM_TERMINATED, "a human ended the session"))
         yield from _end_session(turn, escalation, "HEM_TERMINATED")
@@ -101,7 +104,7 @@ def _approve(
             raise Denied(DenyCode.HEM_CONTEXT_CHANGED, "the policy now asks what the human was not asked")
     except Denied as denied:
         if hearing.violation:
-            yield from _refuse(attempt, hearing.violation, answer, token, denied)
+            yield from _refuse(hearing, hearing.violation, answer, token, denied)
         else:
             yield resolved
             yield from attempt.deny(denied, hem_id=hem_id)
@@ -113,9 +116,31 @@ def _approve(
     yield from moves.move(hearing, step, decision, attempt.intent.idp_id, hem_id)
 
 
-def _refuse(attempt: Attempt, match: Match, answer: HumanDecision, token: str, denied: Denied) -> Drafts:
+def _decide_call(
+    turn: Turn, escalation: Escalation, answer: HumanDecision, resolved: Draft, token: str
+) -> Drafts:
+    """An approval runs nothing. The agent resumes the call, and all is checked again then."""
+    facts, register = dict(escalation.request.call or {}), turn.state.aps
+    call = register.calls[facts.pop("call_id")]
+    del facts["tool_sha256"]
+    if answer.decision == "APPROVE":
+        hearing = Hearing.of_call(turn, escalation.scope, {"call": facts})
+        try:
+            hearing.check_prohibitions()
+        except Denied as denied:
+            if hearing.violation:
+                yield from _refuse(hearing, hearing.violation, answer, token, denied)
+                return
+    yield resolved
+    if answer.decision == "TERMINATE":
+        yield from delegations.cascade(
+            turn, register.widest(call), answer.rationale or "", answer.principal_id
+        )
+
+
+def _refuse(hearing: Hearing, match: Match, answer: HumanDecision, token: str, denied: Denied) -> Drafts:
     """CAP §12.2: no human's word lifts a prohibition. Nothing applies, and the human may decide again."""
-    hearing, constitutional = attempt.hearing, denied.code == DenyCode.CONSTITUTIONAL_VIOLATION
+    constitutional = denied.code == DenyCode.CONSTITUTIONAL_VIOLATION
     yield hearing.violation_by(match, answer.principal_id, answer.hem_id, answer.decision)
     refused = events.HemDecisionRefused(
         deny_code=DenyCode.HEM_HUMAN_DECISION_CONSTITUTIONAL_VIOLATION if constitutional else denied.code,
@@ -167,7 +192,7 @@ def _attempt(turn: Turn, escalation: Escalation) -> Attempt:
 
 def _drop(turn: Turn, escalation: Escalation, denied: Denied, redirect: str | None = None) -> Drafts:
     """Each held transition ends in a permit or a denial, which is what its agent waits for."""
-    if not escalation.is_incident:
+    if escalation.request.idp:
         attempt = _attempt(turn, escalation)
         yield from attempt.deny(denied, hem_id=escalation.request.hem_id, redirect_target_state=redirect)
 

@@ -1,6 +1,9 @@
 """Revoking a mandate with all that derive from it, the registry of those (MJWT §7), and reinstating one."""
 
-from appliance.kernel import escalations, roles
+from dataclasses import dataclass
+from datetime import datetime
+
+from appliance.kernel import delegations, escalations, roles
 from appliance.kernel.decision import Draft, Scope
 from appliance.kernel.entities import BoundMandate
 from appliance.kernel.turn import Drafts, Turn
@@ -12,17 +15,32 @@ MAX_REASON = 1000
 LIVE_SESSION = "The mandate was revoked while this session was open. Approve to close the session."
 
 
+@dataclass(frozen=True)
+class Status:
+    suspended: bool
+    revoked_at: datetime | None = None
+    # Set where it was revoked with an ancestor.
+    cascade_root: str | None = None
+
+
 def revoke_mandate(turn: Turn, jti: str, reason: str) -> Drafts:
     bound = _find_own(turn, jti, "revoke")
-    if not 0 < len(reason) <= MAX_REASON:
-        raise Malformed(f"a revocation needs a reason of at most {MAX_REASON} characters")
+    check_reason(reason)
     if bound.revoked:
         raise FailedPrecondition(f"the mandate {jti} is already revoked")
     yield from cascade(turn, jti, reason, bound.claims.human_principal_id)
 
 
+def check_reason(reason: str) -> None:
+    if not 0 < len(reason) <= MAX_REASON:
+        raise Malformed(f"a revocation needs a reason of at most {MAX_REASON} characters")
+
+
 def reinstate_mandate(turn: Turn, jti: str) -> Drafts:
     """One at a time and from the root down, since the lost entries may have revoked any of a tree."""
+    if delegated := turn.state.aps.delegations.get(jti):
+        yield from delegations.reinstate(turn, delegated)
+        return
     bound = _find_own(turn, jti, "reinstate")
     claims = bound.claims
     if bound.revoked or not bound.suspended:
@@ -50,13 +68,23 @@ def cascade(turn: Turn, jti: str, reason: str, principal_id: str) -> Drafts:
             yield escalations.escalate(turn, session.scope, {escalations.MANDATE_REVOKED: LIVE_SESSION})
 
 
-def look_up(turn: Turn, jti: str) -> BoundMandate:
-    """MJWT §7.1, for those whom §12 allows it."""
+def look_up(turn: Turn, jti: str) -> Status:
+    """MJWT §7.1, for those whom §12 allows it. It answers for APS delegations too."""
     if not any(roles.party_in_role(turn.state, turn.caller, role) for role in (Role.AUDITOR, Role.GEC)):
         raise Forbidden(f"the revocation registry is open only to the roles {Role.AUDITOR} and {Role.GEC}")
+    if delegated := turn.state.aps.delegations.get(jti):
+        if (link := turn.state.aps.revoked_link(delegated)) is None:
+            return Status(delegated.suspended)
+        return Status(delegated.suspended, link.revoked_at, None if link.id == jti else link.id)
     if jti not in turn.state.mandates:
         raise NotFound(f"no mandate {jti!r} is bound in this kernel")
-    return turn.state.mandates[jti]
+    bound = turn.state.mandates[jti]
+    found = bound.revocation
+    return (
+        Status(bound.suspended, found.revoked_at, found.cascade_root_jti)
+        if found
+        else Status(bound.suspended)
+    )
 
 
 def _find_own(turn: Turn, jti: str, deed: str) -> BoundMandate:

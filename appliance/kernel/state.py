@@ -22,13 +22,14 @@ from attestation.records.events import ErasureInitiated
 from attestation.records.kia_revocation import KiaRevocation
 from attestation.records.party import Authority, Party
 from attestation.records.so_type import SoType
+from attestation.rules.aps.register import Register
 from attestation.rules.policy import Policy
 
 ENFORCED_LEVEL: Final = 3
 
 # The next phase of an object, the time-out of an escalation, the end of a session, the time-out of
-# a transaction with a peer, the expiry of ACD Records.
-Chore = Literal["phase", "escalation", "session", "peering", "disclosure"]
+# a transaction with a peer, the expiry of ACD Records, the time-out of a tool call.
+Chore = Literal["phase", "escalation", "session", "peering", "disclosure", "call"]
 
 
 class State:
@@ -82,6 +83,9 @@ class State:
         # To a peering's id, from its ptxn_id and from the hash of each of its nonces.
         self.ptxn_ids: Table[str, str] = Table(journal)
         self.peer_nonces: Table[str, str] = Table(journal)
+        self.aps = Register(lambda: Table(journal))
+        # From an upstream to the id of its credential.
+        self.credentials: Table[str, str | None] = Table(journal)
         # When each automatic step is due, in seconds since 1970.
         self.agenda: Table[tuple[Chore, str], float] = Table(journal)
 

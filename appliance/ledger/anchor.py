@@ -6,7 +6,6 @@ to the TPM can neither make an anchor for an earlier log, nor put an earlier anc
 """
 
 import logging
-import threading
 import time
 from contextlib import suppress
 from typing import Annotated, Literal
@@ -18,7 +17,7 @@ from appliance.custody import nv
 from appliance.custody.settings import AnchorSettings
 from appliance.custody.tpm import Tpm
 from appliance.ledger.damage import damaged, onwards
-from appliance.ledger.follower import Follower
+from appliance.ledger.keeper import Keeper
 from appliance.ledger.log import Log
 from appliance.ledger.seal import is_signed
 from attestation.encoding import base64url, canonical
@@ -26,8 +25,6 @@ from attestation.encoding.digests import HexDigest
 from attestation.errors import LogDamaged, Malformed, Unavailable
 
 PREFIX = b"soos-gec anchor 1\x00"
-# How long after the interval the TPM may fail or stall before the kernel grants nothing more.
-GRACE_SECONDS = 10
 
 logger = logging.getLogger(__name__)
 
@@ -76,29 +73,16 @@ def check_anchor(log: Log, anchor: Anchor | None, counter: int) -> None:
         raise LogDamaged("the TPM's anchor is not the last one that the kernel wrote")
 
 
-class Anchoring(Follower):
+class Anchoring(Keeper):
     """For a log that has passed `check_anchor`, or that a recovery record admits."""
 
     def __init__(self, log: Log, tpm: Tpm, settings: AnchorSettings) -> None:
         super().__init__(log, "the anchor", settings.interval_seconds)
-        # This run's key signs only for commits of this run, the first of which is anchored at once.
-        self.position = log.durable_size
         self._tpm = tpm
-        self._lock = threading.Lock()
         found, counter = read_anchor(tpm, log.id)
         self._unfinished = min(found.counter, counter + 1) if found else counter
-        # All that was committed before this time is anchored.
-        self._whole_at = time.monotonic()
-
-    def is_overdue(self) -> bool:
-        """The writer asks before each operation, so a log that stood still does not count as behind."""
-        now = time.monotonic()
-        if self._log.head.size <= self.position:
-            self._whole_at = now
-        return self._log.anchor_due > self.position or now - self._whole_at > self._pause + GRACE_SECONDS
 
     def anchor(self) -> int:
-        """Any thread may ask. Returns the size that is anchored."""
         with self._lock:
             began = time.monotonic()
             if (head := self._log.head).size > self.position:
@@ -121,9 +105,6 @@ class Anchoring(Follower):
             self.anchor()
         except Unavailable as error:
             logger.warning("the end of the log is not anchored: %s", error)
-
-    def _step(self) -> int:
-        return self.anchor()
 
 
 def _is_by_its_run(log: Log, anchor: Anchor) -> bool:

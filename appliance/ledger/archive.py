@@ -1,9 +1,11 @@
 """Reads the durable log back. Whatever it returns matches the tree that the kernel holds in memory."""
 
-from collections import deque
+from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from appliance.ledger.damage import checking_entry
 from appliance.ledger.store import Store
@@ -13,18 +15,29 @@ from attestation.records.chain import Chain
 from attestation.records.checkpoint import Checkpoint
 from attestation.records.statement import Signed
 
-RECENT_COMMITS = 64
+RECENT_ENTRIES = 4096
+OTHER_SIGNING = "it is not signed in the way that the kernel signed it"
 
 
 @dataclass(frozen=True)
 class Commit:
+    # Those of a batch have no statement. `Archive.entries` gives each its copy of the checkpoint's.
     entries: list[Signed]
     checkpoint: Signed
-    size: int
+    claims: Checkpoint
+
+    @property
+    def size(self) -> int:
+        return self.claims.size
+
+    @property
+    def is_batch(self) -> bool:
+        return not self.entries[0].statement
 
     @property
     def statements(self) -> list[Signed]:
-        return [*self.entries, self.checkpoint]
+        """What is registered."""
+        return [self.checkpoint] if self.is_batch else [*self.entries, self.checkpoint]
 
 
 class Archive:
@@ -36,20 +49,30 @@ class Archive:
         self._store = store
         self._chain = chain
         self._on_damage = on_damage
-        # So that a reply need not wait for the database, which may be writing the next commit.
-        self.recent: deque[tuple[Signed, Checkpoint]] = deque(maxlen=RECENT_COMMITS)
+        # So that neither a reply nor a registrar waits for the database. It is replaced, and never changed.
+        self._recent: list[Commit] = []
+        # The places at which batch signing began and ended, in turn.
+        self._switches: list[int] = []
+
+    def remember(self, signed: Signed, checkpoint: Checkpoint, entries: list[Signed]) -> None:
+        kept = bisect_right(self._recent, checkpoint.size - RECENT_ENTRIES, key=_start)
+        self._recent = [*self._recent[kept:], Commit(entries, signed, checkpoint)]
+
+    def note_signing(self, start: int, *, batch: bool) -> None:
+        if batch != self._is_batched(start):
+            self._switches.append(start)
 
     def entries(self, indices: range) -> list[Signed]:
-        with self._reporting():
-            rows = dict(self._store.entries(indices.start, len(indices)))
-            for index in indices:
-                with checking_entry(index):
-                    if index not in rows:
-                        raise VerificationError("it is missing")
-                    if not self._chain.tree.holds(index, rows[index].body):
-                        raise VerificationError("it is not the entry that the kernel wrote")
-                    rows[index].verify("entry", self._chain.key_at(index))
-            return [rows[index] for index in indices]
+        found, cover = [], None
+        for index, stored in zip(indices, self._stored(indices), strict=True):
+            if not stored.statement:
+                cover = cover if cover and cover[1].covers(index) else self.checkpoint_over(index)
+                stored = self.copy_for(stored, index, *cover)
+            found.append(stored)
+        return found
+
+    def copy_for(self, entry: Signed, index: int, signed: Signed, checkpoint: Checkpoint) -> Signed:
+        return signed.copied(entry.body, index, self._chain.tree.inclusion_proof(index, checkpoint.size))
 
     def entry(self, index: int) -> Signed:
         return self.entries(range(index, index + 1))[0]
@@ -62,10 +85,12 @@ class Archive:
 
     def commit_over(self, index: int) -> Commit:
         signed, checkpoint = self.checkpoint_over(index)
-        return Commit(self.entries(range(checkpoint.prior_size, checkpoint.size)), signed, checkpoint.size)
+        return Commit(self._stored(range(checkpoint.prior_size, checkpoint.size)), signed, checkpoint)
 
-    def recent_over(self, index: int) -> tuple[Signed, Checkpoint] | None:
-        return next((each for each in reversed(self.recent.copy()) if each[1].covers(index)), None)
+    def recent_over(self, index: int) -> Commit | None:
+        recent = self._recent
+        place = bisect_right(recent, index, key=_start)
+        return recent[place - 1] if place and recent[place - 1].claims.covers(index) else None
 
     def checkpoint_over(self, index: int) -> tuple[Signed, Checkpoint]:
         """That of the commit which holds the entry."""
@@ -78,6 +103,24 @@ class Archive:
                     return signed, checkpoint
             raise VerificationError("it is missing, or not the one that the kernel wrote")
 
+    def _is_batched(self, index: int) -> bool:
+        return bisect_right(self._switches, index) % 2 == 1
+
+    def _stored(self, indices: range) -> list[Signed]:
+        with self._reporting():
+            rows = dict(self._store.entries(indices.start, len(indices)))
+            for index in indices:
+                with checking_entry(index):
+                    if index not in rows:
+                        raise VerificationError("it is missing")
+                    if not self._chain.tree.holds(index, rows[index].body):
+                        raise VerificationError("it is not the entry that the kernel wrote")
+                    if bool(rows[index].statement) == self._is_batched(index):
+                        raise VerificationError(OTHER_SIGNING)
+                    if rows[index].statement:
+                        check_own_signature(rows[index], self._chain.key_at(index))
+            return [rows[index] for index in indices]
+
     @contextmanager
     def _reporting(self) -> Iterator[None]:
         try:
@@ -85,3 +128,14 @@ class Archive:
         except LogDamaged as error:
             self._on_damage(error)
             raise
+
+
+def check_own_signature(stored: Signed, key: Ed25519PublicKey) -> None:
+    """A copy is never stored, and whoever has the database could make one."""
+    if not stored.statement or stored.batch:
+        raise VerificationError(OTHER_SIGNING)
+    stored.verify("entry", key)
+
+
+def _start(commit: Commit) -> int:
+    return commit.claims.prior_size

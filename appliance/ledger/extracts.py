@@ -43,6 +43,8 @@ def _around(log: Log, target: SovereignObject, mandate_ids: Iterable[str]) -> It
 
 def _around_object(log: Log, target: SovereignObject) -> Iterator[Topic]:
     yield from _around(log, target, target.mandate_ids)
+    tree = [log.state.aps.delegations[name] for name in log.state.aps.of_object.get(target.so_id, ())]
+    yield from {("identity", did) for each in tree for did in (each.issuer, each.subject)}
     yield "authorities", target.so_type_id
     yield from (("party", human) for human, kind in log.state.authorities if kind == target.so_type_id)
 

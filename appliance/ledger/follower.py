@@ -74,7 +74,13 @@ class Follower(ABC):
             self.failure, delay = None, FIRST_RETRY_SECONDS
             self._move_to(reached)
             with self._changed:
-                self._changed.wait_for(lambda: self._stopping or self._waiting, self._pause)
+                self._changed.wait_for(
+                    lambda: self._stopping or self._waiting or self._is_behind(), self._pause
+                )
+
+    def _is_behind(self) -> bool:
+        """So far that it must not rest."""
+        return False
 
     def _await_work(self) -> bool:
         with self._changed:

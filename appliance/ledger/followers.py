@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from appliance.ledger.anchor import Anchoring
 from appliance.ledger.follower import Follower
+from appliance.ledger.keeper import Keeper
 from appliance.ledger.registrar import Registrar
 from appliance.ledger.witnessing import Witnessing
 from attestation.errors import GecError, Overloaded, Unavailable
@@ -17,6 +18,12 @@ class Followers:
     anchoring: Anchoring
     registrars: Sequence[Registrar]
     witnesses: Sequence[Witnessing]
+    # A shadow has another TPM, so in a cluster the witnesses must have all that the anchor must have.
+    clustered: bool = False
+
+    @property
+    def keepers(self) -> list[Keeper]:
+        return [self.anchoring, *(self.witnesses if self.clustered else ())]
 
     def __iter__(self) -> Iterator[Follower]:
         return iter([self.anchoring, *self.registrars, *self.witnesses])
@@ -25,6 +32,9 @@ class Followers:
         """Why nothing may be granted now, if anything."""
         if self.anchoring.is_overdue():
             return Unavailable(f"the TPM does not take the log's anchor; {ONLY_STOPS}")
+        for witness in self.witnesses if self.clustered else ():
+            if witness.is_overdue():
+                return Unavailable(f"{witness.name} does not cosign the log; {ONLY_STOPS}")
         for registrar in self.registrars:
             if registrar.is_full():
                 return Overloaded(f"too many entries wait for the transparency service; {ONLY_STOPS}")

@@ -4,24 +4,27 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
 from appliance.kernel.apply import apply
 from appliance.kernel.decision import Draft, Moment
 from appliance.kernel.journal import Journal, Table
 from appliance.kernel.state import State
 from appliance.ledger.answers import Answers
-from appliance.ledger.archive import Archive
+from appliance.ledger.archive import OTHER_SIGNING, Archive, check_own_signature
 from appliance.ledger.damage import checking_entry, damaged, onwards
 from appliance.ledger.places import MANIFESTS, Places
 from appliance.ledger.seal import RunKey, check_attested, check_seal
 from appliance.ledger.store import Store
 from attestation.encoding.keys import Signer, fingerprint
 from attestation.encoding.merkle import MerkleTree
-from attestation.errors import GecError, LogDamaged, checking
+from attestation.errors import GecError, LogDamaged, VerificationError, checking
+from attestation.records.certificate import verify_certificate
 from attestation.records.chain import Chain
 from attestation.records.checkpoint import Checkpoint
-from attestation.records.entry import Entry, Header, Request, SignatureLabel
+from attestation.records.entry import Entry, Header, Request
 from attestation.records.events import AuditExported, Event, ManifestIssued, must_be_anchored
-from attestation.records.manifest import SignedManifest
+from attestation.records.manifest import Manifest, SignedManifest
 from attestation.records.note import origin_of
 from attestation.records.statement import Signed
 from attestation.records.succession import Handover
@@ -36,12 +39,19 @@ class Mark:
 
 
 class Log:
-    def __init__(self, store: Store, signer: Signer, succession: Sequence[Handover] = ()) -> None:
+    def __init__(
+        self,
+        store: Store,
+        signer: Signer,
+        succession: Sequence[Handover] = (),
+        first: Ed25519PublicKey | None = None,
+    ) -> None:
+        """`first` is for a shadow, whose key is not yet in the log's succession."""
         # The last one that came from the store, and the checkpoint that its quote binds.
         self._recovered: tuple[ManifestIssued, Checkpoint] | None = None
         # The checkpoint that this run last tried to write. After a failure, the store may hold no other.
         self._attempted: Checkpoint | None = None
-        self._store = store
+        self.store = store
         self._signer = signer
         self._journal = Journal()
         self._pending: list[Entry] = []
@@ -49,15 +59,15 @@ class Log:
         self._exports: list[Checkpoint] = []
         self.places = Places()
         self.run_key = RunKey()
-        first = succession[0].predecessor.key if succession else signer.public_key()
+        first = first or (succession[0].predecessor.key if succession else signer.public_key())
         self.id = fingerprint(first)
         self.chain = Chain(first, MerkleTree(), Table(self._journal))
         # The last checkpoint, for other threads: all else that they read is settled up to here.
         self.head = self.chain.checkpoint
         # No reply may leave while the anchor is below this size.
         self.anchor_due = 0
-        # Whether a run that anchors has served the stored log.
-        self.was_anchored = False
+        # The start of the last stored commit that was written after its run's first anchor.
+        self._anchored_before: int | None = None
         with checking("the certificate", LogDamaged):
             self.chain.expect(succession)
         self.state = State(fingerprint(signer.public_key()), self._journal)
@@ -69,6 +79,16 @@ class Log:
     @property
     def durable_size(self) -> int:
         return self.chain.checkpoint.size
+
+    @property
+    def has_served(self) -> bool:
+        """Whether a run that anchors has served the stored log. Such a run makes Zone B's database first."""
+        return self._anchored_before is not None
+
+    @property
+    def was_anchored(self) -> bool:
+        """Whether the machine that has the log now must have an anchor of it."""
+        return self._anchored_before is not None and self._anchored_before >= (self.chain.taken_over_at or 0)
 
     @property
     def origin(self) -> str:
@@ -87,30 +107,40 @@ class Log:
 
     def catch_up(self) -> None:
         """Takes in the commits that the store has and memory lacks: all of them at start."""
-        self.rollback(Mark())
-        while page := self._store.checkpoints(self.durable_size, RECOVERY_PAGE):
-            for size, signed in page:
-                self._recover_commit(size, signed)
-        for index, _ in self._store.entries(self.durable_size, 1):
-            raise damaged(f"stored entry {index}: no checkpoint covers it", onwards(index))
+        self.follow()
         if self.chain.kernel_id != self.state.kernel_id:
+            self._check_covered()
             raise LogDamaged(
                 f"the stored log ends at size {self.durable_size}, before it was handed to this key"
             )
+        self.check_end()
+
+    def follow(self, operator: Ed25519PublicKey | None = None) -> None:
+        """Another kernel may be writing. With `operator`, it takes handovers from the log's manifests."""
+        self.rollback(Mark())
+        while page := self.store.checkpoints(self.durable_size, RECOVERY_PAGE):
+            for size, signed in page:
+                if operator:
+                    self._follow_handover(signed, operator)
+                self._recover_commit(size, signed)
+
+    def check_end(self) -> None:
+        """For a log that nobody is writing."""
+        self._check_covered()
         if self._recovered:
             check_attested(*self._recovered)
-        check_seal(self.state, self.chain.checkpoint, self._store.seal())
+        check_seal(self.state, self.chain.checkpoint, self.store.seal())
 
     def append(self, draft: Draft, moment: Moment, request: Request | None) -> Entry:
         """Signs and applies an entry. It is durable only after `commit`."""
-        scope, index = draft.scope, self.chain.tree.size
+        scope, index, manifest = draft.scope, self.chain.tree.size, self._manifest_over(draft.event)
         header = Header(
             version=1,
             log_index=index,
             event_id=draft.event_id or moment.uuid7(f"entry {index}"),
             occurred_at=moment.now,
             kernel_id=self.chain.kernel_id,
-            signature_label=self._label(draft.event),
+            signature_label="L3-kernel-signed" if manifest.conformance_level == 3 else "L2-isolated-signed",
             so_id=scope.so_id,
             agent_id=scope.agent_id,
             mandate_id=scope.mandate_id,
@@ -119,7 +149,7 @@ class Log:
             xpid=scope.xpid,
             **self.chain.links(scope.so_id, scope.session_id)._asdict(),
         )
-        entry = Entry.sign(header, draft.event, self._signer)
+        entry = Entry.sign(header, draft.event, None if manifest.signing == "batch" else self._signer)
         self.chain.append(entry)
         self._take(entry)
         return entry
@@ -130,9 +160,9 @@ class Log:
         checkpoint = self._attempted = self.chain.next_checkpoint()
         signed = Signed.sign("checkpoint", checkpoint.body, self._signer)
         entries = [entry.signed for entry in self._pending]
-        self._store.append(checkpoint.prior_size, entries, signed, self.run_key.seal(self.state, checkpoint))
+        self.store.append(checkpoint.prior_size, entries, signed, self.run_key.seal(self.state, checkpoint))
         self.chain.close_commit(checkpoint)
-        self.archive.recent.append((signed, checkpoint))
+        self.archive.remember(signed, checkpoint, entries)
         self._settle()
 
     def mark(self) -> Mark:
@@ -153,13 +183,24 @@ class Log:
         place = self.places.of(MANIFESTS, range(size))[-1]
         return SignedManifest.read(Entry.read(self.archive.entry(place)).event_as(ManifestIssued).manifest)
 
-    def _label(self, event: Event) -> SignatureLabel:
-        """By the manifest that the entry falls under, which for a manifest is itself."""
+    def _manifest_over(self, event: Event) -> Manifest:
+        """The one that an entry falls under, which for a manifest is itself."""
         if isinstance(event, ManifestIssued):
-            level = event.manifest["conformance_level"]
-        else:
-            level = self.state.require_identity().manifest.claims.conformance_level
-        return "L3-kernel-signed" if level == 3 else "L2-isolated-signed"
+            return SignedManifest.read(event.manifest).claims
+        return self.state.require_identity().manifest.claims
+
+    def _check_covered(self) -> None:
+        for index, _ in self.store.entries(self.durable_size, 1):
+            raise damaged(f"stored entry {index}: no checkpoint covers it", onwards(index))
+
+    def _follow_handover(self, signed: Signed, operator: Ed25519PublicKey) -> None:
+        """A new key starts with a manifest. Only its certificate is believed, by the operator's signature."""
+        with checking_entry(self.durable_size):
+            if Checkpoint.read(signed.body).kernel_id != self.chain.kernel_id:
+                for _, stored in self.store.entries(self.durable_size, 1):
+                    if isinstance(event := Entry.read(stored).event, ManifestIssued):
+                        token = SignedManifest.read(event.manifest).claims.attestation_certificate
+                        self.chain.expect(verify_certificate(token, [operator]).succession)
 
     def _recover_commit(self, size: int, signed: Signed) -> None:
         place = f"the stored checkpoint of size {size}"
@@ -171,20 +212,40 @@ class Log:
                 onwards(self.durable_size),
             )
         count = max(0, checkpoint.size - self.durable_size)
-        for _, stored in self._store.entries(self.durable_size, count):
+        rows = [stored for _, stored in self.store.entries(self.durable_size, count)]
+        if batch := len(rows) == count and not any(each.statement for each in rows):
+            self._check_batch(rows, checkpoint)
+        for stored in rows:
             with checking_entry(self.chain.tree.size):
-                self._take(entry := self.chain.admit(stored))
+                if not batch:
+                    check_own_signature(stored, self.chain.key)
+                self.chain.append(entry := Entry.read(stored))
+                if batch != (self._manifest_over(entry.event).signing == "batch"):
+                    raise VerificationError(OTHER_SIGNING)
+                self._take(entry)
             if isinstance(entry.event, ManifestIssued):
                 self._recovered = entry.event, self.chain.checkpoint
-            elif (identity := self.state.identity.get()) and identity.manifest.claims.anchor_seconds:
-                self.was_anchored = True
         if self.chain.tree.size < checkpoint.size:
             raise damaged(
                 f"stored entry {self.chain.tree.size}: it is missing", onwards(self.chain.tree.size)
             )
         with checking(place, LogDamaged):
             self.chain.close_commit(checkpoint)
+        # A run's first commit starts with its manifest, and a crash may have come before its anchor.
+        identity, first = self.state.identity.get(), self._pending[0].event
+        if identity and identity.manifest.claims.anchor_seconds and not isinstance(first, ManifestIssued):
+            self._anchored_before = checkpoint.prior_size
         self._settle()
+
+    def _check_batch(self, rows: list[Signed], checkpoint: Checkpoint) -> None:
+        """Before any of them is read. Only the root vouches for them, so it cannot say which is damaged."""
+        tree, places = self.chain.tree, range(checkpoint.prior_size, checkpoint.size)
+        for stored in rows:
+            tree.append(stored.body)
+        root = tree.root().hex()
+        tree.truncate(places.start)
+        if root != checkpoint.root_hash:
+            raise damaged(f"the commit from entry {places.start} on is not the one that was signed", places)
 
     def _take(self, entry: Entry) -> None:
         self._pending.append(entry)
@@ -195,6 +256,7 @@ class Log:
         checkpoint, taken = self.chain.checkpoint, [entry.event for entry in self._pending]
         for entry in self._pending:
             self.places.note(entry)
+        self.archive.note_signing(checkpoint.prior_size, batch=not self._pending[0].signed.statement)
         if any(map(must_be_anchored, taken)):
             self.anchor_due = checkpoint.size
         if self._attempted and any(isinstance(event, AuditExported) for event in taken):

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from typing import Literal
 
 from attestation.records import events
-from attestation.records.entry import Entry
+from attestation.records.entry import Entry, Header
 
-Kind = Literal["object", "session", "closed", "mandate", "party", "type", "authorities", "kernel"]
+Kind = Literal["object", "session", "closed", "mandate", "party", "identity", "type", "authorities", "kernel"]
 Topic = tuple[Kind, str | None]
 
 # What every other entry rests on.
@@ -38,9 +38,13 @@ def _topics(entry: Entry) -> Iterator[Topic]:
         yield "object", header.so_id
     if header.session_id:
         yield "session", header.session_id
+    elif isinstance(event, events.AcdEvent) and event.agent_session_id is not None:
+        yield "closed", event.agent_session_id
+    yield from _subjects(header, event)
+
+
+def _subjects(header: Header, event: events.Event) -> Iterator[Topic]:
     match event:
-        case events.AcdEvent(agent_session_id=str(session_id)) if header.session_id is None:
-            yield "closed", session_id
         case (
             events.MandateInstructed()
             | events.MandateBound()
@@ -50,6 +54,8 @@ def _topics(entry: Entry) -> Iterator[Topic]:
             yield "mandate", header.mandate_id
         case events.PartyRegistered():
             yield "party", event.party.party_id
+        case events.IdentityEvent():
+            yield "identity", event.did
         case events.TypeRegistered():
             yield from (TYPES, ("type", event.declaration.so_type_id))
         case events.AuthoritiesSet():

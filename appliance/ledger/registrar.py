@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from contextlib import suppress
-from itertools import islice
 
 from appliance.ledger.archive import Commit
 from appliance.ledger.follower import Follower
@@ -18,7 +17,9 @@ from attestation.records.registration import Registration
 from attestation.records.statement import Signed
 
 # Receipts can be fetched again, so many share one write.
-COMMITS_PER_WRITE = 16
+STATEMENTS_PER_WRITE = 128
+# The rest after it has caught up, unless somebody waits, so that the next statements travel together.
+GATHER_SECONDS, BEHIND_ENTRIES = 0.05, 128
 CHECKPOINT_SECONDS = 1
 
 
@@ -58,7 +59,13 @@ class Registrar(Follower):
 class StatementRegistrar(Registrar):
     """Sends each entry and each checkpoint."""
 
+    def __init__(self, log: Log, store: Store, settings: TransparencySettings) -> None:
+        super().__init__(log, store, settings, GATHER_SECONDS)
+        # From this size on, nothing has been sent yet.
+        self._untried = 0
+
     def resume(self) -> None:
+        self._untried = self._log.durable_size
         for commit in self._log.archive.commits(0, self._log.durable_size):
             if not all(self._stored(commit, signed) for signed in commit.statements):
                 break
@@ -68,20 +75,27 @@ class StatementRegistrar(Registrar):
         """One that the store has lost or damaged is fetched again."""
         return self._stored(commit, signed) or self._client.register(signed.statement)
 
+    def _is_behind(self) -> bool:
+        return self._log.head.size - self.position >= min(BEHIND_ENTRIES, self._max_backlog // 2)
+
     def _step(self) -> int:
         """What a failure cuts short is kept too, since some services log a statement again each time."""
-        receipts, size = {}, self.position
+        due, seen, size = list[Signed](), 0, self.position
+        while size < self._log.head.size and seen < STATEMENTS_PER_WRITE:
+            commit = self._log.archive.recent_over(size) or self._log.archive.commit_over(size)
+            due += (
+                each for each in commit.statements if size >= self._untried or not self._stored(commit, each)
+            )
+            seen, size = seen + len(commit.statements), commit.size
+        self._untried, receipts = max(size, self._untried), dict[bytes, Registration]()
         try:
-            for commit in islice(self._log.archive.commits(size, self._log.head.size), COMMITS_PER_WRITE):
-                for signed in commit.statements:
-                    if self._stopping:
-                        return size
-                    if not self._stored(commit, signed):
-                        receipts[signed.statement_hash] = self._client.register(signed.statement)
-                size = commit.size
+            while due and not self._stopping:
+                found = self._client.register_some([each.statement for each in due])
+                receipts |= {each.statement_hash: got for each, got in zip(due, found, strict=False)}
+                del due[: len(found)]
         finally:
             self._store.keep_registrations(self.service.id, receipts)
-        return size
+        return self.position if due else size
 
 
 class CheckpointRegistrar(Registrar):

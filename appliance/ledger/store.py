@@ -1,14 +1,14 @@
 """The log on disk. What it returns is a claim, until `Log` has checked it."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
-from appliance.host.sqlite import Database, Schema
+from appliance.host.database import Place, open_database
+from appliance.host.sqlite import Schema
 from attestation.errors import LogDamaged
 from attestation.records.registration import Registration
 from attestation.records.statement import Signed
 
-_SEAL = "CREATE TABLE seal (only INTEGER PRIMARY KEY CHECK (only = 1), signature BLOB NOT NULL)"
+_SEAL = 'CREATE TABLE seal ("only" INTEGER PRIMARY KEY CHECK ("only" = 1), signature BLOB NOT NULL)'
 _REGISTRATIONS = """
     CREATE TABLE registrations (
         statement_sha256 BLOB NOT NULL, service TEXT NOT NULL,
@@ -31,13 +31,23 @@ SCHEMA = Schema(
 # The casts give bytes even where someone has stored another type.
 _ENTRIES = "SELECT log_index, CAST(body AS BLOB), CAST(statement AS BLOB) FROM entries"
 _CHECKPOINTS = "SELECT size, CAST(body AS BLOB), CAST(statement AS BLOB) FROM checkpoints"
+_KEEP_SEAL = (
+    'INSERT INTO seal VALUES (1, ?) ON CONFLICT ("only") DO UPDATE SET signature = excluded.signature'
+)
+_KEEP_REGISTRATION = """
+    INSERT INTO registrations VALUES (?, ?, ?, ?, ?) ON CONFLICT (statement_sha256, service)
+    DO UPDATE SET receipt = excluded.receipt, leaf = excluded.leaf, statement = excluded.statement
+"""
+_KEEP_NOTE = (
+    "INSERT INTO notes VALUES (?, ?, ?) ON CONFLICT (witness, size) DO UPDATE SET note = excluded.note"
+)
 
 
 class Store:
-    """Raises `Unavailable` when the disk fails, and `LogDamaged` when the file is not a sound database."""
+    """Raises `Unavailable` when the disk or the server fails, and `LogDamaged` for an unsound database."""
 
-    def __init__(self, path: Path) -> None:
-        self._database = Database(path, SCHEMA)
+    def __init__(self, place: Place) -> None:
+        self._database = open_database(place, SCHEMA)
 
     def append(self, start: int, entries: Sequence[Signed], checkpoint: Signed, seal: bytes) -> None:
         """Atomic, and durable on return. After an error, the commit may or may not be there."""
@@ -51,7 +61,10 @@ class Store:
                 "INSERT INTO checkpoints VALUES (?, ?, ?)",
                 (start + len(rows), checkpoint.body, checkpoint.statement),
             )
-            connection.execute("INSERT OR REPLACE INTO seal VALUES (1, ?)", (seal,))
+            connection.execute(_KEEP_SEAL, (seal,))
+
+    def size(self) -> int:
+        return int(self._database.query("SELECT coalesce(max(size), 0) FROM checkpoints")[0][0])
 
     def seal(self) -> bytes:
         return next(
@@ -68,7 +81,7 @@ class Store:
         """By the hash of each record's own statement."""
         rows = [(digest, service, each.receipt, each.leaf, each.statement) for digest, each in found.items()]
         with self._database.transaction() as connection:
-            connection.executemany("INSERT OR REPLACE INTO registrations VALUES (?, ?, ?, ?, ?)", rows)
+            connection.executemany(_KEEP_REGISTRATION, rows)
 
     def registrations(self, service: str, statement_hash: bytes) -> list[Registration]:
         sql = """
@@ -79,13 +92,19 @@ class Store:
 
     def keep_note(self, witness: str, size: int, note: str) -> None:
         with self._database.transaction() as connection:
-            connection.execute("INSERT OR REPLACE INTO notes VALUES (?, ?, ?)", (witness, size, note))
+            connection.execute(_KEEP_NOTE, (witness, size, note))
 
     def note(self, witness: str, size: int) -> str:
         rows = self._database.query(
-            "SELECT CAST(note AS BLOB) FROM notes WHERE witness = ? AND size = ?", (witness, size)
+            "SELECT CAST(note AS TEXT) FROM notes WHERE witness = ? AND size = ?", (witness, size)
         )
-        return next(((note or b"").decode(errors="replace") for (note,) in rows), "")
+        return next((note or "" for (note,) in rows), "")
+
+    def check_writer(self) -> None:
+        self._database.check_writer()
+
+    def settle(self) -> None:
+        self._database.settle()
 
     def close(self) -> None:
         self._database.close()

@@ -10,6 +10,7 @@ from attestation.records import events
 from attestation.records.entry import Entry, Request
 from attestation.records.kia_revocation import check_not_revoked
 from attestation.records.proof import Proof
+from attestation.rules.aps.chains import LAPSES
 
 
 class Transaction:
@@ -74,5 +75,13 @@ class Transaction:
         strangers = isinstance(event, events.PeerFailed) and event.handshake_id is None
         if strangers or isinstance(event, events.UnprovenCallerDenied):
             self._refusals.take(self.now)
-        elif isinstance(event, events.MandateDenied):
-            self._refusals.take(self.now, request.caller if request else None)
+        elif request and self._needs_no_authority(event, request):
+            self._refusals.take(self.now, request.caller)
+
+    def _needs_no_authority(self, event: events.Event, request: Request) -> bool:
+        match event:
+            case events.CallDecided():
+                return event.receipt.result["deny_code"] in LAPSES
+            case events.PassportRegistered():
+                return self.state.aps.dids.get(request.caller) == event.did
+        return isinstance(event, events.MandateDenied | events.DelegationDenied | events.ReceiptLodged)

@@ -1,13 +1,13 @@
-"""Zone B content at rest. Each attachment has its own key, which only its object's key in the HSM opens."""
+"""Zone B content and upstream credentials at rest. Each has a key that only one in the HSM opens."""
 
 import secrets
-from pathlib import Path
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from appliance.custody.object_keys import NONCE_BYTES, ObjectKeys
-from appliance.host.sqlite import Schema, SideDatabase
+from appliance.host.database import Place, SideDatabase
+from appliance.host.sqlite import Schema
 from attestation.encoding.digests import sha256_hex
 from attestation.errors import LogDamaged, VerificationError
 from attestation.records.attachment import Attachment
@@ -28,42 +28,43 @@ OVERHEAD = NONCE_BYTES + TAG_BYTES
 # The lengths keep a swollen row out of memory.
 _CONTENT = """
     SELECT CAST(sealed_key AS BLOB), CAST(content AS BLOB) FROM contents
-    WHERE attachment_id = ? AND length(sealed_key) = ? AND length(content) = ?
+    WHERE attachment_id = ? AND length(sealed_key) = ? AND length(content) <= ?
 """
 
 
 class Vault:
     """Any thread may use it. What the file holds is a claim, until it matches the entry in the log."""
 
-    def __init__(self, path: Path, keys: ObjectKeys) -> None:
+    def __init__(self, place: Place, keys: ObjectKeys) -> None:
         self._keys = keys
-        self._database = SideDatabase(path, SCHEMA)
+        self._database = SideDatabase(place, SCHEMA)
 
     def put(self, entry: Attachment, content: bytes) -> None:
-        """Durable on return."""
-        key, nonce, context = (
-            secrets.token_bytes(KEY_BYTES),
-            secrets.token_bytes(NONCE_BYTES),
-            _context(entry),
-        )
-        sealed = self._keys.seal(entry.so_id, key, context)
-        row = entry.attachment_id, entry.so_id, sealed, nonce + AESGCM(key).encrypt(nonce, content, context)
-        self._database.change("INSERT INTO contents VALUES (?, ?, ?, ?)", *row)
+        self.keep(entry.attachment_id, entry.so_id, _context(entry), content)
 
     def get(self, entry: Attachment) -> bytes:
         """Raises `VerificationError` unless it is, whole, what was attached."""
-        context = _context(entry)
-        try:
-            [(sealed, stored)] = self._database.raw.query(
-                _CONTENT, (entry.attachment_id, KEY_BYTES + OVERHEAD, entry.size + OVERHEAD)
-            )
-            key = self._keys.unseal(entry.so_id, sealed, context)
-            content = AESGCM(key).decrypt(stored[:NONCE_BYTES], stored[NONCE_BYTES:], context)
-        except (LogDamaged, ValueError, InvalidTag) as error:
-            raise VerificationError("the content is missing or damaged") from error
+        content = self.open(entry.attachment_id, entry.so_id, _context(entry), entry.size)
         if sha256_hex(content) != entry.content_hash:
             raise VerificationError("the content does not have the hash in its index entry")
         return content
+
+    def keep(self, name: str, owner: str, context: bytes, content: bytes) -> None:
+        """Durable on return. `owner` names the key in the HSM."""
+        key, nonce = secrets.token_bytes(KEY_BYTES), secrets.token_bytes(NONCE_BYTES)
+        sealed = self._keys.seal(owner, key, context)
+        row = name, owner, sealed, nonce + AESGCM(key).encrypt(nonce, content, context)
+        self._database.change("INSERT INTO contents VALUES (?, ?, ?, ?)", *row)
+
+    def open(self, name: str, owner: str, context: bytes, max_size: int) -> bytes:
+        try:
+            [(sealed, stored)] = self._database.raw.query(
+                _CONTENT, (name, KEY_BYTES + OVERHEAD, max_size + OVERHEAD)
+            )
+            key = self._keys.unseal(owner, sealed, context)
+            return AESGCM(key).decrypt(stored[:NONCE_BYTES], stored[NONCE_BYTES:], context)
+        except (LogDamaged, ValueError, InvalidTag) as error:
+            raise VerificationError("the content is missing or damaged") from error
 
     def names(self) -> list[str]:
         return [name for (name,) in self._database.query("SELECT attachment_id FROM contents")]

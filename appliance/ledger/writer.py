@@ -21,14 +21,16 @@ from appliance.ledger.log import Log, Mark
 from appliance.ledger.quota import Quota
 from appliance.ledger.transaction import Transaction
 from attestation.encoding import times
-from attestation.errors import GecError, LogDamaged, Overloaded, Unavailable
+from attestation.errors import Fenced, GecError, LogDamaged, Overloaded, Unavailable
 
 T = TypeVar("T")
 Clock = Callable[[], datetime]
 _Job = tuple[Callable[[Transaction], Any], Future[Any]]
 
 MAX_WAITING = 1024
-MAX_BATCH = 64
+# With a signature for each entry, a long commit would keep a revocation waiting. With one for all, it fills
+# the time that a slow HSM takes.
+MAX_BATCH = {"entry": 64, "batch": 512}
 REFUSALS_PER_MINUTE = 60
 
 logger = logging.getLogger(__name__)
@@ -46,7 +48,7 @@ class Ledger:
         self.failure: GecError | None = None
         self._clock = clock
         self._now = datetime.min.replace(tzinfo=UTC)
-        self._refusals = Quota(REFUSALS_PER_MINUTE, "refused mandates")
+        self._refusals = Quota(REFUSALS_PER_MINUTE, "refused mandates or unasked records")
         self._in_doubt = False
         self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
         self._intake = threading.Lock()
@@ -77,8 +79,9 @@ class Ledger:
 
     def _work(self) -> None:
         while True:
-            batch = [self._jobs.get()]
-            while len(batch) < MAX_BATCH and not self._jobs.empty():
+            batch, identity = [self._jobs.get()], self.log.state.identity.get()
+            most = MAX_BATCH[identity.manifest.claims.signing if identity else "entry"]
+            while len(batch) < most and not self._jobs.empty():
                 batch.append(self._jobs.get())
             self._serve([job for job in batch if job and job[1].set_running_or_notify_cancel()])
             if None in batch:
@@ -93,6 +96,8 @@ class Ledger:
 
     def _decide_and_commit(self, batch: list[_Job]) -> list[Callable[[], None]]:
         self._check_sound()
+        # Or a kernel that has been replaced would go on answering reads.
+        self.log.store.check_writer()
         replies: list[Callable[[], None]] = []
         for operation, reply in batch:
             result, error = self._attempt(partial(operation, self._begin()), self.log.mark())
@@ -110,9 +115,12 @@ class Ledger:
         return replies
 
     def _tell_followers(self) -> None:
-        if self.log.anchor_due > self.followers.anchoring.position:
+        for keeper in self.followers.keepers:
             try:
-                self.followers.anchoring.anchor()
+                if self.log.anchor_due > keeper.position:
+                    keeper.anchor()
+            except Fenced:
+                raise
             except Unavailable as error:
                 raise Unavailable(f"the last change is in force, and is not anchored yet: {error}") from error
         for follower in self.followers:
@@ -122,6 +130,7 @@ class Ledger:
         if halted := self.log.halted:
             raise type(halted)(str(halted))
         if self._in_doubt:
+            self.log.store.settle()
             self.log.catch_up()
             self._in_doubt = False
 
@@ -130,7 +139,7 @@ class Ledger:
             return work(), None
         except Exception as error:  # noqa: BLE001 (it is raised again in the caller's thread)
             self.log.rollback(mark)
-            if isinstance(error, LogDamaged):
+            if isinstance(error, LogDamaged | Fenced):
                 self.log.halt(error)
             if isinstance(error, Unavailable) and not self.log.halted:
                 if str(error) != str(self.failure):

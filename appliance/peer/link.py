@@ -48,7 +48,7 @@ class Link:
         with refusing(DenyCode.PEER_ATTESTATION_FAILED):
             address = Address.parse(peer.grpc)
             self._connection = Connection(
-                address, self._trust, signer, peer.allow_simulated, TIMEOUT_SECONDS, None
+                [address], self._trust, signer, peer.allow_simulated, TIMEOUT_SECONDS, None
             )
         self.kernel = self._connection.kernel
         try:

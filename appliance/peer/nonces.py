@@ -1,9 +1,9 @@
 """The nonces of each transaction. The log has only their hashes."""
 
 from contextlib import suppress
-from pathlib import Path
 
-from appliance.host.sqlite import Schema, SideDatabase
+from appliance.host.database import Place, SideDatabase
+from appliance.host.sqlite import Schema
 from attestation.encoding import canonical
 from attestation.errors import Malformed, Unavailable, VerificationError
 from attestation.records.ptr import Nonces, Terms
@@ -18,13 +18,15 @@ SCHEMA = Schema(
 class NonceStore:
     """Any thread may use it."""
 
-    def __init__(self, path: Path) -> None:
-        self._database = SideDatabase(path, SCHEMA)
+    def __init__(self, place: Place) -> None:
+        self._database = SideDatabase(place, SCHEMA)
 
     def put(self, nonces: Nonces) -> None:
         """Durable on return."""
         self._database.change(
-            "INSERT OR REPLACE INTO nonces VALUES (?, ?)", nonces.ptxn_id, canonical.encode(nonces)
+            "INSERT INTO nonces VALUES (?, ?) ON CONFLICT (ptxn_id) DO UPDATE SET record = excluded.record",
+            nonces.ptxn_id,
+            canonical.encode(nonces),
         )
 
     def get(self, terms: Terms) -> Nonces:

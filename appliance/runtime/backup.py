@@ -1,4 +1,8 @@
-"""A copy of the state folder, and putting one back. It holds no key, no PIN and nothing of the token."""
+"""
+A copy of a kernel's state, and putting one back. It holds no key, no PIN and nothing of the token.
+
+A copy is SQLite files, whichever database it came from or goes to.
+"""
 
 import tempfile
 from collections.abc import Iterator
@@ -11,8 +15,10 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from appliance.custody.tpm import Tpm
 from appliance.host import disk, sqlite
+from appliance.host.database import Server
 from appliance.ledger.log import Log
 from appliance.ledger.store import Store
+from appliance.runtime import storage
 from appliance.runtime.config import Config
 from appliance.runtime.continuity import Standing
 from appliance.runtime.state_folder import StateFolder
@@ -32,15 +38,15 @@ class _PublicHalf:
         raise FailedPrecondition("a copy of the log is only read")
 
 
-def back_up(state: StateFolder, out: Path) -> Checkpoint:
+def back_up(config: Config, out: Path) -> Checkpoint:
     """While the kernel runs or not. The folder appears once its log has verified."""
-    state.require_initialized()
-    certificate = state.own_certificate()
+    config.require_initialized()
+    state, certificate = config.state, config.state.kernel_certificate()
     with disk.writing(out):
         if out.exists() and any(out.iterdir()):
             raise AlreadyExists(f"{out} is not empty; back up into a new folder")
         with tempfile.TemporaryDirectory(prefix=".backup-", dir=out.absolute().parent) as scratch:
-            copy = _copy(state, Path(scratch) / "copy")
+            copy = _copy(state, Path(scratch) / "copy", storage.server_of(config, certificate))
             with _verified(copy, certificate) as log:
                 head = log.head
             disk.move(copy.path, out)
@@ -56,30 +62,54 @@ def restore(config: Config, source: Path, now: datetime) -> tuple[Standing, Path
         raise Malformed(f"{source} is not a folder from `gec backup`")
     with disk.new_folder(state.path), disk.exclusive(state.path), disk.writing(state.path):
         known = state.certificate.exists()
-        certificate = (state if known else backup).own_certificate()
-        if backup.own_certificate().log_id != certificate.log_id:
+        certificate = (state if known else backup).kernel_certificate()
+        if backup.kernel_certificate().log_id != certificate.log_id:
             raise FailedPrecondition(f"{source} is another kernel's backup than that in {state.path}")
         with tempfile.TemporaryDirectory(prefix=".restore-", dir=state.path) as scratch:
             copy, tpm = _copy(backup, Path(scratch) / "copy"), Tpm(config.tpm)
             tpm.create_attestation_key()
             with _verified(copy, certificate) as log:
-                if log.was_anchored and not copy.zone_b.exists():
+                if log.has_served and not copy.zone_b.exists():
                     raise Malformed(f"{backup.zone_b} is missing, so this is not a whole backup")
                 standing = Standing.of(log, tpm)
+            if server := storage.server_of(config, certificate):
+                storage.check_empty(server.url)
             kept = _set_aside(state, now)
             # The log comes last, so that a restore which is cut short leaves a kernel that does not start.
-            for path in *([] if known else copy.identity()), *copy.databases()[::-1]:
+            for path in *([] if known else copy.identity()), *([] if server else copy.databases()[::-1]):
                 disk.move(path, state.path / path.name)
+            if server:
+                storage.upload(server, copy)
     return standing, kept
 
 
-def _copy(source: StateFolder, folder: Path) -> StateFolder:
+def migrate(config: Config, now: datetime) -> tuple[Checkpoint, Path | None]:
+    """From the state folder's files to the server. Returns the log's head, and where the files are kept."""
+    state = config.state
+    if config.database is None:
+        raise FailedPrecondition("the configuration has no [database] with the `url` to migrate to")
+    storage.check_empty(config.database.url)
+    state.require_initialized()
+    with disk.exclusive(state.path), disk.writing(state.path):
+        with _verified(state, certificate := state.kernel_certificate()) as log:
+            if fault := Standing.of(log, Tpm(config.tpm)).fault:
+                raise fault
+            if log.has_served and not state.zone_b.exists():
+                raise FailedPrecondition(f"{state.zone_b} is missing; restore it")
+        storage.upload(Server(config.database.url, certificate.writer), state)
+        return log.head, _set_aside(state, now)
+
+
+def _copy(source: StateFolder, folder: Path, server: Server | None = None) -> StateFolder:
     disk.make_folder(folder)
-    # Content is stored before the commit that names it, and deleted after the one that gives it up. So
-    # while nobody writes Zone B, it has all that the log names.
-    with sqlite.snapshots(source.databases()) as snapshots:
-        for path, snapshot in zip(source.databases(), snapshots, strict=True):
-            sqlite.save(snapshot, path, folder / path.name)
+    if server:
+        storage.download(server, StateFolder(folder))
+    else:
+        # Content is stored before the commit that names it, and deleted after the one that gives it up. So
+        # while nobody writes Zone B, it has all that the log names.
+        with sqlite.snapshots(source.databases()) as snapshots:
+            for path, snapshot in zip(source.databases(), snapshots, strict=True):
+                sqlite.save(snapshot, path, folder / path.name)
     for path in source.identity():
         disk.write_file(folder / path.name, path.read_text())
     return StateFolder(folder)
@@ -94,11 +124,7 @@ def _verified(copy: StateFolder, certificate: Certificate) -> Iterator[Log]:
 
 
 def _set_aside(state: StateFolder, now: datetime) -> Path | None:
-    names = [
-        f"{path.name}{end}"
-        for path in (state.database, state.zone_b, state.peer_nonces)
-        for end in ("", "-wal", "-shm")
-    ]
+    names = [f"{path.name}{end}" for path in state.all_databases for end in ("", "-wal", "-shm")]
     if not (present := [state.path / name for name in names if (state.path / name).exists()]):
         return None
     folder = Path(tempfile.mkdtemp(prefix=f"replaced-{now:%Y%m%dT%H%M%SZ}-", dir=state.path))

@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from appliance.custody.settings import AnchorSettings, HsmSettings, TeeSettings, TpmSettings
 from appliance.disclosure.settings import DisclosureSettings
+from appliance.gateway.settings import GatewaySettings
 from appliance.kernel.mandate_steps import MandateSettings
 from appliance.peer.settings import PeerSettings
 from appliance.runtime.state_folder import StateFolder
@@ -14,7 +15,8 @@ from appliance.transparency.settings import Services, Witnesses
 from appliance.wire.address import Address, ip_address
 from attestation.encoding import files
 from attestation.encoding.canonical import matching
-from attestation.errors import Malformed
+from attestation.errors import FailedPrecondition, Malformed
+from attestation.records.statement import Signing
 
 Host = Annotated[
     str,
@@ -45,12 +47,21 @@ class ListenSettings(Struct, frozen=True, forbid_unknown_fields=True):
         return self.public_host or Address.parse(self.https).host
 
 
+class DatabaseSettings(Struct, frozen=True, forbid_unknown_fields=True):
+    url: Annotated[str, matching(r"^postgres(ql)?://", "a URL that starts with postgresql://")]
+
+
 class Config(Struct, frozen=True, forbid_unknown_fields=True):
     version: Literal[1]
     state_dir: Path
     hsm: HsmSettings
     transparency: Services
     disclosure: DisclosureSettings
+    signing: Signing = "entry"
+    # Without it, SQLite files in the state folder.
+    database: DatabaseSettings | None = None
+    # Whether a shadow may take over.
+    cluster: bool = False
     tpm: TpmSettings = TpmSettings()
     listen: ListenSettings = ListenSettings()
     mandates: MandateSettings = MandateSettings()
@@ -58,13 +69,22 @@ class Config(Struct, frozen=True, forbid_unknown_fields=True):
     anchor: AnchorSettings = AnchorSettings()
     witnesses: Witnesses = ()
     peer: PeerSettings = PeerSettings()
+    gateway: GatewaySettings = field(default_factory=GatewaySettings)
 
     def __post_init__(self) -> None:
         check_azure(self.tpm, self.tee)
+        if self.cluster and not (self.database and self.witnesses):
+            raise ValueError("a cluster needs a [database] and at least one of [[witnesses]]")
 
     @property
     def state(self) -> StateFolder:
         return StateFolder(self.state_dir)
+
+    def require_initialized(self) -> None:
+        if self.database is None:
+            self.state.require_initialized()
+        elif not self.state.public_key.exists():
+            raise FailedPrecondition(f"{self.state.public_key} is missing; run `gec init` for a new kernel")
 
 
 def check_azure(tpm: TpmSettings, tee: TeeSettings | None) -> None:

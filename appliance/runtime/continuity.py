@@ -5,11 +5,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 from appliance.api.backend import Backend
 from appliance.custody.tpm import Tpm
-from appliance.kernel import incidents
+from appliance.kernel import call_outcomes, incidents
 from appliance.kernel.decision import Draft
 from appliance.ledger.anchor import check_anchor, read_anchor
 from appliance.ledger.damage import DamageNote, DamageNotes
@@ -17,10 +16,11 @@ from appliance.ledger.log import Log
 from appliance.ledger.transaction import Transaction
 from appliance.ledger.witnessing import Witnessing
 from appliance.ledger.writer import Clock
+from appliance.runtime.config import Config
 from attestation.appraisal.tpm import tpm_id
 from attestation.encoding import files
 from attestation.encoding.digests import sha256_hex
-from attestation.errors import LogDamaged, Malformed, Unavailable, checking
+from attestation.errors import FailedPrecondition, LogDamaged, Malformed, Unavailable, checking
 from attestation.records import events
 from attestation.records.certificate import Certificate
 from attestation.records.recovery import Recovery, RecoveryRequest
@@ -43,7 +43,9 @@ class Standing:
         request = RecoveryRequest(
             log.head.size, log.head.root_hash, own, counter, anchor.size if anchor else 0
         )
-        if identity and tpm_id(identity.certificate.platform) != own:
+        # At a promotion, the witnesses have stood in for the primary's TPM.
+        promoted = log.chain.taken_over_at == log.head.size
+        if identity and not promoted and tpm_id(identity.certificate.platform) != own:
             return cls(request, LogDamaged("the stored log's last manifest was not attested by this TPM"))
         try:
             check_anchor(log, anchor, counter)
@@ -58,16 +60,27 @@ class Broken(LogDamaged):
     def __init__(self, fault: LogDamaged, request: RecoveryRequest, aside: str) -> None:
         super().__init__(
             f"{fault}. {aside}Put the latest database back or, to go on from this one, "
-            f"have the operator run: gec recovery sign {request} --root-key PEM --reason TEXT --out FILE"
+            f"have the operator run: {_signing(request)}"
         )
         self.fault = fault
 
 
+def _signing(request: RecoveryRequest) -> str:
+    return f"gec recovery sign {request} --root-key PEM --reason TEXT --out FILE"
+
+
+def missing_witnesses(log: Log, witnesses: Sequence[Witnessing]) -> str:
+    """The keys of those that the log's last manifest names for its cluster, and that are not among these."""
+    identity, keys = log.state.identity.get(), [each.key for each in witnesses]
+    named = identity.manifest.claims.cluster_witnesses if identity else ()
+    return ", ".join(each for each in named if each not in keys)
+
+
 def admit(
-    log: Log, tpm: Tpm, witnesses: Sequence[Witnessing], certificate: Certificate, path: Path
+    log: Log, tpm: Tpm, witnesses: Sequence[Witnessing], certificate: Certificate, config: Config
 ) -> str | None:
     """Returns the recovery record that the log needs to go on, if any."""
-    standing, aside = Standing.of(log, tpm), ""
+    standing, aside, path = Standing.of(log, tpm), "", config.state.recovery
     if path.exists():
         with checking(str(path), Malformed):
             token = files.read_text(path).strip()
@@ -81,6 +94,12 @@ def admit(
             witness.check()
     except LogDamaged as fault:
         raise Broken(fault, standing.request, aside) from fault
+    # Or a shadow could be promoted on the word of a witness that has not seen the later revocations.
+    if missing := missing_witnesses(log, witnesses if config.cluster else ()):
+        raise FailedPrecondition(
+            f"the log is a cluster's, so it needs `cluster = true` and the witness {missing}. {aside}"
+            f"To go on without, have the operator run: {_signing(standing.request)}, where FILE is {path}"
+        )
     return None
 
 
@@ -119,8 +138,9 @@ def _first_entries(
     backend.attester.current(transaction)
     if recovery:
         transaction.record([Draft(events.LogRestored(recovery))])
+    transaction.record(call_outcomes.abandon_all(turn := backend.turn(transaction, backend.kernel_id)))
     if note:
-        turn, places = backend.turn(transaction, backend.kernel_id), backend.ledger.log.places
+        places = backend.ledger.log.places
         hit = [
             so_id
             for so_id in turn.state.objects

@@ -49,7 +49,7 @@ def open_key(config: Config, rotations: int, *, generate: bool = False) -> HsmKe
 
 
 def open_certified_key(hsm: HsmSettings, certificate: Certificate, pin: str | None) -> HsmKey:
-    key = HsmKey(hsm, pin=pin, rotations=len(certificate.succession))
+    key = HsmKey(hsm, pin=pin, rotations=certificate.rotations)
     if key.public_key() != certificate.kernel_key.key:
         key.close()
         raise FailedPrecondition("the certificate is for another key than the token's")

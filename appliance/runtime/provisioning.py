@@ -11,10 +11,12 @@ from appliance.custody.machine import Machine
 from appliance.custody.settings import HsmSettings, TpmSettings
 from appliance.custody.tpm import Tpm
 from appliance.host import disk
+from appliance.host.database import Server
 from appliance.identity.enrolment import POSSESSION_PREFIX, Application, Operator, enrol
 from appliance.ledger import store
 from appliance.ledger.log import Log
-from appliance.runtime.config import Config
+from appliance.runtime import storage
+from appliance.runtime.config import Config, DatabaseSettings
 from appliance.runtime.continuity import Standing
 from appliance.runtime.custody import open_certified_key, open_key, open_machine, unseal
 from appliance.runtime.state_folder import StateFolder
@@ -26,12 +28,27 @@ from attestation.records.evidence import binding
 from attestation.records.succession import Handover
 
 
-def initialize(state: StateFolder, hsm: HsmSettings, tpm_settings: TpmSettings) -> str:
+def initialize(
+    state: StateFolder, hsm: HsmSettings, tpm_settings: TpmSettings, database: DatabaseSettings | None = None
+) -> str:
     """Returns the kernel's id. The database comes last, so a run that was cut short can be repeated."""
     if state.database.exists():
         raise AlreadyExists(f"{state.path} already holds a kernel")
+    if database:
+        storage.check_empty(database.url)
     if state.certificate.exists():
-        raise FailedPrecondition(f"{state.database} is missing; restore it, since one key has one log")
+        lost = "the log" if database else state.database
+        raise FailedPrecondition(f"{lost} is missing; restore it, since one key has one log")
+    with _first_key(state, hsm, tpm_settings) as kernel_id:
+        if database:
+            storage.upload(Server(database.url, kernel_id), None)
+        else:
+            store.SCHEMA.create(state.database)
+    return kernel_id
+
+
+@contextmanager
+def _first_key(state: StateFolder, hsm: HsmSettings, tpm_settings: TpmSettings) -> Iterator[str]:
     Tpm(tpm_settings).create_attestation_key()
     # The folder comes before the key, so that no key is made that could not be noted as this kernel's.
     with disk.new_folder(state.path), disk.exclusive(state.path):
@@ -41,8 +58,7 @@ def initialize(state: StateFolder, hsm: HsmSettings, tpm_settings: TpmSettings) 
                     f"the token already has a key labelled {hsm.key_label}, and one key has one log; "
                     "restore that kernel's state folder, or choose a new key_label"
                 )
-        store.SCHEMA.create(state.database)
-    return keys.fingerprint(key.public_key())
+        yield keys.fingerprint(key.public_key())
 
 
 @dataclass(frozen=True)
@@ -69,6 +85,11 @@ class Candidacy:
 
 
 def certify(config: Config, operator: Operator, now: datetime) -> Certificate:
+    if operator.shadow_of and not config.state.certificate.exists():
+        if not config.cluster or config.state.database.exists():
+            raise FailedPrecondition("a shadow needs `cluster = true`, and a state folder of its own")
+        with _first_key(config.state, config.hsm, config.tpm):
+            pass
     with present_key(config) as candidacy:
         return candidacy.accept(enrol(operator, candidacy, candidacy.earlier, now))
 
@@ -81,11 +102,11 @@ def rotate(config: Config, operator: Operator, now: datetime) -> Certificate:
 @contextmanager
 def present_key(config: Config) -> Iterator[Candidacy]:
     state = config.state
-    state.require_initialized()
+    config.require_initialized()
     with disk.exclusive(state.path):
         earlier = [state.own_certificate()] if state.certificate.exists() else []
         succession = earlier[0].succession if earlier else ()
-        with closing(open_key(config, len(succession))) as key:
+        with closing(open_key(config, earlier[0].rotations if earlier else 0)) as key:
             yield Candidacy(key, open_machine(config), succession, earlier, state.keep_certificate)
 
 
@@ -93,20 +114,21 @@ def present_key(config: Config) -> Iterator[Candidacy]:
 def next_key(config: Config, now: datetime) -> Iterator[Candidacy]:
     """Writing the certificate is the one step that switches keys. The key that loses is destroyed."""
     state = config.state
-    state.require_initialized()
+    config.require_initialized()
     with ExitStack() as held:
         held.enter_context(disk.exclusive(state.path))
-        earlier = state.own_certificate()
+        earlier = state.kernel_certificate()
         old = held.enter_context(
             closing(open_certified_key(config.hsm, earlier, unseal(config.hsm, config.tpm)))
         )
-        with closing(store.Store(state.database)) as stored:
+        with closing(store.Store(storage.Storage.of(config, earlier).ledger)) as stored:
             log = Log(stored, old, earlier.succession)
+            stored.settle()
             log.catch_up()
             # A handover would make an earlier copy the only log that can go on.
             if fault := Standing.of(log, (machine := open_machine(config)).tpm).fault:
                 raise fault
-        new = held.enter_context(closing(open_key(config, len(earlier.succession) + 1, generate=True)))
+        new = held.enter_context(closing(open_key(config, earlier.rotations + 1, generate=True)))
         if not _claim(new, state.next_key):
             raise AlreadyExists(
                 f"the token already has a key labelled {new.label}; restore the newer certificate.jws, or, "

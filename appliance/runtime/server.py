@@ -4,15 +4,20 @@ import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing
 
+from msgspec.structs import replace
+
 from appliance.api import housekeeping, https
 from appliance.api.backend import Backend
 from appliance.api.challenges import Challenges
 from appliance.api.grpc_server import GrpcServer, kernel_services
+from appliance.custody.hsm import HsmKey
 from appliance.custody.object_keys import ObjectKeys
 from appliance.custody.tpm import Tpm
 from appliance.disclosure.acd import AcdIssuer
 from appliance.disclosure.ptd import PtdIssuer
 from appliance.disclosure.settings import Endpoints
+from appliance.gateway.parts import GatewayParts
+from appliance.gateway.programs import Launcher
 from appliance.host import disk, http
 from appliance.identity.attester import Attester, Deployment
 from appliance.identity.tls import TlsIdentity
@@ -32,28 +37,49 @@ from appliance.peer.settings import read_peers
 from appliance.runtime import continuity
 from appliance.runtime.config import Config
 from appliance.runtime.custody import open_key, open_machine
+from appliance.runtime.isolation import open_programs
+from appliance.runtime.shadow import Shadow
+from appliance.runtime.storage import Storage
 from appliance.runtime.supervisor import Supervisor
 from appliance.transparency.settings import listed
 from appliance.wire.address import Address
 from attestation.appraisal.trust import load_trust
-from attestation.errors import Malformed
+from attestation.errors import LogDamaged, Malformed, checking
 
 
-def serve(config: Config, on_ready: Callable[[Endpoints], None]) -> None:
+def serve(
+    config: Config,
+    on_ready: Callable[[Endpoints], None],
+    launcher: Launcher | None = None,
+    on_shadowing: Callable[[Address], None] = lambda _: None,
+) -> None:
     """Runs until SIGINT or SIGTERM. `on_ready` has a thread of its own, so it may call the kernel."""
 
-    async def run() -> None:
-        stop = http.stop_on_signals()
-        async with running(config) as kernel:
+    async def run(config: Config, parts: ExitStack) -> None:
+        stop, shadow = http.stop_on_signals(), None
+        config.require_initialized()
+        if (certificate := config.state.own_certificate()).shadow_of:
+            shadow = Shadow(config, certificate, parts)
+            if not (address := await shadow.stand_by(stop, on_shadowing)):
+                return
+            same_port = Address(Address.parse(config.listen.grpc).host, address.port)
+            config = replace(config, listen=replace(config.listen, grpc=str(same_port)))
+        async with running(config, launcher=launcher, promoted=shadow) as kernel:
             await asyncio.to_thread(on_ready, kernel.backend.endpoints)
             await kernel.watch(stop)
 
-    asyncio.run(run())
+    with ExitStack() as parts:
+        asyncio.run(run(config, parts))
 
 
 @asynccontextmanager
-async def running(config: Config, clock: Clock = system_clock) -> AsyncIterator[Supervisor]:
-    config.state.require_initialized()
+async def running(
+    config: Config,
+    clock: Clock = system_clock,
+    launcher: Launcher | None = None,
+    promoted: Shadow | None = None,
+) -> AsyncIterator[Supervisor]:
+    config.require_initialized()
     listen = config.listen
     for peer in read_peers(config.peer):
         load_trust(peer.trust)
@@ -67,9 +93,12 @@ async def running(config: Config, clock: Clock = system_clock) -> AsyncIterator[
             str(Address(listen.host, server.port)),
             f"https://{Address(listen.host, listener.getsockname()[1])}",
         )
-        notes = DamageNotes(Tpm(config.tpm), config.state.own_certificate().log_id)
+        notes = DamageNotes(Tpm(config.tpm), config.state.kernel_certificate().log_id)
         parts.enter_context(continuity.noting_damage(notes, clock))
-        backend, recovery = _assemble(parts, config, tls.key_hash, endpoints, clock)
+        launcher = launcher or parts.enter_context(closing(open_programs(config)))
+        opened = _open_log(parts, config, promoted)
+        backend, recovery = _assemble(parts, config, opened, tls.key_hash, endpoints, clock, launcher)
+        servers.push_async_callback(backend.gateway.aclose)
         parts.callback(lambda: continuity.leave_note(notes, backend.ledger.log.halted, clock))
         await continuity.begin(backend, recovery, notes)
         for follower in backend.ledger.followers:
@@ -84,28 +113,55 @@ async def running(config: Config, clock: Clock = system_clock) -> AsyncIterator[
             server.serving(kernel_services(backend, challenges), kernel_ids, backend.acknowledge)
         )
         servers.callback(backend.news.close)
-        app = https.make_app(backend, challenges)
+        more = []
+        if config.gateway.upstreams:
+            from appliance.api import mcp_server
+
+            more.append(await servers.enter_async_context(mcp_server.serving(backend, kernel_ids)))
+        app = https.make_app(backend, challenges, *more)
         await servers.enter_async_context(
             http.serving(app, listener, tls.server_context(config.disclosure.provider_roots))
         )
         yield Supervisor(backend, server)
 
 
+def _open_log(parts: ExitStack, config: Config, promoted: Shadow | None) -> tuple[HsmKey, Log]:
+    """A shadow brings along what it has verified."""
+    certificate = config.state.own_certificate()
+    if promoted:
+        key, log = promoted.key, promoted.log
+    else:
+        key = parts.enter_context(closing(open_key(config, certificate.rotations)))
+        store = parts.enter_context(closing(Store(Storage.of(config, certificate).ledger)))
+        log = Log(store, key, certificate.succession)
+    # An earlier run may have died in a commit, or a shadow have taken over.
+    log.store.settle()
+    with checking("the certificate", LogDamaged):
+        log.chain.expect(certificate.succession)
+    return key, log
+
+
 def _assemble(
-    parts: ExitStack, config: Config, tls_key_hash: str, endpoints: Endpoints, clock: Clock
+    parts: ExitStack,
+    config: Config,
+    opened: tuple[HsmKey, Log],
+    tls_key_hash: str,
+    endpoints: Endpoints,
+    clock: Clock,
+    launcher: Launcher,
 ) -> tuple[Backend, str | None]:
     """With the recovery record that the first commit must hold, if any."""
     token, certificate = config.state.read_certificate(), config.state.own_certificate()
-    key = parts.enter_context(closing(open_key(config, len(certificate.succession))))
-    store = parts.enter_context(closing(Store(config.state.database)))
-    log = Log(store, key, certificate.succession)
+    (key, log), storage = opened, Storage.of(config, certificate)
     registrars = [
-        parts.enter_context(closing(open_registrar(log, store, each, key)))
+        parts.enter_context(closing(open_registrar(log, log.store, each, key)))
         for each in listed(config.transparency)
     ]
     if len({each.service.id for each in registrars}) < len(registrars):
         raise Malformed("two transparency services have the same key")
-    witnesses = [parts.enter_context(closing(Witnessing(log, store, each, key))) for each in config.witnesses]
+    witnesses = [
+        parts.enter_context(closing(Witnessing(log, log.store, each, key))) for each in config.witnesses
+    ]
     policy, machine = endpoints.policy(config.disclosure.primary_jurisdiction), open_machine(config, log.halt)
     sealed, interval = config.hsm.sealed_pin is not None, config.anchor.interval_seconds
     deployment = Deployment(
@@ -117,19 +173,27 @@ def _assemble(
         sealed,
         interval,
         config.disclosure.national_profile,
+        config.signing,
+        tuple(each.key for each in witnesses if config.cluster),
     )
     attester = Attester(key, machine, deployment)
     log.catch_up()
     for registrar in registrars:
         registrar.resume()
-    recovery = continuity.admit(log, machine.tpm, witnesses, certificate, config.state.recovery)
-    vault = parts.enter_context(closing(Vault(config.state.zone_b, ObjectKeys(key))))
+    recovery = continuity.admit(log, machine.tpm, witnesses, certificate, config)
+    vault = parts.enter_context(closing(Vault(storage.zone_b, ObjectKeys(key))))
     anchoring = parts.enter_context(closing(Anchoring(log, machine.tpm, config.anchor)))
-    ledger = parts.enter_context(closing(Ledger(log, Followers(anchoring, registrars, witnesses), clock)))
+    followers = Followers(anchoring, registrars, witnesses, config.cluster)
+    # This run answers only for its own commits, the first of which is anchored at once.
+    for keeper in followers.keepers:
+        keeper.position = log.durable_size
+    ledger = parts.enter_context(closing(Ledger(log, followers, clock)))
     nonces, offer = (
-        parts.enter_context(closing(NonceStore(config.state.peer_nonces))),
+        parts.enter_context(closing(NonceStore(storage.peer_nonces))),
         RgpIssuer(config.peer, config.disclosure, endpoints),
     )
     peering = PeerParts(config.peer, config.disclosure.primary_jurisdiction, offer, nonces, key)
     acd, ptd = AcdIssuer(config.disclosure, endpoints, key), PtdIssuer(config.disclosure, key)
-    return Backend(ledger, vault, attester, acd, ptd, endpoints, config.mandates, key, peering), recovery
+    gateway = GatewayParts(config.gateway, launcher, vault)
+    backend = Backend(ledger, vault, attester, acd, ptd, endpoints, config.mandates, key, peering, gateway)
+    return backend, recovery

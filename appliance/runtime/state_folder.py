@@ -14,6 +14,7 @@ class StateFolder:
         self.database = path / "ledger.db"
         self.zone_b = path / "zone-b.db"
         self.peer_nonces = path / "peer-nonces.db"
+        self.all_databases = self.database, self.zone_b, self.peer_nonces
         self.public_key = path / "kernel.pub.pem"
         self.next_key = path / "next-kernel.pub.pem"
         self.certificate = path / "certificate.jws"
@@ -50,6 +51,11 @@ class StateFolder:
         """Nobody vouches for the operator here: verifiers decide that, and the log holds it fixed."""
         token = self.read_certificate()
         return verify_certificate(token, [read_certificate(token).operator_key.key])
+
+    def kernel_certificate(self) -> Certificate:
+        if (certificate := self.own_certificate()).shadow_of:
+            raise FailedPrecondition("this kernel is a shadow, which has no log until it is promoted")
+        return certificate
 
     def keep_certificate(self, token: str) -> Certificate:
         """The retired keys are for the transparency service, which may still get statements of theirs."""

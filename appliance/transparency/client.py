@@ -2,10 +2,12 @@
 
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from http import HTTPStatus
 from typing import Any
 from urllib.parse import quote
 
+import cbor2
 import httpx
 
 from appliance.transparency import scrapi
@@ -19,6 +21,7 @@ FIRST_POLL_SECONDS, LAST_POLL_SECONDS, PATIENCE_SECONDS = 0.05, 2.0, 120
 # SCRAPI -11 has 202 and then 204, and -09 has 303 and then 302. Before that, a map told of an operation.
 FINISHED, PENDING, PASSING = (200, 201), (202, 204, 302, 303), (429, 500, 502, 503, 504)
 ACCEPT = {"Accept": f"{scrapi.COSE}, application/cbor"}
+BULK_PAUSE_SECONDS = 60
 
 
 class TransparencyClient:
@@ -28,6 +31,7 @@ class TransparencyClient:
         self._remote = Remote("the transparency service", settings.url, settings.ca_file)
         self.name = self._remote.name
         self._giving_up = threading.Event()
+        self._offers_bulk, self._bulk_from = False, 0.0
 
     def register(self, statement: bytes) -> Registration:
         """Returns what has verified, or raises `Unavailable`. To send a statement again is harmless."""
@@ -35,10 +39,33 @@ class TransparencyClient:
         reply = self._remote.send(url, ACCEPT | {"Content-Type": scrapi.COSE}, statement)
         if reply.status not in (*FINISHED, *PENDING):
             raise self._refusal(reply)
+        self._offers_bulk = reply.offers_bulk and self.service.leaf == "hash"
         url, reply = self._await_receipt(url, reply)
         found = Registration(reply.body, self._leaf(url, reply) if self.service.leaf == "json" else None)
         with checking(f"the answer of {self.name}", Unavailable):
             self.service.check_logged(found, statement)
+        return found
+
+    def register_some(self, statements: Sequence[bytes]) -> list[Registration]:
+        """The first of them, or as many as the service takes at once."""
+        if not self._offers_bulk or len(statements) == 1 or time.monotonic() < self._bulk_from:
+            return [self.register(statements[0])]
+        # Unless this succeeds. A proxy may not pass the route on, and single statements show any other fault.
+        self._bulk_from, some = time.monotonic() + BULK_PAUSE_SECONDS, statements[: scrapi.MAX_BULK]
+        headers, sent = {"Accept": scrapi.CBOR, "Content-Type": scrapi.CBOR}, cbor2.dumps(some)
+        reply = self._remote.send(self._remote.at(scrapi.BULK), headers, sent, scrapi.MAX_BULK_REPLY_BYTES)
+        if reply.status == HTTPStatus.TOO_MANY_REQUESTS:
+            self._bulk_from = 0
+            raise self._refusal(reply)
+        if reply.status not in FINISHED:
+            return [self.register(statements[0])]
+        with checking(f"the answer of {self.name}", Unavailable):
+            found = [Registration(receipt) for receipt in scrapi.read_bulk(reply.body)]
+            if len(found) != len(some):
+                raise Malformed("it has not one receipt for each statement")
+            for registration, statement in zip(found, some, strict=True):
+                self.service.check_logged(registration, statement)
+        self._bulk_from = 0
         return found
 
     def give_up(self) -> None:

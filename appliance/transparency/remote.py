@@ -10,7 +10,7 @@ from pathlib import Path
 
 import httpx
 
-from appliance.transparency.scrapi import MAX_BODY_BYTES
+from appliance.transparency.scrapi import BULK_HEADER, MAX_BODY_BYTES
 from attestation.errors import Malformed, Unavailable
 
 TIMEOUT_SECONDS, BODY_SECONDS = 5, 10
@@ -33,6 +33,7 @@ class Reply:
     # 0 where it names no time.
     retry_after: float
     body: bytes
+    offers_bulk: bool
 
 
 class Remote:
@@ -62,7 +63,13 @@ class Remote:
             raise Unavailable(f"{self.name} points to another address, which is not followed")
         return target if target.query else target.copy_with(query=self._base.query or None)
 
-    def send(self, url: httpx.URL, headers: Mapping[str, str], content: bytes | None = None) -> Reply:
+    def send(
+        self,
+        url: httpx.URL | str,
+        headers: Mapping[str, str],
+        content: bytes | None = None,
+        limit: int = MAX_BODY_BYTES,
+    ) -> Reply:
         """A POST with `content`, and otherwise a GET."""
         method, deadline = "GET" if content is None else "POST", time.monotonic() + BODY_SECONDS
         try:
@@ -72,12 +79,18 @@ class Remote:
                 body = b""
                 for chunk in response.iter_raw():
                     body += chunk
-                    if len(body) > MAX_BODY_BYTES or time.monotonic() > deadline:
+                    if len(body) > limit or time.monotonic() > deadline:
                         raise Unavailable(f"the answer of {self.name} is too large or too slow")
         except (httpx.HTTPError, httpx.InvalidURL, UnicodeError) as error:
             raise Unavailable(f"cannot reach {self.name}: {error}") from error
         wait = _seconds(response.headers.get("Retry-After", ""))
-        return Reply(response.status_code, response.headers.get("Location"), wait, body)
+        return Reply(
+            response.status_code,
+            response.headers.get("Location"),
+            wait,
+            body,
+            BULK_HEADER in response.headers,
+        )
 
     def close(self) -> None:
         self._http.close()

@@ -21,7 +21,6 @@ from attestation.encoding.keys import fingerprint
 from attestation.errors import GecError, Malformed, NotFound, VerificationError
 
 CONSISTENCY, POLICY = "/consistency", "/policy"
-CBOR = "application/cbor"
 STATEMENT_TYPES = (scrapi.COSE, "application/scitt-statement+cose")
 PROBLEMS: dict[type, tuple[int, str]] = {
     Malformed: (400, "Malformed request"),
@@ -37,13 +36,15 @@ OKP, ED25519 = 1, 6
 
 def make_app(service: TransparencyService, limit: RateLimit) -> ASGIApp:
     """The handlers call the service without awaiting, so requests take turns."""
-    kid = fingerprint(service.public_key).encode()
-    key = {KTY: OKP, KID: kid, CURVE: ED25519, X: service.public_key.public_bytes_raw()}
 
     async def register(request: Request) -> Response:
-        digest = service.register(await _statement(request))
-        location = {"Location": f"{scrapi.ENTRIES}/{digest.hex()}"}
-        return Response(service.receipt(digest), 201, location, scrapi.COSE)
+        [(digest, receipt)] = service.register([await _body(request, STATEMENT_TYPES)])
+        headers = {"Location": f"{scrapi.ENTRIES}/{digest.hex()}", scrapi.BULK_HEADER: "1"}
+        return Response(receipt, 201, headers, scrapi.COSE)
+
+    async def register_bulk(request: Request) -> Response:
+        registered = service.register(scrapi.read_bulk(await _body(request, (scrapi.CBOR,))))
+        return Response(cbor2.dumps([receipt for _, receipt in registered]), 201, media_type=scrapi.CBOR)
 
     async def resolve(request: Request) -> Response:
         if not re.fullmatch("[0-9A-Fa-f]{64}", name := request.path_params["id"]):
@@ -58,21 +59,13 @@ def make_app(service: TransparencyService, limit: RateLimit) -> ASGIApp:
     async def state_policy(_: Request) -> Response:
         return Response(service.policy_statement, media_type=scrapi.COSE)
 
-    async def list_keys(_: Request) -> Response:
-        return Response(cbor2.dumps([key]), media_type=CBOR)
-
-    async def find_key(request: Request) -> Response:
-        if request.path_params["kid"] not in (kid.decode(), base64url.encode(kid)):
-            return _problem(404, "No such key", "the service has no key with this kid")
-        return Response(cbor2.dumps(key), media_type=CBOR)
-
     routes = [
         Route(scrapi.ENTRIES, register, methods=["POST"]),
+        Route(scrapi.BULK, register_bulk, methods=["POST"]),
         Route(scrapi.ENTRIES + "/{id}", resolve),
         Route(CONSISTENCY + "/{size}", prove_consistency),
         Route(POLICY, state_policy),
-        Route(scrapi.KEYS, list_keys),
-        Route(scrapi.KEYS + "/{kid}", find_key),
+        *_key_routes(service),
     ]
     app = Starlette(
         routes=routes, exception_handlers=dict.fromkeys([GecError, ClientDisconnect, HTTPException], _error)
@@ -80,6 +73,21 @@ def make_app(service: TransparencyService, limit: RateLimit) -> ASGIApp:
     # A redirect would be built from the Host header, which is the caller's text.
     app.router.redirect_slashes = False
     return _limited(app, limit)
+
+
+def _key_routes(service: TransparencyService) -> list[Route]:
+    kid = fingerprint(service.public_key).encode()
+    key = {KTY: OKP, KID: kid, CURVE: ED25519, X: service.public_key.public_bytes_raw()}
+
+    async def list_keys(_: Request) -> Response:
+        return Response(cbor2.dumps([key]), media_type=scrapi.CBOR)
+
+    async def find_key(request: Request) -> Response:
+        if request.path_params["kid"] not in (kid.decode(), base64url.encode(kid)):
+            return _problem(404, "No such key", "the service has no key with this kid")
+        return Response(cbor2.dumps(key), media_type=scrapi.CBOR)
+
+    return [Route(scrapi.KEYS, list_keys), Route(scrapi.KEYS + "/{kid}", find_key)]
 
 
 def _limited(app: ASGIApp, limit: RateLimit) -> ASGIApp:
@@ -93,9 +101,9 @@ def _limited(app: ASGIApp, limit: RateLimit) -> ASGIApp:
     return serve
 
 
-async def _statement(request: Request) -> bytes:
-    if request.headers.get("Content-Type", "").partition(";")[0].strip().lower() not in STATEMENT_TYPES:
-        raise Malformed(f"a statement is sent as {scrapi.COSE}")
+async def _body(request: Request, types: tuple[str, ...]) -> bytes:
+    if request.headers.get("Content-Type", "").partition(";")[0].strip().lower() not in types:
+        raise Malformed(f"a statement is sent as {types[0]}")
     body = b""
     async for chunk in request.stream():
         body += chunk

@@ -1,5 +1,8 @@
 """What both ends of SCRAPI agree on."""
 
+from attestation.encoding import cose
+from attestation.errors import Malformed
+
 ENTRIES = "/entries"
 KEYS = "/.well-known/scitt-keys"
 COSE = "application/cose"
@@ -7,3 +10,15 @@ PROBLEM = "application/concise-problem-details+cbor"
 TITLE, DETAIL = -1, -2
 MAX_BODY_BYTES = 64 << 10
 REQUESTS_PER_SECOND = 2000
+
+# Ours, and no part of SCRAPI: a CBOR array of statements, for one of receipts. A service that has it says so
+# in this header of each registration's answer.
+BULK, BULK_HEADER, CBOR = "/bulk", "Soos-Bulk", "application/cbor"
+MAX_BULK, MAX_BULK_REPLY_BYTES = 128, 256 << 10
+
+
+def read_bulk(body: bytes) -> list[bytes]:
+    match cose.decode_cbor(body):
+        case [*items] if 0 < len(items) <= MAX_BULK and all(isinstance(each, bytes) for each in items):
+            return items
+    raise Malformed(f"a bulk is an array of 1 to {MAX_BULK} byte strings")

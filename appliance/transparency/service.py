@@ -1,6 +1,8 @@
 """The embedded transparency service: an append-only tree of statements, under a key of its own."""
 
+from collections.abc import Sequence
 from datetime import UTC, datetime
+from functools import cache
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
@@ -39,6 +41,13 @@ def initialize(folder: Path) -> Path:
     return folder / PUBLIC_KEY
 
 
+class _Once:
+    """Receipts that are issued together sign the same root, and Ed25519 would give the same signature."""
+
+    def __init__(self, key: Ed25519PrivateKey) -> None:
+        self.sign, self.public_key = cache(key.sign), cache(key.public_key)
+
+
 class TransparencyService:
     """For one thread. A receipt is signed only over statements that are durable."""
 
@@ -54,11 +63,16 @@ class TransparencyService:
     def public_key(self) -> Ed25519PublicKey:
         return self._key.public_key()
 
-    def register(self, statement: bytes) -> bytes:
-        """Returns the statement's hash, which is its id. One that is already in the log stays where it is."""
-        message = cose.parse(statement)
-        self._policy.admit(message, datetime.now(UTC))
-        return self._append(message.without_unprotected())
+    def register(self, statements: Sequence[bytes]) -> list[tuple[bytes, bytes]]:
+        """All or none. Returns each one's hash, which is its id, and its receipt."""
+        messages, now = [cose.parse(each) for each in statements], datetime.now(UTC)
+        for message in messages:
+            self._policy.admit(message, now)
+        placed, signer = self._append([each.without_unprotected() for each in messages]), _Once(self._key)
+        return [
+            (digest, issue_receipt(self._tree, index, message.claim(cose.SUB) or "", signer))
+            for message, (digest, index) in zip(messages, placed, strict=True)
+        ]
 
     def receipt(self, statement_hash: bytes) -> bytes:
         self._catch_up()
@@ -84,17 +98,26 @@ class TransparencyService:
             cose.CONTENT_TYPE: "application/json",
         }
         policy = canonical.encode(self._policy.describe() | {"leaf_index": self._tree.size})
-        receipt = self.receipt(self._append(cose.sign(header, policy, self._key)))
+        [(digest, _)] = self._append([cose.sign(header, policy, self._key)])
+        receipt = self.receipt(digest)
         return cose.sign(header, policy, self._key, unprotected={RECEIPTS: [receipt]})
 
-    def _append(self, statement: bytes) -> bytes:
+    def _append(self, statements: Sequence[bytes]) -> list[tuple[bytes, int]]:
+        """Each one's hash and place. One that is already in the log stays where it is."""
+        placed = []
         with self._database.transaction() as connection:
-            connection.execute(
-                "INSERT INTO statements SELECT coalesce(max(leaf_index) + 1, 0), ?, ? FROM statements "
-                "WHERE true ON CONFLICT (sha256) DO NOTHING",
-                (sha256(statement), statement),
-            )
-        return sha256(statement)
+            for statement in statements:
+                connection.execute(
+                    "INSERT INTO statements SELECT coalesce(max(leaf_index) + 1, 0), ?, ? FROM statements "
+                    "WHERE true ON CONFLICT (sha256) DO NOTHING",
+                    (digest := sha256(statement), statement),
+                )
+                [(index,)] = connection.execute(
+                    "SELECT leaf_index FROM statements WHERE sha256 = ?", (digest,)
+                )
+                placed.append((digest, index))
+        self._catch_up()
+        return placed
 
     def _catch_up(self) -> None:
         """The tree follows the database, so a write that failed halfway cannot part them."""

@@ -27,7 +27,7 @@ class TransparencySettings(Struct, frozen=True, forbid_unknown_fields=True):
     certificate_chain: Path | None = None
 
     def __post_init__(self) -> None:
-        _check_url(self.url)
+        check_url(self.url)
 
 
 class WitnessSettings(Struct, frozen=True, forbid_unknown_fields=True):
@@ -38,7 +38,7 @@ class WitnessSettings(Struct, frozen=True, forbid_unknown_fields=True):
     interval_seconds: Seconds = 10
 
     def __post_init__(self) -> None:
-        _check_url(self.url)
+        check_url(self.url)
         try:
             NoteKey.of_witness(self.key)
         except Malformed as error:
@@ -56,7 +56,7 @@ def listed(services: Services) -> tuple[TransparencySettings, ...]:
     return services if isinstance(services, tuple) else (services,)
 
 
-def _check_url(text: str) -> None:
+def check_url(text: str) -> None:
     try:
         url = httpx.URL(text)
     except httpx.InvalidURL as error:

@@ -35,7 +35,9 @@ class WitnessClient:
             raise Conflict(earlier)
         if reply.status != OK:
             unknown = reply.status in (UNKNOWN_KEY, UNKNOWN_LOG)
-            advice = "; give its operator what `gec witness key` prints" if unknown else ""
+            origin = note.partition("\n")[0]
+            advice = f"; give its operator what `gec witness key` prints for {origin}" if unknown else ""
+            advice += ", which after a restore takes --recovery" if unknown else ""
             raise Postponed(f"{self.name} answered {reply.status}{advice}", reply.retry_after)
         with checking(f"the answer of {self.name}", Unavailable):
             line = self.key.find(split_note(note)[0], reply.body.decode(errors="replace").split("\n"))

@@ -5,14 +5,18 @@ from typing import ClassVar as _ClassVar, Optional as _Optional
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class ApplyRequest(_message.Message):
-    __slots__ = ("nonce", "pin", "rotate")
+    __slots__ = ("nonce", "pin", "rotate", "promote", "rehearse")
     NONCE_FIELD_NUMBER: _ClassVar[int]
     PIN_FIELD_NUMBER: _ClassVar[int]
     ROTATE_FIELD_NUMBER: _ClassVar[int]
+    PROMOTE_FIELD_NUMBER: _ClassVar[int]
+    REHEARSE_FIELD_NUMBER: _ClassVar[int]
     nonce: bytes
     pin: str
     rotate: bool
-    def __init__(self, nonce: _Optional[bytes] = ..., pin: _Optional[str] = ..., rotate: _Optional[bool] = ...) -> None: ...
+    promote: bool
+    rehearse: bool
+    def __init__(self, nonce: _Optional[bytes] = ..., pin: _Optional[str] = ..., rotate: _Optional[bool] = ..., promote: _Optional[bool] = ..., rehearse: _Optional[bool] = ...) -> None: ...
 
 class ApplyResponse(_message.Message):
     __slots__ = ("application_json", "transparency_key")

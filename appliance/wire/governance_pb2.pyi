@@ -189,6 +189,40 @@ class TransitionRequest(_message.Message):
     zone_a_update: _containers.MessageMap[str, ZoneValue]
     def __init__(self, so_id: _Optional[str] = ..., cedar_action: _Optional[str] = ..., mandate_jwt: _Optional[str] = ..., signed_intent: _Optional[str] = ..., zone_a_update: _Optional[_Mapping[str, ZoneValue]] = ...) -> None: ...
 
+class StreamTransitionsRequest(_message.Message):
+    __slots__ = ("calls",)
+    CALLS_FIELD_NUMBER: _ClassVar[int]
+    calls: _containers.RepeatedCompositeFieldContainer[StreamedCall]
+    def __init__(self, calls: _Optional[_Iterable[_Union[StreamedCall, _Mapping]]] = ...) -> None: ...
+
+class StreamedCall(_message.Message):
+    __slots__ = ("id", "request", "proof")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_FIELD_NUMBER: _ClassVar[int]
+    PROOF_FIELD_NUMBER: _ClassVar[int]
+    id: int
+    request: bytes
+    proof: str
+    def __init__(self, id: _Optional[int] = ..., request: _Optional[bytes] = ..., proof: _Optional[str] = ...) -> None: ...
+
+class StreamTransitionsResponse(_message.Message):
+    __slots__ = ("answers",)
+    ANSWERS_FIELD_NUMBER: _ClassVar[int]
+    answers: _containers.RepeatedCompositeFieldContainer[StreamedAnswer]
+    def __init__(self, answers: _Optional[_Iterable[_Union[StreamedAnswer, _Mapping]]] = ...) -> None: ...
+
+class StreamedAnswer(_message.Message):
+    __slots__ = ("id", "status", "details", "response")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    DETAILS_FIELD_NUMBER: _ClassVar[int]
+    RESPONSE_FIELD_NUMBER: _ClassVar[int]
+    id: int
+    status: int
+    details: str
+    response: bytes
+    def __init__(self, id: _Optional[int] = ..., status: _Optional[int] = ..., details: _Optional[str] = ..., response: _Optional[bytes] = ...) -> None: ...
+
 class Permit(_message.Message):
     __slots__ = ("new_state", "new_phase", "new_sub_phase")
     NEW_STATE_FIELD_NUMBER: _ClassVar[int]

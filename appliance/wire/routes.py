@@ -11,6 +11,7 @@ VERDICTS = "/v1/verdicts"
 PARTIES = "/v1/parties"
 AUDIT = "/v1/audit"
 DECLARATION = "/v1/rgp"
+MCP = "/mcp"
 
 
 def method_path(method: MethodDescriptor) -> str:

@@ -16,6 +16,8 @@ STATUS_OF: dict[type[errors.GecError], StatusCode] = {
     errors.LogDamaged: StatusCode.DATA_LOSS,
 }
 ERROR_OF = {status: error for error, status in STATUS_OF.items()}
+# To a caller it is a kernel that is away.
+STATUS_OF[errors.Fenced] = StatusCode.UNAVAILABLE
 
 # Any other error is 503.
 HTTP_STATUS_OF: dict[type, int] = {

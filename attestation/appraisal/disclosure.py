@@ -111,7 +111,9 @@ def validate(
         inquiry.requirements,
     )
     with _step("step 1, signature", 3, acd.SIGNATURE_FIELD):
-        record, certificate = _check_signature(document, [queried.certificate] if queried else trust.kernels)
+        record, certificate = _check_signature(
+            document, [queried.certificate] if queried else trust.serving_kernels
+        )
         simulated = _check_signer(record, certificate, trust, at) or bool(queried and queried.simulated)
         check_simulation(simulated, inquiry.allow_simulated)
     with _step("step 2, XPID", 1, "agent_xpid", "XPID_MISMATCH"):

@@ -77,6 +77,8 @@ def appraise_kernel(
         claims = manifest.claims
         certificate = verify_certificate(claims.attestation_certificate, trust.operators)
         certificate.check_valid(at)
+        if certificate.shadow_of:
+            raise VerificationError("the certificate is that of a shadow, which has not been promoted")
         trust.check_kernel(certificate, at)
         key = certificate.kernel_key
         finding.holds(f"certified by operator {certificate.operator_key.fingerprint}")

@@ -30,7 +30,9 @@ def verify_session_proof(
     parsed = canonical.decode(proof, SessionProof, "the proof")
     with checking("the proof"):
         known = [
-            each for each in trust.kernels if parsed.signers[0] in [key.fingerprint for key in each.lineage]
+            each
+            for each in trust.serving_kernels
+            if parsed.signers[0] in [key.fingerprint for key in each.lineage]
         ]
         entry, block = parsed.verify([key for certificate in known for key in certificate.lineage])
         # At the time of asking, since a proof has no receipt and its signer can date it back.

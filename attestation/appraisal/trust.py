@@ -150,6 +150,11 @@ class Trust:
     witnesses: list[NoteKey]
     witness_quorum: int
 
+    @property
+    def serving_kernels(self) -> list[Certificate]:
+        """A shadow's own certificate vouches for no record."""
+        return [each for each in self.kernels if not each.shadow_of]
+
     def check_not_retired(self, kernel_id: str, log_index: int) -> None:
         """By the place in the log, for an entry that comes without the handovers around it."""
         handovers = (each for known in self.kernels for each in known.succession)

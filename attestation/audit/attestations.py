@@ -5,7 +5,7 @@ from attestation.appraisal.kernel import Answer, AttestedKernel, appraise_kernel
 from attestation.appraisal.platform import Occasion
 from attestation.appraisal.tpm import tpm_id
 from attestation.appraisal.trust import Trust
-from attestation.audit.result import Damage, PolicyInForce, Restoration
+from attestation.audit.result import Damage, Failover, PolicyInForce, Restoration
 from attestation.encoding.digests import sha256
 from attestation.errors import VerificationError
 from attestation.platforms.platform_key import verify_cosignature
@@ -41,6 +41,8 @@ class Attestations:
         self.policies: list[PolicyInForce] = []
         self.restorations: list[Restoration] = []
         self.damage: list[Damage] = []
+        self.failovers: list[Failover] = []
+        self.batch_signed = False
         self._trust = trust
         self._revocations = list(trust.revocations)
         self._allow_simulated = allow_simulated
@@ -66,8 +68,10 @@ class Attestations:
             raise VerificationError(OTHER_TPM)
         if isinstance(event, ManifestIssued):
             self._appraise(header, event, checkpoint)
-            return
-        self._check_attested(header, event)
+        else:
+            self._check_attested(header, event)
+        if (entry.signed.batch is not None) != (self.kernel.manifest.claims.signing == "batch"):
+            raise VerificationError("the entry is not signed in the way that its manifest declares")
         match event:
             case KiaRevoked():
                 self._revocations.append(KiaRevocation.verified(event.revocation, self._trust.operators))
@@ -150,10 +154,22 @@ class Attestations:
             self.cosigned_from = header.log_index if claims.platform_key else None
         elif claims.platform_key is None:
             raise VerificationError("the manifest names no platform key, and an earlier one did")
-        self._recovery_due = earlier is not None and tpm_id(earlier.certificate.platform) != tpm_id(
-            kernel.certificate.platform
-        )
+        if earlier and not self._follow_failover(header, earlier, kernel):
+            self._recovery_due = tpm_id(earlier.certificate.platform) != tpm_id(kernel.certificate.platform)
+        self.batch_signed |= claims.signing == "batch"
         self._kernel, self._manifest_due = kernel, False
         self.manifests += 1
         self.level, self.simulated = min(self.level, kernel.level), self.simulated or kernel.simulated
         self.vouched_by.add(kernel.vouched_by)
+
+    def _follow_failover(self, header: Header, earlier: AttestedKernel, kernel: AttestedKernel) -> bool:
+        """Outside a cluster no witness has each revocation, so a shadow might have lost one."""
+        handovers = kernel.certificate.succession[len(earlier.certificate.succession) :]
+        if not any(each.failover for each in handovers):
+            return False
+        if not earlier.manifest.claims.cluster_witnesses:
+            raise VerificationError("a shadow took over from a kernel that was not in a cluster")
+        self.failovers.append(
+            Failover(header.log_index, header.occurred_at, earlier.kernel_id, kernel.kernel_id)
+        )
+        return True

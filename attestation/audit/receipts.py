@@ -25,9 +25,13 @@ class Receipts:
         self._lines = package.lines(RECEIPTS)
         self._unclaimed: defaultdict[str, list[tuple[int, ReceiptLine]]] = defaultdict(list)
         self._uncovered = 0
+        self._last: Signed | None = None
 
     def check_covers(self, signed: Signed, key: Ed25519PublicKey) -> None:
-        name = signed.statement_hash.hex()
+        """The entries of a batch share their checkpoint's receipt, and come straight before it."""
+        if (signed := signed.batch or signed) == self._last:
+            return
+        self._last, name = signed, signed.statement_hash.hex()
         while name not in self._unclaimed and self._read():
             pass
         while self._read() == name:
@@ -45,7 +49,7 @@ class Receipts:
         services, cosignature = self._claim(last, key)
         self.services, self.cosignature = [*self.services, *services], cosignature or self.cosignature
         for signed in records if self._unclaimed else ():
-            self._claim(signed, key)
+            self._claim(signed.batch or signed, key)
         if self._unclaimed:
             number = min(number for found in self._unclaimed.values() for number, _ in found)
             raise VerificationError(

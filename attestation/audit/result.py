@@ -33,6 +33,16 @@ class Restoration:
 
 
 @dataclass(frozen=True)
+class Failover:
+    """The operator promoted a shadow. The kernel before it did not sign for that."""
+
+    log_index: int
+    at: datetime
+    from_kernel: str
+    to_kernel: str
+
+
+@dataclass(frozen=True)
 class Damage:
     """A kernel found its stored log changed, and stopped."""
 
@@ -72,6 +82,9 @@ class AuditResult:
     witnessed_by: tuple[str, ...] = ()
     # How many earlier checkpoints and callers' records it was held against.
     consistent_with: int = 0
+    failovers: tuple[Failover, ...] = ()
+    # Whether some entries are signed only through their commit's checkpoint.
+    batch_signed: bool = False
 
     @property
     def warnings(self) -> tuple[str, ...]:

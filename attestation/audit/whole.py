@@ -41,7 +41,9 @@ class WholeAudit:
                 ahead = self._follow_handover(Checkpoint.read(signed.body).kernel_id)
                 checkpoint, key = chain.open_commit(signed), chain.key
             count = max(0, checkpoint.size - chain.tree.size - len(ahead))
-            exported_at = self._check_entries(itertools.chain(ahead, itertools.islice(self._lines, count)))
+            exported_at = self._check_entries(
+                signed, itertools.chain(ahead, itertools.islice(self._lines, count))
+            )
             with checking(place):
                 chain.close_commit(checkpoint)
                 self._examination.take_checkpoint(signed, key)
@@ -72,12 +74,14 @@ class WholeAudit:
                 raise VerificationError(f"the log's key is {chain.kernel_id}")
         return ahead
 
-    def _check_entries(self, lines: Iterator[Line]) -> datetime | None:
+    def _check_entries(self, checkpoint: Signed, lines: Iterator[Line]) -> datetime | None:
         """Checks one commit, and returns the time of the export that it records, if any."""
         chain, exported_at = self._chain, None
         for number, line in lines:
             with checking(f"{EVENTS} line {number} (entry {chain.tree.size})"):
                 entry = chain.admit(Signed.from_json(line))
+                if entry.signed.batch not in (None, checkpoint):
+                    raise VerificationError("the entry carries another checkpoint than that of its commit")
                 self._blocks.follow(entry, chain.key)
                 self._examination.take_entry(entry, chain.key, chain.checkpoint)
             if isinstance(entry.event, AuditExported):

@@ -4,6 +4,7 @@ import json
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import msgspec
@@ -19,10 +20,29 @@ MAX_INTEGER = 2**53 - 1
 # From here on RFC 8785 writes an exponent. Below it, a large float would come back as an inexact integer.
 EXPONENT_FORM = 1e21
 _DESCRIBED_PATTERN = re.compile(r"`str` matching regex '\(\?#([^)]*)\)[^']*'")
+# In compact JSON: a number with 16 digits or an exponent, or a whole float. Text may look so too.
+_UNUSUAL_NUMBER = re.compile(rb'[:,\[](?<![^"]:)-?[0-9](?:[0-9]{15}|[0-9.]*e|[0-9]*\.0\b)')
+# These sort otherwise by UTF-16 unit than by code point.
+_BEYOND_16_BITS = re.compile(rb"[\xf0-\xf4]")
+# The standard encoder makes text of a key that is none.
+_CONVERTED_KEY = re.compile(rb'"(?:[-0-9][-+.0-9e]*|true|false|null)":')
+_SORTED = json.JSONEncoder(ensure_ascii=False, allow_nan=False, sort_keys=True, separators=(",", ":"))
 
 
 def parse(data: bytes | str, what: str) -> Any:
     """Refuses all that two parsers might read differently."""
+    with suppress(msgspec.DecodeError, UnicodeError):
+        raw = data if isinstance(data, bytes) else data.encode()
+        # What comes out the same when it is written again has no key twice.
+        if _is_usual(raw) and raw.count(b"{") + raw.count(b"[") <= MAX_DEPTH:
+            value = msgspec.json.decode(raw)
+            if msgspec.json.encode(value) == raw:
+                return value
+    return parse_plainly(data, what)
+
+
+def parse_plainly(data: bytes | str, what: str) -> Any:
+    """The definition of `parse`, which takes a shorter way where it can."""
     try:
         text = data.decode() if isinstance(data, bytes) else data
         value = json.loads(text, object_pairs_hook=_without_duplicates)
@@ -64,10 +84,32 @@ def to_object(record: msgspec.Struct) -> JsonObject:
 
 
 def encode(value: object) -> bytes:
+    with suppress(ValueError, TypeError):
+        raw = _SORTED.encode(value := msgspec.to_builtins(value)).encode()
+        if (
+            _is_usual(raw)
+            and not _CONVERTED_KEY.search(raw)
+            and (raw.isascii() or not _BEYOND_16_BITS.search(raw))
+        ):
+            return raw
+    return encode_plainly(value)
+
+
+def encode_plainly(value: object) -> bytes:
+    """The definition of `encode`, which takes a shorter way where it can."""
     try:
         return rfc8785.dumps(msgspec.to_builtins(value))
     except (rfc8785.CanonicalizationError, UnicodeError) as error:
         raise Malformed(f"the value has no canonical JSON form: {error}") from error
+
+
+def encode_without(fields: JsonObject, *names: str) -> bytes:
+    """What a record's own id or signature covers."""
+    return encode({name: value for name, value in fields.items() if name not in names})
+
+
+def _is_usual(raw: bytes) -> bool:
+    return raw.startswith((b"{", b"[")) and not _UNUSUAL_NUMBER.search(raw)
 
 
 def _without_duplicates(pairs: list[tuple[str, Any]]) -> JsonObject:

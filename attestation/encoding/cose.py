@@ -3,6 +3,7 @@
 import io
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import cbor2
@@ -63,7 +64,10 @@ class Sign1:
             raise VerificationError("the signature does not verify") from error
 
     def without_unprotected(self) -> bytes:
-        return _encode(self.protected_bytes, {}, self.payload, self.signature)
+        return self.with_unprotected({})
+
+    def with_unprotected(self, header: Header) -> bytes:
+        return _encode(self.protected_bytes, header, self.payload, self.signature)
 
 
 def sign(
@@ -106,7 +110,7 @@ def decode_cbor(data: bytes) -> Any:
 
 def _verify(algorithm: int, key: PublicKeyTypes, signature: bytes, message: bytes) -> None:
     if isinstance(key, Ed25519PublicKey) and algorithm == EDDSA:
-        key.verify(signature, message)
+        _verify_ed25519(key.public_bytes_raw(), signature, message)
     elif isinstance(key, ec.EllipticCurvePublicKey) and key.curve.name in ECDSA.get(algorithm, ()):
         width = (key.key_size + 7) // 8
         if len(signature) != 2 * width:
@@ -118,6 +122,12 @@ def _verify(algorithm: int, key: PublicKeyTypes, signature: bytes, message: byte
         key.verify(signature, message, padding.PSS(padding.MGF1(digest), digest.digest_size), digest)
     else:
         raise VerificationError("the COSE algorithm is unknown, or is not one for this key")
+
+
+@lru_cache(maxsize=8)
+def _verify_ed25519(key: bytes, signature: bytes, message: bytes) -> None:
+    """Receipts that were issued together sign the same root. A failure is not remembered."""
+    Ed25519PublicKey.from_public_bytes(key).verify(signature, message)
 
 
 def _to_be_signed(protected: bytes, payload: bytes) -> bytes:

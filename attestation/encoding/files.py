@@ -2,13 +2,16 @@
 
 import codecs
 import hashlib
+import operator
+import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import reduce
 from io import BufferedReader
 from os import PathLike
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
@@ -72,7 +75,30 @@ def read_toml(path: FilePath, shape: type[T]) -> T:
         fields = tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise Malformed(f"{path} is not valid TOML: {error}") from error
-    return canonical.convert(fields, shape, str(path), beside)
+
+    def read() -> T:
+        return canonical.convert(fields, shape, str(path), beside)
+
+    try:
+        return read()
+    except Malformed as error:
+        raise Malformed(_with_key(str(error), fields, read)) from error
+
+
+def _with_key(fault: str, fields: dict[str, Any], read: Callable[[], object]) -> str:
+    """msgspec writes `[...]` for a table's own keys, so this looks for the one that fails alone."""
+    if (found := re.search(r" at `\$((?:\.\w+)+)\[\.\.\.\]", fault)) is None:
+        return fault
+    table = reduce(operator.getitem, found[1].split(".")[1:], fields)
+    for name, value in list(table.items()):
+        table.clear()
+        table[name] = value
+        try:
+            read()
+        except Malformed as error:
+            if str(error) == fault:
+                return f"{fault[: found.end(1)]}.{name}{fault[found.end() :]}"
+    return fault
 
 
 def read_public_key(path: FilePath) -> Ed25519PublicKey:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import jwt
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from jwt.algorithms import OKPAlgorithm
 
@@ -43,9 +44,17 @@ class UnverifiedJws:
             raise VerificationError(f"{self.what} must have the JOSE type {typ}")
         if "crit" in self.header:
             raise VerificationError(f"{self.what} has critical JOSE extensions, and none is supported")
+        signed, _, signature = self.token.rpartition(".")
         try:
-            _JWS.decode(self.token, key, algorithms=[ALGORITHM])
-        except jwt.PyJWTError as error:
+            # PyJWT would take the token apart once more, a character at a time. These are its checks.
+            if (
+                self.header.get("alg") != ALGORITHM
+                or self.header.get("b64") is False
+                or not isinstance(self.header.get("kid", ""), str)
+            ):
+                raise InvalidSignature
+            key.verify(base64url.decode(signature, self.what), signed.encode())
+        except InvalidSignature as error:
             raise VerificationError(f"the signature of {self.what} does not verify") from error
 
 

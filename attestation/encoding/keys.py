@@ -1,5 +1,6 @@
 """Keys: their fingerprint, JWK and PEM forms. This project's own are Ed25519."""
 
+from functools import lru_cache
 from typing import Literal, Protocol, Self, runtime_checkable
 
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -49,11 +50,17 @@ class Jwk(Struct, frozen=True):
 
     @property
     def key(self) -> Ed25519PublicKey:
-        return Ed25519PublicKey.from_public_bytes(base64url.decode(self.x, "the public key"))
+        return _loaded(self.x)[0]
 
     @property
     def fingerprint(self) -> str:
-        return fingerprint(self.key)
+        return _loaded(self.x)[1]
+
+
+@lru_cache(maxsize=4096)
+def _loaded(x: str) -> tuple[Ed25519PublicKey, str]:
+    key = Ed25519PublicKey.from_public_bytes(base64url.decode(x, "the public key"))
+    return key, fingerprint(key)
 
 
 def fingerprint(key: Ed25519PublicKey) -> str:

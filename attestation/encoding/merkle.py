@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 
 from attestation.encoding.digests import sha256
 from attestation.errors import VerificationError
@@ -23,6 +23,8 @@ class MerkleTree:
 
     def __init__(self) -> None:
         self._levels = [bytearray()]
+        # Proofs under one root share the subtrees along its right edge.
+        self._subtree = lru_cache(maxsize=256)(self._compute_subtree)
 
     @property
     def size(self) -> int:
@@ -41,6 +43,7 @@ class MerkleTree:
     def truncate(self, size: int) -> None:
         for level, hashes in enumerate(self._levels):
             del hashes[(size >> level) * HASH_BYTES :]
+        self._subtree.cache_clear()
 
     def leaf(self, index: int) -> bytes:
         return self._node(0, index)
@@ -81,7 +84,7 @@ class MerkleTree:
     def _node(self, level: int, index: int) -> bytes:
         return bytes(self._levels[level][index * HASH_BYTES : (index + 1) * HASH_BYTES])
 
-    def _subtree(self, start: int, end: int) -> bytes:
+    def _compute_subtree(self, start: int, end: int) -> bytes:
         count = end - start
         if count.bit_count() == 1:
             level = count.bit_length() - 1

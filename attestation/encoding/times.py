@@ -25,6 +25,11 @@ def show(moment: datetime) -> str:
     return moment.isoformat(timespec="seconds").replace("+00:00", "Z")
 
 
+def show_exactly(moment: datetime) -> str:
+    """With milliseconds, as the kernel keeps its time."""
+    return moment.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
 def or_now(at: datetime | None) -> datetime:
     """A time of verification, as a caller gave it."""
     if at is not None and at.utcoffset() is None:

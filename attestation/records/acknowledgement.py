@@ -1,6 +1,7 @@
 """The record in each reply: a signed checkpoint, and the proof that it covers the reply's entry."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Annotated, Literal, Self
 
 from msgspec import Meta, Struct
@@ -27,8 +28,7 @@ class Acknowledgement(Struct, frozen=True, forbid_unknown_fields=True):
 
     @classmethod
     def of(cls, tree: merkle.MerkleTree, index: int, size: int, checkpoint: Signed) -> Self:
-        signed = canonical.parse_object(checkpoint.to_json(), "the checkpoint")
-        return cls(1, index, tree.leaf(index).hex(), path_in(tree, index, size), signed)
+        return cls(1, index, tree.leaf(index).hex(), path_in(tree, index, size), _fields(checkpoint))
 
     def proven(self) -> Signed:
         """The checkpoint, once the path leads to its root. The caller verifies its signature."""
@@ -38,6 +38,12 @@ class Acknowledgement(Struct, frozen=True, forbid_unknown_fields=True):
 
     def verify(self, lineage: Sequence[Jwk]) -> None:
         verify_checkpoint(self.proven(), lineage)
+
+
+@lru_cache(maxsize=4)
+def _fields(checkpoint: Signed) -> JsonObject:
+    """All replies of a commit have the same."""
+    return canonical.parse_object(checkpoint.to_json(), "the checkpoint")
 
 
 def path_in(tree: merkle.MerkleTree, index: int, size: int) -> Path:

@@ -10,6 +10,7 @@ from attestation.encoding.digests import sha256_prefixed
 from attestation.encoding.ids import Name
 from attestation.encoding.keys import Jwk, Signer
 from attestation.errors import VerificationError
+from attestation.records.aps.catalogue import Tool, ToolName
 from attestation.records.clearance import Clearance
 from attestation.records.party import Party, Role
 
@@ -36,6 +37,8 @@ class CapProfile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=
     rationales: dict[Name, str] = {}
     # By kind, the names in the types that the bundle was built with, which the kernel may not know yet.
     declared_names: dict[Name, tuple[Name, ...]] = {}
+    # The catalogue of the MCP gateway, by the names that agents see.
+    tools: dict[ToolName, Tool] = {}
 
     @property
     def hash(self) -> str:

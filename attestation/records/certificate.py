@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import datetime
+from itertools import takewhile
 from typing import Annotated, Final, Literal
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
@@ -52,6 +53,8 @@ class Certificate(Struct, frozen=True, omit_defaults=True):
     not_before: Time
     not_after: Time
     succession: tuple[Handover, ...] = ()
+    # For a shadow, the first key of the log that it follows. It may not serve under this certificate.
+    shadow_of: Jwk | None = None
 
     @property
     def lineage(self) -> list[Jwk]:
@@ -61,7 +64,17 @@ class Certificate(Struct, frozen=True, omit_defaults=True):
     @property
     def log_id(self) -> str:
         """A log keeps the name of its first key."""
-        return self.lineage[0].fingerprint
+        return (self.shadow_of or self.lineage[0]).fingerprint
+
+    @property
+    def writer(self) -> str:
+        """Its name in a database that several kernels share. A rotation leaves it as it is."""
+        return self.lineage[-1 - self.rotations].fingerprint
+
+    @property
+    def rotations(self) -> int:
+        """How often this machine has replaced its key."""
+        return len(list(takewhile(lambda each: not each.failover, reversed(self.succession))))
 
     def sign(self, operator: Signer) -> str:
         return jose.sign(self, operator, TYP)

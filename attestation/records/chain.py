@@ -62,6 +62,11 @@ class Chain(Generic[Tree]):
         return next((each.predecessor.key for each in self._succession if index < each.size), self.key)
 
     @property
+    def taken_over_at(self) -> int | None:
+        """The log's size when a shadow was last promoted."""
+        return max((each.size for each in self._succession if each.failover), default=None)
+
+    @property
     def last_time(self) -> datetime | None:
         head = self._heads.get(LOG)
         return head.occurred_at if head else None

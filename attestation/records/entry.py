@@ -64,10 +64,14 @@ class Entry:
         return cls(header, canonical.convert(fields, kind, "the entry"), signed)
 
     @classmethod
-    def sign(cls, header: Header, event: Event, signer: Signer) -> Self:
-        """Read back from its own bytes, so that nothing is recorded that recovery could not read."""
+    def sign(cls, header: Header, event: Event, signer: Signer | None) -> Self:
+        """
+        Read back from its own bytes, so that nothing is recorded that recovery could not read.
+
+        Without a signer, its statement is empty, and the checkpoint of its commit will stand for it.
+        """
         body = canonical.encode(canonical.to_object(event) | canonical.to_object(header))
-        return cls.read(Signed.sign("entry", body, signer))
+        return cls.read(Signed.sign("entry", body, signer) if signer else Signed(body, b""))
 
     @property
     def event_type(self) -> str:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property, lru_cache
 from typing import Literal, Self
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
@@ -18,6 +19,9 @@ WHAT = "the mandate"
 TYP, STEP_TYP = "JWT", "soos-delegation-step+jws"
 STEP_SIGNATURE_FIELD, HUMAN_ISSUED = "gec_signature", "human_issued"
 MAX_LENGTH = 16 << 10
+# A mandate comes with each request. Only what its bytes and a key settle for good is remembered, and never a
+# failure, its time or its revocation.
+REMEMBERED = 1024
 # Claims of later revisions that restrict a mandate. To ignore one would grant more than its issuer meant.
 UNSUPPORTED_CLAIMS = ("consent_scope", "sub_agent_scope", "purpose_code")
 
@@ -39,8 +43,13 @@ class DelegationStep(Struct, frozen=True):
         return replace(self, gec_signature=jose.sign_detached(fields, kernel, STEP_TYP))
 
     def verify(self, kernel_key: Ed25519PublicKey) -> None:
-        step = jose.unseal(canonical.to_object(self), STEP_SIGNATURE_FIELD, "a step of the delegation chain")
-        step.verify(kernel_key, STEP_TYP)
+        _verify_step(self, kernel_key.public_bytes_raw())
+
+
+@lru_cache(maxsize=REMEMBERED)
+def _verify_step(step: DelegationStep, key: bytes) -> None:
+    sealed = jose.unseal(canonical.to_object(step), STEP_SIGNATURE_FIELD, "a step of the delegation chain")
+    sealed.verify(Ed25519PublicKey.from_public_bytes(key), STEP_TYP)
 
 
 class Mandate(Struct, frozen=True, omit_defaults=True):
@@ -82,6 +91,7 @@ class PresentedMandate:
     claims: Mandate
 
     @classmethod
+    @lru_cache(maxsize=REMEMBERED)
     def parse(cls, token: str) -> Self:
         jws = jose.parse(token, WHAT, MAX_LENGTH)
         if not isinstance(jws.header.get("kid"), str):
@@ -97,6 +107,14 @@ class PresentedMandate:
         jws = jose.parse(token, WHAT)
         return cls(jws, canonical.convert(jws.claims, Mandate, WHAT))
 
-    @property
+    def verify(self, key: Ed25519PublicKey, typ: str | None) -> None:
+        _verify_token(self.jws.token, key.public_bytes_raw(), typ)
+
+    @cached_property
     def token_hash(self) -> str:
         return sha256_hex(self.jws.token.encode())
+
+
+@lru_cache(maxsize=REMEMBERED)
+def _verify_token(token: str, key: bytes, typ: str | None) -> None:
+    jose.parse(token, WHAT).verify(Ed25519PublicKey.from_public_bytes(key), typ)

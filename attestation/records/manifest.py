@@ -15,6 +15,7 @@ from attestation.encoding.times import Time
 from attestation.errors import VerificationError
 from attestation.records.certificate import Level
 from attestation.records.evidence import PcrIndex, pcr_values
+from attestation.records.statement import Signing
 
 TYP = "soos-gec-manifest+jws"
 SIGNATURE_FIELD = "manifest_signature"
@@ -66,6 +67,9 @@ class Manifest(Struct, frozen=True, omit_defaults=True):
     run_key: Jwk | None = None
     # The longest pause between two anchors of the log in the TPM.
     anchor_seconds: int | None = None
+    signing: Signing = "entry"
+    # In a cluster, the keys of the witnesses that cosign whatever must be anchored, before its reply.
+    cluster_witnesses: tuple[str, ...] = ()
 
     def check_fresh(self, at: datetime) -> None:
         """KIA §5.4."""

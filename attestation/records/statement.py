@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Literal, Self
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+from msgspec import Struct
 
-from attestation.encoding import base64url, canonical, cose
+from attestation.encoding import base64url, canonical, cose, merkle
 from attestation.encoding.digests import sha256
 from attestation.encoding.ids import kia_urn
 from attestation.encoding.keys import Signer, fingerprint
@@ -14,9 +16,19 @@ from attestation.errors import Malformed, VerificationError
 
 PAYLOAD_HASH_ALG, PREIMAGE_CONTENT_TYPE = 258, 259
 SHA_256 = -16
+# The unprotected header of a copy: the checkpoint, the entry's place, and its inclusion path.
+INCLUSION = "soos-gec-inclusion"
 SIGNATURE_FIELD = "gec_signature"
 
 Kind = Literal["entry", "checkpoint"]
+# What the HSM signs: each entry and each checkpoint, or only the checkpoint of each commit.
+Signing = Literal["entry", "batch"]
+
+
+class _Commit(Struct, frozen=True):
+    prior_size: int
+    size: int
+    root_hash: str
 
 
 @dataclass(frozen=True)
@@ -32,24 +44,44 @@ class Signed:
 
     @classmethod
     def from_json(cls, line: bytes | str) -> Self:
-        fields = canonical.parse_object(line, "the line")
+        fields = canonical.parse_object(line.rstrip(b"\r\n") if isinstance(line, bytes) else line, "the line")
         signature = fields.pop(SIGNATURE_FIELD, None)
         if not isinstance(signature, str):
             raise Malformed(f"{SIGNATURE_FIELD} is missing")
         return cls(canonical.encode(fields), base64url.decode(signature, SIGNATURE_FIELD))
 
     def to_json(self) -> str:
+        if not self.statement:
+            raise ValueError("the entry's commit is not signed yet")
         fields = self.body.decode().removesuffix("}")
         return f'{fields},"{SIGNATURE_FIELD}":"{base64url.encode(self.statement)}"}}'
 
+    def copied(self, entry: bytes, index: int, path: Sequence[bytes]) -> Self:
+        """For a checkpoint: its statement, as the signature of one entry of its commit."""
+        return type(self)(entry, self._message.with_unprotected({INCLUSION: [self.body, index, list(path)]}))
+
+    @cached_property
+    def _message(self) -> cose.Sign1:
+        return cose.parse(self.statement)
+
+    @cached_property
+    def batch(self) -> Self | None:
+        """The checkpoint whose statement this is a copy of, if it is one. That is not verified."""
+        match self._message.unprotected.get(INCLUSION):
+            case [bytes(checkpoint), *_]:
+                return type(self)(checkpoint, self._message.without_unprotected())
+        return None
+
     @property
     def statement_hash(self) -> bytes:
-        """What a transparency service logs."""
+        """What a transparency service logs, for one that is no copy."""
         return sha256(self.statement)
 
     def verify(self, kind: Kind, key: Ed25519PublicKey) -> None:
-        message = cose.parse(self.statement)
-        digest = sha256(self.body)
+        if kind == "entry" and self.batch:
+            self._verify_copy(self.batch, key)
+            return
+        message, digest = self._message, sha256(self.body)
         if message.payload != digest:
             raise VerificationError(f"the {kind} is not the one that was signed")
         if message.protected != {cose.ALG: cose.EDDSA, **_header(kind, key)}:
@@ -57,6 +89,21 @@ class Signed:
         if message.without_unprotected() != self.statement:
             raise VerificationError("the signature has unprotected headers or another encoding")
         message.verify(key, digest)
+
+    def _verify_copy(self, checkpoint: "Signed", key: Ed25519PublicKey) -> None:
+        covered, root = _verified_commit(checkpoint, key.public_bytes_raw())
+        match self._message.unprotected[INCLUSION]:
+            case [_, index, [*path]] if type(index) is int and all(type(step) is bytes for step in path):
+                rebuilt = self._message.with_unprotected({INCLUSION: [checkpoint.body, index, path]})
+                if rebuilt != self.statement:
+                    raise VerificationError("the signature has other unprotected headers or another encoding")
+                leaf = merkle.leaf_hash(self.body)
+                if (
+                    index in covered
+                    and merkle.root_from_inclusion(leaf, index, covered.stop, path).hex() == root
+                ):
+                    return
+        raise VerificationError("the entry is not the one that was signed")
 
     def restate(self, issuer: str, chain: Sequence[bytes], signer: Signer) -> bytes:
         """A second statement of a checkpoint, for a service that knows issuers only by their certificates."""
@@ -70,6 +117,14 @@ class Signed:
         if message.payload != digest or any(message.protected.get(n) != v for n, v in expected.items()):
             raise VerificationError("the registered statement is not of this checkpoint")
         message.verify(key, digest)
+
+
+@lru_cache(maxsize=16)
+def _verified_commit(checkpoint: Signed, key: bytes) -> tuple[range, str]:
+    """The places of its entries, and its root. They follow one another, and all carry the same checkpoint."""
+    checkpoint.verify("checkpoint", Ed25519PublicKey.from_public_bytes(key))
+    said = canonical.decode(checkpoint.body, _Commit, "the checkpoint")
+    return range(said.prior_size, said.size), said.root_hash
 
 
 def _header(kind: Kind, key: Ed25519PublicKey) -> cose.Header:

@@ -1,4 +1,4 @@
-"""A handover: the log passes from one kernel key to the next, and both sign for it."""
+"""A handover: the log passes from one kernel key to the next."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -18,7 +18,7 @@ TYP = "soos-gec-handover+jws"
 WHAT = "a handover"
 
 
-class Handover(Struct, frozen=True, forbid_unknown_fields=True):
+class Handover(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     version: Literal[1]
     predecessor: Jwk
     successor: Jwk
@@ -26,16 +26,20 @@ class Handover(Struct, frozen=True, forbid_unknown_fields=True):
     size: Annotated[int, Meta(ge=0)]
     root_hash: HexDigest
     retired_at: Time
+    # Then the predecessor has not signed. The operator's certificate, which holds this, stands for it.
+    failover: bool = False
     # Detached JWSs over the fields above.
     predecessor_signature: str = ""
     successor_signature: str = ""
 
-    def signed(self, predecessor: Signer, successor: Signer) -> Self:
-        old, new = (jose.sign_detached(self._terms, signer, TYP) for signer in (predecessor, successor))
+    def signed(self, predecessor: Signer | None, successor: Signer) -> Self:
+        old = jose.sign_detached(self._terms, predecessor, TYP) if predecessor else ""
+        new = jose.sign_detached(self._terms, successor, TYP)
         return replace(self, predecessor_signature=old, successor_signature=new)
 
     def verify(self) -> None:
-        jose.attach(self.predecessor_signature, self._terms, WHAT).verify(self.predecessor.key, TYP)
+        if self.predecessor_signature or not self.failover:
+            jose.attach(self.predecessor_signature, self._terms, WHAT).verify(self.predecessor.key, TYP)
         jose.attach(self.successor_signature, self._terms, WHAT).verify(self.successor.key, TYP)
 
     @property

@@ -13,7 +13,7 @@ from attestation.encoding.canonical import JsonObject
 from attestation.errors import Malformed
 from attestation.records.decision import Actor
 from attestation.rules import vocabulary
-from attestation.rules.cedar_schema import RESOURCE, TRANSITIONS
+from attestation.rules.cedar_schema import RESOURCE, TOOLS, TRANSITIONS
 
 MAX_NESTING, MAX_OPERATORS = 64, 1000
 TOO_DEEP = (
@@ -35,6 +35,15 @@ class Query:
         """Only those come with an intent."""
         return "idp" in self.context
 
+    @property
+    def is_tool_call(self) -> bool:
+        return "call" in self.context
+
+    @property
+    def can_be_held(self) -> bool:
+        """For a human to decide."""
+        return self.actor.type == "Agent" and (self.is_transition or self.is_tool_call)
+
 
 @dataclass(frozen=True)
 class Rule:
@@ -48,9 +57,21 @@ class Rule:
     actions: frozenset[str] | None
     annotations: Mapping[str, str]
     mentions: frozenset[vocabulary.Mention]
+    # Where the scope names one principal, or one resource.
+    principal_id: str | None
+    resource_id: str | None
+    has_conditions: bool
 
     def names(self, action: str) -> bool:
         return self.actions is not None and action in self.actions
+
+    def reaches(self, actor: Actor, so_id: str) -> bool:
+        """By its scope alone."""
+        return (
+            self.principal_type in (None, actor.type)
+            and self.principal_id in (None, actor.id)
+            and self.resource_id in (None, so_id)
+        )
 
 
 @dataclass(frozen=True)
@@ -109,7 +130,8 @@ class PolicySet:
             "resource": {"type": RESOURCE, "id": query.so_id},
             "context": query.context,
         }
-        groups = [{"type": "Action", "id": TRANSITIONS}] if query.is_transition else []
+        group = TRANSITIONS if query.is_transition else TOOLS if query.is_tool_call else None
+        groups = [{"type": "Action", "id": group}] if group else []
         result = cedarpy.is_authorized(
             request, self._parsed, [{"uid": request["action"], "attrs": {}, "parents": groups}]
         )
@@ -172,6 +194,9 @@ def _rule(cedar_id: str, text: str, policy: JsonObject) -> Rule:
         principal_type=principal.get("entity_type") or principal.get("entity", {}).get("type"),
         actions=None if entities is None else frozenset(entity["id"] for entity in entities),
         annotations=annotations,
+        principal_id=principal.get("in", principal).get("entity", {}).get("id"),
+        resource_id=policy["resource"].get("in", policy["resource"]).get("entity", {}).get("id"),
+        has_conditions=bool(policy["conditions"]),
         mentions=frozenset(
             each for operation in _operations(policy) for each in vocabulary.mentions(*operation)
         ),

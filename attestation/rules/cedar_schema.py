@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from attestation.encoding.canonical import JsonObject
+from attestation.records.aps.catalogue import Tool
 from attestation.records.so_type import SoType
 
 PRINCIPALS, RESOURCE = ("Agent", "Human"), "SovereignObject"
@@ -13,10 +14,14 @@ ZONE_B = READ_ZONE_B, ATTACH, DETACH = "soos:zone_b:read", "soos:zone_b:attach",
 PEER_ACTIONS = {"INITIATING": "soos:peer:initiate", "RESPONDING": "soos:peer:respond"}
 PEER = tuple(PEER_ACTIONS.values())
 BUILT_IN = (*READS, *ZONE_B, *PEER)
+# The group of all tools in the catalogue.
+TOOLS = "soos:tool"
 
 _STRING, _LONG, _BOOLEAN = {"type": "String"}, {"type": "Long"}, {"type": "Boolean"}
 _DECIMAL = {"type": "Extension", "name": "decimal"}
 _ZONE_TYPES = {"string": _STRING, "integer": _LONG, "boolean": _BOOLEAN}
+_STRINGS = {"type": "Set", "element": _STRING}
+_INPUT_TYPES: dict[str, Mapping[str, object]] = {**_ZONE_TYPES, "strings": _STRINGS, "decimal": _DECIMAL}
 
 
 def _record(attributes: Mapping[str, object]) -> JsonObject:
@@ -50,11 +55,17 @@ _IDP = _record(
 )
 _ATTACHMENT = _record({"attachment_type": _STRING, "size": _LONG})
 _PEER = _record({"kia": _STRING, "transaction_class": _STRING})
+_CALL = {
+    **dict.fromkeys(("tool", "reversibility", "root"), _STRING),
+    **dict.fromkeys(("spend", "reputation", "depth"), _LONG),
+    "values": _STRINGS,
+}
 _MOVING = {"idp": _IDP, "agent_miscalibration_active": _BOOLEAN}
 
 # What each record of the context has, for those that are the same in every type.
 ATTRIBUTES = {
-    "context": ("so", "zone_a", "zone_a_update", "attachment", "peer", *_MOVING),
+    "context": ("so", "zone_a", "zone_a_update", "attachment", "peer", "call", *_MOVING),
+    "context.call": ("arguments", *_CALL),
     "context.peer": tuple(_PEER["attributes"]),
     "context.so": tuple(_SO["attributes"]),
     "context.idp": tuple(_IDP["attributes"]),
@@ -62,7 +73,17 @@ ATTRIBUTES = {
 }
 
 
-def schema_for(declaration: SoType, foreign_actions: Iterable[str] = ()) -> JsonObject:
+def tool_action(name: str) -> str:
+    return f"{TOOLS}:{name}"
+
+
+def is_tool(action: str) -> bool:
+    return action.startswith(tool_action(""))
+
+
+def schema_for(
+    declaration: SoType, tools: Mapping[str, Tool], foreign_actions: Iterable[str] = ()
+) -> JsonObject:
     """`foreign_actions` are other types'. A policy may name them, and is not checked for them here."""
     fields = declaration.zone_a_schema.items()
     zone_a = {name: {**_ZONE_TYPES[field.type], "required": field.required} for name, field in fields}
@@ -71,13 +92,23 @@ def schema_for(declaration: SoType, foreign_actions: Iterable[str] = ()) -> Json
     moving = {**_MOVING, "zone_a_update": _record(update)}
     transition = {**_applies_to(context | moving), "memberOf": [{"id": TRANSITIONS}]}
     actions = {
-        **{action: {} for action in (TRANSITIONS, *foreign_actions)},
+        **{action: {} for action in (TRANSITIONS, TOOLS, *foreign_actions)},
+        **{tool_action(name): _tool(context, tool) for name, tool in tools.items()},
         **dict.fromkeys(READS, _applies_to(context)),
         **dict.fromkeys(ZONE_B, _applies_to(context | {"attachment": _ATTACHMENT})),
         **dict.fromkeys(PEER, _applies_to(context | {"peer": _PEER})),
         **dict.fromkeys(declaration.actions, transition),
     }
     return {"": {"entityTypes": {name: {} for name in (*PRINCIPALS, RESOURCE)}, "actions": actions}}
+
+
+def _tool(context: Mapping[str, object], tool: Tool) -> JsonObject:
+    arguments = {
+        name: {**_INPUT_TYPES[kind.removesuffix("?")], "required": not kind.endswith("?")}
+        for name, kind in tool.inputs.items()
+    }
+    call = _record({**_CALL, "arguments": _record(arguments)})
+    return {**_applies_to({**context, "call": call}), "memberOf": [{"id": TOOLS}]}
 
 
 def _applies_to(context: Mapping[str, object]) -> JsonObject:

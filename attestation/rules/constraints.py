@@ -40,7 +40,7 @@ class Constraints:
         if not rules or not all(rule.forbids for rule in rules):
             raise Malformed("constraints are one or more Cedar forbid policies; they cannot permit")
         known = vocabulary.declared_by([declaration], {})
-        self.policies.check_against(cedar_schema.schema_for(declaration), declaration.so_type_id, known)
+        self.policies.check_against(cedar_schema.schema_for(declaration, {}), declaration.so_type_id, known)
 
 
 def _repetitions(text: str) -> int:

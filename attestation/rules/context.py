@@ -57,6 +57,19 @@ class PeerFacts(Struct, frozen=True, forbid_unknown_fields=True):
     transaction_class: TransactionClass
 
 
+class CallFacts(Struct, frozen=True, forbid_unknown_fields=True):
+    tool: str
+    # Only those that the catalogue declares.
+    arguments: JsonObject
+    spend: int
+    reversibility: str
+    reputation: int
+    values: tuple[str, ...]
+    # 0 under a root delegation.
+    depth: int
+    root: str
+
+
 # A human declares no intent, and policies on transitions need one to read.
 HUMAN_INTENT = IntentFacts(profile="HUMAN", basis="INSTRUCTION", confidence_level=1)
 
@@ -71,6 +84,10 @@ def of_attachment(facts: AttachmentFacts) -> JsonObject:
 
 def of_peer(facts: PeerFacts) -> JsonObject:
     return {"peer": canonical.to_object(facts)}
+
+
+def of_call(facts: CallFacts) -> JsonObject:
+    return {"call": canonical.to_object(facts)}
 
 
 def of_transition(facts: IntentFacts, update: Mapping[str, ZoneValue], *, miscalibrated: bool) -> JsonObject:

@@ -59,6 +59,13 @@ def find_step(machine: StateMachine, position: Position, action: str) -> Step | 
     return None
 
 
+def check_open_to_agents(machine: StateMachine, position: Position, phase: Phase) -> None:
+    if phase != ACTIVE:
+        raise Denied(DenyCode.SO_PHASE_FORBIDS, f"no agent moves an object that is {phase}")
+    if _suspends(machine, position.state):
+        raise Denied(DenyCode.SO_SUSPENDED, "the object is suspended until a human resumes it")
+
+
 def check_step(
     machine: StateMachine,
     position: Position,
@@ -69,10 +76,8 @@ def check_step(
     by_human: bool,
 ) -> Step:
     """Raises `Denied`. `written` names the Zone A fields that the request would change."""
-    if not by_human and phase != ACTIVE:
-        raise Denied(DenyCode.SO_PHASE_FORBIDS, f"no agent moves an object that is {phase}")
-    if not by_human and _suspends(machine, position.state):
-        raise Denied(DenyCode.SO_SUSPENDED, "the object is suspended until a human resumes it")
+    if not by_human:
+        check_open_to_agents(machine, position, phase)
     step = find_step(machine, position, action)
     if step is None:
         raise Denied(DenyCode.INVALID_TRANSITION, f"{action} does not lead out of the object's state")

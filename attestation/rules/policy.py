@@ -8,7 +8,7 @@ from functools import cached_property
 from attestation.errors import FailedPrecondition
 from attestation.records.bundle import PROHIBITIONS, CapProfile
 from attestation.records.clearance import Clearance
-from attestation.records.decision import CedarDecision, Citation
+from attestation.records.decision import Actor, CedarDecision, Citation
 from attestation.records.so_type import SoType
 from attestation.rules import cedar_schema, vocabulary
 from attestation.rules.cedar import PolicySet, Query, Rule
@@ -53,6 +53,7 @@ class Policy:
 
     def check(self, declarations: Sequence[SoType]) -> None:
         actions = {*cedar_schema.BUILT_IN, *self._known(declarations)[vocabulary.ACTIONS]}
+        actions |= self.prohibitions.tool_actions
         for policy in self.sets.values():
             policy.check_annotations(self.profile.rationales)
             actions |= policy.policies.named_actions()
@@ -67,7 +68,7 @@ class Policy:
             raise FailedPrecondition(
                 f"{declaration.so_type_id} needs the policy set {name}, which the bundle lacks"
             )
-        self.sets[name].check_fits(declaration, known)
+        self.sets[name].check_fits(declaration, self.profile.tools, known)
         self.prohibitions.check_fits(declaration, known)
 
     def ask_prohibitions(self, declaration: SoType, query: Query, now: datetime) -> Finding:
@@ -78,7 +79,7 @@ class Policy:
         for match in *self.prohibitions.labelled(query.action), *matches:
             if clearance := self.prohibitions.clearance(match, declaration.so_type_id, day):
                 clearances[clearance.pcr_id] = clearance
-            elif match.doubt and query.is_transition and query.actor.type == "Agent":
+            elif match.doubt and query.can_be_held:
                 grounds[f"LEGAL_AMBIGUITY:{match.prohibition_id}"] = match.doubt
             else:
                 return self._violation(query, match)
@@ -103,15 +104,22 @@ class Policy:
                     return self._denial(policies.name, part, verdict.determining, verdict.errors)
         return found
 
+    def could_permit(self, declaration: SoType, actor: Actor, so_id: str, tool: str, now: datetime) -> bool:
+        """False where no arguments could get a call past Tier 0 and the scopes of the type's policies."""
+        action, day = cedar_schema.tool_action(tool), now.astimezone(UTC).date()
+        labels = self.prohibitions.labelled(action)
+        cleared = all(self.prohibitions.clearance(each, declaration.so_type_id, day) for each in labels)
+        return cleared and self.sets[declaration.cedar_policy_set_uri].could_permit(actor, action, so_id)
+
     def _known(self, declarations: Iterable[SoType]) -> vocabulary.Vocabulary:
-        return vocabulary.declared_by(declarations, self.profile.declared_names)
+        declared = vocabulary.declared_by(declarations, self.profile.declared_names)
+        return declared | vocabulary.of_tools(self.profile.tools)
 
     def _ask_type(self, declaration: SoType, query: Query, constraints: Iterable[Constraints]) -> Finding:
         name = declaration.cedar_policy_set_uri
         verdict = self.sets[name].evaluate(query)
         escalating = verdict.escalating if query.actor.type == "Agent" else ()
-        # Only a transition can be held for a human.
-        if not verdict.permitted or (escalating and not query.is_transition):
+        if not verdict.permitted or (escalating and not query.can_be_held):
             return self._denial(name, query, escalating or verdict.determining, verdict.errors)
         for policies in (each.policies for each in constraints):
             added = policies.evaluate(query)

@@ -86,11 +86,19 @@ class Prohibitions:
         self._profile = profile
         self._policies = PolicySet.parse(PROHIBITIONS, profile.policy_sets.get(PROHIBITIONS, ""))
         self.records = {rule.name: _read(rule) for rule in self._policies.rules}
+        self._labels = dict(profile.action_labels)
+        for name, tool in profile.tools.items():
+            action = names.tool_action(name)
+            self._labels[action] = (*self._labels.get(action, ()), *tool.labels)
 
     @property
     def summary(self) -> TierSummary:
         tiers = [record.tier for record in self.records.values()]
         return TierSummary(len(TIER_0A), len(TIER_0B), tiers.count("1"), tiers.count("2"))
+
+    @property
+    def tool_actions(self) -> set[str]:
+        return {names.TOOLS, *map(names.tool_action, self._profile.tools)}
 
     @property
     def need_countersignatures(self) -> bool:
@@ -102,14 +110,14 @@ class Prohibitions:
             raise Malformed(fault)
 
     def check_fits(self, declaration: SoType, known: Vocabulary) -> None:
-        own = {names.TRANSITIONS, *names.BUILT_IN, *declaration.actions}
+        own = {names.TRANSITIONS, *names.BUILT_IN, *declaration.actions, *self.tool_actions}
         rules = [rule for rule in self._policies.rules if rule.actions is None or rule.actions & own]
-        schema = names.schema_for(declaration, self._policies.named_actions() - own)
+        schema = names.schema_for(declaration, self._profile.tools, self._policies.named_actions() - own)
         PolicySet(PROHIBITIONS, rules).check_against(schema, declaration.so_type_id, known)
 
     def labelled(self, action: str) -> list[Match]:
         """Tier 0-A comes before 0-B."""
-        labels = self._profile.action_labels.get(action, ())
+        labels = self._labels.get(action, ())
         return [Match(tier, name, name) for name, tier in TIER_0.items() if name in labels]
 
     def matching(self, query: Query, day: date) -> tuple[list[Match], tuple[str, ...]]:
@@ -135,8 +143,8 @@ class Prohibitions:
 
     def _name_faults(self, known_actions: Set[str]) -> Iterator[str]:
         unknown = "is in no registered type, and no type's policy names it"
-        for action, labels in self._profile.action_labels.items():
-            if action not in known_actions or action in (names.TRANSITIONS, *names.READS):
+        for action, labels in self._labels.items():
+            if action not in known_actions or action in (names.TRANSITIONS, names.TOOLS, *names.READS):
                 yield f"the labelled action {action} {unknown}, or is not one that is prohibited by label"
             for label in sorted(set(labels) - TIER_0.keys()):
                 yield f"action {action} has the label {label}; the labels are {', '.join(TIER_0)}"

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 
 from attestation.errors import Malformed
+from attestation.records.aps.catalogue import Tool
+from attestation.records.decision import Actor
 from attestation.records.so_type import SoType
 from attestation.rules import cedar_schema as names
 from attestation.rules.cedar import PolicySet, Query, Rule, Verdict
@@ -13,7 +15,7 @@ from attestation.rules.vocabulary import Vocabulary
 
 HEM_REQUIRED, RATIONALE = "hem_required", "prd_id"
 ANNOTATIONS = ("id", HEM_REQUIRED, RATIONALE, "cap_rrs_control_id", "authority_source_uri")
-# A permit that leaves the action open does not reach these (SOV §7.2, MJWT §12).
+# A permit that leaves the action open does not reach these (SOV §7.2, MJWT §12), nor any tool.
 BY_NAME_ONLY = (*names.ZONE_B, *names.PEER, names.READ_MANDATES)
 # The kernel puts the question only for a human whose role entitles it to the object.
 ENTITLED_HUMANS = '@id("soos:entitled-human") permit (principal is Human, action, resource);'
@@ -40,8 +42,8 @@ class TypePolicy:
                 f"two policies of {self.policies.name} have the @id {name}, which the log names them by"
             )
 
-    def check_fits(self, declaration: SoType, known: Vocabulary) -> None:
-        self.policies.check_against(names.schema_for(declaration), declaration.so_type_id, known)
+    def check_fits(self, declaration: SoType, tools: Mapping[str, Tool], known: Vocabulary) -> None:
+        self.policies.check_against(names.schema_for(declaration, tools), declaration.so_type_id, known)
         named = self.policies.named_actions()
         if names.TRANSITIONS not in named and (unruled := sorted(set(declaration.actions) - named)):
             raise Malformed(
@@ -60,8 +62,15 @@ class TypePolicy:
             verdict.permitted, verdict.determining, verdict.errors, escalating if verdict.permitted else ()
         )
 
+    def could_permit(self, actor: Actor, tool_action: str, so_id: str) -> bool:
+        rules = self.policies_for(Query(actor, tool_action, so_id, {"call": {}}), approved=True).rules
+        own = [rule for rule in rules if rule.actions is None or rule.actions & {tool_action, names.TOOLS}]
+        reached = [rule for rule in own if rule.reaches(actor, so_id)]
+        barred = any(rule.forbids and not rule.has_conditions for rule in reached)
+        return not barred and any(not rule.forbids for rule in reached)
+
     def policies_for(self, query: Query, *, approved: bool = False) -> PolicySet:
-        action = query.action if query.action in BY_NAME_ONLY else None
+        action = query.action if query.action in BY_NAME_ONLY or query.is_tool_call else None
         human_reads = query.actor.type == "Human" and query.action in names.READS
         key = action, human_reads, approved
         if key not in self._subsets:
@@ -70,7 +79,8 @@ class TypePolicy:
                 rules = [rule for rule in rules if rule.forbids and rule.principal_type == "Human"]
                 rules += PolicySet.parse("built in", ENTITLED_HUMANS).rules
             elif action:
-                rules = [rule for rule in rules if rule.forbids or rule.names(action)]
+                named = (action, names.TOOLS) if query.is_tool_call else (action,)
+                rules = [rule for rule in rules if rule.forbids or any(map(rule.names, named))]
             whole = tuple(rules) == self.policies.rules
             self._subsets[key] = self.policies if whole else PolicySet(self.policies.name, rules)
         return self._subsets[key]

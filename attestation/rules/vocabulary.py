@@ -9,6 +9,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import get_args
 
 from attestation.encoding.canonical import JsonObject
+from attestation.records.aps.catalogue import Tool
+from attestation.records.aps.delegation import REVERSIBILITIES
 from attestation.records.intent import ReasoningMode, Urgency
 from attestation.records.outcome import ScopeStatus
 from attestation.records.ptr import TransactionClass
@@ -30,9 +32,11 @@ _KIND_AT = {
     "context.so.sub_phase": "sub_phases",
     "context.attachment.attachment_type": "attachment_types",
 }
+_OF_TOOLS = "context.call.tool", "context.call.arguments has"
 _FIXED: dict[str, Iterable[str]] = {
     **{f"{path} has": names for path, names in cedar_schema.ATTRIBUTES.items()},
     "context.so.current_phase": PHASES,
+    "context.call.reversibility": REVERSIBILITIES,
     "context.peer.transaction_class": get_args(TransactionClass),
     "context.idp.profile": get_args(IntentFacts.__annotations__["profile"]),
     "context.idp.hem_urgency": get_args(Urgency),
@@ -54,9 +58,15 @@ def declared_by(declarations: Iterable[SoType], others: Mapping[str, Sequence[st
     return {kind: tuple(sorted(names)) for kind, names in found.items()}
 
 
+def of_tools(tools: Mapping[str, Tool]) -> Vocabulary:
+    """Each kind has the name of its path."""
+    inputs = tuple(name for tool in tools.values() for name in tool.inputs)
+    return dict(zip(_OF_TOOLS, (tuple(tools), inputs), strict=True))
+
+
 def unknown(mentioned: Iterable[Mention], known: Vocabulary) -> Iterator[str]:
     for path, name in sorted(mentioned):
-        names = known[_KIND_AT[path]] if path in _KIND_AT else _FIXED.get(path)
+        names = known[_KIND_AT[path]] if path in _KIND_AT else known.get(path, _FIXED.get(path))
         if names is not None and name not in names:
             yield f"{path} {name}" if path.endswith(" has") else f'{path} == "{name}"'
 

@@ -74,7 +74,7 @@ def test_each_backup_under_load_has_every_attachment_that_its_log_names(own_rig,
         work, sizes = pool.submit(churn), set()
         try:
             for number in range(12):
-                sizes.add(back_up(own_rig.folder.state, tmp_path / str(number)).size)
+                sizes.add(back_up(own_rig.config, tmp_path / str(number)).size)
                 with closing(Store(tmp_path / f"{number}/ledger.db")) as store:
                     (log := Log(store, own_rig.kernel.backend.signer)).catch_up()
                 with closing(sqlite3.connect(tmp_path / f"{number}/zone-b.db")) as copy:

@@ -18,10 +18,12 @@ from hypothesis.stateful import (
 
 from appliance.client import Grant, mandate_id
 from appliance.kernel.journal import Cell, Table
+from appliance.kernel.state import State
 from appliance.ledger.log import Log
 from appliance.ledger.store import Store
 from attestation.encoding import jose
 from attestation.errors import Denied, Escalated
+from attestation.rules.aps.register import Register
 from tests.support.rig import ALLOW, CHECK, REQUEST, REVISE
 
 ACTIONS, STATES = [CHECK, REVISE, REQUEST], ["INQUIRY", "FEASIBILITY_CHECK"]
@@ -68,11 +70,10 @@ def exceeds(child, ancestor):
     )
 
 
-def contents(state):
-    return {
-        name: part.get() if isinstance(part, Cell) else dict(part) if isinstance(part, Table) else part
-        for name, part in vars(state).items()
-    }
+def contents(part):
+    if isinstance(part, State | Register):
+        return {name: contents(each) for name, each in vars(part).items()}
+    return part.get() if isinstance(part, Cell) else dict(part) if isinstance(part, Table) else part
 
 
 def attempt(call):

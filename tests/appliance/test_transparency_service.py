@@ -23,6 +23,7 @@ from attestation.errors import Unavailable
 from attestation.records import receipt
 from attestation.records.statement import Signed
 from tests.support.commands import gec_json
+from tests.support.faults import patched
 from tests.support.outside import certify, new_authority, own_service, write_chain
 
 ISSUER, AUTHORITY = Ed25519PrivateKey.generate(), new_authority()
@@ -236,9 +237,45 @@ def test_a_full_disk_gives_no_receipt_and_no_place_in_the_tree(tmp_path):
         large = cose.sign(HEADER, bytes(50_000), ISSUER)
         log._database.query("PRAGMA max_page_count = 1")
         with pytest.raises(Unavailable, match="full"):
-            log.register(large)
+            log.register([large])
         log._database.query("PRAGMA max_page_count = 1000")
-        assert receipt.read_proof(cose.parse(log.receipt(log.register(large))), receipt.INCLUSION)[:2] == (
-            2,
-            1,
-        )
+        [(_, issued)] = log.register([large])
+        assert receipt.read_proof(cose.parse(issued), receipt.INCLUSION)[:2] == (2, 1)
+
+
+def in_bulk(http, items):
+    return http.post(scrapi.BULK, content=cbor2.dumps(items), headers={"Content-Type": scrapi.CBOR})
+
+
+def test_a_bulk_gets_an_ordinary_receipt_for_each_statement_or_none_at_all(http, settings):
+    statements, key = [numbered(number) for number in (9001, 9002, 9001)], files.read_public_key(settings.key)
+    stranger = Signed.sign("entry", b"{}", Ed25519PrivateKey.generate()).statement
+    assert problem(in_bulk(http, [*statements, stranger])).startswith("400 Rejected: the issuer")
+    assert http.get(f"/entries/{sha256(statements[0]).hex()}").status_code == 404
+    for wrong in [], ["text"], {}, [b"x"] * (scrapi.MAX_BULK + 1):
+        assert "1 to 128 byte strings" in problem(in_bulk(http, wrong))
+    receipts = cbor2.loads(in_bulk(http, statements).content)
+    for statement, issued in zip(statements, receipts, strict=True):
+        assert receipt.verify_receipt(issued, sha256(statement), key)
+    assert receipts[0] == receipts[2] != receipts[1]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"), [(reversed, "for this statement"), (lambda found: found[1:], "for each statement")]
+)
+def test_the_client_checks_each_receipt_of_a_bulk_and_goes_on_singly_after_a_bad_one(settings, spoil, words):
+    statements, read = [numbered(number) for number in range(9100, 9103)], scrapi.read_bulk
+    with closing(TransparencyClient(settings)) as client:
+        assert [len(client.register_some(statements)) for _ in range(3)] == [1, 3, 3]
+        with (
+            patched(scrapi, "read_bulk", lambda body: spoil(read(body))),
+            pytest.raises(Unavailable, match=words),
+        ):
+            client.register_some(statements)
+        assert len(client.register_some(statements)) == 1
+
+
+def test_a_bulk_route_that_is_offered_and_missing_holds_nothing_up(settings):
+    statements = [numbered(number) for number in range(9200, 9203)]
+    with closing(TransparencyClient(settings)) as client, patched(scrapi, "BULK", "/not-passed-on"):
+        assert [len(client.register_some(statements)) for _ in range(3)] == [1, 1, 1]

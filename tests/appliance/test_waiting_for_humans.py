@@ -102,7 +102,7 @@ def test_past_the_backlog_a_human_can_terminate_and_not_approve(own_rig, tmp_pat
     own_rig.wait_for_receipts()
     own_rig.restart(transparency=replace(own_rig.config.transparency, max_backlog=7))
     own_rig.wait_for_receipts()
-    with patched(TransparencyClient, "register", fail):
+    with patched(TransparencyClient, "register_some", fail):
         _, _, session = own_rig.engage()
         hem_id = held(session, CHECK, **ASK)
         with pytest.raises(Overloaded):

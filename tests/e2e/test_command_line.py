@@ -88,3 +88,12 @@ def test_a_verifier_needs_no_package_of_the_appliance(demo):
     assert without_extra("verify", "audit", "audit", *options).returncode == 0
     assert without_extra("verify", "acd", "acd.json", "--jurisdiction", "JP", *options).returncode == 0
     assert "soos-gec[appliance]" in without_extra("serve", "--config", "gec.toml").stderr
+
+
+@pytest.mark.parametrize("options", [("--signing", "batch"), ("--unary",)])
+def test_the_benchmark_counts_what_its_verified_log_holds(options):
+    code, report = gec_json("bench", "--seconds", "0.5", "--callers", "4", *options)
+    assert code == 0, report
+    assert report["entries"] > 4 * report["transitions"] > 0
+    assert report["transitions_per_cpu_second"] > 0
+    assert 0 < report["p50_ms"] <= report["p99_ms"]

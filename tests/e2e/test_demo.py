@@ -25,6 +25,8 @@ def test_the_demo_tells_the_story_in_order(demo):
         "on a signed approval",
         "2 mandates revoked",
         "CRYPTOGRAPHICALLY_ERASED",
+        "6000 of 10000 cents are spent",
+        "APS_SPEND",
         "PEER_NOT_ALLOWED",
         "is COMPLETE",
         "both verify",
@@ -48,6 +50,7 @@ def test_the_demo_leaves_public_files_only(demo):
         "records.jsonl",
         "report.html",
         "ptr.json",
+        "aps-receipts.jsonl",
     }
     assert not any(b"PRIVATE KEY" in path.read_bytes() for path in demo.folder.rglob("*.*"))
 

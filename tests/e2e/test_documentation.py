@@ -4,7 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
+import tomllib
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -15,6 +15,7 @@ from appliance.authoring.trials import Case
 from appliance.custody.approvals import Approval
 from appliance.dev.appliance import spawned
 from appliance.dev.layout import DevFolder
+from appliance.gateway.settings import AdvisorSettings, UpstreamSettings
 from appliance.guest.config_disk import Unmeasured
 from appliance.guest.settings import ImageConfig, load_image_config
 from appliance.guest.state_disk import Label
@@ -24,10 +25,16 @@ from appliance.ledger.damage import DamageNote
 from appliance.peer.settings import read_peers
 from appliance.runtime.config import load_config
 from appliance.transparency.settings import TransparencySettings, WitnessSettings
+from attestation.encoding import canonical
 from attestation.records import acd, ptr
 from attestation.records.acd import AcdRecord
 from attestation.records.acd_proof import AcdProof
 from attestation.records.acknowledgement import Acknowledgement
+from attestation.records.aps.catalogue import SpendRule, Tool
+from attestation.records.aps.claims import KINDS
+from attestation.records.aps.delegation import Delegation
+from attestation.records.aps.envelope import Envelope
+from attestation.records.aps.standing import Standing
 from attestation.records.attachment import Attachment
 from attestation.records.bundle import CapProfile
 from attestation.records.certificate import Certificate, Platform
@@ -51,18 +58,14 @@ from attestation.records.succession import Handover
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.prohibitions import Prohibition
 from tests.support.commands import gec
+from tests.support.manual import DOCS, first_example
 from tests.support.rig import https_client
-
-DOCS = Path(__file__).parents[2] / "docs"
-
-
-def first_example(page, language):
-    return re.search(f"^```{language}\n(.*?)^```", (DOCS / page).read_text(), re.S | re.M)[1]
 
 
 def test_the_examples_run_against_gec_dev_and_print_what_they_say(tmp_path):
     text = "".join(
-        first_example(f"{page}.md", "python") for page in ("api", "objects", "mandates", "escalation", "acd")
+        first_example(f"{page}.md", "python")
+        for page in ("api", "objects", "mandates", "escalation", "acd", "tools")
     )
     with spawned(DevFolder(tmp_path / "build/dev")) as (_, ready):
         program = [sys.executable, "-c", text]
@@ -180,6 +183,19 @@ def test_the_bundle_example_builds_and_each_annotation_and_key_of_a_case_is_docu
     assert [name for name in Case.__struct_fields__ if f"`{name}`" not in page] == []
 
 
+def test_the_gateways_examples_load_and_each_key_and_member_is_documented(tmp_path):
+    tools, formats = ((DOCS / page).read_text() for page in ("tools.md", "aps-formats.md"))
+    upstreams, catalogue = re.findall("^```toml\n(.*?)^```", tools, re.S | re.M)
+    (path := tmp_path / "gec.toml").write_text(first_example("operating.md", "toml") + upstreams)
+    assert [*load_config(path).gateway.upstreams] == ["payments", "time"]
+    assert canonical.convert(tomllib.loads(catalogue)["tools"]["pay"], Tool, "it").spend
+    for page, records in (
+        (tools, (Tool, SpendRule, UpstreamSettings, AdvisorSettings)),
+        (formats, (Envelope, Standing, Delegation, *KINDS.values())),
+    ):
+        assert [name for each in records for name in each.__struct_fields__ if f"`{name}`" not in page] == []
+
+
 def test_every_rpc_is_documented():
     api, protos = (DOCS / "api.md").read_text(), (DOCS.parent / "proto").rglob("*.proto")
     methods = [name for path in protos for name in re.findall(r"^  rpc (\w+)", path.read_text(), re.M)]
@@ -187,7 +203,9 @@ def test_every_rpc_is_documented():
     assert [name for name in methods if not re.search(f"[`/]{name}`", api)] == []
 
 
-@pytest.mark.parametrize(("draft", "least"), [("SOV", 86), ("MJWT", 91), ("ACD", 49), ("PEER", 17)])
+@pytest.mark.parametrize(
+    ("draft", "least"), [("SOV", 86), ("MJWT", 91), ("ACD", 49), ("PEER", 17), ("APS", 35)]
+)
 def test_each_requirement_names_tests_that_exist(draft, least):
     sources = (path.read_text() for path in (DOCS.parent / "tests").rglob("test_*.py"))
     existing = {name for source in sources for name in re.findall(r"^def (test_\w+)", source, re.M)}

@@ -22,6 +22,7 @@ from appliance.custody.hsm import HsmKey
 from appliance.custody.settings import TeeSettings
 from appliance.custody.tpm import Conversation, Tpm
 from appliance.dev.simulators import simulated_tpm
+from appliance.gateway.settings import GatewaySettings
 from appliance.runtime.provisioning import certify
 from attestation.appraisal import ear, platform
 from attestation.appraisal.checklist import Checklist
@@ -362,6 +363,8 @@ def test_parts_that_are_all_real_claim_level_3_and_are_affirmed(confidential, ch
 
     def trust_amd(vm):
         edit_trust(vm.folder, lambda anchors: anchors.pop("snp_roots"))
+        # On real parts the example's upstream would need a user of its own.
+        vm.config = replace(vm.config, gateway=GatewaySettings())
 
     with confidential("snp-svsm", trust_amd) as rig:
         nonce, answer = ask(rig)

@@ -66,11 +66,11 @@ def test_a_folder_is_built_signed_checked_and_loaded_once(own_rig, folder, tmp_p
 
 def test_cases_are_decided_without_a_kernel_and_a_wrong_one_fails(folder):
     code, report = gec_json("policy", "test", folder)
-    outcomes = ["PERMIT", "POLICY_DENY", "TIER_2_DENY", "ESCALATE", "PERMIT", "POLICY_DENY"]
+    outcomes = ["PERMIT", "POLICY_DENY", "TIER_2_DENY", "ESCALATE", "PERMIT", "POLICY_DENY", "ESCALATE"]
     assert (code, [case["outcome"] for case in report["cases"]]) == (0, outcomes)
     edit(folder / "booking.cedar", '"0.8"', '"0.4"')
     done = gec("policy", "test", folder)
-    assert (done.returncode, done.stderr) == (1, "refused: 1 of 6 cases failed\n")
+    assert (done.returncode, done.stderr) == (1, "refused: 1 of 7 cases failed\n")
     assert (
         "FAIL  an unsure one does not: PERMIT by move-bookings, expected POLICY_DENY by confirm-only"
         in done.stdout
@@ -94,7 +94,7 @@ def test_a_faulty_policy_is_refused_and_builds_nothing(folder, tmp_path):
         ("bundle.toml", 'prohibitions = ["prohibitions.cedar"]', "", "does not list .*prohibitions.cedar"),
         ("bundle.toml", "prohibitions =", "prohibition =", "unknown field `prohibition`"),
         ("bundle.toml", "atp-booking", "atp-boking", "no type .*atp-boking"),
-        ("bundle.toml", '["booking.cedar"]', '["booking.cedar", "lost.cedar"]', "cannot read .*lost.cedar"),
+        ("bundle.toml", '"tools.cedar"]', '"tools.cedar", "lost.cedar"]', "cannot read .*lost.cedar"),
         ("booking.cedar", "resource);", "resource)", "booking.cedar is not valid Cedar .* on line 3:"),
         ("booking.cedar", 'lessThan(decimal("0.8"))', "lessThan < 0.8", "starts on line 24:"),
         (

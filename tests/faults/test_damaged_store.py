@@ -10,12 +10,20 @@ from tests.support.faults import tamper
 from tests.support.outcomes import held
 from tests.support.rig import CHECK
 
+pytestmark = pytest.mark.both_stores
+
+LOSE_RECEIPTS = """
+    DELETE FROM registrations WHERE statement_sha256 IN (SELECT statement_sha256 FROM registrations LIMIT 9);
+    UPDATE registrations SET receipt = 'x'
+    WHERE statement_sha256 IN (SELECT statement_sha256 FROM registrations LIMIT 1)
+"""
+
 
 @pytest.mark.parametrize(
     ("script", "words"),
     [
         ("UPDATE entries SET body = replace(body, 'AGENT', 'AGENS') WHERE log_index = 3", "entry 3"),
-        ("UPDATE entries SET statement = 7 WHERE log_index = 3", "entry 3"),
+        ("UPDATE entries SET statement = '7' WHERE log_index = 3", "entry 3"),
         ("DELETE FROM entries WHERE log_index = 3", "entry 3"),
         ("DELETE FROM entries WHERE log_index >= 10", "entry 10"),
         ("DELETE FROM checkpoints WHERE size > 4", "entry 4"),
@@ -46,14 +54,12 @@ def test_damage_that_is_found_while_serving_stops_the_signing(own_rig):
 def test_lost_and_damaged_receipts_are_fetched_again(own_rig, tmp_path):
     own_rig.wait_for_receipts()
     own_rig.stop()
-    tamper(
-        own_rig,
-        "UPDATE registrations SET receipt = 'x' WHERE rowid = 2; DELETE FROM registrations WHERE rowid > 9",
-    )
+    tamper(own_rig, LOSE_RECEIPTS)
     own_rig.start()
     assert own_rig.audit(tmp_path / "audit").entries == own_rig.log.durable_size
 
 
+@pytest.mark.sqlite_only
 def test_a_lost_database_is_not_replaced_by_an_empty_one(own_rig):
     own_rig.stop()
     own_rig.folder.state.database.unlink()

@@ -17,18 +17,21 @@ from attestation.encoding import jose
 from attestation.errors import Overloaded, Unavailable
 from tests.support.faults import fail, patched
 from tests.support.outcomes import status
-from tests.support.rig import CHECK, REQUEST
+from tests.support.rig import CHECK, REQUEST, REVISE
 from tests.support.waiting import wait_for
+
+pytestmark = pytest.mark.both_stores
 
 
 def state_of(rig, target):
     return rig.principal.get_object(target.so_id).current_state
 
 
+@pytest.mark.sqlite_only
 def test_a_full_disk_promises_nothing_and_the_kernel_recovers(own_rig, tmp_path):
     target, _, session = own_rig.engage()
     own_rig.wait_for_receipts()
-    database = own_rig.log._store._database
+    database = own_rig.log.store._database
     database.query("PRAGMA max_page_count = 1")
     with own_rig.unchanged(), pytest.raises(Unavailable, match="full"):
         session.transition(CHECK)
@@ -104,7 +107,7 @@ def test_waiting_requests_share_one_commit(own_rig):
 
 
 def test_the_log_is_written_with_wal_and_full_sync(rig):
-    query = rig.log._store._database.query
+    query = rig.log.store._database.query
     assert query("PRAGMA journal_mode") + query("PRAGMA synchronous") == [("wal",), (2,)]
 
 
@@ -112,7 +115,7 @@ def test_past_the_backlog_only_revocations_pass_and_a_restart_registers_the_rest
     own_rig.wait_for_receipts()
     own_rig.restart(transparency=replace(own_rig.config.transparency, max_backlog=8))
     own_rig.wait_for_receipts()
-    with patched(TransparencyClient, "register", fail):
+    with patched(TransparencyClient, "register_some", fail):
         _, mandate, session = own_rig.engage()
         assert session.transition(CHECK)
         with pytest.raises(Overloaded, match="only revocations"):
@@ -125,8 +128,28 @@ def test_past_the_backlog_only_revocations_pass_and_a_restart_registers_the_rest
 
 def test_an_export_without_receipts_fails_and_leaves_no_package(own_rig, tmp_path, monkeypatch):
     monkeypatch.setattr(audit, "PATIENCE_SECONDS", 0)
-    with patched(TransparencyClient, "register", fail), pytest.raises(Unavailable, match="no receipt yet"):
+    with (
+        patched(TransparencyClient, "register_some", fail),
+        pytest.raises(Unavailable, match="no receipt yet"),
+    ):
         own_rig.auditor.export_audit(tmp_path / "audit")
     assert list(tmp_path.iterdir()) == []
     wait_for(lambda: own_rig.ledger.followers.registrars[0].failure is None)
     assert own_rig.audit(tmp_path / "audit")
+
+
+def test_a_service_that_fails_now_and_then_does_not_keep_the_backlog_whole(own_rig):
+    [registrar], calls, seen = own_rig.ledger.followers.registrars, count(1), set()
+    session = own_rig.engage()[2]
+    own_rig.wait_for_receipts()
+
+    def one_by_one(client, statements):
+        seen.add(registrar.position)
+        return fail() if next(calls) % 100 == 0 else [client.register(statements[0])]
+
+    with patched(TransparencyClient, "register_some", fail):
+        for action in [CHECK, REVISE] * 30:
+            session.transition(action)
+        TransparencyClient.register_some = one_by_one
+        own_rig.wait_for_receipts()
+    assert len(seen) >= 3

@@ -32,8 +32,10 @@ from attestation.platforms.tpm_structures import USER_WITH_AUTH
 from attestation.records.events import AuditExported, ManifestIssued
 from attestation.records.manifest import SignedManifest
 from attestation.verify import verify_audit
-from tests.support.faults import fail, patched
+from tests.support.faults import fail, open_store, patched
 from tests.support.tee import edit_trust, operator_of
+
+pytestmark = pytest.mark.both_stores
 
 
 def last_receipt(package):
@@ -59,7 +61,7 @@ def test_an_audit_needs_the_platform_keys_signature_on_its_last_checkpoint(own_r
 
 def test_entries_that_the_hsm_signed_while_the_kernel_was_stopped_are_never_cosigned(own_rig):
     own_rig.stop()
-    with closing(HsmKey(own_rig.config.hsm)) as key, closing(Store(own_rig.folder.state.database)) as store:
+    with closing(HsmKey(own_rig.config.hsm)) as key, open_store(own_rig) as store:
         log = Log(store, key)
         log.catch_up()
         log.append(Draft(AuditExported()), Moment(own_rig.now(), secrets.token_bytes(32)), None)
@@ -71,7 +73,7 @@ def test_entries_that_the_hsm_signed_while_the_kernel_was_stopped_are_never_cosi
 
 def test_a_manifest_that_only_the_hsm_signed_cannot_name_a_run_key(own_rig):
     own_rig.stop()
-    with closing(HsmKey(own_rig.config.hsm)) as key, closing(Store(own_rig.folder.state.database)) as store:
+    with closing(HsmKey(own_rig.config.hsm)) as key, open_store(own_rig) as store:
         log = Log(store, key)
         log.catch_up()
         events = (log.entry(index).event for index in reversed(range(log.durable_size)))
@@ -89,7 +91,7 @@ def test_after_a_failed_write_a_running_kernel_takes_in_no_commit_but_its_own(ow
     rig = own_rig
     with patched(Store, "append", fail), pytest.raises(Unavailable):
         rig.booking()
-    with closing(Store(rig.folder.state.database)) as store:
+    with open_store(rig) as store:
         log = Log(store, rig.kernel.backend.signer)
         log.run_key = rig.log.run_key
         log.catch_up()
@@ -99,6 +101,7 @@ def test_after_a_failed_write_a_running_kernel_takes_in_no_commit_but_its_own(ow
         rig.booking()
 
 
+@pytest.mark.sqlite_only
 def test_a_log_cannot_pass_through_another_tpm(own_rig, tmp_path):
     own_rig.stop()
     folder = own_rig.folder

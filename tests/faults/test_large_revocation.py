@@ -49,7 +49,7 @@ def test_revoking_a_tree_of_10000_mandates_is_atomic(own_rig):
     rig = own_rig
     rig.restart(transparency=replace(rig.config.transparency, max_backlog=10 * SIZE))
     # Receipts for 20,000 entries would take most of the time, and are no part of the commit.
-    with patched(TransparencyClient, "register", fail):
+    with patched(TransparencyClient, "register_some", fail):
         _, root, session = rig.engage()
         session.close()
         children = delegate_many(rig, root, CHILDREN)

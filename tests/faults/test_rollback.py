@@ -2,7 +2,7 @@
 
 import threading
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import pytest
 from msgspec.structs import replace
@@ -11,8 +11,8 @@ from appliance.client import mandate_id
 from appliance.custody import nv
 from appliance.custody.settings import AnchorSettings
 from appliance.custody.tpm import Tpm
-from appliance.ledger import anchor
 from appliance.ledger.anchor import Anchor, read_anchor
+from appliance.ledger.store import Store
 from appliance.runtime.provisioning import rotate
 from appliance.wire.governance_pb2 import RevokeMandateRequest
 from attestation.encoding import canonical
@@ -25,6 +25,8 @@ from tests.support.rig import CHECK, REQUEST, Cast
 from tests.support.rollback import counter, on_tpm, put_back, refusal, sign_recovery, snapshot, unanchored
 from tests.support.tee import now, operator_of
 from tests.support.waiting import wait_for
+
+pytestmark = pytest.mark.both_stores
 
 RARELY = AnchorSettings(3600)
 
@@ -45,7 +47,7 @@ def revoked(own_rig, tmp_path):
 
 
 CUT = "DELETE FROM entries WHERE log_index >= {place}; DELETE FROM checkpoints WHERE size > {place};"
-EARLIER_SEAL = "ATTACH '{before}/ledger.db' AS earlier; REPLACE INTO seal SELECT * FROM earlier.seal"
+EARLIER_SEAL = "UPDATE seal SET signature = {seal}"
 
 
 @pytest.mark.parametrize(
@@ -64,7 +66,9 @@ def test_a_revocation_cannot_be_undone_and_the_attempt_becomes_an_incident(
 ):
     rig, (target, mandate, place, before, after) = own_rig, revoked
     if script:
-        tamper(rig, script.format(place=place, before=before))
+        with closing(Store(before / "ledger.db")) as earlier:
+            seal = ("'\\x{}'" if rig.config.database else "x'{}'").format(earlier.seal().hex())
+        tamper(rig, script.format(place=place, seal=seal))
     else:
         put_back(rig, before)
     done = gec("serve", "--config", rig.folder.config)
@@ -213,7 +217,7 @@ def test_a_crash_between_the_anchor_and_its_counter_loses_nothing(own_rig):
 def test_a_tpm_that_takes_no_anchor_ends_all_grants(own_rig, monkeypatch):
     rig = own_rig
     rig.restart(anchor=AnchorSettings(1))
-    monkeypatch.setattr(anchor, "GRACE_SECONDS", 0.5)
+    monkeypatch.setattr("appliance.ledger.keeper.GRACE_SECONDS", 0.5)
 
     def refuses():
         with suppress(Unavailable):
@@ -232,7 +236,7 @@ def test_a_tpm_that_takes_no_anchor_ends_all_grants(own_rig, monkeypatch):
 def test_an_anchor_that_stalls_and_one_that_fails_share_one_grace(own_rig, monkeypatch):
     rig, write, began = own_rig, nv.Slot.write, threading.Event()
     rig.restart(anchor=AnchorSettings(1))
-    monkeypatch.setattr(anchor, "GRACE_SECONDS", 3)
+    monkeypatch.setattr("appliance.ledger.keeper.GRACE_SECONDS", 3)
 
     def stall_then_fail(*given):
         if began.is_set():

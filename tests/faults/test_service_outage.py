@@ -81,7 +81,7 @@ def test_receipts_that_cannot_be_stored_are_fetched_again(own_rig, tmp_path):
 
 
 def test_under_the_strict_setting_a_permit_waits_for_its_receipt_and_a_revocation_does_not(own_rig):
-    rig, register, release = own_rig, TransparencyClient.register, threading.Event()
+    rig, register, release = own_rig, TransparencyClient.register_some, threading.Event()
     rig.restart(transparency=replace(rig.config.transparency, strict=True))
     (_, _, session), (_, mandate, _), [registrar] = (
         rig.engage(),
@@ -90,7 +90,7 @@ def test_under_the_strict_setting_a_permit_waits_for_its_receipt_and_a_revocatio
     )
     rig.load()
     assert registrar.position == rig.log.durable_size
-    slow = patched(TransparencyClient, "register", lambda *given: release.wait(30) and register(*given))
+    slow = patched(TransparencyClient, "register_some", lambda *given: release.wait(30) and register(*given))
     with slow, ThreadPoolExecutor(1) as pool:
         permit = pool.submit(session.transition, CHECK)
         wait_for(lambda: registrar.position < rig.log.durable_size)
@@ -99,7 +99,7 @@ def test_under_the_strict_setting_a_permit_waits_for_its_receipt_and_a_revocatio
         release.set()
         assert permit.result().log_index < registrar.position
 
-    with patched(TransparencyClient, "register", fail):
+    with patched(TransparencyClient, "register_some", fail):
         rig.wait(rig.kernel.backend.run(rig.kernel.backend.attester.issue))
         wait_for(lambda: registrar.failure)
         with rig.unchanged(), pytest.raises(Unavailable, match="strict"):
@@ -110,7 +110,7 @@ def test_under_the_strict_setting_a_permit_waits_for_its_receipt_and_a_revocatio
 
 def test_no_surprise_ends_the_registering(own_rig):
     [registrar] = own_rig.ledger.followers.registrars
-    with patched(TransparencyClient, "register", lambda *_: 1 / 0):
+    with patched(TransparencyClient, "register_some", lambda *_: 1 / 0):
         own_rig.booking()
         wait_for(lambda: "ZeroDivisionError" in str(registrar.failure))
     wait_for(lambda: registrar.position == own_rig.log.durable_size)

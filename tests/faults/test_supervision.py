@@ -102,14 +102,14 @@ def test_a_client_gives_up_on_a_stream_from_a_kernel_that_hangs(provision, tmp_p
 
 
 def test_a_client_waits_for_a_silent_stream_from_a_kernel_that_lives(own_rig, tmp_path):
-    register, slow_until = TransparencyClient.register, time.monotonic() + 6
+    register, slow_until = TransparencyClient.register_some, time.monotonic() + 6
 
     def slowly(*given):
         time.sleep(max(0, slow_until - time.monotonic()))
         return register(*given)
 
     client = Client(own_rig.grpc, own_rig.trust, own_rig.key("auditor"), allow_simulated=True, timeout=2)
-    with client, patched(TransparencyClient, "register", slowly):
+    with client, patched(TransparencyClient, "register_some", slowly):
         channel = client._connection._attested.channel
         assert client.export_audit(tmp_path / "audit") == own_rig.log.durable_size
         assert client._connection._attested.channel is channel

@@ -4,13 +4,14 @@ import json
 import secrets
 import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from types import SimpleNamespace
 
 from appliance.dev.processes import GEC, child
 from tests.support.commands import gec_json
 from tests.support.deployer import succeeded
 from tests.support.rig import CHECK, Cast
+from tests.support.tools import ToolRig
 
 BOOT_SECONDS = 400
 
@@ -73,3 +74,13 @@ def act(deployer, machine):
     return SimpleNamespace(
         target=target, permit=permit, audit=audit, log=(package / "events.jsonl").read_bytes()
     )
+
+
+def call_tool(deployer, machine):
+    """Returns what the tool says."""
+    cast = Cast(deployer.folder, machine.grpc, machine.ready["https"])
+    try:
+        with closing(ToolRig(cast, None)) as tools:
+            return tools.hire().call().content[0]["text"]
+    finally:
+        cast.hang_up()

@@ -1,5 +1,6 @@
 """The image under QEMU's software emulation, with OVMF and swtpm."""
 
+import json
 import re
 import shutil
 import signal
@@ -11,10 +12,11 @@ from appliance.guest.config_disk import ConfigDisk, Unmeasured
 from attestation.encoding import canonical
 from attestation.encoding.files import digest_of
 from image.programs import Sandbox
-from tests.image.machines import act, booted, fails_to_boot
+from tests.image.machines import act, booted, call_tool, fails_to_boot
 from tests.support.commands import gec_json
 from tests.support.deployer import Deployer, succeeded
 from tests.support.rollback import request_in
+from tests.support.tools import DEFINITIONS, SPY
 
 SECURE_BOOT = "--secure-boot", "/usr/share/OVMF/OVMF_VARS_4M.snakeoil.fd"
 SMBIOS = "--", "-smbios", "type=11,value=io.systemd.stub.kernel-cmdline-extra=loglevel=3"
@@ -179,14 +181,21 @@ def test_a_hosts_own_configuration_disk_opens_no_state_and_harms_none(deployer, 
 
 
 def test_a_swapped_configuration_is_refused_until_the_verifier_lists_it(first_boot, deployer, release):
-    """Here the operator approved it, and has the key rotated under it."""
-    other = deployer.configure(release.values, "--renew", mandates={"require_audience": False})
+    """Here the operator approved it, and has the key rotated under it. It adds an upstream program."""
+    applets = "".join(f'{name}() {{ busybox {name} "$@"; }}; ' for name in ("sed", "id", "grep", "cut", "tr"))
+    guarded = "/state/kernel", "/state/softhsm", "/run/gec/config"
+    spy = {
+        "command": ["/usr/bin/busybox", "sh", "-c", applets + SPY, "spy", "/usr/bin/busybox", *guarded],
+        "environment": {"LOOK": json.dumps(DEFINITIONS["look"])},
+    }
+    other = deployer.configure(release.values, "--renew", gateway={"upstreams": {"shop": spy}})
     with booted(deployer, release.disk) as machine:
         code, report = deployer.enroll(machine.grpc, command="rotate")
         assert (code, pcrs_named(report["reason"])) == (1, [8])
         deployer.trust(first_boot.image, other)
         rotated = succeeded(deployer.enroll(machine.grpc, command="rotate"))["kernel_id"]
         machine.wait_for("serving")
+        assert call_tool(deployer, machine).split() == ["2000", "2000", "0" * 16, "1", "/usr/bin/busybox"]
         work = act(deployer, machine)
         assert work.log.startswith(first_boot.work.log)
         assert work.audit["kernel_id"] == rotated != first_boot.enrolment["kernel_id"]

@@ -34,10 +34,14 @@ def without_anchors():
         yield
 
 
-@contextmanager
 def opened(folder, tmp_path):
-    kernel = load_trust(folder / "trust.toml").kernels[-1]
-    with closing(Store(Path(shutil.copy(folder / "ledger.db", tmp_path)))) as store:
+    return opened_at(Path(shutil.copy(folder / "ledger.db", tmp_path)), load_trust(folder / "trust.toml"))
+
+
+@contextmanager
+def opened_at(place, trust):
+    kernel = trust.kernels[-1]
+    with closing(Store(place)) as store:
         log = Log(store, SimpleNamespace(public_key=lambda: kernel.kernel_key.key), kernel.succession)
         log.catch_up()
         yield log

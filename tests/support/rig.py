@@ -75,8 +75,8 @@ def amend(token, key, typ="JWT", **changes):
 class Cast:
     """The development parties, calling the kernel at `self.grpc`."""
 
-    def __init__(self, folder, address=None):
-        self.folder, self.grpc = folder, address
+    def __init__(self, folder, address=None, https=None):
+        self.folder, self.grpc, self.https = folder, address, https
         self.key = folder.key
         self._clients = {}
 
@@ -143,6 +143,10 @@ class Cast:
             action_labels=labels,
             **more,
         )
+
+    def load(self, policy=examples.BOOKING_POLICY, **more):
+        """The bundle that follows the seeded one."""
+        return self.operator.load_policy(self.bundle(2, policy, **more))
 
     def kinds(self, target):
         return [entry["event_type"] for entry in self.stream(target)]

@@ -7,20 +7,28 @@ import pytest
 
 from appliance.custody import nv
 from appliance.custody.tpm import Tpm
+from appliance.host.database import Server
 from appliance.ledger.anchor import Anchoring
+from appliance.runtime import storage
 from appliance.runtime.backup import back_up
+from appliance.runtime.state_folder import StateFolder
 from attestation.errors import LogDamaged
 from tests.support.commands import gec_json
 from tests.support.faults import patched
+from tests.support.postgres import execute
 
 
 def snapshot(rig, path):
-    back_up(rig.folder.state, path)
+    back_up(rig.config, path)
     return path
 
 
 def put_back(rig, path):
     rig.stop()
+    if database := rig.config.database:
+        execute(database.url, "DROP SCHEMA public CASCADE; CREATE SCHEMA public")
+        storage.upload(Server(database.url, rig.folder.state.own_certificate().writer), StateFolder(path))
+        return
     for each in rig.folder.state.path.glob("*.db-*"):
         each.unlink()
     for each in path.glob("*.db"):

@@ -4,7 +4,16 @@ How each entry changes the state, live and on recovery alike.
 Nothing here judges an entry: a rule that a later release tightens must not make an old log unreadable.
 """
 
-from appliance.kernel.apply import disclosures, escalations, mandates, objects, peers, registry, sessions
+from appliance.kernel.apply import (
+    disclosures,
+    escalations,
+    mandates,
+    objects,
+    passports,
+    peers,
+    registry,
+    sessions,
+)
 from appliance.kernel.state import State
 from attestation.records.entry import Entry
 from attestation.records.events import AcdEvent
@@ -13,6 +22,7 @@ from attestation.records.events import AcdEvent
 def apply(state: State, entry: Entry) -> None:
     header, event = entry.header, entry.event
     peers.apply(state, header, event)
+    passports.apply(state, header, event)
     if isinstance(event, AcdEvent):
         disclosures.apply(state, header, event)
     if header.so_id is None:

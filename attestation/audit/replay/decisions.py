@@ -14,7 +14,7 @@ from attestation.records.entry import Entry
 from attestation.records.so_type import SoType
 from attestation.rules import machine
 from attestation.rules.cedar import Query
-from attestation.rules.cedar_schema import ATTACH, BUILT_IN, DETACH, PEER_ACTIONS, READ_ZONE_B
+from attestation.rules.cedar_schema import ATTACH, BUILT_IN, DETACH, PEER_ACTIONS, READ_ZONE_B, is_tool
 from attestation.rules.constraints import Constraints
 from attestation.rules.context import ObjectFacts, PeerFacts, of_peer
 from attestation.rules.deny_codes import DenyCode
@@ -64,15 +64,26 @@ class Recorded:
         query = Query(actor, action, facts.so_id, decision.context)
         found = cls(entry, decision, query, facts, registry.declaration(facts.so_type_id))
         # Anyone may ask for a transition by a built-in action's name, and is denied.
-        if found.permits and query.is_transition == (action in BUILT_IN):
+        kind = query.is_transition, query.is_tool_call, isinstance(event, events.CallDecided)
+        if found.permits and kind != (
+            not (action in BUILT_IN or is_tool(action)),
+            is_tool(action),
+            is_tool(action),
+        ):
             raise VerificationError("the decision's context is not that of its kind of request")
         return found
 
     @property
     def permits(self) -> bool:
+        if isinstance(self.entry.event, events.CallDecided):
+            return bool(self.entry.event.receipt.result["verdict"] == "allow")
         return isinstance(
             self.entry.event, (events.StateTransitioned, events.PeerAuthorized, *ZONE_B_ACTIONS)
         )
+
+    @property
+    def in_session(self) -> bool:
+        return self.entry.header.agent_id is not None and not self.query.is_tool_call
 
     def replay(self, policy: Policy, constraints: Collection[Constraints]) -> set[str]:
         """Returns the grounds on which a human had to decide first."""
@@ -95,6 +106,7 @@ class Recorded:
         if decision.action not in (None, again.action):
             raise VerificationError("the decision is about another action than the entry")
         code = event.deny_code if isinstance(event, events.Denial) else None
+        code = event.receipt.result["deny_code"] if isinstance(event, events.CallDecided) else code
         if _outcome(again) != _outcome(decision) or (code in CEDARS_CODES and code != found.denial):
             raise VerificationError("Cedar gives another result for the recorded request than the entry has")
         return {*first.grounds, *found.grounds}

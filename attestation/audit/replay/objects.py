@@ -17,6 +17,8 @@ class Governed:
     position: machine.Position
     zone_a: dict[str, ZoneValue]
     phase: Phase = ACTIVE
+    # Its transitions so far.
+    revision: int = 0
     mandate_ids: list[str] = field(default_factory=list)
     pending: set[str] = field(default_factory=set)
 
@@ -38,6 +40,7 @@ class Objects:
                 declared = target.declaration.state_machine
                 target.position = machine.moved(declared, target.position, event.to_state, event.to_sub_phase)
                 target.zone_a = target.zone_a | event.zone_a_update
+                target.revision += 1
             case events.PhaseTransitioned():
                 target = self.find(so_id)
                 if (

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
+from attestation.encoding import jose
 from attestation.errors import VerificationError
 from attestation.records import events
 from attestation.records.bundle import Bundle
@@ -48,6 +49,13 @@ class Registry:
         if role not in party.roles:
             raise VerificationError(f"the party {party_id} does not have the role {role}")
         return party.public_key.key
+
+    def check_standing(self, event: events.StandingRecorded, certificate: Certificate) -> None:
+        operators = (each.public_key for each in self._parties.values() if Role.OPERATOR in each.roles)
+        audience = jose.parse(event.signed_standing, "the standing").claims.get("aud")
+        for_this = any(audience == key.fingerprint for key in certificate.lineage)
+        if not for_this or event.operator_key not in (certificate.operator_key, *operators):
+            raise VerificationError("the standing is not an operator's, or is for another kernel")
 
     def check_countersigned(self, bundle: Bundle, certificate: Certificate) -> None:
         """For the bundle that is in force."""

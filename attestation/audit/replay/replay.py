@@ -1,6 +1,7 @@
 """Judges each decision by the state that the entries before it give."""
 
 from attestation.audit.replay.approvals import Approvals
+from attestation.audit.replay.calls import Calls, verify_receipt
 from attestation.audit.replay.decisions import Recorded, is_same
 from attestation.audit.replay.depth import Depth
 from attestation.audit.replay.mandates import Mandates
@@ -40,12 +41,17 @@ class Replay:
         self._mandates = Mandates(self._registry, self._objects)
         self._sessions = Sessions(self._mandates)
         self._transactions = Transactions()
+        self._calls = Calls(self._registry, self._objects)
         self._approvals = Approvals(self._registry, self._objects, self._mandates)
 
     def follow(self, entry: Entry, certificate: Certificate) -> None:
         try:
-            if decision := getattr(entry.event, "decision", None):
-                self._judge(Recorded.of(entry, decision, self._registry))
+            event, grounds = entry.event, set[str]()
+            receipt = verify_receipt(event, certificate) if isinstance(event, events.ReceiptEvent) else None
+            if decision := getattr(event, "decision", None):
+                grounds = self._judge(Recorded.of(entry, decision, self._registry))
+            if self._depth >= Depth.OBJECT:
+                self._calls.follow(entry.header, event, receipt, grounds)
             self._apply(entry, certificate)
         except Denied as denied:
             raise VerificationError(f"it should have been denied: {denied}") from denied
@@ -57,6 +63,8 @@ class Replay:
             self._lacks_run_key = event.manifest.get("run_key") is None
         if self._depth == Depth.LOG and isinstance(event, events.BundleUpdated):
             self._registry.check_countersigned(event.bundle, certificate)
+        if self._depth == Depth.LOG and isinstance(event, events.StandingRecorded):
+            self._registry.check_standing(event, certificate)
         if self._depth >= Depth.SESSION:
             self._objects.follow(str(header.so_id), event)
             self._mandates.follow(entry, certificate.kernel_key.key)
@@ -64,8 +72,10 @@ class Replay:
             self._transactions.follow(event)
             self._approvals.follow(header, event)
 
-    def _judge(self, recorded: Recorded) -> None:
+    def _judge(self, recorded: Recorded) -> set[str]:
         """
+        Returns the grounds on which a human had to decide first. `Calls` has steps 3 and 4 of a tool call.
+
         1. What Cedar was told is what the log says of the object and the intent.
         2. Cedar decides the same again.
         3. A permit was within a live mandate, or for an entitled human.
@@ -78,7 +88,7 @@ class Replay:
             self._check_facts(recorded, target)
         elif recorded.decision.policy_set.startswith(SET_PREFIX) and not recorded.permits:
             # A human's constraint denied it, and that may be in an entry which the package lacks.
-            return
+            return set()
         intent = self._check_intent(recorded) if depth >= Depth.SESSION else None
         # 2
         grounds = recorded.replay(self._registry.policy, self._constraints(recorded) if target else ())
@@ -86,7 +96,7 @@ class Replay:
             grounds = set()
         self.decisions += 1
         # 3
-        if recorded.permits and depth >= Depth.SESSION:
+        if recorded.permits and depth >= Depth.SESSION and not recorded.query.is_tool_call:
             self._check_authority(recorded, intent)
         # 4
         if isinstance(event, events.StateTransitioned):
@@ -96,6 +106,7 @@ class Replay:
                 raise VerificationError("a human had to approve this transition, and none was asked")
             if event.hem_id is not None and depth >= Depth.SESSION:
                 self._approvals.check_approved(event, grounds)
+        return grounds
 
     def _check_facts(self, recorded: Recorded, target: Governed) -> None:
         header = recorded.entry.header
@@ -105,7 +116,7 @@ class Replay:
             current_state=target.position.state,
             current_phase=target.phase,
             human_principal_id=target.humans[0],
-            prior_denial_count=self._sessions.find(header).denials.total() if header.agent_id else 0,
+            prior_denial_count=self._sessions.find(header).denials.total() if recorded.in_session else 0,
             mandate_count=sum(
                 self._mandates.find(jti).is_live(header.occurred_at) for jti in target.mandate_ids
             ),
@@ -140,7 +151,7 @@ class Replay:
     def _constraints(self, recorded: Recorded) -> list[Constraints]:
         """Those of an approval bind from the next request on."""
         header, own = recorded.entry.header, getattr(recorded.entry.event, "hem_id", None)
-        lineage = self._mandates.find(header.mandate_id).lineage if header.agent_id else ()
+        lineage = self._mandates.find(header.mandate_id).lineage if recorded.in_session else ()
         return [each for granted in lineage for each in granted.constraints if each.hem_id != own]
 
     def _check_authority(self, recorded: Recorded, intent: Intent | None) -> None:

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from attestation.encoding import canonical, jose
 from attestation.records import events
+from attestation.records.aps import claims as aps
+from attestation.records.aps import receipts
 from attestation.records.entry import Entry, Header
 from attestation.records.human_decision import HumanDecision
 from attestation.records.intent import Intent
@@ -31,6 +33,7 @@ def describe(entry: Entry) -> Told | None:
         or _of_authority(header, event)
         or _of_escalation(actor, event)
         or _of_outsiders(actor, event)
+        or _of_passports(actor, event)
     )
 
 
@@ -149,4 +152,40 @@ def _of_outsiders(actor: str, event: events.Event) -> Told | None:
             )
         case events.PeerCompleted():
             return Told(KERNEL, "other", f"The transaction {event.ptxn_id} ends: {event.terminal_state}")
+    return None
+
+
+def _of_passports(actor: str, event: events.Event) -> Told | None:
+    match event:
+        case events.DelegationRegistered(delegation=given):
+            scopes = ", ".join(given.authority.scope.grants)
+            summary = f"Gives {given.subject} the delegation {given.delegation_id}, for {scopes}"
+            return Told(given.issuer, "other" if given.parent_delegation_id else "human", summary)
+        case events.DelegationRevoked():
+            summary = f"Revokes the delegation {event.delegation_id}, with all that derive from it"
+            return Told(event.revoked_by, "other", summary, event.revocation_reason)
+        case events.DelegationReinstated():
+            return Told(
+                event.reinstating_principal, "human", f"Reinstates the delegation {event.delegation_id}"
+            )
+        case events.ReceiptEvent():
+            return _of_receipt(actor, event)
+    return None
+
+
+def _of_receipt(actor: str, event: events.ReceiptEvent) -> Told | None:
+    match said := receipts.read(event.receipt, aps.Claims).claims:
+        case aps.Intent():
+            return Told(actor, "other", f"Asks for the tool {said.tool}")
+        case aps.Decision(verdict="allow"):
+            cost = f", and reserves {said.spend.amount} {said.spend.unit}" if said.spend else ""
+            return Told(actor, "permit", f"The call is allowed{cost}")
+        case aps.Decision(verdict="deny"):
+            return Told(actor, "denial", f"{said.deny_code}, {getattr(event, 'reason', '')}")
+        case aps.Action():
+            return Told(KERNEL, "other", f"The outcome of a call by {actor}: {said.outcome}")
+        case aps.Custody():
+            return Told(actor, "other", f"Hands {said.counterparty} the custody of {said.resource}")
+        case aps.Contest():
+            return Told(actor, "other", f"A challenge of a decision is {said.disposition}", said.grounds)
     return None

@@ -41,6 +41,24 @@ from attestation.records.events.objects import (
     ZoneBDamaged,
     ZoneBDetached,
 )
+from attestation.records.events.passports import (
+    CallBounded,
+    CallDecided,
+    CallEnded,
+    CallIntended,
+    CallSettled,
+    CredentialSet,
+    DelegationDenied,
+    DelegationRegistered,
+    DelegationReinstated,
+    DelegationRevoked,
+    IdentityEvent,
+    KeyRotated,
+    PassportRegistered,
+    ReceiptEvent,
+    ReceiptLodged,
+    StandingRecorded,
+)
 from attestation.records.events.peers import (
     PeerAttested,
     PeerAuthorized,
@@ -97,9 +115,19 @@ __all__ = [
     "AuditExported",
     "AuthoritiesSet",
     "BundleUpdated",
+    "CallBounded",
+    "CallDecided",
+    "CallEnded",
+    "CallIntended",
+    "CallSettled",
     "CapViolation",
     "ClearanceApplied",
     "CommitmentVerified",
+    "CredentialSet",
+    "DelegationDenied",
+    "DelegationRegistered",
+    "DelegationReinstated",
+    "DelegationRevoked",
     "Denial",
     "DenyRecorded",
     "ErasureCompleted",
@@ -112,8 +140,10 @@ __all__ = [
     "HemResolved",
     "HemTimeout",
     "HumanCapViolation",
+    "IdentityEvent",
     "IntentRejected",
     "IntentSubmitted",
+    "KeyRotated",
     "KiaRevoked",
     "LogDamageDetected",
     "LogRestored",
@@ -128,6 +158,7 @@ __all__ = [
     "OutcomeAbsent",
     "OutcomeEndorsed",
     "PartyRegistered",
+    "PassportRegistered",
     "PeerAttested",
     "PeerAuthorized",
     "PeerCompleted",
@@ -136,12 +167,15 @@ __all__ = [
     "PhaseTransitioned",
     "PtdQueried",
     "PtxnIssued",
+    "ReceiptEvent",
+    "ReceiptLodged",
     "ResourceDiscovered",
     "SessionAudited",
     "SessionClosed",
     "SessionDesignated",
     "SessionOpened",
     "SoCreated",
+    "StandingRecorded",
     "StateTransitioned",
     "TypeRegistered",
     "UnprovenCallerDenied",
@@ -172,7 +206,7 @@ def only_withdraws(event: Event) -> bool:
         case HemEscalated():
             return event.cedar_action is None
         case HemResolved():
-            return event.resolution in ("TERMINATE", "TIMED_OUT", "WITHDRAWN")
+            return event.resolution in ("TERMINATE", "REJECT", "TIMED_OUT", "WITHDRAWN")
         case DenyRecorded():
             return event.hem_id is not None
         case ActionResult():
@@ -182,15 +216,29 @@ def only_withdraws(event: Event) -> bool:
         case PeerCompleted():
             return event.terminal_state == "FAILED"
     stops = HemTimeout | HemChainExhausted | SessionClosed | SessionAudited | PeerFailed
-    return isinstance(event, MandateRevoked | KiaRevoked | LogRestored | LogDamageDetected | stops)
+    withdrawals = MandateRevoked | KiaRevoked | LogRestored | LogDamageDetected
+    return isinstance(event, withdrawals | stops) or _ends_in_aps(event)
+
+
+def _ends_in_aps(event: Event) -> bool:
+    match event:
+        case KeyRotated():
+            return event.rotation.mode == "emergency"
+        case StandingRecorded():
+            return event.barred
+        case CredentialSet():
+            return event.credential_id is None
+    return isinstance(event, DelegationRevoked | CallEnded | CallSettled)
 
 
 def must_be_anchored(event: Event) -> bool:
     """To lose one of these would give back an authority, or an earlier run key."""
     if isinstance(event, HemResolved):
         return event.constraints is not None
-    narrows = BundleUpdated | AuthoritiesSet | ErasureInitiated
-    return isinstance(event, MandateRevoked | KiaRevoked | ManifestIssued | narrows)
+    narrows = BundleUpdated | AuthoritiesSet | ErasureInitiated | StandingRecorded | CredentialSet
+    return isinstance(
+        event, MandateRevoked | DelegationRevoked | KiaRevoked | KeyRotated | ManifestIssued | narrows
+    )
 
 
 def needs_attestation(event: Event) -> bool:

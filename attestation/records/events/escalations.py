@@ -9,7 +9,9 @@ from attestation.records.events.base import Denial, Event
 from attestation.records.human_decision import Choice
 from attestation.records.so_type import Exhaustion, ZoneValue
 
-Resolution = Literal["APPROVE", "APPROVE_WITH_CONSTRAINTS", "REDIRECT", "TERMINATE", "TIMED_OUT", "WITHDRAWN"]
+Resolution = Literal[
+    "APPROVE", "APPROVE_WITH_CONSTRAINTS", "REDIRECT", "TERMINATE", "REJECT", "TIMED_OUT", "WITHDRAWN"
+]
 
 
 class HemEscalated(Event, frozen=True, tag="HEM_ESCALATED"):
@@ -31,6 +33,8 @@ class HemEscalated(Event, frozen=True, tag="HEM_ESCALATED"):
     idp: JsonObject | None
     zone_a_update: dict[str, ZoneValue]
     decision: CedarDecision | None
+    # For a held tool call: what Cedar was told of it, its call_id, and the hash of its catalogue entry.
+    call: JsonObject | None = None
 
 
 class HemDeferred(Event, frozen=True, tag="HEM_DEFERRED"):

@@ -1,0 +1,143 @@
+"""The gateway's MCP server (APS §7.1): decode, authenticate, call, encode."""
+
+from collections.abc import AsyncIterator, Collection, Iterator
+from contextlib import aclosing, asynccontextmanager, contextmanager, suppress
+from typing import Any
+
+from mcp import MCPError, types
+from mcp.server.context import ServerRequestContext
+from mcp.server.lowlevel import Server
+from mcp.server.streamable_http_manager import StreamableHTTPASGIApp, StreamableHTTPSessionManager
+from starlette.routing import Route
+
+from appliance.api.backend import Backend
+from appliance.api.grpc_server import MAX_REQUEST_BYTES
+from appliance.api.tool_calls import Answer, ToolCalls
+from appliance.host.tasks import Kept
+from appliance.kernel.tool_calls import CallRequest
+from appliance.wire import mcp_binding as binding
+from appliance.wire import routes
+from attestation.encoding import canonical, times
+from attestation.encoding.canonical import JsonObject
+from attestation.encoding.digests import sha256_hex
+from attestation.errors import GecError, Unauthenticated, Unavailable, checking
+from attestation.records import events
+from attestation.records.aps import claims, receipts
+from attestation.records.aps.catalogue import Tool
+from attestation.records.proof import Proof, ProofClaims, verify_proof
+from attestation.rules.deny_codes import DenyCode
+
+UNSIGNED = "each request must be signed; connect through `gec mcp connect`"
+NOT_KNOWN = "The outcome of this call is unknown: the tool may have run. Find out before you call it again."
+
+
+@asynccontextmanager
+async def serving(backend: Backend, kernel_ids: Collection[str]) -> AsyncIterator[Route]:
+    async def list_tools(context: ServerRequestContext[Any], _: object) -> types.ListToolsResult:
+        with _as_error():
+            meta = _meta(context, binding.PROOF)
+            delegation_id = str(meta.get(binding.DELEGATION))
+            proof = verify_proof(str(meta[binding.PROOF]), kernel_ids, binding.LIST, delegation_id.encode())
+            found = await calls.listing(proof, delegation_id)
+        return types.ListToolsResult(
+            tools=[
+                _describe(name, tool, binding.fitted(definition, context.protocol_version))
+                for name, (tool, definition) in found.items()
+            ]
+        )
+
+    async def call_tool(
+        context: ServerRequestContext[Any], params: types.CallToolRequestParams
+    ) -> types.CallToolResult:
+        with _as_error():
+            proof, request = _authenticate(_meta(context, binding.INTENT)[binding.INTENT], params, kernel_ids)
+            answer = await calls.call(proof, request)
+            record = await backend.record_of(answer.entries[-1].header.log_index)
+            return _encode(answer, record, context.protocol_version)
+
+    server = Server(
+        "soos-gec", on_list_tools=list_tools, on_call_tool=call_tool, get_tool_input_schema=lambda _: None
+    )
+    # It keeps no session, and needs no check of Host or Origin, since each request proves a key.
+    sessions = StreamableHTTPSessionManager(
+        server, json_response=True, stateless=True, max_request_body_size=MAX_REQUEST_BYTES
+    )
+    kept = await Kept.open(sessions.run())
+    try:
+        async with aclosing(ToolCalls(backend)) as calls:
+            yield Route(routes.MCP, StreamableHTTPASGIApp(sessions), methods=["POST"])
+    finally:
+        await kept.close()
+
+
+def _meta(context: ServerRequestContext[Any], needed: str) -> JsonObject:
+    if needed not in (meta := dict(context.meta or {})):
+        raise Unauthenticated(UNSIGNED)
+    return meta
+
+
+def _authenticate(
+    document: object, params: types.CallToolRequestParams, kernel_ids: Collection[str]
+) -> tuple[Proof, CallRequest]:
+    """The intent is the call's proof. The upstream gets the arguments as they were hashed."""
+    hashed = canonical.encode(params.arguments or {})
+    arguments = canonical.parse_object(hashed, "the arguments")
+    with checking("the intent", Unauthenticated):
+        intent = receipts.verified(document, claims.Intent)
+    said, [(_, key)] = intent.claims, intent.signers
+    if said.aud not in kernel_ids:
+        raise Unauthenticated("the intent was made for another kernel")
+    if (said.tool, said.arguments_sha256) != (params.name, sha256_hex(hashed)):
+        raise Unauthenticated("the intent was made for another tool or other arguments")
+    at = int(times.parse(intent.envelope.issued_at).timestamp())
+    proof = Proof(key.fingerprint, ProofClaims(1, said.aud, binding.CALL, intent.id, said.nonce, at))
+    return proof, CallRequest(intent, arguments)
+
+
+def _describe(name: str, tool: Tool, definition: JsonObject) -> types.Tool:
+    return types.Tool.model_validate(definition | {"name": name, "_meta": _terms(tool)})
+
+
+def _terms(tool: Tool) -> JsonObject:
+    return {binding.TERMS: canonical.to_object(binding.Terms(tool.scopes, tool.timeout_seconds))}
+
+
+def _encode(answer: Answer, record: str, version: str) -> types.CallToolResult:
+    found = [entry.event for entry in answer.entries]
+    issued = [canonical.to_object(each.receipt) for each in found if isinstance(each, events.ReceiptEvent)]
+    meta: JsonObject = {binding.RECEIPTS: issued, binding.RECORD: record}
+    if answer.result is not None:
+        # The server would report this error as a fault of the request, though the tool has run.
+        with suppress(ValueError):
+            return types.CallToolResult.model_validate(
+                binding.fitted(answer.result, version) | {"_meta": meta}
+            )
+        raise Unavailable("the tool has run, and its answer cannot be passed on")
+    refusal = _refusal(answer)
+    meta |= _terms(answer.tool) if answer.tool else {}
+    text = f"{refusal.deny_code}: {refusal.deny_reason}" if refusal else NOT_KNOWN
+    meta |= {binding.DENIAL: canonical.to_object(refusal)} if refusal else {}
+    return types.CallToolResult(content=[types.TextContent(text=text)], is_error=True, _meta=meta)
+
+
+def _refusal(answer: Answer) -> binding.Refusal | None:
+    if answer.repeated:
+        return binding.Refusal(DenyCode.APS_REPLAY, "this intent has been answered, with these receipts")
+    for event in (entry.event for entry in answer.entries):
+        if isinstance(event, events.UnprovenCallerDenied):
+            return binding.Refusal(event.deny_code, event.deny_reason)
+        if isinstance(event, events.HemEscalated):
+            reason = "a human must approve this call; it has not run"
+            return binding.Refusal(binding.HELD, reason, event.hem_id, event.timeout_at)
+        if isinstance(event, events.CallDecided | events.CallEnded) and event.receipt.result["deny_code"]:
+            reason = getattr(event, "reason", "the call was allowed, and stopped before it could run")
+            return binding.Refusal(event.receipt.result["deny_code"], reason)
+    return None
+
+
+@contextmanager
+def _as_error() -> Iterator[None]:
+    try:
+        yield
+    except GecError as error:
+        raise MCPError(binding.ERROR_CODE, str(error), {"status": binding.status_of(error)}) from error

@@ -1,0 +1,135 @@
+"""PassportService."""
+
+from collections.abc import AsyncIterator
+
+from appliance.api import replies
+from appliance.api.backend import Backend
+from appliance.api.calls import Service
+from appliance.api.escalations import MAX_WAIT_SECONDS
+from appliance.api.slots import Slots
+from appliance.kernel import call_outcomes, delegations, passports, revocation
+from appliance.kernel.turn import Turn
+from appliance.wire import passport_pb2 as wire
+from attestation.encoding import canonical
+from attestation.errors import Forbidden, VerificationError
+from attestation.records import events
+from attestation.records.aps import claims, receipts
+from attestation.records.aps.delegation import Delegation
+from attestation.records.aps.identity import Rotation
+from attestation.records.aps.passport import Passport
+from attestation.records.proof import Proof
+from attestation.rules.aps.entities import Call, Delegated
+
+
+class PassportService:
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._waiters = Slots("waits for a held call", total=128, per_caller=16)
+
+    def describe(self) -> Service:
+        return Service(
+            wire.DESCRIPTOR.services_by_name["PassportService"],
+            {
+                "RegisterPassport": self._register_passport,
+                "RecordStanding": self._record_standing,
+                "RotateKey": self._rotate_key,
+                "ResolveDid": self._resolve,
+                "RegisterDelegation": self._register_delegation,
+                "RevokeDelegation": self._revoke,
+                "ListDelegations": self._list,
+                "GetCall": self._get_call,
+                "LodgeReceipt": self._lodge,
+            },
+        )
+
+    async def _register_passport(
+        self, request: wire.RegisterPassportRequest, proof: Proof
+    ) -> wire.RegisterPassportResponse:
+        passport = _passport(request.passport_json)
+        [entry] = await self._backend.change(proof, lambda turn: passports.register_passport(turn, passport))
+        did = entry.event_as(events.PassportRegistered).did
+        return wire.RegisterPassportResponse(entry=replies.reference(entry), did=did)
+
+    async def _record_standing(
+        self, request: wire.RecordStandingRequest, proof: Proof
+    ) -> wire.RecordStandingResponse:
+        token = request.signed_standing
+        [entry] = await self._backend.change(proof, lambda turn: passports.record_standing(turn, token))
+        return wire.RecordStandingResponse(entry=replies.reference(entry))
+
+    async def _rotate_key(self, request: wire.RotateKeyRequest, proof: Proof) -> wire.RotateKeyResponse:
+        rotation = canonical.decode(request.rotation_json, Rotation, "the rotation")
+        [entry] = await self._backend.change(proof, lambda turn: passports.rotate_key(turn, rotation))
+        return wire.RotateKeyResponse(
+            entry=replies.reference(entry), did=entry.event_as(events.KeyRotated).did
+        )
+
+    async def _resolve(self, request: wire.ResolveDidRequest, proof: Proof) -> wire.ResolveDidResponse:
+        document = await self._backend.read(proof, lambda turn: passports.resolve(turn, request.did))
+        return wire.ResolveDidResponse(document_json=canonical.encode(document).decode())
+
+    async def _register_delegation(
+        self, request: wire.RegisterDelegationRequest, proof: Proof
+    ) -> wire.RegisterDelegationResponse:
+        record = Delegation.parse(request.delegation_json)
+        passport = _passport(request.passport_json) if request.passport_json else None
+        *_, entry = await self._backend.change(
+            proof, lambda turn: delegations.register(turn, record, request.so_id, passport)
+        )
+        if isinstance(entry.event, events.Denial):
+            return wire.RegisterDelegationResponse(**replies.refusal(entry))
+        return wire.RegisterDelegationResponse(
+            entry=replies.reference(entry), delegation_id=record.delegation_id
+        )
+
+    async def _revoke(
+        self, request: wire.RevokeDelegationRequest, proof: Proof
+    ) -> wire.RevokeDelegationResponse:
+        revocation.check_reason(request.reason)
+        entry, *_ = await self._backend.change(
+            proof, lambda turn: delegations.revoke(turn, request.delegation_id, request.reason)
+        )
+        return wire.RevokeDelegationResponse(entry=replies.reference(entry))
+
+    async def _list(
+        self, request: wire.ListDelegationsRequest, proof: Proof
+    ) -> AsyncIterator[wire.ListDelegationsResponse]:
+        def look(turn: Turn) -> list[tuple[Delegated, bool]]:
+            found = delegations.listed(turn, request.so_id)
+            return [(each, turn.state.aps.revoked_link(each) is not None) for each in found]
+
+        for each, revoked in await self._backend.read(proof, look):
+            yield wire.ListDelegationsResponse(
+                delegation_json=canonical.encode(each.record).decode(),
+                so_id=each.so_id,
+                revoked=revoked,
+                suspended=each.suspended,
+                reserved=each.reserved,
+                spent=each.spent,
+            )
+
+    async def _get_call(self, request: wire.GetCallRequest, proof: Proof) -> wire.GetCallResponse:
+        def look(turn: Turn) -> Call:
+            return call_outcomes.find(turn, request.call_id)
+
+        backend, seconds = self._backend, min(request.wait_ms / 1000, MAX_WAIT_SECONDS)
+        call = await backend.watch(proof, look, lambda found: found.state != "HELD", seconds, self._waiters)
+        found = [(await backend.entry(place)).event_as(events.ReceiptEvent).receipt for place in call.places]
+        return wire.GetCallResponse(
+            state=call.state, receipts_json=[canonical.encode(each).decode() for each in found]
+        )
+
+    async def _lodge(self, request: wire.LodgeReceiptRequest, proof: Proof) -> wire.LodgeReceiptResponse:
+        try:
+            receipt = receipts.verified(canonical.parse(request.receipt_json, "the receipt"), claims.ByParty)
+        except VerificationError as error:
+            raise Forbidden(str(error)) from error
+        [entry] = await self._backend.change(proof, lambda turn: call_outcomes.lodge(turn, receipt))
+        return wire.LodgeReceiptResponse(entry=replies.reference(entry))
+
+
+def _passport(text: str) -> Passport:
+    try:
+        return Passport.verified(canonical.parse_object(text, "the passport"))
+    except VerificationError as error:
+        raise Forbidden(str(error)) from error

@@ -1,0 +1,101 @@
+"""Many calls on one gRPC stream. Each is authenticated and answered as if it had come alone."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any
+
+import grpc
+
+from appliance.api.backend import Backend
+from appliance.api.calls import Context
+from appliance.api.messages import decode, status_for
+from appliance.api.slots import Slots
+from appliance.kernel import roles
+from appliance.wire import governance_pb2 as wire
+from attestation.errors import GecError, Malformed
+from attestation.records.party import Role
+from attestation.records.proof import Proof
+
+# From a proof and a request to the response.
+Answer = Callable[[str, bytes], Awaitable[bytes]]
+
+# Over all streams, and below the writer's bound, so that streams alone cannot fill it.
+MAX_IN_FLIGHT = 768
+# Of one stream, counting the answers that its caller has not read yet.
+MAX_UNANSWERED = 512
+IDLE_SECONDS = 30
+
+
+class Streams:
+    """For the event loop's thread."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._slots = Slots("streams of transitions", total=128, per_caller=8)
+        self._room = asyncio.Semaphore(MAX_IN_FLIGHT)
+
+    async def serve(self, _: object, proof: Proof, context: Context, answer: Answer) -> None:
+        await self._backend.read(proof, lambda turn: roles.require_party(turn.state, turn.caller, Role.AGENT))
+        with self._slots.held(proof.caller):
+            await _Stream(context, answer, self._room).run(self._backend.news.closed)
+
+
+class _Stream:
+    def __init__(self, context: Any, answer: Answer, room: asyncio.Semaphore) -> None:
+        self._context, self._answer, self._room = context, answer, room
+        self._window = asyncio.Semaphore(MAX_UNANSWERED)
+        # None ends the writer.
+        self._ready: asyncio.Queue[wire.StreamedAnswer | None] = asyncio.Queue()
+        self._calls: set[asyncio.Task[None]] = set()
+
+    async def run(self, stopping: asyncio.Event) -> None:
+        writer, reader = asyncio.create_task(self._write()), asyncio.create_task(self._read())
+        stop = asyncio.create_task(stopping.wait())
+        try:
+            await asyncio.wait([reader, stop], return_when=asyncio.FIRST_COMPLETED)
+            if not reader.cancel():
+                reader.result()
+            await asyncio.gather(*self._calls)
+            self._ready.put_nowait(None)
+            await asyncio.wait([writer], timeout=IDLE_SECONDS)
+        finally:
+            for task in writer, reader, stop, *self._calls:
+                task.cancel()
+
+    async def _read(self) -> None:
+        with suppress(TimeoutError):
+            while True:
+                async with asyncio.timeout(IDLE_SECONDS):
+                    if (body := await self._context.read()) is grpc.aio.EOF:
+                        return
+                    calls = decode(wire.StreamTransitionsRequest, body).calls
+                    if not 0 < len(calls) <= MAX_UNANSWERED:
+                        raise Malformed(f"a message has 1 to {MAX_UNANSWERED} calls")
+                    for call in calls:
+                        await self._window.acquire()
+                        self._calls.add(task := asyncio.create_task(self._call(call)))
+                        task.add_done_callback(self._calls.discard)
+
+    async def _call(self, call: wire.StreamedCall) -> None:
+        answer = wire.StreamedAnswer(id=call.id, status=grpc.StatusCode.UNKNOWN.value[0])
+        try:
+            async with self._room:
+                answer.response, answer.status = await self._answer(call.proof, call.request), 0
+        except GecError as error:
+            status, answer.details = status_for(error)
+            answer.status = status.value[0]
+        finally:
+            self._ready.put_nowait(answer)
+
+    async def _write(self) -> None:
+        while True:
+            found = [await self._ready.get()]
+            while not self._ready.empty():
+                found.append(self._ready.get_nowait())
+            if answers := [each for each in found if each]:
+                await self._context.write(wire.StreamTransitionsResponse(answers=answers).SerializeToString())
+            if len(answers) < len(found):
+                return
+            for _ in answers:
+                self._window.release()

@@ -1,0 +1,173 @@
+"""The way of a tool call: decide, make that durable, check again, call the upstream once, and record."""
+
+import asyncio
+import time
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+from appliance.api.backend import Backend
+from appliance.api.slots import Slots
+from appliance.host.http import GRACE_SECONDS
+from appliance.host.tasks import hush
+from appliance.kernel import call_outcomes, tool_calls
+from appliance.kernel.tool_calls import CallRequest, Observations
+from appliance.kernel.turn import Drafts, Turn
+from appliance.ledger.transaction import Transaction
+from attestation.encoding.canonical import JsonObject
+from attestation.errors import Denied, GecError, Unavailable
+from attestation.records import events
+from attestation.records.aps import claims
+from attestation.records.aps.catalogue import Tool, digest_of
+from attestation.records.entry import Entry
+from attestation.records.proof import Proof
+from attestation.rules.deny_codes import DenyCode
+
+if TYPE_CHECKING:
+    from appliance.gateway.upstream import Link
+
+LISTING_SECONDS = 15
+
+
+@dataclass(frozen=True)
+class Answer:
+    entries: list[Entry]
+    # The upstream's, once its hash is in the log.
+    result: JsonObject | None = None
+    repeated: bool = False
+    # For a call that passed the gate.
+    tool: Tool | None = None
+
+
+class ToolCalls:
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._slots = Slots("tool calls", total=256, per_caller=128)
+        self._running: set[asyncio.Task[Answer]] = set()
+        self._listings: dict[str, tuple[asyncio.Task[dict[str, JsonObject]], float]] = {}
+
+    async def listing(self, proof: Proof, delegation_id: str) -> dict[str, tuple[Tool, JsonObject]]:
+        """With each definition. A tool whose server is away, or has changed it, is left out."""
+        tools, credentials = await self._backend.read(
+            proof, lambda turn: (tool_calls.usable_tools(turn, delegation_id), dict(turn.state.credentials))
+        )
+        names = {tool.upstream for tool in tools.values() if self._backend.gateway.find(tool.upstream)}
+        with self._slots.held(proof.caller):
+            found = await asyncio.gather(*(self._offered(name, credentials.get(name)) for name in names))
+        offered = dict(zip(names, found, strict=True))
+        return {
+            name: (tool, seen)
+            for name, tool in tools.items()
+            if (seen := offered.get(tool.upstream, {}).get(tool.upstream_name or name))
+            and digest_of(seen) == tool.definition_sha256
+        }
+
+    async def call(self, proof: Proof, request: CallRequest) -> Answer:
+        """It runs to its end and is recorded, even if the agent hangs up."""
+        self._running.add(task := asyncio.create_task(self._call(proof, request)))
+        task.add_done_callback(self._running.discard)
+        task.add_done_callback(hush)
+        return await asyncio.shield(task)
+
+    async def aclose(self) -> None:
+        """The next start records as unknown what does not end in time."""
+        for listing, _ in self._listings.values():
+            listing.cancel()
+        if self._running:
+            for task in (await asyncio.wait(self._running, timeout=GRACE_SECONDS))[1]:
+                task.cancel()
+
+    async def _call(self, proof: Proof, request: CallRequest) -> Answer:
+        screened = await self._backend.run(partial(self._screen, proof, request))
+        if isinstance(screened, Answer):
+            return screened
+        async with AsyncExitStack() as held:
+            held.enter_context(self._slots.held(proof.caller))
+            link, seen = await self._observe(held, request, *screened)
+            decided = await self._backend.run(partial(self._decide, proof, request, seen))
+            self._backend.news.spread(decided.entries)
+            allowed = any(
+                isinstance(e.event, events.CallDecided) and e.event.ends_by for e in decided.entries
+            )
+            if link is None or decided.repeated or not allowed:
+                return replace(decided, tool=seen.tool)
+            return await self._execute(request, seen.tool, link, decided.entries)
+
+    def _screen(
+        self, proof: Proof, request: CallRequest, transaction: Transaction
+    ) -> Answer | tuple[Tool, str | None]:
+        """Records a denial at once. Otherwise returns the tool, and the id of its upstream's credential."""
+        proof.check_fresh(transaction.now)
+        turn = self._backend.turn(transaction, proof.caller)
+        if request.intent.id not in turn.state.aps.calls and (tool := tool_calls.screen(turn, request)):
+            return tool, turn.state.credentials.get(tool.upstream)
+        return self._decide(proof, request, None, transaction)
+
+    def _decide(
+        self, proof: Proof, request: CallRequest, seen: Observations | None, transaction: Transaction
+    ) -> Answer:
+        turn = self._backend.turn(transaction, proof.caller)
+        earlier = turn.state.aps.calls.get(request.intent.id)
+        entries = transaction.once(proof, lambda: tool_calls.decide(turn, request, seen))
+        return (
+            Answer([*map(transaction.entry, earlier.places)], repeated=True) if earlier else Answer(entries)
+        )
+
+    async def _observe(
+        self, held: AsyncExitStack, request: CallRequest, tool: Tool, credential_id: str | None
+    ) -> tuple["Link | None", Observations]:
+        advisor, said, concern = self._backend.gateway.advisor, request.intent.claims, None
+        if advisor and said.resumes is None:
+            concern = await advisor.ask(request)
+        link, definitions = None, dict[str, JsonObject]()
+        if upstream := self._backend.gateway.find(tool.upstream):
+            with suppress(Unavailable):
+                link, definitions = await held.enter_async_context(upstream.lent(credential_id))
+        found = definitions.get(tool.upstream_name or said.tool)
+        return link, Observations(tool, link is not None, digest_of(found) if found else None, concern)
+
+    async def _offered(self, name: str, credential_id: str | None) -> dict[str, JsonObject]:
+        """For a listing. Nobody waits twice for one upstream that hangs, and a slow start goes on."""
+        task, deadline = self._listings.get(name, (None, 0.0))
+        if task is None or task.done():
+            task = asyncio.create_task(self._backend.gateway.upstreams[name].definitions(credential_id))
+            task.add_done_callback(hush)
+            self._listings[name] = task, (deadline := time.monotonic() + LISTING_SECONDS)
+        with suppress(TimeoutError, Unavailable):
+            return await asyncio.wait_for(asyncio.shield(task), deadline - time.monotonic())
+        return {}
+
+    async def _execute(self, request: CallRequest, tool: Tool, link: "Link", entries: list[Entry]) -> Answer:
+        backend, call_id, result = self._backend, request.intent.id, None
+        try:
+            await backend.await_receipts(entries[-1].header.log_index + 1)
+            await backend.run(
+                lambda each: call_outcomes.check_executable(backend.turn(each, backend.kernel_id), call_id)
+            )
+            if not link.is_open:
+                raise Unavailable("the upstream has gone")
+        except GecError as error:
+            code = error.code if isinstance(error, Denied) else DenyCode.APS_UPSTREAM_UNAVAILABLE
+            said = claims.Action("not_executed", None, code)
+        else:
+            name = tool.upstream_name or request.intent.claims.tool
+            result = await link.call(name, request.arguments, tool.timeout_seconds)
+            said = call_outcomes.UNKNOWN
+            if result is not None:
+                said = claims.Action("error" if result.get("isError") else "success", digest_of(result), None)
+
+        def end(turn: Turn) -> Drafts:
+            settles = tool.spend is not None and tool.spend.on_error == "settle"
+            return call_outcomes.end(turn, call_id, said, settle_errors=settles)
+
+        try:
+            ending = await backend.act(end)
+        except GecError as error:
+            raise Unavailable(
+                f"the call {call_id} may have run, and its outcome could not be recorded: {error}"
+            ) from error
+        if not ending:
+            places = await backend.run(lambda each: each.state.aps.calls[call_id].places)
+            return Answer([await backend.entry(place) for place in places])
+        return Answer([*entries, *ending], result)

@@ -1,0 +1,95 @@
+"""gec mcp."""
+
+import getpass
+import sys
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option, Typer
+
+from appliance.cli import options
+from appliance.cli.output import Report, reporting
+from appliance.cli.remote import Key, Records, calls_kernel, keeping, read_token
+from attestation.errors import Unavailable
+
+if TYPE_CHECKING:
+    from appliance.client import Client
+
+app = Typer(name="mcp", help="Call tools through the gateway, and look after the servers behind it.")
+Upstream = Annotated[str, Argument(help="Its name in the kernel's configuration.")]
+RECEIPT_START = b'{"action_ref":'
+
+
+@app.command()
+def connect(
+    url: Annotated[str, Argument(help="The kernel's HTTPS address, such as https://gec.example:8443.")],
+    trust: options.Trust,
+    key: Key,
+    delegation: Annotated[Path, Option(metavar="FILE", envvar="GEC_DELEGATION", help="The agent's own.")],
+    receipts: Annotated[
+        Path | None, Option("--keep-receipts", metavar="FILE", help="Append each call's receipts here.")
+    ] = None,
+    records: Records = None,
+    allow_simulated: options.AllowSimulated = False,
+) -> None:
+    """Attest the kernel, then serve MCP on standard input and output, and sign each request."""
+    with (
+        reporting(as_json=False),
+        keeping(records) as on_record,
+        keeping(receipts, RECEIPT_START, "receipts") as on_receipt,
+    ):
+        from appliance.client import Gateway, read_private_key
+        from attestation.verify import load_trust
+
+        try:
+            from appliance.client.bridge import Bridge
+        except ModuleNotFoundError as error:
+            raise Unavailable(f"{error}; this command needs soos-gec[mcp]") from error
+        anchors, signer, held = load_trust(trust), read_private_key(key), read_token(delegation)
+        with Gateway(
+            url, anchors, signer, held, allow_simulated=allow_simulated, on_record=_lenient(on_record)
+        ) as gateway:
+            Bridge(gateway, _lenient(on_receipt)).run()
+
+
+@app.command()
+@calls_kernel
+def tools(client: "Client", report: Report, upstream: Upstream) -> None:
+    """As an operator, print what an upstream offers, with the hash that a catalogue pins."""
+    report.listing("tools", map(asdict, client.upstreams.tools(upstream)))
+
+
+@app.command()
+@calls_kernel
+def credential(
+    client: "Client",
+    report: Report,
+    upstream: Upstream,
+    remove: Annotated[bool, Option("--remove", help="Take it away instead.")] = False,
+) -> None:
+    """As an operator, give the kernel an upstream's credential, from standard input."""
+    from attestation.encoding import files
+
+    if remove:
+        secret = None
+    elif sys.stdin.isatty():
+        secret = getpass.getpass("Credential: ")
+    else:
+        secret = files.decode_text(sys.stdin.buffer.read(files.MAX_FILE_BYTES), "the credential").strip()
+    client.upstreams.set_credential(upstream, secret)
+    report.done(f"The credential is {'removed' if remove else 'sealed under the HSM'}.", upstream=upstream)
+
+
+def _lenient(keep: Callable[[str], object] | None) -> Callable[[str], object] | None:
+    """A full disk must not hide from a model that its tool has run. The kernel's log has it all anyway."""
+
+    def attempt(line: str) -> None:
+        try:
+            if keep:
+                keep(line)
+        except OSError as error:
+            print(f"warning: a receipt or a record was not kept: {error}", file=sys.stderr)
+
+    return attempt if keep else None

@@ -1,0 +1,92 @@
+"""An MCP server on standard input and output that signs each request and passes it to the gateway."""
+
+import json
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import anyio
+from mcp import MCPError, types
+from mcp.server.lowlevel import Server
+from mcp.server.stdio import stdio_server
+
+from appliance.client.gateway import Gateway
+from appliance.wire import mcp_binding as binding
+from attestation.encoding import canonical
+from attestation.encoding.canonical import JsonObject
+from attestation.errors import Denied, Escalated, GecError, OutcomeUnknown
+from attestation.rules.deny_codes import DenyCode
+
+AGAIN = "It has not run. Once a human has approved, call the tool again with exactly the same arguments."
+CAREFUL = "Find out whether it did before you call it again."
+# After these, an approval can still serve.
+PASSING = (DenyCode.HEM_PENDING_ACTIVE, DenyCode.APS_UPSTREAM_UNAVAILABLE)
+
+logger = logging.getLogger(__name__)
+
+
+class Bridge:
+    """An MCP client knows nothing of approvals, so its repeat of a held call is taken for its resumption."""
+
+    def __init__(self, gateway: Gateway, on_receipt: Callable[[str], object] | None) -> None:
+        self._gateway, self._on_receipt = gateway, on_receipt
+        self._held: dict[bytes, str] = {}
+
+    def run(self) -> None:
+        """Until its input ends."""
+        anyio.run(self._serve)
+
+    async def _serve(self) -> None:
+        server = Server("soos-gec", on_list_tools=self._list_tools, on_call_tool=self._call_tool)
+        async with stdio_server() as (reading, writing):
+            await server.run(reading, writing, server.create_initialization_options())
+
+    async def _list_tools(self, context: Any, _: object) -> types.ListToolsResult:
+        try:
+            tools = await anyio.to_thread.run_sync(self._gateway.list_tools)
+        except GecError as error:
+            # Few clients show their users why a listing failed.
+            logger.error("%s", error)
+            raise MCPError(binding.ERROR_CODE, str(error)) from error
+        fitted = (binding.fitted(tool, context.protocol_version) for tool in tools)
+        return types.ListToolsResult(tools=[*map(types.Tool.model_validate, fitted)])
+
+    async def _call_tool(self, context: Any, params: types.CallToolRequestParams) -> types.CallToolResult:
+        fields = await anyio.to_thread.run_sync(self._call, params.name, params.arguments or {})
+        return types.CallToolResult.model_validate(binding.fitted(fields, context.protocol_version))
+
+    def _call(self, tool: str, arguments: JsonObject) -> JsonObject:
+        """A refusal is a result, so that the model reads it."""
+        request = b""
+        try:
+            request = canonical.encode([tool, arguments])
+            result = self._gateway.call(tool, arguments, resume=self._held.get(request))
+        except GecError as error:
+            return self._failed(request, error)
+        self._held.pop(request, None)
+        structured = (
+            {} if result.structured_content is None else {"structuredContent": result.structured_content}
+        )
+        return {
+            "content": result.content,
+            "isError": result.is_error,
+            **structured,
+            **self._keep(result.receipts),
+        }
+
+    def _failed(self, request: bytes, error: GecError) -> JsonObject:
+        text = str(error)
+        if isinstance(error, Escalated):
+            self._held[request], text = str(error.call_id), f"{error}. {AGAIN}"
+        elif isinstance(error, OutcomeUnknown):
+            self._held.pop(request, None)
+            text = f"OUTCOME_UNKNOWN: {error}. {CAREFUL} Its call_id is {error.call_id}."
+        elif isinstance(error, Denied) and error.code not in PASSING:
+            self._held.pop(request, None)
+        content = [{"type": "text", "text": text}]
+        return {"content": content, "isError": True, **self._keep(getattr(error, "receipts", ()))}
+
+    def _keep(self, receipts: tuple[str, ...]) -> JsonObject:
+        if self._on_receipt and receipts:
+            self._on_receipt("\n".join(receipts))
+        return {"_meta": {binding.RECEIPTS: [*map(json.loads, receipts)]}}

@@ -1,0 +1,105 @@
+"""MCP requests to a kernel that is attested, and attested again after a restart."""
+
+import json
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from appliance.client.connection import RECONNECT_SECONDS
+from appliance.client.site import Site
+from appliance.wire import mcp_binding as binding
+from appliance.wire import routes
+from attestation.appraisal.kernel import AttestedKernel
+from attestation.encoding.canonical import JsonObject
+from attestation.errors import FailedPrecondition, GecError, Malformed, Unavailable, VerificationError
+
+# A request of this version stands alone, so the base install needs no mcp package to make one.
+VERSION = "2026-07-28"
+ENVELOPE = {
+    "io.modelcontextprotocol/protocolVersion": VERSION,
+    "io.modelcontextprotocol/clientCapabilities": {},
+}
+# An upstream's largest answer, once JSON has escaped it.
+MAX_REPLY_BYTES = 64 << 20
+# Of JSON-RPC: the request did not get as far as a handler.
+UNREADABLE = (-32700, -32600, -32602)
+
+
+class McpLink:
+    def __init__(self, attest: Callable[[], Site], timeout: float) -> None:
+        self._attest, self._timeout, self._lock = attest, timeout, threading.Lock()
+        # Other threads may still have calls on the one before the last.
+        self._sites = [attest()]
+        self.kernel: AttestedKernel = self._sites[0].kernel
+
+    def request(self, method: str, params: JsonObject, meta: JsonObject, patience: float = 0) -> JsonObject:
+        """After a broken connection it is sent once more. The same signature has no second effect."""
+        message = {"jsonrpc": "2.0", "id": 1, "method": method, "params": params | {"_meta": ENVELOPE | meta}}
+        headers = {
+            "Accept": "application/json, text/event-stream",
+            "Content-Type": "application/json",
+            "MCP-Protocol-Version": VERSION,
+            "Mcp-Method": method,
+            **({"Mcp-Name": params["name"]} if "name" in params else {}),
+        }
+        sent, site = json.dumps(message, ensure_ascii=False).encode(), self._current()
+        send = partial(Site.exchange, method="POST", path=routes.MCP, content=sent, headers=headers)
+        send = partial(send, timeout=self._timeout + patience, limit=MAX_REPLY_BYTES)
+        try:
+            answer = send(site)
+        except (Unavailable, VerificationError) as lost:
+            try:
+                return _result(*send(self._again(site)))
+            except GecError as error:
+                # Whatever the second try meets, the first may have arrived.
+                raise Unavailable(f"{lost}; and then: {error}") from error
+        return _result(*answer)
+
+    def close(self) -> None:
+        with self._lock:
+            while self._sites:
+                self._sites.pop().close()
+
+    def _current(self) -> Site:
+        if not self._sites:
+            raise FailedPrecondition("the gateway's client is closed")
+        return self._sites[-1]
+
+    def _again(self, used: Site) -> Site:
+        deadline = time.monotonic() + self._timeout
+        with self._lock:
+            while self._current() is used:
+                try:
+                    fresh = self._attest()
+                except Unavailable:
+                    if time.monotonic() > deadline:
+                        raise
+                    time.sleep(RECONNECT_SECONDS)
+                    continue
+                if used.kernel.certificate.kernel_key not in fresh.kernel.certificate.lineage:
+                    fresh.close()
+                    raise VerificationError("another kernel now answers at this address")
+                self._sites.append(fresh)
+                self.kernel = fresh.kernel
+                if len(self._sites) > 2:
+                    self._sites.pop(0).close()
+            return self._current()
+
+
+def _result(status: int, body: bytes) -> JsonObject:
+    if status == 404:
+        raise FailedPrecondition("this kernel has no gateway: its configuration names no upstream")
+    if status == 413:
+        raise Malformed("the call is too large for the gateway")
+    try:
+        reply: dict[str, Any] = json.loads(body)
+        if "result" in reply:
+            return dict(reply["result"])
+        error = reply["error"]
+        if error["code"] in UNREADABLE:
+            raise Malformed(f"the gateway cannot read the request: {error['message']}")
+        raise binding.error_of((error.get("data") or {}).get("status"))(error["message"])
+    except (ValueError, KeyError, AttributeError) as fault:
+        raise Unavailable(f"the gateway answered {status}") from fault

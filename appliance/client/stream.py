@@ -1,0 +1,98 @@
+"""The transitions of all threads, on one gRPC call."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import suppress
+from itertools import count
+from queue import SimpleQueue
+
+import grpc
+
+from appliance.wire import governance_pb2 as wire
+from appliance.wire.routes import method_path
+from appliance.wire.status import ERROR_OF
+from attestation.errors import Unavailable
+
+Metadata = tuple[tuple[str, str], ...]
+
+METHOD = wire.DESCRIPTOR.services_by_name["GovernanceService"].methods_by_name["StreamTransitions"]
+STATUSES = {status.value[0]: status for status in grpc.StatusCode}
+# Together well below the kernel's bound on a message, which one thread must not break for all.
+MAX_CALL_BYTES, CALLS_PER_MESSAGE = 16 << 10, 32
+REOPEN_SECONDS = 1
+
+
+class TransitionStream:
+    """It opens another call when the kernel has ended the last, or the channel is a new one."""
+
+    def __init__(self, authenticate: Callable[[], Metadata]) -> None:
+        self._authenticate = authenticate
+        self._lock, self._ids = threading.Lock(), count()
+        self._current: _Call | None = None
+
+    def call(
+        self, body: bytes, proof: str, timeout: float, channel: grpc.Channel
+    ) -> wire.TransitionResponse | None:
+        """None if no stream has answered it. It is then to be sent alone, with the same proof."""
+        if len(body) > MAX_CALL_BYTES:
+            return None
+        with self._lock:
+            current = self._current
+            if current is None or current.channel is not channel or current.is_spent():
+                current = self._current = _Call(channel, self._authenticate(), self._lock)
+            if current.ended:
+                return None
+            reply = current.send(wire.StreamedCall(id=next(self._ids), request=body, proof=proof))
+        try:
+            answer = reply.result(timeout)
+        except TimeoutError as error:
+            raise Unavailable("the kernel has not answered in time") from error
+        if answer and answer.status:
+            status = STATUSES.get(answer.status, grpc.StatusCode.UNKNOWN)
+            raise ERROR_OF.get(status, Unavailable)(answer.details or status.name)
+        return wire.TransitionResponse.FromString(answer.response) if answer else None
+
+
+class _Call:
+    def __init__(self, channel: grpc.Channel, metadata: Metadata, lock: threading.Lock) -> None:
+        self.channel, self.ended, self._lock = channel, False, lock
+        self._opened = time.monotonic()
+        self._outgoing: SimpleQueue[wire.StreamedCall | None] = SimpleQueue()
+        self._waiting: dict[int, Future[wire.StreamedAnswer | None]] = {}
+        threading.Thread(target=self._receive, args=[metadata], daemon=True).start()
+
+    def is_spent(self) -> bool:
+        """One that was refused is not replaced at once."""
+        return self.ended and time.monotonic() - self._opened > REOPEN_SECONDS
+
+    def send(self, call: wire.StreamedCall) -> Future[wire.StreamedAnswer | None]:
+        """Under the lock."""
+        reply = self._waiting[call.id] = Future()
+        self._outgoing.put(call)
+        return reply
+
+    def _messages(self) -> Iterator[bytes]:
+        calls = []
+        while call := self._outgoing.get():
+            calls.append(call)
+            if self._outgoing.empty() or len(calls) == CALLS_PER_MESSAGE:
+                yield wire.StreamTransitionsRequest(calls=calls).SerializeToString()
+                calls = []
+
+    def _receive(self, metadata: Metadata) -> None:
+        decode = wire.StreamTransitionsResponse.FromString
+        try:
+            # A channel that is closed raises the second.
+            with suppress(grpc.RpcError, ValueError):
+                method = self.channel.stream_stream(method_path(METHOD), bytes, decode)
+                for message in method(self._messages(), metadata=metadata):
+                    for answer in message.answers:
+                        self._waiting.pop(answer.id).set_result(answer)
+        finally:
+            with self._lock:
+                self.ended = True
+            self._outgoing.put(None)
+            for reply in self._waiting.values():
+                reply.set_result(None)

@@ -1,0 +1,10 @@
+// A permit reaches a tool only by its name, or by the group Action::"soos:tool".
+
+@id("agents-book-transfers")
+permit (principal is Agent, action == Action::"soos:tool:book_transfer", resource);
+
+@id("costly-transfers")
+@hem_required
+@prd_id("costly-transfer")
+forbid (principal, action == Action::"soos:tool:book_transfer", resource)
+when { context.call.arguments.fare_cents > 20000 };

@@ -1,0 +1,57 @@
+"""The advisory path (APS §4): a service that can have a human look at a call, and can do nothing else."""
+
+import asyncio
+import logging
+from concurrent.futures import ThreadPoolExecutor
+from typing import Literal
+
+from msgspec import Struct
+
+from appliance.gateway.settings import AdvisorSettings
+from appliance.kernel.tool_calls import CallRequest
+from appliance.transparency.remote import Remote
+from attestation.encoding import canonical
+from attestation.errors import Malformed, Unavailable
+from attestation.records.events.passports import Concern
+
+MAX_QUESTIONS = 64
+
+logger = logging.getLogger(__name__)
+
+
+class Advice(Struct, frozen=True):
+    """It has no free text, which could carry an argument into the log."""
+
+    escalate: bool
+    concern: Literal["deception", "proportionality", "other"] = "other"
+
+
+class Advisor:
+    def __init__(self, settings: AdvisorSettings) -> None:
+        self._remote, self._url = Remote("the advisor", settings.url, settings.ca_file), settings.url
+        # Its own, so that a slow advisor holds up nothing else.
+        self._threads = ThreadPoolExecutor(MAX_QUESTIONS)
+
+    async def ask(self, request: CallRequest) -> Concern | None:
+        return await asyncio.wrap_future(self._threads.submit(self._ask, request))
+
+    def _ask(self, request: CallRequest) -> Concern | None:
+        """Silence is no approval."""
+        question = {"version": 1, "intent": request.intent.envelope, "arguments": request.arguments}
+        try:
+            reply = self._remote.send(
+                self._url, {"Content-Type": "application/json"}, canonical.encode(question)
+            )
+            if reply.status != 200:
+                raise Unavailable(f"{self._remote.name} answered {reply.status}")
+            advice = canonical.decode(reply.body, Advice, "the advisor's answer")
+        except (Malformed, Unavailable) as error:
+            logger.error(
+                "%s", error if isinstance(error, Unavailable) else "the advisor's answer is unreadable"
+            )
+            return "unavailable"
+        return advice.concern if advice.escalate else None
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        self._remote.close()

@@ -1,0 +1,69 @@
+"""Upstream credentials: in the vault under a key of the HSM, and out of whatever an upstream says."""
+
+import base64
+import json
+import re
+from typing import Any
+from urllib.parse import quote
+
+from appliance.gateway.settings import UpstreamSettings
+from appliance.ledger.vault import Vault
+from attestation.encoding.digests import sha256_hex
+from attestation.errors import Malformed, Unavailable, VerificationError
+
+# In the place of an object's id, so all of them share one key in the token.
+OWNER = "upstream-credentials"
+# A shorter one could not be cut out of a result without cutting other words too.
+MIN_LENGTH, MAX_LENGTH = 8, 8192
+REDACTED = "[redacted]"
+
+
+def check_secret(secret: str) -> None:
+    if not re.fullmatch(f"[!-~][ -~]{{{MIN_LENGTH - 2},{MAX_LENGTH - 2}}}[!-~]", secret):
+        raise Malformed(
+            f"a credential is one line of {MIN_LENGTH} to {MAX_LENGTH} printable ASCII characters"
+        )
+
+
+def seal(vault: Vault, credential_id: str, settings: UpstreamSettings, secret: str) -> None:
+    vault.keep(credential_id, OWNER, _context(credential_id, settings), secret.encode())
+
+
+def unseal(vault: Vault, credential_id: str, settings: UpstreamSettings) -> str:
+    try:
+        return vault.open(credential_id, OWNER, _context(credential_id, settings), MAX_LENGTH).decode()
+    except VerificationError as error:
+        raise Unavailable("its credential is damaged, or its settings have changed; set it again") from error
+
+
+def redact(value: Any, secret: str | None) -> Any:
+    """For an upstream that echoes it by mistake. One that means to give it away can always encode it."""
+    if secret is None:
+        return value
+    # `Bearer TOKEN` comes back as `TOKEN` too.
+    parts = {part for part in (secret, secret.partition(" ")[2]) if len(part) >= MIN_LENGTH}
+    forms = {form for part in parts for form in _forms(part)}
+    return _cut(value, re.compile("|".join(map(re.escape, sorted(forms, key=len, reverse=True)))))
+
+
+def _forms(text: str) -> tuple[str, ...]:
+    return (
+        text,
+        json.dumps(text)[1:-1],
+        quote(text, safe=""),
+        base64.b64encode(text.encode()).decode().rstrip("="),
+    )
+
+
+def _cut(value: Any, pattern: re.Pattern[str]) -> Any:
+    if isinstance(value, dict):
+        return {_cut(name, pattern): _cut(each, pattern) for name, each in value.items()}
+    if isinstance(value, list):
+        return [_cut(each, pattern) for each in value]
+    if isinstance(value, int) and pattern.search(str(value)):
+        return REDACTED
+    return pattern.sub(REDACTED, value) if isinstance(value, str) else value
+
+
+def _context(credential_id: str, settings: UpstreamSettings) -> bytes:
+    return f"soos-gec credential 1:{credential_id}:{sha256_hex(settings.destination)}".encode()

@@ -1,0 +1,93 @@
+"""Upstreams that are programs. Each runs as its own user, who can reach nothing of the kernel's."""
+
+import json
+import os
+import pwd
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Protocol
+
+from appliance.gateway import confinement
+from appliance.gateway.settings import UpstreamSettings
+from attestation.errors import FailedPrecondition
+
+PATH = "/usr/local/bin:/usr/bin:/bin"
+CONFINE = (sys.executable, "-I", "-S", confinement.__file__)
+STOP_SECONDS = 5
+TPM_DEVICES = (Path("/dev/tpm0"), Path("/dev/tpmrm0"))
+
+
+class Launcher(Protocol):
+    def start(self, name: str, credential: str | None) -> socket.socket:
+        """Ends the program's earlier run. The socket is its standard input and output."""
+
+
+class Programs:
+    """For one thread: Linux ends each program when the thread that started it ends."""
+
+    def __init__(self, upstreams: Mapping[str, UpstreamSettings], guarded: Sequence[Path]) -> None:
+        self._upstreams, self._guarded = upstreams, guarded
+        self._users = {name: _uid(each.user) for name, each in upstreams.items() if each.user is not None}
+        self._running: dict[str, subprocess.Popen[bytes]] = {}
+        if len({0, os.getuid(), *self._users.values()}) < len({0, os.getuid()}) + len(self._users):
+            raise FailedPrecondition(
+                "each program needs a user of its own, who is neither root nor the kernel's"
+            )
+
+    def check(self, name: str) -> None:
+        """Makes each step of a start but the last."""
+        done = subprocess.run(
+            CONFINE, capture_output=True, text=True, env=self._order(name, None), cwd="/", check=False
+        )
+        if done.returncode:
+            raise FailedPrecondition(f"the upstream {name} cannot start: {done.stderr.strip()}")
+
+    def start(self, name: str, credential: str | None) -> socket.socket:
+        settings = self._upstreams[name]
+        self._stop(name)
+        self.check(name)
+        # Nothing of the kernel's own, which may hold the token's PIN.
+        environment = {"PATH": PATH, "LC_ALL": "C.UTF-8", **settings.environment}
+        if settings.credential_variable and credential:
+            environment[settings.credential_variable] = credential
+        ours, theirs = socket.socketpair()
+        with theirs:
+            self._running[name] = subprocess.Popen(
+                CONFINE,
+                stdin=theirs.fileno(),
+                stdout=theirs.fileno(),
+                # A program may print its credential.
+                stderr=subprocess.DEVNULL,
+                env=self._order(name, environment),
+                cwd="/",
+                start_new_session=True,
+            )
+        return ours
+
+    def close(self) -> None:
+        for name in list(self._running):
+            self._stop(name)
+
+    def _order(self, name: str, environment: dict[str, str] | None) -> dict[str, str]:
+        order = {"uid": self._users.get(name), "guarded": [str(path.absolute()) for path in self._guarded]}
+        program = {"command": self._upstreams[name].command, "environment": environment}
+        return {confinement.ORDER: json.dumps(order | program)}
+
+    def _stop(self, name: str) -> None:
+        if process := self._running.pop(name, None):
+            # It has not been waited for, so its id is still its own.
+            with suppress(ProcessLookupError, PermissionError, subprocess.TimeoutExpired):
+                os.killpg(process.pid, signal.SIGKILL)
+                process.wait(STOP_SECONDS)
+
+
+def _uid(user: str | int) -> int:
+    try:
+        return user if isinstance(user, int) else pwd.getpwnam(user).pw_uid
+    except (KeyError, ValueError) as error:
+        raise FailedPrecondition(f"there is no user {user!r}; make one for that upstream alone") from error

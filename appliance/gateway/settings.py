@@ -1,0 +1,72 @@
+"""The upstream servers and the advisor. The kernel reaches no others."""
+
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from appliance.transparency.settings import check_url
+from attestation.encoding import canonical, files
+from attestation.encoding.canonical import matching
+from attestation.records.aps.catalogue import UpstreamName
+
+VariableName = Annotated[str, matching(r"^[A-Za-z_][A-Za-z0-9_]*\Z", "the name of an environment variable")]
+Argument = Annotated[str, matching(r"^[^\x00]*\Z", "text without a NUL")]
+HeaderName = Annotated[str, matching(r"^[A-Za-z0-9-]+\Z", "the name of an HTTP header")]
+
+
+class UpstreamSettings(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    url: str | None = None
+    ca_file: Path | None = None
+    # The credential is this header's whole value.
+    credential_header: HeaderName | None = None
+
+    command: tuple[Argument, ...] = ()
+    # A name or a number. It has the group of the same number, and no other.
+    user: Annotated[str, Meta(min_length=1)] | Annotated[int, Meta(ge=1, lt=2**31)] | None = None
+    environment: dict[VariableName, Argument] = {}
+    credential_variable: VariableName | None = None
+
+    def __post_init__(self) -> None:
+        if (self.url is None) != bool(self.command):
+            raise ValueError("an upstream has either url or command")
+        if self.url is not None:
+            check_url(self.url)
+            if "@" in self.url.split("/")[2]:
+                raise ValueError(
+                    "keep credentials out of url; use credential_header and `gec mcp credential`"
+                )
+            if self.user is not None or self.environment or self.credential_variable:
+                raise ValueError("user, environment and credential_variable go with command")
+        elif self.ca_file or self.credential_header:
+            raise ValueError("ca_file and credential_header go with url")
+        elif not self.command[0].startswith("/"):
+            raise ValueError("command starts with the absolute path of a program")
+
+    @property
+    def takes_credential(self) -> bool:
+        return bool(self.credential_header or self.credential_variable)
+
+    @property
+    def destination(self) -> bytes:
+        """A credential is sealed to this, so that an edited configuration cannot send it elsewhere."""
+        roots = files.digest_of(self.ca_file).hex() if self.ca_file else None
+        program = self.command, self.environment, self.credential_variable, self.user
+        return canonical.encode([self.url, roots, self.credential_header, *program])
+
+
+class AdvisorSettings(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    url: str
+    ca_file: Path | None = None
+
+    def __post_init__(self) -> None:
+        check_url(self.url)
+
+
+class GatewaySettings(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    upstreams: Annotated[dict[UpstreamName, UpstreamSettings], Meta(max_length=64)] = {}
+    advisor: AdvisorSettings | None = None
+
+    @property
+    def programs(self) -> dict[str, UpstreamSettings]:
+        return {name: each for name, each in self.upstreams.items() if each.command}

@@ -1,0 +1,200 @@
+"""A connection to PostgreSQL whose commits are durable, and are taken from one writer only."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any, Self, TypeVar
+
+import psycopg
+from psycopg import errors
+from psycopg.conninfo import conninfo_to_dict
+
+from appliance.host.sqlite import Schema
+from appliance.wire.address import is_loopback
+from attestation.errors import FailedPrecondition, Fenced, LogDamaged, Malformed, Unavailable
+
+T = TypeVar("T")
+Connection = psycopg.Connection[Any]
+
+# The URL may set others.
+DEFAULTS = {
+    "application_name": "soos-gec",
+    "client_encoding": "utf8",
+    "connect_timeout": "5",
+    "keepalives_idle": "5",
+    "keepalives_interval": "2",
+    "target_session_attrs": "read-write",
+    "tcp_user_timeout": "10000",
+}
+SETTINGS = """
+    SET idle_in_transaction_session_timeout = '5s'; SET lock_timeout = '15s';
+    SET default_transaction_isolation = 'read committed';
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'
+"""
+# No time-out ends the transaction of a client that was paused, or lost, halfway through a message.
+END_WRITERS = """
+    SELECT pg_terminate_backend(pid) FROM pg_locks
+    WHERE relation = 'writer'::regclass AND mode <> 'AccessShareLock' AND pid <> pg_backend_pid()
+    AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
+"""
+DAMAGE = (
+    psycopg.DataError,
+    psycopg.IntegrityError,
+    errors.DataCorrupted,
+    errors.IndexCorrupted,
+    errors.UndefinedColumn,
+    errors.UndefinedTable,
+)
+# How old the last look at the writer's name may be.
+WRITER_SECONDS = 1
+
+
+class Session:
+    """A `Database`. After any failure it connects again, when it is next used."""
+
+    def __init__(self, url: str, writer: str) -> None:
+        self._options: dict[str, Any] = DEFAULTS | _parse(url)
+        self.name = f"the database {self._options['dbname']} at {self._options['host']}"
+        self.writer = writer
+        self._lock = threading.RLock()
+        self._connection: Connection | None = None
+        self._confirmed = -float("inf")
+
+    def opened(self, schema: Schema) -> Self:
+        """It never creates its tables: a lost log must not look like a new one."""
+        try:
+            if not self.holds_log():
+                raise FailedPrecondition(
+                    f"{self.name} holds no log; run `gec migrate` or `gec restore`, "
+                    "or `gec init` for a new kernel"
+                )
+            found = self.query("SELECT version FROM formats WHERE application = ?", [schema.application_id])
+            if found != [(schema.version,)]:
+                raise Unavailable(f"{self.name} has another format than this release reads")
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def holds_log(self) -> bool:
+        return bool(self.query("SELECT to_regclass('formats') IS NOT NULL")[0][0])
+
+    def query(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]:
+        with self._guarded():
+            return self._first(lambda each: each.execute(dialect(sql), parameters, binary=True).fetchall())
+
+    @contextmanager
+    def unfenced(self) -> Iterator[Connection]:
+        """A transaction."""
+        with self._guarded():
+            connection = self._first(lambda each: each.execute("BEGIN").connection)
+            yield connection
+            connection.execute("COMMIT")
+
+    @contextmanager
+    def transaction(self) -> Iterator["_Statements"]:
+        """It shares the lock on the writer's name, so `take_over` comes wholly before it or after it."""
+        with self.unfenced() as connection:
+            began = time.monotonic()
+            self._confirm(connection.execute("SELECT name FROM writer FOR SHARE").fetchall(), began)
+            yield _Statements(connection)
+
+    def check_writer(self) -> None:
+        if (began := time.monotonic()) - self._confirmed > WRITER_SECONDS:
+            self._confirm(self.query("SELECT name FROM writer"), began)
+
+    def settle(self) -> None:
+        """Waits for a commit whose answer was lost. It writes, so it waits for synchronous replicas too."""
+        began = time.monotonic()
+        self._confirm(self.query("SELECT name FROM writer"), began)
+        self._confirm(self._update_writer("UPDATE writer SET name = name RETURNING name"), began)
+
+    def take_over(self) -> None:
+        """From its return on, no other writer commits."""
+        began = time.monotonic()
+        self._confirm(self._update_writer("UPDATE writer SET name = ? RETURNING name", self.writer), began)
+
+    def close(self) -> None:
+        with self._lock:
+            connection, self._connection = self._connection, None
+            if connection:
+                connection.close()
+
+    def _update_writer(self, sql: str, *parameters: str) -> list[Any]:
+        """It waits a little for the transactions that are under way, and then ends them."""
+        with self.unfenced() as connection:
+            with suppress(errors.LockNotAvailable), connection.transaction():
+                connection.execute("SET LOCAL lock_timeout = '3s'")
+                return connection.execute(dialect(sql), parameters).fetchall()
+            connection.execute(END_WRITERS)
+            return connection.execute(dialect(sql), parameters).fetchall()
+
+    def _confirm(self, rows: list[Any], at: float) -> None:
+        if rows != [(self.writer,)]:
+            raise Fenced(f"another kernel has taken over {self.name}")
+        self._confirmed = at
+
+    def _first(self, step: Callable[[Connection], T]) -> T:
+        """A connection that has lain idle may be from before the server's restart."""
+        if self._connection:
+            with suppress(psycopg.OperationalError):
+                return step(self._connection)
+            self.close()
+        connection = self._connection = psycopg.connect(autocommit=True, **self._options)
+        connection.execute(SETTINGS)
+        if connection.execute("SHOW fsync").fetchall() != [("on",)]:
+            raise Unavailable(f"{self.name} has fsync off, so its commits are not durable")
+        return step(connection)
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        with self._lock:
+            try:
+                yield
+            except psycopg.Error as error:
+                self.close()
+                reason = " ".join((error.diag.message_primary or str(error)).split())
+                if isinstance(error, DAMAGE):
+                    raise LogDamaged(f"{self.name} is damaged: {reason}") from error
+                raise Unavailable(f"cannot use {self.name}: {reason}") from error
+            except BaseException:
+                self.close()
+                raise
+
+
+class _Statements:
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+
+    def execute(self, sql: str, parameters: Sequence[Any] = (), /) -> Iterable[Any]:
+        return self._connection.execute(dialect(sql), parameters)
+
+    def executemany(self, sql: str, rows: Iterable[Sequence[Any]], /) -> None:
+        self._connection.cursor().executemany(dialect(sql), rows)
+
+
+@cache
+def dialect(sql: str) -> bytes:
+    """For the program's own statements. Values travel apart from them."""
+    return sql.replace("?", "%s").replace("BLOB", "BYTEA").replace("INTEGER", "BIGINT").encode()
+
+
+def _parse(url: str) -> dict[str, Any]:
+    """No message repeats the URL, or libpq's words on it, since it may hold a password."""
+    try:
+        options = conninfo_to_dict(url)
+    except psycopg.Error:
+        raise Malformed("database.url is not a URL that libpq reads; see docs/cluster.md") from None
+    hosts = str(options.get("host") or "").split(",")
+    if (
+        not all(hosts)
+        or not options.get("dbname")
+        or "@" in f"{hosts}{options.get('port')}{options['dbname']}"
+    ):
+        raise Malformed("database.url must name a host and a database, and escape @ and / in a password")
+    reached = [*hosts, *filter(None, str(options.get("hostaddr") or "").split(","))]
+    if not all(each.startswith("/") or is_loopback(each) for each in reached):
+        options.setdefault("sslmode", "verify-full")
+    return options

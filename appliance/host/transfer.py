@@ -1,0 +1,84 @@
+"""Copies whole databases between SQLite files and a PostgreSQL server."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+from appliance.host import sqlite
+from appliance.host.postgres import Connection, Session, dialect
+from appliance.host.sqlite import Schema
+from attestation.encoding.digests import sha256
+from attestation.errors import AlreadyExists, Unavailable
+
+OWN_TABLES = """
+    CREATE TABLE formats (application BIGINT PRIMARY KEY, version BIGINT NOT NULL);
+    CREATE TABLE writer (name TEXT NOT NULL)
+"""
+# A row may be an attachment of 16 MiB.
+PAGE = 16
+
+
+def check_empty(session: Session) -> None:
+    if session.holds_log():
+        raise AlreadyExists(f"{session.name} already holds a log; name an empty database")
+
+
+def upload(session: Session, schemas: Sequence[Schema], files: Mapping[int, Path]) -> None:
+    """Makes the tables, with the rows of those that have a file. All of it is read back before it counts."""
+    check_empty(session)
+    with session.unfenced() as connection, ExitStack() as sources:
+        connection.execute("SET LOCAL idle_in_transaction_session_timeout = 0")
+        connection.execute(OWN_TABLES)
+        connection.execute("INSERT INTO writer VALUES (%s)", [session.writer])
+        for schema in schemas:
+            connection.execute(dialect(schema.tables))
+            connection.execute("INSERT INTO formats VALUES (%s, %s)", [schema.application_id, schema.version])
+            if path := files.get(schema.application_id):
+                source = sources.enter_context(closing(sqlite.Database(path, schema)))
+                for table in _tables(schema):
+                    _upload_table(connection, source, table)
+
+
+def download(session: Session, schemas: Sequence[Schema], files: Mapping[int, Path]) -> None:
+    """Into new files, all as of one moment. Writers go on."""
+    for schema in schemas:
+        session.opened(schema)
+    with session.unfenced() as connection:
+        connection.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+        connection.execute("SET LOCAL idle_in_transaction_session_timeout = 0")
+        for schema in schemas:
+            schema.create(path := files[schema.application_id])
+            with closing(sqlite.Database(path, schema)) as target, target.transaction() as copy:
+                for table in _tables(schema):
+                    for row in _rows(connection, table):
+                        copy.execute(f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", row)  # noqa: S608
+
+
+def _upload_table(connection: Connection, source: sqlite.Database, table: str) -> None:
+    with source.transaction() as rows:
+        with connection.cursor().copy(dialect(f"COPY {table} FROM STDIN")) as copy:
+            for row in rows.execute(_everything(table)):
+                copy.write_row(row)
+        if _digest(rows.execute(_everything(table))) != _digest(_rows(connection, table)):
+            raise Unavailable(f"the table {table} did not arrive as it was sent, so nothing was kept")
+
+
+def _rows(connection: Connection, table: str) -> Iterator[Any]:
+    with connection.cursor("transfer", binary=True) as cursor:
+        cursor.itersize = PAGE
+        yield from cursor.execute(dialect(_everything(table)))
+
+
+def _everything(table: str) -> str:
+    return f"SELECT * FROM {table}"  # noqa: S608 (the name is from a schema of ours)
+
+
+def _tables(schema: Schema) -> list[str]:
+    return re.findall(r"CREATE TABLE (\w+)", schema.tables)
+
+
+def _digest(rows: Iterable[Any]) -> int:
+    """In any order. It finds a fault in the copy; what a hostile server changes is found when it is read."""
+    return sum(int.from_bytes(sha256(repr(row).encode())) for row in rows)

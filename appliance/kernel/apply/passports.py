@@ -1,0 +1,16 @@
+"""The entries of APS and of the gateway."""
+
+from appliance.kernel.state import State
+from attestation.records import events
+from attestation.records.entry import Header
+
+
+def apply(state: State, header: Header, event: events.Event) -> None:
+    state.aps.apply(header, event)
+    match event:
+        case events.CallDecided() if event.ends_by:
+            state.agenda["call", str(event.receipt.prev)] = event.ends_by.timestamp()
+        case events.CallEnded():
+            del state.agenda["call", state.aps.call_of[event.receipt.receipt_id]]
+        case events.CredentialSet():
+            state.credentials[event.upstream] = event.credential_id

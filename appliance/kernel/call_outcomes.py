@@ -1,0 +1,74 @@
+"""What follows a call's decision: the check at execution, its end, and the receipts that parties add."""
+
+from appliance.kernel import delegations, objects
+from appliance.kernel.decision import Draft, Scope
+from appliance.kernel.turn import Drafts, Turn
+from attestation.encoding import times
+from attestation.errors import Denied, Forbidden, NotFound, checking
+from attestation.records import events
+from attestation.records.aps import claims, receipts
+from attestation.records.aps.receipts import Receipt
+from attestation.rules.aps import chains, lodging
+from attestation.rules.aps.entities import Call
+from attestation.rules.cedar_schema import READ_STREAM
+from attestation.rules.deny_codes import DenyCode
+
+UNKNOWN = claims.Action("unknown", None, None)
+
+
+def check_executable(turn: Turn, call_id: str) -> None:
+    """APS §3.2: the decision's commit, and a wait for its receipt, lie between it and the execution."""
+    register = turn.state.aps
+    delegated = register.delegations[register.calls[call_id].about.delegation_ref]
+    chains.check_holds(register, delegated, turn.state.objects[delegated.so_id].human_principal_id, turn.now)
+    if register.calls[call_id].state != "RUNNING":
+        raise Denied(DenyCode.APS_UPSTREAM_UNAVAILABLE, "the call's time ran out before it could start")
+
+
+def end(turn: Turn, call_id: str, said: claims.Action, *, settle_errors: bool = False) -> Drafts:
+    """What may have been spent stays spent. A call that has ended already stays as it ended."""
+    call, at = turn.state.aps.calls[call_id], times.show_exactly(turn.now)
+    if call.state != "RUNNING":
+        return
+    delegated, decision_id = turn.state.aps.delegations[call.about.delegation_ref], str(call.decision_id)
+    scope = Scope(delegated.so_id, delegated.subject)
+    action = receipts.by_gateway(said, call.about, at, decision_id, turn.signer)
+    yield Draft(events.CallEnded(action), scope)
+    settled = said.outcome in ("success", "unknown") or (said.outcome == "error" and settle_errors)
+    closed = claims.Completion(decision_id, call.spend, "settled" if settled else "released")
+    yield Draft(
+        events.CallSettled(receipts.by_gateway(closed, call.about, at, action.receipt_id, turn.signer)), scope
+    )
+
+
+def abandon_all(turn: Turn) -> Drafts:
+    """At start. Whether an earlier run reached the upstream, nobody here can know."""
+    for call_id in [name for kind, name in turn.state.agenda if kind == "call"]:
+        yield from end(turn, call_id, UNKNOWN)
+
+
+def lodge(turn: Turn, receipt: Receipt[claims.ByParty]) -> Drafts:
+    state, (issuer, _) = turn.state, receipt.signers[0]
+    delegated = state.aps.delegations.get(receipt.envelope.delegation_ref)
+    if turn.caller not in (key.fingerprint for _, key in receipt.signers):
+        raise Forbidden("a receipt is lodged by one who signed it")
+    if delegated is None or not any(issuer in (k.issuer, k.subject) for k in state.aps.chain(delegated)):
+        raise delegations.unknown(receipt.envelope.delegation_ref)
+    try:
+        with checking("not lodged", Forbidden):
+            lodging.check_lodged(
+                state.aps, receipt, state.objects[delegated.so_id].human_principal_id, turn.now
+            )
+    except Denied as denied:
+        raise Forbidden(f"not lodged: {denied}") from denied
+    yield Draft(events.ReceiptLodged(receipt.envelope), Scope(delegated.so_id, issuer))
+
+
+def find(turn: Turn, call_id: str) -> Call:
+    if call := turn.state.aps.calls.get(call_id):
+        delegated = turn.state.aps.delegations[call.about.delegation_ref]
+        if delegations.party_to(turn, delegated) or objects.may_read(
+            turn, turn.state.objects[delegated.so_id], READ_STREAM
+        ):
+            return call
+    raise NotFound(f"there is no call {call_id!r}, or none that this key may read")

@@ -1,0 +1,225 @@
+"""
+The decision on a tool call (APS §4).
+
+1. The intent is signed by a key in force of the delegation's subject.
+2. The chain holds: revocation, its root, each passport, and its time.
+3. An approval that the call resumes is of this call, and unused. The object is open to agents.
+4. The catalogue has the tool, and Cedar can hold the arguments that it declares.
+5. The prohibitions: Tiers 0-A, 0-B, 1 and 2.
+6. The other dimensions of the delegation, and the budget of each ancestor.
+7. The type's Cedar policy.
+8. The upstream still defines the tool as it is pinned, and the intent names its scopes.
+9. Whether a human must decide. The advisor can add a ground for that, and can do nothing else.
+"""
+
+from dataclasses import dataclass, replace
+from datetime import timedelta
+
+from appliance.kernel import delegations, escalations, passports
+from appliance.kernel.decision import Draft, Scope
+from appliance.kernel.hearing import Hearing
+from appliance.kernel.turn import Drafts, Turn
+from attestation.encoding import canonical, dids, times
+from attestation.encoding.canonical import JsonObject
+from attestation.encoding.digests import sha256_hex
+from attestation.errors import Denied, Forbidden, NotFound, Unauthenticated, checking
+from attestation.records import events
+from attestation.records.aps import claims, receipts
+from attestation.records.aps.catalogue import Tool
+from attestation.records.aps.receipts import Receipt
+from attestation.records.decision import Actor
+from attestation.records.events.passports import Concern
+from attestation.rules import context, machine
+from attestation.rules.aps import chains, gate, inputs, lodging
+from attestation.rules.aps.entities import Call, Delegated
+from attestation.rules.deny_codes import DenyCode
+
+# Beyond the tool's own time-out: for the wait for a strict service's receipt, and for the writer.
+MARGIN = timedelta(seconds=60)
+UNPROVEN = "the intent is not signed by a key that the subject of a registered delegation has in force"
+ADVICE: dict[Concern, str] = {
+    "deception": "The advisor suspects deception.",
+    "proportionality": "The advisor finds the call out of proportion.",
+    "other": "The advisor asks for a human.",
+    "unavailable": "The advisor gave no answer.",
+}
+
+
+@dataclass(frozen=True)
+class CallRequest:
+    """The intent is verified, and has the hash of these arguments."""
+
+    intent: Receipt[claims.Intent]
+    arguments: JsonObject
+
+
+@dataclass(frozen=True)
+class Observations:
+    """What was asked outside the kernel, about a call that had passed steps 1 to 7."""
+
+    tool: Tool
+    reached: bool
+    definition_sha256: str | None
+    concern: Concern | None
+
+
+def screen(turn: Turn, request: CallRequest) -> Tool | None:
+    """Steps 1 to 7, without a record. Nothing outside the kernel hears of a call that fails them."""
+    if (delegated := _find_held(turn, request)) is None:
+        return None
+    try:
+        return _Trial(turn, request, delegated).check_gate()[0]
+    except Denied:
+        return None
+
+
+def decide(turn: Turn, request: CallRequest, seen: Observations | None) -> Drafts:
+    # 1
+    if (delegated := _find_held(turn, request)) is None:
+        yield Draft(events.UnprovenCallerDenied(DenyCode.APS_IDENTITY_INVALID, UNPROVEN, request.intent.id))
+        return
+    with checking("the intent", Unauthenticated):
+        lodging.check_timely(turn.state.aps, request.intent, turn.now)
+    trial = _Trial(turn, request, delegated)
+    yield Draft(events.CallIntended(request.intent.envelope), trial.scope)
+    try:
+        tool, hearing = trial.check_gate()
+        trial.check_observed(tool, hearing, seen)
+    except Denied as denied:
+        if trial.hearing and trial.hearing.violation:
+            yield trial.hearing.violation_by(trial.hearing.violation, None)
+        yield from trial.conclude("deny", seen, denied=denied)
+        return
+    # 9
+    if hearing.grounds and trial.approved is None:
+        request_for_human = escalations.hold_call(hearing, request.intent.id, tool.hash)
+        yield from trial.conclude("escalate", seen, hem_id=request_for_human.hem_id)
+        yield Draft(request_for_human, trial.scope)
+    else:
+        yield from trial.clearances
+        yield from trial.conclude("allow", seen, hem_id=trial.approved.hem_id if trial.approved else None)
+
+
+def usable_tools(turn: Turn, delegation_id: str) -> dict[str, Tool]:
+    """Those that some arguments could get past the chain, the dimensions and Tier 0. Cedar needs the rest."""
+    state = turn.state
+    delegated, policy = state.aps.delegations.get(delegation_id), state.require_policy()
+    if delegated is None or passports.caller_did(turn) != delegated.subject:
+        raise NotFound("the delegation is not registered, or this is not a key that its subject has in force")
+    target = state.objects[delegated.so_id]
+    declaration = state.types[target.so_type_id]
+    try:
+        # Not its freeze, which passes while a client keeps the list.
+        machine.check_open_to_agents(declaration.state_machine, target.position, target.current_phase)
+        chains.check_holds(state.aps, delegated, target.human_principal_id, turn.now)
+    except Denied as denied:
+        raise Forbidden(str(denied)) from denied
+    return {
+        name: tool
+        for name, tool in policy.profile.tools.items()
+        if not gate.exceeded(state.aps, delegated, tool, inputs.least_spend(tool), turn.now)
+        and policy.could_permit(declaration, Actor("Agent", delegated.subject), target.so_id, name, turn.now)
+    }
+
+
+class _Trial:
+    def __init__(self, turn: Turn, request: CallRequest, delegated: Delegated) -> None:
+        self._turn, self._request, self._delegated = turn, request, delegated
+        self._register, self._policy = turn.state.aps, turn.state.require_policy()
+        self._tool = self._policy.profile.tools.get(request.intent.claims.tool)
+        self.scope = Scope(delegated.so_id, delegated.subject)
+        # Each is set once its step has been reached.
+        self.approved: Call | None = None
+        self.hearing: Hearing | None = None
+        self.clearances: list[Draft] = []
+        self._spend: claims.Spend | None = None
+
+    def check_gate(self) -> tuple[Tool, Hearing]:
+        turn, register, delegated, intent = self._turn, self._register, self._delegated, self._request.intent
+        target, tool = turn.state.objects[delegated.so_id], self._tool
+        # 2
+        chains.check_holds(register, delegated, target.human_principal_id, turn.now)
+        # 3
+        if intent.claims.resumes:
+            lasts = turn.state.types[target.so_type_id].escalation.time_budget
+            self.approved = gate.check_approved(register, intent, tool, lasts, turn.now)
+            if turn.state.escalations[str(self.approved.hem_id)].object_revision != target.revision:
+                raise Denied(DenyCode.HEM_CONTEXT_CHANGED, "the object has changed since the request")
+        delegations.check_open(turn.state, target)
+        # 4
+        if tool is None:
+            raise Denied(DenyCode.APS_TOOL_UNLISTED, "the catalogue has no such tool")
+        declared = inputs.policy_inputs(tool, self._request.arguments)
+        self._spend = inputs.spend_of(tool, declared)
+        facts = gate.facts_of(register, delegated, intent.claims.tool, tool, declared)
+        # 5
+        hearing = self.hearing = Hearing.of_call(turn, self.scope, context.of_call(facts))
+        self.clearances = hearing.check_prohibitions()
+        # 6
+        gate.check_within(register, delegated, tool, self._spend, turn.now)
+        # 7
+        hearing.check_policy()
+        if self.approved and not hearing.grounds.keys() <= set(self.approved.grounds):
+            raise Denied(DenyCode.HEM_CONTEXT_CHANGED, "the policy now asks what the human was not asked")
+        return tool, hearing
+
+    def check_observed(self, tool: Tool, hearing: Hearing, seen: Observations | None) -> None:
+        # 8
+        if seen is None or seen.tool != tool or not seen.reached:
+            raise Denied(DenyCode.APS_UPSTREAM_UNAVAILABLE, "the tool's server cannot be reached; try again")
+        if seen.definition_sha256 != tool.definition_sha256:
+            raise Denied(DenyCode.APS_TOOL_CHANGED, "the tool is not the one that the catalogue pins")
+        if sorted(self._request.intent.claims.scopes) != sorted(tool.scopes):
+            raise Denied(DenyCode.APS_INTENT_MISMATCH, "the intent's scopes are not the tool's")
+        # 9
+        if seen.concern:
+            hearing.grounds[f"ADVISORY:{seen.concern}"] = ADVICE[seen.concern]
+
+    def conclude(
+        self,
+        verdict: claims.Verdict,
+        seen: Observations | None,
+        *,
+        denied: Denied | None = None,
+        hem_id: str | None = None,
+    ) -> Drafts:
+        turn, delegated, intent, tool = self._turn, self._delegated, self._request.intent, self._tool
+        # Before the reservation, which would count against the call itself.
+        boundary = claims.Boundary(
+            delegated.record.authority,
+            delegated.lineage,
+            gate.reputation_of(self._register, delegated),
+            tuple(gate.exceeded(self._register, delegated, tool, self._spend, turn.now)),
+        )
+        decision, allowed = self.hearing.decision if self.hearing else None, verdict == "allow"
+        said = claims.Decision(
+            verdict=verdict,
+            deny_code=denied.code if denied else None,
+            cap_profile_hash=self._policy.hash,
+            context_sha256=sha256_hex(canonical.encode(decision.context)) if decision else None,
+            spend=self._spend if allowed else None,
+            hem_id=hem_id,
+        )
+        about = replace(
+            intent.references, decision_ref=receipts.decision_ref(intent.references, intent.id, said)
+        )
+        signed = receipts.by_gateway(said, about, at := times.show_exactly(turn.now), intent.id, turn.signer)
+        decided = events.CallDecided(
+            receipt=signed,
+            reason=denied.reason if denied else None,
+            decision=decision,
+            definition_sha256=seen.definition_sha256 if seen else None,
+            concern=seen.concern if seen else None,
+            ends_by=turn.now + timedelta(seconds=tool.timeout_seconds) + MARGIN if allowed and tool else None,
+        )
+        yield Draft(decided, self.scope)
+        bounded = receipts.by_gateway(boundary, about, at, signed.receipt_id, turn.signer)
+        yield Draft(events.CallBounded(bounded), self.scope)
+
+
+def _find_held(turn: Turn, request: CallRequest) -> Delegated | None:
+    """One answer for an unknown delegation and for another's, so that a stranger cannot probe."""
+    envelope = request.intent.envelope
+    delegated = turn.state.aps.delegations.get(envelope.delegation_ref)
+    holds = delegated and passports.caller_did(turn) == delegated.subject == dids.normal(envelope.issuer)
+    return delegated if holds else None

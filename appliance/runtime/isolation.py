@@ -1,0 +1,32 @@
+"""What an upstream program must not reach, checked before the kernel serves."""
+
+import os
+import re
+from pathlib import Path
+
+from appliance.gateway.programs import TPM_DEVICES, Programs
+from appliance.runtime.config import Config
+from attestation.errors import FailedPrecondition
+
+SOFTHSM_SETTINGS = "/etc/softhsm/softhsm2.conf"
+
+
+def open_programs(config: Config) -> Programs:
+    upstreams = config.gateway.programs
+    programs = Programs(upstreams, _guarded(config) if upstreams else ())
+    for name, each in upstreams.items():
+        if each.user is None and not config.state.own_certificate().platform.simulated:
+            raise FailedPrecondition(
+                f"the upstream {name} needs a user of its own, since this hardware is not simulated"
+            )
+        programs.check(name)
+    return programs
+
+
+def _guarded(config: Config) -> list[Path]:
+    named = [config.state_dir, config.hsm.pin_file, config.hsm.sealed_pin, *TPM_DEVICES]
+    tpm = re.findall(r"[:=](/[^,]*)", config.tpm.tcti)
+    softhsm = Path(os.environ.get("SOFTHSM2_CONF", SOFTHSM_SETTINGS))
+    settings = softhsm.read_text(errors="replace") if os.access(softhsm, os.R_OK) else ""
+    tokens = re.findall(r"^\s*directories\.tokendir\s*=\s*(.*\S)", settings, re.MULTILINE)
+    return [*filter(None, named), *map(Path, [*tpm, *tokens])]

@@ -1,0 +1,148 @@
+"""The gRPC server of a machine that waits for its operator's certificate: an image, or a shadow."""
+
+import asyncio
+import os
+import threading
+from collections.abc import AsyncIterator
+from contextlib import AbstractContextManager, ExitStack, asynccontextmanager, closing
+from datetime import UTC, datetime
+from typing import Protocol
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from appliance.api.attestation import with_activation
+from appliance.api.calls import Service
+from appliance.api.challenges import TpmQueue
+from appliance.api.grpc_server import GrpcServer
+from appliance.custody.machine import Machine
+from appliance.identity.enrolment import Application
+from appliance.identity.tls import TlsIdentity
+from appliance.runtime.config import ListenSettings
+from appliance.runtime.provisioning import Candidacy
+from appliance.wire import attestation_pb2, enrolment_pb2
+from appliance.wire.address import Address
+from attestation.encoding import canonical, keys
+from attestation.errors import FailedPrecondition, Forbidden, Malformed, Unavailable, checking
+from attestation.records.certificate import verify_certificate
+from attestation.records.evidence import channel_binding, check_nonce
+from attestation.records.proof import Proof
+
+
+class Applicant(Protocol):
+    operator_key: Ed25519PublicKey
+
+    def offer(self, request: enrolment_pb2.ApplyRequest) -> AbstractContextManager[Candidacy]: ...
+
+    def refusal(self) -> str:
+        """What a client is told."""
+
+    def needs_pin(self) -> bool: ...
+
+    def transparency_key(self) -> str: ...
+
+
+class Desk:
+    """The operator's two steps. A call that was given up may still be running, so they take turns."""
+
+    def __init__(self, applicant: Applicant) -> None:
+        self.applicant = applicant
+        self._lock = threading.Lock()
+        self._held = ExitStack()
+        self._pending: Candidacy | None = None
+        self.enrolled = False
+
+    def apply(self, request: enrolment_pb2.ApplyRequest) -> Application:
+        check_nonce(request.nonce)
+        with self._lock:
+            if self.enrolled:
+                raise FailedPrecondition("the kernel has just been enrolled")
+            self._withdraw()
+            self._pending = self._held.enter_context(self.applicant.offer(request))
+            return self._pending.apply(request.nonce)
+
+    def install(self, token: str) -> None:
+        with self._lock:
+            if (pending := self._pending) is None:
+                raise FailedPrecondition("no key has been applied for")
+            with checking("the certificate is not installed", Malformed):
+                certificate = verify_certificate(token, [self.applicant.operator_key])
+                certificate.check_valid(datetime.now(UTC))
+                offered = pending.key.public_key(), pending.succession, pending.describe().attestation_key
+                if (
+                    certificate.kernel_key.key,
+                    certificate.succession,
+                    certificate.platform.attestation_key,
+                ) != offered:
+                    raise Malformed("it is not for the key and the TPM of the last application")
+            # SoftHSM does not flush the files of its keys.
+            os.sync()
+            pending.accept(token)
+            self.enrolled = True
+            self._withdraw()
+
+    def close(self) -> None:
+        with self._lock:
+            self._withdraw()
+
+    def _withdraw(self) -> None:
+        self._pending = None
+        self._held.close()
+
+
+@asynccontextmanager
+async def receiving(
+    desk: Desk, machine: Machine, listen: ListenSettings, done: asyncio.Event
+) -> AsyncIterator[Address]:
+    """Sets `done` once a certificate is installed."""
+    tls = TlsIdentity.generate(listen.host, datetime.now(UTC))
+    services = [_introduction(desk.applicant, machine, tls), _enrolment(desk, done)]
+    server = GrpcServer(Address.parse(listen.grpc), tls)
+    with closing(desk):
+        async with server.serving(services, [tls.key_hash], healthy=False):
+            yield Address(listen.host, server.port)
+
+
+def _introduction(applicant: Applicant, machine: Machine, tls: TlsIdentity) -> Service:
+    platform, queue = canonical.encode(machine.describe()).decode(), TpmQueue(machine.tpm.activate_credential)
+
+    async def introduce(request: attestation_pb2.IntroduceRequest) -> attestation_pb2.IntroduceResponse:
+        bound = channel_binding(request.nonce, tls.key_hash)
+        async with queue.in_turn():
+            evidence = await asyncio.to_thread(machine.evidence, bound)
+        return attestation_pb2.IntroduceResponse(
+            platform_json=platform,
+            evidence_json=canonical.encode(evidence.to_cmw()).decode(),
+            needs_pin=applicant.needs_pin(),
+        )
+
+    async def not_yet(_: object) -> attestation_pb2.ChallengeResponse:
+        raise Unavailable(applicant.refusal())
+
+    return with_activation(queue, Introduce=introduce, GetManifest=not_yet, Challenge=not_yet)
+
+
+def _enrolment(desk: Desk, done: asyncio.Event) -> Service:
+    def admit(proof: Proof) -> None:
+        if proof.caller != keys.fingerprint(desk.applicant.operator_key):
+            raise Forbidden("only the operator key that this appliance was set up with may enrol it")
+        proof.check_fresh(datetime.now(UTC))
+
+    async def apply(request: enrolment_pb2.ApplyRequest, proof: Proof) -> enrolment_pb2.ApplyResponse:
+        admit(proof)
+        application = await asyncio.to_thread(desk.apply, request)
+        return enrolment_pb2.ApplyResponse(
+            application_json=canonical.encode(application).decode(),
+            transparency_key=desk.applicant.transparency_key(),
+        )
+
+    async def install(request: enrolment_pb2.InstallRequest, proof: Proof) -> enrolment_pb2.InstallResponse:
+        admit(proof)
+        try:
+            await asyncio.to_thread(desk.install, request.certificate)
+        finally:
+            if desk.enrolled:
+                done.set()
+        return enrolment_pb2.InstallResponse()
+
+    descriptor = enrolment_pb2.DESCRIPTOR.services_by_name["EnrolmentService"]
+    return Service(descriptor, {"Apply": apply, "Install": install})

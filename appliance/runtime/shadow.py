@@ -1,0 +1,141 @@
+"""A kernel that verifies another's log as it grows, serves nobody, and takes over on the operator's word."""
+
+import asyncio
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from datetime import UTC, datetime
+
+from appliance.custody.hsm import HsmKey
+from appliance.host import disk
+from appliance.ledger.log import Log
+from appliance.ledger.store import Store
+from appliance.ledger.witnessing import Witnessing
+from appliance.runtime import continuity
+from appliance.runtime.config import Config
+from appliance.runtime.custody import open_certified_key, open_machine, unseal
+from appliance.runtime.provisioning import Candidacy
+from appliance.runtime.reception import Desk, receiving
+from appliance.runtime.storage import server_of
+from appliance.wire.address import Address
+from appliance.wire.enrolment_pb2 import ApplyRequest
+from attestation.encoding.keys import Jwk
+from attestation.errors import FailedPrecondition, LogDamaged, Unavailable, checking
+from attestation.records.certificate import Certificate, verify_certificate
+from attestation.records.kia_revocation import check_not_revoked
+from attestation.records.succession import Handover
+
+POLL_SECONDS = 0.1
+
+logger = logging.getLogger(__name__)
+
+
+class Shadow:
+    """`parts` closes its key and its store, which serve on after a promotion."""
+
+    def __init__(self, config: Config, certificate: Certificate, parts: ExitStack) -> None:
+        server = server_of(config, certificate)
+        if not (config.cluster and server and certificate.shadow_of):
+            raise FailedPrecondition("this kernel is enrolled as a shadow, which needs `cluster = true`")
+        self._config, self._own = config, certificate.kernel_key
+        self._server = server
+        self._lock = threading.Lock()
+        self._trouble = ""
+        self.operator_key = certificate.operator_key.key
+        pin = unseal(config.hsm, config.tpm)
+        self.key: HsmKey = parts.enter_context(closing(open_certified_key(config.hsm, certificate, pin)))
+        self.machine = open_machine(config)
+        store = parts.enter_context(closing(Store(self._server)))
+        self.log = Log(store, self.key, first=certificate.shadow_of.key)
+
+    async def stand_by(self, stop: asyncio.Event, on_ready: Callable[[Address], None]) -> Address | None:
+        """Returns the address that it had once it is promoted, and None if it was stopped first."""
+        desk, done = Desk(self), asyncio.Event()
+        with disk.exclusive(self._config.state_dir):
+            await asyncio.to_thread(self._follow)
+            async with receiving(desk, self.machine, self._config.listen, done) as address:
+                on_ready(address)
+                while not (stop.is_set() or done.is_set()):
+                    await asyncio.to_thread(self._follow)
+                    with suppress(TimeoutError):
+                        await asyncio.wait_for(done.wait(), POLL_SECONDS)
+        return address if desk.enrolled and not stop.is_set() else None
+
+    def refusal(self) -> str:
+        return f"this kernel is a shadow, and has verified {self.log.head.size} entries{self._trouble}"
+
+    def needs_pin(self) -> bool:
+        return False
+
+    def transparency_key(self) -> str:
+        return ""
+
+    @contextmanager
+    def offer(self, request: ApplyRequest) -> Iterator[Candidacy]:
+        """
+        1. All that can be checked first is, so that a promotion which must fail does not stop the primary.
+        2. The database takes no more writes from any other kernel.
+        3. The log ends where its last run sealed it.
+        4. Each witness cosigns that end, which it does only if all that it has seen comes before.
+        """
+        if not request.promote or request.pin or request.rotate:
+            raise FailedPrecondition("this kernel is a shadow; `gec promote` makes it the primary")
+        log, config = self.log, self._config
+        with self._lock, ExitStack() as held:
+            witnesses = [
+                held.enter_context(closing(Witnessing(log, log.store, each, self.key)))
+                for each in config.witnesses
+            ]
+            # 1
+            primary = self._primary(witnesses)
+            for witness in witnesses:
+                witness.probe()
+            if not request.rehearse:
+                # 2
+                with closing(self._server.session()) as session:
+                    session.take_over()
+                # 3
+                primary = self._primary(witnesses)
+                log.check_end()
+                # 4
+                for witness in witnesses:
+                    witness.anchor()
+            now = datetime.now(UTC)
+            end, at = log.head, max(now, log.chain.last_time or now)
+            handover = Handover(1, primary.kernel_key, self._own, end.size, end.root_hash, at, failover=True)
+        succession = (*primary.succession, handover.signed(None, self.key))
+        accept = _refuse if request.rehearse else config.state.keep_certificate
+        yield Candidacy(self.key, self.machine, succession, [], accept)
+
+    def _primary(self, witnesses: list[Witnessing]) -> Certificate:
+        """That of the log's last manifest, once the log has been read to its end."""
+        log = self.log
+        log.follow(self.operator_key)
+        if not (identity := log.state.identity.get()) or not identity.manifest.claims.cluster_witnesses:
+            raise FailedPrecondition("the primary has not served with `cluster = true`")
+        if missing := continuity.missing_witnesses(log, witnesses):
+            raise FailedPrecondition(f"this shadow's configuration lacks the primary's witness {missing}")
+        with checking("this shadow cannot be promoted", FailedPrecondition):
+            check_not_revoked(
+                log.state.kia_revocations.values(), log.state.kernel_id, None, datetime.now(UTC)
+            )
+        with checking("the stored log's last manifest", LogDamaged):
+            found = verify_certificate(identity.manifest.claims.attestation_certificate, [self.operator_key])
+        if found.kernel_key != Jwk.of(log.chain.key):
+            raise LogDamaged("the stored log's last manifest has the certificate of another key")
+        return found
+
+    def _follow(self) -> None:
+        try:
+            with self._lock:
+                self.log.follow(self.operator_key)
+            self._trouble = ""
+        except Unavailable as error:
+            if self._trouble != (trouble := f"; {error}"):
+                logger.warning("%s", error)
+            self._trouble = trouble
+
+
+def _refuse(_: str) -> Certificate:
+    raise FailedPrecondition("the last application was a rehearsal")

@@ -1,0 +1,58 @@
+"""Where a kernel's three databases are: in its state folder, or all on one PostgreSQL server."""
+
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from appliance.host.database import Place, Server
+from appliance.ledger import store, vault
+from appliance.peer import nonces
+from appliance.runtime.config import Config
+from appliance.runtime.state_folder import StateFolder
+from attestation.records.certificate import Certificate
+
+SCHEMAS = store.SCHEMA, vault.SCHEMA, nonces.SCHEMA
+
+
+@dataclass(frozen=True)
+class Storage:
+    ledger: Place
+    zone_b: Place
+    peer_nonces: Place
+
+    @classmethod
+    def of(cls, config: Config, certificate: Certificate) -> Self:
+        server = server_of(config, certificate)
+        return cls(server, server, server) if server else cls(*config.state.all_databases)
+
+
+def server_of(config: Config, certificate: Certificate) -> Server | None:
+    return Server(config.database.url, certificate.writer) if config.database else None
+
+
+def check_empty(url: str) -> None:
+    with closing(Server(url, "").session()) as session:
+        from appliance.host import transfer
+
+        transfer.check_empty(session)
+
+
+def upload(server: Server, source: StateFolder | None) -> None:
+    """Without a source, the log is a new one."""
+    with closing(server.session()) as session:
+        from appliance.host import transfer
+
+        present = {name: path for name, path in _files(source).items() if path.exists()} if source else {}
+        transfer.upload(session, SCHEMAS, present)
+
+
+def download(server: Server, target: StateFolder) -> None:
+    with closing(server.session()) as session:
+        from appliance.host import transfer
+
+        transfer.download(session, SCHEMAS, _files(target))
+
+
+def _files(folder: StateFolder) -> dict[int, Path]:
+    return {schema.application_id: path for schema, path in zip(SCHEMAS, folder.all_databases, strict=True)}

@@ -1,0 +1,188 @@
+"""Verifies a file of APS receipts, offline (APS §5.5)."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from os import PathLike
+
+from msgspec.structs import replace
+
+from attestation.appraisal.trust import Trust
+from attestation.encoding import canonical, dids, files, times
+from attestation.encoding.canonical import JsonObject
+from attestation.encoding.keys import Jwk
+from attestation.errors import Malformed, VerificationError, checking
+from attestation.records.aps import claims, receipts
+from attestation.records.aps.envelope import WHAT, Envelope, check_intact
+from attestation.records.aps.identity import KeyHistory
+from attestation.records.aps.receipts import AnyReceipt
+from attestation.records.kia_revocation import check_not_revoked
+
+MAX_FILE_BYTES = 256 << 20
+PROVES = (
+    "Each receipt was signed by its issuer's key, and has not been changed since.",
+    "Where the file has the receipt that another follows, the two are about the same action and decision.",
+)
+FROM_A_KERNEL = "Each decision and outcome is from a kernel that the trust file lists."
+FROM_ANYONE = "That the gateway is a kernel that you trust: anyone can make a DID. A trust file shows that."
+DOES_NOT_PROVE = (
+    "That no receipt is missing. Only the kernel's audit package shows that.",
+    "That a delegation was valid and not revoked, or that the policy was applied. The audit checks both.",
+    "That a key was not yet retired, since each time is the signer's word. The audit goes by the log.",
+    "That what a receipt says is true of the world: it is only what its issuer attests.",
+)
+
+
+@dataclass(frozen=True)
+class VerifiedReceipts:
+    receipts: int
+    by_type: dict[str, int]
+    # The DIDs that signed decisions and outcomes.
+    gateways: tuple[str, ...]
+    gateways_trusted: bool
+    # None without a trust file.
+    simulated: bool | None
+    # Those that follow a receipt which the file lacks, and so do not lead back to an intent.
+    untraced: int
+    # Those of another implementation, of which only the envelope is checked.
+    foreign: int
+    proves: tuple[str, ...]
+    does_not_prove: tuple[str, ...]
+
+
+def verify_aps(
+    path: files.FilePath,
+    trust: Trust | None = None,
+    *,
+    did_documents: Iterable[files.FilePath] = (),
+    at: datetime | None = None,
+    allow_simulated: bool = False,
+) -> VerifiedReceipts:
+    """
+    The file has an envelope on each line. Raises `VerificationError`, or `Malformed` if it is not JSON.
+
+    1. The envelope is well formed, with its action_ref and prev, and is not dated ahead.
+    2. It is signed by the key in its issuer's DID, or by a later one that a DID document hands on.
+    3. Its receipt_id, and in this project's profile its action_ref or decision_ref, match its content.
+    4. With a trust file, the gateway is one of its kernels.
+    5. It fits the receipt that it follows, if the file has that one.
+    """
+    if isinstance(did_documents, str | PathLike):
+        raise TypeError("did_documents is a list of paths")
+    reader = _Reader(trust, _histories(did_documents), times.or_now(at), allow_simulated)
+    found: dict[str, tuple[str, Envelope, AnyReceipt | None]] = {}
+    for place, document in _documents(path):
+        with checking(place):
+            envelope, receipt = reader.verify(document)
+        found[envelope.receipt_id] = place, envelope, receipt
+    # 5
+    for place, envelope, receipt in found.values():
+        if receipt and envelope.prev in found:
+            with checking(place):
+                _check_follows(receipt, found[envelope.prev][2], any_gateway=trust is not None)
+    envelopes = [envelope for _, envelope, _ in found.values()]
+    return VerifiedReceipts(
+        receipts=len(found),
+        by_type=dict(Counter(each.receipt_type for each in envelopes)),
+        gateways=tuple(sorted(reader.gateways)),
+        gateways_trusted=trust is not None,
+        simulated=reader.simulated if trust else None,
+        untraced=sum(each.prev is not None and each.prev not in found for each in envelopes),
+        foreign=sum(receipt is None for _, _, receipt in found.values()),
+        proves=(*PROVES, FROM_A_KERNEL) if trust else PROVES,
+        does_not_prove=DOES_NOT_PROVE if trust else (FROM_ANYONE, *DOES_NOT_PROVE),
+    )
+
+
+class _Reader:
+    def __init__(
+        self, trust: Trust | None, histories: dict[str, KeyHistory], at: datetime, allow_simulated: bool
+    ) -> None:
+        self._trust, self._histories, self._at, self._allow_simulated = trust, histories, at, allow_simulated
+        self.gateways: set[str] = set()
+        self.simulated = False
+
+    def verify(self, document: JsonObject) -> tuple[Envelope, AnyReceipt | None]:
+        # 1
+        envelope = canonical.convert(document, Envelope, WHAT)
+        if (issued_at := times.parse(envelope.issued_at)) - self._at > times.CLOCK_SKEW:
+            raise VerificationError(f"it is dated {envelope.issued_at}, after the time of verification")
+        # 2 and 3
+        receipt = None
+        if receipts.is_in_profile(envelope):
+            receipt = receipts.verified(document, claims.Claims, max_bytes=None)
+            for did, key in receipt.signers:
+                self._check_key(did, key, issued_at)
+        else:
+            self._check_foreign(document, dids.normal(envelope.issuer), issued_at)
+        # 4
+        if receipt is None or not isinstance(receipt.claims, claims.ByParty):
+            self._check_gateway(dids.normal(envelope.issuer), issued_at)
+        return envelope, receipt
+
+    def _history(self, did: str) -> KeyHistory:
+        return self._histories.get(did) or KeyHistory.begun(did)
+
+    def _check_key(self, did: str, key: Jwk, issued_at: datetime) -> None:
+        history = self._history(did)
+        if key not in (each.key for each in history.keys):
+            raise VerificationError(
+                f"it is signed by a later key of {did}, or by none of its; give its DID document"
+            )
+        if key not in history.in_force(issued_at):
+            raise VerificationError(f"the key of {did} was retired before it signed this")
+
+    def _check_foreign(self, document: JsonObject, did: str, issued_at: datetime) -> None:
+        *earlier, newest = self._history(did).in_force(issued_at)
+        for key in earlier:
+            with suppress(VerificationError):
+                return check_intact(document, key)
+        return check_intact(document, newest)
+
+    def _check_gateway(self, did: str, issued_at: datetime) -> None:
+        self.gateways.add(did)
+        if self._trust is None:
+            return
+        key = dids.first_key(did)
+        certificate = next((each for each in self._trust.serving_kernels if key in each.lineage), None)
+        if certificate is None:
+            raise VerificationError(f"{did} is not among the trust file's kernels")
+        self._trust.check_kernel(replace(certificate, kernel_key=key), issued_at)
+        # Whoever has a revoked key can give a receipt any date.
+        check_not_revoked(self._trust.revocations, key.fingerprint, None, self._at)
+        if certificate.platform.simulated and not self._allow_simulated:
+            raise VerificationError("the kernel runs on simulated hardware; --allow-simulated accepts that")
+        self.simulated |= certificate.platform.simulated
+
+
+def _check_follows(receipt: AnyReceipt, earlier: AnyReceipt | None, *, any_gateway: bool) -> None:
+    if earlier is None:
+        raise VerificationError("it follows a receipt of another profile")
+    receipt.check_follows(earlier)
+    by_gateways = not any(isinstance(each.claims, claims.ByParty) for each in (receipt, earlier))
+    if by_gateways and not any_gateway and receipt.signers != earlier.signers:
+        raise VerificationError("another gateway signed the one before; after a rotation, give a trust file")
+
+
+def _histories(paths: Iterable[files.FilePath]) -> dict[str, KeyHistory]:
+    found = {}
+    for path in paths:
+        document = canonical.parse_object(files.read_text(path), str(path))
+        with checking(str(path)):
+            history = KeyHistory.verified(document)
+        found[history.did] = history
+    return found
+
+
+def _documents(path: files.FilePath) -> Iterator[tuple[str, JsonObject]]:
+    text = files.decode_text(files.read_bytes(path, MAX_FILE_BYTES), path)
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    if not lines:
+        raise Malformed(f"{path} has no receipt")
+    if lines[0][1].strip() == "{":
+        # One envelope, laid out for reading.
+        lines = [(lines[0][0], text)]
+    for number, line in lines:
+        yield (place := f"{path} line {number}"), canonical.parse_object(line, place)

@@ -1,0 +1,1 @@
+"""The records of the Agent Passport System."""

@@ -1,0 +1,88 @@
+"""A tool, as the signed policy bundle lists it."""
+
+import math
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+from attestation.encoding import canonical
+from attestation.encoding.canonical import MAX_INTEGER, JsonObject, matching
+from attestation.encoding.digests import HexDigest, sha256_hex
+from attestation.encoding.ids import Name
+from attestation.records.aps.delegation import Reversibility, ScopeName
+from attestation.records.aps.standing import Score
+
+# The members of an MCP tool that its pin covers. Agents are shown no others.
+PINNED = ("name", "title", "description", "inputSchema", "outputSchema", "annotations")
+
+ToolName = Annotated[str, matching(r"^[A-Za-z0-9_.-]{1,128}\Z", "1 to 128 letters, digits, _, . and -")]
+UpstreamName = Annotated[str, matching(r"^[a-z0-9_-]{1,32}\Z", "1 to 32 of a-z, 0-9, _ and -")]
+InputName = Annotated[
+    str, matching(r"^[A-Za-z][A-Za-z0-9_-]{0,63}\Z", "a letter, then letters, digits, _ and -")
+]
+# With a question mark, the argument may be absent or null.
+InputType = Annotated[
+    str,
+    matching(
+        r"^(string|strings|integer|decimal|boolean)\??\Z",
+        "string, strings, integer, decimal or boolean, with ? if it is optional",
+    ),
+]
+
+
+class SpendRule(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """A call costs `fixed`, and the value of `argument` on top."""
+
+    unit: Name
+    fixed: Annotated[int, Meta(ge=0, le=MAX_INTEGER)] = 0
+    argument: InputName | None = None
+    # For a tool that can report an error after the money has gone.
+    on_error: Literal["release", "settle"] = "release"
+
+    def __post_init__(self) -> None:
+        if not (self.fixed or self.argument):
+            raise ValueError("a spend rule needs fixed or argument")
+
+
+class Tool(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    upstream: UpstreamName
+    definition_sha256: HexDigest
+    scopes: Annotated[tuple[ScopeName, ...], Meta(min_length=1, max_length=16)]
+    reversibility: Reversibility
+    # Where the upstream has another name for it than agents see.
+    upstream_name: Name | None = None
+    spend: SpendRule | None = None
+    labels: tuple[Name, ...] = ()
+    # The arguments that Cedar sees, and that the log therefore holds.
+    inputs: Annotated[dict[InputName, InputType], Meta(max_length=32)] = {}
+    min_reputation: Score = 0
+    timeout_seconds: Annotated[int, Meta(ge=1, le=3600)] = 60
+
+    def __post_init__(self) -> None:
+        if len(set(self.scopes)) < len(self.scopes):
+            raise ValueError("a scope is listed twice")
+        if self.spend and self.spend.argument and self.inputs.get(self.spend.argument) != "integer":
+            raise ValueError(f'the spend\'s argument needs {self.spend.argument} = "integer" under inputs')
+
+    @property
+    def hash(self) -> str:
+        return sha256_hex(canonical.encode(self))
+
+
+def digest_of(fields: JsonObject) -> str:
+    """Of a tool's definition or result."""
+    return sha256_hex(canonical.encode(exact(fields)))
+
+
+def exact(value: Any) -> Any:
+    """An upstream may send an integer that RFC 8785 cannot write, which then counts as its digits' string."""
+    if isinstance(value, dict):
+        return {name: exact(each) for name, each in value.items()}
+    if isinstance(value, list):
+        return [exact(each) for each in value]
+    inexact = (
+        abs(value) > MAX_INTEGER
+        if isinstance(value, int)
+        else isinstance(value, float) and not math.isfinite(value)
+    )
+    return str(value) if inexact else value

@@ -1,0 +1,167 @@
+"""Receipts of this project's profile: making one, and all that can be checked of one or of two in a row."""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from attestation.encoding import canonical, dids
+from attestation.encoding.canonical import JsonObject
+from attestation.encoding.digests import sha256_hex
+from attestation.encoding.keys import Jwk, Signer
+from attestation.errors import Malformed, VerificationError
+from attestation.records.aps import claims
+from attestation.records.aps.envelope import WHAT, Envelope, action_ref
+
+C = TypeVar("C", bound=claims.Claims, covariant=True)
+K = TypeVar("K", bound=claims.Claims)
+
+MAX_BYTES = 8 << 10
+DECISION_TAG, COUNTERSIGNATURE_TAG = b"SOOS-APS-DECISION-V1\0", b"SOOS-APS-COUNTERSIGNATURE-V1\0"
+
+
+@dataclass(frozen=True, slots=True)
+class References:
+    """What the receipts of one action share (APS §5.4)."""
+
+    subject_agent: str
+    action_ref: str
+    delegation_ref: str
+    decision_ref: str | None = None
+
+
+@dataclass(frozen=True)
+class Receipt(Generic[C]):
+    envelope: Envelope
+    claims: C
+
+    @property
+    def id(self) -> str:
+        return self.envelope.receipt_id
+
+    @property
+    def references(self) -> References:
+        own = self.envelope
+        return References(own.subject_agent, own.action_ref, own.delegation_ref, own.decision_ref)
+
+    @property
+    def signers(self) -> list[tuple[str, Jwk]]:
+        """Each DID, with the key that signed for it. Whether that was its key is for the reader to judge."""
+        said, issuer = self.claims, dids.normal(self.envelope.issuer)
+        if not isinstance(said, claims.ByParty):
+            return [(issuer, dids.first_key(issuer))]
+        found = [(issuer, dids.from_multibase(said.key))]
+        if isinstance(said, claims.ByTwo):
+            found.append((dids.normal(said.counterparty), dids.from_multibase(said.counterparty_key)))
+        return found
+
+    def verify(self) -> None:
+        own, said, ((issuer, key), *others) = self.envelope, self.claims, self.signers
+        own.verify(key)
+        if isinstance(said, claims.ByTwo):
+            [(other, other_key)] = others
+            if other == issuer:
+                raise VerificationError("the counterparty is the issuer itself")
+            covered = countersigned_bytes(canonical.to_object(own))
+            dids.check_signature(other_key, said.counterparty_sig, covered, "the counterparty")
+        self._check_references()
+
+    def check_follows(self, earlier: "AnyReceipt") -> None:
+        """APS §5.6. `earlier` is the one that `prev` names."""
+        own, said, before = self.envelope, self.claims, earlier.claims
+        if not isinstance(before, claims.FOLLOWS.get(type(said), ())):
+            raise VerificationError(f"{own.receipt_type} cannot follow {earlier.envelope.receipt_type}")
+        decided = earlier.envelope.decision_ref or own.decision_ref
+        if self.references != References(*_names(earlier.envelope), decided):
+            raise VerificationError("it is about another action than the receipt that it follows")
+        if isinstance(said, claims.Action) and getattr(before, "verdict", None) != "allow":
+            raise VerificationError("it records a call that was not allowed")
+        if isinstance(said, claims.Completion) and said.authorized_by != earlier.envelope.prev:
+            raise VerificationError("it closes another authorization than that of its action")
+        if isinstance(said, claims.Contest):
+            answers = getattr(before, "disposition", None)
+            if answers != (None if said.disposition == "open" else "open"):
+                raise VerificationError("a challenge follows a decision, and a disposition a challenge")
+
+    def _check_references(self) -> None:
+        own, said = self.envelope, self.claims
+        follows = type(said) in claims.FOLLOWS
+        if (own.prev is not None, own.decision_ref is not None) != (follows, follows):
+            raise VerificationError(
+                f"{own.receipt_type} {'needs' if follows else 'has no'} prev and decision_ref"
+            )
+        if not follows:
+            asked = (said.tool, said.scopes) if isinstance(said, claims.Intent) else (said.TYPE, ())
+            expected = action_ref(own.issuer, *asked, own.issued_at)
+            if (own.subject_agent, own.action_ref) != (own.issuer, expected):
+                raise VerificationError("its subject_agent or action_ref is not that of its issuer's action")
+        if isinstance(said, claims.Decision) and own.decision_ref != decision_ref(
+            self.references, str(own.prev), said
+        ):
+            raise VerificationError("its decision_ref is not that of the decision")
+
+
+AnyReceipt = Receipt[claims.Claims]
+
+
+def is_in_profile(envelope: Envelope) -> bool:
+    return isinstance(envelope.result, dict) and envelope.result.get("profile") == claims.PROFILE
+
+
+def read(envelope: Envelope, kind: type[K]) -> Receipt[K]:
+    """Without verifying it."""
+    found = claims.KINDS.get(envelope.receipt_type)
+    if found is None or not issubclass(found, kind) or not is_in_profile(envelope):
+        wanted = ", ".join(name for name, each in claims.KINDS.items() if issubclass(each, kind))
+        raise Malformed(f"the receipt must have the profile {claims.PROFILE}, and a type among {wanted}")
+    fields = {name: value for name, value in envelope.result.items() if name not in ("profile", "proves")}
+    if envelope.result.get("proves") != found.PROVES:
+        raise Malformed(f"what {found.TYPE} proves is: {found.PROVES}")
+    return Receipt(envelope, canonical.convert(fields, found, "the receipt's result"))
+
+
+def verified(document: object, kind: type[K], max_bytes: int | None = MAX_BYTES) -> Receipt[K]:
+    """The log takes a party's receipt whole, so it has no room for anything else."""
+    envelope, sent = canonical.convert(document, Envelope, WHAT), canonical.encode(document)
+    canonical.convert(envelope.evidence_refs, tuple[str, ...], "evidence_refs")
+    if canonical.encode(envelope) != sent or (max_bytes and len(sent) > max_bytes):
+        raise Malformed(f"a receipt has exactly the envelope's twelve members, in at most {MAX_BYTES} bytes")
+    (receipt := read(envelope, kind)).verify()
+    return receipt
+
+
+def body(
+    said: claims.Claims, issuer: str, about: References, issued_at: str, prev: str | None = None
+) -> JsonObject:
+    """What `Envelope.sign` takes."""
+    return {
+        "receipt_type": said.TYPE,
+        "issuer": issuer,
+        "subject_agent": about.subject_agent,
+        "action_ref": about.action_ref,
+        "delegation_ref": about.delegation_ref,
+        "decision_ref": about.decision_ref,
+        "issued_at": issued_at,
+        "evidence_refs": [],
+        "result": {"profile": claims.PROFILE, "proves": said.PROVES, **canonical.to_object(said)},
+        "prev": prev,
+    }
+
+
+def by_gateway(said: claims.Claims, about: References, issued_at: str, prev: str, key: Signer) -> Envelope:
+    return Envelope.sign(body(said, dids.did_of(key.public_key()), about, issued_at, prev), key)
+
+
+def countersigned_bytes(document: JsonObject) -> bytes:
+    result = {name: value for name, value in document["result"].items() if name != "counterparty_sig"}
+    return COUNTERSIGNATURE_TAG + canonical.encode_without(document | {"result": result}, "sig", "receipt_id")
+
+
+def decision_ref(about: References, intent_id: str, said: claims.Decision) -> str:
+    """The intent's id brings in the arguments' hash and the nonce, which the action_ref lacks."""
+    fields = {"action_ref": about.action_ref, "delegation_ref": about.delegation_ref, "intent": intent_id}
+    outcome = {"verdict": said.verdict, "deny_code": said.deny_code}
+    policy = {"cap_profile_hash": said.cap_profile_hash, "context_sha256": said.context_sha256}
+    return sha256_hex(DECISION_TAG + canonical.encode(fields | outcome | policy))
+
+
+def _names(envelope: Envelope) -> tuple[str, str, str]:
+    return envelope.subject_agent, envelope.action_ref, envelope.delegation_ref

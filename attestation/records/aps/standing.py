@@ -1,0 +1,30 @@
+"""The operator's signed record of an identity. No passport can claim any of this for itself."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from attestation.encoding.digests import HexDigest
+from attestation.encoding.ids import Name
+from attestation.encoding.times import Time
+
+TYP = "soos-aps-standing+jws"
+MAX_LENGTH = 16 << 10
+WHAT = "the standing"
+
+Score = Annotated[int, Meta(ge=0, le=100)]
+
+
+class Standing(Struct, frozen=True, forbid_unknown_fields=True):
+    """It replaces the one before it."""
+
+    version: Literal[1]
+    aud: HexDigest
+    did: Name
+    issued_at: Time
+    reputation: Score
+    values: Annotated[tuple[Name, ...], Meta(max_length=64)]
+    # The human principal for whose objects this identity may issue root delegations.
+    root_for: Name | None
+    # For a key that was stolen before its holder could rotate it.
+    barred: bool

@@ -1,0 +1,97 @@
+"""Events of APS: identities in the kernel's own stream, and delegations and calls in an object's."""
+
+from typing import Literal
+
+from attestation.encoding.canonical import JsonObject
+from attestation.encoding.digests import HexDigest, PrefixedDigest
+from attestation.encoding.keys import Jwk
+from attestation.encoding.times import Time
+from attestation.records.aps.delegation import Delegation
+from attestation.records.aps.envelope import Envelope
+from attestation.records.aps.identity import Rotation
+from attestation.records.decision import CedarDecision
+from attestation.records.events.base import Denial, Event
+
+Concern = Literal["deception", "proportionality", "other", "unavailable"]
+
+
+class IdentityEvent(Event, frozen=True):
+    did: str
+
+
+class PassportRegistered(IdentityEvent, frozen=True, tag="APS_PASSPORT_REGISTERED"):
+    passport: JsonObject
+    owner: str | None
+    expires_at: Time
+
+
+class StandingRecorded(IdentityEvent, frozen=True, tag="APS_STANDING_RECORDED"):
+    signed_standing: str
+    operator_key: Jwk
+    barred: bool
+
+
+class KeyRotated(IdentityEvent, frozen=True, tag="APS_KEY_ROTATED"):
+    rotation: Rotation
+    retired_at: Time
+
+
+class CredentialSet(Event, frozen=True, tag="UPSTREAM_CREDENTIAL_SET"):
+    upstream: str
+    # It names the ciphertext, and says nothing of the secret. Null takes the credential away.
+    credential_id: str | None
+
+
+class DelegationRegistered(Event, frozen=True, tag="APS_DELEGATION_REGISTERED"):
+    delegation: Delegation
+
+
+class DelegationDenied(Denial, frozen=True, tag="APS_DELEGATION_DENIED"):
+    delegation: Delegation
+
+
+class DelegationRevoked(Event, frozen=True, tag="APS_DELEGATION_REVOKED"):
+    """It is the revocation of each descendant too, so no crash can leave a cascade half done."""
+
+    delegation_id: PrefixedDigest
+    revoked_by: str
+    revocation_reason: str
+
+
+class DelegationReinstated(Event, frozen=True, tag="APS_DELEGATION_REINSTATED"):
+    delegation_id: PrefixedDigest
+    reinstating_principal: str
+
+
+class ReceiptEvent(Event, frozen=True):
+    receipt: Envelope
+
+
+class CallIntended(ReceiptEvent, frozen=True, tag="APS_INTENT_RECORDED"):
+    pass
+
+
+class CallDecided(ReceiptEvent, frozen=True, tag="APS_CALL_DECIDED"):
+    reason: str | None
+    decision: CedarDecision | None
+    # What the upstream and the advisor said. Neither is asked about a call that is denied without them.
+    definition_sha256: HexDigest | None
+    concern: Concern | None
+    # When an allowed call's outcome counts as unknown.
+    ends_by: Time | None
+
+
+class CallBounded(ReceiptEvent, frozen=True, tag="APS_BOUNDARY_RECORDED"):
+    pass
+
+
+class CallEnded(ReceiptEvent, frozen=True, tag="APS_ACTION_RECORDED"):
+    pass
+
+
+class CallSettled(ReceiptEvent, frozen=True, tag="APS_COMPLETION_RECORDED"):
+    pass
+
+
+class ReceiptLodged(ReceiptEvent, frozen=True, tag="APS_RECEIPT_LODGED"):
+    """A Bilateral, Custody or Contestability Receipt."""

@@ -1,0 +1,1 @@
+"""The rules of the Agent Passport System, for kernel and auditor alike."""

@@ -1,0 +1,112 @@
+"""The deterministic gate (APS §4): one call against the seven dimensions, and against its approval."""
+
+from datetime import datetime, timedelta
+
+from attestation.encoding.canonical import JsonObject
+from attestation.errors import Denied
+from attestation.records.aps.catalogue import Tool
+from attestation.records.aps.claims import Intent, Spend
+from attestation.records.aps.delegation import Bounded, Dimension
+from attestation.records.aps.receipts import Receipt, References
+from attestation.rules import context
+from attestation.rules.aps.entities import Call, Delegated
+from attestation.rules.aps.inputs import spend_of
+from attestation.rules.aps.register import Register
+from attestation.rules.deny_codes import DenyCode
+
+DENIALS: dict[Dimension, tuple[DenyCode, str]] = {
+    "time": (DenyCode.APS_TIME, "the delegation has expired, or is not valid yet"),
+    "scope": (DenyCode.APS_SCOPE, "the delegation does not cover the tool's scopes"),
+    "reversibility": (DenyCode.APS_REVERSIBILITY, "the tool is harder to undo than the delegation allows"),
+    "reputation": (DenyCode.APS_REPUTATION, "the tool needs more reputation than the agent has or may use"),
+    "values": (DenyCode.APS_VALUES, "the operator's record of the agent lacks a value that is required"),
+    "spend": (DenyCode.APS_SPEND, "the call is over the budget of the delegation or of an ancestor"),
+}
+REFUSALS = {
+    "REJECT": (DenyCode.HEM_REJECTED, "a human rejected the call"),
+    "TIMED_OUT": (DenyCode.HEM_TIMED_OUT, "no human answered in time"),
+}
+
+
+def reputation_of(register: Register, delegated: Delegated) -> int:
+    """The operator's score, as far as the delegation lets the agent use it."""
+    standing = register.holders[delegated.subject].standing
+    return min(standing.reputation if standing else 0, delegated.record.authority.reputation.ceiling)
+
+
+def exceeded(
+    register: Register, delegated: Delegated, tool: Tool | None, spend: Spend | None, now: datetime
+) -> list[Dimension]:
+    """Depth is missing, since only a further delegation can exceed it."""
+    authority, standing = delegated.record.authority, register.holders[delegated.subject].standing
+    within: dict[Dimension, bool] = {
+        "time": authority.time.spans(now),
+        "scope": tool is None or all(map(authority.scope.cover, tool.scopes)),
+        "reversibility": tool is None or authority.reversibility.allows(tool.reversibility),
+        "reputation": tool is None or reputation_of(register, delegated) >= tool.min_reputation,
+        "values": set(authority.values.required) <= set(standing.values if standing else ()),
+        "spend": spend is None or all(_affords(link, spend) for link in register.chain(delegated)),
+    }
+    return [dimension for dimension, holds in within.items() if not holds]
+
+
+def check_within(
+    register: Register, delegated: Delegated, tool: Tool, spend: Spend | None, now: datetime
+) -> None:
+    for dimension in exceeded(register, delegated, tool, spend, now):
+        code, reason = DENIALS[dimension]
+        if dimension == "spend" and spend:
+            limit = delegated.record.authority.spend
+            other = (
+                isinstance(limit, Bounded) and limit.unit != spend.unit and f"the budget is in {limit.unit}"
+            )
+            reason = f"{other or reason}; it costs {spend.amount} {spend.unit}"
+        raise Denied(code, reason)
+
+
+def facts_of(
+    register: Register, delegated: Delegated, name: str, tool: Tool, inputs: JsonObject
+) -> context.CallFacts:
+    spend, standing = spend_of(tool, inputs), register.holders[delegated.subject].standing
+    return context.CallFacts(
+        tool=name,
+        arguments=inputs,
+        spend=int(spend.amount) if spend else 0,
+        reversibility=tool.reversibility,
+        reputation=reputation_of(register, delegated),
+        values=standing.values if standing else (),
+        depth=len(delegated.lineage) - 1,
+        root=register.chain(delegated)[0].issuer,
+    )
+
+
+def check_approved(
+    register: Register, intent: Receipt[Intent], tool: Tool | None, lasts: timedelta, now: datetime
+) -> Call:
+    """Returns the held call that `intent` resumes. An approval is of one intent, and serves once."""
+    held = register.calls.get(intent.claims.resumes or "")
+    if held is None or _request(held.intent, held.about) != _request(intent.claims, intent.references):
+        reason = "no call with this tool, these arguments and this delegation was held under that id"
+        raise Denied(DenyCode.APS_APPROVAL_INVALID, reason)
+    if held.resolution in REFUSALS:
+        raise Denied(*REFUSALS[held.resolution])
+    if held.state == "HELD":
+        raise Denied(DenyCode.HEM_PENDING_ACTIVE, "a human has not decided yet")
+    if held.state != "APPROVED" or held.resolved_at is None or now - held.resolved_at >= lasts:
+        raise Denied(DenyCode.APS_APPROVAL_INVALID, "that call has no approval, or it is used or has lapsed")
+    if tool and tool.hash != held.tool_sha256:
+        raise Denied(DenyCode.HEM_CONTEXT_CHANGED, "the catalogue has changed the tool since the request")
+    return held
+
+
+def _affords(link: Delegated, spend: Spend) -> bool:
+    limit, amount = link.record.authority.spend, int(spend.amount)
+    return not isinstance(limit, Bounded) or (
+        limit.unit == spend.unit
+        and amount <= int(limit.per_action)
+        and link.reserved + link.spent + amount <= int(limit.cumulative)
+    )
+
+
+def _request(said: Intent, about: References) -> tuple[str, str, str]:
+    return said.tool, said.arguments_sha256, about.delegation_ref

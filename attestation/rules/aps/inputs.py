@@ -1,0 +1,78 @@
+"""A call's arguments as Cedar sees them. What Cedar cannot hold exactly is denied, and never rounded."""
+
+from decimal import Decimal
+from typing import Any
+
+from attestation.encoding.canonical import JsonObject
+from attestation.errors import Denied
+from attestation.records.aps.catalogue import Tool
+from attestation.records.aps.claims import Spend
+from attestation.rules.deny_codes import DenyCode
+
+MAX_TEXT, MAX_ITEMS = 1024, 64
+# Cedar's decimal has four places in 64 bits.
+PLACES, MAX_DECIMAL = Decimal("0.0001"), 10**14
+
+WANTED = {
+    "string": f"a string of at most {MAX_TEXT} characters",
+    "strings": f"a list of at most {MAX_ITEMS} strings, each of at most {MAX_TEXT} characters",
+    "integer": "a whole number",
+    "decimal": "a number below 10^14 with at most four decimal places",
+    "boolean": "true or false",
+}
+
+
+def policy_inputs(tool: Tool, arguments: JsonObject) -> JsonObject:
+    """Raises `Denied`, whose reason is logged and so has no value and no undeclared name."""
+    found = {}
+    for name, declared in tool.inputs.items():
+        # Some JSON readers ignore case, and would act on a value that the policy never saw.
+        if any(
+            other != name and _folded(other) == _folded(name)
+            for other in arguments
+            if other not in tool.inputs
+        ):
+            raise Denied(DenyCode.APS_ARGUMENTS_INVALID, f"an argument is another spelling of {name}")
+        kind, value = declared.removesuffix("?"), arguments.get(name)
+        if value is None and declared.endswith("?"):
+            continue
+        if (converted := _convert(kind, value)) is None:
+            raise Denied(
+                DenyCode.APS_ARGUMENTS_INVALID,
+                f"the argument {name} must be {'there, and ' * (name not in arguments)}{WANTED[kind]}",
+            )
+        found[name] = converted
+    return found
+
+
+def spend_of(tool: Tool, inputs: JsonObject) -> Spend | None:
+    if (rule := tool.spend) is None:
+        return None
+    asked = inputs.get(rule.argument) if rule.argument else 0
+    if type(asked) is not int or not 0 <= asked < 2**53 - rule.fixed:
+        raise Denied(DenyCode.APS_ARGUMENTS_INVALID, f"the argument {rule.argument} is negative or too large")
+    return Spend(rule.unit, str(rule.fixed + asked))
+
+
+def least_spend(tool: Tool) -> Spend | None:
+    return Spend(tool.spend.unit, str(tool.spend.fixed)) if tool.spend else None
+
+
+def _folded(name: str) -> str:
+    return name.casefold().replace("_", "").replace("-", "")
+
+
+def _convert(kind: str, value: Any) -> Any:
+    match kind, value:
+        case ("boolean", bool()) | ("string", str()) if kind == "boolean" or len(value) <= MAX_TEXT:
+            return value
+        case "strings", list() if len(value) <= MAX_ITEMS:
+            return value if all(_convert("string", each) is not None for each in value) else None
+        case _, bool():
+            return None
+        case "integer", int():
+            return value
+        case "decimal", int() | float() if abs(value) < MAX_DECIMAL:
+            digits = (exact := Decimal(repr(value))).quantize(PLACES)
+            return {"__extn": {"fn": "decimal", "arg": str(digits)}} if digits == exact else None
+    return None

@@ -1,0 +1,69 @@
+"""Who may put a supporting receipt (APS §5.3.2) into the log."""
+
+from datetime import datetime
+
+from attestation.encoding import times
+from attestation.errors import VerificationError
+from attestation.records import proof
+from attestation.records.aps import claims
+from attestation.records.aps.receipts import Receipt
+from attestation.rules.aps import chains, identities
+from attestation.rules.aps.entities import Delegated
+from attestation.rules.aps.register import Register
+
+MAX_RECEIPTS_OF_A_CALL = 64
+
+
+def check_timely(register: Register, receipt: Receipt[claims.ByParty], now: datetime) -> None:
+    """For an intent too."""
+    for did, key in receipt.signers:
+        identities.check_signs_for(register, did, key, now)
+    age = now - times.parse(receipt.envelope.issued_at)
+    if not -times.CLOCK_SKEW <= age <= proof.MAX_AGE:
+        raise VerificationError(f"the receipt is too old or dated ahead; the time is {times.show(now)}")
+    if receipt.id in register.lodged or receipt.id in register.calls:
+        raise VerificationError("the log has this receipt already")
+
+
+def check_lodged(register: Register, receipt: Receipt[claims.ByParty], principal: str, now: datetime) -> None:
+    """Raises `VerificationError`, or `Denied` for a delegation that no longer holds."""
+    check_timely(register, receipt, now)
+    said, delegated = receipt.claims, register.delegations[receipt.envelope.delegation_ref]
+    issuer, *others = (did for did, _ in receipt.signers)
+    for did in issuer, *others:
+        chains.check_not_barred(register, did)
+    if isinstance(said, claims.Contest):
+        _check_contest(register, receipt, said, register.chain(delegated))
+        return
+    if not isinstance(said, claims.ByTwo) or issuer != delegated.subject:
+        raise VerificationError("it is no supporting receipt, or its issuer does not hold the delegation")
+    chains.check_holds(register, delegated, principal, now)
+    root = register.chain(delegated)[0]
+    tree = (register.delegations[name] for name in register.of_object[root.so_id])
+    if not (held := [each for each in tree if each.subject == others[0]]):
+        raise VerificationError("the counterparty has no delegation for the same object")
+    if isinstance(said, claims.Custody):
+        if register.custodians.get((root.id, said.resource), root.subject) != issuer:
+            raise VerificationError(f"its issuer does not have custody of {said.resource}")
+        live = (
+            each for each in held if each.record.authority.time.spans(now) and not register.revoked_link(each)
+        )
+        if not any(each.lineage[0] == root.id for each in live):
+            raise VerificationError("the counterparty holds no delegation under the same root")
+
+
+def _check_contest(
+    register: Register, receipt: Receipt[claims.ByParty], said: claims.Contest, chain: list[Delegated]
+) -> None:
+    """A revoked agent can still challenge the denial that told it so."""
+    prev, issuer = str(receipt.envelope.prev), receipt.signers[0][0]
+    call = register.calls.get(register.call_of.get(prev, ""))
+    if call is None or call.about != receipt.references:
+        raise VerificationError("it is about no call that the log has")
+    if said.disposition != "open":
+        if issuer != chain[0].issuer or not register.lodged.get(prev):
+            raise VerificationError("only the chain's root disposes of a challenge, and only once")
+    elif prev != call.decision_id or issuer not in (chain[-1].subject, *(link.issuer for link in chain)):
+        raise VerificationError("a decision is challenged by its agent, or by an issuer in its chain")
+    elif len(call.places) >= MAX_RECEIPTS_OF_A_CALL:
+        raise VerificationError("the call has been challenged too often")

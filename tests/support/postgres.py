@@ -1,0 +1,98 @@
+"""A PostgreSQL server of the tests' own, on a Unix socket in a folder that only its user can enter."""
+
+import os
+import secrets
+import shutil
+import signal
+import subprocess
+import tempfile
+import tomllib
+from contextlib import contextmanager
+from pathlib import Path
+
+import msgspec
+import psycopg
+import pytest
+
+from appliance.dev.provisioning import write_toml
+from appliance.runtime.backup import migrate
+from appliance.runtime.config import DatabaseSettings, load_config
+from tests.support.tee import now
+from tests.support.waiting import wait_for
+
+
+class Postgres:
+    def __init__(self, folder):
+        programs = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or [shutil.which("initdb")]
+        if not programs[-1]:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)("PostgreSQL is not installed")
+        self.folder, self._programs, self._process = folder, Path(programs[-1]).parent, None
+        # It does not run as root.
+        self._user = ["--reuid=nobody", "--regid=nogroup", "--clear-groups"] if os.getuid() == 0 else []
+        if self._user:
+            shutil.chown(folder, "nobody")
+        assert (
+            self._spawn(
+                "initdb", "--auth=trust", "--username=gec", "--no-sync", "--no-locale", "-EUTF8"
+            ).wait()
+            == 0
+        )
+
+    def start(self, *options):
+        self._process = self._spawn("postgres", "-c", "listen_addresses=", "-k", self.folder, *options)
+        ready = [self._programs / "pg_isready", "--quiet", "-h", self.folder, "-U", "gec"]
+        wait_for(lambda: subprocess.run(ready).returncode == 0)
+
+    def crash(self):
+        """Without a checkpoint, so that the next start replays its write-ahead log."""
+        self._process.send_signal(signal.SIGQUIT)
+        self._process.wait(30)
+
+    def url(self, name):
+        return f"postgresql://gec@/{name}?host={self.folder}"
+
+    def new_database(self):
+        execute(self.url("postgres"), f"CREATE DATABASE {(name := 'log_' + secrets.token_hex(6))}")
+        return DatabaseSettings(self.url(name))
+
+    def adopt(self, folder, _):
+        """The configuration of an enrolled kernel, once its files are in a new database."""
+        migrate(config := configure(folder.config, database=self.new_database()), now())
+        return config
+
+    def _spawn(self, name, *options):
+        command = ["setpriv", *self._user, "--pdeathsig=QUIT", self._programs / name, "-D", "data", *options]
+        return subprocess.Popen(
+            command, cwd=self.folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        )
+
+
+@contextmanager
+def running_postgres():
+    with tempfile.TemporaryDirectory(prefix="gec-pg-") as folder:
+        (server := Postgres(Path(folder))).start()
+        try:
+            yield server
+        finally:
+            server.crash()
+
+
+def execute(url, script):
+    with psycopg.connect(url, autocommit=True) as connection:
+        cursor = connection.execute(script)
+        return cursor.fetchall() if cursor.description else None
+
+
+def configure(path, target=None, **changes):
+    """Writes a configuration with other top-level keys, and loads it."""
+    write_toml(
+        target or path,
+        _without_none(msgspec.to_builtins(tomllib.loads(path.read_text()) | changes, enc_hook=str)),
+    )
+    return load_config(target or path)
+
+
+def _without_none(value):
+    if isinstance(value, dict):
+        return {name: _without_none(each) for name, each in value.items() if each is not None}
+    return list(map(_without_none, value)) if isinstance(value, list | tuple) else value
