@@ -49,3 +49,4 @@ lock:
 	$(LOCK) $(FOR_IMAGE) --group build -o requirements/image-build.txt
 	$(LOCK) $(FOR_ALL) --group bench-tenuo -o requirements/bench-tenuo.txt
 	$(LOCK) $(FOR_ALL) --group bench-cmcp -o requirements/bench-cmcp.txt
+	$(LOCK) --python-version 3.11 --group fuzz -o requirements/fuzz.txt
