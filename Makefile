@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: demo test bench image test-image lint setup wire lock
+.PHONY: demo test bench bench-scale image test-image lint setup wire lock
 
 demo: setup
 	@$(BIN)/gec demo --dir build/demo
@@ -11,6 +11,9 @@ test:
 
 bench: setup
 	@$(BIN)/python -m tests.bench.compare build/bench
+
+bench-scale: setup
+	$(BIN)/python -m tests.bench.scale 100000
 
 # Options go in IMAGE_OPTIONS; --help lists them.
 image:

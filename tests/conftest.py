@@ -18,6 +18,7 @@ from appliance.dev.simulators import simulated_hsm, simulated_tpm
 from tests.support.commands import gec, processes_where
 from tests.support.postgres import running_postgres
 from tests.support.rig import Rig
+from tests.support.snapshots import check_paging
 from tests.support.tools import Shop, ToolRig, with_gateway
 
 
@@ -88,8 +89,13 @@ def rig(make_rig, tmp_path_factory):
     """Shared, so a test works on objects of its own and leaves the policy and the clock alone."""
     with make_rig() as rig:
         yield rig
-        # An audit must agree with every decision that those tests have caused.
-        rig.audit(tmp_path_factory.mktemp("shared") / "audit")
+        recheck(rig, tmp_path_factory.mktemp("shared"))
+
+
+def recheck(rig, folder):
+    """An audit must agree with each decision that the tests have caused, and a snapshot hold each value."""
+    rig.audit(folder / "audit")
+    check_paging(rig.log, (), folder / "snapshot.db", rig.log.durable_size // 4)
 
 
 @pytest.fixture(scope="session")
@@ -122,7 +128,7 @@ def tools(make_rig, shop, tmp_path_factory):
     """Shared as `rig` is, with the shop behind its gateway."""
     with make_rig(with_gateway(shop)) as rig, closing(ToolRig(rig, shop)) as tools:
         yield tools
-        rig.audit(tmp_path_factory.mktemp("tools") / "audit")
+        recheck(rig, tmp_path_factory.mktemp("tools"))
 
 
 @pytest.fixture

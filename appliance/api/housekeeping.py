@@ -10,7 +10,7 @@ from appliance.ledger.transaction import Transaction
 
 async def do_chores(backend: Backend) -> None:
     try:
-        for kind in chores.KINDS:
+        for kind in await backend.run(lambda each: chores.kinds_due(backend.turn(each, backend.kernel_id))):
             while await backend.act(partial(chores.do_due, kind=kind)):
                 pass
     finally:

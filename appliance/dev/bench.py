@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import timedelta
-from itertools import cycle
+from itertools import cycle, product
 from pathlib import Path
 
 from appliance import examples
@@ -73,14 +73,7 @@ def run(load: Load, gec: Sequence[str] = processes.GEC) -> Figures:
             trust, key = load_trust(folder.trust), folder.key(SUB_AGENT)
             with Client(address, trust, key, allow_simulated=True, streaming=load.streaming) as agent:
                 sessions = _prepare(folder, address, agent, load.callers)
-                _drain(folder)
-                pids = usage.family(process.pid)
-                used, began = usage.cpu_seconds(pids), time.perf_counter()
-                with ThreadPoolExecutor(load.callers) as pool:
-                    timed = pool.map(_move, sessions, [began + load.seconds] * load.callers)
-                    latencies = sorted(each for found in timed for each in found)
-                _drain(folder)
-                elapsed, used = time.perf_counter() - began, usage.cpu_seconds(pids) - used
+                latencies, elapsed, used = measure(folder, process.pid, [[s] for s in sessions], load.seconds)
             memory = usage.peak_megabytes(process.pid)
             with connect(folder, address, AUDITOR) as auditor:
                 auditor.export_audit(package)
@@ -105,8 +98,21 @@ def run(load: Load, gec: Sequence[str] = processes.GEC) -> Figures:
     )
 
 
-def _prepare(folder: DevFolder, address: str, sub_agent: Client, callers: int) -> list[Session]:
-    """For each caller: an object, a root mandate, a child of that, and a session under the child."""
+def measure(
+    folder: DevFolder, pid: int, callers: Sequence[Sequence[Session]], seconds: float
+) -> tuple[list[float], float, float]:
+    """Each caller takes its sessions in turn. Returns the sorted latencies, the seconds and the CPU time."""
+    _drain(folder)
+    pids = usage.family(pid)
+    used, began = usage.cpu_seconds(pids), time.perf_counter()
+    with ThreadPoolExecutor(len(callers)) as pool:
+        timed = pool.map(_move, callers, [began + seconds] * len(callers))
+        latencies = sorted(each for found in timed for each in found)
+    _drain(folder)
+    return latencies, time.perf_counter() - began, usage.cpu_seconds(pids) - used
+
+
+def load_prohibitions(folder: DevFolder, address: str) -> None:
     bundle = sign_policy(
         [folder.key(name) for name in PUBLISHERS[:2]],
         profile_id="benchmark",
@@ -116,6 +122,11 @@ def _prepare(folder: DevFolder, address: str, sub_agent: Client, callers: int) -
     )
     with connect(folder, address, OPERATOR) as operator:
         operator.load_policy(bundle)
+
+
+def _prepare(folder: DevFolder, address: str, sub_agent: Client, callers: int) -> list[Session]:
+    """For each caller: an object, a root mandate, a child of that, and a session under the child."""
+    load_prohibitions(folder, address)
     with connect(folder, address, PRINCIPAL) as principal, connect(folder, address, AGENT) as agent:
 
         def engage(_: int) -> Session:
@@ -131,11 +142,12 @@ def _prepare(folder: DevFolder, address: str, sub_agent: Client, callers: int) -
             return list(pool.map(engage, range(callers)))
 
 
-def _move(session: Session, until: float) -> list[float]:
+def _move(sessions: Sequence[Session], until: float) -> list[float]:
     """A denial raises, and ends the benchmark."""
-    latencies, actions = [], cycle(STEPS)
+    latencies, steps = [], cycle(product(sessions, STEPS))
     while (began := time.perf_counter()) < until:
-        session.transition(next(actions), WHY)
+        session, action = next(steps)
+        session.transition(action, WHY)
         latencies.append(time.perf_counter() - began)
     return latencies
 

@@ -12,6 +12,13 @@ BATCH = 64
 KINDS: tuple[Chore, ...] = ("call", "escalation", "peering", "session", "phase", "disclosure")
 
 
+def kinds_due(turn: Turn) -> list[Chore]:
+    """One pass over the agenda, which has an item for each open session."""
+    now = turn.now.timestamp()
+    due = {key[0] for key, at in turn.state.agenda.items() if at <= now}
+    return [kind for kind in KINDS if kind in due]
+
+
 def do_due(turn: Turn, kind: Chore) -> Drafts:
     now = turn.now.timestamp()
     due = [name for (each, name), at in turn.state.agenda.items() if each == kind and at <= now]

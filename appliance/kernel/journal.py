@@ -2,18 +2,27 @@
 
 from collections.abc import Callable, ItemsView, Iterator, MutableMapping
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar, get_args
 
 K = TypeVar("K")
 V = TypeVar("V")
+V_co = TypeVar("V_co", covariant=True)
+
+# How many of its unchanged rows a paged table keeps in memory.
+CACHED_ROWS = 4096
 
 
 class Journal:
     def __init__(self) -> None:
+        # In the order of their making, which is the same in each run of a release.
+        self.tables: list[Table[Any, Any] | Paged[Any, Any]] = []
         self._undo: list[Callable[[], object]] = []
 
-    def note(self, undo: Callable[[], object]) -> None:
-        self._undo.append(undo)
+    def note(self, rows: dict[K, V], key: K) -> None:
+        """Before that row changes."""
+        self._undo.append(
+            partial(rows.__setitem__, key, rows[key]) if key in rows else partial(rows.pop, key, None)
+        )
 
     def mark(self) -> int:
         return len(self._undo)
@@ -27,52 +36,117 @@ class Journal:
 
 
 class Table(MutableMapping[K, V]):
-    """Its values must be immutable."""
+    """All of it is in memory. Its values must be immutable. Make it as `Table[K, V](journal)`."""
 
     def __init__(self, journal: Journal) -> None:
+        journal.tables.append(self)
         self._journal = journal
-        self._rows: dict[K, V] = {}
+        self.rows: dict[K, V] = {}
+        # Since the last snapshot.
+        self.changed = False
         # The inherited one goes through an exception for each key that is missing.
-        vars(self)["get"] = self._rows.get
+        vars(self)["get"] = self.rows.get
 
     def __getitem__(self, key: K) -> V:
-        return self._rows[key]
+        return self.rows[key]
 
     def __setitem__(self, key: K, value: V) -> None:
-        self._remember(key)
-        self._rows[key] = value
+        self._journal.note(self.rows, key)
+        self.rows[key], self.changed = value, True
 
     def __delitem__(self, key: K) -> None:
-        self._remember(key)
-        del self._rows[key]
+        self._journal.note(self.rows, key)
+        del self.rows[key]
+        self.changed = True
 
     def __iter__(self) -> Iterator[K]:
-        return iter(self._rows)
+        return iter(self.rows)
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self.rows)
 
     def __contains__(self, key: object) -> bool:
-        return key in self._rows
+        return key in self.rows
 
     def items(self) -> ItemsView[K, V]:
-        return self._rows.items()
+        return self.rows.items()
 
-    def _remember(self, key: K) -> None:
-        if key in self._rows:
-            self._journal.note(partial(self._rows.__setitem__, key, self._rows[key]))
-        else:
-            self._journal.note(lambda: self._rows.pop(key, None))
+
+class Shelf(Protocol[K, V_co]):
+    """A table as the last snapshot has it. It gives what was put there, or raises."""
+
+    def get(self, key: K, /) -> V_co | None: ...
+
+    def __iter__(self) -> Iterator[K]: ...
+
+
+class Paged(MutableMapping[K, V]):
+    """A table that grows with the log, and has no order. No value is None. To walk it reads all of it."""
+
+    def __init__(self, journal: Journal) -> None:
+        journal.tables.append(self)
+        self._journal = journal
+        # Since the last snapshot. Here and in the cache, None stands for a row that is not there.
+        self.changes: dict[K, V | None] = {}
+        self._cache: dict[K, V | None] = {}
+        self._shelf: Shelf[K, V] = {}
+        vars(self)["get"] = lambda key, default=None: default if (row := self._find(key)) is None else row
+
+    def shelved(self, shelf: Shelf[K, V]) -> None:
+        """Between commits, once the shelf has the changes too."""
+        self._shelf, self._cache, self.changes = shelf, self.changes, {}
+
+    def __getitem__(self, key: K) -> V:
+        if (value := self._find(key)) is None:
+            raise KeyError(key)
+        return value
+
+    def __contains__(self, key: Any) -> bool:
+        return self._find(key) is not None
+
+    def __setitem__(self, key: K, value: V) -> None:
+        self._journal.note(self.changes, key)
+        self.changes[key] = value
+
+    def __delitem__(self, key: K) -> None:
+        if key not in self:
+            raise KeyError(key)
+        self._journal.note(self.changes, key)
+        self.changes[key] = None
+
+    def __iter__(self) -> Iterator[K]:
+        changes = dict(self.changes)
+        yield from (key for key in self._shelf if key not in changes)
+        yield from (key for key, value in changes.items() if value is not None)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def _find(self, key: K) -> V | None:
+        if key in self.changes:
+            return self.changes[key]
+        if key not in self._cache:
+            if len(self._cache) >= CACHED_ROWS:
+                self._cache = {}
+            self._cache[key] = self._shelf.get(key)
+        return self._cache[key]
+
+
+def types_of(table: Table[Any, Any] | Paged[Any, Any]) -> tuple[Any, ...]:
+    """Those of its keys and its values."""
+    return get_args(vars(table)["__orig_class__"])
 
 
 class Cell(Generic[V]):
-    """One immutable value, or none yet."""
+    """One immutable value, or none yet. No snapshot has it: its last entry is applied again."""
 
     def __init__(self, journal: Journal) -> None:
-        self._table: Table[None, V] = Table(journal)
+        self._journal = journal
+        self._rows: dict[None, V] = {}
 
     def get(self) -> V | None:
-        return self._table.get(None)
+        return self._rows.get(None)
 
     def set(self, value: V) -> None:
-        self._table[None] = value
+        self._journal.note(self._rows, None)
+        self._rows[None] = value

@@ -1,7 +1,8 @@
 """All that the kernel knows. Only `apply` changes it."""
 
 from datetime import datetime
-from typing import Final, Literal
+from functools import partial
+from typing import Any, Final, Literal
 
 from appliance.kernel.entities import (
     BoundMandate,
@@ -15,7 +16,7 @@ from appliance.kernel.entities import (
     Session,
     SovereignObject,
 )
-from appliance.kernel.journal import Cell, Journal, Table
+from appliance.kernel.journal import Cell, Journal, Paged, Table
 from attestation.encoding.merkle import Frontier
 from attestation.errors import FailedPrecondition
 from attestation.records.events import ErasureInitiated
@@ -35,59 +36,59 @@ Chore = Literal["phase", "escalation", "session", "peering", "disclosure", "call
 class State:
     def __init__(self, kernel_id: str, journal: Journal) -> None:
         self.kernel_id = kernel_id
-        self.identity: Cell[Identity] = Cell(journal)
+        self.identity = Cell[Identity](journal)
         # From a manifest's hash to its place in the log.
-        self.manifests: Table[str, int] = Table(journal)
+        self.manifests = Paged[str, int](journal)
         # By their place in the log.
-        self.kia_revocations: Table[int, KiaRevocation] = Table(journal)
-        # The last one's record, and when it took effect.
-        self.recovery: Cell[tuple[str, datetime]] = Cell(journal)
-        self.policy: Cell[Policy] = Cell(journal)
+        self.kia_revocations = Table[int, KiaRevocation](journal)
+        # Under None, the last one's record and when it took effect.
+        self.recovery = Table[None, tuple[str, datetime]](journal)
+        self.policy = Cell[Policy](journal)
         # From a cap_profile_hash to its place in the log.
-        self.bundles: Table[str, int] = Table(journal)
-        self.parties: Table[str, Party] = Table(journal)
-        self.parties_by_key: Table[str, Party] = Table(journal)
+        self.bundles = Table[str, int](journal)
+        self.parties = Table[str, Party](journal)
+        self.parties_by_key = Table[str, Party](journal)
         # By party and type.
-        self.authorities: Table[tuple[str, str], tuple[Authority, ...]] = Table(journal)
-        self.types: Table[str, SoType] = Table(journal)
-        self.objects: Table[str, SovereignObject] = Table(journal)
-        self.attachments: Table[str, IndexedAttachment] = Table(journal)
+        self.authorities = Table[tuple[str, str], tuple[Authority, ...]](journal)
+        self.types = Table[str, SoType](journal)
+        self.objects = Paged[str, SovereignObject](journal)
+        self.attachments = Paged[str, IndexedAttachment](journal)
         # The objects whose erasure has begun and not ended.
-        self.erasing: Table[str, ErasureInitiated] = Table(journal)
-        self.mandates: Table[str, BoundMandate] = Table(journal)
+        self.erasing = Table[str, ErasureInitiated](journal)
+        self.mandates = Paged[str, BoundMandate](journal)
         # By root mandate and agent: the children that it has had issued, and that are not revoked.
-        self.delegations: Table[tuple[str, str], int] = Table(journal)
-        self.endorsements: Table[str, Endorsement] = Table(journal)
+        self.delegations = Paged[tuple[str, str], int](journal)
+        self.endorsements = Paged[str, Endorsement](journal)
         # From an object and an eod_id to its endorsement.
-        self.endorsed_outcomes: Table[tuple[str, str], str] = Table(journal)
-        self.sessions: Table[str, Session] = Table(journal)
+        self.endorsed_outcomes = Paged[tuple[str, str], str](journal)
+        self.sessions = Paged[str, Session](journal)
         # The tree over each open session's entries.
-        self.session_records: Table[str, Frontier] = Table(journal)
+        self.session_records = Paged[str, Frontier](journal)
         # From the secret part of a base URI to its session. None is the bare well-known path.
-        self.disclosed_sessions: Table[str | None, str] = Table(journal)
+        self.disclosed_sessions = Paged[str | None, str](journal)
         # From an object and an idp_id to the session that used it.
-        self.intents: Table[tuple[str, str], str] = Table(journal)
+        self.intents = Paged[tuple[str, str], str](journal)
         # By session and action.
-        self.denials: Table[tuple[str, str], int] = Table(journal)
+        self.denials = Paged[tuple[str, str], int](journal)
         # By agent.
-        self.calibrations: Table[str, Calibration] = Table(journal)
-        self.escalations: Table[str, Escalation] = Table(journal)
+        self.calibrations = Table[str, Calibration](journal)
+        self.escalations = Paged[str, Escalation](journal)
         # From each open escalation to its object.
-        self.pending: Table[str, str] = Table(journal)
+        self.pending = Table[str, str](journal)
         # From an object and a cause to the escalation that reported it.
-        self.incidents: Table[tuple[str, str], str] = Table(journal)
+        self.incidents = Paged[tuple[str, str], str](journal)
         # By acd_session_id, and those that await a verdict by their minute of expiry, the soonest first.
-        self.handshakes: Table[str, Handshake] = Table(journal)
-        self.expiring: Table[str, tuple[str, ...]] = Table(journal)
-        self.peerings: Table[str, Peering] = Table(journal)
+        self.handshakes = Paged[str, Handshake](journal)
+        self.expiring = Table[str, tuple[str, ...]](journal)
+        self.peerings = Paged[str, Peering](journal)
         # To a peering's id, from its ptxn_id and from the hash of each of its nonces.
-        self.ptxn_ids: Table[str, str] = Table(journal)
-        self.peer_nonces: Table[str, str] = Table(journal)
-        self.aps = Register(lambda: Table(journal))
+        self.ptxn_ids = Paged[str, str](journal)
+        self.peer_nonces = Paged[str, str](journal)
+        self.aps = Register(partial(_typed, Table, journal), partial(_typed, Paged, journal))
         # From an upstream to the id of its credential.
-        self.credentials: Table[str, str | None] = Table(journal)
+        self.credentials = Table[str, str | None](journal)
         # When each automatic step is due, in seconds since 1970.
-        self.agenda: Table[tuple[Chore, str], float] = Table(journal)
+        self.agenda = Table[tuple[Chore, str], float](journal)
 
     def require_identity(self) -> Identity:
         identity = self.identity.get()
@@ -104,3 +105,7 @@ class State:
         if policy is None:
             raise FailedPrecondition("no policy bundle is loaded; the operator must load one first")
         return policy
+
+
+def _typed(kind: Any, journal: Journal, key: object, value: object) -> Any:
+    return kind[key, value](journal)

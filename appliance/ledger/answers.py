@@ -4,7 +4,7 @@ from collections import deque
 from dataclasses import dataclass
 from datetime import datetime
 
-from appliance.kernel.journal import Journal, Table
+from appliance.kernel.journal import Journal, Paged
 from attestation.encoding import times
 from attestation.errors import Unauthenticated
 from attestation.records import proof
@@ -17,28 +17,33 @@ RETENTION = proof.MAX_AGE + times.CLOCK_SKEW
 @dataclass(frozen=True, slots=True)
 class _Answer:
     request: Request
-    indices: range
+    start: int
+    stop: int
     at: datetime
 
 
 class Answers:
     def __init__(self, journal: Journal) -> None:
-        self._answers: Table[tuple[str, str], _Answer] = Table(journal)
+        self._answers = Paged[tuple[str, str], _Answer](journal)
         self._oldest_first: deque[tuple[datetime, tuple[str, str]]] = deque()
+
+    def resume(self) -> None:
+        """Once its table is that of a snapshot."""
+        self._oldest_first = deque(sorted((answer.at, key) for key, answer in self._answers.items()))
 
     def find(self, request: Request) -> range | None:
         answer = self._answers.get((request.caller, request.jti))
         if answer and answer.request != request:
             raise Unauthenticated("the proof's jti was already used for another request")
-        return answer.indices if answer else None
+        return range(answer.start, answer.stop) if answer else None
 
     def note(self, header: Header) -> None:
         if header.request is None:
             return
         key, index = (header.request.caller, header.request.jti), header.log_index
         earlier = self._answers.get(key)
-        start = earlier.indices.start if earlier and earlier.indices.stop == index else index
-        self._answers[key] = _Answer(header.request, range(start, index + 1), header.occurred_at)
+        start = earlier.start if earlier and earlier.stop == index else index
+        self._answers[key] = _Answer(header.request, start, index + 1, header.occurred_at)
         if start == index:
             self._oldest_first.append((header.occurred_at, key))
 

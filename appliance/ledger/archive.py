@@ -52,7 +52,7 @@ class Archive:
         # So that neither a reply nor a registrar waits for the database. It is replaced, and never changed.
         self._recent: list[Commit] = []
         # The places at which batch signing began and ended, in turn.
-        self._switches: list[int] = []
+        self.switches: list[int] = []
 
     def remember(self, signed: Signed, checkpoint: Checkpoint, entries: list[Signed]) -> None:
         kept = bisect_right(self._recent, checkpoint.size - RECENT_ENTRIES, key=_start)
@@ -60,7 +60,7 @@ class Archive:
 
     def note_signing(self, start: int, *, batch: bool) -> None:
         if batch != self._is_batched(start):
-            self._switches.append(start)
+            self.switches.append(start)
 
     def entries(self, indices: range) -> list[Signed]:
         found, cover = [], None
@@ -104,7 +104,7 @@ class Archive:
             raise VerificationError("it is missing, or not the one that the kernel wrote")
 
     def _is_batched(self, index: int) -> bool:
-        return bisect_right(self._switches, index) % 2 == 1
+        return bisect_right(self.switches, index) % 2 == 1
 
     def _stored(self, indices: range) -> list[Signed]:
         with self._reporting():

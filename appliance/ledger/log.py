@@ -1,14 +1,14 @@
 """The log and the state that follows from it, kept in step. Only the writer's thread changes them."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from appliance.kernel.apply import apply
 from appliance.kernel.decision import Draft, Moment
-from appliance.kernel.journal import Journal, Table
+from appliance.kernel.journal import Journal, Paged
 from appliance.kernel.state import State
 from appliance.ledger.answers import Answers
 from appliance.ledger.archive import OTHER_SIGNING, Archive, check_own_signature
@@ -20,7 +20,7 @@ from attestation.encoding.keys import Signer, fingerprint
 from attestation.encoding.merkle import MerkleTree
 from attestation.errors import GecError, LogDamaged, VerificationError, checking
 from attestation.records.certificate import verify_certificate
-from attestation.records.chain import Chain
+from attestation.records.chain import Chain, Head, HeadKey
 from attestation.records.checkpoint import Checkpoint
 from attestation.records.entry import Entry, Header, Request
 from attestation.records.events import AuditExported, Event, ManifestIssued, must_be_anchored
@@ -48,12 +48,12 @@ class Log:
     ) -> None:
         """`first` is for a shadow, whose key is not yet in the log's succession."""
         # The last one that came from the store, and the checkpoint that its quote binds.
-        self._recovered: tuple[ManifestIssued, Checkpoint] | None = None
+        self.recovered: tuple[ManifestIssued, Checkpoint] | None = None
         # The checkpoint that this run last tried to write. After a failure, the store may hold no other.
         self._attempted: Checkpoint | None = None
         self.store = store
         self._signer = signer
-        self._journal = Journal()
+        self.journal = Journal()
         self._pending: list[Entry] = []
         # The checkpoints that end this run's exports.
         self._exports: list[Checkpoint] = []
@@ -61,20 +61,25 @@ class Log:
         self.run_key = RunKey()
         first = first or (succession[0].predecessor.key if succession else signer.public_key())
         self.id = fingerprint(first)
-        self.chain = Chain(first, MerkleTree(), Table(self._journal))
+        self.chain = Chain(first, MerkleTree(), Paged[HeadKey, Head](self.journal))
         # The last checkpoint, for other threads: all else that they read is settled up to here.
         self.head = self.chain.checkpoint
         # No reply may leave while the anchor is below this size.
         self.anchor_due = 0
-        # The start of the last stored commit that was written after its run's first anchor.
-        self._anchored_before: int | None = None
+        # The start of the last commit that was written after its run's first anchor.
+        self.anchored_before: int | None = None
         with checking("the certificate", LogDamaged):
             self.chain.expect(succession)
-        self.state = State(fingerprint(signer.public_key()), self._journal)
-        self.answers = Answers(self._journal)
+        self.state = State(fingerprint(signer.public_key()), self.journal)
+        self.answers = Answers(self.journal)
         self.archive = Archive(store, self.chain, self.halt)
         # Once set, the kernel signs nothing more.
         self.halted: GecError | None = None
+        # By transparency service, the size up to which its receipts are stored.
+        self.registered: dict[str, int] = {}
+        # The size of the snapshot that this run started from. It has not read the entries before that.
+        self.resumed_at = 0
+        self.between_commits: Callable[[], None] = lambda: None
 
     @property
     def durable_size(self) -> int:
@@ -83,16 +88,16 @@ class Log:
     @property
     def has_served(self) -> bool:
         """Whether a run that anchors has served the stored log. Such a run makes Zone B's database first."""
-        return self._anchored_before is not None
+        return self.anchored_before is not None
 
     @property
     def was_anchored(self) -> bool:
         """Whether the machine that has the log now must have an anchor of it."""
-        return self._anchored_before is not None and self._anchored_before >= (self.chain.taken_over_at or 0)
+        return self.anchored_before is not None and self.anchored_before >= (self.chain.taken_over_at or 0)
 
     @property
     def origin(self) -> str:
-        recovery = self.state.recovery.get()
+        recovery = self.state.recovery.get(None)
         return origin_of(self.id, recovery[0] if recovery else None)
 
     def next_stop(self, position: int) -> Checkpoint:
@@ -127,8 +132,8 @@ class Log:
     def check_end(self) -> None:
         """For a log that nobody is writing."""
         self._check_covered()
-        if self._recovered:
-            check_attested(*self._recovered)
+        if self.recovered:
+            check_attested(*self.recovered)
         check_seal(self.state, self.chain.checkpoint, self.store.seal())
 
     def append(self, draft: Draft, moment: Moment, request: Request | None) -> Entry:
@@ -166,10 +171,10 @@ class Log:
         self._settle()
 
     def mark(self) -> Mark:
-        return Mark(self._journal.mark(), len(self._pending))
+        return Mark(self.journal.mark(), len(self._pending))
 
     def rollback(self, mark: Mark) -> None:
-        self._journal.rollback(mark.changes)
+        self.journal.rollback(mark.changes)
         del self._pending[mark.pending :]
         self.chain.tree.truncate(self.durable_size + mark.pending)
 
@@ -224,18 +229,15 @@ class Log:
                     raise VerificationError(OTHER_SIGNING)
                 self._take(entry)
             if isinstance(entry.event, ManifestIssued):
-                self._recovered = entry.event, self.chain.checkpoint
+                self.recovered = entry.event, self.chain.checkpoint
         if self.chain.tree.size < checkpoint.size:
             raise damaged(
                 f"stored entry {self.chain.tree.size}: it is missing", onwards(self.chain.tree.size)
             )
         with checking(place, LogDamaged):
             self.chain.close_commit(checkpoint)
-        # A run's first commit starts with its manifest, and a crash may have come before its anchor.
-        identity, first = self.state.identity.get(), self._pending[0].event
-        if identity and identity.manifest.claims.anchor_seconds and not isinstance(first, ManifestIssued):
-            self._anchored_before = checkpoint.prior_size
         self._settle()
+        self.between_commits()
 
     def _check_batch(self, rows: list[Signed], checkpoint: Checkpoint) -> None:
         """Before any of them is read. Only the root vouches for them, so it cannot say which is damaged."""
@@ -257,11 +259,18 @@ class Log:
         for entry in self._pending:
             self.places.note(entry)
         self.archive.note_signing(checkpoint.prior_size, batch=not self._pending[0].signed.statement)
+        # A run's first commit starts with its manifest, and a crash may have come before its anchor.
+        identity = self.state.identity.get()
+        if identity and identity.manifest.claims.anchor_seconds and not isinstance(taken[0], ManifestIssued):
+            self.anchored_before = checkpoint.prior_size
         if any(map(must_be_anchored, taken)):
             self.anchor_due = checkpoint.size
         if self._attempted and any(isinstance(event, AuditExported) for event in taken):
             self._exports.append(checkpoint)
         self.head = checkpoint
-        self.answers.expire(self._pending[-1].header.occurred_at)
+        now = self._pending[-1].header.occurred_at
         self._pending.clear()
-        self._journal.commit()
+        self.journal.commit()
+        # It may read the snapshot, and fail.
+        self.answers.expire(now)
+        self.journal.commit()

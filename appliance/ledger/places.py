@@ -1,10 +1,11 @@
-"""Where the durable log has the entries on each topic. In memory, since a database could leave one out."""
+"""Where the durable log has the entries on each topic. No database is asked: it could leave one out."""
 
 from array import array
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from typing import Literal
 
+from appliance.kernel.journal import Shelf
 from attestation.records import events
 from attestation.records.entry import Entry, Header
 
@@ -21,15 +22,31 @@ class Places:
     """Any thread may read it."""
 
     def __init__(self) -> None:
-        self._places: dict[Topic, array[int]] = {}
+        # Since the last snapshot.
+        self._fresh: dict[Topic, array[int]] = {}
+        self._shelf: Shelf[Topic, bytes] = {}
 
     def note(self, entry: Entry) -> None:
         for topic in _topics(entry):
-            self._places.setdefault(topic, array("Q")).append(entry.header.log_index)
+            self._fresh.setdefault(topic, array("Q")).append(entry.header.log_index)
 
     def of(self, topic: Topic, among: range) -> Sequence[int]:
-        places = self._places.get(topic, array("Q"))
+        places = self._all(topic)
         return places[bisect_left(places, among.start) : bisect_left(places, among.stop)]
+
+    @property
+    def changes(self) -> dict[Topic, bytes]:
+        return {topic: self._all(topic).tobytes() for topic in self._fresh}
+
+    def shelved(self, shelf: Shelf[Topic, bytes]) -> None:
+        self._shelf = shelf
+        self._fresh = {}
+
+    def _all(self, topic: Topic) -> "array[int]":
+        # In this order, a snapshot between the two reads gives places twice, and loses none.
+        fresh = self._fresh.get(topic, array("Q"))[:]
+        earlier = array("Q", self._shelf.get(topic) or b"")
+        return earlier[: bisect_left(earlier, fresh[0])] + fresh if fresh else earlier
 
 
 def _topics(entry: Entry) -> Iterator[Topic]:

@@ -6,7 +6,6 @@ from contextlib import suppress
 from appliance.ledger.archive import Commit
 from appliance.ledger.follower import Follower
 from appliance.ledger.log import Log
-from appliance.ledger.store import Store
 from appliance.transparency import did_x509
 from appliance.transparency.client import TransparencyClient
 from appliance.transparency.settings import TransparencySettings
@@ -24,12 +23,12 @@ CHECKPOINT_SECONDS = 1
 
 
 class Registrar(Follower):
-    def __init__(self, log: Log, store: Store, settings: TransparencySettings, pause: float = 0) -> None:
+    def __init__(self, log: Log, settings: TransparencySettings, pause: float = 0) -> None:
         self._client = TransparencyClient(settings)
         super().__init__(log, self._client.name, pause)
         self.service = self._client.service
         self.strict = settings.strict
-        self._store = store
+        self._store = log.store
         self._max_backlog = settings.max_backlog
 
     @abstractmethod
@@ -48,6 +47,10 @@ class Registrar(Follower):
         super().close()
         self._client.close()
 
+    def _move_to(self, position: int) -> None:
+        super()._move_to(position)
+        self._log.registered[self.service.id] = self.position
+
     def _stored(self, commit: Commit, signed: Signed) -> Registration | None:
         for found in self._store.registrations(self.service.id, signed.statement_hash):
             with suppress(Malformed, VerificationError):
@@ -59,17 +62,18 @@ class Registrar(Follower):
 class StatementRegistrar(Registrar):
     """Sends each entry and each checkpoint."""
 
-    def __init__(self, log: Log, store: Store, settings: TransparencySettings) -> None:
-        super().__init__(log, store, settings, GATHER_SECONDS)
+    def __init__(self, log: Log, settings: TransparencySettings) -> None:
+        super().__init__(log, settings, GATHER_SECONDS)
         # From this size on, nothing has been sent yet.
         self._untried = 0
 
     def resume(self) -> None:
         self._untried = self._log.durable_size
-        for commit in self._log.archive.commits(0, self._log.durable_size):
+        self._move_to(self._log.registered.get(self.service.id, 0))
+        for commit in self._log.archive.commits(self.position, self._log.durable_size):
             if not all(self._stored(commit, signed) for signed in commit.statements):
                 break
-            self.position = commit.size
+            self._move_to(commit.size)
 
     def receipt(self, commit: Commit, signed: Signed) -> Registration:
         """One that the store has lost or damaged is fetched again."""
@@ -101,18 +105,17 @@ class StatementRegistrar(Registrar):
 class CheckpointRegistrar(Registrar):
     """Sends only the latest checkpoint, and each that ends an export, as a did:x509 issuer."""
 
-    def __init__(
-        self, log: Log, store: Store, settings: TransparencySettings, chain: list[X509], signer: Signer
-    ) -> None:
+    def __init__(self, log: Log, settings: TransparencySettings, chain: list[X509], signer: Signer) -> None:
         if chain[0].key != signer.public_key():
             raise FailedPrecondition(f"{settings.certificate_chain} does not start with the kernel key's")
         self._issuer, self._chain, self._signer = did_x509.issuer_of(chain), chain, signer
-        super().__init__(log, store, settings, CHECKPOINT_SECONDS)
+        super().__init__(log, settings, CHECKPOINT_SECONDS)
 
     def resume(self) -> None:
-        for commit in self._log.archive.commits(0, self._log.durable_size):
+        self._move_to(self._log.registered.get(self.service.id, 0))
+        for commit in self._log.archive.commits(self._log.resumed_at, self._log.durable_size):
             if self._stored(commit, commit.checkpoint):
-                self.position = commit.size
+                self._move_to(commit.size)
 
     def _step(self) -> int:
         checkpoint = self._log.next_stop(self.position)
@@ -124,10 +127,8 @@ class CheckpointRegistrar(Registrar):
         return checkpoint.size
 
 
-def open_registrar(log: Log, store: Store, settings: TransparencySettings, signer: Signer) -> Registrar:
+def open_registrar(log: Log, settings: TransparencySettings, signer: Signer) -> Registrar:
     if settings.certificate_chain is None:
-        return StatementRegistrar(log, store, settings)
+        return StatementRegistrar(log, settings)
     with checking(str(settings.certificate_chain), Malformed):
-        return CheckpointRegistrar(
-            log, store, settings, did_x509.read_chain(settings.certificate_chain), signer
-        )
+        return CheckpointRegistrar(log, settings, did_x509.read_chain(settings.certificate_chain), signer)

@@ -55,7 +55,7 @@ class Transaction:
     def _request(self, proof: Proof) -> Request:
         proof.check_fresh(self.now)
         # Its first answer may be among the entries that were lost.
-        if (recovery := self.state.recovery.get()) and proof.claims.iat < int(recovery[1].timestamp()):
+        if (recovery := self.state.recovery.get(None)) and proof.claims.iat < int(recovery[1].timestamp()):
             raise Unauthenticated("the log was restored from a backup after this call was signed")
         return Request(proof.caller, proof.claims.jti, proof.claims.method, proof.claims.body_sha256)
 

@@ -6,7 +6,6 @@ from contextlib import suppress
 from appliance.ledger.damage import damaged, onwards
 from appliance.ledger.keeper import Keeper
 from appliance.ledger.log import Log
-from appliance.ledger.store import Store
 from appliance.transparency.settings import WitnessSettings
 from appliance.transparency.witness import Conflict, WitnessClient
 from attestation.encoding.keys import Signer
@@ -16,11 +15,11 @@ from attestation.records.checkpoint import Checkpoint
 
 
 class Witnessing(Keeper):
-    def __init__(self, log: Log, store: Store, settings: WitnessSettings, signer: Signer) -> None:
+    def __init__(self, log: Log, settings: WitnessSettings, signer: Signer) -> None:
         self._client = WitnessClient(settings)
         super().__init__(log, self._client.name, settings.interval_seconds)
         self.key = str(self._client.key)
-        self._store = store
+        self._store = log.store
         self._signer = signer
         # What the witness is thought to hold.
         self._held = 0

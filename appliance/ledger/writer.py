@@ -84,6 +84,8 @@ class Ledger:
             while len(batch) < most and not self._jobs.empty():
                 batch.append(self._jobs.get())
             self._serve([job for job in batch if job and job[1].set_running_or_notify_cancel()])
+            if not (self.log.halted or self._in_doubt):
+                self._attempt(self.log.between_commits, Mark())
             if None in batch:
                 return
 

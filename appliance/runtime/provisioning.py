@@ -15,6 +15,7 @@ from appliance.host.database import Server
 from appliance.identity.enrolment import POSSESSION_PREFIX, Application, Operator, enrol
 from appliance.ledger import store
 from appliance.ledger.log import Log
+from appliance.ledger.snapshot import with_snapshots
 from appliance.runtime import storage
 from appliance.runtime.config import Config, DatabaseSettings
 from appliance.runtime.continuity import Standing
@@ -121,8 +122,10 @@ def next_key(config: Config, now: datetime) -> Iterator[Candidacy]:
         old = held.enter_context(
             closing(open_certified_key(config.hsm, earlier, unseal(config.hsm, config.tpm)))
         )
-        with closing(store.Store(storage.Storage.of(config, earlier).ledger)) as stored:
-            log = Log(stored, old, earlier.succession)
+        with (
+            closing(store.Store(storage.Storage.of(config, earlier).ledger)) as stored,
+            with_snapshots(lambda: Log(stored, old, earlier.succession), state.snapshot) as log,
+        ):
             stored.settle()
             log.catch_up()
             # A handover would make an earlier copy the only log that can go on.

@@ -26,6 +26,7 @@ from appliance.ledger.damage import DamageNotes
 from appliance.ledger.followers import Followers
 from appliance.ledger.log import Log
 from appliance.ledger.registrar import open_registrar
+from appliance.ledger.snapshot import with_snapshots
 from appliance.ledger.store import Store
 from appliance.ledger.vault import Vault
 from appliance.ledger.witnessing import Witnessing
@@ -133,7 +134,9 @@ def _open_log(parts: ExitStack, config: Config, promoted: Shadow | None) -> tupl
     else:
         key = parts.enter_context(closing(open_key(config, certificate.rotations)))
         store = parts.enter_context(closing(Store(Storage.of(config, certificate).ledger)))
-        log = Log(store, key, certificate.succession)
+        log = parts.enter_context(
+            with_snapshots(lambda: Log(store, key, certificate.succession), config.state.snapshot)
+        )
     # An earlier run may have died in a commit, or a shadow have taken over.
     log.store.settle()
     with checking("the certificate", LogDamaged):
@@ -154,14 +157,11 @@ def _assemble(
     token, certificate = config.state.read_certificate(), config.state.own_certificate()
     (key, log), storage = opened, Storage.of(config, certificate)
     registrars = [
-        parts.enter_context(closing(open_registrar(log, log.store, each, key)))
-        for each in listed(config.transparency)
+        parts.enter_context(closing(open_registrar(log, each, key))) for each in listed(config.transparency)
     ]
     if len({each.service.id for each in registrars}) < len(registrars):
         raise Malformed("two transparency services have the same key")
-    witnesses = [
-        parts.enter_context(closing(Witnessing(log, log.store, each, key))) for each in config.witnesses
-    ]
+    witnesses = [parts.enter_context(closing(Witnessing(log, each, key))) for each in config.witnesses]
     policy, machine = endpoints.policy(config.disclosure.primary_jurisdiction), open_machine(config, log.halt)
     sealed, interval = config.hsm.sealed_pin is not None, config.anchor.interval_seconds
     deployment = Deployment(

@@ -6,10 +6,13 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from datetime import UTC, datetime
+from functools import partial
 
 from appliance.custody.hsm import HsmKey
 from appliance.host import disk
 from appliance.ledger.log import Log
+from appliance.ledger.pages import SnapshotUnusable
+from appliance.ledger.snapshot import with_snapshots
 from appliance.ledger.store import Store
 from appliance.ledger.witnessing import Witnessing
 from appliance.runtime import continuity
@@ -47,12 +50,16 @@ class Shadow:
         self.key: HsmKey = parts.enter_context(closing(open_certified_key(config.hsm, certificate, pin)))
         self.machine = open_machine(config)
         store = parts.enter_context(closing(Store(self._server)))
-        self.log = Log(store, self.key, first=certificate.shadow_of.key)
+        self._new_log = partial(Log, store, self.key, first=certificate.shadow_of.key)
+        self._parts = parts
 
     async def stand_by(self, stop: asyncio.Event, on_ready: Callable[[Address], None]) -> Address | None:
         """Returns the address that it had once it is promoted, and None if it was stopped first."""
         desk, done = Desk(self), asyncio.Event()
         with disk.exclusive(self._config.state_dir):
+            # No manifest names its run key, so it cannot sign a snapshot to start from.
+            paged = with_snapshots(self._new_log, self._config.state.snapshot, resume=False)
+            self.log = self._parts.enter_context(paged)
             await asyncio.to_thread(self._follow)
             async with receiving(desk, self.machine, self._config.listen, done) as address:
                 on_ready(address)
@@ -84,8 +91,7 @@ class Shadow:
         log, config = self.log, self._config
         with self._lock, ExitStack() as held:
             witnesses = [
-                held.enter_context(closing(Witnessing(log, log.store, each, self.key)))
-                for each in config.witnesses
+                held.enter_context(closing(Witnessing(log, each, self.key))) for each in config.witnesses
             ]
             # 1
             primary = self._primary(witnesses)
@@ -131,6 +137,8 @@ class Shadow:
             with self._lock:
                 self.log.follow(self.operator_key)
             self._trouble = ""
+        except SnapshotUnusable:
+            raise
         except Unavailable as error:
             if self._trouble != (trouble := f"; {error}"):
                 logger.warning("%s", error)

@@ -15,6 +15,7 @@ class StateFolder:
         self.zone_b = path / "zone-b.db"
         self.peer_nonces = path / "peer-nonces.db"
         self.all_databases = self.database, self.zone_b, self.peer_nonces
+        self.snapshot = path / "snapshot.db"
         self.public_key = path / "kernel.pub.pem"
         self.next_key = path / "next-kernel.pub.pem"
         self.certificate = path / "certificate.jws"

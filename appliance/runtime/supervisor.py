@@ -8,6 +8,7 @@ from itertools import count
 from appliance.api import housekeeping
 from appliance.api.backend import Backend
 from appliance.api.grpc_server import GrpcServer
+from appliance.ledger.scrub import Scrub
 from attestation.errors import GecError, Unavailable
 
 TICK_SECONDS, TICKS_PER_RENEWAL = 1, 15
@@ -19,6 +20,7 @@ class Supervisor:
     def __init__(self, backend: Backend, server: GrpcServer) -> None:
         self.backend = backend
         self._server = server
+        self.scrub = Scrub(backend.ledger.log)
         self._overdue: str | None = None
 
     async def watch(self, stop: asyncio.Event) -> None:
@@ -29,6 +31,7 @@ class Supervisor:
                 await self._renew()
             trouble = await self._check_parts()
             await self._do_chores()
+            await self._scrub()
             if ledger.log.halted:
                 raise ledger.log.halted
             if trouble and trouble != reported:
@@ -56,6 +59,12 @@ class Supervisor:
             if str(error) != self._overdue:
                 logger.error("a time-out, an erasure or another automatic step waits: %s", error)
             self._overdue = str(error)
+
+    async def _scrub(self) -> None:
+        if self.scrub.left:
+            # Damage has halted the kernel. A database that is away is asked again.
+            with suppress(GecError):
+                await asyncio.to_thread(self.scrub.step)
 
     async def _check_parts(self) -> str | None:
         try:

@@ -40,6 +40,20 @@ class MerkleTree:
                 self._levels.append(bytearray())
             self._levels[level] += parent
 
+    @classmethod
+    def of_leaves(cls, leaves: bytes) -> "MerkleTree":
+        """From the leaf hashes, joined."""
+        tree, pair = cls(), 2 * HASH_BYTES
+        tree._levels[0] += leaves
+        while len(below := bytes(tree._levels[-1])) >= pair:
+            tree._levels.append(level := bytearray())
+            for start in range(0, len(below) - pair + 1, pair):
+                level += sha256(b"\x01" + below[start : start + pair])
+        return tree
+
+    def leaves_from(self, index: int) -> bytes:
+        return bytes(self._levels[0][index * HASH_BYTES :])
+
     def truncate(self, size: int) -> None:
         for level, hashes in enumerate(self._levels):
             del hashes[(size >> level) * HASH_BYTES :]

@@ -57,6 +57,13 @@ class Chain(Generic[Tree]):
         self._succession += succession[len(self._succession) :]
         self._hand_over()
 
+    def resume(self: "Chain[MerkleTree]", tree: MerkleTree, checkpoint: Checkpoint) -> None:
+        """For a chain that is still empty, from a tree whose entries were checked before."""
+        self.tree, self.checkpoint = tree, checkpoint
+        for handover in self._succession[self._handed_over :]:
+            if handover.size <= checkpoint.size:
+                self._take_handover(handover, handover.size, tree.root(handover.size).hex())
+
     def key_at(self, index: int) -> Ed25519PublicKey:
         """The key of an entry that is in the tree."""
         return next((each.predecessor.key for each in self._succession if index < each.size), self.key)
@@ -145,10 +152,10 @@ class Chain(Generic[Tree]):
 
     def _hand_over(self) -> None:
         while handover := self._due_handover():
-            left = handover.predecessor.key, handover.size, handover.root_hash
-            if left != (self.key, self.checkpoint.size, self.checkpoint.root_hash):
-                raise VerificationError(
-                    f"the log is not the one that was handed over at size {handover.size}"
-                )
-            self.key, self.kernel_id = handover.successor.key, handover.successor.fingerprint
-            self._handed_over += 1
+            self._take_handover(handover, self.checkpoint.size, self.checkpoint.root_hash)
+
+    def _take_handover(self, handover: Handover, size: int, root_hash: str) -> None:
+        if (handover.predecessor.key, handover.size, handover.root_hash) != (self.key, size, root_hash):
+            raise VerificationError(f"the log is not the one that was handed over at size {handover.size}")
+        self.key, self.kernel_id = handover.successor.key, handover.successor.fingerprint
+        self._handed_over += 1

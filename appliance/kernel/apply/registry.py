@@ -21,7 +21,7 @@ def apply(state: State, header: Header, event: events.Event) -> None:
         case events.KiaRevoked():
             state.kia_revocations[header.log_index] = KiaRevocation.read(event.revocation)
         case events.LogRestored():
-            state.recovery.set((event.recovery, header.occurred_at))
+            state.recovery[None] = event.recovery, header.occurred_at
             state.mandates.update(
                 {
                     jti: replace(bound, suspended=True)

@@ -50,7 +50,7 @@ def verify_receipt(event: events.ReceiptEvent, certificate: Certificate) -> AnyR
 
 class Calls:
     def __init__(self, registry: Registry, objects: Objects) -> None:
-        self._registry, self._objects, self._register = registry, objects, Register(dict)
+        self._registry, self._objects, self._register = registry, objects, Register()
         # A decision, a boundary and a completion each come straight after the receipt that they follow.
         self._last: AnyReceipt | None = None
         # What Cedar was told of the last call that was not denied.

@@ -12,27 +12,31 @@ from attestation.records.aps.identity import KeyHistory
 from attestation.records.entry import Header
 from attestation.rules.aps.entities import Call, CallState, Delegated, Holder
 
+# Makes a table for keys and values of these types.
+Maker = Callable[[Any, Any], MutableMapping[Any, Any]]
+
 STATE_AFTER: dict[claims.Verdict, CallState] = {"allow": "RUNNING", "deny": "DENIED", "escalate": "HELD"}
 
 
 class Register:
     """`apply` judges nothing, so that a later rule cannot make an old log unreadable."""
 
-    def __init__(self, table: Callable[[], MutableMapping[Any, Any]]) -> None:
-        self.holders: MutableMapping[str, Holder] = table()
+    def __init__(self, table: Maker = lambda *_: {}, growing: Maker = lambda *_: {}) -> None:
+        """`growing` makes the tables that each call adds to."""
+        self.holders: MutableMapping[str, Holder] = table(str, Holder)
         # From the fingerprint of each key, retired or not, to its DID.
-        self.dids: MutableMapping[str, str] = table()
-        self.delegations: MutableMapping[str, Delegated] = table()
-        self.of_object: MutableMapping[str, tuple[str, ...]] = table()
+        self.dids: MutableMapping[str, str] = table(str, str)
+        self.delegations: MutableMapping[str, Delegated] = table(str, Delegated)
+        self.of_object: MutableMapping[str, tuple[str, ...]] = table(str, tuple[str, ...])
         # By root delegation and issuer.
-        self.issued: MutableMapping[tuple[str, str], int] = table()
-        self.calls: MutableMapping[str, Call] = table()
+        self.issued: MutableMapping[tuple[str, str], int] = table(tuple[str, str], int)
+        self.calls: MutableMapping[str, Call] = growing(str, Call)
         # To a call's id, from its escalation and from each receipt of it that another can follow.
-        self.call_of: MutableMapping[str, str] = table()
+        self.call_of: MutableMapping[str, str] = growing(str, str)
         # By root delegation and resource.
-        self.custodians: MutableMapping[tuple[str, str], str] = table()
+        self.custodians: MutableMapping[tuple[str, str], str] = growing(tuple[str, str], str)
         # The receipts that parties have lodged, and whether each is a challenge that awaits its disposition.
-        self.lodged: MutableMapping[str, bool] = table()
+        self.lodged: MutableMapping[str, bool] = growing(str, bool)
 
     def chain(self, delegated: Delegated) -> list[Delegated]:
         return [self.delegations[name] for name in delegated.lineage]

@@ -1,0 +1,219 @@
+"""
+The state as of a recent checkpoint, in a local file. A start goes on from it, and rows are loaded on demand.
+
+The run key signs it, so it is believed as far as the seal on the log is. It is only ever a shorter way: with
+one that is missing, from other code or of another log, the kernel reads the whole log instead.
+"""
+
+import logging
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from appliance.custody.code import code_digest
+from appliance.kernel.apply import apply
+from appliance.kernel.journal import Paged, Table, types_of
+from appliance.ledger.log import Log
+from appliance.ledger.pages import FRONT, Changes, PagedRows, PageFile, discard
+from appliance.ledger.places import MANIFESTS, Places, Topic
+from appliance.ledger.seal import is_signed
+from attestation.encoding.digests import sha256
+from attestation.encoding.merkle import HASH_BYTES, MerkleTree
+from attestation.errors import GecError, Unavailable, VerificationError
+from attestation.records.checkpoint import Checkpoint
+from attestation.records.entry import Entry
+from attestation.records.events import ManifestIssued
+from attestation.records.manifest import SignedManifest
+
+PREFIX = b"soos-gec snapshot 1\x00"
+# The entries between two. A log that is shorter has none, and is read whole at each start.
+INTERVAL = 4096
+# The file's first two tables. The journal's follow, and then the places.
+_HEAD, _LEAVES = 0, 1
+
+logger = logging.getLogger(__name__)
+
+
+class _Head(Struct, frozen=True):
+    # Another release may derive another state from the same entries.
+    code: bytes
+    salt: bytes
+    checkpoint: Checkpoint
+    # The place of the manifest that names the signing key.
+    manifest: int
+    # By table, the hash of its front page.
+    fronts: dict[int, bytes]
+    leaf_pages: int
+    switches: list[int]
+    anchored_before: int | None
+    registered: dict[str, int]
+
+
+class Snapshots:
+    """For the thread that changes the log."""
+
+    def __init__(self, log: Log, path: Path) -> None:
+        self._log, self._file = log, PageFile(path, log.halt)
+        parts: list[Any] = [*log.journal.tables, log.places]
+        self._parts: dict[int, Table[Any, Any] | Paged[Any, Any] | Places] = dict(
+            enumerate(parts, _LEAVES + 1)
+        )
+        self._shelves: dict[int, PagedRows] = {}
+        self._salt = secrets.token_bytes(16)
+        self._fronts: dict[int, bytes] = {}
+        self._size = self._tried_at = self._leaf_pages = 0
+        self._unsigned = False
+
+    def take_if_due(self) -> None:
+        """A run that has no manifest yet writes pages too, to keep its memory small, and signs them later."""
+        log = self._log
+        if log.durable_size - self._tried_at >= INTERVAL or (self._unsigned and self._can_sign()):
+            self._tried_at, self._unsigned = log.durable_size, False
+            try:
+                self._take()
+            except Unavailable as error:
+                if log.halted:
+                    raise
+                logger.warning("no snapshot was taken, so memory grows: %s", error)
+
+    def resume(self) -> None:
+        """For a log that has read nothing yet. After an error, it is of no use."""
+        log = self._log
+        signature, text = msgspec.msgpack.decode(self._file.read(_HEAD, 0, None), type=tuple[bytes, bytes])
+        head = msgspec.msgpack.decode(text, type=_Head)
+        if head.code != self._code:
+            raise VerificationError("another release wrote it")
+        self._resume_tree(head)
+        manifest = log.entry(head.manifest).event
+        key = isinstance(manifest, ManifestIssued) and SignedManifest.read(manifest.manifest).claims.run_key
+        if not (key and is_signed(key, signature, PREFIX + text)):
+            raise VerificationError("no run of this kernel has signed it")
+        self._salt, self._fronts, self._leaf_pages = head.salt, head.fronts, head.leaf_pages
+        self._resume_tables()
+        self._resume_cells()
+        log.answers.resume()
+        log.anchored_before, log.registered = head.anchored_before, head.registered
+        log.resumed_at = self._size = self._tried_at = head.checkpoint.size
+
+    def close(self) -> None:
+        self._file.close()
+
+    @cached_property
+    def _code(self) -> bytes:
+        return code_digest()
+
+    def _can_sign(self) -> bool:
+        return self._log.state.require_identity().manifest.claims.run_key == self._log.run_key.public
+
+    def _take(self) -> None:
+        log, changes, hashes = self._log, Changes(), dict[int, dict[int, bytes]]()
+        for table, part in self._parts.items():
+            if isinstance(part, Table):
+                if part.changed:
+                    changes[table, FRONT] = msgspec.json.encode(list(part.items()))
+            elif rows := part.changes:
+                pages, hashes[table] = self._shelf(table).revised(rows)
+                changes |= pages
+        fronts = self._fronts | {
+            t: sha256(content) for (t, page), content in changes.items() if page == FRONT
+        }
+        leaves = log.chain.tree.leaves_from(self._size)
+        changes[_LEAVES, self._leaf_pages] = msgspec.msgpack.encode(leaves)
+        changes[_HEAD, 0] = self._signed_head(fronts)
+        with self._file.lock:
+            self._file.write(changes)
+            for table, found in hashes.items():
+                self._shelf(table).hashes = found
+        for table, part in self._parts.items():
+            if isinstance(part, Table):
+                part.changed = False
+            elif table in hashes:
+                part.shelved(self._shelf(table))
+        self._fronts, self._size, self._leaf_pages = fronts, log.durable_size, self._leaf_pages + 1
+        self._unsigned = not self._can_sign()
+
+    def _signed_head(self, fronts: dict[int, bytes]) -> bytes:
+        log = self._log
+        head = _Head(
+            code=self._code,
+            salt=self._salt,
+            checkpoint=log.head,
+            manifest=log.places.of(MANIFESTS, range(log.durable_size))[-1],
+            fronts=fronts,
+            leaf_pages=self._leaf_pages + 1,
+            switches=log.archive.switches,
+            anchored_before=log.anchored_before,
+            registered=dict(log.registered),
+        )
+        text = msgspec.msgpack.encode(head)
+        return msgspec.msgpack.encode((log.run_key.sign(PREFIX + text), text))
+
+    def _shelf(self, table: int) -> PagedRows:
+        if table not in self._shelves:
+            part = self._parts[table]
+            types = (Topic, bytes) if isinstance(part, Places) else types_of(part)
+            self._shelves[table] = PagedRows(self._file, table, types, self._salt)
+        return self._shelves[table]
+
+    def _resume_tree(self, head: _Head) -> None:
+        """The stored checkpoint, which the kernel key has signed, vouches for the leaves."""
+        log, size = self._log, head.checkpoint.size
+        pages = (self._file.read(_LEAVES, page, None) for page in range(head.leaf_pages))
+        leaves = b"".join(msgspec.msgpack.decode(each, type=bytes) for each in pages)
+        if len(leaves) != size * HASH_BYTES or not 0 <= head.manifest < size:
+            raise VerificationError("its tree is not whole")
+        log.chain.resume(MerkleTree.of_leaves(leaves), head.checkpoint)
+        log.head, log.archive.switches = head.checkpoint, head.switches
+        if log.archive.checkpoint_over(size - 1)[1] != head.checkpoint:
+            raise VerificationError("the stored log does not have its checkpoint")
+
+    def _resume_tables(self) -> None:
+        for table, digest in self._fronts.items():
+            part, front = self._parts[table], self._file.read(table, FRONT, digest)
+            if isinstance(part, Table):
+                pairs: Any = list[tuple[types_of(part)]]  # type: ignore[misc]
+                part.rows.update(msgspec.json.decode(front, type=pairs))
+            else:
+                self._shelf(table).open(front)
+                part.shelved(self._shelf(table))
+
+    def _resume_cells(self) -> None:
+        """The policy and the identity, each from its last entry."""
+        log, state = self._log, self._log.state
+        if state.bundles:
+            apply(state, log.entry(max(state.bundles.values())))
+        apply(state, last := log.entry(log.places.of(MANIFESTS, range(log.durable_size))[-1]))
+        log.journal.commit()
+        log.recovered = last.event_as(ManifestIssued), self._checkpoint_before(last)
+
+    def _checkpoint_before(self, entry: Entry) -> Checkpoint:
+        log = self._log
+        if start := log.archive.checkpoint_over(entry.header.log_index)[1].prior_size:
+            return log.archive.checkpoint_over(start - 1)[1]
+        return Checkpoint.of(log.id, MerkleTree(), 0)
+
+
+@contextmanager
+def with_snapshots(make: Callable[[], Log], path: Path, *, resume: bool = True) -> Iterator[Log]:
+    """A new log that keeps its snapshot at `path`, and has gone on from the one there if it could."""
+    snapshots = Snapshots(log := make(), path)
+    if resume and path.exists():
+        # So that a database which is away does not cost the snapshot.
+        log.store.size()
+        try:
+            snapshots.resume()
+        except (GecError, msgspec.DecodeError) as error:
+            logger.warning("the whole log is read, since %s cannot be used: %s", path.name, error)
+            snapshots.close()
+            snapshots = Snapshots(log := make(), path)
+    if not log.resumed_at:
+        discard(path)
+    log.between_commits = snapshots.take_if_due
+    with closing(snapshots):
+        yield log

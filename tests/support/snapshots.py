@@ -1,0 +1,40 @@
+"""Holds the state that went through a snapshot's file against the one that stayed in memory."""
+
+from types import SimpleNamespace
+
+from appliance.kernel import journal
+from appliance.ledger import snapshot
+from appliance.ledger.log import Log
+from tests.support.faults import patched
+
+
+def contents(log):
+    """All that follows from the entries, with the order of the tables that have one."""
+    tables = [
+        dict(each.items()) if isinstance(each, journal.Paged) else list(each.items())
+        for each in log.journal.tables
+    ]
+    policy = log.state.policy.get()
+    return tables, log.state.identity.get(), policy and policy.hash, log.head, log.archive.switches
+
+
+def check_paging(log, succession, path, interval):
+    """Returns how many tables have rows."""
+
+    def new():
+        return Log(log.store, SimpleNamespace(public_key=lambda: log.chain.key), succession)
+
+    (plain := new()).follow()
+    with (
+        patched(snapshot, "INTERVAL", interval),
+        patched(journal, "CACHED_ROWS", 0),
+        snapshot.with_snapshots(new, path) as paged,
+    ):
+        paged.follow()
+        assert path.exists()
+        assert contents(paged) == contents(plain)
+        whole = range(plain.durable_size)
+        assert all(
+            paged.places.of(each, whole) == plain.places.of(each, whole) for each in plain.places.changes
+        )
+    return sum(map(bool, contents(plain)[0]))
