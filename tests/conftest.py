@@ -53,8 +53,10 @@ def manufactured_tpm(tmp_path_factory):
 @pytest.fixture(scope="session")
 def provision(tmp_path_factory, token, manufactured_tpm):
     @contextmanager
-    def make():
+    def make(keys=None):
         folder = DevFolder(tmp_path_factory.mktemp("appliance"))
+        if keys:
+            shutil.copytree(keys, folder.keys)
         manufactured_tpm(folder.tpm)
         with provisioned(folder, replace(token, key_label=secrets.token_hex(8))) as config:
             yield folder, config
@@ -69,8 +71,8 @@ def make_rig(provision):
     thread.start()
 
     @contextmanager
-    def make(prepare=lambda _, config: config):
-        with provision() as (folder, config):
+    def make(prepare=lambda _, config: config, keys=None):
+        with provision(keys) as (folder, config):
             rig = Rig(folder, prepare(folder, config), loop)
             try:
                 rig.start()

@@ -18,7 +18,6 @@ from attestation.encoding.ids import Name
 from attestation.errors import Malformed, Overloaded, Unavailable, VerificationError
 from attestation.records import events
 from attestation.records.attachment import MAX_BYTES, Attachment
-from attestation.records.entry import Entry
 from attestation.records.mandate import PresentedMandate
 from attestation.records.proof import Proof
 
@@ -50,7 +49,8 @@ class AttachmentService:
                 yield draft
                 # The entry is taken and not yet committed, so the log never names content that is not stored.
                 if isinstance(draft.event, events.ZoneBAttached):
-                    self._backend.vault.put(Attachment.read(draft.event.attachment), content)
+                    key_name = turn.state.objects[access.so_id].key_name
+                    self._backend.vault.put(Attachment.read(draft.event.attachment), content, key_name)
 
         if header.size > MAX_BYTES:
             raise Overloaded(f"an attachment has at most {MAX_BYTES >> 20} MiB")
@@ -60,7 +60,8 @@ class AttachmentService:
             entry = replies.first(await self._backend.change(proof, attach), events.ZoneBAttached)
         if isinstance(entry.event, events.Denial):
             return wire.AttachResponse(**replies.refusal(entry))
-        return wire.AttachResponse(entry=replies.reference(entry), attachment_json=_index_entry(entry))
+        index_entry = canonical.encode(entry.event_as(events.ZoneBAttached).attachment).decode()
+        return wire.AttachResponse(entry=replies.reference(entry), attachment_json=index_entry)
 
     async def _read(
         self, request: wire.ReadAttachmentRequest, proof: Proof
@@ -70,18 +71,20 @@ class AttachmentService:
             entries = await backend.record_read(proof, lambda turn: attachments.read(turn, access, name))
             entry = replies.first(entries, events.ZoneBAccessed)
             if isinstance(entry.event, events.ZoneBAccessed):
-                indexed = await backend.read_again(proof, lambda turn: turn.state.attachments[name])
+                indexed, target = await backend.read_again(
+                    proof, lambda turn: (turn.state.attachments[name], turn.state.objects[access.so_id])
+                )
                 try:
-                    content = await asyncio.to_thread(backend.vault.get, indexed.entry)
+                    content = await asyncio.to_thread(backend.vault.get, indexed.entry, target.key_name)
                 except VerificationError as error:
                     entry, *_ = await backend.act(lambda turn: attachments.report_damage(turn, indexed.entry))
                     logger.critical("attachment %s: %s", name, error)
             if isinstance(entry.event, events.Denial):
                 yield wire.ReadAttachmentResponse(**replies.refusal(entry))
                 return
+            signed = attachments.index_entry(await backend.entry(indexed.log_index), name)
             yield wire.ReadAttachmentResponse(
-                entry=replies.reference(entry),
-                attachment_json=_index_entry(await backend.entry(indexed.log_index)),
+                entry=replies.reference(entry), attachment_json=canonical.encode(signed).decode()
             )
             for chunk in chunks(content):
                 yield wire.ReadAttachmentResponse(chunk=chunk)
@@ -121,7 +124,3 @@ async def _receive(header: wire.AttachHeader, messages: AsyncIterator[wire.Attac
     if (len(content), await asyncio.to_thread(sha256_hex, content)) != (header.size, header.content_hash):
         raise Malformed("the content does not have the header's size and content_hash")
     return content
-
-
-def _index_entry(entry: Entry) -> str:
-    return canonical.encode(entry.event_as(events.ZoneBAttached).attachment).decode()

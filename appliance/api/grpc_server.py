@@ -20,6 +20,7 @@ from appliance.api.objects import object_service
 from appliance.api.passports import PassportService
 from appliance.api.peers import PeerService
 from appliance.api.registry import RegistryService
+from appliance.api.relocations import MoveService
 from appliance.api.sessions import session_service
 from appliance.api.transactions import TransactionService
 from appliance.api.upstreams import UpstreamService
@@ -97,6 +98,7 @@ def kernel_services(backend: Backend, challenges: Challenges) -> list[Service]:
         audit_service(backend),
         TransactionService(backend).describe(),
         PeerService(backend).describe(),
+        MoveService(backend).describe(),
         PassportService(backend).describe(),
         UpstreamService(backend).describe(),
     ]

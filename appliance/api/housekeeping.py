@@ -21,7 +21,8 @@ async def do_chores(backend: Backend) -> None:
 
 async def finish_erasure(backend: Backend, so_id: str) -> None:
     """For an object whose ERASURE_INITIATED is durable."""
-    await asyncio.to_thread(backend.vault.erase, so_id)
+    key_name = await backend.run(lambda transaction: transaction.state.objects[so_id].key_name)
+    await asyncio.to_thread(backend.vault.erase, key_name)
     await backend.act(lambda turn: lifecycle.complete_erasure(turn, so_id))
 
 

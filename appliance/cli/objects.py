@@ -91,3 +91,27 @@ def advance(
     """Authorize an object's next phase. No phase can be undone, and the last destroys its Zone B."""
     client.advance_phase(so_id, phase)
     report.done("The object is in its next phase.", so_id=so_id, current_phase=phase)
+
+
+@app.command()
+@calls_kernel
+def move(
+    client: "Client",
+    report: Report,
+    so_id: options.SoId,
+    to: Annotated[str, Option(metavar="KIA", help="The other kernel, as on the allow-list of peers.")],
+) -> None:
+    """As an operator, move an object to another of your kernels. It closes the object's sessions."""
+    report.done("The other kernel governs the object.", transition_id=client.move_object(so_id, to))
+
+
+@app.command()
+@calls_kernel
+def locate(client: "Client", report: Report, so_id: options.SoId) -> None:
+    """Say whether this kernel governs an object, or where it has gone."""
+    if found := client.locate_object(so_id):
+        report.done(
+            f"The object {'is moving' if found.frozen else 'has moved'}.", here=False, **asdict(found)
+        )
+    else:
+        report.done("This kernel governs the object.", here=True)

@@ -18,11 +18,19 @@ from appliance.client.inspections import Inspections
 from appliance.client.mandates import Mandates
 from appliance.client.outcomes import require_outcome, require_permit
 from appliance.client.passports import Passports
-from appliance.client.results import Entry, Node, Permit, Revoked, SessionStatus, SovereignObject
+from appliance.client.results import Entry, Location, Node, Permit, Revoked, SessionStatus, SovereignObject
 from appliance.client.session import Session
 from appliance.client.transactions import Transactions
 from appliance.client.upstreams import Upstreams
-from appliance.wire import attachment_pb2, audit_pb2, governance_pb2, object_pb2, registry_pb2, session_pb2
+from appliance.wire import (
+    attachment_pb2,
+    audit_pb2,
+    governance_pb2,
+    move_pb2,
+    object_pb2,
+    registry_pb2,
+    session_pb2,
+)
 from appliance.wire.address import Address
 from appliance.wire.zone import encode_zone
 from attestation.appraisal.kernel import AttestedKernel
@@ -145,6 +153,10 @@ class Client:
         """Chooses the session that the bare /.well-known/soos-acd discloses."""
         self._call(registry_pb2.DesignateSessionRequest(session_id=session_id))
 
+    def move_object(self, so_id: str, peer_kia: str) -> str:
+        """To another kernel of this operator. Returns the move's id. A repeat goes on with one cut short."""
+        return str(self._call(move_pb2.MoveObjectRequest(so_id=so_id, peer_kia=peer_kia)).transition_id)
+
     # For human principals.
 
     def create_object(
@@ -200,6 +212,11 @@ class Client:
 
     def get_object(self, so_id: str) -> SovereignObject:
         return results.read_object(self._call(governance_pb2.GetObjectRequest(so_id=so_id)).object)
+
+    def locate_object(self, so_id: str) -> Location | None:
+        """None while this kernel governs it. The other kernel may have passed it on in turn."""
+        reply = self._call(move_pb2.LocateObjectRequest(so_id=so_id))
+        return Location(reply.peer_kia, reply.grpc or None, reply.frozen) if reply.peer_kia else None
 
     def query_graph(self, so_id: str, *, labels: Sequence[str] = ()) -> list[Node]:
         request = object_pb2.QueryGraphRequest(so_id=so_id, labels=_names(labels, "labels"))

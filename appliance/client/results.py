@@ -49,6 +49,17 @@ class Entry:
 
 
 @dataclass(frozen=True)
+class Location:
+    """The kernel that an object has gone to."""
+
+    kia: str
+    # For `Client`. None if the operator no longer lists it.
+    address: str | None
+    # The move has not ended yet.
+    frozen: bool
+
+
+@dataclass(frozen=True)
 class Node:
     """Of the typed graph. `edges` leads from an edge's label to the id of another node."""
 

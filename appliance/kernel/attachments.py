@@ -9,10 +9,12 @@ from appliance.kernel.entities import IndexedAttachment
 from appliance.kernel.hearing import Hearing
 from appliance.kernel.state import State
 from appliance.kernel.turn import Drafts, Turn
+from attestation.encoding.canonical import JsonObject
 from attestation.errors import Denied, Forbidden, Malformed, NotFound, Overloaded
 from attestation.records import events
 from attestation.records.attachment import Attachment
 from attestation.records.decision import CedarDecision
+from attestation.records.entry import Entry
 from attestation.records.mandate import PresentedMandate
 from attestation.records.party import Role
 from attestation.records.so_type import ERASED
@@ -72,6 +74,13 @@ def report_damage(turn: Turn, entry: Attachment) -> Drafts:
     )
     yield Draft(damaged, Scope(entry.so_id))
     yield from escalations.report(turn, entry.so_id, f"ZONE_B_INTEGRITY:{name}", DAMAGED)
+
+
+def index_entry(entry: Entry, name: str) -> JsonObject:
+    """With its signature, from the entry that attached it or that brought its object."""
+    if isinstance(event := entry.event, events.GecTransitioned) and event.dossier:
+        return next(each for each in event.dossier.attachments if each["attachment_id"] == name)
+    return entry.event_as(events.ZoneBAttached).attachment
 
 
 def is_kept(state: State, indexed: IndexedAttachment) -> bool:

@@ -11,6 +11,7 @@ from appliance.kernel.decision import Scope
 from attestation.records import events
 from attestation.records.attachment import Attachment
 from attestation.records.certificate import Certificate
+from attestation.records.deed import Deed
 from attestation.records.mandate import Mandate
 from attestation.records.manifest import SignedManifest
 from attestation.records.ptr import Outcome, Side
@@ -28,6 +29,15 @@ class Identity:
     def keys(self) -> dict[str, Ed25519PublicKey]:
         """Each that the kernel has had, by its fingerprint."""
         return {key.fingerprint: key.key for key in self.certificate.lineage}
+
+
+@dataclass(frozen=True, slots=True)
+class Departure:
+    deed: Deed
+    peer_kia: str
+    # Where the log has the dossier.
+    log_index: int
+    done: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +60,14 @@ class SovereignObject:
     attachment_ids: tuple[str, ...] = ()
     open_sessions: tuple[str, ...] = ()
     pending_escalations: tuple[str, ...] = ()
+    # The id of the move that brought it here.
+    arrived_by: str | None = None
+    departure: Departure | None = None
+
+    @property
+    def key_name(self) -> str:
+        """Of its Zone B key. Each arrival makes another, since two kernels may share a token."""
+        return self.arrived_by or self.so_id
 
     @property
     def current_state(self) -> str:
@@ -71,6 +89,8 @@ class BoundMandate:
     constraints: tuple[Constraints, ...] = ()
     # Since the log was restored, and until its principal reinstates it.
     suspended: bool = False
+    # It came with its object, and the kernel that bound it has checked its signatures.
+    carried: bool = False
 
     @property
     def revoked(self) -> bool:

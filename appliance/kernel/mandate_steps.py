@@ -27,12 +27,15 @@ def is_kernel_signed(state: State, presented: PresentedMandate) -> bool:
 
 def grantor(state: State, mandate: Mandate) -> str:
     """The human for whom the signature stands, once step 1 has passed."""
-    return mandate.human_principal_id if _is_kernels(state, mandate) else mandate.iss
+    by_a_kernel = _is_kernels(state, mandate) or _is_carried(state, mandate)
+    return mandate.human_principal_id if by_a_kernel else mandate.iss
 
 
 def check_signature(state: State, presented: PresentedMandate, settings: MandateSettings) -> None:
     """Step 1, and the audience. The key is the kernel's or from the Party Registry, never from the token."""
     mandate = presented.claims
+    if _is_carried(state, mandate) and is_bound(state, presented):
+        return
     # The same words for an unknown issuer, so that a stranger cannot probe the registry.
     invalid = Denied(
         DenyCode.MJWT_SIGNATURE_INVALID, "the mandate is not signed by a registered principal or this kernel"
@@ -80,7 +83,8 @@ def check_bindable(state: State, mandate: Mandate, target: SovereignObject, now:
         if parent is None:
             raise Denied(DenyCode.NARROWING_VIOLATION, "the parent mandate is not bound in this kernel")
         check_narrowing(mandate, parent.claims)
-        check_chain(mandate, parent.claims, _signer_of_step(state, mandate))
+        if not _is_carried(state, mandate):
+            check_chain(mandate, parent.claims, _signer_of_step(state, mandate))
 
 
 def is_bound(state: State, presented: PresentedMandate) -> bool:
@@ -104,6 +108,12 @@ def check_registered(state: State, mandate: Mandate, caller: str) -> Party:
 
 def _is_kernels(state: State, mandate: Mandate) -> bool:
     return any(mandate.iss == ids.kia_urn(each) for each in state.require_identity().keys)
+
+
+def _is_carried(state: State, mandate: Mandate) -> bool:
+    """Its `aud`, and the key that signed it, may be those of a kernel that had the object before."""
+    bound = state.mandates.get(mandate.jti)
+    return bound is not None and bound.carried and bound.claims == mandate
 
 
 def _kernel_key(state: State, presented: PresentedMandate) -> Ed25519PublicKey:

@@ -2,15 +2,16 @@
 
 from appliance.kernel import queries, registry, roles
 from appliance.kernel.decision import Draft, Scope
-from appliance.kernel.entities import BoundMandate, SovereignObject
+from appliance.kernel.entities import BoundMandate, Departure, SovereignObject
 from appliance.kernel.state import State
 from appliance.kernel.turn import Drafts, Turn
-from attestation.errors import Malformed, NotFound
+from attestation.errors import FailedPrecondition, Malformed, NotFound
 from attestation.records import events
 from attestation.records.decision import Actor
 from attestation.records.party import Party, Role
 from attestation.records.so_type import ZoneValue
 from attestation.rules import machine
+from attestation.rules.cedar_schema import READ_OBJECT, READ_STREAM
 from attestation.rules.declarations import check_zone_a, repeated
 
 MAX_DESIGNEES = 8
@@ -69,7 +70,25 @@ def find_readable(turn: Turn, so_id: str, action: str) -> SovereignObject:
     target = find(turn.state, so_id)
     if not may_read(turn, target, action):
         raise _unknown(so_id)
+    # Its stream stays open to humans. Of an agent's mandate, only the other kernel knows whether it lives.
+    if target.departure and (action != READ_STREAM or held_mandates(turn, target)):
+        check_here(target)
     return target
+
+
+def locate(turn: Turn, so_id: str) -> Departure | None:
+    target = find(turn.state, so_id)
+    if not (roles.is_operator(turn.state, turn.caller) or may_read(turn, target, READ_OBJECT)):
+        raise _unknown(so_id)
+    return target.departure
+
+
+def check_here(target: SovereignObject) -> None:
+    if departure := target.departure:
+        words = "has moved to" if departure.done else "is frozen while it moves to"
+        raise FailedPrecondition(
+            f"the object {words} the kernel {departure.peer_kia}; `gec object locate` finds it"
+        )
 
 
 def may_read(turn: Turn, target: SovereignObject, action: str) -> bool:

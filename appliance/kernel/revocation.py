@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from datetime import datetime
 
-from appliance.kernel import delegations, escalations, roles
+from appliance.kernel import delegations, escalations, objects, roles
 from appliance.kernel.decision import Draft, Scope
 from appliance.kernel.entities import BoundMandate
 from appliance.kernel.turn import Drafts, Turn
@@ -79,6 +79,7 @@ def look_up(turn: Turn, jti: str) -> Status:
     if jti not in turn.state.mandates:
         raise NotFound(f"no mandate {jti!r} is bound in this kernel")
     bound = turn.state.mandates[jti]
+    objects.check_here(turn.state.objects[bound.claims.so_id])
     found = bound.revocation
     return (
         Status(bound.suspended, found.revoked_at, found.cascade_root_jti)

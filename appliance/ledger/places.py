@@ -69,6 +69,8 @@ def _subjects(header: Header, event: events.Event) -> Iterator[Topic]:
             | events.MandateReinstated()
         ):
             yield "mandate", header.mandate_id
+        case events.GecTransitioned() if event.dossier:
+            yield from (("mandate", each.claims.jti) for each in event.dossier.mandates)
         case events.PartyRegistered():
             yield "party", event.party.party_id
         case events.IdentityEvent():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
+from appliance.kernel import objects
 from appliance.kernel.decision import Draft, Moment
 from appliance.ledger.log import Log
 from appliance.ledger.quota import Quota
@@ -32,6 +33,9 @@ class Transaction:
         entries = []
         for draft in drafts:
             self._check_recordable(draft.event, request)
+            target = draft.scope.so_id and self.state.objects.get(draft.scope.so_id)
+            if target and target.departure and not events.may_follow_a_move(draft.event):
+                objects.check_here(target)
             entries.append(self._log.append(draft, self.moment, request))
         return entries
 

@@ -1,6 +1,7 @@
 """Zone B content and upstream credentials at rest. Each has a key that only one in the HSM opens."""
 
 import secrets
+from contextlib import suppress
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -39,12 +40,13 @@ class Vault:
         self._keys = keys
         self._database = SideDatabase(place, SCHEMA)
 
-    def put(self, entry: Attachment, content: bytes) -> None:
-        self.keep(entry.attachment_id, entry.so_id, _context(entry), content)
+    def put(self, entry: Attachment, content: bytes, owner: str | None = None) -> None:
+        """`owner` is the name of the object's key, if that is not the object's id."""
+        self.keep(entry.attachment_id, owner or entry.so_id, _context(entry), content)
 
-    def get(self, entry: Attachment) -> bytes:
+    def get(self, entry: Attachment, owner: str | None = None) -> bytes:
         """Raises `VerificationError` unless it is, whole, what was attached."""
-        content = self.open(entry.attachment_id, entry.so_id, _context(entry), entry.size)
+        content = self.open(entry.attachment_id, owner or entry.so_id, _context(entry), entry.size)
         if sha256_hex(content) != entry.content_hash:
             raise VerificationError("the content does not have the hash in its index entry")
         return content
@@ -69,13 +71,18 @@ class Vault:
     def names(self) -> list[str]:
         return [name for (name,) in self._database.query("SELECT attachment_id FROM contents")]
 
+    def holds(self, entry: Attachment, owner: str) -> bool:
+        with suppress(VerificationError):
+            return self.get(entry, owner) is not None
+        return False
+
     def remove(self, attachment_id: str) -> None:
         self._database.change("DELETE FROM contents WHERE attachment_id = ?", attachment_id)
 
-    def erase(self, so_id: str) -> None:
+    def erase(self, owner: str) -> None:
         """It can be repeated. The key goes first: from then on, no copy of this file is of use."""
-        self._keys.destroy(so_id)
-        self._database.change("DELETE FROM contents WHERE so_id = ?", so_id)
+        self._keys.destroy(owner)
+        self._database.change("DELETE FROM contents WHERE so_id = ?", owner)
 
     def close(self) -> None:
         self._database.close()

@@ -68,6 +68,10 @@ class Link:
             )
         return reply
 
+    def stream(self, request: Message) -> list[Any]:
+        with refusing(DenyCode.PEER_REFUSED):
+            return list(self._connection.stream(request))
+
     def discover(self) -> rgp.Resource:
         """Both stages of RGP. A URI that the peer names is not followed."""
         key, now = self.kernel.certificate.kernel_key.key, datetime.now(UTC)

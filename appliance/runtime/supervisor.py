@@ -5,7 +5,7 @@ import logging
 from contextlib import suppress
 from itertools import count
 
-from appliance.api import housekeeping
+from appliance.api import departures, housekeeping
 from appliance.api.backend import Backend
 from appliance.api.grpc_server import GrpcServer
 from appliance.ledger.scrub import Scrub
@@ -25,6 +25,14 @@ class Supervisor:
 
     async def watch(self, stop: asyncio.Event) -> None:
         """Returns once `stop` is set, or raises what halted the kernel."""
+        # Apart, since it waits for other kernels.
+        moves = asyncio.create_task(departures.resume(self.backend))
+        try:
+            await self._tick_until(stop)
+        finally:
+            moves.cancel()
+
+    async def _tick_until(self, stop: asyncio.Event) -> None:
         ledger, reported = self.backend.ledger, None
         for tick in count():
             if tick % TICKS_PER_RENEWAL == 0:

@@ -104,6 +104,7 @@ class Examination:
             restorations=tuple(found.restorations),
             damage=tuple(found.damage),
             failovers=tuple(found.failovers),
+            moves=tuple(self._replay.relocations.moves),
             batch_signed=found.batch_signed,
             registered_by=tuple(sorted({each.run_by for each in receipts.services if each.run_by})),
             witnessed_by=check_witnessed(self._package, self._brief.trust, found.origin, checkpoint, key),

@@ -7,6 +7,7 @@ NOT_COSIGNED = "No platform key co-signs it, so whoever has the HSM could have w
 OWN_SERVICE = "Its only transparency service is the operator's own, as far as the trust file says."
 RESTORED = "The operator has restored the log from a backup, so entries may be lost."
 DAMAGED = "A kernel has found the stored log damaged."
+ARRIVED = "Objects have come from another log, and only its audit shows who granted their mandates."
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,17 @@ class Failover:
     at: datetime
     from_kernel: str
     to_kernel: str
+
+
+@dataclass(frozen=True)
+class Move:
+    """An object came from another log, or left for one. That log has its history before, or after."""
+
+    log_index: int
+    so_id: str
+    transition_id: str
+    arrived: bool
+    other_log: str
 
 
 @dataclass(frozen=True)
@@ -85,6 +97,7 @@ class AuditResult:
     failovers: tuple[Failover, ...] = ()
     # Whether some entries are signed only through their commit's checkpoint.
     batch_signed: bool = False
+    moves: tuple[Move, ...] = ()
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -94,5 +107,6 @@ class AuditResult:
             OWN_SERVICE: not self.registered_by,
             RESTORED: self.restorations,
             DAMAGED: self.damage,
+            ARRIVED: any(each.arrived for each in self.moves),
         }
         return tuple(text for text, applies in found.items() if applies)

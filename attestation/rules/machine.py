@@ -1,6 +1,6 @@
 """Where an action leads in a type's state machine, and who may take it in which phase (SOV §6.1)."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from attestation.errors import Denied
@@ -20,6 +20,14 @@ class Position:
     sub_phase: str | None = None
     # While the object is suspended: where it was.
     interrupted: "Position | None" = None
+
+    @classmethod
+    def of(cls, pairs: Sequence[tuple[str, str | None]]) -> "Position":
+        return cls(*pairs[0], cls.of(pairs[1:]) if pairs[1:] else None)
+
+    @property
+    def pairs(self) -> tuple[tuple[str, str | None], ...]:
+        return (self.state, self.sub_phase), *(self.interrupted.pairs if self.interrupted else ())
 
 
 @dataclass(frozen=True)

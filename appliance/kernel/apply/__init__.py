@@ -12,6 +12,7 @@ from appliance.kernel.apply import (
     passports,
     peers,
     registry,
+    relocations,
     sessions,
 )
 from appliance.kernel.state import State
@@ -23,6 +24,7 @@ def apply(state: State, entry: Entry) -> None:
     header, event = entry.header, entry.event
     peers.apply(state, header, event)
     passports.apply(state, header, event)
+    relocations.apply(state, header, event)
     if isinstance(event, AcdEvent):
         disclosures.apply(state, header, event)
     if header.so_id is None:

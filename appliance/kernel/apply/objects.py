@@ -15,13 +15,13 @@ from attestation.rules import machine
 def apply(state: State, so_id: str, header: Header, event: events.Event) -> None:
     match event:
         case events.SoCreated():
-            _put(state, created_object(so_id, event))
+            put(state, created_object(so_id, event))
         case events.StateTransitioned():
-            _put(state, _moved(state, state.objects[so_id], event))
+            put(state, _moved(state, state.objects[so_id], event))
         case events.PhaseTransitioned():
             target = state.objects[so_id]
             changed = replace(target, current_phase=event.new_phase, phase_entered_at=header.occurred_at)
-            _put(state, replace(changed, revision=target.revision + 1))
+            put(state, replace(changed, revision=target.revision + 1))
         case events.ZoneBAttached():
             entry, target = Attachment.read(event.attachment), state.objects[so_id]
             state.attachments[entry.attachment_id] = IndexedAttachment(entry, header.log_index)
@@ -70,7 +70,7 @@ def _moved(state: State, target: SovereignObject, event: events.StateTransitione
     )
 
 
-def _put(state: State, target: SovereignObject) -> None:
+def put(state: State, target: SovereignObject) -> None:
     """With the time of its next automatic step, if it has one."""
     state.objects[target.so_id] = target
     declaration, phase = state.types[target.so_type_id], target.current_phase

@@ -11,6 +11,7 @@ from attestation.encoding import jose
 from attestation.errors import VerificationError
 from attestation.records import events
 from attestation.records.entry import Entry, Header
+from attestation.records.events.relocations import CarriedMandate
 from attestation.records.grant import INSTRUCTION_TYP, Instruction, Terms
 from attestation.records.mandate import TYP, Mandate, PresentedMandate
 from attestation.records.party import Role
@@ -66,6 +67,21 @@ class Mandates:
             case events.LogRestored():
                 for granted in self._granted.values():
                     granted.suspended = True
+
+    def take_over(self, so_id: str, carried: CarriedMandate) -> None:
+        """On the word of the kernel that the object comes from, which cannot undo a revocation here."""
+        claims, known = carried.claims, self._granted.get(carried.claims.jti)
+        if claims.so_id != so_id or (
+            known and (known.claims != claims or known.revoked > bool(carried.revocation))
+        ):
+            raise VerificationError(
+                f"the mandate {claims.jti} is another object's, or was revoked or different here"
+            )
+        ancestors = self.find(claims.parent_mandate_id).lineage if claims.parent_mandate_id else ()
+        constraints = [Constraints(*each) for each in carried.constraints]
+        self._granted[claims.jti] = Granted(
+            claims, ancestors, bool(carried.revocation), carried.suspended, constraints
+        )
 
     def _bind(
         self,

@@ -31,6 +31,12 @@ class Objects:
     def find(self, so_id: str | None) -> Governed:
         return find(self._objects, so_id, "object")
 
+    def knows(self, so_id: str) -> bool:
+        return so_id in self._objects
+
+    def replace(self, so_id: str, target: Governed) -> None:
+        self._objects[so_id] = target
+
     def follow(self, so_id: str, event: events.Event) -> None:
         match event:
             case events.SoCreated():

@@ -97,11 +97,22 @@ class Chronicle:
             case events.StateTransitioned():
                 history.state = event.to_state
             case events.MandateBound():
-                claims = PresentedMandate.recorded(event.mandate_jwt).claims
-                parent = self._branches.get(claims.parent_mandate_id or "")
-                self._branches[claims.jti] = bound = Branch(claims, header.log_index)
-                (parent.children if parent else history.roots).append(bound)
+                self._graft(
+                    history, Branch(PresentedMandate.recorded(event.mandate_jwt).claims, header.log_index)
+                )
+            case events.GecTransitioned() if event.dossier:
+                history.state, history.roots = event.dossier.position[0][0], []
+                for each in event.dossier.mandates:
+                    fate = "revoked" if each.revocation else "suspended" if each.suspended else ""
+                    self._graft(
+                        history, Branch(each.claims, header.log_index, fate and f"{fate} before it arrived")
+                    )
             case events.MandateRevoked() if branch:
                 branch.fate = f"revoked at entry {header.log_index}"
             case events.MandateReinstated() if branch:
                 branch.fate = f"reinstated at entry {header.log_index}"
+
+    def _graft(self, history: History, branch: Branch) -> None:
+        parent = self._branches.get(branch.claims.parent_mandate_id or "")
+        self._branches[branch.claims.jti] = branch
+        (parent.children if parent else history.roots).append(branch)

@@ -71,6 +71,13 @@ def _of_object(actor: str, event: events.Event) -> Told | None:
         case events.PhaseTransitioned():
             kind = "human" if event.authorized_by else "other"
             return Told(event.authorized_by or KERNEL, kind, f"Its phase becomes {event.new_phase}")
+        case events.GecTransitioned(deed=move):
+            way = (
+                f"arrives from the log {move.from_log}"
+                if event.dossier
+                else f"leaves for the log {move.to_log}"
+            )
+            return Told("an operator", "other", f"The object {way}, by the move {move.transition_id}")
         case events.ZoneBAttached():
             return Told(actor, "permit", f"Adds the attachment {event.attachment.get('attachment_id')}")
         case events.ZoneBAccessed() | events.ZoneBDetached():

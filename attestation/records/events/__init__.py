@@ -80,6 +80,7 @@ from attestation.records.events.registry import (
     PartyRegistered,
     TypeRegistered,
 )
+from attestation.records.events.relocations import GecTransitioned, MoveAborted, MoveInitiated, MoveRefused
 from attestation.records.events.sessions import (
     OutcomeAbsent,
     OutcomeEndorsed,
@@ -133,6 +134,7 @@ __all__ = [
     "ErasureCompleted",
     "ErasureInitiated",
     "Event",
+    "GecTransitioned",
     "HemChainExhausted",
     "HemDecisionRefused",
     "HemDeferred",
@@ -154,6 +156,9 @@ __all__ = [
     "MandateRevoked",
     "ManifestIssued",
     "Miscalibration",
+    "MoveAborted",
+    "MoveInitiated",
+    "MoveRefused",
     "NarrowingViolation",
     "OutcomeAbsent",
     "OutcomeEndorsed",
@@ -184,6 +189,7 @@ __all__ = [
     "ZoneBAttached",
     "ZoneBDamaged",
     "ZoneBDetached",
+    "may_follow_a_move",
     "must_be_anchored",
     "needs_attestation",
     "only_withdraws",
@@ -236,9 +242,14 @@ def must_be_anchored(event: Event) -> bool:
     if isinstance(event, HemResolved):
         return event.constraints is not None
     narrows = BundleUpdated | AuthoritiesSet | ErasureInitiated | StandingRecorded | CredentialSet
-    return isinstance(
-        event, MandateRevoked | DelegationRevoked | KiaRevoked | KeyRotated | ManifestIssued | narrows
-    )
+    withdraws = MandateRevoked | DelegationRevoked | KiaRevoked | KeyRotated
+    moves = MoveInitiated | GecTransitioned | MoveRefused
+    return isinstance(event, withdraws | ManifestIssued | narrows | moves)
+
+
+def may_follow_a_move(event: Event) -> bool:
+    """In the stream of an object that is frozen for one, or has left."""
+    return isinstance(event, GecTransitioned | MoveAborted | AcdEvent | UnprovenCallerDenied)
 
 
 def needs_attestation(event: Event) -> bool:

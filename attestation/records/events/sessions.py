@@ -14,6 +14,7 @@ ClosureReason = Literal[
     "MANDATE_EXPIRED",
     "MANDATE_REVOKED",
     "HEM_TERMINATED",
+    "GEC_TRANSITIONED",
     "KERNEL_REJECTED",
 ]
 EodOutcome = Literal["MATCHED", "PLAN_B_MATCHED", "UNMATCHED"]

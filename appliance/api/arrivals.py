@@ -1,0 +1,114 @@
+"""The incoming kernel's side of a move."""
+
+import asyncio
+import time
+from collections.abc import Iterator
+
+from msgspec.structs import replace
+
+from appliance.api.backend import Backend
+from appliance.api.departures import sibling
+from appliance.kernel import relocations
+from appliance.kernel.decision import Draft
+from appliance.peer.link import Link
+from appliance.wire import move_pb2 as wire
+from attestation.encoding import canonical
+from attestation.encoding.digests import sha256_hex
+from attestation.errors import Denied, FailedPrecondition, Overloaded, VerificationError, checking
+from attestation.records import events
+from attestation.records.attachment import Attachment
+from attestation.records.deed import Attestor, Deed
+from attestation.records.events.relocations import Dossier
+from attestation.rules.deny_codes import DenyCode
+
+# Well inside the time that the outgoing kernel waits for a reply.
+COPY_SECONDS = 3
+
+
+class Arrivals:
+    """For the event loop's thread."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._turn = asyncio.Lock()
+        # The last move, and what of its Zone B is known to be stored.
+        self._copied: tuple[str, set[str]] = "", set()
+
+    async def receive(self, kia: str, transition_id: str) -> wire.ReceiveObjectResponse:
+        # Its caller may hang up, and no other may begin while a thread still copies or erases for this one.
+        return await asyncio.shield(self._receive(kia, transition_id))
+
+    async def _receive(self, kia: str, transition_id: str) -> wire.ReceiveObjectResponse:
+        backend = self._backend
+        async with self._turn:
+            if not await backend.run(lambda each: transition_id in each.state.moves):
+                async with sibling(backend, kia) as link:
+                    await self._take(link, *await self._fetch(link, transition_id))
+            place = await backend.run(lambda each: each.state.moves.get(transition_id))
+        match None if place is None else (await backend.entry(place)).event:
+            case events.GecTransitioned() as taken:
+                text = canonical.encode(replace(taken, dossier=None)).decode()
+                return wire.ReceiveObjectResponse(transitioned_json=text)
+            case events.MoveRefused(reason=reason) | events.MoveAborted(reason=reason):
+                return wire.ReceiveObjectResponse(refusal=reason)
+        return wire.ReceiveObjectResponse()
+
+    async def _fetch(self, link: Link, transition_id: str) -> tuple[Deed, Dossier, Attestor]:
+        reply = await asyncio.to_thread(link.call, wire.FetchDossierRequest(transition_id=transition_id))
+        with checking("the other kernel's dossier", FailedPrecondition):
+            deed = canonical.decode(reply.deed_json, Deed, "its deed")
+            dossier = canonical.decode(reply.dossier_json, Dossier, "it")
+            outgoing = canonical.decode(reply.outgoing_json, Attestor, "its signature")
+            outgoing.verify(deed, "outgoing", link.kernel.certificate.operator_key)
+            expected = (
+                transition_id,
+                link.kernel.certificate.log_id,
+                self._backend.ledger.log.id,
+                dossier.hash,
+            )
+            if (deed.transition_id, deed.from_log, deed.to_log, deed.dossier_sha256) != expected:
+                raise VerificationError("the deed is for another move")
+        return deed, dossier, outgoing
+
+    async def _take(self, link: Link, deed: Deed, dossier: Dossier, outgoing: Attestor) -> None:
+        backend, name = self._backend, deed.transition_id
+        try:
+            await backend.run(lambda each: relocations.check_arrival(each.state, deed, dossier))
+            if await asyncio.to_thread(
+                self._copy_some, link, name, map(Attachment.read, dossier.attachments)
+            ):
+                await backend.act(lambda turn: relocations.accept(turn, deed, dossier, outgoing))
+        except FailedPrecondition as error:
+            refusal = Draft(events.MoveRefused(name, str(error)))
+            self._copied = "", set()
+            await asyncio.to_thread(backend.vault.erase, name)
+            await backend.act(lambda _: [refusal])
+
+    def _copy_some(self, link: Link, name: str, index: Iterator[Attachment]) -> bool:
+        """Under a new key, which has the move's id as its name. Returns whether all of it is stored."""
+        vault, deadline = self._backend.vault, time.monotonic() + COPY_SECONDS
+        self._copied = self._copied if self._copied[0] == name else (name, set())
+        for entry in (each for each in index if each.attachment_id not in self._copied[1]):
+            if not vault.holds(entry, name):
+                content = _content(link, name, entry)
+                vault.remove(entry.attachment_id)
+                try:
+                    vault.put(entry, content, name)
+                except Overloaded as error:
+                    raise FailedPrecondition(str(error)) from error
+            self._copied[1].add(entry.attachment_id)
+            if time.monotonic() > deadline:
+                return False
+        return True
+
+
+def _content(link: Link, name: str, entry: Attachment) -> bytes:
+    try:
+        replies = link.stream(wire.FetchContentRequest(transition_id=name, attachment_id=entry.attachment_id))
+    except Denied as denied:
+        if denied.code == DenyCode.PEER_UNREACHABLE:
+            raise
+        raise FailedPrecondition(denied.reason) from denied
+    if sha256_hex(content := b"".join(each.chunk for each in replies)) != entry.content_hash:
+        raise FailedPrecondition(f"the attachment {entry.attachment_id} does not have its hash")
+    return content

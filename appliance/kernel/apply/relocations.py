@@ -1,0 +1,82 @@
+"""The entries of an object's move to another kernel, or from one."""
+
+from collections import Counter
+from dataclasses import replace
+
+from appliance.kernel.apply.objects import put
+from appliance.kernel.entities import BoundMandate, Departure, IndexedAttachment, SovereignObject
+from appliance.kernel.state import State
+from attestation.records import events
+from attestation.records.attachment import Attachment
+from attestation.records.deed import Deed
+from attestation.records.entry import Header
+from attestation.records.events.relocations import CarriedMandate, Dossier
+from attestation.rules.constraints import Constraints
+from attestation.rules.machine import Position
+
+
+def apply(state: State, header: Header, event: events.Event) -> None:
+    so_id = str(header.so_id)
+    match event:
+        case events.MoveInitiated():
+            state.departing[so_id] = departure = Departure(event.deed, event.peer_kia, header.log_index)
+            state.objects[so_id] = replace(state.objects[so_id], departure=departure)
+            state.agenda.pop(("phase", so_id), None)
+        case events.GecTransitioned():
+            state.moves[event.deed.transition_id] = header.log_index
+            if event.dossier:
+                _arrive(state, header, event.deed, event.dossier)
+            else:
+                done = replace(state.departing.pop(so_id), done=True)
+                state.objects[so_id] = replace(state.objects[so_id], departure=done)
+        case events.MoveAborted():
+            state.moves[event.transition_id] = header.log_index
+            del state.departing[so_id]
+            put(state, replace(state.objects[so_id], departure=None))
+        case events.MoveRefused():
+            state.moves[event.transition_id] = header.log_index
+
+
+def _arrive(state: State, header: Header, deed: Deed, dossier: Dossier) -> None:
+    """It replaces what is known of an object that comes back."""
+    index = [Attachment.read(each) for each in dossier.attachments]
+    state.attachments.update(
+        {each.attachment_id: IndexedAttachment(each, header.log_index) for each in index}
+    )
+    counts = Counter[tuple[str, str]]()
+    for carried in dossier.mandates:
+        state.mandates[carried.claims.jti] = bound = _bound(state, carried)
+        if bound.ancestors:
+            counts[bound.ancestors[0], state.mandates[bound.ancestors[-1]].claims.sub] += not bound.revoked
+    state.delegations.update(counts)
+    target = SovereignObject(
+        so_id=deed.so_id,
+        so_type_id=dossier.needs.so_type_id,
+        human_principal_id=dossier.designation_chain[0],
+        gec_id=header.kernel_id,
+        created_at=dossier.created_at,
+        position=Position.of(dossier.position),
+        current_phase=dossier.phase,
+        state_entered_at=dossier.state_entered_at,
+        phase_entered_at=dossier.phase_entered_at,
+        zone_a=dossier.zone_a,
+        designees=dossier.designation_chain[1:],
+        mandate_ids=tuple(each.claims.jti for each in dossier.mandates),
+        attachment_ids=tuple(each.attachment_id for each in index),
+        arrived_by=deed.transition_id,
+    )
+    put(state, target)
+
+
+def _bound(state: State, carried: CarriedMandate) -> BoundMandate:
+    parent = carried.claims.parent_mandate_id
+    return BoundMandate(
+        claims=carried.claims,
+        token_hash=carried.token_sha256,
+        ancestors=state.mandates[parent].lineage if parent else (),
+        kernel_signed=carried.kernel_signed,
+        revocation=carried.revocation,
+        constraints=tuple(Constraints(*each) for each in carried.constraints),
+        suspended=carried.suspended,
+        carried=True,
+    )

@@ -1,0 +1,151 @@
+"""
+An object's move to another kernel (SOV §9.1).
+
+1. The outgoing kernel closes its sessions and freezes it.
+2. The incoming kernel records either the move or its refusal, and never changes that answer.
+3. The outgoing kernel records that answer too. Without one, the object stays frozen.
+"""
+
+from collections.abc import Callable
+
+from appliance.kernel import attachments, objects, roles, sessions
+from appliance.kernel.decision import Draft, Scope
+from appliance.kernel.entities import BoundMandate, Departure, SovereignObject
+from appliance.kernel.state import State
+from appliance.kernel.turn import Drafts, Turn
+from attestation.encoding import canonical, times
+from attestation.encoding.digests import sha256_hex
+from attestation.errors import FailedPrecondition, Overloaded
+from attestation.records import events
+from attestation.records.attachment import Attachment
+from attestation.records.deed import Attestor, Deed, Side
+from attestation.records.entry import Entry
+from attestation.records.events.relocations import CarriedMandate, Dossier, Needs
+from attestation.records.so_type import ERASED
+
+MAX_DOSSIER_BYTES = 4 << 20
+
+
+def find_for_operator(turn: Turn, so_id: str) -> SovereignObject:
+    roles.require_operator(turn.state, turn.caller)
+    return objects.find(turn.state, so_id)
+
+
+def needs_of(turn: Turn, target: SovereignObject) -> Needs:
+    """Raises `FailedPrecondition` while something would be left unfinished."""
+    objects.check_here(target)
+    if reason := _unfinished(turn, target):
+        raise FailedPrecondition(f"the object cannot move: {reason}")
+    state = turn.state
+    held = (state.mandates[jti] for jti in target.mandate_ids)
+    agents = {each.claims.sub for each in held if not each.revoked and turn.now.timestamp() < each.claims.exp}
+    parties = (
+        state.parties[name] for name in sorted({*target.designation_chain, *agents}) if name in state.parties
+    )
+    return Needs(
+        target.so_type_id, _declared(state, target.so_type_id), state.require_policy().hash, tuple(parties)
+    )
+
+
+def initiate(turn: Turn, so_id: str, peer_kia: str, to_log: str, entry_at: Callable[[int], Entry]) -> Drafts:
+    state, target = turn.state, find_for_operator(turn, so_id)
+    needs = needs_of(turn, target)
+    for session_id in target.open_sessions:
+        yield from sessions.close(turn, session_id, "GEC_TRANSITIONED")
+    dossier = Dossier(
+        needs=needs,
+        created_at=target.created_at,
+        designation_chain=target.designation_chain,
+        position=target.position.pairs,
+        state_entered_at=target.state_entered_at,
+        phase=target.current_phase,
+        phase_entered_at=target.phase_entered_at,
+        zone_a=target.zone_a,
+        mandates=tuple(_carried(state.mandates[jti]) for jti in target.mandate_ids),
+        attachments=tuple(
+            attachments.index_entry(entry_at(state.attachments[name].log_index), name)
+            for name in target.attachment_ids
+        ),
+    )
+    if len(canonical.encode(dossier)) > MAX_DOSSIER_BYTES:
+        raise Overloaded(
+            f"the object's mandates and Attachment Index take more than {MAX_DOSSIER_BYTES >> 20} MiB"
+        )
+    own = state.require_identity().certificate.log_id
+    deed = Deed(1, turn.moment.uuid7("move"), so_id, own, to_log, dossier.hash)
+    yield Draft(events.MoveInitiated(deed, dossier, peer_kia), Scope(so_id))
+
+
+def attest(turn: Turn, deed: Deed, side: Side) -> Attestor:
+    return Attestor.of(
+        deed, side, turn.state.require_identity().manifest.claims.attestation_certificate, turn.signer
+    )
+
+
+def check_needs(state: State, needs: Needs) -> None:
+    """At the incoming kernel."""
+    if needs.so_type_id not in state.types or _declared(state, needs.so_type_id) != needs.declaration_sha256:
+        raise FailedPrecondition(f"it lacks the type {needs.so_type_id}, or has another declaration of it")
+    if state.require_policy().hash != needs.cap_profile_hash:
+        raise FailedPrecondition("it has another policy bundle in force")
+    for party in needs.parties:
+        if state.parties.get(party.party_id) != party:
+            raise FailedPrecondition(
+                f"it lacks the party {party.party_id}, or has other keys or roles for it"
+            )
+
+
+def check_arrival(state: State, deed: Deed, dossier: Dossier) -> None:
+    check_needs(state, dossier.needs)
+    if (known := state.objects.get(deed.so_id)) and not (known.departure and known.departure.done):
+        raise FailedPrecondition("it has the object, or has not yet recorded that it left")
+    names = (Attachment.read(each).attachment_id for each in dossier.attachments)
+    owners = {
+        *(bound.claims.so_id for each in dossier.mandates if (bound := state.mandates.get(each.claims.jti))),
+        *(indexed.entry.so_id for name in names if (indexed := state.attachments.get(name))),
+    }
+    if owners - {deed.so_id}:
+        raise FailedPrecondition("another of its objects has a mandate or an attachment with the same id")
+
+
+def accept(turn: Turn, deed: Deed, dossier: Dossier, outgoing: Attestor) -> Drafts:
+    check_arrival(turn.state, deed, dossier)
+    yield Draft(
+        events.GecTransitioned(deed, outgoing, attest(turn, deed, "incoming"), dossier), Scope(deed.so_id)
+    )
+
+
+def conclude(turn: Turn, departure: Departure, ending: events.GecTransitioned | events.MoveAborted) -> Drafts:
+    """Another task may have got there first."""
+    if departure.deed.transition_id not in turn.state.moves:
+        yield Draft(ending, Scope(departure.deed.so_id))
+
+
+def _unfinished(turn: Turn, target: SovereignObject) -> str | None:
+    state, so_id = turn.state, target.so_id
+    if target.pending_escalations:
+        return "a human must first decide its escalations"
+    if so_id in state.erasing or target.current_phase == ERASED:
+        return "its Zone B is erased"
+    own, now = state.aps.of_object.get(so_id, ()), times.show_exactly(turn.now)
+    for delegated in map(state.aps.delegations.__getitem__, own):
+        if now < delegated.record.authority.time.not_after and not state.aps.revoked_link(delegated):
+            return f"passport delegations stay with their kernel, so first revoke {delegated.id}"
+    for kind, name in state.agenda:
+        if kind == "call" and state.aps.calls[name].about.delegation_ref in own:
+            return "a tool call is running"
+        session_id = state.peerings[name].session_id if kind == "peering" else None
+        if session_id and state.sessions[session_id].so_id == so_id:
+            return "a transaction with a peer is open"
+    return None
+
+
+def _declared(state: State, so_type_id: str) -> str:
+    return sha256_hex(canonical.encode(state.types[so_type_id]))
+
+
+def _carried(bound: BoundMandate) -> CarriedMandate:
+    constraints = tuple((each.hem_id, each.text) for each in bound.constraints)
+    return CarriedMandate(
+        bound.claims, bound.token_hash, bound.kernel_signed, bound.revocation, bound.suspended, constraints
+    )

@@ -1,0 +1,100 @@
+"""Objects that leave for another kernel or come from one. The other log has the rest of their history."""
+
+from attestation.audit.replay.decisions import is_same
+from attestation.audit.replay.depth import Depth
+from attestation.audit.replay.mandates import Mandates
+from attestation.audit.replay.objects import Governed, Objects
+from attestation.audit.replay.registry import Registry
+from attestation.audit.result import Move
+from attestation.errors import VerificationError
+from attestation.records import events
+from attestation.records.certificate import Certificate
+from attestation.records.deed import Deed
+from attestation.records.entry import Header
+from attestation.records.events.relocations import Dossier
+from attestation.rules.machine import Position
+
+
+class Relocations:
+    def __init__(self, depth: Depth, registry: Registry, objects: Objects, mandates: Mandates) -> None:
+        self.moves: list[Move] = []
+        self._depth, self._registry, self._objects, self._mandates = depth, registry, objects, mandates
+        # By object: the deed while it is frozen, and None once it has left.
+        self._away: dict[str, Deed | None] = {}
+
+    def follow(self, header: Header, event: events.Event, certificate: Certificate) -> None:
+        so_id = str(header.so_id)
+        if so_id in self._away and not events.may_follow_a_move(event):
+            raise VerificationError("the object was frozen for a move, or had left")
+        if isinstance(event, events.GecTransitioned):
+            self._check_signed(header, event, certificate)
+            if event.dossier and self._depth >= Depth.SESSION:
+                self._arrive(so_id, event.dossier)
+            elif self._depth >= Depth.OBJECT:
+                if self._away.get(so_id) != event.deed:
+                    raise VerificationError("the object was not frozen for this move")
+                self._away[so_id] = None
+        elif isinstance(event, events.MoveInitiated) and self._depth >= Depth.OBJECT:
+            self._check_dossier(self._objects.find(so_id), event)
+            self._away[so_id] = event.deed
+        elif isinstance(event, events.MoveAborted) and self._depth >= Depth.OBJECT:
+            deed = self._away.pop(so_id, None)
+            if not deed or deed.transition_id != event.transition_id:
+                raise VerificationError("the object was not frozen for this move")
+
+    def _check_signed(self, header: Header, event: events.GecTransitioned, certificate: Certificate) -> None:
+        deed, dossier = event.deed, event.dossier
+        event.outgoing.verify(deed, "outgoing", certificate.operator_key)
+        event.incoming.verify(deed, "incoming", certificate.operator_key)
+        own, other = (deed.to_log, deed.from_log) if dossier else (deed.from_log, deed.to_log)
+        if (deed.so_id, own) != (header.so_id, certificate.log_id) or own == other:
+            raise VerificationError("the deed is for another object or another log")
+        if dossier and dossier.hash != deed.dossier_sha256:
+            raise VerificationError("the dossier is not the one that both kernels signed")
+        self.moves.append(Move(header.log_index, deed.so_id, deed.transition_id, bool(dossier), other))
+
+    def _check_dossier(self, target: Governed, event: events.MoveInitiated) -> None:
+        """So that a move cannot shed a revocation, or bring another state to the other kernel."""
+        dossier = event.dossier
+        held = [self._mandates.find(jti) for jti in target.mandate_ids]
+        found = (
+            (event.deed.dossier_sha256, target.declaration.so_type_id, target.humans),
+            (target.position.pairs, target.phase, target.zone_a, sorted(target.pending)),
+            [
+                (m.claims, m.revoked, m.suspended and not m.revoked, [c.text for c in m.constraints])
+                for m in held
+            ],
+        )
+        stated: object = (
+            (dossier.hash, dossier.needs.so_type_id, dossier.designation_chain),
+            (dossier.position, dossier.phase, dossier.zone_a, []),
+            [
+                (
+                    m.claims,
+                    bool(m.revocation),
+                    m.suspended and not m.revocation,
+                    [c[1] for c in m.constraints],
+                )
+                for m in dossier.mandates
+            ],
+        )
+        if not is_same(found, stated):
+            raise VerificationError("the dossier is not what the log says of the object")
+
+    def _arrive(self, so_id: str, dossier: Dossier) -> None:
+        if self._depth >= Depth.OBJECT:
+            if self._objects.knows(so_id) and self._away.pop(so_id, "here") is not None:
+                raise VerificationError("the object arrives, and had not left")
+            if dossier.needs.cap_profile_hash != self._registry.policy.hash:
+                raise VerificationError("the object comes from under another policy bundle")
+        target = Governed(
+            self._registry.declaration(dossier.needs.so_type_id),
+            dossier.designation_chain,
+            Position.of(dossier.position),
+            dossier.zone_a,
+            dossier.phase,
+            mandate_ids=[each.claims.jti for each in dossier.mandates],
+        )
+        self._objects.replace(so_id, target)
+        for carried in dossier.mandates:
+            self._mandates.take_over(so_id, carried)

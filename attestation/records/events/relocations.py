@@ -1,0 +1,88 @@
+"""Events of an object's move to another kernel, and what travels with it."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from attestation.encoding import canonical
+from attestation.encoding.canonical import JsonObject
+from attestation.encoding.digests import HexDigest, sha256_hex
+from attestation.encoding.ids import Uuid7
+from attestation.encoding.times import Time
+from attestation.records.deed import Attestor, Deed
+from attestation.records.events.base import Event
+from attestation.records.events.mandates import MandateRevoked
+from attestation.records.mandate import Mandate
+from attestation.records.party import Party
+from attestation.records.so_type import Phase, ZoneValue
+
+
+class Needs(Struct, frozen=True, forbid_unknown_fields=True):
+    """What the other kernel must have too, so that a move changes nobody's authority."""
+
+    so_type_id: str
+    declaration_sha256: HexDigest
+    cap_profile_hash: str
+    parties: tuple[Party, ...]
+
+
+class CarriedMandate(Struct, frozen=True, forbid_unknown_fields=True):
+    claims: Mandate
+    token_sha256: HexDigest
+    kernel_signed: bool
+    revocation: MandateRevoked | None
+    suspended: bool
+    # The id of each escalation that added some, and their Cedar text.
+    constraints: tuple[tuple[str, str], ...]
+
+
+class Dossier(Struct, frozen=True, forbid_unknown_fields=True):
+    needs: Needs
+    created_at: Time
+    designation_chain: Annotated[tuple[str, ...], Meta(min_length=1)]
+    # A state and its sub-phase. While the object is suspended, the second is where it was.
+    position: Annotated[tuple[tuple[str, str | None], ...], Meta(min_length=1, max_length=2)]
+    state_entered_at: Time
+    phase: Phase
+    phase_entered_at: Time
+    zone_a: dict[str, ZoneValue]
+    # A parent comes before its children.
+    mandates: tuple[CarriedMandate, ...]
+    # The Attachment Index, each entry as the kernel that made it signed it.
+    attachments: tuple[JsonObject, ...]
+
+    @property
+    def hash(self) -> str:
+        return sha256_hex(canonical.encode(self))
+
+
+class MoveInitiated(Event, frozen=True, tag="GEC_TRANSITION_INITIATED"):
+    """It freezes the object."""
+
+    deed: Deed
+    dossier: Dossier
+    peer_kia: str
+
+
+class GecTransitioned(Event, frozen=True, tag="GEC_TRANSITIONED"):
+    """In both logs, the incoming kernel's first."""
+
+    deed: Deed
+    outgoing: Attestor
+    incoming: Attestor
+    # Null in the outgoing kernel's log, which has it already.
+    dossier: Dossier | None
+
+
+class MoveRefused(Event, frozen=True, tag="GEC_TRANSITION_REFUSED"):
+    """The incoming kernel will never take this one."""
+
+    transition_id: Uuid7
+    reason: str
+
+
+class MoveAborted(Event, frozen=True, tag="GEC_TRANSITION_ABORTED"):
+    """On that refusal, and on nothing less, the outgoing kernel thaws the object."""
+
+    transition_id: Uuid7
+    reason: str
