@@ -1,13 +1,16 @@
 BIN := .venv/bin
 
-.PHONY: demo test bench bench-scale image test-image lint setup wire lock
+.PHONY: demo test test-install bench bench-scale image test-image lint setup wire lock
 
 demo: setup
 	@$(BIN)/gec demo --dir build/demo
 
 test:
 	@bash scripts/setup.sh tests
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 4 --dist loadfile
+
+test-install: setup
+	$(BIN)/pytest tests/install --timeout 1200
 
 bench: setup
 	@$(BIN)/python -m tests.bench.compare build/bench

@@ -2,7 +2,7 @@
 # Installs what is missing: system packages through apt, then .venv from the hash-pinned lock files.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-# base, tests for a browser and PostgreSQL too, build for what builds the image, or boot for what also boots it.
+# base, tests for a browser, Node and PostgreSQL too, build for what builds the image, or boot for what also boots it.
 purpose=${1:-base}
 
 find_python() {
@@ -28,6 +28,7 @@ missing_packages() {
   fi
   if [ "$purpose" = tests ]; then
     compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || echo postgresql
+    command -v npm >/dev/null || echo npm
   fi
   if [ "$purpose" = build ] || [ "$purpose" = boot ]; then
     command -v bwrap >/dev/null || echo bubblewrap
@@ -88,4 +89,13 @@ if [ "$(cat .venv/stamp 2>/dev/null)" != "$stamp" ]; then
   "${install[@]}" --require-hashes --ignore-requires-python -r requirements/witness.txt
   "${install[@]}" --editable .
   echo "$stamp" >.venv/stamp
+fi
+
+if [ "$purpose" = tests ]; then
+  if ! cmp -s examples/node/package-lock.json examples/node/node_modules/.stamp; then
+    npm ci --silent --no-audit --no-fund --prefix examples/node
+    cp examples/node/package-lock.json examples/node/node_modules/.stamp
+  fi
+  # The tests start `gec` some hundred times, and the environment may forbid each start to keep its bytecode.
+  .venv/bin/python -m compileall -q appliance attestation
 fi

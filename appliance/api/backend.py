@@ -16,6 +16,7 @@ from appliance.disclosure.ptd import PtdIssuer
 from appliance.disclosure.settings import Endpoints
 from appliance.gateway.parts import GatewayParts
 from appliance.identity.attester import Attester
+from appliance.kernel import roles
 from appliance.kernel.decision import Draft
 from appliance.kernel.mandate_steps import MandateSettings
 from appliance.kernel.turn import Turn
@@ -59,6 +60,7 @@ class Backend:
         return self.ledger.log.chain.kernel_id
 
     def turn(self, transaction: Transaction, caller: str) -> Turn:
+        roles.check_not_revoked(transaction.state, caller)
         return Turn(transaction.state, transaction.moment, caller, self.mandates, self.signer)
 
     async def run(self, operation: Callable[[Transaction], T]) -> T:

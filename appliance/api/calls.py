@@ -1,11 +1,12 @@
 """
-What every gRPC call goes through: decode, authenticate, call, encode.
+What every gRPC call goes through: authenticate, admit, decode, call, encode.
 
-Handlers get the request's own bytes, since the proof signs them and protobuf has no canonical form.
+The proof signs the request's own bytes, since protobuf has no canonical form.
 """
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
-from contextlib import aclosing, asynccontextmanager
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
+from contextlib import aclosing, asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,15 +15,16 @@ from google.protobuf.descriptor import MethodDescriptor, ServiceDescriptor
 from google.protobuf.message import Message
 from google.protobuf.message_factory import GetMessageClass
 
+from appliance.api.gate import Gate
 from appliance.api.messages import decode, status_for
 from appliance.wire.routes import method_path
-from attestation.errors import GecError, Unauthenticated
-from attestation.records.proof import METADATA_KEY, verify_proof
+from attestation.errors import GecError, Overloaded, Unauthenticated
+from attestation.records.proof import METADATA_KEY, Proof, verify_proof
 
 Context = grpc.aio.ServicerContext[bytes, bytes]
 Handler = Callable[..., Awaitable[Message | None] | AsyncIterator[Message]]
-# The last step of each reply.
-Finish = Callable[[Message], Awaitable[None]]
+
+FIRST_MESSAGE_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,14 @@ class Service:
     # From a two-way stream to the method whose calls it carries.
     streams: Mapping[str, str] = field(default_factory=dict)
 
-    def bind(self, audience: Collection[str], finish: Finish | None) -> grpc.GenericRpcHandler:
-        own = {
-            method.name: _Method(
-                method, self.handlers[method.name], None if self.public else audience, finish
-            )
-            for method in self.descriptor.methods
+    def methods(self, gate: Gate) -> dict[str, "Method"]:
+        return {
+            each.name: Method(each, self.handlers[each.name], self.public, gate)
+            for each in self.descriptor.methods
         }
+
+    def bind(self, gate: Gate) -> grpc.GenericRpcHandler:
+        own = self.methods(gate)
         methods = {
             name: method.carry(own[self.streams[name]]) if name in self.streams else method.bind()
             for name, method in own.items()
@@ -50,11 +53,11 @@ class Service:
 
 
 @dataclass(frozen=True)
-class _Method:
+class Method:
     descriptor: MethodDescriptor
     handler: Callable[..., Any]
-    audience: Collection[str] | None
-    finish: Finish | None
+    public: bool
+    gate: Gate
 
     def bind(self) -> "grpc.RpcMethodHandler[bytes, bytes]":
         if self.descriptor.client_streaming:
@@ -63,62 +66,73 @@ class _Method:
             return grpc.unary_stream_rpc_method_handler(self._stream)
         return grpc.unary_unary_rpc_method_handler(self._answer)
 
-    def carry(self, carried: "_Method") -> "grpc.RpcMethodHandler[bytes, bytes]":
+    def carry(self, carried: "Method") -> "grpc.RpcMethodHandler[bytes, bytes]":
         """The stream's own proof signs no bytes. Its handler gets the means to answer each call on it."""
 
-        async def answer(token: str, body: bytes) -> bytes:
-            return await carried._encode(await carried._call_with(token, body))
-
         async def serve(_: AsyncIterator[bytes], context: Context) -> None:
-            async with _as_status(context):
-                await self._call(b"", context, context, answer)
+            peer = context.peer()
+
+            async def answer(token: str, body: bytes) -> bytes:
+                with carried.admitted(peer, [token], body) as proof:
+                    return await carried._encode(await carried.handler(carried._decode(body), *proof))
+
+            async with self._serving(context, b"") as proof:
+                await self.handler(self._decode(b""), *proof, context, answer)
 
         return grpc.stream_stream_rpc_method_handler(serve)
 
+    @contextmanager
+    def admitted(self, peer: str, tokens: list[str], body: bytes) -> Iterator[tuple[Proof, ...]]:
+        """Gives what the handler takes after the request."""
+
+        def authenticate() -> Proof:
+            if len(tokens) != 1:
+                raise Unauthenticated(f"the call needs one {METADATA_KEY} in its metadata")
+            return verify_proof(tokens[0], self.gate.audience, method_path(self.descriptor), body)
+
+        entry = self.gate.public(peer) if self.public else self.gate.proven(peer, authenticate)
+        with self.gate.metering(self.descriptor.name), entry as proof:
+            yield (proof,) if proof else ()
+
+    async def finished(self, response: Message) -> Message:
+        if self.gate.finish:
+            await self.gate.finish(response)
+        return response
+
     async def _answer(self, body: bytes, context: Context) -> bytes:
-        async with _as_status(context):
-            response: Message = await self._call(body, context)
-            return await self._encode(response)
+        async with self._serving(context, body) as proof:
+            return await self._encode(await self.handler(self._decode(body), *proof))
 
     async def _stream(self, body: bytes, context: Context) -> None:
-        async with _as_status(context), aclosing(self._call(body, context)) as responses:
+        async with (
+            self._serving(context, body) as proof,
+            aclosing(self.handler(self._decode(body), *proof)) as responses,
+        ):
             async for response in responses:
                 await context.write(await self._encode(response))
 
     async def _take_stream(self, bodies: AsyncIterator[bytes], context: Context) -> bytes:
         """The proof signs the first message."""
-        async with _as_status(context):
-            bodies = aiter(bodies)
-            first = await anext(bodies, b"")
-            response: Message = await self._call(
-                first, context, (self._decode(each) async for each in bodies)
-            )
-            return await self._encode(response)
+        try:
+            async with asyncio.timeout(FIRST_MESSAGE_SECONDS):
+                first = await anext(bodies := aiter(bodies), b"")
+        except TimeoutError:
+            await context.abort(*status_for(Overloaded(f"no message came within {FIRST_MESSAGE_SECONDS} s")))
+        async with self._serving(context, first) as proof:
+            rest = (self._decode(each) async for each in bodies)
+            return await self._encode(await self.handler(self._decode(first), *proof, rest))
 
-    def _call(self, body: bytes, context: Context, *rest: object) -> Any:
-        if self.audience is None:
-            return self.handler(self._decode(body))
-        tokens = [value for key, value in context.invocation_metadata() or () if key == METADATA_KEY]
-        if len(tokens) != 1:
-            raise Unauthenticated(f"the call needs one {METADATA_KEY} in its metadata")
-        return self._call_with(str(tokens[0]), body, *rest)
-
-    def _call_with(self, token: str, body: bytes, *rest: object) -> Any:
-        proof = verify_proof(token, self.audience or (), method_path(self.descriptor), body)
-        return self.handler(self._decode(body), proof, *rest)
+    @asynccontextmanager
+    async def _serving(self, context: Context, body: bytes) -> AsyncIterator[tuple[Proof, ...]]:
+        tokens = [str(value) for key, value in context.invocation_metadata() or () if key == METADATA_KEY]
+        try:
+            with self.admitted(context.peer(), tokens, body) as proof:
+                yield proof
+        except GecError as error:
+            await context.abort(*status_for(error))
 
     async def _encode(self, response: Message) -> bytes:
-        if self.finish:
-            await self.finish(response)
-        return response.SerializeToString()
+        return (await self.finished(response)).SerializeToString()
 
     def _decode(self, body: bytes) -> Message:
         return decode(GetMessageClass(self.descriptor.input_type), body)
-
-
-@asynccontextmanager
-async def _as_status(context: Context) -> AsyncIterator[None]:
-    try:
-        yield
-    except GecError as error:
-        await context.abort(*status_for(error))

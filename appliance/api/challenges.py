@@ -10,7 +10,7 @@ from attestation.platforms.activation import Activate
 from attestation.records.evidence import Evidence, check_nonce, last_measured
 from attestation.records.manifest import SignedManifest
 
-MAX_WAITING = 64
+MAX_WAITING = 128
 ATTEMPTS = 3
 MAX_CREDENTIAL_BYTES, SEED_BYTES = 68, 256
 

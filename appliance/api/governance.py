@@ -8,7 +8,7 @@ from appliance.api.backend import Backend
 from appliance.api.calls import Service
 from appliance.api.replies import reference
 from appliance.api.streams import Streams
-from appliance.kernel import intents, mandates, objects, revocation, sessions, transitions
+from appliance.kernel import intents, mandates, objects, revocation, roles, sessions, transitions
 from appliance.kernel.apply.objects import created_object
 from appliance.kernel.apply.sessions import opened_session
 from appliance.kernel.entities import SovereignObject
@@ -16,11 +16,13 @@ from appliance.ledger.transaction import Transaction
 from appliance.wire import entry_pb2
 from appliance.wire import governance_pb2 as wire
 from appliance.wire.zone import decode_zone, encode_zone
+from attestation.audit.report.wording import describe
 from attestation.encoding import canonical
 from attestation.encoding.ids import Name
 from attestation.records import events
 from attestation.records.entry import Entry
 from attestation.records.mandate import PresentedMandate
+from attestation.records.party import Role
 from attestation.records.proof import Proof
 from attestation.rules.cedar_schema import READ_OBJECT, READ_STREAM
 
@@ -42,6 +44,7 @@ class GovernanceService:
                 "Transition": self._transition,
                 "StreamTransitions": Streams(self._backend).serve,
                 "GetObject": self._get_object,
+                "ListObjects": self._list_objects,
                 "ReadStream": self._read_stream,
             },
             streams={"StreamTransitions": "Transition"},
@@ -117,6 +120,20 @@ class GovernanceService:
         )
         return wire.GetObjectResponse(object=_object(found))
 
+    async def _list_objects(self, request: wire.ListObjectsRequest, proof: Proof) -> wire.ListObjectsResponse:
+        backend, log = self._backend, self._backend.ledger.log
+        human = await backend.read(
+            proof, lambda turn: roles.require_party(turn.state, turn.caller, Role.HUMAN_PRINCIPAL)
+        )
+        places = log.places.of(
+            ("human", human.party_id), range(min(request.page or log.head.size, log.head.size))
+        )
+        origins = [await backend.entry(place) for place in places[-PAGE:][::-1]]
+        found = await backend.read_again(proof, lambda turn: objects.still_here(turn, origins))
+        return wire.ListObjectsResponse(
+            objects=map(_object, found), next_page=places[-PAGE] if len(places) > PAGE else 0
+        )
+
     async def _read_stream(
         self, request: wire.ReadStreamRequest, proof: Proof
     ) -> AsyncIterator[wire.ReadStreamResponse]:
@@ -128,13 +145,25 @@ class GovernanceService:
         end = await self._backend.run(authorize)
         places = self._backend.ledger.log.places.of(
             ("object", request.so_id), range(request.from_log_index, end)
-        )
+        )[-request.last :]
         for start in range(0, len(places), PAGE):
-            for entry in await asyncio.to_thread(self._load, places[start : start + PAGE]):
-                yield wire.ReadStreamResponse(entry=entry)
+            for response in await asyncio.to_thread(
+                self._load, places[start : start + PAGE], request.in_words
+            ):
+                yield response
 
-    def _load(self, places: Sequence[int]) -> list[entry_pb2.Entry]:
-        return [replies.whole(Entry.read(self._backend.ledger.log.archive.entry(place))) for place in places]
+    def _load(self, places: Sequence[int], in_words: bool) -> list[wire.ReadStreamResponse]:
+        entries = [Entry.read(self._backend.ledger.log.archive.entry(place)) for place in places]
+        if not in_words:
+            return [wire.ReadStreamResponse(entry=replies.whole(each)) for each in entries]
+        return [
+            wire.ReadStreamResponse(
+                entry=entry_pb2.Entry(log_index=each.header.log_index, event_type=each.event_type),
+                telling=wire.Telling(occurred_at=each.header.occurred_at, **told._asdict()),
+            )
+            for each in entries
+            if (told := describe(each))
+        ]
 
 
 def _object(found: SovereignObject) -> wire.SovereignObject:

@@ -1,6 +1,6 @@
 """The gRPC server: TLS, limits, health and reflection."""
 
-from collections.abc import AsyncIterator, Collection, Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
 import grpc
@@ -11,10 +11,12 @@ from appliance.api.attachments import AttachmentService
 from appliance.api.attestation import attestation_service
 from appliance.api.audit import audit_service
 from appliance.api.backend import Backend
-from appliance.api.calls import Finish, Service
+from appliance.api.calls import Service
 from appliance.api.challenges import Challenges
 from appliance.api.escalations import EscalationService
+from appliance.api.gate import Gate
 from appliance.api.governance import GovernanceService
+from appliance.api.health import Health
 from appliance.api.mandates import mandate_service
 from appliance.api.objects import object_service
 from appliance.api.passports import PassportService
@@ -22,6 +24,7 @@ from appliance.api.peers import PeerService
 from appliance.api.registry import RegistryService
 from appliance.api.relocations import MoveService
 from appliance.api.sessions import session_service
+from appliance.api.status import status_service
 from appliance.api.transactions import TransactionService
 from appliance.api.upstreams import UpstreamService
 from appliance.host import http
@@ -30,7 +33,8 @@ from appliance.wire.address import Address
 from attestation.errors import Unavailable
 
 MAX_REQUEST_BYTES = 1 << 20
-MAX_CONCURRENT_CALLS = 1024
+# The gate's bounds come first. This one is for calls that have sent no request yet.
+MAX_CONCURRENT_CALLS = 4096
 OPTIONS = (
     ("grpc.max_receive_message_length", MAX_REQUEST_BYTES),
     # By default a second server could share the port, and take some of the calls.
@@ -59,14 +63,13 @@ class GrpcServer:
     async def serving(
         self,
         services: Sequence[Service],
-        audience: Collection[str],
-        finish: Finish | None = None,
+        gate: Gate,
         *,
         healthy: bool = True,
     ) -> AsyncIterator[None]:
         names = [service.descriptor.full_name for service in services]
         self._names += names
-        self._server.add_generic_rpc_handlers([service.bind(audience, finish) for service in services])
+        self._server.add_generic_rpc_handlers([service.bind(gate) for service in services])
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
         reflection.enable_server_reflection(
             [*names, health.SERVICE_NAME, reflection.SERVICE_NAME], self._server
@@ -85,8 +88,9 @@ class GrpcServer:
             await self._health.set(name, statuses.SERVING if serving else statuses.NOT_SERVING)
 
 
-def kernel_services(backend: Backend, challenges: Challenges) -> list[Service]:
+def kernel_services(backend: Backend, challenges: Challenges, parts: Health) -> list[Service]:
     return [
+        status_service(backend, parts),
         attestation_service(challenges),
         RegistryService(backend).describe(),
         GovernanceService(backend).describe(),

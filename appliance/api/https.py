@@ -10,21 +10,23 @@ from starlette.routing import Route
 
 from appliance.api.backend import Backend
 from appliance.api.challenges import Challenges
+from appliance.api.console import page_routes
+from appliance.api.gate import Gate
 from appliance.api.identities import identity_routes
-from appliance.api.responses import HEADERS, JSON, error_response, json_response
+from appliance.api.responses import HEADERS, JSON, body_of, error_response, json_response, peer_of
 from appliance.disclosure.acd import CheckFailed
 from appliance.disclosure.providers import provider_id
 from appliance.host.http import CLIENT_CERTIFICATE
 from appliance.kernel import disclosures
 from appliance.wire import routes
 from attestation.encoding import canonical
-from attestation.errors import GecError, Malformed, Unauthenticated
+from attestation.errors import GecError, Unauthenticated
 from attestation.records import acd, rgp
 
 MAX_VERDICT_BYTES = 1024
 
 
-def make_app(backend: Backend, challenges: Challenges, *more: Route) -> Starlette:
+def make_app(backend: Backend, challenges: Challenges, gate: Gate, *more: Route) -> Starlette:
     async def disclose(request: Request) -> Response:
         # ACD §7.1. It also keeps crawlers and link previews from causing entries.
         if acd.MEDIA_TYPE not in request.headers.get("Accept", "").lower():
@@ -43,7 +45,9 @@ def make_app(backend: Backend, challenges: Challenges, *more: Route) -> Starlett
             raise Unauthenticated(
                 "a verdict takes the client certificate with which the record was asked for"
             )
-        verdict = canonical.decode(await _body(request), acd.Verdict, "the verdict")
+        verdict = canonical.decode(
+            await body_of(request, MAX_VERDICT_BYTES, "a verdict"), acd.Verdict, "the verdict"
+        )
         await backend.act(
             lambda turn: disclosures.take_verdict(turn, request.path_params["id"], provider, verdict)
         )
@@ -62,22 +66,32 @@ def make_app(backend: Backend, challenges: Challenges, *more: Route) -> Starlett
         )
         return Response(body, headers=HEADERS, media_type=rgp.media_type(stage))
 
+    public = [
+        Route(acd.WELL_KNOWN_PATH, disclose),
+        Route(routes.SESSIONS + "/{session}" + acd.WELL_KNOWN_PATH, disclose),
+        Route(routes.VERDICTS + "/{id}", take_verdict, methods=["POST"]),
+        Route(routes.POLICY + "/{jurisdiction}", describe_policy),
+        Route(rgp.WELL_KNOWN_PATH, partial(describe_resource, "fingerprint")),
+        Route(routes.DECLARATION, partial(describe_resource, "declaration")),
+        *identity_routes(backend, challenges),
+        *page_routes(),
+    ]
     app = Starlette(
-        routes=[
-            Route(acd.WELL_KNOWN_PATH, disclose),
-            Route(routes.SESSIONS + "/{session}" + acd.WELL_KNOWN_PATH, disclose),
-            Route(routes.VERDICTS + "/{id}", take_verdict, methods=["POST"]),
-            Route(routes.POLICY + "/{jurisdiction}", describe_policy),
-            Route(rgp.WELL_KNOWN_PATH, partial(describe_resource, "fingerprint")),
-            Route(routes.DECLARATION, partial(describe_resource, "declaration")),
-            *identity_routes(backend, challenges),
-            *more,
-        ],
+        routes=[*(_gated(gate, each) for each in public), *more],
         exception_handlers=dict.fromkeys([GecError, HTTPException, ClientDisconnect], error_response),
     )
     # A redirect would be built from the Host header, which is the caller's text.
     app.router.redirect_slashes = False
     return app
+
+
+def _gated(gate: Gate, route: Route) -> Route:
+    async def answer(request: Request) -> Response:
+        with gate.metering(route.path), gate.public(peer_of(request)):
+            response: Response = await route.endpoint(request)
+            return response
+
+    return Route(route.path, answer, methods=route.methods)
 
 
 def _provider(request: Request) -> str:
@@ -88,11 +102,3 @@ def _require_get(request: Request) -> None:
     """Starlette answers HEAD with the GET handler, which would record a disclosure that nobody got."""
     if request.method != "GET":
         raise HTTPException(405, "only GET is served here", {"Allow": "GET"})
-
-
-async def _body(request: Request) -> bytes:
-    body = b""
-    async for chunk in request.stream():
-        if len(body := body + chunk) > MAX_VERDICT_BYTES:
-            raise Malformed(f"a verdict has at most {MAX_VERDICT_BYTES} bytes")
-    return body

@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Collection, Iterator
 from contextlib import aclosing, asynccontextmanager, contextmanager, suppress
+from functools import cache
 from typing import Any
 
 from mcp import MCPError, types
@@ -11,7 +12,9 @@ from mcp.server.streamable_http_manager import StreamableHTTPASGIApp, Streamable
 from starlette.routing import Route
 
 from appliance.api.backend import Backend
+from appliance.api.gate import Gate
 from appliance.api.grpc_server import MAX_REQUEST_BYTES
+from appliance.api.responses import peer_of
 from appliance.api.tool_calls import Answer, ToolCalls
 from appliance.host.tasks import Kept
 from appliance.kernel.tool_calls import CallRequest
@@ -32,12 +35,15 @@ NOT_KNOWN = "The outcome of this call is unknown: the tool may have run. Find ou
 
 
 @asynccontextmanager
-async def serving(backend: Backend, kernel_ids: Collection[str]) -> AsyncIterator[Route]:
+async def serving(backend: Backend, gate: Gate) -> AsyncIterator[Route]:
     async def list_tools(context: ServerRequestContext[Any], _: object) -> types.ListToolsResult:
-        with _as_error():
-            meta = _meta(context, binding.PROOF)
-            delegation_id = str(meta.get(binding.DELEGATION))
-            proof = verify_proof(str(meta[binding.PROOF]), kernel_ids, binding.LIST, delegation_id.encode())
+        delegation_id = str((context.meta or {}).get(binding.DELEGATION))
+
+        def authenticate() -> Proof:
+            token = str(_meta(context, binding.PROOF)[binding.PROOF])
+            return verify_proof(token, gate.audience, binding.LIST, delegation_id.encode())
+
+        with _as_error(), gate.metering("tools/list"), gate.proven(_peer(context), authenticate) as proof:
             found = await calls.listing(proof, delegation_id)
         return types.ListToolsResult(
             tools=[
@@ -49,9 +55,11 @@ async def serving(backend: Backend, kernel_ids: Collection[str]) -> AsyncIterato
     async def call_tool(
         context: ServerRequestContext[Any], params: types.CallToolRequestParams
     ) -> types.CallToolResult:
-        with _as_error():
-            proof, request = _authenticate(_meta(context, binding.INTENT)[binding.INTENT], params, kernel_ids)
-            answer = await calls.call(proof, request)
+        read = cache(
+            lambda: _authenticate(_meta(context, binding.INTENT)[binding.INTENT], params, gate.audience)
+        )
+        with _as_error(), gate.metering("tools/call"), gate.proven(_peer(context), lambda: read()[0]):
+            answer = await calls.call(*read())
             record = await backend.record_of(answer.entries[-1].header.log_index)
             return _encode(answer, record, context.protocol_version)
 
@@ -68,6 +76,10 @@ async def serving(backend: Backend, kernel_ids: Collection[str]) -> AsyncIterato
             yield Route(routes.MCP, StreamableHTTPASGIApp(sessions), methods=["POST"])
     finally:
         await kept.close()
+
+
+def _peer(context: ServerRequestContext[Any]) -> str:
+    return peer_of(context.request) if context.request else ""
 
 
 def _meta(context: ServerRequestContext[Any], needed: str) -> JsonObject:

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from appliance.api.backend import Backend
 from appliance.api.calls import Service
 from appliance.api.replies import reference
-from appliance.kernel import registry
+from appliance.kernel import dismissal, registry
 from appliance.ledger.transaction import Transaction
 from appliance.wire import registry_pb2 as wire
 from attestation.encoding import canonical
@@ -14,7 +14,7 @@ from attestation.encoding.keys import Jwk
 from attestation.errors import Malformed
 from attestation.records.bundle import Bundle
 from attestation.records.entry import Entry
-from attestation.records.events import AuthoritiesSet
+from attestation.records.events import AuthoritiesSet, DelegationRevoked, MandateRevoked
 from attestation.records.party import AGENT_CLASSES, Authority, Party, Role
 from attestation.records.proof import Proof
 from attestation.rules.declarations import parse_declaration
@@ -32,6 +32,7 @@ class RegistryService:
             wire.DESCRIPTOR.services_by_name["RegistryService"],
             {
                 "RegisterParty": self._register_party,
+                "RevokeParty": self._revoke_party,
                 "SetAuthorities": self._set_authorities,
                 "GetCaller": self._get_caller,
                 "ListTypes": self._list_types,
@@ -59,6 +60,13 @@ class RegistryService:
         [entry] = await self._backend.change(proof, lambda turn: registry.register_party(turn, party))
         return wire.RegisterPartyResponse(entry=reference(entry))
 
+    async def _revoke_party(self, request: wire.RevokePartyRequest, proof: Proof) -> wire.RevokePartyResponse:
+        entries = await self._backend.change(
+            proof, lambda turn: dismissal.revoke_party(turn, request.party_id, request.reason)
+        )
+        revoked = sum(isinstance(each.event, MandateRevoked | DelegationRevoked) for each in entries)
+        return wire.RevokePartyResponse(entry=reference(entries[0]), revoked=revoked)
+
     async def _set_authorities(
         self, request: wire.SetAuthoritiesRequest, proof: Proof
     ) -> wire.SetAuthoritiesResponse:
@@ -71,7 +79,7 @@ class RegistryService:
 
     async def _get_caller(self, _: wire.GetCallerRequest, proof: Proof) -> wire.GetCallerResponse:
         party = await self._backend.read(proof, registry.find_caller)
-        return wire.GetCallerResponse(party_id=party.party_id)
+        return wire.GetCallerResponse(party_id=party.party_id, roles=[f"ROLE_{role}" for role in party.roles])
 
     async def _list_types(
         self, _: wire.ListTypesRequest, proof: Proof

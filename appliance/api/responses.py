@@ -1,4 +1,6 @@
-"""What all HTTPS routes answer alike."""
+"""What all HTTPS routes read and answer alike."""
+
+import asyncio
 
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
@@ -6,7 +8,9 @@ from starlette.responses import Response
 
 from appliance.wire.status import HTTP_STATUS_OF
 from attestation.encoding import canonical
+from attestation.errors import Malformed, Overloaded
 
+BODY_SECONDS = 10
 JSON = "application/json"
 HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
@@ -21,3 +25,19 @@ async def error_response(_: Request, error: Exception) -> Response:
     response = json_response({"error": error.detail}, error.status_code)
     response.headers.update(error.headers or {})
     return response
+
+
+def peer_of(request: Request) -> str:
+    return request.client.host if request.client else ""
+
+
+async def body_of(request: Request, limit: int, what: str) -> bytes:
+    body = b""
+    try:
+        async with asyncio.timeout(BODY_SECONDS):
+            async for chunk in request.stream():
+                if len(body := body + chunk) > limit:
+                    raise Malformed(f"{what} has at most {limit} bytes")
+    except TimeoutError as error:
+        raise Overloaded(f"{what} did not arrive within {BODY_SECONDS} s") from error
+    return body

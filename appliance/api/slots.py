@@ -13,15 +13,20 @@ class Slots:
     def __init__(self, what: str, total: int, per_caller: int) -> None:
         self._what, self._total, self._per_caller = what, total, per_caller
         self._taken: Counter[str] = Counter()
+        self._count = 0
 
     @contextmanager
     def held(self, caller: str) -> Iterator[None]:
-        if self._taken.total() >= self._total or self._taken[caller] >= self._per_caller:
+        if self._count >= self._total or self._taken[caller] >= self._per_caller:
             raise Overloaded(
                 f"the kernel takes {self._total} {self._what} at a time, {self._per_caller} for each caller"
             )
         self._taken[caller] += 1
+        self._count += 1
         try:
             yield
         finally:
-            self._taken -= Counter([caller])
+            self._count -= 1
+            self._taken[caller] -= 1
+            if not self._taken[caller]:
+                del self._taken[caller]

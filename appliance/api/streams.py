@@ -20,7 +20,7 @@ from attestation.records.proof import Proof
 # From a proof and a request to the response.
 Answer = Callable[[str, bytes], Awaitable[bytes]]
 
-# Over all streams, and below the writer's bound, so that streams alone cannot fill it.
+# Over all streams, and below the gate's bounds, so that streams alone cannot fill it.
 MAX_IN_FLIGHT = 768
 # Of one stream, counting the answers that its caller has not read yet.
 MAX_UNANSWERED = 512

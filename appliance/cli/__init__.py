@@ -14,6 +14,7 @@ from appliance.cli import (
     attachment,
     audit,
     dev,
+    diagnosis,
     enrolment,
     escalation,
     gateway,
@@ -37,12 +38,11 @@ from appliance.cli.output import UNUSABLE, Report
 
 app = typer.Typer(
     help="An attested kernel that governs AI agents, and the verifier of its record.",
-    add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for commands in dev.app, kernel.app, enrolment.app, recovery.commands:
+for commands in dev.app, kernel.app, diagnosis.app, enrolment.app, recovery.commands:
     app.add_typer(commands)
 for group in (
     verify,

@@ -117,5 +117,6 @@ def _conclude(
         "vouched_by": found.vouched_by,
         "cap_profile_hash": found.manifest.claims.cap_profile_hash,
         "manifest_hash": found.manifest.hash,
+        "tls_key_sha256": found.manifest.claims.tls_key_sha256,
     }
     report.done(verified("The kernel", found.simulated), **facts, **result(found))

@@ -10,11 +10,11 @@ from typer import Argument, Option, Typer
 from appliance.cli import options
 from appliance.cli.output import Report, reporting
 from appliance.cli.remote import Key, calls_kernel, duration, read_token
-from attestation.encoding.keys import Signer
 from attestation.errors import Malformed
 
 if TYPE_CHECKING:
     from appliance.client import Client
+    from attestation.encoding.keys import Signer
 
 app = Typer(name="aps", help="Agent passports: identities, delegations and receipts.")
 Did = Annotated[str, Argument(help="A did:aps or a did:key.")]
@@ -110,7 +110,7 @@ def delegate(
     values: Values = None,
     issuer: Annotated[str | None, Option(metavar="DID", help="A root's own, if its key is rotated.")] = None,
     *,
-    signer: Signer,
+    signer: "Signer",
 ) -> None:
     """Sign and register a delegation. Where you give nothing, a child has its parent's terms but depth."""
     from appliance.client import aps
@@ -203,7 +203,7 @@ def rotate(
     overlap: Annotated[str | None, Option(help="How long both serve, such as 24h.")] = None,
     emergency: Annotated[bool, Option("--emergency", help="The old key ends at once.")] = False,
     *,
-    signer: Signer,
+    signer: "Signer",
 ) -> None:
     """Give an identity a new key. Its DID, its passport and its delegations stay."""
     from appliance.client import aps, read_private_key

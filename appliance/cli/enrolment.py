@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option, Typer
 
-from appliance.cli import options
+from appliance.cli import options, remote
 from appliance.cli.output import reporting
 from appliance.cli.pin import ask_for_pin
 from attestation.errors import AlreadyExists, Malformed
@@ -75,7 +75,7 @@ def _certifying(step: str, summary: str, headline: str) -> None:
         with reporting(as_json) as report:
             from appliance.identity.enrolment import Operator
             from appliance.runtime.state_folder import StateFolder
-            from attestation.encoding.files import read_private_key, read_public_key, read_text
+            from attestation.encoding.files import read_private_key, read_public_key
             from attestation.records.certificate import verify_certificate
             from attestation.verify import load_trust
 
@@ -94,7 +94,7 @@ def _certifying(step: str, summary: str, headline: str) -> None:
             if step == "promote" and (config or new_pin or not (address and out)):
                 raise Malformed("give the shadow's HOST:PORT with --out, and neither --config nor --new-pin")
             if shadow_of:
-                followed = verify_certificate(read_text(shadow_of).strip(), operator.trust.operators)
+                followed = verify_certificate(remote.read_token(shadow_of), operator.trust.operators)
                 operator = replace(operator, shadow_of=followed)
             if config and not (address or out or tpm or new_pin):
                 folder, certificate = _locally(config, operator, step == "rotate")

@@ -37,6 +37,13 @@ def show(client: "Client", report: Report, so_id: options.SoId) -> None:
     report.done("The object:", **asdict(client.get_object(so_id)))
 
 
+@app.command("list")
+@calls_kernel
+def list_objects(client: "Client", report: Report) -> None:
+    """Print the objects of which you are the principal or a designee, the newest first."""
+    report.listing("objects", map(asdict, client.list_objects()), ("so_id", "so_type_id", "current_state"))
+
+
 @app.command()
 @calls_kernel
 def graph(

@@ -7,12 +7,12 @@ from typer import Argument, Option, Typer
 
 from appliance.cli.output import Report
 from appliance.cli.remote import calls_kernel
-from attestation.records.party import Role
 
 if TYPE_CHECKING:
     from appliance.client import Client
 
-app = Typer(name="party", help="Register parties, and give humans authority.")
+app = Typer(name="party", help="Register and revoke parties, and give humans authority.")
+ROLES = "OPERATOR, HUMAN_PRINCIPAL, AGENT, AUDITOR, REGULATOR, AUDIT_PRINCIPAL, GEC"
 PartyId = Annotated[str, Argument(help="The party's id.")]
 
 
@@ -23,7 +23,7 @@ def register(
     report: Report,
     party_id: PartyId,
     public_key: Annotated[Path, Option(metavar="PEM", help="The party's public key.")],
-    role: Annotated[list[str], Option(help=f"One of {', '.join(Role)}. Repeatable.")],
+    role: Annotated[list[str], Option(help=f"One of {ROLES}. Repeatable.")],
     agent_class: Annotated[int, Option(min=1, max=3, help="Class 3 needs an endorsed outcome.")] = 1,
 ) -> None:
     """As an operator, add a party to the registry."""
@@ -47,3 +47,15 @@ def authorize(
     authorities: Any = authority or []
     client.set_authorities(party_id, so_type_id, authorities)
     report.done("The authorities are set.", party_id=party_id, so_type_id=so_type_id, authorities=authorities)
+
+
+@app.command()
+@calls_kernel
+def revoke(
+    client: "Client",
+    report: Report,
+    party_id: PartyId,
+    reason: Annotated[str, Option(help="It is recorded for good.")],
+) -> None:
+    """As an operator, shut out a party for good, and revoke what it holds or has granted."""
+    report.done("The party is revoked.", party_id=party_id, revoked=client.revoke_party(party_id, reason))

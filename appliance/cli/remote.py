@@ -103,4 +103,4 @@ def zone_values(text: str) -> "dict[str, ZoneValue]":
 def read_token(path: Path) -> str:
     from attestation.encoding import files
 
-    return files.read_text(path).strip()
+    return files.read_token(path)

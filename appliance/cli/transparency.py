@@ -77,14 +77,14 @@ def key(
 ) -> None:
     """Print the origin and the verifier key by which a witness knows the kernel's log."""
     with reporting(as_json) as report:
-        from attestation.encoding.files import read_text
+        from attestation.encoding.files import read_token
         from attestation.records import note
         from attestation.records.certificate import read_certificate
         from attestation.records.recovery import Recovery
 
-        found, token = read_certificate(read_text(certificate).strip()), None
+        found, token = read_certificate(read_token(certificate)), None
         if recovery:
-            Recovery.verified(token := read_text(recovery).strip(), [found.operator_key.key])
+            Recovery.verified(token := read_token(recovery), [found.operator_key.key])
         origin = note.origin_of(found.log_id, token)
         vkey = str(note.NoteKey(origin, note.LOG, found.kernel_key.key))
         report.done("Give these to the witness's operator.", origin=origin, vkey=vkey)

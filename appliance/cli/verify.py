@@ -36,7 +36,7 @@ def acd(
     """Validate an ACD Record, as a resource provider does."""
     with reporting(as_json) as report:
         from appliance.client import query_acd
-        from attestation.encoding.files import read_text
+        from attestation.encoding.files import read_text, read_token
         from attestation.verify import load_trust, verify_acd
 
         if not re.fullmatch("[A-Za-z]{2}", jurisdiction):
@@ -47,7 +47,7 @@ def acd(
             load_trust(trust),
             jurisdiction=jurisdiction.upper(),
             xpid=xpid,
-            mandate=read_text(mandate).strip() if mandate else None,
+            mandate=read_token(mandate) if mandate else None,
             action=action,
             at=options.time_of(at),
             allow_simulated=allow_simulated,
@@ -86,7 +86,7 @@ def release(
 
         digest = files.digest_of(file)
         if signature and trust and not (bundle or identity or issuer or trusted_root):
-            token = files.read_text(signature).strip()
+            token = files.read_token(signature)
             signer = verify_release(token, digest, load_trust(trust).operators).fingerprint
         elif bundle and identity and issuer and trusted_root and not signature:
             verify_bundle(digest, bundle, signer := identity, issuer, trusted_root)

@@ -1,6 +1,7 @@
 """What agents, principals, operators and resource providers import. Only the names below are public."""
 
 from appliance.client import aps
+from appliance.client.asynchronous import AsyncClient, AsyncSession
 from appliance.client.attachments import Attachments
 from appliance.client.client import Client
 from appliance.client.gateway import Gateway, ToolResult
@@ -15,22 +16,26 @@ from appliance.client.results import (
     Escalation,
     Location,
     Node,
+    Part,
     Permit,
     RevocationStatus,
     Revoked,
     SessionStatus,
     SovereignObject,
+    Status,
 )
 from appliance.client.session import Reasoning, Session
 from appliance.client.signing import issue_mandate, sign_policy
 from appliance.client.transactions import PeerTransaction
 from appliance.client.upstreams import UpstreamTool
 from attestation.appraisal.disclosure import Requirements
-from attestation.encoding.files import read_private_key, read_public_key
+from attestation.encoding.files import read_private_key, read_public_key, read_token
 from attestation.records.party import Authority, Role
 
 __all__ = [
     "AcdMiddleware",
+    "AsyncClient",
+    "AsyncSession",
     "Attachment",
     "Attachments",
     "Authority",
@@ -44,6 +49,7 @@ __all__ = [
     "Grant",
     "Location",
     "Node",
+    "Part",
     "PeerTransaction",
     "Permit",
     "Provider",
@@ -55,6 +61,7 @@ __all__ = [
     "Session",
     "SessionStatus",
     "SovereignObject",
+    "Status",
     "ToolResult",
     "UpstreamTool",
     "aps",
@@ -63,5 +70,6 @@ __all__ = [
     "query_acd",
     "read_private_key",
     "read_public_key",
+    "read_token",
     "sign_policy",
 ]

@@ -18,7 +18,16 @@ from appliance.client.inspections import Inspections
 from appliance.client.mandates import Mandates
 from appliance.client.outcomes import require_outcome, require_permit
 from appliance.client.passports import Passports
-from appliance.client.results import Entry, Location, Node, Permit, Revoked, SessionStatus, SovereignObject
+from appliance.client.results import (
+    Entry,
+    Location,
+    Node,
+    Permit,
+    Revoked,
+    SessionStatus,
+    SovereignObject,
+    Status,
+)
 from appliance.client.session import Session
 from appliance.client.transactions import Transactions
 from appliance.client.upstreams import Upstreams
@@ -30,6 +39,7 @@ from appliance.wire import (
     object_pb2,
     registry_pb2,
     session_pb2,
+    status_pb2,
 )
 from appliance.wire.address import Address
 from appliance.wire.zone import encode_zone
@@ -130,6 +140,13 @@ class Client:
             )
         )
 
+    def revoke_party(self, party_id: str, reason: str) -> int:
+        """For good. Returns how many mandates and delegations that revokes."""
+        return int(self._call(registry_pb2.RevokePartyRequest(party_id=party_id, reason=reason)).revoked)
+
+    def get_status(self) -> Status:
+        return results.read_status(self._call(status_pb2.GetStatusRequest()))
+
     def set_authorities(self, party_id: str, so_type_id: str, authorities: Iterable[Authority]) -> None:
         """Replaces what a human principal may do to every object of the type."""
         names = _wire_names(authorities, Authority)
@@ -167,6 +184,16 @@ class Client:
             so_type_id=so_type_id, zone_a=encode_zone(zone_a), designees=_names(designees, "designees")
         )
         return results.read_object(self._call(request).object)
+
+    def list_objects(self) -> Iterator[SovereignObject]:
+        """Those of which the caller is the principal or a designee, the newest first."""
+        request = governance_pb2.ListObjectsRequest()
+        while True:
+            reply = self._call(request)
+            yield from map(results.read_object, reply.objects)
+            if not reply.next_page:
+                return
+            request.page = reply.next_page
 
     def bind_mandate(self, mandate: str) -> str:
         """Returns the mandate's id, or raises `Denied`."""

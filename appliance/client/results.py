@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-from appliance.wire import entry_pb2, escalation_pb2, session_pb2
+from appliance.wire import entry_pb2, escalation_pb2, session_pb2, status_pb2
 from appliance.wire import governance_pb2 as wire
 from appliance.wire.zone import decode_zone
 from attestation.records.so_type import ZoneValue
@@ -46,6 +46,27 @@ class Entry:
     event_id: str
     event_type: str
     json: str
+
+
+@dataclass(frozen=True)
+class Part:
+    # hsm, tpm, clock, store, anchor, transparency or witness.
+    kind: str
+    # ok, degraded or failed.
+    condition: str
+    detail: str
+    backlog: int
+
+
+@dataclass(frozen=True)
+class Status:
+    """The kernel's own word."""
+
+    serving: bool
+    parts: tuple[Part, ...]
+    entries: int
+    open_escalations: int
+    certificate_not_after: datetime
 
 
 @dataclass(frozen=True)
@@ -207,3 +228,9 @@ def read_escalation(message: escalation_pb2.Escalation) -> Escalation:
         request=read_entry(message.request),
         call=fields.get("call"),
     )
+
+
+def read_status(reply: status_pb2.GetStatusResponse) -> Status:
+    parts = tuple(Part(each.kind, each.condition, each.detail, each.backlog) for each in reply.parts)
+    expiry = reply.certificate_not_after.ToDatetime(UTC)
+    return Status(reply.serving, parts, reply.entries, reply.open_escalations, expiry)

@@ -8,6 +8,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from appliance.client.results import SovereignObject
 from attestation.encoding import canonical, ids, jose
+from attestation.encoding.files import plain_lines
 from attestation.encoding.keys import Jwk, Signer
 from attestation.records.bundle import PROHIBITIONS, Bundle, CapProfile
 from attestation.records.mandate import TYP, Mandate
@@ -79,11 +80,13 @@ def sign_policy(
     declarations in JSON whose names the policies use, if those are not registered yet. `tools` is the
     catalogue, with the keys that it has in bundle.toml.
     """
+    given = {**policy_sets, **({PROHIBITIONS: prohibitions} if prohibitions else {})}
+    sets = canonical.convert(given, dict[str, str], "the policy sets")
     fields = {
         "version": 1,
         "cap_profile_id": profile_id,
         "serial": serial,
-        "policy_sets": {**policy_sets, **({PROHIBITIONS: prohibitions} if prohibitions else {})},
+        "policy_sets": {name: plain_lines(text) for name, text in sets.items()},
         "action_labels": action_labels or {},
         "clearances": clearances,
         "tools": tools or {},

@@ -73,7 +73,7 @@ def parse_approval_key(pem: str, what: str) -> ec.EllipticCurvePublicKey:
 
 def read_approving_key(path: Path) -> ec.EllipticCurvePrivateKey:
     try:
-        key = serialization.load_pem_private_key(files.read_text(path).encode(), None)
+        key = serialization.load_pem_private_key(files.read_pem(path).encode(), None)
     except (ValueError, TypeError, UnsupportedAlgorithm) as error:
         raise Malformed(f"{path} is not an unencrypted private key in PEM form") from error
     if not (isinstance(key, ec.EllipticCurvePrivateKey) and isinstance(key.curve, ec.SECP256R1)):

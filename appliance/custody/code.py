@@ -7,13 +7,15 @@ from attestation.encoding.digests import sha256, sha256_hex
 from attestation.records.evidence import replay
 
 PACKAGES = ("appliance", "attestation")
+# With the console, whose scripts sign for humans.
+SOURCES = (".py", ".js", ".html", ".css")
 
 
 def code_digest(site: Path = Path(__file__).parents[2]) -> bytes:
     """Over the name and content of each source file, so it is the same wherever a release is installed."""
     sources = {}
     for package in PACKAGES:
-        for path in (site / package).rglob("*.py"):
+        for path in (each for each in (site / package).rglob("*") if each.suffix in SOURCES):
             sources[path.relative_to(site).as_posix()] = sha256_hex(path.read_bytes())
     return sha256(canonical.encode(sources))
 

@@ -37,6 +37,17 @@ class Token:
         """A session that is logged in. Call it inside `translating`."""
         if self._pin is None:
             raise Unavailable(f"{self.name} refused the PIN, which is not tried again")
+        token = self.find()
+        mapper = AttributeMapper()
+        # The library would refuse a vendor's own key type.
+        mapper.register_handler(Attribute.KEY_TYPE, *handle_ulong)
+        try:
+            return token.open(rw=True, user_pin=self._pin, attribute_mapper=mapper)
+        except pkcs11.UserAlreadyLoggedIn:
+            return token.open(rw=True, attribute_mapper=mapper)
+
+    def find(self) -> Any:
+        """Without a login. Call it inside `translating`."""
         token, wanted = self._library().get_token(token_label=self._label), self.profile.ed25519
         if wanted.sign not in token.slot.get_mechanisms():
             raise Unavailable(
@@ -45,13 +56,7 @@ class Token:
             )
         named = f"{token.manufacturer_id} {token.model}".lower()
         self.simulated = "softhsm" in named or not token.slot.flags & SlotFlag.HW_SLOT
-        mapper = AttributeMapper()
-        # The library would refuse a vendor's own key type.
-        mapper.register_handler(Attribute.KEY_TYPE, *handle_ulong)
-        try:
-            return token.open(rw=True, user_pin=self._pin, attribute_mapper=mapper)
-        except pkcs11.UserAlreadyLoggedIn:
-            return token.open(rw=True, attribute_mapper=mapper)
+        return token
 
     def restart_module(self) -> None:
         """Some modules find a token that has come back only when they start. It ends all sessions."""

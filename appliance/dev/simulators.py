@@ -32,7 +32,7 @@ LOCAL_CA = {
 @contextmanager
 def simulated_hsm(folder: Path) -> Iterator[HsmSettings]:
     """SoftHSM reads its configuration once, so a process can have only one of these."""
-    module = _find_softhsm()
+    module = find_softhsm()
     fresh = _start_over(folder)
     with plain_path(folder) as plain:
         disk.write_file(
@@ -99,7 +99,7 @@ def _start_over(folder: Path) -> bool:
     return True
 
 
-def _find_softhsm() -> Path:
+def find_softhsm() -> Path:
     for name in SOFTHSM_FOLDERS:
         if (module := Path("/usr", name, "softhsm/libsofthsm2.so")).exists():
             return module

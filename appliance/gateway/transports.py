@@ -15,7 +15,7 @@ from mcp.client.streamable_http import streamable_http_client
 from mcp.shared.message import SessionMessage
 
 from appliance.gateway.settings import UpstreamSettings
-from attestation.errors import Malformed, Unavailable
+from attestation.errors import Unavailable
 
 MAX_MESSAGE_BYTES = 8 << 20
 CONNECT_SECONDS = 10
@@ -49,13 +49,6 @@ async def over_socket(connection: socket.socket, on_end: Callable[[], None]) -> 
             tasks.start_soon(write)
             yield incoming, outgoing
             tasks.cancel_scope.cancel()
-
-
-def tls_context(settings: UpstreamSettings) -> ssl.SSLContext:
-    try:
-        return ssl.create_default_context(cafile=settings.ca_file)
-    except OSError as error:
-        raise Malformed(f"cannot read certificates from {settings.ca_file}: {error}") from error
 
 
 @asynccontextmanager

@@ -12,6 +12,7 @@ from appliance.gateway.settings import GatewaySettings, VariableName
 from appliance.kernel.mandate_steps import MandateSettings
 from appliance.peer.settings import PeerSettings, read_peers
 from appliance.runtime.config import Host, ListenSettings, check_azure
+from appliance.telemetry.settings import TelemetrySettings
 from appliance.transparency.settings import Services, Witnesses, listed
 from attestation.encoding import files
 from attestation.encoding.canonical import matching
@@ -57,6 +58,7 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
     signing: Signing = "entry"
     anchor: AnchorSettings = AnchorSettings()
     peer: PeerSettings = PeerSettings()
+    telemetry: TelemetrySettings = TelemetrySettings()
     gateway: GatewaySettings = field(default_factory=GatewaySettings)
     tpm: TpmSettings = TpmSettings()
     tee: TeeSettings | None = None
@@ -86,7 +88,7 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
         named: list[Path | None] = [self.operator_key, self.approval_key, *self.files]
         for service in listed(self.transparency or ()):
             named += [service.key, service.ca_file, service.certificate_chain]
-        others = *self.witnesses, *self.gateway.upstreams.values(), self.gateway.advisor
+        others = *self.witnesses, *self.gateway.upstreams.values(), self.gateway.advisor, self.telemetry
         named += [each.ca_file for each in others if each]
         named += [
             *self.disclosure.provider_roots,

@@ -37,7 +37,7 @@ class Site:
 
     @property
     def approval_key(self) -> ec.EllipticCurvePublicKey:
-        return parse_approval_key(files.read_text(self.config.approval_key), "the approval key")
+        return parse_approval_key(files.read_pem(self.config.approval_key), "the approval key")
 
     @property
     def pin(self) -> Path:
@@ -70,6 +70,7 @@ class Site:
             anchor=given.anchor,
             signing=given.signing,
             peer=given.peer,
+            telemetry=given.telemetry,
             gateway=given.gateway,
             witnesses=given.witnesses,
             tee=tee and replace(tee, reports=tee.reports / TSM_REQUEST),

@@ -90,6 +90,10 @@ class Attester:
             return self.issue(transaction)
         return identity.manifest
 
+    def check_key(self) -> None:
+        """Any thread may ask."""
+        self._key.use(lambda _: None)
+
     def check_platform(self) -> None:
         """Any thread may ask."""
         self._machine.measurements.check()

@@ -1,5 +1,7 @@
 """Creating a Sovereign Object, and who may read one."""
 
+from collections.abc import Iterable
+
 from appliance.kernel import queries, registry, roles
 from appliance.kernel.decision import Draft, Scope
 from appliance.kernel.entities import BoundMandate, Departure, SovereignObject
@@ -8,6 +10,7 @@ from appliance.kernel.turn import Drafts, Turn
 from attestation.errors import FailedPrecondition, Malformed, NotFound
 from attestation.records import events
 from attestation.records.decision import Actor
+from attestation.records.entry import Entry
 from attestation.records.party import Party, Role
 from attestation.records.so_type import ZoneValue
 from attestation.rules import machine
@@ -74,6 +77,17 @@ def find_readable(turn: Turn, so_id: str, action: str) -> SovereignObject:
     if target.departure and (action != READ_STREAM or held_mandates(turn, target)):
         check_here(target)
     return target
+
+
+def still_here(turn: Turn, origins: Iterable[Entry]) -> list[SovereignObject]:
+    """The objects that those entries created or brought, but for any that has left since."""
+    found = []
+    for origin in origins:
+        target, event = turn.state.objects[str(origin.header.so_id)], origin.event
+        move = event.deed.transition_id if isinstance(event, events.GecTransitioned) else None
+        if target.arrived_by == move and not target.departure and may_read(turn, target, READ_OBJECT):
+            found.append(target)
+    return found
 
 
 def locate(turn: Turn, so_id: str) -> Departure | None:

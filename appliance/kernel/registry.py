@@ -57,7 +57,8 @@ def load_policy(turn: Turn, bundle: Bundle) -> Drafts:
     if policy.prohibitions.need_countersignatures or bundle.countersignatures:
         with checking("not loaded", Forbidden):
             bundle.verify_countersignatures(
-                state.parties.values(), state.require_identity().certificate.operator_key
+                [party for name in state.parties if (party := state.live_party(name))],
+                state.require_identity().certificate.operator_key,
             )
     yield Draft(events.BundleUpdated(bundle))
 

@@ -8,7 +8,7 @@ An object's move to another kernel (SOV §9.1).
 
 from collections.abc import Callable
 
-from appliance.kernel import attachments, objects, roles, sessions
+from appliance.kernel import attachments, dismissal, objects, roles, sessions
 from appliance.kernel.decision import Draft, Scope
 from appliance.kernel.entities import BoundMandate, Departure, SovereignObject
 from appliance.kernel.state import State
@@ -89,7 +89,7 @@ def check_needs(state: State, needs: Needs) -> None:
     if state.require_policy().hash != needs.cap_profile_hash:
         raise FailedPrecondition("it has another policy bundle in force")
     for party in needs.parties:
-        if state.parties.get(party.party_id) != party:
+        if state.live_party(party.party_id) != party:
             raise FailedPrecondition(
                 f"it lacks the party {party.party_id}, or has other keys or roles for it"
             )
@@ -119,10 +119,14 @@ def conclude(turn: Turn, departure: Departure, ending: events.GecTransitioned | 
     """Another task may have got there first."""
     if departure.deed.transition_id not in turn.state.moves:
         yield Draft(ending, Scope(departure.deed.so_id))
+        if isinstance(ending, events.MoveAborted):
+            yield from dismissal.after_thaw(turn, departure.deed.so_id)
 
 
 def _unfinished(turn: Turn, target: SovereignObject) -> str | None:
     state, so_id = turn.state, target.so_id
+    if not all(map(state.live_party, target.designation_chain)):
+        return "one of its humans is revoked"
     if target.pending_escalations:
         return "a human must first decide its escalations"
     if so_id in state.erasing or target.current_phase == ERASED:

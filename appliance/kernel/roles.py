@@ -11,13 +11,19 @@ def is_root(state: State, caller: str) -> bool:
     return caller == state.require_identity().certificate.operator_key.fingerprint
 
 
+def check_not_revoked(state: State, caller: str) -> None:
+    """Before each decision and each read."""
+    if caller in state.revoked_parties:
+        raise Forbidden(f"the operator has revoked the key {caller}")
+
+
 def party_in_role(state: State, caller: str, role: Role) -> Party | None:
     party = state.parties_by_key.get(caller)
     return party if party and role in party.roles else None
 
 
 def named_in_role(state: State, party_id: str, role: Role) -> Party | None:
-    party = state.parties.get(party_id)
+    party = state.live_party(party_id)
     return party if party and role in party.roles else None
 
 

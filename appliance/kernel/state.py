@@ -49,6 +49,8 @@ class State:
         self.bundles = Table[str, int](journal)
         self.parties = Table[str, Party](journal)
         self.parties_by_key = Table[str, Party](journal)
+        # From a key's fingerprint to its party's id. Neither is ever registered again.
+        self.revoked_parties = Table[str, str](journal)
         # By party and type.
         self.authorities = Table[tuple[str, str], tuple[Authority, ...]](journal)
         self.types = Table[str, SoType](journal)
@@ -99,6 +101,10 @@ class State:
         if identity is None:
             raise FailedPrecondition("the kernel has issued no manifest yet")
         return identity
+
+    def live_party(self, party_id: str) -> Party | None:
+        party = self.parties.get(party_id)
+        return party if party and party.public_key.fingerprint not in self.revoked_parties else None
 
     def names_kernel(self, kernel_id: object) -> bool:
         """By its key, or by one that it had before."""

@@ -30,14 +30,16 @@ class Followers:
 
     def hold(self) -> GecError | None:
         """Why nothing may be granted now, if anything."""
-        if self.anchoring.is_overdue():
-            return Unavailable(f"the TPM does not take the log's anchor; {ONLY_STOPS}")
-        for witness in self.witnesses if self.clustered else ():
-            if witness.is_overdue():
-                return Unavailable(f"{witness.name} does not cosign the log; {ONLY_STOPS}")
-        for registrar in self.registrars:
-            if registrar.is_full():
+        return next(filter(None, map(self.hold_by, [*self.keepers, *self.registrars])), None)
+
+    def hold_by(self, follower: Follower) -> GecError | None:
+        match follower:
+            case Anchoring() if follower.is_overdue():
+                return Unavailable(f"the TPM does not take the log's anchor; {ONLY_STOPS}")
+            case Witnessing() if self.clustered and follower.is_overdue():
+                return Unavailable(f"{follower.name} does not cosign the log; {ONLY_STOPS}")
+            case Registrar() if follower.is_full():
                 return Overloaded(f"too many entries wait for the transparency service; {ONLY_STOPS}")
-            if registrar.strict and registrar.failure:
+            case Registrar() if follower.strict and follower.failure:
                 return Unavailable(f"a strict transparency service gives no receipts; {ONLY_STOPS}")
         return None

@@ -159,9 +159,9 @@ class Log:
         self._take(entry)
         return entry
 
-    def commit(self) -> None:
-        if not self._pending:
-            return
+    def commit(self) -> list[Entry]:
+        if not (committed := list(self._pending)):
+            return []
         checkpoint = self._attempted = self.chain.next_checkpoint()
         signed = Signed.sign("checkpoint", checkpoint.body, self._signer)
         entries = [entry.signed for entry in self._pending]
@@ -169,6 +169,7 @@ class Log:
         self.chain.close_commit(checkpoint)
         self.archive.remember(signed, checkpoint, entries)
         self._settle()
+        return committed
 
     def mark(self) -> Mark:
         return Mark(self.journal.mark(), len(self._pending))

@@ -9,7 +9,9 @@ from appliance.kernel.journal import Shelf
 from attestation.records import events
 from attestation.records.entry import Entry, Header
 
-Kind = Literal["object", "session", "closed", "mandate", "party", "identity", "type", "authorities", "kernel"]
+Kind = Literal[
+    "object", "session", "closed", "mandate", "party", "human", "identity", "type", "authorities", "kernel"
+]
 Topic = tuple[Kind, str | None]
 
 # What every other entry rests on.
@@ -57,6 +59,11 @@ def _topics(entry: Entry) -> Iterator[Topic]:
         yield "session", header.session_id
     elif isinstance(event, events.AcdEvent) and event.agent_session_id is not None:
         yield "closed", event.agent_session_id
+    if isinstance(event, events.SoCreated):
+        yield from (("human", name) for name in (event.human_principal_id, *event.designees))
+    elif isinstance(event, events.GecTransitioned) and event.dossier:
+        yield from (("human", name) for name in event.dossier.designation_chain)
+        yield from (("mandate", each.claims.jti) for each in event.dossier.mandates)
     yield from _subjects(header, event)
 
 
@@ -69,10 +76,10 @@ def _subjects(header: Header, event: events.Event) -> Iterator[Topic]:
             | events.MandateReinstated()
         ):
             yield "mandate", header.mandate_id
-        case events.GecTransitioned() if event.dossier:
-            yield from (("mandate", each.claims.jti) for each in event.dossier.mandates)
         case events.PartyRegistered():
             yield "party", event.party.party_id
+        case events.PartyRevoked():
+            yield "party", event.party_id
         case events.IdentityEvent():
             yield "identity", event.did
         case events.TypeRegistered():

@@ -22,12 +22,13 @@ from appliance.ledger.quota import Quota
 from appliance.ledger.transaction import Transaction
 from attestation.encoding import times
 from attestation.errors import Fenced, GecError, LogDamaged, Overloaded, Unavailable
+from attestation.records.entry import Entry
 
 T = TypeVar("T")
 Clock = Callable[[], datetime]
 _Job = tuple[Callable[[Transaction], Any], Future[Any]]
 
-MAX_WAITING = 1024
+MAX_WAITING = 4096
 # With a signature for each entry, a long commit would keep a revocation waiting. With one for all, it fills
 # the time that a slow HSM takes.
 MAX_BATCH = {"entry": 64, "batch": 512}
@@ -46,7 +47,9 @@ class Ledger:
         self.followers = followers
         # Why the last write failed, until one succeeds.
         self.failure: GecError | None = None
-        self._clock = clock
+        self.clock = clock
+        # Each gets the entries of each commit, on the writer's thread.
+        self.observers: list[Callable[[list[Entry]], None]] = []
         self._now = datetime.min.replace(tzinfo=UTC)
         self._refusals = Quota(REFUSALS_PER_MINUTE, "refused mandates or unasked records")
         self._in_doubt = False
@@ -68,7 +71,7 @@ class Ledger:
 
     def check_clock(self) -> None:
         """The kernel's time stands still while the clock is behind it, and every proof looks too old."""
-        if self._now - self._clock() > times.CLOCK_SKEW:
+        if self._now - self.clock() > times.CLOCK_SKEW:
             raise Unavailable(f"the system clock is behind the kernel's time, {times.show(self._now)}")
 
     def close(self) -> None:
@@ -108,13 +111,21 @@ class Ledger:
             )
             self._check_sound()
         # If the commit fails, the store may hold it all the same.
-        self._in_doubt, size = True, self.log.durable_size
-        self.log.commit()
+        self._in_doubt = True
+        entries = self.log.commit()
         self._in_doubt = False
-        if self.log.durable_size > size:
+        if entries:
             self.failure = None
+            self._observe(entries)
         self._tell_followers()
         return replies
+
+    def _observe(self, entries: list[Entry]) -> None:
+        for observer in self.observers:
+            try:
+                observer(entries)
+            except Exception as error:  # noqa: BLE001 (telemetry is not the record, and must not fail a reply)
+                logger.error("telemetry fails: %s", type(error).__name__)
 
     def _tell_followers(self) -> None:
         for keeper in self.followers.keepers:
@@ -150,7 +161,7 @@ class Ledger:
             return None, error
 
     def _begin(self) -> Transaction:
-        now = self._clock()
+        now = self.clock()
         now = now.replace(microsecond=now.microsecond // 1000 * 1000)
         # A clock that is set back must not revive an expired mandate or an old proof.
         self._now = max(now, self._now, self.log.chain.last_time or now)

@@ -11,6 +11,7 @@ from appliance.gateway.settings import GatewaySettings
 from appliance.kernel.mandate_steps import MandateSettings
 from appliance.peer.settings import PeerSettings
 from appliance.runtime.state_folder import StateFolder
+from appliance.telemetry.settings import TelemetrySettings
 from appliance.transparency.settings import Services, Witnesses
 from appliance.wire.address import Address, ip_address
 from attestation.encoding import files
@@ -69,6 +70,7 @@ class Config(Struct, frozen=True, forbid_unknown_fields=True):
     anchor: AnchorSettings = AnchorSettings()
     witnesses: Witnesses = ()
     peer: PeerSettings = PeerSettings()
+    telemetry: TelemetrySettings = TelemetrySettings()
     gateway: GatewaySettings = field(default_factory=GatewaySettings)
 
     def __post_init__(self) -> None:

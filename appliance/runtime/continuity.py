@@ -83,7 +83,7 @@ def admit(
     standing, aside, path = Standing.of(log, tpm), "", config.state.recovery
     if path.exists():
         with checking(str(path), Malformed):
-            token = files.read_text(path).strip()
+            token = files.read_token(path)
             if Recovery.verified(token, [certificate.operator_key.key]).request == standing.request:
                 return token
         aside = f"{path.name} is for another request. "

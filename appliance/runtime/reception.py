@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from appliance.api.attestation import with_activation
 from appliance.api.calls import Service
 from appliance.api.challenges import TpmQueue
+from appliance.api.gate import Gate
 from appliance.api.grpc_server import GrpcServer
 from appliance.custody.machine import Machine
 from appliance.identity.enrolment import Application
@@ -98,7 +99,7 @@ async def receiving(
     services = [_introduction(desk.applicant, machine, tls), _enrolment(desk, done)]
     server = GrpcServer(Address.parse(listen.grpc), tls)
     with closing(desk):
-        async with server.serving(services, [tls.key_hash], healthy=False):
+        async with server.serving(services, Gate([tls.key_hash]), healthy=False):
             yield Address(listen.host, server.port)
 
 

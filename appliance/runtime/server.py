@@ -1,6 +1,7 @@
 """Puts the parts together and runs them."""
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing
 
@@ -9,7 +10,10 @@ from msgspec.structs import replace
 from appliance.api import housekeeping, https
 from appliance.api.backend import Backend
 from appliance.api.challenges import Challenges
+from appliance.api.console import console_routes
+from appliance.api.gate import Gate
 from appliance.api.grpc_server import GrpcServer, kernel_services
+from appliance.api.health import Health
 from appliance.custody.hsm import HsmKey
 from appliance.custody.object_keys import ObjectKeys
 from appliance.custody.tpm import Tpm
@@ -42,10 +46,14 @@ from appliance.runtime.isolation import open_programs
 from appliance.runtime.shadow import Shadow
 from appliance.runtime.storage import Storage
 from appliance.runtime.supervisor import Supervisor
+from appliance.telemetry import logs
+from appliance.telemetry.running import observing
 from appliance.transparency.settings import listed
 from appliance.wire.address import Address
 from attestation.appraisal.trust import load_trust
 from attestation.errors import LogDamaged, Malformed, checking
+
+logger = logging.getLogger(__name__)
 
 
 def serve(
@@ -67,8 +75,12 @@ def serve(
             config = replace(config, listen=replace(config.listen, grpc=str(same_port)))
         async with running(config, launcher=launcher, promoted=shadow) as kernel:
             await asyncio.to_thread(on_ready, kernel.backend.endpoints)
+            logger.info("the kernel is serving")
             await kernel.watch(stop)
+            logger.info("the kernel is stopping")
 
+    if config.telemetry.log_format == "json":
+        logs.use_json()
     with ExitStack() as parts:
         asyncio.run(run(config, parts))
 
@@ -89,6 +101,8 @@ async def running(
         parts.enter_context(disk.exclusive(config.state_dir))
         tls = TlsIdentity.generate(listen.host, system_clock())
         listener = parts.enter_context(http.bind(Address.parse(listen.https)))
+        metrics = config.telemetry.listen
+        scraped = parts.enter_context(http.bind(Address.parse(metrics))) if metrics else None
         server = GrpcServer(Address.parse(listen.grpc), tls)
         endpoints = Endpoints(
             str(Address(listen.host, server.port)),
@@ -101,29 +115,44 @@ async def running(
         backend, recovery = _assemble(parts, config, opened, tls.key_hash, endpoints, clock, launcher)
         servers.push_async_callback(backend.gateway.aclose)
         parts.callback(lambda: continuity.leave_note(notes, backend.ledger.log.halted, clock))
+        health = Health(backend)
+        meter = await servers.enter_async_context(
+            observing(config.telemetry, scraped, backend.ledger, health)
+        )
         await continuity.begin(backend, recovery, notes)
         for follower in backend.ledger.followers:
             follower.start()
+        servers.push_async_callback(_drain, backend)
         await housekeeping.sweep(backend)
         disk.write_file(config.state.tls_certificate, tls.certificate_pem.decode())
 
         challenges = Challenges(backend)
         # With its earlier keys, so that a call which is sent again after a rotation gets its first answer.
         kernel_ids = backend.ledger.log.state.require_identity().keys
-        await servers.enter_async_context(
-            server.serving(kernel_services(backend, challenges), kernel_ids, backend.acknowledge)
-        )
+        gate = Gate(kernel_ids, backend.ledger.log.state, backend.acknowledge, meter)
+        services = kernel_services(backend, challenges, health)
+        await servers.enter_async_context(server.serving(services, gate))
         servers.callback(backend.news.close)
-        more = []
+        more = console_routes(services, gate)
         if config.gateway.upstreams:
             from appliance.api import mcp_server
 
-            more.append(await servers.enter_async_context(mcp_server.serving(backend, kernel_ids)))
-        app = https.make_app(backend, challenges, *more)
+            more.append(await servers.enter_async_context(mcp_server.serving(backend, gate)))
+        app = https.make_app(backend, challenges, gate, *more)
         await servers.enter_async_context(
             http.serving(app, listener, tls.server_context(config.disclosure.provider_roots))
         )
-        yield Supervisor(backend, server)
+        servers.push_async_callback(server.report_health, serving=False)
+        yield Supervisor(backend, server, health)
+
+
+async def _drain(backend: Backend) -> None:
+    """Once no call is left. A service that fails, or a long backlog, waits for the next start."""
+    size, registrars = backend.ledger.log.head.size, backend.ledger.followers.registrars
+    if waits := [asyncio.wrap_future(each.reaches(size)) for each in registrars if not each.failure]:
+        await asyncio.wait(waits, timeout=http.GRACE_SECONDS)
+        for each in waits:
+            each.cancel()
 
 
 def _open_log(parts: ExitStack, config: Config, promoted: Shadow | None) -> tuple[HsmKey, Log]:

@@ -46,7 +46,7 @@ class StateFolder:
     def read_certificate(self) -> str:
         if not self.certificate.exists():
             raise FailedPrecondition(f"{self.certificate} is missing; run `gec enroll`")
-        return files.read_text(self.certificate).strip()
+        return files.read_token(self.certificate)
 
     def own_certificate(self) -> Certificate:
         """Nobody vouches for the operator here: verifiers decide that, and the log holds it fixed."""

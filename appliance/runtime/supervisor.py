@@ -8,8 +8,9 @@ from itertools import count
 from appliance.api import departures, housekeeping
 from appliance.api.backend import Backend
 from appliance.api.grpc_server import GrpcServer
+from appliance.api.health import Health, is_serving
 from appliance.ledger.scrub import Scrub
-from attestation.errors import GecError, Unavailable
+from attestation.errors import GecError
 
 TICK_SECONDS, TICKS_PER_RENEWAL = 1, 15
 
@@ -17,7 +18,8 @@ logger = logging.getLogger(__name__)
 
 
 class Supervisor:
-    def __init__(self, backend: Backend, server: GrpcServer) -> None:
+    def __init__(self, backend: Backend, server: GrpcServer, health: Health) -> None:
+        self.health = health
         self.backend = backend
         self._server = server
         self.scrub = Scrub(backend.ledger.log)
@@ -33,21 +35,20 @@ class Supervisor:
             moves.cancel()
 
     async def _tick_until(self, stop: asyncio.Event) -> None:
-        ledger, reported = self.backend.ledger, None
+        ledger, reported = self.backend.ledger, set[str]()
         for tick in count():
             if tick % TICKS_PER_RENEWAL == 0:
                 await self._renew()
-            trouble = await self._check_parts()
+            parts = await self.health.parts()
             await self._do_chores()
             await self._scrub()
             if ledger.log.halted:
                 raise ledger.log.halted
-            if trouble and trouble != reported:
+            troubles = {each.detail for each in parts if each.condition == "failed"}
+            for trouble in troubles - reported:
                 logger.error("%s", trouble)
-            reported = trouble
-            await self._server.report_health(
-                serving=not (trouble or ledger.failure or ledger.followers.hold())
-            )
+            reported = troubles
+            await self._server.report_health(serving=is_serving(parts))
             with suppress(TimeoutError):
                 await asyncio.wait_for(stop.wait(), TICK_SECONDS)
                 return
@@ -73,11 +74,3 @@ class Supervisor:
             # Damage has halted the kernel. A database that is away is asked again.
             with suppress(GecError):
                 await asyncio.to_thread(self.scrub.step)
-
-    async def _check_parts(self) -> str | None:
-        try:
-            await asyncio.to_thread(self.backend.attester.check_platform)
-            self.backend.ledger.check_clock()
-        except Unavailable as error:
-            return str(error)
-        return None

@@ -1,6 +1,5 @@
 """HTTP to the one address that the configuration names."""
 
-import ssl
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,8 +9,9 @@ from pathlib import Path
 
 import httpx
 
+from appliance.host.tls import trusting
 from appliance.transparency.scrapi import BULK_HEADER, MAX_BODY_BYTES
-from attestation.errors import Malformed, Unavailable
+from attestation.errors import Unavailable
 
 TIMEOUT_SECONDS, BODY_SECONDS = 5, 10
 # A service must not be able to put a kernel off for days.
@@ -41,10 +41,7 @@ class Remote:
         self._base = httpx.URL(url)
         # Without what else a URL may hold, such as a password.
         self.name = f"{name} at {self._base.netloc.decode()}"
-        try:
-            tls = ssl.create_default_context(cafile=ca_file)
-        except OSError as error:
-            raise Malformed(f"cannot read certificates from {ca_file}: {error}") from error
+        tls = trusting(ca_file)
         no_cookies = CookieJar(DefaultCookiePolicy(allowed_domains=[]))
         # Proxy variables would lead to an address that the configuration does not name.
         self._http = httpx.Client(verify=tls, trust_env=False, cookies=no_cookies, timeout=TIMEOUT_SECONDS)

@@ -12,9 +12,9 @@ from starlette.responses import Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from appliance.host.rate_limit import RateLimit
 from appliance.transparency import scrapi
 from appliance.transparency.policy import BadAlgorithm, PayloadMissing
-from appliance.transparency.rate_limit import RateLimit
 from appliance.transparency.service import TransparencyService
 from attestation.encoding import base64url
 from attestation.encoding.keys import fingerprint

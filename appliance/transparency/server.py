@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from appliance.host import disk, http
+from appliance.host.rate_limit import RateLimit
 from appliance.transparency.policy import RegistrationPolicy
-from appliance.transparency.rate_limit import RateLimit
 from appliance.transparency.routes import make_app
 from appliance.transparency.scrapi import REQUESTS_PER_SECOND
 from appliance.transparency.service import TransparencyService

@@ -269,16 +269,50 @@ class GetObjectResponse(_message.Message):
     object: SovereignObject
     def __init__(self, object: _Optional[_Union[SovereignObject, _Mapping]] = ...) -> None: ...
 
+class ListObjectsRequest(_message.Message):
+    __slots__ = ("page",)
+    PAGE_FIELD_NUMBER: _ClassVar[int]
+    page: int
+    def __init__(self, page: _Optional[int] = ...) -> None: ...
+
+class ListObjectsResponse(_message.Message):
+    __slots__ = ("objects", "next_page")
+    OBJECTS_FIELD_NUMBER: _ClassVar[int]
+    NEXT_PAGE_FIELD_NUMBER: _ClassVar[int]
+    objects: _containers.RepeatedCompositeFieldContainer[SovereignObject]
+    next_page: int
+    def __init__(self, objects: _Optional[_Iterable[_Union[SovereignObject, _Mapping]]] = ..., next_page: _Optional[int] = ...) -> None: ...
+
 class ReadStreamRequest(_message.Message):
-    __slots__ = ("so_id", "from_log_index")
+    __slots__ = ("so_id", "from_log_index", "last", "in_words")
     SO_ID_FIELD_NUMBER: _ClassVar[int]
     FROM_LOG_INDEX_FIELD_NUMBER: _ClassVar[int]
+    LAST_FIELD_NUMBER: _ClassVar[int]
+    IN_WORDS_FIELD_NUMBER: _ClassVar[int]
     so_id: str
     from_log_index: int
-    def __init__(self, so_id: _Optional[str] = ..., from_log_index: _Optional[int] = ...) -> None: ...
+    last: int
+    in_words: bool
+    def __init__(self, so_id: _Optional[str] = ..., from_log_index: _Optional[int] = ..., last: _Optional[int] = ..., in_words: _Optional[bool] = ...) -> None: ...
 
 class ReadStreamResponse(_message.Message):
-    __slots__ = ("entry",)
+    __slots__ = ("entry", "telling")
     ENTRY_FIELD_NUMBER: _ClassVar[int]
+    TELLING_FIELD_NUMBER: _ClassVar[int]
     entry: _entry_pb2.Entry
-    def __init__(self, entry: _Optional[_Union[_entry_pb2.Entry, _Mapping]] = ...) -> None: ...
+    telling: Telling
+    def __init__(self, entry: _Optional[_Union[_entry_pb2.Entry, _Mapping]] = ..., telling: _Optional[_Union[Telling, _Mapping]] = ...) -> None: ...
+
+class Telling(_message.Message):
+    __slots__ = ("occurred_at", "actor", "kind", "summary", "quotation")
+    OCCURRED_AT_FIELD_NUMBER: _ClassVar[int]
+    ACTOR_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    SUMMARY_FIELD_NUMBER: _ClassVar[int]
+    QUOTATION_FIELD_NUMBER: _ClassVar[int]
+    occurred_at: _timestamp_pb2.Timestamp
+    actor: str
+    kind: str
+    summary: str
+    quotation: str
+    def __init__(self, occurred_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., actor: _Optional[str] = ..., kind: _Optional[str] = ..., summary: _Optional[str] = ..., quotation: _Optional[str] = ...) -> None: ...

@@ -56,15 +56,33 @@ class RegisterPartyResponse(_message.Message):
     entry: _entry_pb2.EntryRef
     def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ...) -> None: ...
 
+class RevokePartyRequest(_message.Message):
+    __slots__ = ("party_id", "reason")
+    PARTY_ID_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    party_id: str
+    reason: str
+    def __init__(self, party_id: _Optional[str] = ..., reason: _Optional[str] = ...) -> None: ...
+
+class RevokePartyResponse(_message.Message):
+    __slots__ = ("entry", "revoked")
+    ENTRY_FIELD_NUMBER: _ClassVar[int]
+    REVOKED_FIELD_NUMBER: _ClassVar[int]
+    entry: _entry_pb2.EntryRef
+    revoked: int
+    def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ..., revoked: _Optional[int] = ...) -> None: ...
+
 class GetCallerRequest(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
 class GetCallerResponse(_message.Message):
-    __slots__ = ("party_id",)
+    __slots__ = ("party_id", "roles")
     PARTY_ID_FIELD_NUMBER: _ClassVar[int]
+    ROLES_FIELD_NUMBER: _ClassVar[int]
     party_id: str
-    def __init__(self, party_id: _Optional[str] = ...) -> None: ...
+    roles: _containers.RepeatedScalarFieldContainer[Role]
+    def __init__(self, party_id: _Optional[str] = ..., roles: _Optional[_Iterable[_Union[Role, str]]] = ...) -> None: ...
 
 class SetAuthoritiesRequest(_message.Message):
     __slots__ = ("party_id", "so_type_id", "authorities")

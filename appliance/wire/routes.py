@@ -12,6 +12,8 @@ PARTIES = "/v1/parties"
 AUDIT = "/v1/audit"
 DECLARATION = "/v1/rgp"
 MCP = "/mcp"
+CONSOLE = "/console/"
+CALLS = "/v1/calls"
 
 
 def method_path(method: MethodDescriptor) -> str:

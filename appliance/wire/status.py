@@ -23,7 +23,9 @@ STATUS_OF[errors.Fenced] = StatusCode.UNAVAILABLE
 HTTP_STATUS_OF: dict[type, int] = {
     errors.Malformed: 400,
     errors.Unauthenticated: 401,
+    errors.Forbidden: 403,
     errors.NotFound: 404,
+    errors.AlreadyExists: 409,
     errors.FailedPrecondition: 409,
     errors.Overloaded: 429,
 }

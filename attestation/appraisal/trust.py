@@ -1,5 +1,6 @@
 """The trust file: all that a verifier believes before it has seen any evidence."""
 
+import re
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -189,7 +190,7 @@ def load_trust(path: files.FilePath) -> Trust:
     document, folder = files.read_toml(path, TrustFile), Path(path).parent
     with checking(str(path), Malformed):
         operators = [
-            keys.parse_public(_text(anchor.key, folder), "an operator's key") for anchor in document.operators
+            keys.parse_public(_pem(anchor.key, folder), "an operator's key") for anchor in document.operators
         ]
         anchors: list[ReferenceValues | ImageAnchor] = [*document.reference_values, *document.images]
         return Trust(
@@ -214,7 +215,7 @@ def load_trust(path: files.FilePath) -> Trust:
 
 
 def _service(anchor: ServiceAnchor, folder: Path) -> Service:
-    key = keys.parse_any_public(_text(anchor.key, folder), "a transparency service's key")
+    key = keys.parse_any_public(_pem(anchor.key, folder), "a transparency service's key")
     return Service(key, anchor.leaf, anchor.checkpoints_only, anchor.run_by)
 
 
@@ -275,7 +276,11 @@ def _is_inline(value: str) -> bool:
 
 
 def _text(value: str, folder: Path) -> str:
-    return (value if _is_inline(value) else files.read_text(folder / value)).strip()
+    return files.bare_token(value) if _is_inline(value) else files.read_token(folder / value)
+
+
+def _pem(value: str, folder: Path) -> str:
+    return re.sub(r"(?m)^[ \t]+", "", value) if _is_inline(value) else files.read_pem(folder / value)
 
 
 def _ders(value: str, folder: Path) -> list[bytes]:

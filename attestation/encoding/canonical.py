@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import msgspec
 import rfc8785
 
+from attestation.encoding import hints
 from attestation.errors import Malformed
 
 T = TypeVar("T")
@@ -71,7 +72,7 @@ def convert(value: object, shape: type[T], what: str, hook: Callable[[type, Any]
         return msgspec.convert(value, shape, dec_hook=hook)
     except (msgspec.ValidationError, UnicodeError) as error:
         reason = _DESCRIBED_PATTERN.sub(r"\1", str(error))
-        raise Malformed(f"{what}: {reason}") from error
+        raise Malformed(f"{what}: {reason}{hints.hint(reason, shape)}") from error
 
 
 def decode(data: bytes | str, shape: type[T], what: str) -> T:

@@ -16,13 +16,19 @@ from typing import Any, TypeVar
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
 
-from attestation.encoding import canonical, keys
+from attestation.encoding import canonical, hints, keys
 from attestation.errors import Malformed
 
 T = TypeVar("T")
 FilePath = str | PathLike[str]
 
 MAX_FILE_BYTES = 4 << 20
+# By what the error, or the text after it, has.
+TOML_ADVICE = {
+    r"\A(Unescaped|Invalid hex)": "; put a path with backslashes in single quotes",
+    r"= *[\u201c\u201d\u2018\u2019]": "; use straight quotes",
+    r"\AInvalid value": "; text goes in quotes, and true and false are in lower case",
+}
 
 
 @contextmanager
@@ -60,7 +66,23 @@ def decode_text(data: bytes, path: FilePath) -> str:
         )
     except UnicodeError as error:
         raise Malformed(f"{path} is not UTF-8 text; save it as UTF-8") from error
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        raise Malformed(f"{path} holds NUL bytes, as UTF-16 without a byte-order mark does; save it as UTF-8")
+    return plain_lines(text)
+
+
+def plain_lines(text: str) -> str:
+    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_token(path: FilePath) -> str:
+    """A mandate or another signed record, without the white space that an editor or a mail program adds."""
+    return bare_token(read_text(path))
+
+
+def bare_token(text: str) -> str:
+    """A compact JWS has no white space of its own. JSON may, inside what is signed."""
+    return text.strip() if text.lstrip().startswith("{") else "".join(text.split())
 
 
 def read_toml(path: FilePath, shape: type[T]) -> T:
@@ -71,10 +93,12 @@ def read_toml(path: FilePath, shape: type[T]) -> T:
             raise TypeError("Expected a path")
         return Path(path).absolute().parent / value
 
+    text = read_text(path)
     try:
-        fields = tomllib.loads(read_text(path))
+        fields = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise Malformed(f"{path} is not valid TOML: {error}") from error
+        advice = next((each for sign, each in TOML_ADVICE.items() if re.search(sign, f"{error}\n{text}")), "")
+        raise Malformed(f"{path} is not valid TOML: {error}{advice}") from error
 
     def read() -> T:
         return canonical.convert(fields, shape, str(path), beside)
@@ -82,7 +106,7 @@ def read_toml(path: FilePath, shape: type[T]) -> T:
     try:
         return read()
     except Malformed as error:
-        raise Malformed(_with_key(str(error), fields, read)) from error
+        raise Malformed(_with_key(str(error), fields, read) + hints.line_of(str(error), text)) from error
 
 
 def _with_key(fault: str, fields: dict[str, Any], read: Callable[[], object]) -> str:
@@ -102,13 +126,19 @@ def _with_key(fault: str, fields: dict[str, Any], read: Callable[[], object]) ->
 
 
 def read_public_key(path: FilePath) -> Ed25519PublicKey:
-    return keys.parse_public(read_text(path), str(path))
+    return keys.parse_public(read_pem(path), str(path))
 
 
 def read_any_public_key(path: FilePath) -> PublicKeyTypes:
-    return keys.parse_any_public(read_text(path), str(path))
+    return keys.parse_any_public(read_pem(path), str(path))
 
 
 def read_private_key(path: FilePath) -> Ed25519PrivateKey:
-    """An Ed25519 private key from an unencrypted PEM file."""
-    return keys.parse_private(read_text(path), str(path))
+    """An Ed25519 private key from an unencrypted PEM or DER file."""
+    return keys.parse_private(read_pem(path), str(path))
+
+
+def read_pem(path: FilePath) -> str:
+    """A key's file, as PEM."""
+    data = read_bytes(path)
+    return (data.startswith(b"\x30") and keys.pem_of_der(data)) or decode_text(data, path)

@@ -1,5 +1,6 @@
 """Keys: their fingerprint, JWK and PEM forms. This project's own are Ed25519."""
 
+from contextlib import suppress
 from functools import lru_cache
 from typing import Literal, Protocol, Self, runtime_checkable
 
@@ -17,6 +18,16 @@ _FIELD = 2**255 - 19
 _ORDER_8 = 0x05FC536D880238B13933C6D305ACDFD5F098EFF289F4C345B027B2C28F95E826
 # The y coordinates of the eight points whose order divides 8.
 _SMALL_ORDER = (0, 1, _FIELD - 1, _ORDER_8, _FIELD - _ORDER_8)
+# What to do with a file that has such words.
+FOR_PUBLIC = {
+    "PRIVATE KEY": "it is a private one, whose public half `openssl pkey -pubout` writes",
+    "CERTIFICATE": "it is a certificate, whose key `openssl x509 -pubkey -noout` writes",
+}
+FOR_PRIVATE = {
+    "PUBLIC KEY": "it is a public one",
+    "ENCRYPTED": "`openssl pkey` decrypts it",
+    "OPENSSH": "it is OpenSSH's, so make one with `openssl genpkey -algorithm ed25519`",
+}
 
 
 @runtime_checkable
@@ -85,11 +96,19 @@ def private_pem(key: PrivateKeyTypes) -> str:
     return key.private_bytes(*form).decode()
 
 
+def pem_of_der(data: bytes) -> str | None:
+    with suppress(ValueError, UnsupportedAlgorithm):
+        return public_pem(serialization.load_der_public_key(data))
+    with suppress(ValueError, TypeError, UnsupportedAlgorithm):
+        return private_pem(serialization.load_der_private_key(data, None))
+    return None
+
+
 def parse_any_public(pem: str, what: str) -> PublicKeyTypes:
     try:
         return serialization.load_pem_public_key(pem.encode())
     except (ValueError, UnsupportedAlgorithm) as error:
-        raise Malformed(f"{what} is not a public key in PEM form") from error
+        raise Malformed(f"{what} is not a public key in PEM or DER form{_advice(pem, FOR_PUBLIC)}") from error
 
 
 def parse_public(pem: str, what: str) -> Ed25519PublicKey:
@@ -103,7 +122,12 @@ def parse_private(pem: str, what: str) -> Ed25519PrivateKey:
     try:
         key = serialization.load_pem_private_key(pem.encode(), None)
     except (ValueError, TypeError, UnsupportedAlgorithm) as error:
-        raise Malformed(f"{what} is not an unencrypted private key in PEM form") from error
+        advice = _advice(pem, FOR_PRIVATE)
+        raise Malformed(f"{what} is not an unencrypted private key in PEM or DER form{advice}") from error
     if not isinstance(key, Ed25519PrivateKey):
         raise Malformed(f"{what} is not an Ed25519 key")
     return key
+
+
+def _advice(pem: str, known: dict[str, str]) -> str:
+    return next((f"; {advice}" for sign, advice in known.items() if sign in pem), "")

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import TypeVar
 
-from attestation.encoding import canonical
+from attestation.encoding import canonical, hints
 from attestation.errors import Malformed
 from attestation.records.so_type import SoType, StateMachine, ZoneValue
 
@@ -16,7 +16,10 @@ ZONE_TYPES = {"string": str, "integer": int, "boolean": bool}
 
 
 def parse_declaration(text: str, what: str = "the SO Type") -> SoType:
-    declaration = canonical.decode(text, SoType, what)
+    try:
+        declaration = canonical.decode(text.removeprefix("\ufeff"), SoType, what)
+    except Malformed as error:
+        raise Malformed(f"{error}{hints.line_of(str(error), text)}") from error
     machine = declaration.state_machine
     # Each check relies on those before it.
     for faults in (

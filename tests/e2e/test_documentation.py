@@ -8,10 +8,12 @@ import tomllib
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from typer.main import get_command
 
 from appliance import examples
 from appliance.authoring.folder import read_folder
 from appliance.authoring.trials import Case
+from appliance.cli import app
 from appliance.custody.approvals import Approval
 from appliance.dev.appliance import spawned
 from appliance.dev.layout import DevFolder
@@ -39,7 +41,9 @@ from attestation.records.attachment import Attachment
 from attestation.records.bundle import CapProfile
 from attestation.records.certificate import Certificate, Platform
 from attestation.records.decision import CedarDecision
+from attestation.records.deed import Attestor, Deed
 from attestation.records.events import EVENT_TYPES
+from attestation.records.events.relocations import CarriedMandate, Dossier, Needs
 from attestation.records.extract import Coverage, Extract
 from attestation.records.grant import Instruction, Terms
 from attestation.records.human_decision import HumanDecision
@@ -65,7 +69,7 @@ from tests.support.rig import https_client
 def test_the_examples_run_against_gec_dev_and_print_what_they_say(tmp_path):
     text = "".join(
         first_example(f"{page}.md", "python")
-        for page in ("api", "objects", "mandates", "escalation", "acd", "tools")
+        for page in ("api", "objects", "mandates", "escalation", "tools")
     )
     with spawned(DevFolder(tmp_path / "build/dev")) as (_, ready):
         program = [sys.executable, "-c", text]
@@ -78,7 +82,7 @@ def test_the_examples_run_against_gec_dev_and_print_what_they_say(tmp_path):
 
 
 def test_the_configuration_example_loads_with_its_comments_too(tmp_path):
-    text, path = first_example("operating.md", "toml"), tmp_path / "gec.toml"
+    text, path = first_example("configuration.md", "toml"), tmp_path / "gec.toml"
     path.write_text(text)
     plain = load_config(path)
     path.write_text(re.sub("^# ", "", text, flags=re.M))
@@ -96,7 +100,7 @@ def test_the_example_with_several_services_loads_and_each_of_their_keys_is_docum
         NoteKey("witness.example", COSIGNER, Ed25519PrivateKey.generate().public_key()),
         DOCS / "transparency.md",
     )
-    base = re.sub(r"\[transparency\]\n.*?\n\n", "", first_example("operating.md", "toml"), flags=re.S)
+    base = re.sub(r"\[transparency\]\n.*?\n\n", "", first_example("configuration.md", "toml"), flags=re.S)
     (path := tmp_path / "gec.toml").write_text(
         base + first_example(page.name, "toml").replace("NAME+ID+KEY", str(key))
     )
@@ -107,7 +111,7 @@ def test_the_example_with_several_services_loads_and_each_of_their_keys_is_docum
 
 def test_the_peer_examples_load(tmp_path):
     settings, allow_list = re.findall("^```toml\n(.*?)^```", (DOCS / "peer.md").read_text(), re.S | re.M)
-    (path := tmp_path / "gec.toml").write_text(first_example("operating.md", "toml") + settings)
+    (path := tmp_path / "gec.toml").write_text(first_example("configuration.md", "toml") + settings)
     (tmp_path / "peers.toml").write_text(allow_list.replace("KERNEL_ID", "0" * 64))
     assert [each.trust for each in read_peers(load_config(path).peer)] == [tmp_path / "farm-trust.toml"]
 
@@ -122,7 +126,7 @@ def test_the_images_configuration_example_loads_and_each_key_is_documented(tmp_p
 
 
 def test_every_deny_code_and_every_field_of_an_event_is_documented():
-    api, formats = ((DOCS / page).read_text() for page in ("api.md", "formats.md"))
+    api, formats = ((DOCS / page).read_text() for page in ("deny-codes.md", "formats.md"))
     assert [code for code in DenyCode if f"`{code}`" not in api] == []
     for name, kind in EVENT_TYPES.items():
         [row] = [line for line in formats.splitlines() if re.match(rf"\| [^|]*`{name}`", line)]
@@ -139,6 +143,11 @@ def test_every_deny_code_and_every_field_of_an_event_is_documented():
         Platform,
         PlatformKey,
         Handover,
+        Deed,
+        Attestor,
+        Dossier,
+        Needs,
+        CarriedMandate,
         KiaRevocation,
         Approval,
         Acknowledgement,
@@ -186,7 +195,7 @@ def test_the_bundle_example_builds_and_each_annotation_and_key_of_a_case_is_docu
 def test_the_gateways_examples_load_and_each_key_and_member_is_documented(tmp_path):
     tools, formats = ((DOCS / page).read_text() for page in ("tools.md", "aps-formats.md"))
     upstreams, catalogue = re.findall("^```toml\n(.*?)^```", tools, re.S | re.M)
-    (path := tmp_path / "gec.toml").write_text(first_example("operating.md", "toml") + upstreams)
+    (path := tmp_path / "gec.toml").write_text(first_example("configuration.md", "toml") + upstreams)
     assert [*load_config(path).gateway.upstreams] == ["payments", "time"]
     assert canonical.convert(tomllib.loads(catalogue)["tools"]["pay"], Tool, "it").spend
     for page, records in (
@@ -215,3 +224,31 @@ def test_each_requirement_names_tests_that_exist(draft, least):
     for _, section, words, tests, _ in rows:
         named = {name.strip(" `") for name in tests.split(",")}
         assert named <= existing, f"{draft} §{section.strip()}:{words}"
+
+
+def test_each_link_leads_to_a_file_and_a_heading():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+        return {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
+
+    pages, broken = [*DOCS.rglob("*.md"), *DOCS.parent.glob("*.md")], []
+    for page in pages:
+        for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append((page.name, name, anchor))
+    assert broken == []
+    readme = (DOCS.parent / "README.md").read_text()
+    assert [
+        each.name for each in DOCS.rglob("*.md") if f"({each.relative_to(DOCS.parent)})" not in readme
+    ] == []
+
+
+def test_each_command_is_listed():
+    rows = [line for line in (DOCS / "commands.md").read_text().splitlines() if line.startswith("| `gec")]
+    for name, command in get_command(app).commands.items():
+        own = " ".join(row.split(" | ")[0] for row in rows if re.search(rf"`(gec )?{name}\b", row))
+        assert own, name
+        assert [
+            each for each in getattr(command, "commands", ()) if not re.search(rf"[` ]{each}\b", own)
+        ] == [], name

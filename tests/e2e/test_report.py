@@ -6,8 +6,6 @@ import shutil
 import subprocess
 from html.parser import HTMLParser
 
-import pytest
-
 from appliance.client import mandate_id
 from appliance.dev.processes import GEC
 from attestation.audit import verifier
@@ -15,6 +13,7 @@ from attestation.audit.examination import Brief
 from attestation.audit.report import chronicle
 from attestation.audit.report.page import reported
 from attestation.verify import load_trust
+from tests.support.browser import HOSTILE, QUIET, installed
 from tests.support.commands import gec_json
 from tests.support.escalations import ASK
 from tests.support.outcomes import denied, held
@@ -22,19 +21,13 @@ from tests.support.rig import CHECK, CONFIRM, grant, reasoning
 from tests.support.rollback import recover, snapshot
 from tests.support.tee import now
 
-HOSTILE = '</q></td></table><script>document.title="x"</script><img src=x onerror=alert(1)>{{ 7*7 }}&amp;'
-QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
-QUIET += ["--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND"]
-
 
 class Page(HTMLParser):
     """The document as a browser has built it, with its text by the last element that has an id."""
 
     def __init__(self, path):
         super().__init__()
-        browser = shutil.which("chromium")
-        if browser is None:
-            (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not installed")
+        browser = installed("chromium")
         self.tags, self.attributes, self.text, self._part = set(), set(), {}, "head"
         command = [browser, "--headless", *QUIET, f"--user-data-dir={path.parent / 'profile'}", "--dump-dom"]
         command += ["--no-sandbox"] * (os.geteuid() == 0)

@@ -32,14 +32,22 @@ def apply(state: State, header: Header, event: events.Event) -> None:
         case events.BundleUpdated():
             state.policy.set(policy := Policy(event.bundle.profile))
             state.bundles[policy.hash] = header.log_index
-        case events.PartyRegistered(party=party):
-            state.parties[party.party_id] = state.parties_by_key[party.public_key.fingerprint] = party
-        case events.AuthoritiesSet():
-            state.authorities[event.party_id, event.so_type_id] = event.authorities
         case events.TypeRegistered(declaration=declaration):
             state.types[declaration.so_type_id] = declaration
         case events.SessionDesignated():
             state.disclosed_sessions[None] = event.designated_session_id
+        case _:
+            _apply_parties(state, header, event)
+
+
+def _apply_parties(state: State, header: Header, event: events.Event) -> None:
+    match event:
+        case events.PartyRegistered(party=party):
+            state.parties[party.party_id] = state.parties_by_key[party.public_key.fingerprint] = party
+        case events.PartyRevoked():
+            state.revoked_parties[state.parties[event.party_id].public_key.fingerprint] = event.party_id
+        case events.AuthoritiesSet():
+            state.authorities[event.party_id, event.so_type_id] = event.authorities
         case events.Miscalibration():
             agent_id = str(header.agent_id)
             state.calibrations[agent_id] = Calibration(state.calibrations[agent_id].window, warned=True)

@@ -10,6 +10,7 @@ from attestation.errors import VerificationError
 from attestation.records import events
 from attestation.records.bundle import Bundle
 from attestation.records.certificate import Certificate
+from attestation.records.entry import Header, Request
 from attestation.records.party import Authority, Party, Role
 from attestation.records.so_type import SoType
 from attestation.rules.policy import Policy
@@ -21,15 +22,28 @@ class Registry:
     def __init__(self) -> None:
         self.authorities: dict[tuple[str, str], tuple[Authority, ...]] = {}
         self._parties: dict[str, Party] = {}
+        self._revoked_keys: set[str] = set()
+        # An operator may revoke its own key, and that call has further entries.
+        self._revoking: Request | None = None
         self._types: dict[str, SoType] = {}
         self._policy: Policy | None = None
 
-    def follow(self, event: events.Event) -> None:
+    def follow(self, header: Header, event: events.Event) -> None:
+        if (
+            header.request
+            and header.request.caller in self._revoked_keys
+            and header.request != self._revoking
+        ):
+            raise VerificationError("the key that made the call was revoked")
         match event:
             case events.BundleUpdated():
                 self._policy = Policy(event.bundle.profile)
             case events.PartyRegistered(party=party):
                 add(self._parties, party.party_id, party, "party")
+            # The export of a period may lack its registration.
+            case events.PartyRevoked() if event.party_id in self._parties:
+                self._revoked_keys.add(self._parties[event.party_id].public_key.fingerprint)
+                self._revoking = header.request
             case events.TypeRegistered(declaration=declaration):
                 add(self._types, declaration.so_type_id, declaration, "type")
             case events.AuthoritiesSet():
@@ -46,12 +60,12 @@ class Registry:
 
     def key_of(self, party_id: str, role: Role) -> Ed25519PublicKey:
         party = find(self._parties, party_id, "party")
-        if role not in party.roles:
-            raise VerificationError(f"the party {party_id} does not have the role {role}")
+        if role not in party.roles or party.public_key.fingerprint in self._revoked_keys:
+            raise VerificationError(f"the party {party_id} is revoked, or does not have the role {role}")
         return party.public_key.key
 
     def check_standing(self, event: events.StandingRecorded, certificate: Certificate) -> None:
-        operators = (each.public_key for each in self._parties.values() if Role.OPERATOR in each.roles)
+        operators = (each.public_key for each in self._live() if Role.OPERATOR in each.roles)
         audience = jose.parse(event.signed_standing, "the standing").claims.get("aud")
         for_this = any(audience == key.fingerprint for key in certificate.lineage)
         if not for_this or event.operator_key not in (certificate.operator_key, *operators):
@@ -60,7 +74,12 @@ class Registry:
     def check_countersigned(self, bundle: Bundle, certificate: Certificate) -> None:
         """For the bundle that is in force."""
         if self.policy.prohibitions.need_countersignatures:
-            bundle.verify_countersignatures(self._parties.values(), certificate.operator_key)
+            bundle.verify_countersignatures(self._live(), certificate.operator_key)
+
+    def _live(self) -> list[Party]:
+        return [
+            each for each in self._parties.values() if each.public_key.fingerprint not in self._revoked_keys
+        ]
 
 
 def find(table: Mapping[str, T], name: str | None, what: str) -> T:

@@ -61,7 +61,7 @@ class Replay:
 
     def _apply(self, entry: Entry, certificate: Certificate) -> None:
         header, event = entry.header, entry.event
-        self._registry.follow(event)
+        self._registry.follow(header, event)
         if isinstance(event, events.ManifestIssued):
             self._lacks_run_key = event.manifest.get("run_key") is None
         if self._depth == Depth.LOG and isinstance(event, events.BundleUpdated):

@@ -78,6 +78,7 @@ from attestation.records.events.registry import (
     ManifestIssued,
     Miscalibration,
     PartyRegistered,
+    PartyRevoked,
     TypeRegistered,
 )
 from attestation.records.events.relocations import GecTransitioned, MoveAborted, MoveInitiated, MoveRefused
@@ -163,6 +164,7 @@ __all__ = [
     "OutcomeAbsent",
     "OutcomeEndorsed",
     "PartyRegistered",
+    "PartyRevoked",
     "PassportRegistered",
     "PeerAttested",
     "PeerAuthorized",
@@ -222,7 +224,7 @@ def only_withdraws(event: Event) -> bool:
         case PeerCompleted():
             return event.terminal_state == "FAILED"
     stops = HemTimeout | HemChainExhausted | SessionClosed | SessionAudited | PeerFailed
-    withdrawals = MandateRevoked | KiaRevoked | LogRestored | LogDamageDetected
+    withdrawals = MandateRevoked | PartyRevoked | KiaRevoked | LogRestored | LogDamageDetected
     return isinstance(event, withdrawals | stops) or _ends_in_aps(event)
 
 
@@ -242,7 +244,7 @@ def must_be_anchored(event: Event) -> bool:
     if isinstance(event, HemResolved):
         return event.constraints is not None
     narrows = BundleUpdated | AuthoritiesSet | ErasureInitiated | StandingRecorded | CredentialSet
-    withdraws = MandateRevoked | DelegationRevoked | KiaRevoked | KeyRotated
+    withdraws = MandateRevoked | PartyRevoked | DelegationRevoked | KiaRevoked | KeyRotated
     moves = MoveInitiated | GecTransitioned | MoveRefused
     return isinstance(event, withdraws | ManifestIssued | narrows | moves)
 

@@ -28,6 +28,13 @@ class PartyRegistered(Event, frozen=True, tag="PARTY_REGISTERED"):
     party: Party
 
 
+class PartyRevoked(Event, frozen=True, tag="PARTY_REVOKED"):
+    """Its key makes no further call. The revocation of what it held or granted follows in the same commit."""
+
+    party_id: str
+    reason: str
+
+
 class AuthoritiesSet(Event, frozen=True, tag="AUTHORITIES_SET"):
     party_id: str
     so_type_id: str

@@ -1,0 +1,92 @@
+"""The condition of each part that the kernel needs."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from appliance.api.backend import Backend
+from appliance.host.tasks import hush
+from appliance.ledger.follower import Follower
+from attestation.errors import GecError
+
+# A slow HSM has few signatures to spare.
+HSM_SECONDS = 5
+# However often somebody asks, a part is asked no more often than this.
+REST_SECONDS = 0.5
+ANSWER_SECONDS = 5
+
+
+@dataclass(frozen=True)
+class Part:
+    kind: str
+    # The kernel serves while none has failed.
+    condition: Literal["ok", "degraded", "failed"]
+    detail: str
+    backlog: int = 0
+
+
+class _Probe:
+    """One at a time, so that a part which hangs holds one thread."""
+
+    def __init__(self, kind: str, sound: str, ask: Callable[[], object], rest: float = REST_SECONDS) -> None:
+        self._kind, self._sound, self._ask, self._rest = kind, sound, ask, rest
+        self._task: asyncio.Task[object] | None = None
+        self._asked = 0.0
+
+    async def look(self) -> Part:
+        task, now = self._task, time.monotonic()
+        if task is None or (
+            task.done() and now - self._asked >= (REST_SECONDS if task.exception() else self._rest)
+        ):
+            self._task = task = asyncio.create_task(asyncio.to_thread(self._ask))
+            self._asked = now
+            task.add_done_callback(hush)
+        await asyncio.wait([task], timeout=max(0, self._asked + ANSWER_SECONDS - now))
+        if not task.done():
+            return Part(self._kind, "failed", f"the {self._kind} has not answered for {ANSWER_SECONDS} s")
+        try:
+            task.result()
+        except GecError as error:
+            return Part(self._kind, "failed", str(error))
+        return Part(self._kind, "ok", self._sound)
+
+
+class Health:
+    """For the event loop's thread."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._ledger, attester = backend.ledger, backend.attester
+        self._probes = (
+            _Probe("hsm", "it signs with the kernel key", attester.check_key, HSM_SECONDS),
+            _Probe("tpm", "its PCRs hold this run's measurements", attester.check_platform),
+            _Probe("clock", "it is not behind the log", self._ledger.check_clock),
+            _Probe("store", "it answers", self._ledger.log.store.size),
+        )
+
+    async def parts(self) -> list[Part]:
+        *others, store = await asyncio.gather(*(each.look() for each in self._probes))
+        if store.condition == "ok" and (failure := self._ledger.log.halted or self._ledger.failure):
+            store = Part("store", "failed", f"the last write failed: {failure}")
+        return [*others, store, *self._followers()]
+
+    def _followers(self) -> Iterator[Part]:
+        followers = self._ledger.followers
+        kinds: list[tuple[str, Follower]] = [("anchor", followers.anchoring)]
+        kinds += (("transparency", each) for each in followers.registrars)
+        kinds += (("witness", each) for each in followers.witnesses)
+        for kind, follower in kinds:
+            backlog = max(0, self._ledger.log.head.size - follower.position)
+            if hold := followers.hold_by(follower):
+                yield Part(
+                    kind, "failed", f"{hold}: {follower.failure}" if follower.failure else str(hold), backlog
+                )
+            elif follower.failure:
+                yield Part(kind, "degraded", str(follower.failure), backlog)
+            else:
+                yield Part(kind, "ok", follower.name, backlog)
+
+
+def is_serving(parts: list[Part]) -> bool:
+    return all(each.condition != "failed" for each in parts)

@@ -1,0 +1,73 @@
+"""gec status and doctor: how a running kernel is, and whether one could start."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option, Typer
+
+from appliance.cli import options
+from appliance.cli.output import REFUSED, Report, reporting
+from appliance.cli.remote import calls_kernel
+from attestation.encoding import times
+
+if TYPE_CHECKING:
+    from appliance.client import Client
+
+app = Typer()
+
+
+@app.command()
+@calls_kernel
+def status(client: "Client", report: Report) -> None:
+    """As an operator, attest a kernel and see how its parts are. It exits with 1 unless it serves."""
+    found, kernel = client.get_status(), client.kernel
+    claims = kernel.manifest.claims
+    facts: dict[str, object] = {
+        "kernel_id": kernel.kernel_id,
+        "level": kernel.level,
+        "simulated": kernel.simulated,
+        "version": claims.kernel_version,
+        "tls_key_sha256": claims.tls_key_sha256,
+        "cap_profile_id": claims.cap_profile_id,
+        "signing": claims.signing,
+        "entries": found.entries,
+        "open_escalations": found.open_escalations,
+        "certificate_not_after": times.show(found.certificate_not_after),
+    }
+    if report.as_json:
+        facts["parts"] = list(map(asdict, found.parts))
+    else:
+        for number, part in enumerate(found.parts):
+            same = sum(each.kind == part.kind for each in found.parts[:number])
+            behind = f"; {part.backlog} entries behind" if part.backlog else ""
+            facts[f"{part.kind} {same + 1}" if same else part.kind] = (
+                f"{part.condition:8}  {part.detail}{behind}"
+            )
+    if not found.serving:
+        raise report.failed("the kernel is not serving", REFUSED, **facts)
+    report.done("The kernel is serving.", **facts)
+
+
+@app.command()
+def doctor(
+    config: Annotated[
+        Path | None, Option(metavar="FILE", help="Without it, what `gec demo` and `gec dev` need.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Check this host and a configuration, and say how to mend them. It changes nothing."""
+    with reporting(as_json) as report:
+        from appliance.doctor import examine
+
+        found, facts = examine(config), dict[str, object]()
+        if as_json:
+            facts["findings"] = list(map(asdict, found))
+        else:
+            facts |= {
+                each.name: f"{each.status:7}  {each.detail}" + (each.fix and f". {each.fix}")
+                for each in found
+            }
+        if failed := [each.name for each in found if each.status == "failed"]:
+            raise report.failed(f"mend these first: {', '.join(failed)}", REFUSED, **facts)
+        report.done("Nothing stands in the way.", **facts)

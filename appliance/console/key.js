@@ -1,0 +1,72 @@
+// The person's Ed25519 key. The browser keeps it, signs with it, and gives it to no script.
+
+const ED25519 = { name: "Ed25519" };
+const SPKI_PREFIX = [0x30, 0x2a, 0x30, 0x05, 0x06, 0x03, 0x2b, 0x65, 0x70, 0x03, 0x21, 0x00];
+
+export const utf8 = (text) => new TextEncoder().encode(text);
+const base64 = (bytes) => btoa(Array.from(new Uint8Array(bytes), (each) => String.fromCharCode(each)).join(""));
+const fromBase64 = (text) => Uint8Array.from(atob(text.replaceAll("-", "+").replaceAll("_", "/")), (c) => c.charCodeAt(0));
+export const base64url = (bytes) => base64(bytes).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
+
+export async function sha256(bytes) {
+  const digest = new Uint8Array(await crypto.subtle.digest("SHA-256", bytes));
+  return Array.from(digest, (each) => each.toString(16).padStart(2, "0")).join("");
+}
+
+function stored(mode, use) {
+  return new Promise((resolve, reject) => {
+    const opening = indexedDB.open("soos-gec", 1);
+    opening.onupgradeneeded = () => opening.result.createObjectStore("keys");
+    opening.onerror = () => reject(opening.error);
+    opening.onsuccess = () => {
+      const transaction = opening.result.transaction("keys", mode, { durability: "strict" });
+      const request = use(transaction.objectStore("keys"));
+      transaction.oncomplete = () => resolve(request.result);
+      transaction.onabort = () => reject(transaction.error);
+      opening.result.close();
+    };
+  });
+}
+
+async function keep(privateKey, x) {
+  // `add` replaces nothing, so another tab's key is not lost.
+  await stored("readwrite", (keys) => keys.add({ version: 1, privateKey, x }, "own"));
+  navigator.storage?.persist?.();
+}
+
+export async function generate() {
+  const pair = await crypto.subtle.generateKey(ED25519, false, ["sign", "verify"]);
+  await keep(pair.privateKey, base64url(await crypto.subtle.exportKey("raw", pair.publicKey)));
+}
+
+// PKCS#8, as PEM or DER. The file is read here, and sent nowhere.
+export async function adopt(file) {
+  const bytes = new Uint8Array(await file.arrayBuffer());
+  const text = new TextDecoder().decode(bytes).replaceAll("\0", "");
+  const body = /-----BEGIN PRIVATE KEY-----([^-]*)-----END/.exec(text)?.[1];
+  const read = (extractable) => crypto.subtle.importKey("pkcs8", body ? fromBase64(body) : bytes, ED25519, extractable, ["sign"]);
+  let x;
+  try {
+    ({ x } = await crypto.subtle.exportKey("jwk", await read(true)));
+  } catch {
+    throw new Error(`${file.name} is not an unencrypted Ed25519 private key.`);
+  }
+  await keep(await read(false), x);
+}
+
+export const forget = () => stored("readwrite", (keys) => keys.delete("own"));
+
+export async function load() {
+  const found = await stored("readonly", (keys) => keys.get("own"));
+  if (!found) return null;
+  const raw = fromBase64(found.x);
+  return {
+    jwk: { kty: "OKP", crv: "Ed25519", x: found.x },
+    fingerprint: await sha256(raw),
+    pem: `-----BEGIN PUBLIC KEY-----\n${base64([...SPKI_PREFIX, ...raw])}\n-----END PUBLIC KEY-----\n`,
+    async sign(header, claims) {
+      const signed = [{ alg: "EdDSA", ...header }, claims].map((each) => base64url(utf8(JSON.stringify(each)))).join(".");
+      return `${signed}.${base64url(await crypto.subtle.sign(ED25519, found.privateKey, utf8(signed)))}`;
+    },
+  };
+}

@@ -1,0 +1,37 @@
+// For an operator: the parts, the backlog and the attestation checklist.
+
+import { facts, h, section, when } from "./dom.js";
+
+const NAMES = {
+  hsm: "HSM", tpm: "TPM", clock: "Clock", store: "Database",
+  anchor: "Anchor", transparency: "Transparency service", witness: "Witness",
+};
+
+const row = (name, word, detail) =>
+  h("li", {}, h("b", {}, name), " ", h("span", { class: word }, word), h("div", { class: "quiet" }, detail));
+
+export async function statusPage(view) {
+  const page = h("div", { class: "columns" });
+
+  async function refresh() {
+    const status = await view.kernel.call("StatusService/GetStatus");
+    const parts = status.parts.map((part) => {
+      const backlog = ["anchor", "transparency", "witness"].includes(part.kind) ? `; ${part.backlog} entries behind` : "";
+      return row(NAMES[part.kind] ?? part.kind, part.condition, part.detail + backlog);
+    });
+    page.replaceChildren(
+      section(status.serving ? "Serving" : "Not serving",
+        facts([
+          ["Entries", status.entries],
+          ["Open escalations", status.open_escalations],
+          ["Certified until", when(status.certificate_not_after)],
+        ]),
+        h("ul", { class: "rows" }, parts)),
+      section("Attestation, by the kernel's own word",
+        h("ul", { class: "rows" }, status.checklist.map((each) => row(each.link, each.status, each.detail)))));
+  }
+
+  await refresh();
+  view.repeat(refresh);
+  return page;
+}

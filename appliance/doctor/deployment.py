@@ -1,0 +1,162 @@
+"""Checks of a configuration, and of each part that it names."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from pathlib import Path
+
+from appliance.custody.code import reference_value
+from appliance.custody.hsm import HsmKey
+from appliance.custody.machine import read_boot_log
+from appliance.custody.measurements import RESET
+from appliance.custody.token import Token
+from appliance.custody.tpm import Tpm
+from appliance.doctor.findings import Caution, Finding, attempt
+from appliance.host import disk, http
+from appliance.host.database import Server
+from appliance.peer.settings import read_peers
+from appliance.runtime.config import Config, load_config
+from appliance.transparency.remote import Remote
+from appliance.transparency.settings import TransparencySettings, WitnessSettings, listed
+from appliance.wire.address import Address
+from attestation.appraisal.trust import load_trust
+from attestation.encoding import base64url, files, times
+from attestation.errors import FailedPrecondition, GecError, Unavailable
+from attestation.records.certificate import Certificate
+from attestation.records.evidence import CODE_PCR
+
+LITTLE_SPACE, RENEW_WITHIN = 1 << 30, timedelta(days=30)
+SIMULATED = "Verifiers accept it only with --allow-simulated; see docs/hsm.md"
+
+
+def examine(path: Path) -> Iterator[Finding]:
+    try:
+        config = load_config(path)
+    except GecError as error:
+        yield Finding("configuration", "failed", str(error), "See docs/configuration.md")
+        return
+    yield Finding("configuration", "ok", str(path))
+    yield attempt("state", "", partial(_state, config))
+    yield (certified := attempt("certificate", "", partial(_certificate, config)))
+    certificate = None if certified.status == "failed" else config.state.own_certificate()
+    yield attempt("HSM", "Check [hsm], and try `gec hsm check`", partial(_hsm, config, certificate))
+    yield attempt("TPM", "Check tpm.tcti, and that this user may open it", partial(_tpm, config, certificate))
+    yield attempt("TEE", "See docs/evidence.md", partial(_tee, config))
+    yield attempt("ports", "Stop what uses it, or change [listen]", partial(_ports, config))
+    if config.database:
+        yield attempt(
+            "database", "Check database.url and the server", partial(_database, config.database.url)
+        )
+    for number, service in enumerate(listed(config.transparency), 1):
+        yield attempt(f"transparency {number}", "Check its `key` and `ca_file`", partial(_reach, service))
+    for number, witness in enumerate(config.witnesses, 1):
+        yield attempt(f"witness {number}", "Check its `ca_file`", partial(_reach, witness))
+    if config.peer.allow_list:
+        yield attempt("peers", "See docs/peer.md", partial(_peers, config))
+
+
+def _state(config: Config) -> str:
+    config.require_initialized()
+    if (free := shutil.disk_usage(config.state_dir).free) < LITTLE_SPACE:
+        raise Caution(f"{free >> 20} MiB are free", "Make room: a kernel with a full disk grants nothing")
+    return f"{config.state_dir}, with {free >> 30} GiB free"
+
+
+def _certificate(config: Config) -> str:
+    certificate, now = config.state.own_certificate(), datetime.now(UTC)
+    if now < certificate.not_before:
+        raise FailedPrecondition(
+            f"it starts at {times.show(certificate.not_before)}; set this machine's clock"
+        )
+    if now >= certificate.not_after:
+        raise FailedPrecondition(f"it ended at {times.show(certificate.not_after)}; run `gec enroll` again")
+    if certificate.not_after - now < RENEW_WITHIN:
+        raise Caution(f"it ends at {times.show(certificate.not_after)}", "Run `gec enroll` again before then")
+    return f"valid until {times.show(certificate.not_after)}"
+
+
+def _hsm(config: Config, certificate: Certificate | None) -> str:
+    """To unseal the PIN would measure this code into the TPM, so a sealed one is not tried."""
+    if sealed := config.hsm.sealed_pin:
+        token = Token(config.hsm, "unused")
+        with token.translating():
+            token.find()
+        if not any(sealed.glob("*")):
+            raise FailedPrecondition(f"{sealed} holds no sealed PIN; run `gec pin seal`")
+    elif certificate:
+        with closing(HsmKey(config.hsm, rotations=certificate.rotations)) as key:
+            token = key.token
+            key.use(lambda _: None)
+            if key.public_key() != certificate.kernel_key.key:
+                raise FailedPrecondition("the certificate is for another key than the token's")
+    else:
+        with (token := Token(config.hsm)).translating():
+            token.open().close()
+    if token.simulated:
+        raise Caution(f"{token.name} is simulated", SIMULATED)
+    if not sealed:
+        raise Caution(f"{token.name} works, and its PIN is not sealed", "Run `gec pin seal`")
+    return f"{token.name} offers Ed25519; its sealed PIN was not tried"
+
+
+def _tpm(config: Config, certificate: Certificate | None) -> str:
+    tpm = Tpm(config.tpm)
+    if tpm.read_pcr(CODE_PCR) not in (RESET, reference_value()):
+        raise FailedPrecondition(f"PCR {CODE_PCR} holds other code's measurement; reboot to run this release")
+    if certificate and certificate.platform.attestation_key != base64url.encode(tpm.attestation_key()):
+        raise FailedPrecondition("the certificate is for another TPM than this machine's")
+    read_boot_log(tpm)
+    if tpm.is_simulated():
+        raise Caution("it is simulated", SIMULATED)
+    return "it answers"
+
+
+def _tee(config: Config) -> str:
+    if (tee := config.tee) is None:
+        raise Caution("none is configured, so the evidence shows level 2 at most", "See docs/evidence.md")
+    for path in (*tee.certificates, *([tee.collateral] if tee.collateral else [])):
+        files.read_bytes(path)
+    if tee.kind != "azure-snp" and not tee.reports.is_dir():
+        raise Unavailable(
+            f"{tee.reports} is missing, so this is no confidential VM, or its driver is not loaded"
+        )
+    return f"{tee.kind}; no report was asked for"
+
+
+def _ports(config: Config) -> str:
+    if config.state_dir.is_dir():
+        try:
+            with disk.exclusive(config.state_dir):
+                pass
+        except Unavailable:
+            return "not tried, since a kernel is running; see `gec status`"
+    addresses = [each for each in (config.listen.grpc, config.listen.https, config.telemetry.listen) if each]
+    for address in addresses:
+        http.bind(Address.parse(address)).close()
+    return f"{', '.join(addresses)} are free"
+
+
+def _database(url: str) -> str:
+    with closing(Server(url, "").session()) as session:
+        session.query("SELECT 1")
+    return "it answers"
+
+
+def _reach(settings: TransparencySettings | WitnessSettings) -> str:
+    if isinstance(settings, TransparencySettings):
+        files.read_any_public_key(settings.key)
+    with closing(Remote("the server", settings.url, settings.ca_file)) as remote:
+        try:
+            remote.send(remote.at("/"), {})
+        except Unavailable as error:
+            raise Caution(str(error), "Start it, or correct its `url`") from error
+        return f"{remote.name} answers"
+
+
+def _peers(config: Config) -> str:
+    peers = read_peers(config.peer)
+    for peer in peers:
+        load_trust(peer.trust)
+    return f"{len(peers)} on the allow-list"

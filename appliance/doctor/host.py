@@ -1,0 +1,44 @@
+"""Checks of the installation, which need none of the appliance's libraries themselves."""
+
+import importlib
+from functools import partial
+
+from appliance.doctor.findings import Finding, attempt
+from attestation.errors import Unavailable
+
+LIBRARIES = (
+    "pkcs11",
+    "tpm2_pytss",
+    "grpc_health",
+    "grpc_reflection",
+    "starlette",
+    "uvicorn",
+    "mcp",
+    "tomli_w",
+)
+
+
+def libraries() -> Finding:
+    def check() -> str:
+        for name in LIBRARIES:
+            try:
+                importlib.import_module(name)
+            except ImportError as error:
+                raise Unavailable(f"{name} cannot be loaded: {error}") from error
+        return "the appliance's are installed"
+
+    return attempt(
+        "libraries", "Install libtss2-dev, pkg-config and a C compiler, then soos-gec[appliance]", check
+    )
+
+
+def simulators() -> list[Finding]:
+    from appliance.dev.processes import find_tool
+    from appliance.dev.simulators import find_softhsm
+
+    fix = "Install that package"
+    tools = (
+        attempt(name, fix, partial(find_tool, name))
+        for name in ("swtpm", "swtpm_setup", "softhsm2-util", "setpriv")
+    )
+    return [*tools, attempt("SoftHSM", fix, lambda: str(find_softhsm()))]

@@ -1,0 +1,15 @@
+"""TLS to a server that the configuration names."""
+
+import ssl
+from pathlib import Path
+
+from attestation.encoding import der
+from attestation.errors import Malformed
+
+
+def trusting(ca_file: Path | None) -> ssl.SSLContext:
+    """Without a file, the system's authorities."""
+    try:
+        return ssl.create_default_context(cadata=b"".join(der.read_all(ca_file)) if ca_file else None)
+    except (OSError, Malformed) as error:
+        raise Malformed(f"cannot read certificates from {ca_file}: {error}") from error

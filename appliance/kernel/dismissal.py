@@ -1,0 +1,50 @@
+"""Revoking a party, whose key is lost or stolen, or who has left."""
+
+from appliance.kernel import delegations, revocation, roles
+from appliance.kernel.decision import Draft
+from appliance.kernel.turn import Drafts, Turn
+from attestation.errors import FailedPrecondition, NotFound
+from attestation.records import events
+
+BY = "soos:operator"
+
+
+def revoke_party(turn: Turn, party_id: str, reason: str) -> Drafts:
+    """It reads every mandate. Of an object that is moving, the other kernel must be told too."""
+    state = turn.state
+    roles.require_operator(state, turn.caller)
+    revocation.check_reason(reason)
+    if party_id not in state.parties:
+        raise NotFound(f"no party {party_id!r} is registered")
+    if (party := state.live_party(party_id)) is None:
+        raise FailedPrecondition(f"the party {party_id} is already revoked")
+    yield Draft(events.PartyRevoked(party_id, reason))
+    yield from _withdraw(turn, party_id, reason)
+    did = state.aps.dids.get(party.public_key.fingerprint)
+    for delegated in list(state.aps.delegations.values()):
+        target = state.objects[delegated.so_id]
+        concerned = party_id == target.human_principal_id or did in (delegated.issuer, delegated.subject)
+        if concerned and not (target.departure or state.aps.revoked_link(delegated)):
+            yield from delegations.cascade(turn, delegated, reason, BY)
+
+
+def after_thaw(turn: Turn, so_id: str) -> Drafts:
+    """For an object that was frozen for a move while one of its parties was revoked."""
+    state = turn.state
+    for jti in state.objects[so_id].mandate_ids:
+        claims = state.mandates[jti].claims
+        if not {claims.sub, claims.human_principal_id}.isdisjoint(state.revoked_parties.values()):
+            yield from revocation.cascade(turn, jti, "A party was revoked during a move", BY)
+
+
+def _withdraw(turn: Turn, party_id: str, reason: str) -> Drafts:
+    state, now = turn.state, turn.now.timestamp()
+    concerned = sorted(
+        (len(bound.ancestors), jti)
+        for jti, bound in state.mandates.items()
+        if party_id in (bound.claims.sub, bound.claims.human_principal_id) and now < bound.claims.exp
+    )
+    for _, jti in concerned:
+        bound = state.mandates[jti]
+        if not (bound.revoked or state.objects[bound.claims.so_id].departure):
+            yield from revocation.cascade(turn, jti, reason, BY)

@@ -1,0 +1,77 @@
+"""Prometheus metrics, and health over plain HTTP. Each label is one of a fixed few values."""
+
+from collections import Counter as Tally
+
+from prometheus_client import (
+    CONTENT_TYPE_LATEST,
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    generate_latest,
+)
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.responses import PlainTextResponse, Response
+from starlette.routing import Route
+
+from appliance.api.health import Health, is_serving
+from appliance.ledger.log import Log
+from appliance.telemetry.outcomes import outcome_of
+from attestation.records.entry import Entry
+
+
+class Metrics:
+    def __init__(self, log: Log, health: Health) -> None:
+        self._log, self._health = log, health
+        self._registry = own = CollectorRegistry()
+        ProcessCollector(registry=own)
+        self._calls = Counter("gec_calls", "Calls that have ended.", ["method", "status"], registry=own)
+        self._seconds = Histogram("gec_call_seconds", "How long they took.", ["method"], registry=own)
+        self._entries = Counter("gec_entries", "Entries written by this run.", ["event_type"], registry=own)
+        self._decisions = Counter(
+            "gec_decisions", "Recorded decisions.", ["decision", "deny_code"], registry=own
+        )
+        self._serving = Gauge("gec_serving", "1 while no part has failed.", registry=own)
+        self._parts = Gauge("gec_part_ok", "1 while the part is sound.", ["part", "number"], registry=own)
+        self._backlog = Gauge(
+            "gec_backlog_entries", "Entries that it lacks.", ["part", "number"], registry=own
+        )
+        self._size = Gauge("gec_log_entries", "The log's size.", registry=own)
+        self._waiting = Gauge("gec_open_escalations", "Escalations that wait for a human.", registry=own)
+        self._expiry = Gauge("gec_certificate_expiry_seconds", "When the certificate ends.", registry=own)
+
+    def meter(self, method: str, status: str, seconds: float) -> None:
+        self._calls.labels(method, status).inc()
+        self._seconds.labels(method).observe(seconds)
+
+    def observe(self, entries: list[Entry]) -> None:
+        for entry in entries:
+            self._entries.labels(entry.event_type).inc()
+            if outcome := outcome_of(entry.event):
+                self._decisions.labels(*outcome).inc()
+
+    def app(self) -> Starlette:
+        return Starlette(routes=[Route("/metrics", self._scrape), Route("/health", self._report)])
+
+    async def _scrape(self, _: Request) -> Response:
+        parts, numbers, state = await self._health.parts(), Tally[str](), self._log.state
+        for part in parts:
+            numbers[part.kind] += 1
+            self._parts.labels(part.kind, numbers[part.kind]).set(part.condition == "ok")
+            if part.kind in ("anchor", "transparency", "witness"):
+                self._backlog.labels(part.kind, numbers[part.kind]).set(part.backlog)
+        self._serving.set(is_serving(parts))
+        self._size.set(self._log.head.size)
+        self._waiting.set(len(state.pending))
+        self._expiry.set(state.require_identity().certificate.not_after.timestamp())
+        return Response(generate_latest(self._registry), media_type=CONTENT_TYPE_LATEST)
+
+    async def _report(self, _: Request) -> Response:
+        failed = sorted({each.kind for each in await self._health.parts() if each.condition == "failed"})
+        return (
+            PlainTextResponse(f"failed: {' '.join(failed)}\n", 503)
+            if failed
+            else PlainTextResponse("serving\n")
+        )

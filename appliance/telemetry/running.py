@@ -1,0 +1,35 @@
+"""Starts what the configuration asks for. The libraries are loaded only then."""
+
+import asyncio
+import socket
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from appliance.api.gate import Meter
+from appliance.api.health import Health
+from appliance.host import http
+from appliance.ledger.writer import Ledger
+from appliance.telemetry.settings import TelemetrySettings
+from appliance.transparency.remote import Remote
+
+
+@asynccontextmanager
+async def observing(
+    settings: TelemetrySettings, listener: socket.socket | None, ledger: Ledger, health: Health
+) -> AsyncIterator[Meter | None]:
+    async with AsyncExitStack() as parts:
+        meter = None
+        if settings.otlp_url:
+            from appliance.telemetry.spans import Spans
+
+            spans = Spans(Remote("the collector", settings.otlp_url, settings.ca_file), ledger.log.state)
+            parts.push_async_callback(asyncio.to_thread, spans.close)
+            ledger.observers.append(spans.observe)
+        if listener:
+            from appliance.telemetry.metrics import Metrics
+
+            metrics = Metrics(ledger.log, health)
+            await parts.enter_async_context(http.serving(metrics.app(), listener, None))
+            ledger.observers.append(metrics.observe)
+            meter = metrics.meter
+        yield meter

@@ -1,0 +1,95 @@
+"""The likely fix for a document that does not have its shape."""
+
+import difflib
+import re
+from collections.abc import Iterable, Iterator
+from functools import cache
+from typing import Any
+
+from msgspec import inspect
+
+_UNKNOWN = re.compile(r"Object contains unknown field `(.{1,80}?)`(?: - at `\$(.*)`)?\Z", re.S)
+_CHOICE = re.compile(r"Invalid enum value .* - at `\$(.*)`\Z", re.S)
+_QUOTED = re.compile(r"Expected `(?:int|float|bool)[^`]*`, got `str`")
+_STEP = re.compile(r"\.([^.\[]+)|\[[^]]*\]")
+MAX_LISTED = 12
+
+
+def hint(fault: str, shape: Any) -> str:
+    """To append to msgspec's message. It may be empty."""
+    if found := _UNKNOWN.match(fault):
+        return _for_key(found[1], found[2] or "", shape)
+    if found := _CHOICE.match(fault):
+        choices = [str(value) for kind in _at(found[1], shape) for value in _values(kind)]
+        return f"; it is one of {', '.join(choices)}" if 0 < len(choices) <= MAX_LISTED else ""
+    return "; write it without quotes" if _QUOTED.match(fault) else ""
+
+
+def line_of(fault: str, text: str) -> str:
+    """Such as ` (line 7)`, where the key that the message names is in the text just once."""
+    named = re.search(r"unknown field `(.+?)`", fault) or re.search(r" at `\$[^`]*\.([\w-]+)`", fault)
+    if named is None:
+        return ""
+    key = re.escape(named[1])
+    pattern = re.compile(rf"""(?:^|[{{,.\[])\s*["']?{key}["']?\s*[=:\]]""")
+    lines = [number for number, line in enumerate(text.split("\n"), 1) if pattern.search(line)]
+    return f" (line {lines[0]})" if len(lines) == 1 else ""
+
+
+def _for_key(key: str, path: str, shape: Any) -> str:
+    known = sorted({field.encode_name for field in _fields(_at(path, shape))})
+    homes = sorted({home for home, name in _keys(_info(shape), "", ()) if name == key})
+    if close := difflib.get_close_matches(key.lower().replace("-", "_"), known, 1, 0.75):
+        return f"; did you mean `{close[0]}`?"
+    if len(homes) == 1:
+        return f"; it belongs in `{homes[0]}`" if homes[0] else "; it belongs at the top, above any table"
+    return f"; the keys here are {', '.join(known)}" if 0 < len(known) <= MAX_LISTED else ""
+
+
+@cache
+def _info(shape: Any) -> inspect.Type:
+    return inspect.type_info(shape)
+
+
+def _at(path: str, shape: Any) -> list[inspect.Type]:
+    kinds = list(_plain(_info(shape)))
+    for step in _STEP.finditer(path):
+        inner = (
+            [field.type for field in _fields(kinds) if field.encode_name == step[1]]
+            if step[1]
+            else [item for kind in kinds if (item := _item(kind))]
+        )
+        kinds = [plain for each in inner for plain in _plain(each)]
+    return kinds
+
+
+def _keys(kind: inspect.Type, home: str, above: tuple[int, ...]) -> Iterator[tuple[str, str]]:
+    """Each key at any depth, after the path of its table."""
+    for plain in (each for each in _plain(kind) if id(each) not in above):
+        for field in _fields([plain]):
+            yield home, field.encode_name
+            yield from _keys(field.type, f"{home}.{field.encode_name}".lstrip("."), (*above, id(plain)))
+        if item := _item(plain):
+            yield from _keys(item, home, (*above, id(plain)))
+
+
+def _plain(kind: inspect.Type) -> Iterator[inspect.Type]:
+    if isinstance(kind, inspect.Metadata):
+        yield from _plain(kind.type)
+    elif isinstance(kind, inspect.UnionType):
+        for each in kind.types:
+            yield from _plain(each)
+    else:
+        yield kind
+
+
+def _fields(kinds: Iterable[inspect.Type]) -> Iterator[inspect.Field]:
+    return (field for kind in kinds if isinstance(kind, inspect.StructType) for field in kind.fields)
+
+
+def _item(kind: inspect.Type) -> inspect.Type | None:
+    return getattr(kind, "item_type", None) or getattr(kind, "value_type", None)
+
+
+def _values(kind: inspect.Type) -> Iterable[object]:
+    return kind.cls if isinstance(kind, inspect.EnumType) else getattr(kind, "values", ())

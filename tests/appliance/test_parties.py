@@ -1,0 +1,75 @@
+"""Revoking a party, and a human's list of objects."""
+
+from datetime import timedelta
+
+import pytest
+
+from appliance import examples
+from appliance.api import governance
+from appliance.cli.party import ROLES
+from appliance.client import Role, mandate_id
+from appliance.kernel import roles
+from attestation.errors import AlreadyExists, FailedPrecondition, Forbidden, NotFound, VerificationError
+from tests.support.faults import patched
+from tests.support.outcomes import denied, held
+from tests.support.rig import ACTIONS, CHECK, grant, reasoning
+
+HOUR = timedelta(hours=1)
+
+
+def test_a_revoked_agent_makes_no_call_and_what_it_has_delegated_falls_with_it(rig):
+    agent, target = rig.newcomer(Role.AGENT), rig.booking()
+    name, own = agent.party_id, rig.engage()[2]
+    root = rig.principal.mandates.issue(target, grant(ACTIONS, name, lifetime=HOUR))
+    child, session = agent.mandates.delegate(root, grant()), agent.open_session(root)
+    hem_id = held(session, CHECK, reasoning(), hem_urgency="REQUIRED")
+    with pytest.raises(Forbidden):
+        rig.principal.revoke_party(name, "Not mine to do")
+    assert rig.operator.revoke_party(name, "Its key has leaked") == 2
+    with rig.unchanged():
+        for call in (
+            agent.list_types,
+            lambda: agent.open_session(root),
+            lambda: session.wait(hem_id, timeout=0),
+        ):
+            with pytest.raises(Forbidden, match="has revoked the key"):
+                call()
+        with pytest.raises(FailedPrecondition):
+            rig.operator.revoke_party(name, "Again")
+        with pytest.raises(AlreadyExists):
+            rig.operator.register_party("revived", agent._key.public_key(), [Role.AGENT])
+        with pytest.raises(NotFound):
+            rig.principal.mandates.issue(target, grant(ACTIONS, name, lifetime=HOUR))
+    with denied("MANDATE_REVOKED"):
+        rig.sub_agent.open_session(child)
+    with denied("MANDATE_REVOKED"):
+        rig.principal.escalations.approve(hem_id)
+    own.transition(CHECK)
+
+
+def test_a_revoked_principals_mandates_fall_and_an_audit_refuses_its_later_calls(own_rig, tmp_path):
+    rig, human = own_rig, own_rig.newcomer()
+    target = human.create_object(examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING)
+    mandate = human.mandates.issue(target, grant(lifetime=HOUR))
+    assert rig.operator.revoke_party(human.party_id, "Has left") == 1
+    assert rig.auditor.mandates.revocation(mandate_id(mandate)).directly_revoked
+    rig.restart()
+    rig.audit(tmp_path / "sound")
+    with patched(roles, "check_not_revoked", lambda *_: None):
+        rig.client(human._key).create_object(examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING)
+    with pytest.raises(VerificationError, match="the key that made the call was revoked"):
+        rig.audit(tmp_path / "false")
+
+
+def test_a_human_lists_what_is_in_its_care_the_newest_first(rig):
+    human = rig.newcomer()
+    assert list(human.list_objects()) == []
+    own = [human.create_object(examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING) for _ in range(4)]
+    rig.booking()
+    shared = rig.booking(designees=[human.party_id])
+    with patched(governance, "PAGE", 2):
+        assert list(human.list_objects()) == [shared, *own[::-1]]
+
+
+def test_the_commands_help_names_each_role():
+    assert sorted(ROLES.split(", ")) == sorted(Role)

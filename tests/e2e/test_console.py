@@ -1,0 +1,194 @@
+"""The console in Chromium. With GEC_SCREENSHOTS naming a folder, each test leaves its pictures there."""
+
+import json
+import os
+import secrets
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from appliance.client import Role, mandate_id
+from appliance.wire import governance_pb2
+from attestation.encoding import keys
+from attestation.errors import Denied
+from attestation.records.proof import sign_proof
+from tests.support.browser import HOSTILE, QUIET, installed
+from tests.support.outcomes import denied, held, status
+from tests.support.rig import ACTIONS, CHECK, CONFIRM, REQUEST, grant, reasoning
+
+PHONE, DESK = {"width": 360, "height": 740}, {"width": 1080, "height": 720}
+expect.set_options(timeout=20_000)
+
+
+@pytest.fixture(scope="module")
+def rig(make_rig, tmp_path_factory):
+    with make_rig() as rig:
+        yield rig
+        # The browser's decisions must pass an audit as any other's.
+        rig.audit(tmp_path_factory.mktemp("console") / "audit")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=installed("chromium"), args=QUIET)
+
+
+@contextmanager
+def visiting(browser, rig, party=None, viewport=DESK):
+    with browser.new_context(ignore_https_errors=True, viewport=viewport, locale="en-GB") as context:
+        page, faults = context.new_page(), []
+        page.on("pageerror", faults.append)
+        page.on("dialog", faults.append)
+        page.on("console", lambda said: "Content Security Policy" in said.text and faults.append(said.text))
+        page.on("request", lambda request: request.url.startswith(rig.https) or faults.append(request.url))
+        page.goto(f"{rig.https}/console")
+        if party:
+            page.get_by_label("Private key file").set_input_files(rig.folder.keys / f"{party}.pem")
+            expect(page.locator("#who")).to_have_text(party)
+        yield page
+        assert faults == []
+
+
+def look(page, name):
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    if folder := os.environ.get("GEC_SCREENSHOTS"):
+        page.screenshot(path=Path(folder, f"{name}.png"), full_page=True)
+
+
+def card_of(page, target):
+    return page.locator("article", has_text=target.so_id)
+
+
+def test_a_principal_approves_by_keyboard_and_the_waiting_agent_proceeds(browser, rig):
+    target, _, session = rig.engage()
+    for action in CHECK, REQUEST:
+        session.transition(action)
+    why = reasoning(
+        goal="Book the lake crossing for 1 June", explanation="The supplier has raised the price by 12%"
+    )
+    hem_id = held(session, CONFIRM, why, hem_urgency="REQUIRED")
+    with visiting(browser, rig, "principal") as page, ThreadPoolExecutor() as pool:
+        waiting = pool.submit(session.wait, hem_id, timeout=60)
+        card = card_of(page, target)
+        for words in "raised the price by 12%", "moves it from FEASIBILITY_CHECK to AWAITING_CONFIRMATION":
+            expect(card).to_contain_text(words)
+        look(page, "waiting")
+        assert not waiting.done()
+        for key in "Tab", "Tab", "ArrowDown", "Tab", *"Fine", "Enter":
+            page.keyboard.press(key)
+        expect(page.get_by_role("status")).to_have_text("Approved. The object is now CONFIRMED.")
+        assert waiting.result().new_state == "CONFIRMED"
+        expect(card).to_have_count(0)
+
+
+def test_a_principal_revokes_a_mandate_on_a_phone_and_its_child_is_denied(browser, rig):
+    target = rig.booking()
+    rig.principal.bind_mandate(root := rig.mandate(target))
+    session = rig.sub_agent.open_session(child := rig.agent.mandates.delegate(root, grant(ACTIONS)))
+    session.transition(CHECK)
+    with visiting(browser, rig, "principal", PHONE) as page:
+        page.get_by_role("link", name="Objects").click()
+        expect(page.get_by_role("link", name=target.so_id)).to_be_visible()
+        look(page, "objects-phone")
+        page.get_by_role("link", name=target.so_id).click()
+        expect(page.get_by_role("img")).to_have_accessible_name(
+            "The object is in FEASIBILITY_CHECK, which leads to "
+            "AWAITING_CONFIRMATION, INQUIRY, EXPIRED, CANCELLED, BOOKING_SUSPENDED."
+        )
+        expect(page.locator(".tree .tree")).to_contain_text(mandate_id(child))
+        page.get_by_text("Revoke agent").click()
+        look(page, "object-phone")
+        page.get_by_label("Reason").first.fill("The trip is off")
+        page.get_by_role("button", name="Revoke for good").first.click()
+        expect(page.get_by_text("No agent has authority over it.")).to_be_visible()
+        with denied("MANDATE_REVOKED"):
+            session.transition(REQUEST)
+        page.get_by_role("link", name="frozen until a human decides").click()
+        card = card_of(page, target)
+        expect(card).to_contain_text("The trip is off")
+        look(page, "waiting-phone")
+        card.get_by_label("Decision").select_option("APPROVE")
+        card.get_by_role("button", name="Sign and send").click()
+        expect(card).to_have_count(0)
+    assert not rig.current(target).hem_pending
+
+
+def test_markup_in_an_intent_stays_text_and_the_policy_would_stop_it_anyway(browser, rig):
+    target, _, session = rig.engage(rig.booking(supplier_id=HOSTILE))
+    with visiting(browser, rig, "principal") as page:
+        expect(page.get_by_role("heading", name="Waiting for you")).to_be_visible()
+        hem_id = held(
+            session, CHECK, reasoning(goal=HOSTILE, explanation="pay \u202e001"), hem_urgency="REQUIRED"
+        )
+        card = card_of(page, target)
+        expect(card.locator("dd q")).to_contain_text([HOSTILE, "pay \\u{202e}001"])
+        expect(card.locator("ol")).to_contain_text(HOSTILE)
+        card.get_by_label("Decision").select_option("REDIRECT")
+        card.get_by_label("The state").fill("NOWHERE")
+        card.get_by_role("button", name="Sign and send").click()
+        expect(page.get_by_role("status")).to_contain_text("has no state NOWHERE")
+        card.get_by_label("The state").fill("CANCELLED")
+        card.get_by_role("button", name="Sign and send").click()
+        with pytest.raises(Denied, match="HEM_REDIRECTED"):
+            session.wait(hem_id, timeout=30)
+        page.goto(f"{rig.https}/console/#objects/{target.so_id}")
+        expect(page.locator("dd bdi", has_text="onerror")).to_have_text(HOSTILE)
+        look(page, "object")
+        assert page.locator("main script, main img").count() == 0
+        assert "TrustedHTML" in page.evaluate(
+            "try { document.body.innerHTML = '<b>' } catch (e) { e.message }"
+        )
+
+
+def test_a_key_that_is_made_in_the_browser_cannot_leave_it_and_serves_once_registered(browser, rig):
+    with visiting(browser, rig) as page:
+        page.get_by_label("Private key file").set_input_files(rig.folder.keys / "agent.pub.pem")
+        expect(page.get_by_role("status")).to_contain_text("is not an unencrypted Ed25519 private key")
+        look(page, "key")
+        page.get_by_role("button", name="Make a key").click()
+        expect(page.get_by_text("belongs to no registered party")).to_be_visible()
+        public = keys.parse_public(page.locator("pre").inner_text(), "it")
+        export = """new Promise((done) => indexedDB.open("soos-gec").onsuccess = (opened) =>
+            opened.target.result.transaction("keys").objectStore("keys").get("own").onsuccess = (read) =>
+            crypto.subtle.exportKey("pkcs8", read.target.result.privateKey)
+            .then(done, (error) => done(error.message)))"""
+        assert "not extractable" in page.evaluate(export)
+        rig.operator.register_party("on-call", public, [Role.OPERATOR])
+        page.reload()
+        expect(page.get_by_role("heading", name="Serving")).to_be_visible()
+        for name, words in (
+            ("HSM", "ok"),
+            ("Transparency service", "entries behind"),
+            ("real hardware", "SIMULATED"),
+        ):
+            expect(page.locator("li", has=page.get_by_text(name, exact=True))).to_contain_text(words)
+        look(page, "status")
+        rig.operator.revoke_party("on-call", "The laptop is lost")
+        expect(page.get_by_role("status")).to_contain_text("has revoked the key")
+
+
+def test_a_proof_serves_in_only_the_encoding_that_it_signed(rig):
+    so_id, method = rig.booking().so_id, "/soos.gec.v1.GovernanceService/GetObject"
+    request, text = governance_pb2.GetObjectRequest(so_id=so_id), json.dumps({"so_id": so_id}).encode()
+
+    def proof(body):
+        return sign_proof(rig.key("principal"), rig.kernel_id, method, body, secrets.token_hex(16), rig.now())
+
+    def post(body):
+        return rig.http.post(f"/v1/calls{method}", content=body, headers={"gec-proof": proof(body)})
+
+    assert post(text).json()["object"]["current_state"] == "INQUIRY"
+    for body in (
+        request.SerializeToString(),
+        b" " + text,
+        b'{"so_id": 1}',
+        b'{"other": 1}',
+        b"{" + b" " * 70_000,
+    ):
+        assert post(body).status_code == 400
+    with status("INVALID_ARGUMENT"):
+        rig.send(request, proof(text), text)

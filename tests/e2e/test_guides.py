@@ -1,0 +1,83 @@
+"""Each guide's commands and programs run, in their order and in one shell."""
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from appliance.dev.appliance import spawned
+from appliance.dev.layout import DevFolder
+from appliance.dev.processes import child
+from tests.support.commands import gec
+from tests.support.manual import DOCS, first_example
+from tests.support.outside import free_port
+
+
+def follow(guide, folder):
+    text = (DOCS / f"guides/{guide}.md").read_text()
+    script = f"set -e; export PATH={Path(sys.executable).parent}:$PATH\n"
+    script += "trap 'kill $(jobs -p) || true; wait' EXIT\n"
+    for language, block in re.findall(r"^```(sh|python)\n(.*?)^```", text, re.S | re.M):
+        script += block if language == "sh" else f"python - <<'PROGRAM'\n{block}PROGRAM\n"
+    for port in "7443", "8443", "7080":
+        script = script.replace(f"127.0.0.1:{port}", f"127.0.0.1:{free_port()}")
+    with child(
+        ["timeout", "150", "bash", "-c", script], folder, when_orphaned="TERM", stderr=subprocess.STDOUT
+    ) as shell:
+        output = shell.communicate()[0]
+    assert shell.returncode == 0, output
+    promised = re.findall(r"print\(.*\)  # (\w+)", text)
+    assert [line for line in output.splitlines() if line in promised] == promised
+    return output
+
+
+@pytest.fixture(scope="module")
+def beside_an_appliance(tmp_path_factory):
+    with spawned(DevFolder((folder := tmp_path_factory.mktemp("guides")) / "build/dev")):
+        yield folder
+
+
+@pytest.mark.parametrize(
+    ("guide", "words"),
+    [("agent", "AGENT_URGENCY"), ("provider", "The ACD Record verifies"), ("auditor", "consistent_with +1")],
+)
+def test_a_guide_runs_against_gec_dev(beside_an_appliance, guide, words):
+    assert re.search(words, follow(guide, beside_an_appliance))
+
+
+def test_the_deployers_guide_leads_from_nothing_to_a_kernel_that_serves():
+    with tempfile.TemporaryDirectory() as folder:
+        assert "The authorities are set." in follow("deployer", folder)
+
+
+def test_a_governed_transition_takes_under_15_lines():
+    assert len(first_example("guides/agent.md", "python").splitlines()) < 15
+
+
+def test_the_readme_shows_what_the_demo_prints(demo):
+    shown = [line for line in first_example("../README.md", "text").splitlines() if line and "…" not in line]
+    assert len(shown) > 8
+    assert [line for line in shown if line not in demo.story.splitlines()] == []
+
+
+def test_help_loads_no_heavy_library_and_the_shell_completes():
+    done = gec("--help", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    loaded = set(re.findall(r"\| +(\w+)$", done.stderr, re.M))
+    assert "typer" in loaded
+    assert not loaded & {
+        "cryptography",
+        "cedarpy",
+        "grpc",
+        "httpx",
+        "jwt",
+        "mcp",
+        "pkcs11",
+        "sigstore",
+        "tpm2_pytss",
+    }
+    asked = {"_GEC_COMPLETE": "complete_bash", "COMP_WORDS": "gec verify a", "COMP_CWORD": "2"}
+    assert sorted(gec(env=os.environ | asked).stdout.split()) == ["acd", "aps", "audit"]

@@ -1,0 +1,18 @@
+"""Debian's Chromium, which can reach nothing but loopback."""
+
+import os
+import shutil
+
+import pytest
+
+QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+QUIET += ["--disable-component-update", "--disable-sync", "--no-proxy-server"]
+QUIET += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+HOSTILE = '</q></td></table><script>document.title="x"</script><img src=x onerror=alert(1)>{{ 7*7 }}&amp;'
+
+
+def installed(program):
+    found = shutil.which(program)
+    if found is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
+    return found
