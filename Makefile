@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: demo test test-install bench bench-scale image test-image lint setup wire lock
+.PHONY: demo test test-install soak fuzz mutate bench bench-scale image test-image lint setup wire surface lock
 
 demo: setup
 	@$(BIN)/gec demo --dir build/demo
@@ -11,6 +11,21 @@ test:
 
 test-install: setup
 	$(BIN)/pytest tests/install --timeout 1200
+
+soak:
+	@bash scripts/setup.sh tests
+	$(BIN)/python -m tests.soak --kills 200
+
+FUZZ_SECONDS := 180
+fuzz: setup
+	$(BIN)/pip install --quiet --require-hashes --upgrade --target build/atheris -r requirements/fuzz.txt
+	PYTHONPATH=build/atheris $(BIN)/python -m tests.fuzz build/fuzz $(FUZZ_SECONDS)
+
+mutate:
+	@bash scripts/setup.sh tests
+	rm -rf build/checks
+	$(BIN)/python -m pytest -p tests.mutation.plugin --numprocesses 4 --dist loadfile --note-checks build/checks
+	$(BIN)/python -m pytest -p tests.mutation.plugin --quiet --turn-off-checks build/checks
 
 bench: setup
 	@$(BIN)/python -m tests.bench.compare build/bench
@@ -41,6 +56,12 @@ setup:
 # After a change to proto/.
 wire: setup
 	$(BIN)/python scripts/generate_wire.py
+
+# After an addition to the public surface. It refuses to store a break.
+surface: setup
+	$(BIN)/buf breaking --against tests/released/wire.binpb
+	$(BIN)/buf build --exclude-source-info --output tests/released/wire.binpb
+	$(BIN)/python -m tests.support.surface tests/released/surface.json
 
 # After a change to the dependencies in pyproject.toml. Needs uv.
 LOCK := uv pip compile --quiet --generate-hashes --no-header --no-annotate

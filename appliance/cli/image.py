@@ -8,7 +8,7 @@ from typer import Argument, Option, Typer
 from appliance.cli import options
 from appliance.cli.output import reporting
 from appliance.cli.remote import read_token
-from appliance.guest.state_disk import DEFAULT_GIB
+from appliance.guest import DEFAULT_GIB
 
 app = Typer(name="image", help="Configure, sign and try the appliance image.")
 

@@ -16,10 +16,10 @@ from msgspec import Struct
 
 from appliance.dev import folders, processes
 from appliance.dev.simulators import TPM_INTERMEDIATE, tpm_for_qemu
-from appliance.guest import console
+from appliance.guest import DEFAULT_GIB, console
 from appliance.guest.config_disk import ConfigDisk
 from appliance.guest.settings import GRPC_PORT, HTTPS_PORT
-from appliance.guest.state_disk import DEFAULT_GIB, make_state_disk
+from appliance.guest.state_disk import make_state_disk
 from appliance.host import disk
 from appliance.host.http import stop_signals
 from attestation.encoding import canonical, files

@@ -17,7 +17,6 @@ from attestation.errors import Malformed
 
 MAGIC = b"soos-gec state\n\0"
 SECTOR_BYTES, DATA_SECTOR = 512, 2048
-DEFAULT_GIB = 8
 
 
 class Label(Struct, frozen=True, forbid_unknown_fields=True):

@@ -1,6 +1,5 @@
 """The files of an audit package, in a folder or a zip. Nothing is unpacked to disk."""
 
-import lzma
 import zipfile
 import zlib
 from collections import deque
@@ -20,8 +19,10 @@ from attestation.records.statement import Signed
 INDEX, EVENTS, CHECKPOINTS, RECEIPTS = "package.json", "events.jsonl", "checkpoints.jsonl", "receipts.jsonl"
 PROOFS, NOTE, NONCES = "proofs.jsonl", "checkpoint.note", "nonces.jsonl"
 MAX_LINE_BYTES = 8 << 20
+# A real package shrinks to a tenth at best.
+MAX_EXPANSION, MAX_MEMBERS = 100, 1000
 # zipfile raises RuntimeError for an encrypted member or an unknown compression, ValueError for a bad name.
-READ_ERRORS = (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+READ_ERRORS = (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error)
 
 # Its number in the file, and its text.
 Line = tuple[int, bytes]
@@ -84,6 +85,7 @@ def open_package(path: FilePath) -> Iterator[Package]:
     except READ_ERRORS as error:
         raise Malformed(f"cannot read {path} as a folder or a zip: {error}") from error
     with archive:
+        _check_bounds(archive, path)
         names = archive.namelist()
         # Tools disagree on which of two members with one name counts.
         if len(set(names)) != len(names):
@@ -92,6 +94,18 @@ def open_package(path: FilePath) -> Iterator[Package]:
         if len(folders) > 1:
             raise Malformed(f"{path} holds more than one audit package")
         yield _indexed(zipfile.Path(archive, folders[0] if folders else ""), path)
+
+
+def _check_bounds(archive: zipfile.ZipFile, path: FilePath) -> None:
+    """zipfile stops at a member's stated size, but inflates only Deflate a piece at a time."""
+    members = archive.infolist()
+    if any(each.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for each in members):
+        raise Malformed(f"{path} uses another compression than Deflate; unpack it, and verify the folder")
+    size = sum(each.file_size for each in members)
+    if len(members) > MAX_MEMBERS or size > MAX_LINE_BYTES + MAX_EXPANSION * Path(path).stat().st_size:
+        raise Malformed(
+            f"{path} has more than {MAX_MEMBERS} files, or expands more than {MAX_EXPANSION} times"
+        )
 
 
 def _indexed(root: Path | zipfile.Path, path: FilePath) -> Package:

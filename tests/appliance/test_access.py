@@ -1,0 +1,370 @@
+"""Each gRPC method and HTTPS route, against its row in docs/access.md."""
+
+import importlib
+import json
+import re
+import secrets
+import uuid
+from contextlib import closing
+from dataclasses import replace
+
+import grpc
+import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from google.protobuf import json_format
+from google.protobuf.message_factory import GetMessageClass
+
+from appliance import examples
+from appliance.api import console, https
+from appliance.client import Gateway, Role, aps
+from appliance.telemetry.metrics import Metrics
+from appliance.wire import (
+    audit_pb2,
+    governance_pb2,
+    move_pb2,
+    peer_pb2,
+    registry_pb2,
+    transaction_pb2,
+)
+from appliance.wire import mcp_binding as binding
+from appliance.wire.routes import method_path
+from attestation.encoding import canonical, ids, keys
+from attestation.errors import Denied, Forbidden, NotFound, Unauthenticated
+from attestation.records import events
+from attestation.records.kia_revocation import KiaRevocation
+from attestation.records.proof import METADATA_KEY, sign_proof
+from tests.support.faults import patched
+from tests.support.manual import DOCS
+from tests.support.peers import BOOKING, introduce, kia, offering
+from tests.support.rig import CHECK, SUSPEND, grant
+from tests.support.scene import ACTORS, HOUR, ROLES, Scene
+from tests.support.tools import CATALOGUE, POLICY, ToolRig, with_gateway
+
+ROWS = re.findall(r"^\| (`.*) \| (.*) \|$", (DOCS / "access.md").read_text(), re.M)
+WHO = {name: who for names, who in ROWS for name in re.findall(r"`([^`]+)`", names)}
+METHODS = {
+    method.name: method
+    for path in sorted((DOCS.parent / "proto").rglob("*.proto"))
+    for service in importlib.import_module(
+        f"appliance.wire.{path.stem}_pb2"
+    ).DESCRIPTOR.services_by_name.values()
+    for method in service.methods
+}
+GROUPS = {
+    "party": tuple(ROLES),
+    "human": ("principal", "other-principal"),
+    "agent": ("holder", "other-agent"),
+    # That each serves a peer takes a whole handshake, which test_peer.py and test_relocation.py make.
+    "peer": (),
+}
+REFUSALS = "PERMISSION_DENIED", "NOT_FOUND"
+NONCE, UUID7 = "ab" * 32, "01a2a951-f4e9-7ae3-ab0b-e6593f5f4aec"
+
+
+def new_key():
+    return Ed25519PrivateKey.generate().public_key()
+
+
+def own_kia(client):
+    return ids.kia_urn(keys.fingerprint(client._key.public_key()))
+
+
+def suspended(scene):
+    if not scene.session._step:
+        scene.session.transition(SUSPEND)
+    return scene.so_id
+
+
+def revocation(scene):
+    root, manifest = (
+        scene.rig.key("operator"),
+        next(iter(sorted(scene.rig.log.state.manifests, key=scene.rig.log.state.manifests.get))),
+    )
+    fields = 1, keys.Jwk.of(root.public_key()), "manifest", manifest, scene.rig.now(), scene.tag
+    return KiaRevocation(*fields).sign(root)
+
+
+def next_bundle(scene):
+    serial = scene.rig.log.state.require_policy().profile.serial + 1
+    return scene.rig.bundle(serial, RULES, tools=CATALOGUE, rationales={"costly": "It is much money"})
+
+
+def terms_of(scene):
+    return json.dumps(
+        scene.rig.log.state.peerings[scene.rig.log.state.ptxn_ids[scene.ptxn_id]].issued.ptr,
+        default=canonical.to_object,
+    )
+
+
+def rotation(scene, client, actor):
+    """Only the identity has the key that the rotation names."""
+    if actor == "identity":
+        scene.signer = Ed25519PrivateKey.generate()
+    named = scene.signer.public_key() if actor == "identity" else new_key()
+    client.passports.rotate(aps.sign_rotation(scene.key("identity"), named, overlap=HOUR))
+
+
+RULES = POLICY + '@id("tidy") permit (principal, action == Action::"soos:zone_b:detach", resource);'
+# Each takes the scene, the actor's client and the actor's name.
+CALLS = {
+    "RegisterParty": lambda s, c, _: c.register_party(secrets.token_hex(4), new_key(), [Role.AGENT]),
+    "RevokeParty": lambda s, c, _: (s.key("gec"), c.revoke_party(s.name("gec"), "Gone")),
+    "SetAuthorities": lambda s, c, _: (
+        s.target,
+        c.set_authorities(s.name("principal"), examples.BOOKING_TYPE_ID, []),
+    ),
+    "LoadPolicy": lambda s, c, _: c.load_policy(next_bundle(s)),
+    "RegisterType": lambda s, c, _: c.register_type(examples.BOOKING_TYPE.replace("booking-object", s.tag)),
+    "SubmitRevocation": lambda s, c, _: c.submit_revocation(revocation(s)),
+    "DesignateSession": lambda s, c, _: c.designate_session(s.session.session_id),
+    "GetStatus": lambda s, c, _: c.get_status(),
+    "MoveObject": lambda s, c, _: c.move_object(s.so_id, kia(s.peer)),
+    "RecordStanding": lambda s, c, _: c.passports.record_standing(aps.did_of(new_key())),
+    "SetCredential": lambda s, c, _: c.upstreams.set_credential("shop", "Bearer x"),
+    "ListUpstreamTools": lambda s, c, _: c.upstreams.tools("shop"),
+    "GetCaller": lambda *_: registry_pb2.GetCallerRequest(),
+    "ListTypes": lambda s, c, _: c.list_types(),
+    "DerivePtxnId": lambda s, c, _: transaction_pb2.DerivePtxnIdRequest(
+        initiating_kia=kia(s.rig),
+        responding_kia=kia(s.peer),
+        initiated_at="2026-01-01T00:00:00Z",
+        initiating_nonce=NONCE,
+        responding_nonce=NONCE,
+    ),
+    "CreateObject": lambda s, c, _: c.create_object(examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING),
+    "ListObjects": lambda s, c, _: list(c.list_objects()),
+    "ListEscalations": lambda s, c, _: c.escalations.waiting(),
+    "BindMandate": lambda s, c, _: c.bind_mandate(s.new_mandate()),
+    "IssueMandate": lambda s, c, a: c.mandates.issue(
+        replace(s.target, human_principal_id=s.name(a)), grant(lifetime=HOUR)
+    ),
+    "RevokeMandate": lambda s, c, _: c.revoke_mandate(s.jti, "Enough"),
+    "ReinstateMandate": lambda s, c, _: c.mandates.reinstate(s.jti),
+    "EndorseOutcome": lambda s, c, _: c.mandates.endorse(
+        s.jti, target_state="CONFIRMED", confidence=0.9, rationale="Why not"
+    ),
+    "Administer": lambda s, c, _: c.administer(suspended(s), "atp:booking:resume"),
+    "AdvancePhase": lambda s, c, _: c.advance_phase(s.so_id, "ACTIVE"),
+    "Decide": lambda s, c, _: c.escalations.approve(s.hem_id),
+    "RegisterDelegation": lambda s, c, _: c.passports.delegate(s.new_delegation(), so_id=s.so_id),
+    "OpenSession": lambda s, c, _: c.open_session(s.mandate),
+    "Transition": lambda s, c, _: s.session_of(c).transition(CHECK),
+    "Delegate": lambda s, c, _: c.mandates.delegate(s.mandate, grant()),
+    "CloseSession": lambda s, c, _: s.session_of(c).close(),
+    "AwaitOutcome": lambda s, c, _: s.session_of(c).wait(s.hem_id, timeout=0),
+    "StartTransaction": lambda s, c, _: s.session_of(c).start_transaction(kia(s.peer), BOOKING),
+    "FinishTransaction": lambda s, c, _: c.transactions.finish(s.ptxn_id, "FAILED"),
+    "StreamTransitions": lambda *_: governance_pb2.StreamTransitionsRequest(),
+    "Attach": lambda s, c, a: s.zone_b(c, a).attach("consent_record", b""),
+    "ReadAttachment": lambda s, c, a: s.zone_b(c, a).read(s.attachment_id),
+    "Detach": lambda s, c, a: s.zone_b(c, a).detach(s.attachment_id),
+    "GetObject": lambda s, c, _: (s.mandate, c.get_object(s.so_id)),
+    "QueryGraph": lambda s, c, _: (s.mandate, c.query_graph(s.so_id)),
+    "LocateObject": lambda s, c, _: (s.mandate, c.locate_object(s.so_id)),
+    "GetSession": lambda s, c, _: c.get_session(s.session.session_id),
+    "GetTransaction": lambda s, c, _: c.transactions.get(s.ptxn_id),
+    "ReadStream": lambda s, c, _: (s.mandate, c.read_stream(s.so_id)),
+    "ListDelegations": lambda s, c, _: (s.mandate, s.delegation_id, c.passports.delegations(s.so_id)),
+    "GetRevocation": lambda s, c, _: c.mandates.revocation(s.jti),
+    "ExportAudit": lambda s, c, _: audit_pb2.ExportAuditRequest(so_id=s.so_id),
+    "QueryDisclosure": lambda s, c, _: c.inspections.disclosure(s.session.session_id),
+    "ReadSession": lambda s, c, _: c.inspections.entries(s.session.session_id),
+    "GetCapProfile": lambda s, c, _: c.inspections.cap_profile(s.rig.log.state.require_policy().hash),
+    "ProveEntry": lambda s, c, _: c.inspections.proof(s.closed_entry),
+    "RegisterPassport": lambda s, c, _: c.passports.register(s.identity.passport),
+    "ResolveDid": lambda s, c, a: c.passports.resolve(s.identity.did),
+    "RevokeDelegation": lambda s, c, _: c.passports.revoke(s.delegation_id, "Enough"),
+    "GetCall": lambda s, c, _: c.passports.call(s.tool_call.call_id),
+    "LodgeReceipt": lambda s, c, _: c.passports.contest(s.tool_call.receipts[1], "Unfair"),
+    "RotateKey": rotation,
+    "Greet": lambda s, c, _: peer_pb2.GreetRequest(
+        initiating_kia=own_kia(c), handshake_id=str(uuid.uuid4()), initiating_nonce=NONCE
+    ),
+    "Propose": lambda s, c, _: peer_pb2.ProposeRequest(
+        terms_json=terms_of(s), initiating_nonce=NONCE, responding_nonce=NONCE
+    ),
+    "Conclude": lambda s, c, _: peer_pb2.ConcludeRequest(ptxn_id=s.ptxn_id, outcome="FAILED"),
+    "CheckMove": lambda *_: move_pb2.CheckMoveRequest(),
+    "ReceiveObject": lambda *_: move_pb2.ReceiveObjectRequest(transition_id=UUID7),
+    "FetchDossier": lambda *_: move_pb2.FetchDossierRequest(transition_id=UUID7),
+    "FetchContent": lambda *_: move_pb2.FetchContentRequest(transition_id=UUID7),
+}
+# Whoever may make these learns that the scene is not ripe for them.
+NOT_RIPE = "MoveObject", "ReinstateMandate", "AdvancePhase"
+# Each repeat of these is judged, and recorded, anew.
+RECORDED_READS = (
+    "ReadAttachment",
+    "QueryDisclosure",
+    "ReadSession",
+    "GetCapProfile",
+    "ProveEntry",
+    "ExportAudit",
+)
+
+
+@pytest.fixture(scope="module")
+def stage(make_rig, shop, tmp_path_factory):
+    apps, make_app = [], https.make_app
+    with (
+        make_rig(offering()) as peer,
+        patched(https, "make_app", lambda *given: apps.append(make_app(*given)) or apps[-1]),
+        make_rig(
+            lambda *given: with_gateway(shop, url=shop.url, credential_header="Authorization")(
+                None, offering()(*given)
+            )
+        ) as rig,
+        closing(ToolRig(rig, shop)) as tools,
+    ):
+        tools.load(RULES)
+        rig.operator.upstreams.set_credential("shop", "Bearer x")
+        introduce(rig, peer)
+        # Or the strangers of so many methods would use it up.
+        rig.ledger._refusals._per_minute = 10_000
+        yield lambda: Scene(tools, peer), rig, apps[0]
+        rig.audit(tmp_path_factory.mktemp("access") / "audit")
+
+
+def send(rig, request, proof):
+    """The status, or DENIED, with the replies."""
+    method = METHODS[request.DESCRIPTOR.name.removesuffix("Request")]
+    read, body = GetMessageClass(method.output_type).FromString, request.SerializeToString()
+    call = rig.channel.stream_stream(method_path(method), None, read)
+    try:
+        replies = list(
+            call(
+                iter([] if method.name == "StreamTransitions" else [body]),
+                30,
+                [(METADATA_KEY, proof)] if proof else [],
+            )
+        )
+    except grpc.RpcError as error:
+        return error.code().name, error.details()
+    denied = replies and "denial" in replies[0].DESCRIPTOR.fields_by_name and replies[0].HasField("denial")
+    return "DENIED" if denied else "OK", replies
+
+
+def post(rig, name, request, key):
+    body, path = json_format.MessageToJson(request).encode(), method_path(METHODS[name])
+    headers = (
+        {METADATA_KEY: sign_proof(key, rig.kernel_id, path, body, secrets.token_hex(16), rig.now())}
+        if key
+        else {}
+    )
+    return rig.http.post(f"/v1/calls{path}", content=body, headers=headers).status_code
+
+
+def allowed_in(name):
+    named = {actor for word in WHO[name].split(", ") for actor in GROUPS.get(word, [word])}
+    assert named <= set(ACTORS)
+    return named | ({"other-identity"} if name == "ResolveDid" else set())
+
+
+def test_each_method_and_route_has_a_row(stage):
+    _, rig, app = stage
+    routes = [*app.routes, *Metrics(rig.log, rig.kernel.health).app().routes]
+    paths = {re.sub(r"^(/console/|/v1/calls/).*", r"\1…", each.path) for each in routes}
+    assert WHO.keys() == METHODS.keys() | paths
+    assert {name for name in METHODS if WHO[name] not in ("anyone", "the root key")} == CALLS.keys()
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_method_refuses_all_but_those_of_its_row(stage, name):
+    scene, rig = stage[0](), stage[1]
+    for actor in sorted(set(ACTORS) - allowed_in(name)):
+        request, key = scene.request(name, actor, CALLS[name]), scene.key(actor)
+        size = rig.log.durable_size
+        status, said = send(rig, request, rig.proof(request, key))
+        assert status in (*REFUSALS, "DENIED"), (actor, said)
+        if name in console.OFFERED:
+            assert post(rig, name, request, key) in (403, 404), actor
+        recorded = [rig.log.entry(index).event for index in range(size, rig.log.durable_size)]
+        assert [each for each in recorded if not isinstance(each, events.Denial)] == [], actor
+
+
+@pytest.mark.parametrize("name", [name for name in CALLS if WHO[name] != "peer"])
+def test_a_method_serves_its_row_once_for_a_proof_and_not_after_a_revocation(stage, name):
+    rig = stage[1]
+    for actor in sorted(allowed_in(name)):
+        scene = stage[0]()
+        request = scene.request(name, actor, CALLS[name])
+        key = getattr(scene, "signer", None) or scene.key(actor)
+        proof = rig.proof(request, key)
+        status, first = send(rig, request, proof)
+        assert status == ("FAILED_PRECONDITION" if name in NOT_RIPE else "OK"), (actor, first)
+        size = rig.log.durable_size
+        again = send(rig, request, proof)
+        if name not in RECORDED_READS:
+            assert (again[0], rig.log.durable_size) == (status, size), actor
+            assert name == "GetStatus" or again[1] == first, actor
+        if actor not in ROLES:
+            rig.operator.register_party(scene.name(actor), key.public_key(), [Role.AGENT])
+        rig.operator.revoke_party(scene.name(actor), "Its key has leaked")
+        with rig.unchanged():
+            status, said = send(rig, request, rig.proof(request, key))
+        assert (status, "has revoked the key" in said) == ("PERMISSION_DENIED", True), (actor, said)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_method_takes_no_proof_but_its_own(stage, name):
+    rig, request = stage[1], GetMessageClass(METHODS[name].input_type)()
+    elsewhere = "GetCaller" if name != "GetCaller" else "ListTypes"
+    wrong = {"method": method_path(METHODS[elsewhere])}, {"kernel_id": "0" * 64}, {"body": b"\x08\x01"}
+    with rig.unchanged():
+        found = {
+            send(rig, request, proof)[0]
+            for proof in (None, *(rig.proof(request, "operator", **each) for each in wrong))
+        }
+    if WHO[name] == "anyone":
+        assert not found & {"UNAUTHENTICATED", *REFUSALS}
+    else:
+        assert found == {"UNIMPLEMENTED" if WHO[name] == "the root key" else "UNAUTHENTICATED"}
+    assert post(rig, name, request, None) == (401 if name in console.OFFERED else 404)
+
+
+def test_the_routes_take_what_their_rows_say(stage):
+    scene, rig = stage[0](), stage[1]
+    manifest = rig.log.state.require_identity().manifest.hash
+    values = {"hash": manifest, "key": rig.kernel_id, "jurisdiction": "JP"}
+    headers = {"Accept": "application/soos-acd+json"}
+    rig.operator.designate_session(scene.session.session_id)
+    for path in (
+        path for path, who in WHO.items() if who == "anyone" and path.startswith(("/v1", "/.", "/c"))
+    ):
+        assert (
+            rig.http.get(
+                path.format(**values).rstrip("…"), headers=headers, follow_redirects=True
+            ).status_code
+            == 200
+        )
+    for secret, status in (scene.session.acd_base_uri.split("/")[-1], 200), (scene.session.session_id, 404):
+        assert (
+            rig.http.get(f"/v1/sessions/{secret}/.well-known/soos-acd", headers=headers).status_code == status
+        )
+    assert rig.http.post(f"/v1/verdicts/{UUID7}", content=b"{}").status_code == 401
+
+
+def test_the_gateway_serves_only_the_identity_that_holds_the_delegation(stage, shop):
+    scene, rig = stage[0](), stage[1]
+    assert scene.tool_call
+    identity = scene.identity
+    with shop.reached(0):
+        for actor in sorted(set(ACTORS) - {"identity"}):
+            with Gateway(
+                rig.https, scene.trust, scene.key(actor), identity.delegation, allow_simulated=True
+            ) as thief:
+                for call in thief.list_tools, lambda thief=thief: thief.call("look", {}):
+                    with pytest.raises((Denied, NotFound, Forbidden)):
+                        call()
+        for meta in (
+            {},
+            {binding.INTENT: identity.intent(kernel_id="0" * 64)},
+            {binding.INTENT: identity.intent("pay")},
+        ):
+            with pytest.raises(Unauthenticated):
+                identity.gateway._link.request("tools/call", {"name": "look", "arguments": {}}, meta)
+    with shop.reached(1):
+        assert [identity.send(intent) for intent in [identity.intent()] * 2] == [None, "APS_REPLAY"]
+    rig.operator.register_party(scene.name("identity"), identity.key.public_key(), [Role.AGENT])
+    assert rig.operator.revoke_party(scene.name("identity"), "Its key has leaked") == 1
+    with shop.reached(0), pytest.raises(Forbidden):
+        identity.call()

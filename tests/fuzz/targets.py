@@ -1,0 +1,228 @@
+"""Each parser that we wrote, as a function of bytes that may raise only `GecError`, with sound inputs."""
+
+import io
+import json
+import tempfile
+import zipfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from attestation.audit.replay.depth import Depth
+from attestation.audit.replay.replay import Replay
+from attestation.audit.report.chronicle import Chronicle
+from attestation.encoding import base64url, canonical, cose, der, jose, times
+from attestation.errors import GecError, checking
+from attestation.platforms import tpm_structures
+from attestation.platforms.azure import read_hcl_report
+from attestation.platforms.boot_log import replay_boot_log
+from attestation.platforms.certificates import X509, verify_path
+from attestation.platforms.snp import SnpPolicy, verify_snp_report
+from attestation.platforms.tdx import read_tdx_quote
+from attestation.records import note, receipt
+from attestation.records.acknowledgement import Acknowledgement
+from attestation.records.certificate import verify_certificate
+from attestation.records.checkpoint import Checkpoint, verify_checkpoint
+from attestation.records.entry import Entry
+from attestation.records.evidence import Evidence
+from attestation.records.mandate import PresentedMandate
+from attestation.records.proof import verify_proof
+from attestation.records.statement import Signed
+from attestation.verify import load_trust, verify_audit
+
+RELEASED = Path(__file__).parents[1] / "released"
+LATER = times.parse("2030-01-01T00:00:00Z")
+TRUST = load_trust(RELEASED / "3/trust.toml")
+KERNEL = TRUST.kernels[-1]
+
+
+@cache
+def lines(name, package="3/audit.zip"):
+    with zipfile.ZipFile(RELEASED / package) as archive:
+        [member] = (each for each in archive.namelist() if each.endswith(name))
+        return archive.read(member).splitlines()
+
+
+@cache
+def entries(package="3/audit.zip"):
+    return [Entry.read(Signed.from_json(line)) for line in lines("events.jsonl", package)]
+
+
+def each_of(*steps):
+    for step in steps:
+        with suppress(GecError):
+            step()
+
+
+def read_cose(data):
+    message, key = cose.parse(data), TRUST.transparency_services[0].key
+    each_of(
+        lambda: (message.algorithm, message.claim(cose.SUB), message.without_unprotected()),
+        lambda: message.verify(key, b""),
+        lambda: receipt.attached_receipts(message),
+        lambda: receipt.verify_receipt(data, bytes(32), key),
+        lambda: Signed(b"{}", data).verify("entry", KERNEL.kernel_key.key),
+        lambda: Signed(b"{}", data).statement_hash,
+    )
+
+
+def cose_seeds(_):
+    receipts = (json.loads(line).get("receipt") for line in lines("receipts.jsonl")[:3])
+    batched = entries("3-cluster/audit.zip")[-1].signed.statement
+    return [
+        entries()[0].signed.statement,
+        batched,
+        *(base64url.decode(each, "") for each in receipts if each),
+    ]
+
+
+def read_jws(data):
+    """The input is the header and the claims, in the clear and a line each, and then the signature."""
+    tokens = ".".join(map(base64url.encode, data.split(b"\n", 2))), data.decode("latin-1")
+    for token in tokens:
+        each_of(
+            lambda token=token: jose.parse(token, "it").verify(KERNEL.kernel_key.key, "JWT"),
+            lambda token=token: PresentedMandate.parse(token),
+            lambda token=token: verify_proof(token, [], "", b""),
+            lambda token=token: verify_certificate(token, TRUST.operators),
+        )
+
+
+def jws_seeds(_):
+    mandates = [each.event.mandate_jwt for each in entries() if each.event_type == "MANDATE_BOUND"]
+    tokens = [*mandates[:3], entries()[0].event.manifest["attestation_certificate"]]
+    proof = b'{"alg":"EdDSA","typ":"gec-proof+jwt","jwk":%s}\n{}\n' % canonical.encode(KERNEL.kernel_key)
+    return [proof, *(b"\n".join(base64url.decode(part, "") for part in each.split(".")) for each in tokens)]
+
+
+def read_json(data):
+    with checking("it"):
+        value = canonical.parse(data, "it")
+    assert canonical.encode(value) == canonical.encode_plainly(canonical.parse_plainly(data, "it"))
+
+
+def read_tpm(data):
+    readers = "parse_public", "parse_quote", "parse_certification", "parse_signature"
+    each_of(*(lambda name=name: getattr(tpm_structures, name)(data) for name in readers))
+
+
+def read_snp(data, vectors):
+    certificate, chain = snp_chain(vectors)
+    verify_snp_report(data, certificate, chain, SnpPolicy(), times.parse("2026-06-01T00:00:00Z"))
+
+
+@cache
+def snp_chain(vectors):
+    folder = vectors / "attestation/sev-snp/genoa-v3"
+    return der.read_one(folder / "vcek.der"), der.read_all(folder / "chain.pem")
+
+
+def read_certificates(data):
+    found = [X509.read(each) for each in der.parse_all(data, "it")]
+    verify_path([*found, *found], LATER)
+
+
+def read_checkpoint(data):
+    each_of(
+        lambda: Checkpoint.read(data),
+        lambda: verify_checkpoint(Signed.from_json(data), KERNEL.lineage),
+        lambda: canonical.decode(data, Acknowledgement, "it").verify(KERNEL.lineage),
+        lambda: note.split_note(data.decode(errors="replace")),
+        lambda: note.NoteKey.of_witness(data.decode(errors="replace")),
+    )
+
+
+def checkpoint_seeds(_):
+    line, record = lines("checkpoints.jsonl")[0], (RELEASED / "3/records.jsonl").read_bytes().splitlines()[0]
+    return [
+        line,
+        Signed.from_json(line).body,
+        record,
+        b"\n".join(lines("checkpoint.note", "3-cluster/audit.zip")) + b"\n",
+    ]
+
+
+def read_package(data):
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(data)
+        file.flush()
+        verify_audit(file.name, TRUST, at=LATER, allow_simulated=True)
+
+
+def package_seeds(_):
+    """Also without compression, so that an edit reaches the text. The checksum then fails last."""
+    stored = io.BytesIO()
+    with zipfile.ZipFile(RELEASED / "3/object.zip") as source, zipfile.ZipFile(stored, "w") as archive:
+        for name in source.namelist():
+            archive.writestr(name, source.read(name))
+    return [(RELEASED / "3/object.zip").read_bytes(), stored.getvalue()]
+
+
+def replay_entry(data):
+    """As if the kernel's key had signed it, in the place that it names."""
+    entry, log = Entry.read(Signed(data, b"")), entries(WITH_TOOLS)
+    replay, chronicle = Replay(Depth.LOG), Chronicle()
+    for each in [*log[: entry.header.log_index], entry]:
+        if each is entry or each.header.so_id in (None, entry.header.so_id):
+            replay.follow(each, tools_kernel())
+            chronicle.note(each)
+
+
+WITH_TOOLS = "3-peers-and-tools/audit.zip"
+
+
+@cache
+def tools_kernel():
+    return load_trust(RELEASED / "3-peers-and-tools/trust.toml").kernels[-1]
+
+
+def found(*patterns):
+    return lambda vectors: [
+        path.read_bytes() for each in patterns for path in sorted((vectors / "attestation").glob(each))
+    ]
+
+
+def targets(vectors):
+    """From a name to the function and its seeds."""
+    table = {
+        "cose": (read_cose, cose_seeds),
+        "jws": (read_jws, jws_seeds),
+        "json": (read_json, lambda _: [each.signed.body for each in entries()[1:12]]),
+        "tpm": (read_tpm, found("tpm/*/*.tpm[st]_*")),
+        "evidence": (
+            lambda data: Evidence.from_cmw(canonical.parse_object(data, "it")),
+            lambda _: [canonical.encode(entries()[0].event.evidence)],
+        ),
+        "boot-log": (
+            replay_boot_log,
+            found("eventlogs/fedora*", "eventlogs/glinux*", "eventlogs/gce-debian*"),
+        ),
+        "snp": (lambda data: read_snp(data, vectors), found("sev-snp/*/report.bin")),
+        "hcl": (lambda data: read_hcl_report(data).unverified_claims(), found("azure/*/hcl-report.bin")),
+        "tdx": (read_tdx_quote, found("tdx/*/quote.bin")),
+        "x509": (read_certificates, found("tpm/ek-*/cert.der", "sev-snp/*/v?ek.der")),
+        "checkpoint": (read_checkpoint, checkpoint_seeds),
+        "package": (read_package, package_seeds),
+        "entry": (
+            replay_entry,
+            lambda _: [each.signed.body for each in entries(WITH_TOOLS) if len(each.signed.body) < 6000],
+        ),
+    }
+    return {name: (read, seeds(vectors)) for name, (read, seeds) in table.items()}
+
+
+NAMES = [
+    "cose",
+    "jws",
+    "json",
+    "tpm",
+    "evidence",
+    "boot-log",
+    "snp",
+    "hcl",
+    "tdx",
+    "x509",
+    "checkpoint",
+    "package",
+    "entry",
+]

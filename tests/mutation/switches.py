@@ -1,0 +1,97 @@
+"""Loads the verifiers' modules with a switch on each check: each `raise`, and each call that only checks."""
+
+import ast
+import re
+import sys
+from importlib.machinery import PathFinder, SourceFileLoader
+from pathlib import Path
+
+from attestation.errors import GecError
+
+ROOT = Path(__file__).parents[2]
+AREAS = {
+    "mandate steps": [
+        "appliance/kernel/mandate_steps.py",
+        "attestation/rules/scope.py",
+        "attestation/rules/narrowing.py",
+    ],
+    "appraisal": [f"attestation/appraisal/{name}.py" for name in ("kernel", "platform", "tee", "tpm")],
+    "ACD validation": ["attestation/appraisal/disclosure.py"],
+    "audit": [
+        "attestation/audit/*.py",
+        "attestation/audit/replay/*.py",
+        "attestation/records/chain.py",
+        "attestation/records/deed.py",
+    ],
+}
+AREA_OF = {path: area for area, patterns in AREAS.items() for each in patterns for path in ROOT.glob(each)}
+CHECKING = re.compile(r"_?(check|verify|require)(_\w+)?")
+
+# The check that is off, and those that have refused something since this was last cleared.
+off = None
+fired = set()
+
+
+def name_of(path, node):
+    return f"{path.relative_to(ROOT)}:{node.lineno}"
+
+
+def is_check(node):
+    if isinstance(node, ast.Raise):
+        # One in a handler only puts another's refusal into other words.
+        return node.exc is not None and node.cause is None
+    if isinstance(node, ast.Expr) and isinstance(node.value, ast.Call):
+        called = node.value.func
+        return bool(CHECKING.fullmatch(getattr(called, "attr", getattr(called, "id", ""))))
+    return False
+
+
+def all_checks():
+    """From each one's name to its area."""
+    return {
+        name_of(path, node): area
+        for path, area in AREA_OF.items()
+        for node in ast.walk(ast.parse(path.read_text()))
+        if is_check(node)
+    }
+
+
+class Switches(ast.NodeTransformer):
+    def __init__(self, path):
+        self.path = path
+
+    def visit(self, node):
+        if not is_check(node):
+            return self.generic_visit(node)
+        name, module = name_of(self.path, node), f"__import__('sys').modules['{__name__}']"
+        [switch] = ast.parse(
+            f"if {module}.off != {name!r}:\n"
+            f" try: pass\n except {module}.GecError:\n  {module}.fired.add({name!r})\n  raise"
+        ).body
+        for part in ast.walk(switch):
+            ast.copy_location(part, node)
+        switch.body[0].body = [node]
+        return switch
+
+
+class Loader(SourceFileLoader):
+    def get_code(self, _):
+        tree = Switches(Path(self.path)).visit(ast.parse(Path(self.path).read_text()))
+        return compile(tree, self.path, "exec")
+
+
+class Finder:
+    @staticmethod
+    def find_spec(name, path=None, target=None):
+        spec = PathFinder.find_spec(name, path, target)
+        if spec and spec.origin and Path(spec.origin) in AREA_OF:
+            spec.loader = Loader(name, spec.origin)
+            return spec
+        return None
+
+
+def install():
+    sys.meta_path.insert(0, Finder)
+
+
+__all__ = ["GecError", "all_checks", "install"]

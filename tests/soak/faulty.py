@@ -1,0 +1,93 @@
+"""`gec`, with faults that a line of JSON on standard input sets. It confirms each line on standard output."""
+
+import json
+import os
+import signal
+import sys
+import threading
+from contextlib import contextmanager
+from datetime import datetime, timedelta
+
+import pkcs11
+
+from appliance.cli import main
+from appliance.custody import nv
+from appliance.custody.hsm import HsmKey
+from appliance.host import postgres, sqlite
+from appliance.ledger import snapshot, writer
+from appliance.runtime import supervisor
+from attestation.errors import Unavailable
+
+
+class Faults:
+    """The `after`th call of `part` from now on fails, or kills the process."""
+
+    def __init__(self, offset=0):
+        self.offset, self.part, self.after, self.kill, self.fired = offset, None, 0, False, 0
+        self._lock = threading.Lock()
+
+    def point(self, part):
+        with self._lock:
+            if self.part not in (part, "any"):
+                return
+            self.after -= 1
+            # The kernel tries a signature twice.
+            if not (self.after == 0 or (part == "hsm" and self.after == -1)):
+                return
+            self.fired += 1
+        if self.kill:
+            os.kill(os.getpid(), signal.SIGKILL)
+        raise pkcs11.DeviceError() if part == "hsm" else Unavailable(f"an injected fault in the {part}")
+
+    def install(self, assign=setattr):
+        def before(owner, name, part):
+            original = getattr(owner, name)
+            assign(owner, name, lambda *given: self.point(part) or original(*given))
+
+        def around(owner):
+            original = owner.transaction
+
+            @contextmanager
+            def transaction(database):
+                self.point("store")
+                with original(database) as connection:
+                    yield connection
+                    self.point("store")
+                # The commit has landed, and its caller is told otherwise.
+                self.point("store")
+
+            assign(owner, "transaction", transaction)
+
+        before(HsmKey, "_sign_and_check", "hsm")
+        before(type(nv.ANCHOR), "write", "tpm")
+        before(type(nv.ANCHOR_COUNT), "raise_to", "tpm")
+        for database in sqlite.Database, postgres.Session:
+            before(database, "query", "store")
+            around(database)
+
+
+def shifted(seconds):
+    """A `datetime` whose clock is ahead by what `seconds` returns."""
+
+    class Shifted(datetime):
+        @classmethod
+        def now(cls, zone=None):
+            return datetime.now(zone) + timedelta(seconds=seconds())
+
+    return Shifted
+
+
+def obey(faults):
+    for line in sys.stdin:
+        with faults._lock:
+            vars(faults).update(json.loads(line))
+        print(faults.fired, flush=True)
+
+
+if __name__ == "__main__":
+    (faults := Faults(float(sys.argv.pop()))).install()
+    writer.datetime = shifted(lambda: faults.offset)
+    # So that a short log has snapshots, and health comes back sooner.
+    snapshot.INTERVAL, supervisor.TICK_SECONDS = 50, 0.1
+    threading.Thread(target=obey, args=[faults], daemon=True).start()
+    main()

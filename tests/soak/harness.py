@@ -1,0 +1,229 @@
+"""A kernel in a process of its own, under load, with one fault after another and a check after each."""
+
+import json
+import random
+import resource
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager, suppress
+from datetime import UTC
+from pathlib import Path
+
+import pytest
+
+from appliance.dev.provisioning import transparency_process
+from appliance.dev.seeding import seed
+from appliance.dev.simulators import SOCKET
+from appliance.transparency.settings import TransparencySettings
+from tests.soak.faulty import shifted
+from tests.soak.workload import IN_DOUBT, POLICY, Workload
+from tests.support.outside import free_port
+from tests.support.postgres import configure
+from tests.support.rig import Cast
+
+KILLS = "kill", "kill_at_a_call"
+OTHERS = "full_disk", "store_fails", "hsm_fails", "no_tpm", "no_service", "clock_ahead", "clock_back"
+WORKERS, PATIENCE_SECONDS = 3, 60
+# Those that read the clock for a client.
+CLOCKS = (
+    "appliance.client.connection",
+    "appliance.client.mandates",
+    "appliance.client.session",
+    "appliance.client.escalations",
+    "attestation.encoding.times",
+)
+
+
+class Harness:
+    def __init__(self, folder, config, number, signing):
+        self.folder, self.chance, self.offset = folder, random.Random(number), 0  # noqa: S311
+        self.tally, self.steps = Counter(), 0
+        self._service, self._service_at = ExitStack(), f"127.0.0.1:{free_port()}"
+        shutil.copytree(folder.transparency, folder.path / "service")
+        self.address = f"127.0.0.1:{free_port()}"
+        service = TransparencySettings(f"http://{self._service_at}", config.transparency.key, max_backlog=150)
+        listen = {"grpc": self.address, "https": "127.0.0.1:0"}
+        configure(
+            folder.config,
+            transparency=service,
+            listen=listen,
+            signing=signing,
+            anchor={"interval_seconds": 1},
+        )
+        self.clock = shifted(lambda: self.offset)
+
+    def run(self, faults):
+        with ExitStack() as parts:
+            patch = parts.enter_context(pytest.MonkeyPatch.context())
+            for module in CLOCKS:
+                patch.setattr(f"{module}.datetime", self.clock)
+            parts.callback(self._service.close)
+            self.start_service()
+            self.start()
+            parts.callback(self.stop)
+            seed(self.folder, self.address)
+            (cast := Cast(self.folder, self.address)).load(POLICY)
+            cast.hang_up()
+            self.load = parts.enter_context(closing(Workload(self.folder, self.address, cast.trust)))
+            self.workers = [self.load.work(self.chance.getrandbits(32)) for _ in range(WORKERS)]
+            for fault in faults:
+                with self.loaded():
+                    self.progress(self.chance.randint(1, 6))
+                    getattr(self, fault)()
+                    self.progress(WORKERS)
+                self.tally[fault] += 1
+                self.check()
+            self.tally["acknowledged"] += len(self.load.records)
+        return self.tally
+
+    def start(self):
+        command = [
+            "setpriv",
+            "--pdeathsig=KILL",
+            sys.executable,
+            "-m",
+            "tests.soak.faulty",
+            "serve",
+            "--json",
+        ]
+        # The log goes through a pipe, since the limit on the size of files would stop it too.
+        self.process = subprocess.Popen(
+            [*command, f"--config={self.folder.config}", str(self.offset)],
+            cwd=Path(__file__).parents[2],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        self.said = []
+        self._listening = threading.Thread(target=self.said.extend, args=[self.process.stderr])
+        self._listening.start()
+        report = json.loads(self.process.stdout.readline())
+        assert report["ok"], report
+
+    def stop(self):
+        self.process.kill()
+        self._listening.join()
+        with suppress(BrokenPipeError), self.process:
+            assert "Traceback" not in "".join(self.said), "".join(self.said)
+
+    def start_service(self):
+        self._service.enter_context(
+            transparency_process(
+                self.folder.path / "service", [self.folder.state.public_key], self._service_at
+            )
+        )
+
+    def tell(self, **faults):
+        """Returns how many faults have fired."""
+        print(json.dumps(faults), file=self.process.stdin, flush=True)
+        return int(self.process.stdout.readline() or 0)
+
+    @contextmanager
+    def loaded(self):
+        done = threading.Event()
+
+        def work(steps):
+            while not done.is_set():
+                if next(steps):
+                    self.tally["in doubt"] += 1
+                    done.wait(0.05)
+                else:
+                    self.steps += 1
+
+        with ThreadPoolExecutor(WORKERS) as pool:
+            self._working = [pool.submit(work, each) for each in self.workers]
+            try:
+                yield
+            finally:
+                done.set()
+        for each in self._working:
+            each.result()
+
+    def until(self, condition):
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while not condition():
+            for each in self._working:
+                if each.done():
+                    each.result()
+            assert time.monotonic() < deadline, "".join(self.said)
+            time.sleep(0.002)
+
+    def progress(self, steps):
+        goal = self.steps + steps
+        self.until(lambda: self.steps >= goal)
+
+    def check(self):
+        """An export may meet the end of a fault."""
+        path, deadline = self.folder.path / "audit", time.monotonic() + PATIENCE_SECONDS
+        while True:
+            shutil.rmtree(path, ignore_errors=True)
+            try:
+                self.tally["entries audited"] += self.load.check(path, lambda: self.clock.now(UTC))
+                return
+            except IN_DOUBT:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.1)
+
+    def linger(self):
+        time.sleep(self.chance.uniform(0.1, 0.6))
+
+    def kill(self):
+        time.sleep(self.chance.uniform(0, 0.02))
+        self.stop()
+        self.start()
+
+    def kill_at_a_call(self):
+        """Before one to the HSM, the TPM or a database, or just before or after a commit."""
+        part = self.chance.choice(["store", "store", "hsm", "tpm"])
+        self.tell(part=part, after=self.chance.randint(1, 3 if part == "tpm" else 30), kill=True)
+        self.until(lambda: self.process.poll() is not None)
+        self.stop()
+        self.start()
+
+    def fail(self, part):
+        fired = self.tell(part=part, after=self.chance.randint(1, 30), kill=False)
+        self.until(lambda: self.tell() > fired)
+
+    def store_fails(self):
+        self.fail("store")
+
+    def hsm_fails(self):
+        self.fail("hsm")
+
+    def full_disk(self):
+        """No file of the kernel takes a write past some size, not even the token's."""
+        limits = resource.prlimit(self.process.pid, resource.RLIMIT_FSIZE)
+        resource.prlimit(
+            self.process.pid, resource.RLIMIT_FSIZE, (self.chance.choice([0, 4096, 100_000]), limits[1])
+        )
+        self.linger()
+        resource.prlimit(self.process.pid, resource.RLIMIT_FSIZE, limits)
+
+    def no_tpm(self):
+        socket = self.folder.tpm / SOCKET
+        socket.rename(away := socket.with_name("away"))
+        self.linger()
+        away.rename(socket)
+
+    def no_service(self):
+        self._service.close()
+        self.linger()
+        self.start_service()
+
+    def clock_ahead(self):
+        """For the clients too, and for good. Some mandates expire."""
+        self.offset += self.chance.choice([30, 600, 7200, 50_000])
+        self.tell(offset=self.offset)
+
+    def clock_back(self):
+        """The kernel's alone, for a while."""
+        self.tell(offset=self.offset - self.chance.choice([5, 3600, 10**7]))
+        self.linger()
+        self.tell(offset=self.offset)

@@ -1,0 +1,127 @@
+"""Mixed calls, what the kernel acknowledged of them, and the check of a log against that."""
+
+import json
+import random
+from collections import defaultdict
+from contextlib import suppress
+from datetime import timedelta
+
+from appliance import examples
+from appliance.client import Client, mandate_id
+from attestation.errors import Denied, Escalated, Overloaded, Unauthenticated, Unavailable
+from attestation.verify import verify_audit
+from tests.support.rig import ACTIONS, CHECK, REVISE, SUSPEND, grant, reasoning
+
+POLICY = (
+    examples.BOOKING_POLICY + f'@id("never") forbid (principal, action == Action::"{SUSPEND}", resource);'
+)
+# A call that fails so may or may not have taken effect. With a clock that is set back, proofs look early.
+IN_DOUBT = Unavailable, Overloaded, Unauthenticated
+LIFETIME = timedelta(hours=1)
+
+
+class Workload:
+    def __init__(self, folder, address, trust):
+        self.folder, self.trust = folder, trust
+        self.records, self.permits, self.revoked, self.contents = [], [], [], {}
+        self.principal, self.agent, self.sub_agent, self.auditor = self._clients = [
+            Client(
+                address,
+                trust,
+                folder.key(name),
+                allow_simulated=True,
+                timeout=10,
+                on_record=self.records.append,
+            )
+            for name in ("principal", "agent", "sub-agent", "auditor")
+        ]
+
+    def close(self):
+        for client in self._clients:
+            client.close()
+
+    def story(self, seed):
+        """One object's life, with a `yield` after each call. A permit that must not be given fails here."""
+        chance, principal = random.Random(seed), self.principal  # noqa: S311
+        target = principal.create_object(examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING)
+        root = principal.mandates.issue(target, grant(ACTIONS, "agent", lifetime=LIFETIME))
+        session = self.sub_agent.open_session(self.agent.mandates.delegate(root, grant(ACTIONS)))
+        yield
+        for action in [CHECK, REVISE] * chance.randint(1, 2):
+            try:
+                self.permits.append(
+                    session.transition(
+                        action, reasoning(), hem_urgency=chance.choice(["NONE", "NONE", "REQUIRED"])
+                    )
+                )
+            except Escalated as held:
+                self.permits.append(principal.escalations.approve(held.hem_id))
+            yield
+        self.must_be_denied(session, SUSPEND)
+        content, attachments = chance.randbytes(chance.randint(0, 5000)), principal.attachments(target.so_id)
+        self.contents[target.so_id, attachments.attach("consent_record", content).attachment_id] = content
+        yield
+        principal.revoke_mandate(mandate_id(root), "Enough")
+        self.revoked.append(session)
+        self.must_be_denied(session, CHECK)
+        yield
+
+    def work(self, seed):
+        """Stories without end. One in which a call is in doubt, or whose mandate has expired, is given up."""
+        while True:
+            try:
+                yield from self.story(seed := seed + 1)
+            except IN_DOUBT:
+                yield "in doubt"
+            except Denied as denial:
+                if denial.code != "MJWT_EXPIRED":
+                    raise
+                yield
+
+    def must_be_denied(self, session, action):
+        with suppress(Denied):
+            raise AssertionError(f"{action} was permitted: {session.transition(action)}")
+
+    def check(self, path, at):
+        """Returns the log's size. The audit also makes each decision again, at its recorded time."""
+        records = path.with_suffix(".records")
+        records.write_text("".join(f"{each}\n" for each in self.records))
+        self.auditor.export_audit(path)
+        verify_audit(path, self.trust, allow_simulated=True, earlier=[records], at=at())
+        entries = [json.loads(line) for line in (path / "events.jsonl").read_bytes().splitlines()]
+        for permit in self.permits:
+            assert (entries[permit.log_index]["event_id"], entries[permit.log_index]["to_state"]) == (
+                permit.event_id,
+                permit.new_state,
+            )
+        check_once(entries)
+        check_nothing_forbidden(entries)
+        for session in self.revoked[-3:]:
+            self.must_be_denied(session, CHECK)
+        for (so_id, name), content in [*self.contents.items()][-3:]:
+            assert self.principal.attachments(so_id).read(name) == content
+        return len(entries)
+
+
+def check_once(entries):
+    """Each signed change has one run of entries, and each intent one outcome."""
+    places = defaultdict(list)
+    for entry in entries:
+        if (request := entry["request"]) and not request["method"].endswith(
+            ("ExportAudit", "ReadAttachment")
+        ):
+            places[request["caller"], request["jti"]].append(entry["log_index"])
+    for run in places.values():
+        assert run == list(range(run[0], run[-1] + 1)), run
+    for kind in "SO_CREATED", "ZONE_B_ATTACHED", "STATE_TRANSITIONED":
+        calls = [each["request"]["jti"] for each in entries if each["event_type"] == kind]
+        assert len(calls) == len(set(calls)), kind
+
+
+def check_nothing_forbidden(entries):
+    revoked = set()
+    for entry in entries:
+        revoked.add(entry.get("revoked_jti"))
+        if entry["event_type"] == "STATE_TRANSITIONED":
+            assert entry["cedar_action"] != SUSPEND
+            assert entry["mandate_id"] not in revoked
