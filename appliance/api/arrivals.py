@@ -49,7 +49,9 @@ class Arrivals:
             case events.GecTransitioned() as taken:
                 text = canonical.encode(replace(taken, dossier=None)).decode()
                 return wire.ReceiveObjectResponse(transitioned_json=text)
-            case events.MoveRefused(reason=reason) | events.MoveAborted(reason=reason):
+            case events.MoveRefused(reason=reason):
+                # Only on the record: a kernel that was fenced meanwhile would destroy its successor's key.
+                await asyncio.to_thread(backend.vault.erase, transition_id)
                 return wire.ReceiveObjectResponse(refusal=reason)
         return wire.ReceiveObjectResponse()
 
@@ -81,7 +83,6 @@ class Arrivals:
         except FailedPrecondition as error:
             refusal = Draft(events.MoveRefused(name, str(error)))
             self._copied = "", set()
-            await asyncio.to_thread(backend.vault.erase, name)
             await backend.act(lambda _: [refusal])
 
     def _copy_some(self, link: Link, name: str, index: Iterator[Attachment]) -> bool:

@@ -56,7 +56,7 @@ def page_routes() -> list[Route]:
         for path in sorted(console.FOLDER.iterdir())
         if (media_type := MEDIA_TYPES.get(path.suffix))
     )
-    return [Route(routes.CONSOLE.rstrip("/"), redirect), *pages]
+    return [Route("/", redirect), Route(routes.CONSOLE.rstrip("/"), redirect), *pages]
 
 
 def console_routes(services: Sequence[Service], gate: Gate) -> list[Route]:

@@ -33,8 +33,8 @@ P = ParamSpec("P")
 
 # The calls of one client at a time. Further ones wait.
 THREADS = 64
-# A long wait is made of these, so that a cancellation or `close` ends it soon.
-WAIT_SECONDS = 2
+# A wait for a human holds no thread. It asks again after this long.
+WAIT_SECONDS = 1
 
 
 class _Twin(Generic[S]):
@@ -100,7 +100,7 @@ class AsyncEscalations(_Twin[Escalations]):
                 if escalation.hem_id not in seen:
                     yield escalation
             seen = {each.hem_id for each in waiting}
-            await asyncio.sleep(1)
+            await asyncio.sleep(WAIT_SECONDS)
 
 
 class AsyncInspections(_Twin[Inspections]):
@@ -155,11 +155,11 @@ class AsyncSession(_Twin[Session]):
         deadline = math.inf if timeout is None else time.monotonic() + timeout
         while True:
             try:
-                seconds = min(WAIT_SECONDS, deadline - time.monotonic())
-                return await self._run(partial(self._plain.wait, hem_id, timeout=seconds))
+                return await self._run(partial(self._plain.wait, hem_id, timeout=0))
             except Escalated:
                 if time.monotonic() >= deadline:
                     raise
+            await asyncio.sleep(min(WAIT_SECONDS, deadline - time.monotonic()))
 
 
 class AsyncClient(_Twin[Client]):

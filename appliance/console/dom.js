@@ -44,6 +44,7 @@ export function action(work) {
     if (running) return;
     const button = event.submitter ?? event.currentTarget;
     running = true;
+    notify("");
     button.setAttribute("aria-disabled", "true");
     try {
       await work(event);

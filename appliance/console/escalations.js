@@ -1,6 +1,7 @@
 // What waits for this person, and the decisions that they sign.
 
 import { action, facts, field, h, notify, quote, when } from "./dom.js";
+import { typeOf, unlessHidden } from "./kernel.js";
 import { timeline } from "./timeline.js";
 
 // Each decision's words, and the field that it needs besides the rationale.
@@ -14,7 +15,8 @@ const CHOICES = {
   REDIRECT: {
     words: "Redirect to another state",
     name: "redirect_target_state",
-    ask: () => field("The state that the agent should go for", h("input", { required: true })),
+    ask: ({ states }) => field("The state that the agent should go for",
+      states ? h("select", { required: true }, ["", ...states].map((each) => h("option", {}, each))) : h("input", { required: true })),
   },
   REJECT: { words: "Reject this call" },
   DEFER: {
@@ -55,41 +57,62 @@ function card(view, escalation, refresh) {
   const request = JSON.parse(escalation.request.json);
   const { idp, call } = request;
   const asked = call?.tool ?? request.cedar_action;
+  const [known, leadsTo, unit] = [{}, h("span"), h("span")];
+
+  // What the request does not say itself, where the policy lets this person read it.
+  async function complete() {
+    const { kernel } = view, { so_id } = request;
+    history.replaceChildren(await timeline(kernel, so_id, 8));
+    const found = await unlessHidden(kernel.call("GovernanceService/GetObject", { so_id }));
+    const machine = found && (await typeOf(kernel, found.object)).state_machine;
+    const edge = machine?.transitions.find((each) => each.from === request.current_state && each.cedar_action === asked);
+    known.states = machine?.states;
+    leadsTo.textContent = edge && !call ? ` → ${edge.to}` : "";
+    const delegations = (call && (await unlessHidden(kernel.call("PassportService/ListDelegations", { so_id })))) || [];
+    const held = delegations.map((each) => JSON.parse(each.delegation_json)).filter((each) => each.subject === request.agent_id);
+    const units = new Set(held.map((each) => each.authority.spend.unit));
+    unit.replaceChildren(h("span", {}, " ", (units.size === 1 && [...units][0]) || "in the tool's unit"));
+  }
+
   const history = h("div", {}, h("p", { class: "quiet" }, "Loading…"));
   // Only once it is in view, since a revocation can leave a thousand of these.
   const watcher = new IntersectionObserver(([seen]) => {
     if (!seen.isIntersecting) return;
     watcher.disconnect();
-    timeline(view.kernel, request.so_id, 8).then(
-      (found) => history.replaceChildren(found),
-      (error) => history.replaceChildren(h("p", { class: "failed" }, error.message)));
+    complete().catch((error) => history.replaceChildren(h("p", { class: "failed" }, error.message)));
   }, { rootMargin: "100%" });
   watcher.observe(history);
-  const json = (value) => Object.keys(value ?? {}).length > 0 ? h("pre", {}, JSON.stringify(value, null, 1)) : null;
+  const values = (named) => Object.entries(named ?? {}).map(([name, value]) => h("div", {}, `${name} = ${JSON.stringify(value)}`));
+  const title = call ? `An agent asks to call the tool ${asked}` : asked && `${request.agent_id} asks for ${asked}`;
   return h("article", {},
-    h("h2", {}, asked ? `${request.agent_id} asks for ${asked}` : "An incident has frozen an object"),
+    h("h2", {}, title || "An incident has frozen an object"),
     h("div", { class: "columns" },
       h("div", {},
         facts([
           ["Object", h("a", { href: `#objects/${request.so_id}` }, request.so_id)],
-          ["State", request.current_state],
+          ["State", [request.current_state, leadsTo]],
           ["Why you", [request.trigger_detail.join(", "), request.rationales.map(quote)]],
           ["Agent's goal", quote(idp?.declared_goal?.description)],
           ["Its reason", quote(idp?.reasoning_basis?.description)],
           ["Confidence", idp?.confidence_level],
-          ["It would set", json(request.zone_a_update)],
-          ["The call", json(call)],
+          ["It would set", Object.keys(request.zone_a_update).length ? values(request.zone_a_update) : null],
+          ...(call ? [
+            ["Agent", request.agent_id],
+            ["Arguments", [values(call.arguments), h("div", { class: "quiet" }, "Only those that the catalogue declares. It may have others.")]],
+            ["It spends", call.spend ? [call.spend, unit] : "Nothing"],
+            ["Its effect is", call.reversibility],
+          ] : []),
           ["Decide by", escalation.timeout_at ? when(escalation.timeout_at) : "The time has run out"],
         ]),
-        form(view, request.hem_id, escalation.available_decisions, refresh)),
+        form(view, request.hem_id, escalation.available_decisions, known, refresh)),
       h("div", {}, h("h3", {}, "The object's history"), history)));
 }
 
-function form({ kernel, party }, hem_id, open, refresh) {
+function form({ kernel, party }, hem_id, open, known, refresh) {
   const detail = h("div");
   const rationale = h("input", { maxlength: 1000 });
   const change = () => {
-    detail.replaceChildren(CHOICES[choice.value]?.ask?.() ?? "");
+    detail.replaceChildren(CHOICES[choice.value]?.ask?.(known) ?? "");
     rationale.required = choice.value === "TERMINATE";
   };
   const choice = h("select", { required: true, change },
@@ -105,7 +128,7 @@ function form({ kernel, party }, hem_id, open, refresh) {
       decision: choice.value,
       timestamp: new Date().toISOString(),
       rationale: rationale.value || undefined,
-      ...(name && { [name]: value(detail.querySelector("input, textarea").value) }),
+      ...(name && { [name]: value(detail.querySelector("input, textarea, select").value) }),
     });
     const { entry, permit, denial } = await kernel.call("EscalationService/Decide", { signed_decision });
     if (denial) notify(`The request is denied all the same: ${denial.deny_code}, ${denial.deny_reason}.`, "failed");

@@ -41,3 +41,8 @@ export async function connect(key) {
 // For a part of a page that the policy may keep from this person.
 export const unlessHidden = (reply) =>
   reply.catch((error) => ([403, 404].includes(error.status) ? null : Promise.reject(error)));
+
+export async function typeOf(kernel, object) {
+  const types = await kernel.call("RegistryService/ListTypes");
+  return types.map((each) => JSON.parse(each.declaration_json)).find((each) => each.so_type_id === object.so_type_id);
+}

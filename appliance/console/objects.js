@@ -3,6 +3,7 @@
 import { authority } from "./authority.js";
 import { diagram } from "./diagram.js";
 import { action, facts, h, section, when } from "./dom.js";
+import { typeOf } from "./kernel.js";
 import { timeline } from "./timeline.js";
 
 const zoneA = (object) =>
@@ -10,7 +11,7 @@ const zoneA = (object) =>
 
 const position = (object) => [
   object.current_state, object.sub_phase && ` (${object.sub_phase})`,
-  object.hem_pending && [" · ", h("a", { href: "#waiting" }, "frozen until a human decides")],
+  object.hem_pending && [" · ", h("a", { href: "#waiting" }, "frozen until a human decides"), " (its principal first, then each designee in turn)"],
 ];
 
 export async function objectsPage({ kernel }) {
@@ -36,10 +37,7 @@ export async function objectsPage({ kernel }) {
 export async function objectPage(view, so_id) {
   const { kernel } = view;
   const { object } = await kernel.call("GovernanceService/GetObject", { so_id });
-  const [types, tree, history] = await Promise.all([
-    kernel.call("RegistryService/ListTypes"), authority(view, object), timeline(kernel, so_id, 100),
-  ]);
-  const type = types.map((each) => JSON.parse(each.declaration_json)).find((each) => each.so_type_id === object.so_type_id);
+  const [type, tree, history] = await Promise.all([typeOf(kernel, object), authority(view, object), timeline(kernel, so_id, 100)]);
   view.title = type.so_type_name;
   return h("div", { class: "columns" },
     h("div", {},

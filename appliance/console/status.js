@@ -33,5 +33,7 @@ export async function statusPage(view) {
 
   await refresh();
   view.repeat(refresh);
-  return page;
+  const caution = "This is the root key, which certifies kernels. Outside development, remove it from this browser, " +
+    "and register a party with the role OPERATOR for the console.";
+  return [view.party.isRoot && h("p", { class: "degraded" }, caution), page];
 }

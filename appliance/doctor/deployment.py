@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
@@ -16,13 +16,15 @@ from appliance.custody.tpm import Tpm
 from appliance.doctor.findings import Caution, Finding, attempt
 from appliance.host import disk, http
 from appliance.host.database import Server
+from appliance.host.tls import trusting
 from appliance.peer.settings import read_peers
 from appliance.runtime.config import Config, load_config
+from appliance.runtime.isolation import open_programs
 from appliance.transparency.remote import Remote
 from appliance.transparency.settings import TransparencySettings, WitnessSettings, listed
 from appliance.wire.address import Address
 from attestation.appraisal.trust import load_trust
-from attestation.encoding import base64url, files, times
+from attestation.encoding import base64url, der, files, times
 from attestation.errors import FailedPrecondition, GecError, Unavailable
 from attestation.records.certificate import Certificate
 from attestation.records.evidence import CODE_PCR
@@ -44,6 +46,7 @@ def examine(path: Path) -> Iterator[Finding]:
     yield attempt("HSM", "Check [hsm], and try `gec hsm check`", partial(_hsm, config, certificate))
     yield attempt("TPM", "Check tpm.tcti, and that this user may open it", partial(_tpm, config, certificate))
     yield attempt("TEE", "See docs/evidence.md", partial(_tee, config))
+    yield attempt("certificate files", "Correct the path, or the file", partial(_files, config))
     yield attempt("ports", "Stop what uses it, or change [listen]", partial(_ports, config))
     if config.database:
         yield attempt(
@@ -53,6 +56,8 @@ def examine(path: Path) -> Iterator[Finding]:
         yield attempt(f"transparency {number}", "Check its `key` and `ca_file`", partial(_reach, service))
     for number, witness in enumerate(config.witnesses, 1):
         yield attempt(f"witness {number}", "Check its `ca_file`", partial(_reach, witness))
+    if config.gateway.programs and certificate:
+        yield attempt("upstream programs", "See docs/tools.md", partial(_programs, config))
     if config.peer.allow_list:
         yield attempt("peers", "See docs/peer.md", partial(_peers, config))
 
@@ -133,8 +138,9 @@ def _ports(config: Config) -> str:
         except Unavailable:
             return "not tried, since a kernel is running; see `gec status`"
     addresses = [each for each in (config.listen.grpc, config.listen.https, config.telemetry.listen) if each]
-    for address in addresses:
-        http.bind(Address.parse(address)).close()
+    with ExitStack() as held:
+        for address in addresses:
+            held.enter_context(http.bind(Address.parse(address)))
     return f"{', '.join(addresses)} are free"
 
 
@@ -152,7 +158,7 @@ def _reach(settings: TransparencySettings | WitnessSettings) -> str:
             remote.send(remote.at("/"), {})
         except Unavailable as error:
             raise Caution(str(error), "Start it, or correct its `url`") from error
-        return f"{remote.name} answers"
+        return f"{remote.name} answers; only a running kernel can tell whether `key` is its key"
 
 
 def _peers(config: Config) -> str:
@@ -160,3 +166,18 @@ def _peers(config: Config) -> str:
     for peer in peers:
         load_trust(peer.trust)
     return f"{len(peers)} on the allow-list"
+
+
+def _files(config: Config) -> str:
+    servers = config.telemetry, config.gateway.advisor, *config.gateway.upstreams.values()
+    paths = [*(each.ca_file for each in servers if each and each.ca_file), *config.disclosure.provider_roots]
+    for path in paths:
+        trusting(path)
+    for path in config.tpm.ek_intermediates:
+        der.read_all(path)
+    return f"{len(paths) + len(config.tpm.ek_intermediates)} are named, and can be read"
+
+
+def _programs(config: Config) -> str:
+    open_programs(config).close()
+    return "each can be confined as configured"

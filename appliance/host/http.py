@@ -44,6 +44,12 @@ class _Protocol(H11Protocol):
 
         self.app = told
 
+    def shutdown(self) -> None:
+        super().shutdown()
+        # A browser does not answer the end of TLS on a connection that it is not using.
+        if self.transport.is_closing() and not self.transport.get_write_buffer_size():
+            self.transport.abort()
+
 
 class _Server(uvicorn.Server):
     @contextmanager

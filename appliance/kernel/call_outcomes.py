@@ -1,6 +1,6 @@
 """What follows a call's decision: the check at execution, its end, and the receipts that parties add."""
 
-from appliance.kernel import delegations, objects
+from appliance.kernel import delegations, objects, roles
 from appliance.kernel.decision import Draft, Scope
 from appliance.kernel.turn import Drafts, Turn
 from attestation.encoding import times
@@ -52,6 +52,8 @@ def lodge(turn: Turn, receipt: Receipt[claims.ByParty]) -> Drafts:
     delegated = state.aps.delegations.get(receipt.envelope.delegation_ref)
     if turn.caller not in (key.fingerprint for _, key in receipt.signers):
         raise Forbidden("a receipt is lodged by one who signed it")
+    for _, key in receipt.signers:
+        roles.check_not_revoked(state, key.fingerprint)
     if delegated is None or not any(issuer in (k.issuer, k.subject) for k in state.aps.chain(delegated)):
         raise delegations.unknown(receipt.envelope.delegation_ref)
     try:

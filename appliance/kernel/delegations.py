@@ -38,6 +38,7 @@ def register(turn: Turn, record: Delegation, so_id: str, passport: Passport | No
         )
     with checking("not registered", Forbidden):
         chains.check_signed(state.aps, record, turn.now)
+    passports.check_not_revoked(turn, record.issuer)
     if record.delegation_id in state.aps.delegations:
         raise AlreadyExists(f"the delegation {record.delegation_id} is already registered")
     _check_room(state, record, target)

@@ -1,6 +1,6 @@
 """Revoking a party, whose key is lost or stolen, or who has left."""
 
-from appliance.kernel import delegations, revocation, roles
+from appliance.kernel import delegations, resolutions, revocation, roles
 from appliance.kernel.decision import Draft
 from appliance.kernel.turn import Drafts, Turn
 from attestation.errors import FailedPrecondition, NotFound
@@ -26,6 +26,7 @@ def revoke_party(turn: Turn, party_id: str, reason: str) -> Drafts:
         concerned = party_id == target.human_principal_id or did in (delegated.issuer, delegated.subject)
         if concerned and not (target.departure or state.aps.revoked_link(delegated)):
             yield from delegations.cascade(turn, delegated, reason, BY)
+    yield from _end_orphans(turn)
 
 
 def after_thaw(turn: Turn, so_id: str) -> Drafts:
@@ -48,3 +49,12 @@ def _withdraw(turn: Turn, party_id: str, reason: str) -> Drafts:
         bound = state.mandates[jti]
         if not (bound.revoked or state.objects[bound.claims.so_id].departure):
             yield from revocation.cascade(turn, jti, reason, BY)
+
+
+def _end_orphans(turn: Turn) -> Drafts:
+    """A session would otherwise wait for good for humans who are all revoked."""
+    state = turn.state
+    for hem_id in list(state.pending):
+        escalation = state.escalations[hem_id]
+        if not (escalation.resolved or any(map(state.live_party, escalation.request.designation_chain))):
+            yield from resolutions.end_session(turn, escalation, "MANDATE_REVOKED")

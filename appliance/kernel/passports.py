@@ -63,6 +63,7 @@ def record_standing(turn: Turn, token: str) -> Drafts:
 def rotate_key(turn: Turn, rotation: Rotation) -> Drafts:
     """The old key signs the rotation and the new one the call, so nobody can claim another's key."""
     register, (old, new) = turn.state.aps, rotation.keys
+    roles.check_not_revoked(turn.state, old.fingerprint)
     with checking("not rotated", Forbidden):
         rotation.verify()
         if new.fingerprint != turn.caller:
@@ -73,6 +74,13 @@ def rotate_key(turn: Turn, rotation: Rotation) -> Drafts:
     if register.holders[did].passport_expires_at:
         _check_not_privileged(turn, new.fingerprint)
     yield Draft(events.KeyRotated(did, rotation, retired_at))
+
+
+def check_not_revoked(turn: Turn, did: str) -> None:
+    """For an identity that signs what somebody else sends."""
+    holder = turn.state.aps.holders.get(dids.normal(did))
+    for key in holder.history.in_force(turn.now) if holder else ():
+        roles.check_not_revoked(turn.state, key.fingerprint)
 
 
 def resolve(turn: Turn, did: str) -> JsonObject:

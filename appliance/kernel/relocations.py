@@ -7,6 +7,7 @@ An object's move to another kernel (SOV §9.1).
 """
 
 from collections.abc import Callable
+from functools import cache
 
 from appliance.kernel import attachments, dismissal, objects, roles, sessions
 from appliance.kernel.decision import Draft, Scope
@@ -39,17 +40,19 @@ def needs_of(turn: Turn, target: SovereignObject) -> Needs:
     state = turn.state
     held = (state.mandates[jti] for jti in target.mandate_ids)
     agents = {each.claims.sub for each in held if not each.revoked and turn.now.timestamp() < each.claims.exp}
-    parties = (
-        state.parties[name] for name in sorted({*target.designation_chain, *agents}) if name in state.parties
-    )
+    names = sorted({*target.designation_chain, *agents} & state.parties.keys())
     return Needs(
-        target.so_type_id, _declared(state, target.so_type_id), state.require_policy().hash, tuple(parties)
+        so_type_id=target.so_type_id,
+        declaration_sha256=_declared(state, target.so_type_id),
+        cap_profile_hash=state.require_policy().hash,
+        parties=tuple(state.parties[name] for name in names),
+        revoked_parties=tuple(name for name in names if not state.live_party(name)),
     )
 
 
 def initiate(turn: Turn, so_id: str, peer_kia: str, to_log: str, entry_at: Callable[[int], Entry]) -> Drafts:
     state, target = turn.state, find_for_operator(turn, so_id)
-    needs = needs_of(turn, target)
+    needs, entry_at = needs_of(turn, target), cache(entry_at)
     for session_id in target.open_sessions:
         yield from sessions.close(turn, session_id, "GEC_TRANSITIONED")
     dossier = Dossier(
@@ -72,7 +75,7 @@ def initiate(turn: Turn, so_id: str, peer_kia: str, to_log: str, entry_at: Calla
             f"the object's mandates and Attachment Index take more than {MAX_DOSSIER_BYTES >> 20} MiB"
         )
     own = state.require_identity().certificate.log_id
-    deed = Deed(1, turn.moment.uuid7("move"), so_id, own, to_log, dossier.hash)
+    deed = Deed(1, turn.moment.uuid7("move"), so_id, own, to_log, dossier.hash, turn.now)
     yield Draft(events.MoveInitiated(deed, dossier, peer_kia), Scope(so_id))
 
 
@@ -89,7 +92,10 @@ def check_needs(state: State, needs: Needs) -> None:
     if state.require_policy().hash != needs.cap_profile_hash:
         raise FailedPrecondition("it has another policy bundle in force")
     for party in needs.parties:
-        if state.live_party(party.party_id) != party:
+        name = party.party_id
+        if name in state.parties and (name in needs.revoked_parties) == bool(state.live_party(name)):
+            raise FailedPrecondition(f"the party {name} is revoked at only one of the two kernels")
+        if state.parties.get(name) != party:
             raise FailedPrecondition(
                 f"it lacks the party {party.party_id}, or has other keys or roles for it"
             )
@@ -99,6 +105,10 @@ def check_arrival(state: State, deed: Deed, dossier: Dossier) -> None:
     check_needs(state, dossier.needs)
     if (known := state.objects.get(deed.so_id)) and not (known.departure and known.departure.done):
         raise FailedPrecondition("it has the object, or has not yet recorded that it left")
+    carried = {each.claims.jti: each for each in dossier.mandates}
+    for bound in map(state.mandates.__getitem__, known.mandate_ids if known else ()):
+        if not _keeps(carried.get(bound.claims.jti), _carried(bound)):
+            raise FailedPrecondition(f"it knows more of the mandate {bound.claims.jti} than the dossier has")
     names = (Attachment.read(each).attachment_id for each in dossier.attachments)
     owners = {
         *(bound.claims.so_id for each in dossier.mandates if (bound := state.mandates.get(each.claims.jti))),
@@ -125,8 +135,6 @@ def conclude(turn: Turn, departure: Departure, ending: events.GecTransitioned | 
 
 def _unfinished(turn: Turn, target: SovereignObject) -> str | None:
     state, so_id = turn.state, target.so_id
-    if not all(map(state.live_party, target.designation_chain)):
-        return "one of its humans is revoked"
     if target.pending_escalations:
         return "a human must first decide its escalations"
     if so_id in state.erasing or target.current_phase == ERASED:
@@ -142,6 +150,16 @@ def _unfinished(turn: Turn, target: SovereignObject) -> str | None:
         if session_id and state.sessions[session_id].so_id == so_id:
             return "a transaction with a peer is open"
     return None
+
+
+def _keeps(later: CarriedMandate | None, known: CarriedMandate) -> bool:
+    """Only a kernel that was restored from a backup can have forgotten something."""
+    return (
+        later is not None
+        and later.token_sha256 == known.token_sha256
+        and bool(later.revocation) >= bool(known.revocation)
+        and set(later.constraints) >= set(known.constraints)
+    )
 
 
 def _declared(state: State, so_type_id: str) -> str:

@@ -45,7 +45,7 @@ def decide(turn: Turn, token: str) -> Drafts:
     elif answer.decision == "TERMINATE":
         yield resolved
         yield from _drop(turn, escalation, Denied(DenyCode.HEM_TERMINATED, "a human ended the session"))
-        yield from _end_session(turn, escalation, "HEM_TERMINATED")
+        yield from end_session(turn, escalation, "HEM_TERMINATED")
         yield from revocation.cascade(
             turn, str(escalation.request.widest_mandate_id), answer.rationale or "", answer.principal_id
         )
@@ -58,7 +58,7 @@ def decide(turn: Turn, token: str) -> Drafts:
     elif escalation.is_incident:
         # It revives no mandate and mends no damage.
         yield resolved
-        yield from _end_session(turn, escalation, "MANDATE_REVOKED")
+        yield from end_session(turn, escalation, "MANDATE_REVOKED")
     else:
         yield from _approve(turn, escalation, answer, resolved, token)
 
@@ -84,7 +84,7 @@ def time_out(turn: Turn, hem_id: str) -> Drafts:
     yield Draft(events.HemChainExhausted(hem_id, "TERMINATE"), scope)
     yield Draft(events.HemResolved(hem_id, "TIMED_OUT"), scope)
     yield from _drop(turn, escalation, Denied(DenyCode.HEM_TIMED_OUT, "no human answered in time"))
-    yield from _end_session(turn, escalation, "KERNEL_REJECTED")
+    yield from end_session(turn, escalation, "KERNEL_REJECTED")
 
 
 def _approve(
@@ -197,7 +197,7 @@ def _drop(turn: Turn, escalation: Escalation, denied: Denied, redirect: str | No
         yield from attempt.deny(denied, hem_id=escalation.request.hem_id, redirect_target_state=redirect)
 
 
-def _end_session(turn: Turn, escalation: Escalation, reason: ClosureReason) -> Drafts:
+def end_session(turn: Turn, escalation: Escalation, reason: ClosureReason) -> Drafts:
     session_id = escalation.scope.session_id
     if session_id is None:
         return

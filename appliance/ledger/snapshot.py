@@ -7,6 +7,7 @@ one that is missing, from other code or of another log, the kernel reads the who
 
 import logging
 import secrets
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from functools import cached_property
@@ -216,4 +217,15 @@ def with_snapshots(make: Callable[[], Log], path: Path, *, resume: bool = True) 
         discard(path)
     log.between_commits = snapshots.take_if_due
     with closing(snapshots):
+        yield log
+
+
+@contextmanager
+def verified_whole(make: Callable[[], Log], folder: Path) -> Iterator[Log]:
+    """A new log that has read each entry. Its pages, which keep memory small, are in a scratch folder."""
+    with (
+        tempfile.TemporaryDirectory(prefix=".verify-", dir=folder) as scratch,
+        with_snapshots(make, Path(scratch, "snapshot.db")) as log,
+    ):
+        log.catch_up()
         yield log

@@ -17,7 +17,7 @@ from appliance.custody.tpm import Tpm
 from appliance.host import disk, sqlite
 from appliance.host.database import Server
 from appliance.ledger.log import Log
-from appliance.ledger.snapshot import with_snapshots
+from appliance.ledger.snapshot import verified_whole
 from appliance.ledger.store import Store
 from appliance.runtime import storage
 from appliance.runtime.config import Config
@@ -118,14 +118,11 @@ def _copy(source: StateFolder, folder: Path, server: Server | None = None) -> St
 
 @contextmanager
 def _verified(copy: StateFolder, certificate: Certificate) -> Iterator[Log]:
-    """Each of its entries. The snapshot only keeps memory small."""
     key = _PublicHalf(certificate.kernel_key.key)
     with (
         closing(Store(copy.database)) as store,
-        tempfile.TemporaryDirectory(prefix=".verify-", dir=copy.path) as scratch,
-        with_snapshots(lambda: Log(store, key, certificate.succession), Path(scratch, "snapshot.db")) as log,
+        verified_whole(lambda: Log(store, key, certificate.succession), copy.path) as log,
     ):
-        log.catch_up()
         yield log
 
 

@@ -15,7 +15,7 @@ from appliance.host.database import Server
 from appliance.identity.enrolment import POSSESSION_PREFIX, Application, Operator, enrol
 from appliance.ledger import store
 from appliance.ledger.log import Log
-from appliance.ledger.snapshot import with_snapshots
+from appliance.ledger.snapshot import verified_whole
 from appliance.runtime import storage
 from appliance.runtime.config import Config, DatabaseSettings
 from appliance.runtime.continuity import Standing
@@ -122,15 +122,13 @@ def next_key(config: Config, now: datetime) -> Iterator[Candidacy]:
         old = held.enter_context(
             closing(open_certified_key(config.hsm, earlier, unseal(config.hsm, config.tpm)))
         )
-        with (
-            closing(store.Store(storage.Storage.of(config, earlier).ledger)) as stored,
-            with_snapshots(lambda: Log(stored, old, earlier.succession), state.snapshot) as log,
-        ):
+        with closing(store.Store(storage.Storage.of(config, earlier).ledger)) as stored:
             stored.settle()
-            log.catch_up()
-            # A handover would make an earlier copy the only log that can go on.
-            if fault := Standing.of(log, (machine := open_machine(config)).tpm).fault:
-                raise fault
+            # A handover would make a damaged or an earlier copy the only log that can go on.
+            with verified_whole(lambda: Log(stored, old, earlier.succession), state.path) as log:
+                if fault := Standing.of(log, (machine := open_machine(config)).tpm).fault:
+                    raise fault
+                end, retired_at = log.chain.checkpoint, max(now, log.chain.last_time or now)
         new = held.enter_context(closing(open_key(config, earlier.rotations + 1, generate=True)))
         if not _claim(new, state.next_key):
             raise AlreadyExists(
@@ -147,7 +145,6 @@ def next_key(config: Config, now: datetime) -> Iterator[Candidacy]:
             old.destroy()
             return certificate
 
-        end, retired_at = log.chain.checkpoint, max(now, log.chain.last_time or now)
         handover = Handover(
             1, earlier.kernel_key, Jwk.of(new.public_key()), end.size, end.root_hash, retired_at
         )

@@ -111,7 +111,7 @@ async def running(
         notes = DamageNotes(Tpm(config.tpm), config.state.kernel_certificate().log_id)
         parts.enter_context(continuity.noting_damage(notes, clock))
         launcher = launcher or parts.enter_context(closing(open_programs(config)))
-        opened = _open_log(parts, config, promoted)
+        opened = _open_log(parts, config, promoted, suspect=notes.read() is not None)
         backend, recovery = _assemble(parts, config, opened, tls.key_hash, endpoints, clock, launcher)
         servers.push_async_callback(backend.gateway.aclose)
         parts.callback(lambda: continuity.leave_note(notes, backend.ledger.log.halted, clock))
@@ -155,8 +155,10 @@ async def _drain(backend: Backend) -> None:
             each.cancel()
 
 
-def _open_log(parts: ExitStack, config: Config, promoted: Shadow | None) -> tuple[HsmKey, Log]:
-    """A shadow brings along what it has verified."""
+def _open_log(
+    parts: ExitStack, config: Config, promoted: Shadow | None, *, suspect: bool
+) -> tuple[HsmKey, Log]:
+    """A shadow brings along what it has verified. A log that was found damaged is read whole."""
     certificate = config.state.own_certificate()
     if promoted:
         key, log = promoted.key, promoted.log
@@ -164,7 +166,9 @@ def _open_log(parts: ExitStack, config: Config, promoted: Shadow | None) -> tupl
         key = parts.enter_context(closing(open_key(config, certificate.rotations)))
         store = parts.enter_context(closing(Store(Storage.of(config, certificate).ledger)))
         log = parts.enter_context(
-            with_snapshots(lambda: Log(store, key, certificate.succession), config.state.snapshot)
+            with_snapshots(
+                lambda: Log(store, key, certificate.succession), config.state.snapshot, resume=not suspect
+            )
         )
     # An earlier run may have died in a commit, or a shadow have taken over.
     log.store.settle()

@@ -1,13 +1,15 @@
 """What two kernels sign when an object moves from one to the other (SOV §9.1)."""
 
+from datetime import datetime
 from typing import Literal, Self
 
 from msgspec import Struct
 
-from attestation.encoding import jose
+from attestation.encoding import jose, times
 from attestation.encoding.digests import HexDigest
 from attestation.encoding.ids import Uuid7
 from attestation.encoding.keys import Jwk, Signer
+from attestation.encoding.times import Time
 from attestation.errors import VerificationError
 from attestation.records.certificate import verify_certificate
 
@@ -23,6 +25,11 @@ class Deed(Struct, frozen=True, forbid_unknown_fields=True):
     from_log: HexDigest
     to_log: HexDigest
     dossier_sha256: HexDigest
+    initiated_at: Time
+
+    def may_be_stale(self, restored_at: datetime | None) -> bool:
+        """Whether the incoming log may have had the object already, in entries that its last restore lost."""
+        return restored_at is not None and self.initiated_at - times.CLOCK_SKEW <= restored_at
 
 
 class Attestor(Struct, frozen=True, forbid_unknown_fields=True):

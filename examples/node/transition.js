@@ -19,6 +19,10 @@ const TLS_NAME = "soos-gec.invalid";
 const DAY_MS = 86_400_000;
 
 const [address, operatorFile, keyFile, mandateFile, action] = process.argv.slice(2);
+if (!action) {
+  console.error("usage: node transition.js HOST:PORT operator.pub.pem agent.pem mandate.jwt ACTION");
+  process.exit(2);
+}
 const key = createPrivateKey(readFileSync(keyFile));
 const jwk = createPublicKey(key).export({ format: "jwk" });
 const mandate = readFileSync(mandateFile, "utf8").trim();

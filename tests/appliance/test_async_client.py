@@ -4,7 +4,6 @@ import asyncio
 import inspect
 import subprocess
 import sys
-import time
 
 import pytest
 
@@ -41,16 +40,13 @@ def test_an_agent_waits_for_a_human_on_the_same_loop(rig):
                 await session.transition(CHECK, reasoning(), hem_urgency="REQUIRED")
             with pytest.raises(Escalated):
                 await session.wait(hem_id := asked.value.hem_id, timeout=0.1)
-            began = time.monotonic()
-            with pytest.raises(TimeoutError):
-                await asyncio.wait_for(session.wait(hem_id), 0.1)
-            assert time.monotonic() - began < asynchronous.WAIT_SECONDS
-            waiting = asyncio.create_task(session.wait(hem_id))
+            waiting = asyncio.gather(*(session.wait(hem_id) for _ in range(asynchronous.THREADS + 1)))
+            assert await asyncio.wait_for(agent.party_id(), 20) == "agent"
             async for escalation in principal.escalations.watch():
                 if escalation.hem_id == hem_id:
                     await principal.escalations.approve(hem_id)
                     break
-            assert (await waiting).new_state == "FEASIBILITY_CHECK"
+            assert {each.new_state for each in await waiting} == {"FEASIBILITY_CHECK"}
             assert (await principal.read_stream(session.so_id))[0].event_type == "SO_CREATED"
         with pytest.raises(FailedPrecondition, match="closed"):
             await agent.party_id()

@@ -1,13 +1,15 @@
 """Revoking a party, and a human's list of objects."""
 
+import secrets
 from datetime import timedelta
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from appliance import examples
 from appliance.api import governance
 from appliance.cli.party import ROLES
-from appliance.client import Role, mandate_id
+from appliance.client import Role, aps, mandate_id
 from appliance.kernel import roles
 from attestation.errors import AlreadyExists, FailedPrecondition, Forbidden, NotFound, VerificationError
 from tests.support.faults import patched
@@ -51,7 +53,11 @@ def test_a_revoked_principals_mandates_fall_and_an_audit_refuses_its_later_calls
     rig, human = own_rig, own_rig.newcomer()
     target = human.create_object(examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING)
     mandate = human.mandates.issue(target, grant(lifetime=HOUR))
+    session = rig.sub_agent.open_session(mandate)
+    held(session, CHECK, reasoning(), hem_urgency="REQUIRED")
     assert rig.operator.revoke_party(human.party_id, "Has left") == 1
+    assert rig.sub_agent.get_session(session.session_id).closure_reason == "MANDATE_REVOKED"
+    assert not rig.current(target).hem_pending
     assert rig.auditor.mandates.revocation(mandate_id(mandate)).directly_revoked
     rig.restart()
     rig.audit(tmp_path / "sound")
@@ -73,3 +79,17 @@ def test_a_human_lists_what_is_in_its_care_the_newest_first(rig):
 
 def test_the_commands_help_names_each_role():
     assert sorted(ROLES.split(", ")) == sorted(Role)
+
+
+def test_a_revoked_key_signs_no_rotation_and_no_delegation_for_another_to_send(tools):
+    rig, agent, root = tools.rig, tools.hire(), Ed25519PrivateKey.generate()
+    rig.operator.passports.record_standing(aps.did_of(root.public_key()), root_for="principal")
+    assert tools.hire(key=root).call()
+    for key in agent.key, root:
+        rig.operator.register_party(name := secrets.token_hex(4), key.public_key(), [Role.AGENT])
+        assert rig.operator.revoke_party(name, "Its key has leaked") == 1
+    thief = Ed25519PrivateKey.generate()
+    with pytest.raises(Forbidden, match="has revoked the key"):
+        rig.client(thief).passports.rotate(aps.sign_rotation(agent.key, thief.public_key(), overlap=None))
+    with pytest.raises(Forbidden, match="has revoked the key"):
+        tools.hire(key=root)

@@ -1,12 +1,13 @@
 """An object moves between two kernels of one operator. They share a token, as a cluster's do."""
 
+import time
 from contextlib import contextmanager
 
 import pytest
 from msgspec.structs import replace
 
 from appliance.api import arrivals, departures
-from appliance.client import mandate_id
+from appliance.client import Role, mandate_id
 from appliance.custody.object_keys import ObjectKeys
 from appliance.kernel import relocations
 from appliance.kernel.decision import Draft, Scope
@@ -20,6 +21,7 @@ from tests.support.faults import fail, patched
 from tests.support.outcomes import denied, held, status
 from tests.support.peers import allow, kia, offering
 from tests.support.rig import ACTIONS, CHECK, REQUEST, REVISE, amend, grant, reasoning
+from tests.support.rollback import recover, snapshot
 from tests.support.snapshots import check_paging
 from tests.support.waiting import wait_for
 
@@ -271,3 +273,40 @@ def test_an_audit_refuses_a_move_that_sheds_a_revocation_or_that_one_kernel_sign
         target, arrival = moved()
         record(second, target, replace(arrival, dossier=replace(arrival.dossier, zone_a={})))
         refused(second, target, "not the one that both kernels signed")
+
+
+def test_no_restore_lets_a_move_revive_a_revoked_mandate(make_rig, tmp_path):
+    with siblings(make_rig) as (first, second):
+        (target, mandate, _), (other, revoked, _) = first.engage(), first.engage()
+        earlier = [snapshot(rig, tmp_path / name) for rig, name in ((first, "a"), (second, "b"))]
+        with patched(relocations, "conclude", fail), pytest.raises(Unavailable):
+            first.operator.move_object(target.so_id, kia(second))
+        second.principal.revoke_mandate(mandate_id(mandate), "Lost with the backup")
+        recover(second, earlier[1])
+        introduced(first, second)
+        time.sleep(1)
+        first.operator.move_object(target.so_id, kia(second))
+        with denied("MANDATE_SUSPENDED"):
+            second.agent.open_session(mandate)
+
+        first.operator.move_object(other.so_id, kia(second))
+        second.principal.revoke_mandate(mandate_id(revoked), "Known only here")
+        second.operator.move_object(other.so_id, kia(first))
+        recover(first, earlier[0])
+        introduced(first, second)
+        time.sleep(1)
+        with pytest.raises(FailedPrecondition, match="knows more of the mandate"):
+            first.operator.move_object(other.so_id, kia(second))
+        assert second.audit(tmp_path / "audit")
+
+
+def test_a_revoked_designee_must_be_revoked_at_both_kernels(kernels):
+    first, second = kernels
+    designee = first.newcomer()
+    target = first.booking(designees=[name := designee.party_id])
+    second.operator.register_party(name, designee._key.public_key(), [Role.HUMAN_PRINCIPAL])
+    first.operator.revoke_party(name, "Has left")
+    with pytest.raises(FailedPrecondition, match="revoked at only one"):
+        first.operator.move_object(target.so_id, kia(second))
+    second.operator.revoke_party(name, "Has left")
+    first.operator.move_object(target.so_id, kia(second))

@@ -4,7 +4,7 @@ import json
 import os
 import secrets
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import pytest
@@ -18,14 +18,15 @@ from attestation.records.proof import sign_proof
 from tests.support.browser import HOSTILE, QUIET, installed
 from tests.support.outcomes import denied, held, status
 from tests.support.rig import ACTIONS, CHECK, CONFIRM, REQUEST, grant, reasoning
+from tests.support.tools import CENTS, ToolRig, with_gateway
 
 PHONE, DESK = {"width": 360, "height": 740}, {"width": 1080, "height": 720}
 expect.set_options(timeout=20_000)
 
 
 @pytest.fixture(scope="module")
-def rig(make_rig, tmp_path_factory):
-    with make_rig() as rig:
+def rig(make_rig, shop, tmp_path_factory):
+    with make_rig(with_gateway(shop)) as rig:
         yield rig
         # The browser's decisions must pass an audit as any other's.
         rig.audit(tmp_path_factory.mktemp("console") / "audit")
@@ -45,7 +46,7 @@ def visiting(browser, rig, party=None, viewport=DESK):
         page.on("dialog", faults.append)
         page.on("console", lambda said: "Content Security Policy" in said.text and faults.append(said.text))
         page.on("request", lambda request: request.url.startswith(rig.https) or faults.append(request.url))
-        page.goto(f"{rig.https}/console")
+        page.goto(rig.https)
         if party:
             page.get_by_label("Private key file").set_input_files(rig.folder.keys / f"{party}.pem")
             expect(page.locator("#who")).to_have_text(party)
@@ -76,6 +77,7 @@ def test_a_principal_approves_by_keyboard_and_the_waiting_agent_proceeds(browser
         card = card_of(page, target)
         for words in "raised the price by 12%", "moves it from FEASIBILITY_CHECK to AWAITING_CONFIRMATION":
             expect(card).to_contain_text(words)
+        expect(card).to_contain_text("AWAITING_CONFIRMATION → CONFIRMED")
         look(page, "waiting")
         assert not waiting.done()
         for key in "Tab", "Tab", "ArrowDown", "Tab", *"Fine", "Enter":
@@ -127,11 +129,13 @@ def test_markup_in_an_intent_stays_text_and_the_policy_would_stop_it_anyway(brow
         card = card_of(page, target)
         expect(card.locator("dd q")).to_contain_text([HOSTILE, "pay \\u{202e}001"])
         expect(card.locator("ol")).to_contain_text(HOSTILE)
-        card.get_by_label("Decision").select_option("REDIRECT")
-        card.get_by_label("The state").fill("NOWHERE")
+        expect(card).to_contain_text("INQUIRY → FEASIBILITY_CHECK")
+        card.get_by_label("Decision").select_option("APPROVE_WITH_CONSTRAINTS")
+        card.get_by_label("Cedar").fill("permit (principal, action, resource);")
         card.get_by_role("button", name="Sign and send").click()
-        expect(page.get_by_role("status")).to_contain_text("has no state NOWHERE")
-        card.get_by_label("The state").fill("CANCELLED")
+        expect(page.get_by_role("status")).to_contain_text("they cannot permit")
+        card.get_by_label("Decision").select_option("REDIRECT")
+        card.get_by_label("The state").select_option("CANCELLED")
         card.get_by_role("button", name="Sign and send").click()
         with pytest.raises(Denied, match="HEM_REDIRECTED"):
             session.wait(hem_id, timeout=30)
@@ -169,6 +173,22 @@ def test_a_key_that_is_made_in_the_browser_cannot_leave_it_and_serves_once_regis
         look(page, "status")
         rig.operator.revoke_party("on-call", "The laptop is lost")
         expect(page.get_by_role("status")).to_contain_text("has revoked the key")
+
+
+def test_a_held_tool_call_shows_what_it_would_spend_and_the_root_key_gets_the_status(browser, rig, shop):
+    with closing(ToolRig(rig, shop)) as tools:
+        agent = tools.hire()
+        call_id = agent.held(600).call_id
+        with visiting(browser, rig, "principal") as page:
+            card = card_of(page, agent.target)
+            for words in "call the tool pay", "amount = 600", f"600 {CENTS}", "compensable":
+                expect(card).to_contain_text(words)
+            look(page, "tool-call")
+            card.get_by_label("Decision").select_option("REJECT")
+            card.get_by_role("button", name="Sign and send").click()
+            assert agent.passports.call(call_id, wait=30).state == "REFUSED"
+    with visiting(browser, rig, "operator") as page:
+        expect(page.get_by_text("This is the root key")).to_be_visible()
 
 
 def test_a_proof_serves_in_only_the_encoding_that_it_signed(rig):

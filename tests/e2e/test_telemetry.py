@@ -226,12 +226,13 @@ def test_the_doctor_names_each_fault_with_its_fix_and_changes_nothing(provision,
             hsm=replace(config.hsm, token="other"),
             tpm={"tcti": f"swtpm:path={tmp_path}/none"},
             listen={"grpc": f"127.0.0.1:{taken.getsockname()[1]}"},
+            telemetry={"ca_file": tmp_path / "none.pem"},
             database={"url": postgres.url("missing")},
             transparency=replace(config.transparency, url=f"http://127.0.0.1:{free_port()}"),
         )
         failed, warnings = findings(broken)
     fixes = {"state": "gec init", "certificate": "gec enroll", "HSM": 'no token "other"', "TPM": "tpm.tcti"}
-    fixes |= {"ports": "[listen]", "database": "database.url"}
+    fixes |= {"ports": "[listen]", "database": "database.url", "certificate files": "none.pem"}
     assert {name: words for name, words in fixes.items() if words in failed[name]} == fixes
     assert warnings == {"TEE", "transparency 1"}
     broken.write_text(broken.read_text().replace("state_dir", "statedir"))

@@ -14,6 +14,7 @@ from appliance.client import mandate_id
 from appliance.kernel import journal
 from appliance.ledger import pages, snapshot
 from appliance.ledger.seal import RunKey
+from appliance.runtime.provisioning import next_key
 from appliance.wire import governance_pb2 as wire
 from appliance.wire.zone import encode_zone
 from attestation.encoding.digests import sha256
@@ -221,6 +222,19 @@ def test_damage_before_the_snapshot_is_found_soon_after_the_start(rig):
     rig.start()
     with pytest.raises(LogDamaged, match=r"stored entry \d+: it is not the entry that the kernel wrote"):
         rig.wait(rig.kernel.watch(asyncio.Event()))
+    with pytest.raises(LogDamaged, match="stored entry"):
+        rig.restart()
+
+
+def test_a_rotation_reads_the_whole_log(rig):
+    revoked_mandate(rig)
+    rig.stop()
+    tamper(rig, "UPDATE entries SET body = replace(body, 'auditor', 'Auditor')")
+    with pytest.raises(LogDamaged, match="stored entry"), next_key(rig.config, rig.now()):
+        pass
+    tamper(rig, "UPDATE entries SET body = replace(body, 'Auditor', 'auditor')")
+    with next_key(rig.config, rig.now()) as candidacy:
+        assert candidacy.succession[0].size == rig.log.durable_size
 
 
 def test_a_snapshot_that_cannot_be_written_loses_nothing(rig, caplog):

@@ -43,9 +43,10 @@ def _arrive(state: State, header: Header, deed: Deed, dossier: Dossier) -> None:
     state.attachments.update(
         {each.attachment_id: IndexedAttachment(each, header.log_index) for each in index}
     )
-    counts = Counter[tuple[str, str]]()
+    counts, recovery = Counter[tuple[str, str]](), state.recovery.get(None)
+    stale = deed.may_be_stale(recovery[1] if recovery else None)
     for carried in dossier.mandates:
-        state.mandates[carried.claims.jti] = bound = _bound(state, carried)
+        state.mandates[carried.claims.jti] = bound = _bound(state, carried, stale)
         if bound.ancestors:
             counts[bound.ancestors[0], state.mandates[bound.ancestors[-1]].claims.sub] += not bound.revoked
     state.delegations.update(counts)
@@ -68,7 +69,7 @@ def _arrive(state: State, header: Header, deed: Deed, dossier: Dossier) -> None:
     put(state, target)
 
 
-def _bound(state: State, carried: CarriedMandate) -> BoundMandate:
+def _bound(state: State, carried: CarriedMandate, stale: bool) -> BoundMandate:
     parent = carried.claims.parent_mandate_id
     return BoundMandate(
         claims=carried.claims,
@@ -77,6 +78,6 @@ def _bound(state: State, carried: CarriedMandate) -> BoundMandate:
         kernel_signed=carried.kernel_signed,
         revocation=carried.revocation,
         constraints=tuple(Constraints(*each) for each in carried.constraints),
-        suspended=carried.suspended,
+        suspended=carried.suspended or (stale and not carried.revocation),
         carried=True,
     )

@@ -68,7 +68,7 @@ class Mandates:
                 for granted in self._granted.values():
                     granted.suspended = True
 
-    def take_over(self, so_id: str, carried: CarriedMandate) -> None:
+    def take_over(self, so_id: str, carried: CarriedMandate, suspended: bool) -> None:
         """On the word of the kernel that the object comes from, which cannot undo a revocation here."""
         claims, known = carried.claims, self._granted.get(carried.claims.jti)
         if claims.so_id != so_id or (
@@ -80,7 +80,7 @@ class Mandates:
         ancestors = self.find(claims.parent_mandate_id).lineage if claims.parent_mandate_id else ()
         constraints = [Constraints(*each) for each in carried.constraints]
         self._granted[claims.jti] = Granted(
-            claims, ancestors, bool(carried.revocation), carried.suspended, constraints
+            claims, ancestors, bool(carried.revocation), suspended, constraints
         )
 
     def _bind(

@@ -1,5 +1,7 @@
 """Objects that leave for another kernel or come from one. The other log has the rest of their history."""
 
+from datetime import datetime
+
 from attestation.audit.replay.decisions import is_same
 from attestation.audit.replay.depth import Depth
 from attestation.audit.replay.mandates import Mandates
@@ -19,17 +21,19 @@ class Relocations:
     def __init__(self, depth: Depth, registry: Registry, objects: Objects, mandates: Mandates) -> None:
         self.moves: list[Move] = []
         self._depth, self._registry, self._objects, self._mandates = depth, registry, objects, mandates
+        self._restored_at: datetime | None = None
         # By object: the deed while it is frozen, and None once it has left.
         self._away: dict[str, Deed | None] = {}
 
     def follow(self, header: Header, event: events.Event, certificate: Certificate) -> None:
         so_id = str(header.so_id)
+        self._restored_at = header.occurred_at if isinstance(event, events.LogRestored) else self._restored_at
         if so_id in self._away and not events.may_follow_a_move(event):
             raise VerificationError("the object was frozen for a move, or had left")
         if isinstance(event, events.GecTransitioned):
             self._check_signed(header, event, certificate)
             if event.dossier and self._depth >= Depth.SESSION:
-                self._arrive(so_id, event.dossier)
+                self._arrive(so_id, event.dossier, event.deed.may_be_stale(self._restored_at))
             elif self._depth >= Depth.OBJECT:
                 if self._away.get(so_id) != event.deed:
                     raise VerificationError("the object was not frozen for this move")
@@ -81,7 +85,7 @@ class Relocations:
         if not is_same(found, stated):
             raise VerificationError("the dossier is not what the log says of the object")
 
-    def _arrive(self, so_id: str, dossier: Dossier) -> None:
+    def _arrive(self, so_id: str, dossier: Dossier, stale: bool) -> None:
         if self._depth >= Depth.OBJECT:
             if self._objects.knows(so_id) and self._away.pop(so_id, "here") is not None:
                 raise VerificationError("the object arrives, and had not left")
@@ -97,4 +101,4 @@ class Relocations:
         )
         self._objects.replace(so_id, target)
         for carried in dossier.mandates:
-            self._mandates.take_over(so_id, carried)
+            self._mandates.take_over(so_id, carried, carried.suspended or stale)

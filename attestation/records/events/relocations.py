@@ -24,6 +24,7 @@ class Needs(Struct, frozen=True, forbid_unknown_fields=True):
     declaration_sha256: HexDigest
     cap_profile_hash: str
     parties: tuple[Party, ...]
+    revoked_parties: tuple[str, ...]
 
 
 class CarriedMandate(Struct, frozen=True, forbid_unknown_fields=True):
