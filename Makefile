@@ -24,8 +24,8 @@ fuzz: setup
 mutate:
 	@bash scripts/setup.sh tests
 	rm -rf build/checks
-	$(BIN)/python -m pytest -p tests.mutation.plugin --numprocesses 4 --dist loadfile --note-checks build/checks
-	$(BIN)/python -m pytest -p tests.mutation.plugin --quiet --turn-off-checks build/checks
+	$(BIN)/python -m pytest -p tests.mutation.plugin --numprocesses 4 --dist loadfile --note-checks=build/checks
+	$(BIN)/python -m pytest -p tests.mutation.plugin --quiet --turn-off-checks=build/checks
 
 bench: setup
 	@$(BIN)/python -m tests.bench.compare build/bench

@@ -1,10 +1,12 @@
 import asyncio
+import fcntl
+import gc
+import json
 import os
 import secrets
 import shutil
 import threading
-import time
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from datetime import datetime, timedelta
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,14 +14,23 @@ from types import SimpleNamespace
 import pytest
 from msgspec.structs import replace
 
+from appliance.custody.hsm import HsmKey
+from appliance.dev import folders
 from appliance.dev.layout import DevFolder
 from appliance.dev.provisioning import provisioned
 from appliance.dev.simulators import simulated_hsm, simulated_tpm
+from attestation.errors import GecError
 from tests.support.commands import gec, processes_where
 from tests.support.postgres import running_postgres
 from tests.support.rig import Rig
 from tests.support.snapshots import check_paging
 from tests.support.tools import Shop, ToolRig, with_gateway
+
+
+def pytest_collection_finish():
+    """As `gec` does, and the modules and tests that are loaded by now are never garbage."""
+    gc.set_threshold(20_000)
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
@@ -38,15 +49,49 @@ def token(tmp_path_factory):
 
 @pytest.fixture
 def hsm(token):
-    return replace(token, key_label=secrets.token_hex(8))
+    yield (own := replace(token, key_label=secrets.token_hex(8)))
+    remove_keys(own)
+
+
+def remove_keys(settings):
+    """SoftHSM reads each of a token's objects at each search."""
+    with suppress(GecError), closing(HsmKey(settings)) as key:
+        key.destroy()
+
+
+def once(tmp_path_factory, name, make):
+    """A folder that the first worker to ask fills for all."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / f"shared-{name}"
+    with folder.with_suffix(".lock").open("a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not os.fstat(lock.fileno()).st_size:
+            make(folder)
+            lock.write("made")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def dev_folder(manufactured_tpm):
+    """For `gec dev`, with a TPM that is made already."""
+
+    def make(path):
+        folders.claim(path, "dev", (folder := DevFolder(path)).names)
+        manufactured_tpm(folder.tpm)
+        return folder
+
+    return make
 
 
 @pytest.fixture(scope="session")
 def manufactured_tpm(tmp_path_factory):
     """Making a TPM takes seconds, so most tests start from a copy of this one."""
-    folder = tmp_path_factory.mktemp("tpm")
-    with simulated_tpm(folder):
-        pass
+
+    def make(folder):
+        with simulated_tpm(folder):
+            pass
+
+    folder = once(tmp_path_factory, "tpm", make)
     return lambda target: shutil.copytree(folder, target, ignore=shutil.ignore_patterns("swtpm.sock*"))
 
 
@@ -58,8 +103,9 @@ def provision(tmp_path_factory, token, manufactured_tpm):
         if keys:
             shutil.copytree(keys, folder.keys)
         manufactured_tpm(folder.tpm)
-        with provisioned(folder, replace(token, key_label=secrets.token_hex(8))) as config:
+        with provisioned(folder, own := replace(token, key_label=secrets.token_hex(8))) as config:
             yield folder, config
+        remove_keys(own)
 
     return make
 
@@ -163,19 +209,25 @@ def skip_ahead(own_rig, monkeypatch):
 
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory):
-    folder, scratch, tag = (
-        tmp_path_factory.mktemp("demo"),
-        tmp_path_factory.mktemp("tmp"),
-        secrets.token_hex(),
-    )
-    start = time.monotonic()
-    done = gec("demo", "--dir", folder, env=os.environ | {"GEC_TEST_TAG": tag, "TMPDIR": str(scratch)})
-    assert done.returncode == 0, done.stderr
+    def run(shared):
+        (scratch := shared / "tmp").mkdir(parents=True)
+        start, tag = os.times(), secrets.token_hex()
+        done = gec(
+            "demo", "--dir", shared / "demo", env=os.environ | {"GEC_TEST_TAG": tag, "TMPDIR": str(scratch)}
+        )
+        assert done.returncode == 0, done.stderr
+        end = os.times()
+        facts = {
+            "story": done.stdout,
+            # By the clock, or of the processor if other tests had the cores meanwhile.
+            "seconds": min(end.elapsed - start.elapsed, end.children_user - start.children_user),
+            "survivors": processes_where(lambda process: tag.encode() in (process / "environ").read_bytes()),
+            "litter": [each.name for each in scratch.iterdir()],
+        }
+        (shared / "facts.json").write_text(json.dumps(facts))
+
+    shared = once(tmp_path_factory, "demo", run)
+    folder = shared / "demo"
     return SimpleNamespace(
-        folder=folder,
-        trust=folder / "trust.toml",
-        story=done.stdout,
-        seconds=time.monotonic() - start,
-        survivors=processes_where(lambda process: tag.encode() in (process / "environ").read_bytes()),
-        litter=list(scratch.iterdir()),
+        folder=folder, trust=folder / "trust.toml", **json.loads((shared / "facts.json").read_text())
     )

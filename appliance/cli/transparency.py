@@ -7,7 +7,7 @@ from typer import Argument, Option, Typer
 
 from appliance.cli import options
 from appliance.cli.output import reporting
-from appliance.transparency.scrapi import REQUESTS_PER_SECOND
+from appliance.transparency import REQUESTS_PER_SECOND
 from attestation.errors import Malformed
 
 app = Typer(name="transparency", help="Run the embedded transparency service.")

@@ -1,5 +1,6 @@
 """The measurement of the kernel's own code."""
 
+import os
 from pathlib import Path
 
 from attestation.encoding import canonical
@@ -15,8 +16,10 @@ def code_digest(site: Path = Path(__file__).parents[2]) -> bytes:
     """Over the name and content of each source file, so it is the same wherever a release is installed."""
     sources = {}
     for package in PACKAGES:
-        for path in (each for each in (site / package).rglob("*") if each.suffix in SOURCES):
-            sources[path.relative_to(site).as_posix()] = sha256_hex(path.read_bytes())
+        for folder, _, names in os.walk(site / package):
+            prefix = Path(folder).relative_to(site).as_posix()
+            for name in (each for each in names if each.endswith(SOURCES)):
+                sources[f"{prefix}/{name}"] = sha256_hex(Path(folder, name).read_bytes())
     return sha256(canonical.encode(sources))
 
 

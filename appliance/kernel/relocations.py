@@ -106,9 +106,9 @@ def check_arrival(state: State, deed: Deed, dossier: Dossier) -> None:
     if (known := state.objects.get(deed.so_id)) and not (known.departure and known.departure.done):
         raise FailedPrecondition("it has the object, or has not yet recorded that it left")
     carried = {each.claims.jti: each for each in dossier.mandates}
-    for bound in map(state.mandates.__getitem__, known.mandate_ids if known else ()):
-        if not _keeps(carried.get(bound.claims.jti), _carried(bound)):
-            raise FailedPrecondition(f"it knows more of the mandate {bound.claims.jti} than the dossier has")
+    for jti in known.mandate_ids if known else ():
+        if not _keeps(carried.get(jti), _carried(state.mandates[jti])):
+            raise FailedPrecondition(f"it knows more of the mandate {jti} than the dossier has")
     names = (Attachment.read(each).attachment_id for each in dossier.attachments)
     owners = {
         *(bound.claims.so_id for each in dossier.mandates if (bound := state.mandates.get(each.claims.jti))),

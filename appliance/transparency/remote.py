@@ -1,5 +1,6 @@
 """HTTP to the one address that the configuration names."""
 
+import ssl
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -41,7 +42,9 @@ class Remote:
         self._base = httpx.URL(url)
         # Without what else a URL may hold, such as a password.
         self.name = f"{name} at {self._base.netloc.decode()}"
-        tls = trusting(ca_file)
+        # To load the system's authorities takes a while, and plain HTTP needs none.
+        plain = self._base.scheme == "http" and not ca_file
+        tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if plain else trusting(ca_file)
         no_cookies = CookieJar(DefaultCookiePolicy(allowed_domains=[]))
         # Proxy variables would lead to an address that the configuration does not name.
         self._http = httpx.Client(verify=tls, trust_env=False, cookies=no_cookies, timeout=TIMEOUT_SECONDS)

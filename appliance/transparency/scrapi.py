@@ -9,7 +9,6 @@ COSE = "application/cose"
 PROBLEM = "application/concise-problem-details+cbor"
 TITLE, DETAIL = -1, -2
 MAX_BODY_BYTES = 64 << 10
-REQUESTS_PER_SECOND = 2000
 
 # Ours, and no part of SCRAPI: a CBOR array of statements, for one of receipts. A service that has it says so
 # in this header of each registration's answer.

@@ -12,9 +12,9 @@ from typing import Any
 
 from appliance.host import disk, http
 from appliance.host.rate_limit import RateLimit
+from appliance.transparency import REQUESTS_PER_SECOND
 from appliance.transparency.policy import RegistrationPolicy
 from appliance.transparency.routes import make_app
-from appliance.transparency.scrapi import REQUESTS_PER_SECOND
 from appliance.transparency.service import TransparencyService
 from appliance.wire.address import Address, is_loopback
 from attestation.errors import Malformed

@@ -1,12 +1,15 @@
 """The files of an audit package, in a folder or a zip. Nothing is unpacked to disk."""
 
+import bz2
+import lzma
 import zipfile
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
-from typing import Literal
+from typing import IO, Literal
 
 from msgspec import Struct
 
@@ -18,11 +21,11 @@ from attestation.records.statement import Signed
 
 INDEX, EVENTS, CHECKPOINTS, RECEIPTS = "package.json", "events.jsonl", "checkpoints.jsonl", "receipts.jsonl"
 PROOFS, NOTE, NONCES = "proofs.jsonl", "checkpoint.note", "nonces.jsonl"
-MAX_LINE_BYTES = 8 << 20
+MAX_LINE_BYTES, PIECE_BYTES = 8 << 20, 4096
 # A real package shrinks to a tenth at best.
 MAX_EXPANSION, MAX_MEMBERS = 100, 1000
 # zipfile raises RuntimeError for an encrypted member or an unknown compression, ValueError for a bad name.
-READ_ERRORS = (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error)
+READ_ERRORS = (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 
 # Its number in the file, and its text.
 Line = tuple[int, bytes]
@@ -49,8 +52,7 @@ class Package:
         """Of a short file that need not be there."""
         if not self.has(name):
             return None
-        with _reading(name), (self._root / name).open("rb") as file:
-            return decode_text(file.read(MAX_LINE_BYTES), name)
+        return decode_text(_start_of(self._root / name), name)
 
     def last_checkpoint(self) -> Signed:
         """Unverified."""
@@ -64,8 +66,7 @@ class Package:
         """Each line that is not blank, with its number."""
         if not self.has(name):
             raise VerificationError(f"{name} is missing from the package")
-        with _reading(name), (path := self._root / name).open("rb") as file:
-            size = path.stat().st_size if isinstance(path, Path) else path.root.getinfo(path.at).file_size
+        with _reading(self._root / name) as (file, size):
             for number, line in enumerate(iter(lambda: file.readline(MAX_LINE_BYTES + 1), b""), 1):
                 if len(line) > MAX_LINE_BYTES:
                     raise VerificationError(f"{name} line {number} is longer than {MAX_LINE_BYTES >> 20} MiB")
@@ -97,10 +98,8 @@ def open_package(path: FilePath) -> Iterator[Package]:
 
 
 def _check_bounds(archive: zipfile.ZipFile, path: FilePath) -> None:
-    """zipfile stops at a member's stated size, but inflates only Deflate a piece at a time."""
+    """By the stated sizes, at which zipfile stops."""
     members = archive.infolist()
-    if any(each.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for each in members):
-        raise Malformed(f"{path} uses another compression than Deflate; unpack it, and verify the folder")
     size = sum(each.file_size for each in members)
     if len(members) > MAX_MEMBERS or size > MAX_LINE_BYTES + MAX_EXPANSION * Path(path).stat().st_size:
         raise Malformed(
@@ -111,13 +110,39 @@ def _check_bounds(archive: zipfile.ZipFile, path: FilePath) -> None:
 def _indexed(root: Path | zipfile.Path, path: FilePath) -> Package:
     if not (root / INDEX).is_file():
         raise Malformed(f"{path} is not an audit package: it has no {INDEX}")
-    with _reading(INDEX), (root / INDEX).open("rb") as file:
-        return Package(root, canonical.decode(file.read(MAX_LINE_BYTES), Index, INDEX))
+    return Package(root, canonical.decode(_start_of(root / INDEX), Index, INDEX))
+
+
+def _start_of(path: Path | zipfile.Path) -> bytes:
+    """A piece at a time: zipfile inflates whatever it has read, unless that is Deflate."""
+    with _reading(path) as (file, _):
+        return b"".join(islice(iter(lambda: file.read(PIECE_BYTES), b""), MAX_LINE_BYTES // PIECE_BYTES))
+
+
+class _Bzip2:
+    """One piece of that can hold gigabytes."""
+
+    def __init__(self, size: int) -> None:
+        self._inner, self._size = bz2.BZ2Decompressor(), size
+
+    @property
+    def eof(self) -> bool:
+        return self._inner.eof
+
+    def decompress(self, data: bytes) -> bytes:
+        return self._inner.decompress(data, self._size)
 
 
 @contextmanager
-def _reading(name: str) -> Iterator[None]:
+def _reading(path: Path | zipfile.Path) -> Iterator[tuple[IO[bytes], int]]:
+    """With its size."""
     try:
-        yield
+        with path.open("rb") as file:
+            if isinstance(path, Path):
+                yield file, path.stat().st_size
+                return
+            if (member := path.root.getinfo(path.at)).compress_type == zipfile.ZIP_BZIP2:
+                vars(file)["_decompressor"] = _Bzip2(member.file_size)
+            yield file, member.file_size
     except READ_ERRORS as error:
-        raise Malformed(f"cannot read {name}: {error}") from error
+        raise Malformed(f"cannot read {path.name}: {error}") from error

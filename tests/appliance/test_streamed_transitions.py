@@ -120,7 +120,7 @@ def test_a_call_goes_alone_if_the_stream_is_refused_or_it_is_large(rig):
         with pytest.raises(Overloaded, match="larger than max"):
             session.transition(CHECK, reasoning(), zone_a={"supplier_id": "x" * (1 << 20)})
         assert client._connection._stream._current is None
-        with patched(streams.Slots, "held", refuse):
+        with patched(streams._Stream, "run", refuse):
             assert session.transition(CHECK, reasoning()).new_state == "FEASIBILITY_CHECK"
         assert client._connection._stream._current.ended
 

@@ -13,10 +13,9 @@ from typer.main import get_command
 from appliance import examples
 from appliance.authoring.folder import read_folder
 from appliance.authoring.trials import Case
-from appliance.cli import app
+from appliance.cli import make_app
 from appliance.custody.approvals import Approval
 from appliance.dev.appliance import spawned
-from appliance.dev.layout import DevFolder
 from appliance.gateway.settings import AdvisorSettings, UpstreamSettings
 from appliance.guest.config_disk import Unmeasured
 from appliance.guest.settings import ImageConfig, load_image_config
@@ -66,12 +65,12 @@ from tests.support.manual import DOCS, first_example
 from tests.support.rig import https_client
 
 
-def test_the_examples_run_against_gec_dev_and_print_what_they_say(tmp_path):
+def test_the_examples_run_against_gec_dev_and_print_what_they_say(dev_folder, tmp_path):
     text = "".join(
         first_example(f"{page}.md", "python")
         for page in ("api", "objects", "mandates", "escalation", "tools")
     )
-    with spawned(DevFolder(tmp_path / "build/dev")) as (_, ready):
+    with spawned(dev_folder(tmp_path / "build/dev")) as (_, ready):
         program = [sys.executable, "-c", text]
         done = subprocess.run(program, cwd=tmp_path, capture_output=True, text=True)
         assert done.stdout.split() == re.findall(r"print\(.*\)  # (\w+)", text), done.stderr
@@ -246,9 +245,11 @@ def test_each_link_leads_to_a_file_and_a_heading():
 
 def test_each_command_is_listed():
     rows = [line for line in (DOCS / "commands.md").read_text().splitlines() if line.startswith("| `gec")]
-    for name, command in get_command(app).commands.items():
+    for name, command in get_command(make_app()).commands.items():
         own = " ".join(row.split(" | ")[0] for row in rows if re.search(rf"`(gec )?{name}\b", row))
         assert own, name
+        assert name in (alone := get_command(make_app(name)).commands)
+        assert len(alone) <= 3
         assert [
             each for each in getattr(command, "commands", ()) if not re.search(rf"[` ]{each}\b", own)
         ] == [], name

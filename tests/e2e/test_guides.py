@@ -10,7 +10,6 @@ from pathlib import Path
 import pytest
 
 from appliance.dev.appliance import spawned
-from appliance.dev.layout import DevFolder
 from appliance.dev.processes import child
 from tests.support.commands import gec
 from tests.support.manual import DOCS, first_example
@@ -36,8 +35,8 @@ def follow(guide, folder):
 
 
 @pytest.fixture(scope="module")
-def beside_an_appliance(tmp_path_factory):
-    with spawned(DevFolder((folder := tmp_path_factory.mktemp("guides")) / "build/dev")):
+def beside_an_appliance(dev_folder, tmp_path_factory):
+    with spawned(dev_folder((folder := tmp_path_factory.mktemp("guides")) / "build/dev")):
         yield folder
 
 

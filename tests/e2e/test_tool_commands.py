@@ -12,7 +12,6 @@ import pytest
 from appliance import examples
 from appliance.client import Gateway, read_private_key
 from appliance.dev.appliance import spawned
-from appliance.dev.layout import DevFolder
 from appliance.dev.provisioning import write_toml
 from attestation.errors import Escalated, OutcomeUnknown
 from attestation.verify import load_trust
@@ -23,8 +22,8 @@ from tests.support.tools import Shop, ToolRig, new_secret, results
 from tests.support.waiting import wait_for
 
 
-def test_the_manuals_commands_delegate_and_the_others_follow_a_call_to_its_receipts(tmp_path):
-    folder = DevFolder(tmp_path / "build/dev")
+def test_the_manuals_commands_delegate_and_the_others_follow_a_call_to_its_receipts(dev_folder, tmp_path):
+    folder = dev_folder(tmp_path / "build/dev")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
 
     def run(party, group, name, *arguments, code=0):
@@ -69,9 +68,8 @@ def test_the_manuals_commands_delegate_and_the_others_follow_a_call_to_its_recei
     assert gec_json("verify", "aps", "receipts.jsonl", "--did-document", "did.json", cwd=tmp_path)[0] == 0
 
 
-def test_a_kernel_that_is_killed_in_a_call_records_it_as_unknown_and_does_not_repeat_it(tmp_path):
-    folder, shop, secret = DevFolder(tmp_path / "dev"), Shop(tmp_path), new_secret()
-    folder.path.mkdir()
+def test_a_kernel_that_is_killed_in_a_call_records_it_as_unknown_and_does_not_repeat_it(dev_folder, tmp_path):
+    folder, shop, secret = dev_folder(tmp_path / "dev"), Shop(tmp_path), new_secret()
     write_toml(
         folder.gateway, {"upstreams": {"shop": {"command": shop.command, "credential_variable": "SHOP_KEY"}}}
     )

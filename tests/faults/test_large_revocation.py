@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from appliance.client import mandate_id
 from appliance.custody.hsm import HsmKey
 from appliance.kernel import issuance
+from appliance.ledger import snapshot
 from appliance.ledger.log import Log
 from appliance.ledger.store import Store
 from appliance.transparency.client import TransparencyClient
@@ -45,8 +46,10 @@ def revoked_in(state):
 
 
 @pytest.mark.timeout(400)
-def test_revoking_a_tree_of_10000_mandates_is_atomic(own_rig):
+def test_revoking_a_tree_of_10000_mandates_is_atomic(own_rig, monkeypatch):
     rig = own_rig
+    # With snapshots, each look below would read all the mandates from the disk.
+    monkeypatch.setattr(snapshot, "INTERVAL", 10 * SIZE)
     rig.restart(transparency=replace(rig.config.transparency, max_backlog=10 * SIZE))
     # Receipts for 20,000 entries would take most of the time, and are no part of the commit.
     with patched(TransparencyClient, "register_some", fail):
@@ -68,7 +71,7 @@ def test_revoking_a_tree_of_10000_mandates_is_atomic(own_rig):
         before, seen, done = rig.log.durable_size, set(), threading.Event()
 
         def observe():
-            while not done.wait(0.01):
+            while not done.wait(0.1):
                 seen.add(rig.ledger.run(lambda transaction: revoked_in(transaction.state)).result())
 
         with ThreadPoolExecutor(1) as pool:

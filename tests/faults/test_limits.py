@@ -98,26 +98,27 @@ def test_cbor_that_is_deep_or_claims_to_be_long_is_refused():
 
 
 def capped(*arguments, cwd):
-    """With 512 MiB, and 20 seconds of the processor."""
-    command = ["prlimit", f"--data={512 * MIB}", "--cpu=20", *GEC, *map(str, arguments), "--json"]
+    """With 256 MiB, and 20 seconds of the processor."""
+    command = ["prlimit", f"--data={256 * MIB}", "--cpu=20", *GEC, *map(str, arguments), "--json"]
     done = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
     return done.returncode, json.loads(done.stdout).get("reason", "")
 
 
-@pytest.mark.parametrize(
-    ("method", "filler", "words"),
-    [
-        (zipfile.ZIP_DEFLATED, b"\n", "expands more than 100 times"),
-        (zipfile.ZIP_BZIP2, b"\0", "than Deflate"),
-    ],
-)
-def test_a_zip_that_expands_without_end_is_refused_unread(tmp_path, method, filler, words):
-    with zipfile.ZipFile(path := tmp_path / "audit.zip", "w", method) as archive:
-        archive.writestr("package.json", '{"format": "soos-gec-audit", "version": 1}')
-        archive.writestr("events.jsonl", filler * 32 * MIB)
-    trust = DOCS.parent / "tests/released/3/trust.toml"
-    code, reason = capped("verify", "audit", path, "--trust", trust, cwd=tmp_path)
-    assert (code, words in reason) == (2, True)
+def test_a_zip_that_expands_without_end_is_refused_whatever_size_it_states(tmp_path):
+    def verify(method, content, stated=None):
+        with zipfile.ZipFile(path := tmp_path / "audit.zip", "w", method) as archive:
+            archive.writestr("package.json", '{"format": "soos-gec-audit", "version": 1}')
+            with archive.open("events.jsonl", "w") as member:
+                member.writelines(content)
+            archive.infolist()[-1].file_size = stated or archive.infolist()[-1].file_size
+        return capped(
+            "verify", "audit", path, "--trust", DOCS.parent / "tests/released/3/trust.toml", cwd=tmp_path
+        )
+
+    code, reason = verify(zipfile.ZIP_DEFLATED, [b"\n" * 32 * MIB])
+    assert (code, "expands more than 100 times" in reason) == (2, True)
+    code, reason = verify(zipfile.ZIP_BZIP2, [bytes(32 * MIB)] * 8, stated=1000)
+    assert (code, "cannot read events.jsonl" in reason) == (2, True)
 
 
 def test_a_zip_writes_nothing_wherever_its_names_lead(tmp_path):

@@ -256,6 +256,8 @@ def test_an_anchor_that_stalls_and_one_that_fails_share_one_grace(own_rig, monke
 
 def test_nothing_is_granted_while_a_revocation_waits_for_its_anchor(own_rig):
     (_, mandate, _), (_, _, session) = own_rig.engage(), own_rig.engage()
+    for client in own_rig.principal, own_rig.agent:
+        client._connection.timeout = 2
     with patched(nv.Slot, "write", fail):
         with pytest.raises(Unavailable):
             own_rig.principal.revoke_mandate(mandate_id(mandate), "Stop")

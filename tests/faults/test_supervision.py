@@ -12,7 +12,6 @@ from appliance.client import Client
 from appliance.custody.hsm import HsmKey
 from appliance.custody.tpm import Tpm
 from appliance.dev.appliance import spawned
-from appliance.dev.layout import DevFolder
 from appliance.dev.simulators import simulated_tpm
 from appliance.ledger.store import Store
 from appliance.transparency.client import TransparencyClient
@@ -115,8 +114,8 @@ def test_a_client_waits_for_a_silent_stream_from_a_kernel_that_lives(own_rig, tm
         assert client._connection._attested.channel is channel
 
 
-def test_a_token_that_goes_away_refuses_requests_and_is_used_again_without_a_restart(tmp_path):
-    with spawned(folder := DevFolder(tmp_path)) as (process, ready):
+def test_a_token_that_goes_away_refuses_requests_and_is_used_again_without_a_restart(dev_folder, tmp_path):
+    with spawned(folder := dev_folder(tmp_path)) as (process, ready):
         cast, tokens = Cast(folder, ready.grpc), folder.hsm / "tokens"
         target, _, session = cast.engage()
         tokens.rename(away := tmp_path / "away")

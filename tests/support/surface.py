@@ -11,7 +11,7 @@ from typer.main import get_command
 import appliance.client
 import attestation.errors
 import attestation.verify
-from appliance.cli import app
+from appliance.cli import make_app
 from appliance.client import client
 
 OURS = ("appliance.", "attestation.")
@@ -90,7 +90,9 @@ def surface():
     named = [
         (each.__name__, each) for each in (appliance.client, attestation.verify, attestation.errors, *REACHED)
     ]
-    return dict([*(row for each in named for row in describe(*each)), *commands("gec", get_command(app))])
+    return dict(
+        [*(row for each in named for row in describe(*each)), *commands("gec", get_command(make_app()))]
+    )
 
 
 def breaks(before, now):
