@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from appliance.client import mandate_id
 from appliance.custody.hsm import HsmKey
 from appliance.ledger.log import Log
-from attestation.encoding import base64url, cose
+from attestation.encoding import base64url, canonical, cose
 from attestation.errors import GecError, LogDamaged, Unavailable, VerificationError
 from attestation.records.statement import INCLUSION, Signed
 from attestation.verify import verify_audit
@@ -173,3 +173,14 @@ def test_the_database_cannot_put_a_copy_in_the_place_of_a_signature(own_rig):
         archive.entry(3)
     own_rig.stop()
     refusal(own_rig, "entry 3: it is not signed in the way")
+
+
+def test_an_entry_cannot_carry_a_checkpoint_that_the_log_does_not_have(story, tmp_path):
+    *earlier, last = lines(package := shutil.copytree(story.package, tmp_path / "audit"), "events")
+    signed = Signed.from_json(last)
+    body, *proof = cose.parse(signed.statement).unprotected[INCLUSION]
+    other = canonical.encode(json.loads(body) | {"prior_size": 0})
+    copy = Signed.sign("checkpoint", other, story.rig.kernel.backend.signer).copied(signed.body, *proof)
+    (package / "events.jsonl").write_text("\n".join([*earlier, copy.to_json()]))
+    with pytest.raises(VerificationError, match="another checkpoint than that of its commit"):
+        verify_audit(package, story.rig.trust, allow_simulated=True)

@@ -7,13 +7,18 @@ from datetime import datetime
 from types import SimpleNamespace
 
 import pytest
+from msgspec.structs import replace
 
+from appliance.api import audit
 from appliance.client import mandate_id
 from appliance.ledger import extracts
 from appliance.wire.audit_pb2 import ExportAuditRequest
+from attestation.audit import part as part_audit
 from attestation.encoding import base64url
 from attestation.encoding.digests import sha256
+from attestation.encoding.keys import Jwk
 from attestation.errors import Forbidden, Malformed, NotFound, VerificationError
+from attestation.records.succession import Handover
 from attestation.verify import verify_audit
 from tests.support.commands import gec_json
 from tests.support.escalations import ASK, NO_CANCELLING
@@ -186,3 +191,44 @@ def test_the_commands_export_and_verify_a_part(story, tmp_path):
             gec_json("verify", "audit", tmp_path / covers, *options, "--html", report)[1]["covers"] == covers
         )
         assert f"It covers only the {covers}" in report.read_text()
+
+
+def test_each_line_of_a_part_must_be_signed_and_in_its_place(story, tmp_path):
+    _, entries = export(story, part := tmp_path / "part", so_id=story.target.so_id)
+    export(story, later := tmp_path / "later", so_id=story.target.so_id)
+    lines = events, proofs, checkpoints, _ = [(part / name).read_text().splitlines() for name in FILES]
+    borrowed = json.dumps(entries[1] | {"gec_signature": entries[2]["gec_signature"]})
+    moved = json.dumps(json.loads(proofs[-1]) | {"log_index": entries[-1]["log_index"] + 1})
+    beyond = (later / CHECKPOINTS).read_text().splitlines()[-1]
+    for words, changed in {
+        "entry is repeated": {EVENTS: events[:2] + events[1:], PROOFS: proofs[:2] + proofs[1:]},
+        "entry is not the one that was signed": {EVENTS: [events[0], borrowed, *events[2:]]},
+        "beside this proof": {PROOFS: [*proofs[:-1], moved]},
+        "it is repeated": {CHECKPOINTS: checkpoints[:1] + checkpoints},
+        "commit which records the export": {CHECKPOINTS: [*checkpoints[:-1], beyond, checkpoints[-1]]},
+    }.items():
+        for name, text in zip(FILES, lines, strict=True):
+            (part / name).write_text("\n".join(changed.get(name, text)))
+        with pytest.raises(VerificationError, match=words):
+            verify(story, part)
+
+
+def test_a_part_has_no_objects_entry_beyond_those_that_the_kernel_gave_out(story, tmp_path):
+    extract = audit.Extract
+    with patched(audit, "Extract", lambda covers, _, digest: extract(covers, story.period[0], digest)):
+        story.rig.auditor.export_audit(tmp_path, so_id=story.target.so_id)
+    with pytest.raises(VerificationError, match="did not give out this entry"):
+        verify(story, tmp_path)
+
+
+def test_a_later_key_in_a_part_must_have_been_handed_the_log_at_that_place(story, tmp_path):
+    export(story, tmp_path, so_id=story.target.so_id)
+    own, key = story.rig.agent.kernel.certificate, Jwk.of(story.rig.key("agent").public_key())
+    handover = Handover(1, own.kernel_key, key, 10**6, "0" * 64, story.since)
+    for succession, words in ((), "was not handed the log"), ((handover,), "at another place"):
+        found = iter([own, replace(own, kernel_key=key, succession=succession)])
+        with (
+            patched(part_audit, "certificate_in", lambda *_, found=found: next(found)),
+            pytest.raises(VerificationError, match=words),
+        ):
+            verify(story, tmp_path)

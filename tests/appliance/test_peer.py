@@ -1,5 +1,8 @@
 """Transactions between two kernels."""
 
+import json
+import time
+import uuid
 from contextlib import contextmanager
 from datetime import timedelta
 from types import SimpleNamespace
@@ -16,7 +19,7 @@ from appliance.peer.link import Link
 from appliance.wire import peer_pb2
 from appliance.wire.transaction_pb2 import DerivePtxnIdRequest
 from attestation.encoding import times
-from attestation.errors import FailedPrecondition, NotFound, Unavailable, VerificationError
+from attestation.errors import FailedPrecondition, GecError, NotFound, Unavailable, VerificationError
 from attestation.records import events
 from attestation.records.ptr import Terms
 from attestation.verify import derive_ptxn_id, reconcile
@@ -297,3 +300,30 @@ def test_a_transaction_from_the_command_line(kernels, tmp_path):
 
 def raising(*_):
     raise VerificationError("an injected fault")
+
+
+def test_only_whole_logs_of_two_kernels_reconcile_and_only_with_their_own_nonces(kernels, tmp_path):
+    (first, second), (session, _) = kernels, introduce(*kernels)
+    ptxn_id = session.start_transaction(kia(second), BOOKING).ptxn_id
+    time.sleep(0.01)
+    begun = first.now()
+    time.sleep(0.01)
+    first.agent.transactions.finish(ptxn_id, "FAILED")
+    reconciled(kernels, tmp_path, with_nonces=True)
+
+    def check_refused(words, one="a", other="b", trust=second.trust):
+        with pytest.raises(GecError, match=words):
+            reconcile(tmp_path / one, tmp_path / other, first.trust, trust, allow_simulated=True)
+
+    check_refused("from the same kernel", other="a", trust=first.trust)
+    first.auditor.export_audit(tmp_path / "object", so_id=session.so_id)
+    check_refused("a part of a log", "object")
+    first.auditor.export_audit(tmp_path / "period", since=begun)
+    check_refused("ends a transaction that is not open", "period")
+    nonces = json.loads((file := tmp_path / "a/nonces.jsonl").read_text().splitlines()[-1])
+    for change, words in (
+        ({"ptxn_id": str(uuid.uuid4())}, "no such transaction"),
+        ({"initiating_nonce": nonces["responding_nonce"]}, "nonces.jsonl line 1"),
+    ):
+        file.write_text(json.dumps(nonces | change))
+        check_refused(words)

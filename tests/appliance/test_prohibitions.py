@@ -18,20 +18,10 @@ from attestation.rules.cedar import Query
 from attestation.rules.declarations import parse_declaration
 from attestation.rules.policy import Policy
 from tests.support.outcomes import denied, held
+from tests.support.prohibitions import LAW, prohibition
 from tests.support.rig import ALLOW, CANCEL, CHECK, CONFIRM, EXPIRE, REQUEST, RESUME, SUSPEND, reasoning, walk
 
 TODAY = datetime.now(UTC).date()
-LAW = "https://law.example/fraud"
-
-
-def prohibition(tier, action=CHECK, when="true", **changes):
-    notes = {"id": f"tier-{tier}", "tier": tier, "effective_date": "2020-01-01", "review_date": "2021-01-01"}
-    if tier == "1":
-        notes |= {"prohibition_class": "FRAUD", "jurisdiction": "JP", "authority_source_uri": LAW}
-    else:
-        notes |= {"prohibition_class": "HOUSE_RULE", "rationale_text": "Not here."}
-    head = " ".join(f'@{name}("{value}")' for name, value in (notes | changes).items() if value is not None)
-    return f'{head} forbid (principal, action == Action::"{action}", resource) when {{ {when} }};\n'
 
 
 def clearance(name, **changes):

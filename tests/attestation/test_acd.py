@@ -2,15 +2,16 @@
 
 import json
 from contextlib import closing
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
 
 from appliance.custody.hsm import HsmKey
 from attestation.encoding import jose, times
-from attestation.errors import VerificationError
+from attestation.errors import Malformed, VerificationError
 from attestation.records import acd
-from attestation.verify import load_trust, verify_acd
+from attestation.verify import Requirements, load_trust, verify_acd
 
 
 @pytest.fixture(scope="module")
@@ -64,3 +65,20 @@ def test_a_record_holds_for_its_agent_time_place_and_kernel(rig, record, demo):
             validate(record, rig.trust, **options)
     with pytest.raises(VerificationError, match="step 1"):
         validate(record, load_trust(demo.trust))
+
+
+def test_a_record_holds_only_from_a_kernel_that_was_certified_then_and_at_that_level(rig, record):
+    unsigned = {name: value for name, value in record.items() if name != acd.SIGNATURE_FIELD}
+    early = unsigned | {"acd_timestamp": "2001-01-01T00:00:00Z"}
+    with pytest.raises(VerificationError, match="certificate is valid from"):
+        validate(jose.seal(early, acd.SIGNATURE_FIELD, rig.kernel.backend.signer, acd.TYP), rig.trust)
+    with pytest.raises(VerificationError, match="not certified at level 3"):
+        validate(record, replace(rig.trust, minimum_level=3))
+    with pytest.raises(VerificationError, match="simulated hardware"):
+        validate(record, rig.trust, allow_simulated=False)
+
+
+@pytest.mark.parametrize("demand", [{"max_age": 60}, {"prohibitions": {"tier1": 1}}, {"trust_level": "high"}])
+def test_a_demand_that_would_not_mean_what_it_says_is_refused(demand):
+    with pytest.raises(Malformed):
+        Requirements(**demand)

@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from appliance.custody.hsm import HsmKey
 from attestation.appraisal.trust import Reference
+from attestation.audit.package import MAX_LINE_BYTES, open_package
 from attestation.errors import Malformed, VerificationError
 from attestation.records.registration import Service
 from attestation.records.statement import Signed
@@ -158,6 +159,11 @@ def test_a_zip_and_a_reformatted_copy_verify(copy, tmp_path):
     assert verify_audit(archive, copy.trust, allow_simulated=True) == expected
 
 
+def test_what_is_neither_a_folder_nor_a_zip_is_refused(copy):
+    with pytest.raises(Malformed, match="as a folder or a zip"):
+        verify_audit(copy.path / EVENTS, copy.trust, allow_simulated=True)
+
+
 def test_a_later_format_is_not_guessed_at(copy):
     (copy.path / "package.json").write_text('{"format":"soos-gec-audit","version":2}')
     with pytest.raises(Malformed, match="version"):
@@ -183,3 +189,44 @@ def test_a_damaged_zip_is_unreadable_or_refused(copy, tmp_path, compression):
         path.write_bytes(damaged)
         with pytest.raises((Malformed, VerificationError)):
             verify_audit(path, copy.trust, allow_simulated=True)
+
+
+def test_a_package_with_a_missing_empty_or_endless_file_is_refused(copy):
+    copy.check_refused({RECEIPTS: [b"x" * (MAX_LINE_BYTES + 1)]}, "longer than 8 MiB")
+    (copy.path / CHECKPOINTS).write_bytes(b"")
+    with open_package(copy.path) as package, pytest.raises(VerificationError, match="is empty"):
+        package.last_checkpoint()
+    (copy.path / EVENTS).unlink()
+    with pytest.raises(VerificationError, match="is missing from the package"):
+        verify_audit(copy.path, copy.trust, allow_simulated=True)
+    with pytest.raises(TypeError, match="a list of paths"):
+        copy.verify(earlier=copy.path)
+
+
+@pytest.mark.filterwarnings("ignore:Duplicate name")
+@pytest.mark.parametrize(
+    ("names", "words"),
+    [
+        (["events.jsonl"], "has no package.json"),
+        (["package.json", "events.jsonl", "events.jsonl"], "two files with the same name"),
+        (["a/package.json", "b/package.json"], "more than one audit package"),
+        (["package.json", *map(str, range(1000))], "more than"),
+    ],
+)
+def test_a_zip_that_is_not_one_package_is_refused(demo, tmp_path, names, words):
+    with zipfile.ZipFile(path := tmp_path / "audit.zip", "w") as archive:
+        for name in names:
+            archive.writestr(name, (demo.folder / "audit/package.json").read_bytes())
+    with pytest.raises((Malformed, VerificationError), match=words):
+        verify_audit(path, load_trust(demo.trust), allow_simulated=True)
+
+
+def test_an_earlier_checkpoint_counts_only_with_the_kernels_signature(copy, tmp_path):
+    first, second, *_ = map(json.loads, copy.lines[CHECKPOINTS])
+    (path := tmp_path / "earlier.jsonl").write_text(json.dumps(first))
+    assert copy.verify(earlier=[path]).consistent_with == 1
+    path.write_text(json.dumps(first | {"gec_signature": second["gec_signature"]}))
+    copy.check_refused({}, "not the one that was signed", earlier=[path])
+    path.write_text("\n")
+    with pytest.raises(Malformed, match="is empty"):
+        copy.verify(earlier=[path])

@@ -19,14 +19,17 @@ from appliance.wire.attestation_pb2 import ChallengeRequest
 from attestation.appraisal.checklist import Checklist
 from attestation.appraisal.kernel import Answer, appraise_kernel
 from attestation.appraisal.platform import Occasion
+from attestation.appraisal.tpm import find_voucher
 from attestation.appraisal.trust import Reference
+from attestation.encoding import base64url
 from attestation.encoding.keys import Jwk
-from attestation.errors import VerificationError
+from attestation.errors import Malformed, VerificationError
 from attestation.platforms.quote import attesting_key, authenticate_quote, verify_quote
 from attestation.platforms.tpm_structures import parse_signature
 from attestation.records.certificate import read_certificate
 from attestation.records.evidence import Evidence, Measurement
 from attestation.records.manifest import SignedManifest
+from attestation.verify import verify_evidence
 from tests.support.commands import gec_json
 from tests.support.faults import patched
 from tests.support.outcomes import status
@@ -167,3 +170,46 @@ def test_a_kernel_that_overclaims_is_refused(own_rig, monkeypatch):
     own_rig.restart()
     with pytest.raises(VerificationError, match="without a TEE report"):
         Challenge(own_rig).appraise()
+
+
+def test_a_manifest_must_agree_with_its_certificate(challenge):
+    for change, words in (
+        ({"kernel_keypair_fingerprint": "0" * 64}, "another kernel key"),
+        ({"operator_identity": "0" * 64}, "another operator"),
+        ({"publisher_keys": ()}, "other policy publishers"),
+    ):
+        claims = structs.replace(challenge.manifest.claims, **change)
+        challenge.check_refused(
+            words, manifest=SignedManifest.sign(claims, challenge.rig.kernel.backend.signer)
+        )
+
+
+def test_a_manifest_must_be_measured_with_its_bundle_and_name_a_certified_platform_key(own_rig):
+    challenge, attester = Challenge(own_rig), own_rig.kernel.backend.attester
+    sound = challenge.manifest.claims
+
+    def check_refused(words, measured, **change):
+        manifest = SignedManifest.sign(structs.replace(sound, **change), own_rig.kernel.backend.signer)
+        if measured:
+            attester._machine.measurements.measure(Measurement("manifest", manifest.hash))
+        evidence = attester.evidence(challenge.nonce, manifest, own_rig.now())
+        challenge.check_refused(words, manifest=manifest, evidence=evidence)
+
+    check_refused("manifest is not the last one", False, kernel_version="0")
+    check_refused("bundle is not the last one", True, cap_profile_hash="sha256:" + "0" * 64)
+    signature = base64url.encode(challenge.evidence.signature)
+    check_refused(
+        "did not certify", True, platform_key=structs.replace(sound.platform_key, signature=signature)
+    )
+
+
+def test_a_verifier_needs_a_nonce_reference_values_and_somebody_who_vouches_for_the_tpm(rig, challenge):
+    with pytest.raises(Malformed, match="a nonce has"):
+        verify_evidence("{}", rig.trust, nonce=b"short")
+    challenge.check_refused("has no reference values", trust=replace(rig.trust, reference_values=[]))
+    platform = challenge.appraise().certificate.platform
+    with pytest.raises(VerificationError, match="no certificate and no TEE vouches"):
+        find_voucher(structs.replace(platform, ek_chain=()), rig.trust, rig.now())
+    signing = structs.replace(platform, tee="snp-svsm", endorsement_key=platform.attestation_key)
+    with pytest.raises(VerificationError, match="not an endorsement key"):
+        find_voucher(signing, rig.trust, rig.now())

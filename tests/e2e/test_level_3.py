@@ -26,11 +26,13 @@ from appliance.gateway.settings import GatewaySettings
 from appliance.runtime.provisioning import certify
 from attestation.appraisal import ear, platform
 from attestation.appraisal.checklist import Checklist
+from attestation.appraisal.tee import verify_tee
+from attestation.appraisal.tpm import find_voucher
 from attestation.encoding import base64url
-from attestation.errors import FailedPrecondition, Unavailable, VerificationError
+from attestation.errors import FailedPrecondition, Malformed, Unavailable, VerificationError
 from attestation.platforms.amd_certificates import AMD_ROOTS
 from attestation.platforms.tpm_structures import parse_public
-from attestation.records.evidence import Evidence
+from attestation.records.evidence import Evidence, TeeEvidence
 from attestation.verify import load_trust, verify_evidence
 from tests.support import snp
 from tests.support.commands import gec, gec_json
@@ -351,6 +353,11 @@ def test_googles_key_is_made_from_its_template_and_a_tdx_quote_must_answer_the_c
             "the cloud provider Example Cloud",
         )
         assert links(verify(rig), "failed") == ["TEE report"]
+        another = base64url.encode(endorsement_key(rig.vm.tpm))
+        with pytest.raises(VerificationError, match="AK certificate is for another key"):
+            find_voucher(
+                replace(rig.agent.kernel.certificate.platform, attestation_key=another), rig.trust, now()
+            )
         rig.vm.configfs.report = lambda _: real
         assert "made for another" in verify(rig)["reason"]
 
@@ -382,3 +389,14 @@ def test_parts_that_are_all_real_claim_level_3_and_are_affirmed(confidential, ch
         loose = edit_trust(rig.folder, lambda anchors: anchors["reference_values"][0]["pcrs"].pop("4"))
         with pytest.raises(VerificationError, match="claims level 3, and the evidence shows 2"):
             verify_evidence(json.dumps(answer), load_trust(loose), nonce=nonce)
+
+
+def test_a_report_needs_the_certificates_of_its_root(svsm, chip):
+    with pytest.raises(Malformed, match="lack the ASK and the ARK"):
+        verify_tee(
+            TeeEvidence(chip.report({}), chip.certificate),
+            svsm.agent.kernel.certificate.platform,
+            b"",
+            {},
+            now(),
+        )

@@ -66,9 +66,10 @@ def test_an_export_has_its_witnesses_cosignatures_and_the_trust_file_demands_the
         witnessed(rig, tmp_path / "one", witness, witness)
 
     note, earlier = tmp_path / "one/checkpoint.note", (tmp_path / "both/checkpoint.note").read_text()
-    *own, _ = note.read_text().splitlines()
+    *own, cosignature = note.read_text().splitlines()
     for text, words in (
         (earlier, "not of this log's last"),
+        ("\n".join([*own[:-1], cosignature, ""]), "kernel key has not signed"),
         ("\n".join([*own, earlier.splitlines()[-2], ""]), "does not verify"),
     ):
         note.write_text(text)

@@ -58,6 +58,8 @@ class Calls:
         # By escalation: where its object then stood.
         self._revisions: dict[str, int] = {}
         self._terminated: set[str] = set()
+        # The calls that have their outcome, and are still RUNNING until their completion.
+        self._unsettled: set[str] = set()
 
     def follow(
         self, header: Header, event: events.Event, receipt: AnyReceipt | None, grounds: Set[str]
@@ -123,12 +125,10 @@ class Calls:
                 raise VerificationError("the intent is not that of the delegation's subject")
         elif isinstance(said, claims.Action):
             call = find(register.calls, register.call_of.get(str(receipt.envelope.prev)), "call")
-            if (call.state, call.decision_id, call.about) != (
-                "RUNNING",
-                receipt.envelope.prev,
-                receipt.references,
-            ):
+            running = "RUNNING", receipt.envelope.prev, receipt.references
+            if (call.state, call.decision_id, call.about) != running or call.id in self._unsettled:
                 raise VerificationError("the call was not allowed, or has ended already")
+            self._unsettled.add(call.id)
         elif self._last is None or self._last.id != receipt.envelope.prev:
             raise VerificationError("the receipt does not follow the one before it")
         else:
@@ -210,6 +210,7 @@ class Calls:
 
     def _check_completion(self, said: claims.Completion, action: AnyReceipt) -> None:
         call = self._register.calls[self._register.call_of[action.id]]
+        self._unsettled.discard(call.id)
         may_be = {"success": ("settled",), "unknown": ("settled",), "not_executed": ("released",)}
         outcome = receipts.read(action.envelope, claims.Action).claims.outcome
         if said.spend != call.spend or said.settlement not in may_be.get(outcome, (said.settlement,)):

@@ -1,0 +1,54 @@
+"""An honest log, and the audit's judgement of it with one entry changed, as the real key could sign it."""
+
+import dataclasses
+
+from msgspec.structs import replace
+
+from attestation.audit.attestations import Attestations
+from attestation.audit.examination import Examination
+from attestation.audit.replay.depth import Depth
+from attestation.audit.replay.replay import Replay
+from attestation.audit.session_blocks import SessionBlocks
+from tests.support.faults import patched
+
+
+class History:
+    def __init__(self, rig, folder):
+        self.trust, self.entries, self._before = rig.trust, [], {}
+        take = Examination.take_entry
+
+        def keep(examination, entry, key, before):
+            self.entries.append(entry)
+            self._before[entry.header.log_index] = before
+            take(examination, entry, key, before)
+
+        with patched(Examination, "take_entry", keep):
+            rig.audit(folder / "audit")
+
+    def judge(self, entries):
+        """All but the signatures, links and receipts, which whoever has the key can make again."""
+        attestations, replay, blocks = Attestations(self.trust, True), Replay(Depth.LOG), SessionBlocks()
+        for entry in entries:
+            attestations.follow(entry, self._before[entry.header.log_index])
+            replay.follow(entry, certificate := attestations.kernel.certificate)
+            blocks.follow(entry, certificate.kernel_key.key)
+        return attestations
+
+    def all(self, kind, where=lambda _: True):
+        return [each for each in self.entries if isinstance(each.event, kind) and where(each.event)]
+
+    def first(self, kind, where=lambda _: True):
+        return self.all(kind, where)[0]
+
+    def instead(self, entry, *others):
+        place = entry.header.log_index
+        return [*self.entries[:place], *others, *self.entries[place + 1 :]]
+
+    def changing(self, entry, header=None, **fields):
+        return self.instead(entry, changed(entry, header, **fields))
+
+
+def changed(entry, header=None, **fields):
+    """`event` stands for the whole event."""
+    event = fields.pop("event", None) or replace(entry.event, **fields)
+    return dataclasses.replace(entry, header=replace(entry.header, **header or {}), event=event)
