@@ -1,1 +1,1 @@
-"""gRPC and HTTPS: decode, authenticate, call, encode."""
+"""gRPC, HTTPS, MCP and the console's routes: decode, authenticate, call, encode."""

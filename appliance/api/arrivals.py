@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from appliance.api.backend import Backend
 from appliance.api.departures import sibling
+from appliance.api.slots import Slots
 from appliance.kernel import relocations
 from appliance.kernel.decision import Draft
 from appliance.peer.link import Link
@@ -30,13 +31,17 @@ class Arrivals:
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
-        self._turn = asyncio.Lock()
+        self._turn, self._waiting = asyncio.Lock(), Slots("arriving objects", total=8, per_caller=4)
         # The last move, and what of its Zone B is known to be stored.
         self._copied: tuple[str, set[str]] = "", set()
 
     async def receive(self, kia: str, transition_id: str) -> wire.ReceiveObjectResponse:
         # Its caller may hang up, and no other may begin while a thread still copies or erases for this one.
-        return await asyncio.shield(self._receive(kia, transition_id))
+        return await asyncio.shield(self._in_a_slot(kia, transition_id))
+
+    async def _in_a_slot(self, kia: str, transition_id: str) -> wire.ReceiveObjectResponse:
+        with self._waiting.held(kia):
+            return await self._receive(kia, transition_id)
 
     async def _receive(self, kia: str, transition_id: str) -> wire.ReceiveObjectResponse:
         backend = self._backend

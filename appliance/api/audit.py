@@ -50,6 +50,8 @@ def audit_service(backend: Backend) -> Service:
     async def export(
         request: wire.ExportAuditRequest, proof: Proof
     ) -> AsyncIterator[wire.ExportAuditResponse]:
+        # The repeat of a call is not decided again, and its caller may have been revoked since.
+        await backend.read(proof, lambda _: None)
         # The last manifest's platform key must be one that the TPM can still use.
         await backend.renew_manifest()
         place, chosen = await record(request, proof)

@@ -25,6 +25,7 @@ Context = grpc.aio.ServicerContext[bytes, bytes]
 Handler = Callable[..., Awaitable[Message | None] | AsyncIterator[Message]]
 
 FIRST_MESSAGE_SECONDS = 10
+UNREAD_SECONDS = 120
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ class Method:
             aclosing(self.handler(self._decode(body), *proof)) as responses,
         ):
             async for response in responses:
-                await context.write(await self._encode(response))
+                await _write(context, await self._encode(response))
 
     async def _take_stream(self, bodies: AsyncIterator[bytes], context: Context) -> bytes:
         """The proof signs the first message."""
@@ -136,3 +137,12 @@ class Method:
 
     def _decode(self, body: bytes) -> Message:
         return decode(GetMessageClass(self.descriptor.input_type), body)
+
+
+async def _write(context: Context, body: bytes) -> None:
+    """A caller who does not read would keep its slot, and the content behind that."""
+    try:
+        async with asyncio.timeout(UNREAD_SECONDS):
+            await context.write(body)
+    except TimeoutError as error:
+        raise Overloaded(f"the caller has not read for {UNREAD_SECONDS} s") from error

@@ -1,14 +1,19 @@
 """Answers a verifier's challenge, for gRPC and HTTPS alike."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
+from functools import partial
+from typing import TypeVar
 
 from appliance.api.backend import Backend
 from attestation.errors import Malformed, Overloaded, Unavailable
 from attestation.platforms.activation import Activate
 from attestation.records.evidence import Evidence, check_nonce, last_measured
 from attestation.records.manifest import SignedManifest
+
+T = TypeVar("T")
 
 MAX_WAITING = 128
 ATTEMPTS = 3
@@ -22,12 +27,18 @@ class TpmQueue:
         self._activate = activate
         self._turn = asyncio.Lock()
         self._waiting = 0
+        # A caller who hangs up leaves its turn, and its command goes on.
+        self._thread = ThreadPoolExecutor(1, "tpm")
+
+    async def run(self, command: Callable[[], T]) -> T:
+        """Within a turn."""
+        return await asyncio.wrap_future(self._thread.submit(command))
 
     async def activate(self, credential: bytes, seed: bytes) -> bytes:
         if not (0 < len(credential) <= MAX_CREDENTIAL_BYTES and len(seed) == SEED_BYTES):
             raise Malformed(f"a credential has 1 to {MAX_CREDENTIAL_BYTES} bytes, and its seed {SEED_BYTES}")
         async with self.in_turn():
-            return await asyncio.to_thread(self._activate, credential, seed)
+            return await self.run(partial(self._activate, credential, seed))
 
     @asynccontextmanager
     async def in_turn(self) -> AsyncIterator[None]:
@@ -59,7 +70,7 @@ class Challenges:
             manifest, now = await self._backend.run(
                 lambda each: (self._backend.attester.current(each), each.now)
             )
-            evidence = await asyncio.to_thread(self._backend.attester.evidence, nonce, manifest, now)
+            evidence = await self.queue.run(partial(self._backend.attester.evidence, nonce, manifest, now))
             # A new bundle may have been measured between the two steps.
             if last_measured(evidence.runtime_log, "manifest") == manifest.hash:
                 return manifest, evidence

@@ -11,7 +11,7 @@ from appliance.kernel.turn import Drafts, Turn
 from appliance.peer import initiating
 from appliance.peer.link import Link, refusing
 from appliance.wire import peer_pb2 as wire
-from attestation.encoding import canonical
+from attestation.encoding import canonical, times
 from attestation.encoding.ids import kia_urn
 from attestation.records import events
 from attestation.records.entry import Entry
@@ -44,7 +44,7 @@ class Handshake:
         # 4. The ptxn_id.
         begun = attested.event_as(events.PeerAttested)
         kias = begun.initiating_principal_kia, begun.responding_principal_kia
-        at = attested.header.occurred_at.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        at = times.show_exactly(attested.header.occurred_at)
         nonces = Nonces(derive_ptxn_id(*kias, at, *both), *both)
         hashes = begun.initiating_nonce_sha256, begun.responding_nonce_sha256
         terms = Terms(

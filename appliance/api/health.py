@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Literal
 
@@ -28,11 +29,12 @@ class Part:
 
 
 class _Probe:
-    """One at a time, so that a part which hangs holds one thread."""
+    """One at a time, in a thread of its own: a part that hangs holds only that, and no load delays it."""
 
     def __init__(self, kind: str, sound: str, ask: Callable[[], object], rest: float = REST_SECONDS) -> None:
         self._kind, self._sound, self._ask, self._rest = kind, sound, ask, rest
-        self._task: asyncio.Task[object] | None = None
+        self._thread = ThreadPoolExecutor(1, kind)
+        self._task: asyncio.Future[object] | None = None
         self._asked = 0.0
 
     async def look(self) -> Part:
@@ -40,7 +42,7 @@ class _Probe:
         if task is None or (
             task.done() and now - self._asked >= (REST_SECONDS if task.exception() else self._rest)
         ):
-            self._task = task = asyncio.create_task(asyncio.to_thread(self._ask))
+            self._task = task = asyncio.wrap_future(self._thread.submit(self._ask))
             self._asked = now
             task.add_done_callback(hush)
         await asyncio.wait([task], timeout=max(0, self._asked + ANSWER_SECONDS - now))

@@ -1,5 +1,7 @@
 """The public HTTPS routes that say who a kernel is: manifests, evidence, keys and the audit endpoint."""
 
+import asyncio
+
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
@@ -13,10 +15,8 @@ from appliance.wire import routes
 from attestation.encoding import base64url, ids
 from attestation.encoding.canonical import JsonObject
 from attestation.encoding.digests import sha256
-from attestation.encoding.merkle import RootKeeper
 from attestation.errors import NotFound
 from attestation.records import events
-from attestation.records.checkpoint import Checkpoint
 from attestation.records.kia_revocation import in_force
 
 FOR_SESSIONS = ("QueryDisclosure", "ReadSession")
@@ -43,15 +43,8 @@ def identity_routes(backend: Backend, challenges: Challenges) -> list[Route]:
         """As the log has it. Only the caller's own nonce shows that evidence is fresh."""
         manifest = await challenges.manifest()
         place = await backend.run(lambda each: _find_manifest(each, manifest.hash))
-        issued, (_, own) = (
-            (await backend.entry(place)).event_as(events.ManifestIssued),
-            await backend.checkpoint_over(place),
-        )
-        before = (
-            (await backend.checkpoint_over(own.prior_size - 1))[1]
-            if own.prior_size
-            else Checkpoint.of(backend.ledger.log.id, RootKeeper(), 0)
-        )
+        issued = (await backend.entry(place)).event_as(events.ManifestIssued)
+        before = await asyncio.to_thread(backend.ledger.log.checkpoint_before, place)
         return {
             "manifest": issued.manifest,
             "evidence": issued.evidence,

@@ -5,7 +5,7 @@ from typing import TypeVar
 from google.protobuf.message import DecodeError, Message
 from grpc import StatusCode
 
-from appliance.wire.status import STATUS_OF
+from appliance.wire.status import code_of
 from attestation.errors import GecError, Malformed
 
 M = TypeVar("M", bound=Message)
@@ -28,4 +28,4 @@ def decode(kind: type[M], body: bytes) -> M:
 
 
 def status_for(error: GecError) -> tuple[StatusCode, str]:
-    return STATUS_OF.get(type(error), StatusCode.INTERNAL), str(error)[:MAX_DETAIL]
+    return code_of(error), str(error)[:MAX_DETAIL]

@@ -73,10 +73,9 @@ class MoveService:
 
     async def _receive(self, request: wire.ReceiveObjectRequest, proof: Proof) -> wire.ReceiveObjectResponse:
         kia = await self._listed(proof)
-        with self._calls_out.held(proof.caller):
-            return await self._arrivals.receive(
-                kia, canonical.convert(request.transition_id, Uuid7, "the move's id")
-            )
+        return await self._arrivals.receive(
+            kia, canonical.convert(request.transition_id, Uuid7, "the move's id")
+        )
 
     async def _dossier(self, request: wire.FetchDossierRequest, proof: Proof) -> wire.FetchDossierResponse:
         departure = await self._departure(proof, request.transition_id)

@@ -38,7 +38,8 @@ class UpstreamService:
     ) -> wire.SetCredentialResponse:
         """The ciphertext is stored before the entry that names it, and the last one is deleted after that."""
         backend, name = self._backend, request.upstream
-        old, new = await backend.read(proof, partial(self._authorize, name)), None
+        await backend.read(proof, partial(self._authorize, name))
+        new = None
         if request.secret:
             credentials.check_secret(request.secret)
             if len(request.salt) < SALT_BYTES:
@@ -47,10 +48,18 @@ class UpstreamService:
                 raise FailedPrecondition(f"give {name} a credential_header or a credential_variable first")
             new = f"credential-{secrets.token_hex(16)}"
             await asyncio.to_thread(credentials.seal, backend.vault, new, settings, request.secret)
-        [entry] = await backend.change(proof, lambda _: [Draft(events.CredentialSet(name, new))])
-        current = await backend.read_again(proof, partial(self._authorize, name))
-        for unused in {old, new} - {current, None}:
-            await asyncio.to_thread(backend.vault.remove, str(unused))
+        candidates = {new}
+
+        def decide(turn: Turn) -> list[Draft]:
+            candidates.add(self._authorize(name, turn))
+            return [Draft(events.CredentialSet(name, new))]
+
+        try:
+            [entry] = await backend.change(proof, decide)
+        finally:
+            current = await backend.read_again(proof, partial(self._authorize, name))
+            for unused in candidates - {current, None}:
+                await asyncio.to_thread(backend.vault.remove, str(unused))
         return wire.SetCredentialResponse(entry=replies.reference(entry))
 
     async def _list_tools(

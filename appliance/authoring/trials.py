@@ -112,6 +112,14 @@ def run_file(path: Path, policy: Policy, declarations: Sequence[SoType], now: da
 def _decide(
     case: Case, policy: Policy, declaration: SoType, position: machine.Position, query: Query, now: datetime
 ) -> tuple[str, tuple[str, ...]]:
+    if case.action in cedar_schema.READS:
+        found = policy.ask_type(declaration, query)
+        return found.denial or PERMIT, found.decision.determining_policies
+    if query.is_tool_call:
+        try:
+            machine.check_open_to_agents(declaration.state_machine, position, case.phase)
+        except Denied as denied:
+            return denied.code, ()
     prohibited = policy.ask_prohibitions(declaration, query, now)
     found = prohibited if prohibited.denial else policy.ask_type(declaration, query)
     policies, asks = (

@@ -50,8 +50,7 @@ def passport(
 
         signer = read_private_key(key)
         signed = aps.issue_passport(signer, name=name, owner=owner, lifetime=duration(lifetime))
-        with disk.new_file(out, disk.PUBLIC) as file:
-            file.write(f"{signed}\n".encode())
+        disk.new_line(out, signed)
         report.done(
             "The passport is signed. If its key is a rotated one, the agent keeps its first DID.",
             did=aps.did_of(signer.public_key()),
@@ -221,8 +220,7 @@ def resolve(client: "Client", report: Report, did: Did, out: options.NewFile) ->
     """Write an identity's DID document, with its key history."""
     from appliance.host import disk
 
-    with disk.new_file(out, disk.PUBLIC) as file:
-        file.write(f"{client.passports.resolve(did)}\n".encode())
+    disk.new_line(out, client.passports.resolve(did))
     report.done("The DID document is written.", path=out)
 
 

@@ -29,8 +29,7 @@ def sign(
         from attestation.records.release import sign_release
 
         token = sign_release(digest := files.digest_of(file), files.read_private_key(root_key))
-        with disk.new_file(out, disk.PUBLIC) as target:
-            target.write(f"{token}\n".encode())
+        disk.new_line(out, token)
         report.done("The file is signed.", path=out, sha256=digest.hex())
 
 

@@ -83,6 +83,8 @@ def reporting(as_json: bool) -> Iterator[Report]:
         raise report.failed(str(error), REFUSED if isinstance(error, REFUSALS) else UNUSABLE) from error
     except ModuleNotFoundError as error:
         raise report.failed(f"{error}; this command needs soos-gec[appliance]", UNUSABLE) from error
+    except UnicodeEncodeError as error:
+        raise report.failed(f"an argument or the output does not fit {error.encoding}", UNUSABLE) from error
     except BrokenPipeError:
         # The reader has seen enough, as `head` does. Typer ends quietly on this.
         raise

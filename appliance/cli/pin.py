@@ -56,8 +56,7 @@ def approve(
         if out.suffix != SUFFIX:
             raise Malformed(f"a kernel reads only approvals whose names end in {SUFFIX}")
         approval = Approval.sign(values, generation, read_approving_key(key))
-        with disk.new_file(out, disk.PUBLIC) as file:
-            file.write(canonical.encode(approval) + b"\n")
+        disk.new_line(out, canonical.encode(approval))
         report.done("The approval is signed. Put it into the folder hsm.sealed_pin.", path=out)
 
 

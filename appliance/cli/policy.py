@@ -31,8 +31,7 @@ def build(folder: Folder, out: options.NewFile, as_json: options.Json = False) -
         from attestation.records.bundle import Bundle
 
         policy = _build(folder)
-        with disk.new_file(out, disk.PUBLIC) as file:
-            file.write(canonical.encode(Bundle(policy.profile, ())) + b"\n")
+        disk.new_line(out, canonical.encode(Bundle(policy.profile, ())))
         also = ", and an operator and an auditor countersign it" * policy.prohibitions.need_countersignatures
         report.done(f"The bundle is built. Two publishers must sign it{also}.", path=out, **_summary(policy))
 

@@ -93,8 +93,7 @@ def sign(
 
         asked, key = RecoveryRequest.parse(request), read_private_key(root_key)
         token = Recovery(1, Jwk.of(key.public_key()), asked, datetime.now(UTC), reason).sign(key)
-        with disk.new_file(out, disk.PUBLIC) as file:
-            file.write(f"{token}\n".encode())
+        disk.new_line(out, token)
         report.done(
             "The record is signed. A kernel takes it as recovery.jws in its state folder, "
             "and an image from `gec image config --recovery`.",

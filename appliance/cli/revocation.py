@@ -42,8 +42,7 @@ def sign(
             1, Jwk.of(key.public_key()), "key" if kernel_id else "manifest", name, since, reason
         )
         token = revocation.sign(key)
-        with disk.new_file(out, disk.PUBLIC) as file:
-            file.write(f"{token}\n".encode())
+        disk.new_line(out, token)
         report.done(
             "The revocation is signed. Submit it, and give it to verifiers.", path=out, effective_at=since
         )

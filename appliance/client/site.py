@@ -23,10 +23,10 @@ HEADERS = {"Accept": f"{acd.MEDIA_TYPE}, application/json", "Accept-Encoding": "
 
 def https_url(url: str) -> httpx.URL:
     try:
-        parsed = httpx.URL(url)
+        host = (parsed := httpx.URL(url)).host
     except (httpx.InvalidURL, UnicodeError) as error:
         raise Malformed(f"{url!r} is not a URL: {error}") from error
-    if parsed.scheme != "https" or not parsed.host or (parsed.port or 0) > 0xFFFF:
+    if parsed.scheme != "https" or not host or not (parsed.port is None or 0 < parsed.port <= 0xFFFF):
         raise Malformed(f"{url!r} is not an https URL")
     return parsed
 

@@ -66,7 +66,7 @@ class ObjectKeys:
             for key in _all(session, so_id):
                 key.destroy()
             if _all(session, so_id):
-                raise Unavailable(f"the token still lists the key {label(so_id)} after its destruction")
+                raise Unavailable("the token still lists a Zone B key after its destruction")
 
         self._token.use(remove)
 
@@ -83,7 +83,7 @@ def _find(session: Any, so_id: str) -> Any:
     keys = _all(session, so_id)
     # One that somebody else put there might have a copy, which would outlive the erasure.
     if len(keys) > 1 or not all(map(is_protected, keys)):
-        raise Unavailable(f"the key {label(so_id)} is there twice, was imported or could be extracted")
+        raise Unavailable("the object's Zone B key is there twice, was imported or could be extracted")
     return keys[0] if keys else None
 
 

@@ -1,7 +1,7 @@
 """Runs a development appliance. The kernel is in this process, and the other parts are its children."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, suppress
 
 from msgspec.structs import replace
 
@@ -52,13 +52,6 @@ def _as_before(folder: DevFolder, any_ports: ListenSettings) -> ListenSettings:
                 http.bind(address).close()
             return ListenSettings(*map(str, addresses))
     return any_ports
-
-
-@contextmanager
-def spawned(folder: DevFolder) -> Iterator[tuple[processes.Process, Ready]]:
-    """`gec dev` as a child process."""
-    with starting(folder) as process:
-        yield process, wait_until_ready(folder, process)
 
 
 def starting(

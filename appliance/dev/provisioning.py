@@ -1,5 +1,6 @@
 """Plays the operator for a development appliance: its configuration, its trust file and its enrolment."""
 
+import shutil
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -48,6 +49,7 @@ def provisioned(folder: DevFolder, hsm: HsmSettings, *, seal: bool = False) -> I
         if not folder.state.database.exists():
             initialize(folder.state, hsm, tpm)
         if not (folder.transparency / service.DATABASE).exists():
+            shutil.rmtree(folder.transparency, ignore_errors=True)
             service.initialize(folder.transparency)
         with transparency_process(folder.transparency, folder.state.public_keys(), ANY_LOOPBACK_PORT) as url:
             config = _write_config(folder, hsm, tpm, url)

@@ -7,20 +7,23 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
 
+from appliance.custody.approvals import SUFFIX
 from appliance.custody.code import reference_value
 from appliance.custody.hsm import HsmKey
 from appliance.custody.machine import read_boot_log
 from appliance.custody.measurements import RESET
+from appliance.custody.sealed_pin import SEALED
 from appliance.custody.token import Token
 from appliance.custody.tpm import Tpm
 from appliance.doctor.findings import Caution, Finding, attempt
 from appliance.host import disk, http
 from appliance.host.database import Server
+from appliance.host.remote import Remote
 from appliance.host.tls import trusting
 from appliance.peer.settings import read_peers
 from appliance.runtime.config import Config, load_config
 from appliance.runtime.isolation import open_programs
-from appliance.transparency.remote import Remote
+from appliance.transparency import did_x509
 from appliance.transparency.settings import TransparencySettings, WitnessSettings, listed
 from appliance.wire.address import Address
 from attestation.appraisal.trust import load_trust
@@ -88,8 +91,10 @@ def _hsm(config: Config, certificate: Certificate | None) -> str:
         token = Token(config.hsm, "unused")
         with token.translating():
             token.find()
-        if not any(sealed.glob("*")):
+        if not (sealed / SEALED).exists():
             raise FailedPrecondition(f"{sealed} holds no sealed PIN; run `gec pin seal`")
+        if not any(sealed.glob(f"*{SUFFIX}")):
+            raise FailedPrecondition(f"{sealed} holds no approval; run `gec pin approve`")
     elif certificate:
         with closing(HsmKey(config.hsm, rotations=certificate.rotations)) as key:
             token = key.token
@@ -153,6 +158,8 @@ def _database(url: str) -> str:
 def _reach(settings: TransparencySettings | WitnessSettings) -> str:
     if isinstance(settings, TransparencySettings):
         files.read_any_public_key(settings.key)
+        if settings.certificate_chain:
+            did_x509.read_chain(settings.certificate_chain)
     with closing(Remote("the server", settings.url, settings.ca_file)) as remote:
         try:
             remote.send(remote.at("/"), {})

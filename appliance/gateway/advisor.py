@@ -8,8 +8,8 @@ from typing import Literal
 from msgspec import Struct
 
 from appliance.gateway.settings import AdvisorSettings
+from appliance.host.remote import Remote
 from appliance.kernel.tool_calls import CallRequest
-from appliance.transparency.remote import Remote
 from attestation.encoding import canonical
 from attestation.errors import Malformed, Unavailable
 from attestation.records.events.passports import Concern

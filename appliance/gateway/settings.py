@@ -5,7 +5,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from appliance.transparency.settings import check_url
+from appliance.host.remote import check_url
 from attestation.encoding import canonical, files
 from attestation.encoding.canonical import matching
 from attestation.records.aps.catalogue import UpstreamName

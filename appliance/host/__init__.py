@@ -1,1 +1,1 @@
-"""Files, SQLite and sockets, for the kernel's process and the transparency service alike."""
+"""Files, databases, sockets and calls out, for the kernel's process and the transparency service alike."""

@@ -52,6 +52,12 @@ def new_file(path: Path, mode: int = PRIVATE) -> Iterator[BinaryIO]:
         on_failure.pop_all()
 
 
+def new_line(path: Path, line: str | bytes) -> None:
+    """A public file."""
+    with new_file(path, PUBLIC) as file:
+        file.write((line.encode() if isinstance(line, str) else line) + b"\n")
+
+
 def write_file(path: Path, text: str, mode: int = PUBLIC) -> None:
     """A reader sees the old text or the new, and the new is durable on return."""
     partial = path.with_name(f".{path.name}.partial")

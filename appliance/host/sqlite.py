@@ -33,7 +33,7 @@ class Schema:
                     f"PRAGMA application_id = {self.application_id}; PRAGMA user_version = {self.version};"
                     f"{self.tables}; PRAGMA journal_mode = WAL;"
                 )
-            partial.replace(path)
+            disk.move(partial, path)
 
 
 class Database:
@@ -127,3 +127,8 @@ def _translating(path: Path) -> Iterator[None]:
         if getattr(error, "sqlite_errorcode", 0) & 0xFF in DAMAGE:
             raise LogDamaged(f"{path.name} is damaged: {error}") from error
         raise Unavailable(f"cannot use {path.name}: {error}") from error
+
+
+def files_of(path: Path) -> list[Path]:
+    """A database's own, and those that SQLite may keep beside it."""
+    return [path.with_name(path.name + end) for end in ("", "-wal", "-shm")]

@@ -8,7 +8,7 @@ T = TypeVar("T")
 CLOSE_SECONDS = 3
 
 
-def hush(task: asyncio.Task[Any]) -> None:
+def hush(task: asyncio.Future[Any]) -> None:
     """For a task whose failure reaches its user another way. asyncio would log its text as well."""
     if not task.cancelled():
         task.exception()

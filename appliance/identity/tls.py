@@ -15,7 +15,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from appliance.wire.address import TLS_NAME, ip_address
 from attestation.encoding import der
-from attestation.encoding.keys import spki_hash
+from attestation.encoding.keys import private_pem, spki_hash
 from attestation.errors import Malformed
 
 # Freshness comes from the manifest, so the certificate only has to outlive the process.
@@ -48,9 +48,8 @@ class TlsIdentity:
             .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
             .sign(key, hashes.SHA256())
         )
-        pem = serialization.Encoding.PEM
-        key_pem = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-        return cls(key_pem, certificate.public_bytes(pem), spki_hash(key.public_key()))
+        pem = certificate.public_bytes(serialization.Encoding.PEM)
+        return cls(private_pem(key).encode(), pem, spki_hash(key.public_key()))
 
     def server_context(self, client_roots: Sequence[Path]) -> ssl.SSLContext:
         """TLS 1.3 only (ACD §7.1). A client may show a certificate under one of the roots."""

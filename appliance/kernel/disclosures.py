@@ -13,7 +13,7 @@ from attestation.records.acd import ANONYMOUS, DenialReason, Verdict
 
 # A single failure is a provider's ordinary answer. It is the repeat that a human should see.
 FAILURES_BEFORE_ESCALATION = 3
-# Of expiries in one commit.
+# Of expiries for one minute of the agenda.
 BATCH = 64
 FAILING = "The compliance handshake of this session keeps failing. To approve only takes note of that."
 

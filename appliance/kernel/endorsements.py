@@ -25,7 +25,7 @@ def endorse(turn: Turn, token: str) -> Drafts:
         if turn.state.endorsements[earlier].event.eod_hash != digest:
             raise AlreadyExists(f"another declaration with the eod_id {expected.eod_id} is endorsed")
         return
-    if bound.revoked or turn.now.timestamp() >= bound.claims.exp or mandates.is_read_only(target):
+    if bound.has_ended(turn.now) or mandates.is_read_only(target):
         raise FailedPrecondition("the mandate is revoked or has expired, or its object is archived")
     declared = turn.state.types[target.so_type_id].state_machine
     primary = expected.primary_outcome.target_state

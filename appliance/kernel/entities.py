@@ -100,6 +100,10 @@ class BoundMandate:
     def lineage(self) -> tuple[str, ...]:
         return *self.ancestors, self.claims.jti
 
+    def has_ended(self, now: datetime) -> bool:
+        """For good, unlike one that is suspended or not valid yet."""
+        return self.revoked or now.timestamp() >= self.claims.exp
+
     def is_live(self, now: datetime) -> bool:
         return not (self.revoked or self.suspended) and self.claims.is_valid(now)
 

@@ -62,7 +62,7 @@ def _nodes(turn: Turn, target: SovereignObject) -> Iterator[Node]:
     yield Node(f"{so_id}/state", STATE, position, {"STATE_OF": so_id})
     yield Node(f"{so_id}/zone-a", ZONE_A, target.zone_a, {"ZONE_A_OF": so_id})
     for bound in map(state.mandates.__getitem__, target.mandate_ids):
-        if not (bound.revoked or bound.suspended) and turn.now.timestamp() < bound.claims.exp:
+        if not (bound.suspended or bound.has_ended(turn.now)):
             parent = {"CHILD_OF": bound.ancestors[-1]} if bound.ancestors else {}
             yield Node(bound.claims.jti, MANDATE, bound.claims, {"BOUND_TO": so_id, **parent})
     erased = target.current_phase == ERASED

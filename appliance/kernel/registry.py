@@ -1,4 +1,4 @@
-"""What operators and auditors decide: parties, policy, types, and the export of the log."""
+"""What operators decide: parties, policy, types and revocations."""
 
 from appliance.kernel import roles
 from appliance.kernel.decision import Draft

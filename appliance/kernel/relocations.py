@@ -39,7 +39,7 @@ def needs_of(turn: Turn, target: SovereignObject) -> Needs:
         raise FailedPrecondition(f"the object cannot move: {reason}")
     state = turn.state
     held = (state.mandates[jti] for jti in target.mandate_ids)
-    agents = {each.claims.sub for each in held if not each.revoked and turn.now.timestamp() < each.claims.exp}
+    agents = {each.claims.sub for each in held if not each.has_ended(turn.now)}
     names = sorted({*target.designation_chain, *agents} & state.parties.keys())
     return Needs(
         so_type_id=target.so_type_id,

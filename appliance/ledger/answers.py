@@ -51,5 +51,7 @@ class Answers:
         """By age alone: to evict a live id under load would let its request take effect twice."""
         while self._oldest_first and now - self._oldest_first[0][0] > RETENTION:
             _, key = self._oldest_first.popleft()
-            if key in self._answers and now - self._answers[key].at > RETENTION:
+            if (answer := self._answers.get(key)) and now - answer.at > RETENTION:
                 del self._answers[key]
+            elif answer:
+                self._oldest_first.append((answer.at, key))

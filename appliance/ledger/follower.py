@@ -7,8 +7,8 @@ from abc import ABC, abstractmethod
 from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
 
+from appliance.host.remote import Postponed
 from appliance.ledger.log import Log
-from appliance.transparency.remote import Postponed
 from attestation.errors import GecError, LogDamaged, Unavailable
 
 FIRST_RETRY_SECONDS, LAST_RETRY_SECONDS = 0.1, 5.0

@@ -184,6 +184,12 @@ class Log:
             return self._pending[index - self.durable_size]
         return Entry.read(self.archive.entry(index))
 
+    def checkpoint_before(self, index: int) -> Checkpoint:
+        """The last one before the commit of a durable entry."""
+        if start := self.archive.checkpoint_over(index)[1].prior_size:
+            return self.archive.checkpoint_over(start - 1)[1]
+        return Checkpoint.of(self.id, MerkleTree(), 0)
+
     def manifest_before(self, size: int) -> SignedManifest:
         """Any thread may ask, up to the head's size."""
         place = self.places.of(MANIFESTS, range(size))[-1]

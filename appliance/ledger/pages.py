@@ -14,7 +14,7 @@ from typing import Any
 import msgspec
 
 from appliance.host import disk
-from appliance.host.sqlite import Database, Schema
+from appliance.host.sqlite import Database, Schema, files_of
 from attestation.encoding.digests import sha256
 from attestation.errors import LogDamaged, Unavailable
 
@@ -84,8 +84,8 @@ class PageFile:
 
 def discard(path: Path) -> None:
     with disk.writing(path):
-        for end in "", "-wal", "-shm":
-            path.with_name(path.name + end).unlink(missing_ok=True)
+        for each in files_of(path):
+            each.unlink(missing_ok=True)
 
 
 class PagedRows:

@@ -28,7 +28,6 @@ from attestation.encoding.digests import sha256
 from attestation.encoding.merkle import HASH_BYTES, MerkleTree
 from attestation.errors import GecError, Unavailable, VerificationError
 from attestation.records.checkpoint import Checkpoint
-from attestation.records.entry import Entry
 from attestation.records.events import ManifestIssued
 from attestation.records.manifest import SignedManifest
 
@@ -191,13 +190,7 @@ class Snapshots:
             apply(state, log.entry(max(state.bundles.values())))
         apply(state, last := log.entry(log.places.of(MANIFESTS, range(log.durable_size))[-1]))
         log.journal.commit()
-        log.recovered = last.event_as(ManifestIssued), self._checkpoint_before(last)
-
-    def _checkpoint_before(self, entry: Entry) -> Checkpoint:
-        log = self._log
-        if start := log.archive.checkpoint_over(entry.header.log_index)[1].prior_size:
-            return log.archive.checkpoint_over(start - 1)[1]
-        return Checkpoint.of(log.id, MerkleTree(), 0)
+        log.recovered = last.event_as(ManifestIssued), log.checkpoint_before(last.header.log_index)
 
 
 @contextmanager

@@ -31,6 +31,7 @@ SCHEMA = Schema(
 # The casts give bytes even where someone has stored another type.
 _ENTRIES = "SELECT log_index, CAST(body AS BLOB), CAST(statement AS BLOB) FROM entries"
 _CHECKPOINTS = "SELECT size, CAST(body AS BLOB), CAST(statement AS BLOB) FROM checkpoints"
+_SIZE = "SELECT coalesce(max(size), 0) FROM checkpoints"
 _KEEP_SEAL = (
     'INSERT INTO seal VALUES (1, ?) ON CONFLICT ("only") DO UPDATE SET signature = excluded.signature'
 )
@@ -53,7 +54,7 @@ class Store:
         """Atomic, and durable on return. After an error, the commit may or may not be there."""
         rows = [(index, entry.body, entry.statement) for index, entry in enumerate(entries, start)]
         with self._database.transaction() as connection:
-            [(size,)] = connection.execute("SELECT coalesce(max(size), 0) FROM checkpoints")
+            [(size,)] = connection.execute(_SIZE)
             if size != start:
                 raise LogDamaged(f"the database ends at size {size}, and the kernel wrote {start} entries")
             connection.executemany("INSERT INTO entries VALUES (?, ?, ?)", rows)
@@ -64,7 +65,7 @@ class Store:
             connection.execute(_KEEP_SEAL, (seal,))
 
     def size(self) -> int:
-        return int(self._database.query("SELECT coalesce(max(size), 0) FROM checkpoints")[0][0])
+        return int(self._database.query(_SIZE)[0][0])
 
     def seal(self) -> bytes:
         return next(

@@ -47,6 +47,7 @@ class Ledger:
         self.followers = followers
         # Why the last write failed, until one succeeds.
         self.failure: GecError | None = None
+        self._hold: GecError | None = None
         self.clock = clock
         # Each gets the entries of each commit, on the writer's thread.
         self.observers: list[Callable[[list[Entry]], None]] = []
@@ -154,7 +155,8 @@ class Ledger:
             self.log.rollback(mark)
             if isinstance(error, LogDamaged | Fenced):
                 self.log.halt(error)
-            if isinstance(error, Unavailable) and not self.log.halted:
+            # A hold is a follower's trouble, and no write has failed.
+            if isinstance(error, Unavailable) and error is not self._hold and not self.log.halted:
                 if str(error) != str(self.failure):
                     logger.error("%s", error)
                 self.failure = error
@@ -166,4 +168,5 @@ class Ledger:
         # A clock that is set back must not revive an expired mandate or an old proof.
         self._now = max(now, self._now, self.log.chain.last_time or now)
         moment = Moment(self._now, secrets.token_bytes(32))
-        return Transaction(self.log, moment, self._refusals, self.followers.hold())
+        self._hold = self.followers.hold()
+        return Transaction(self.log, moment, self._refusals, self._hold)

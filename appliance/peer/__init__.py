@@ -1,1 +1,1 @@
-"""PEER: transactions with other kernels. Its decisions are in `kernel.peerings`."""
+"""PEER: transactions with other kernels."""

@@ -100,8 +100,10 @@ def _check_terms(turn: Turn, peering: Peering, proposal: Proposal) -> None:
         terms.check_derives(proposal.nonces)
         earliest = begun.timeout_at - peerings.HANDSHAKE_TIME - times.CLOCK_SKEW
         in_time = earliest <= times.parse(terms.initiated_at) <= turn.now + times.CLOCK_SKEW
-    if not (in_time and terms.initiated_at.endswith("Z")) or terms.ptxn_id in turn.state.ptxn_ids:
+    if not (in_time and terms.initiated_at.endswith("Z")):
         raise Denied(DenyCode.PEER_PTXN_ID_INVALID, "initiated_at is not the time of the handshake, in UTC")
+    if terms.ptxn_id in turn.state.ptxn_ids:
+        raise Denied(DenyCode.PEER_PTXN_ID_INVALID, "the ptxn_id is that of an earlier transaction")
 
 
 def _check_gates(turn: Turn, terms: Terms, offer: Offer | None) -> Session:

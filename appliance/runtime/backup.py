@@ -16,6 +16,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from appliance.custody.tpm import Tpm
 from appliance.host import disk, sqlite
 from appliance.host.database import Server
+from appliance.host.sqlite import files_of
 from appliance.ledger.log import Log
 from appliance.ledger.snapshot import verified_whole
 from appliance.ledger.store import Store
@@ -127,8 +128,7 @@ def _verified(copy: StateFolder, certificate: Certificate) -> Iterator[Log]:
 
 
 def _set_aside(state: StateFolder, now: datetime) -> Path | None:
-    names = [f"{path.name}{end}" for path in state.all_databases for end in ("", "-wal", "-shm")]
-    if not (present := [state.path / name for name in names if (state.path / name).exists()]):
+    if not (present := [each for path in state.all_databases for each in files_of(path) if each.exists()]):
         return None
     folder = Path(tempfile.mkdtemp(prefix=f"replaced-{now:%Y%m%dT%H%M%SZ}-", dir=state.path))
     for path in present:

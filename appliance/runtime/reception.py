@@ -109,7 +109,7 @@ def _introduction(applicant: Applicant, machine: Machine, tls: TlsIdentity) -> S
     async def introduce(request: attestation_pb2.IntroduceRequest) -> attestation_pb2.IntroduceResponse:
         bound = channel_binding(request.nonce, tls.key_hash)
         async with queue.in_turn():
-            evidence = await asyncio.to_thread(machine.evidence, bound)
+            evidence = await queue.run(lambda: machine.evidence(bound))
         return attestation_pb2.IntroduceResponse(
             platform_json=platform,
             evidence_json=canonical.encode(evidence.to_cmw()).decode(),

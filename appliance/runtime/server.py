@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing
 
 from msgspec.structs import replace
@@ -53,6 +54,9 @@ from appliance.wire.address import Address
 from attestation.appraisal.trust import load_trust
 from attestation.errors import LogDamaged, Malformed, checking
 
+# More than all the slots of calls that wait for a peer, so that those cannot take every one.
+THREADS = 64
+
 logger = logging.getLogger(__name__)
 
 
@@ -65,6 +69,7 @@ def serve(
     """Runs until SIGINT or SIGTERM. `on_ready` has a thread of its own, so it may call the kernel."""
 
     async def run(config: Config, parts: ExitStack) -> None:
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(THREADS))
         stop, shadow = http.stop_on_signals(), None
         config.require_initialized()
         if (certificate := config.state.own_certificate()).shadow_of:

@@ -8,9 +8,9 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from appliance.api.gate import Meter
 from appliance.api.health import Health
 from appliance.host import http
+from appliance.host.remote import Remote
 from appliance.ledger.writer import Ledger
 from appliance.telemetry.settings import TelemetrySettings
-from appliance.transparency.remote import Remote
 
 
 @asynccontextmanager

@@ -5,7 +5,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from appliance.transparency.settings import check_url
+from appliance.host.remote import check_url
 from appliance.wire.address import Address
 from attestation.errors import Malformed
 

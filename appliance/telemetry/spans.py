@@ -12,9 +12,9 @@ from opentelemetry.sdk.trace.export import BatchSpanProcessor, SpanExporter, Spa
 from opentelemetry.sdk.trace.id_generator import RandomIdGenerator
 from opentelemetry.sdk.trace.sampling import ALWAYS_ON
 
+from appliance.host.remote import Remote
 from appliance.kernel.state import State
 from appliance.telemetry.outcomes import outcome_of
-from appliance.transparency.remote import Remote
 from attestation.errors import Unavailable
 from attestation.records import events
 from attestation.records.decision import CedarDecision

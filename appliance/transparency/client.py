@@ -10,8 +10,8 @@ from urllib.parse import quote
 import cbor2
 import httpx
 
+from appliance.host.remote import Postponed, Remote, Reply
 from appliance.transparency import scrapi
-from appliance.transparency.remote import Postponed, Remote, Reply
 from appliance.transparency.settings import TransparencySettings
 from attestation.encoding import cose, files
 from attestation.errors import Malformed, Unavailable, checking
@@ -39,7 +39,7 @@ class TransparencyClient:
         reply = self._remote.send(url, ACCEPT | {"Content-Type": scrapi.COSE}, statement)
         if reply.status not in (*FINISHED, *PENDING):
             raise self._refusal(reply)
-        self._offers_bulk = reply.offers_bulk and self.service.leaf == "hash"
+        self._offers_bulk = scrapi.BULK_HEADER in reply.headers and self.service.leaf == "hash"
         url, reply = self._await_receipt(url, reply)
         found = Registration(reply.body, self._leaf(url, reply) if self.service.leaf == "json" else None)
         with checking(f"the answer of {self.name}", Unavailable):

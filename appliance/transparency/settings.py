@@ -3,10 +3,9 @@
 from pathlib import Path
 from typing import Annotated
 
-import httpx
 from msgspec import Meta, Struct
 
-from appliance.wire.address import is_loopback
+from appliance.host.remote import check_url
 from attestation.errors import Malformed
 from attestation.records.note import NoteKey
 from attestation.records.registration import LeafRule
@@ -54,12 +53,3 @@ Witnesses = Annotated[tuple[WitnessSettings, ...], Meta(max_length=16)]
 
 def listed(services: Services) -> tuple[TransparencySettings, ...]:
     return services if isinstance(services, tuple) else (services,)
-
-
-def check_url(text: str) -> None:
-    try:
-        url = httpx.URL(text)
-    except httpx.InvalidURL as error:
-        raise ValueError(f"url is not valid: {error}") from error
-    if not url.host or url.scheme not in (("http", "https") if is_loopback(url.host) else ("https",)):
-        raise ValueError("url must be https, or http on a loopback address")

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from appliance.transparency.remote import Postponed, Remote
+from appliance.host.remote import Postponed, Remote
 from appliance.transparency.settings import WitnessSettings
 from attestation.errors import Unavailable, checking
 from attestation.records.note import NoteKey, encode, split_note

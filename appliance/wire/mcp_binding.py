@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from appliance.wire.status import ERROR_OF, STATUS_OF
+from appliance.wire.status import ERROR_OF, code_of
 from attestation.encoding.canonical import JsonObject
 from attestation.encoding.times import Time
 from attestation.errors import GecError, Unavailable
@@ -44,7 +44,7 @@ def fitted(fields: JsonObject, version: str) -> JsonObject:
 
 
 def status_of(error: GecError) -> str:
-    return status.name if (status := STATUS_OF.get(type(error))) else "INTERNAL"
+    return str(code_of(error).name)
 
 
 def error_of(status: object) -> type[GecError]:

@@ -4,7 +4,7 @@ from grpc import StatusCode
 
 from attestation import errors
 
-STATUS_OF: dict[type[errors.GecError], StatusCode] = {
+STATUS_OF: dict[type, StatusCode] = {
     errors.Malformed: StatusCode.INVALID_ARGUMENT,
     errors.Unauthenticated: StatusCode.UNAUTHENTICATED,
     errors.Forbidden: StatusCode.PERMISSION_DENIED,
@@ -15,9 +15,7 @@ STATUS_OF: dict[type[errors.GecError], StatusCode] = {
     errors.Unavailable: StatusCode.UNAVAILABLE,
     errors.LogDamaged: StatusCode.DATA_LOSS,
 }
-ERROR_OF = {status: error for error, status in STATUS_OF.items()}
-# To a caller it is a kernel that is away.
-STATUS_OF[errors.Fenced] = StatusCode.UNAVAILABLE
+ERROR_OF: dict[StatusCode, type[errors.GecError]] = {status: error for error, status in STATUS_OF.items()}
 
 # Any other error is 503.
 HTTP_STATUS_OF: dict[type, int] = {
@@ -29,3 +27,7 @@ HTTP_STATUS_OF: dict[type, int] = {
     errors.FailedPrecondition: 409,
     errors.Overloaded: 429,
 }
+
+
+def code_of(error: Exception) -> StatusCode:
+    return next((STATUS_OF[kind] for kind in type(error).__mro__ if kind in STATUS_OF), StatusCode.INTERNAL)

@@ -9,6 +9,8 @@ from os import PathLike
 
 from msgspec.structs import replace
 
+from attestation.appraisal.certified import appraise_certified
+from attestation.appraisal.platform import check_simulation
 from attestation.appraisal.trust import Trust
 from attestation.encoding import canonical, dids, files, times
 from attestation.encoding.canonical import JsonObject
@@ -20,7 +22,6 @@ from attestation.records.aps.identity import KeyHistory
 from attestation.records.aps.receipts import AnyReceipt
 from attestation.records.kia_revocation import check_not_revoked
 
-MAX_FILE_BYTES = 256 << 20
 PROVES = (
     "Each receipt was signed by its issuer's key, and has not been changed since.",
     "Where the file has the receipt that another follows, the two are about the same action and decision.",
@@ -102,7 +103,7 @@ class _Reader:
     ) -> None:
         self._trust, self._histories, self._at, self._allow_simulated = trust, histories, at, allow_simulated
         self.gateways: set[str] = set()
-        self.simulated = False
+        self.simulated, self._appraised = False, set[str]()
 
     def verify(self, document: JsonObject) -> tuple[Envelope, AnyReceipt | None]:
         # 1
@@ -152,9 +153,12 @@ class _Reader:
         self._trust.check_kernel(replace(certificate, kernel_key=key), issued_at)
         # Whoever has a revoked key can give a receipt any date.
         check_not_revoked(self._trust.revocations, key.fingerprint, None, self._at)
-        if certificate.platform.simulated and not self._allow_simulated:
-            raise VerificationError("the kernel runs on simulated hardware; --allow-simulated accepts that")
-        self.simulated |= certificate.platform.simulated
+        if did not in self._appraised:
+            self.simulated |= appraise_certified(
+                certificate, self._trust, max(issued_at, certificate.not_before)
+            )
+            check_simulation(self.simulated, self._allow_simulated)
+            self._appraised.add(did)
 
 
 def _check_follows(receipt: AnyReceipt, earlier: AnyReceipt | None, *, any_gateway: bool) -> None:
@@ -177,12 +181,10 @@ def _histories(paths: Iterable[files.FilePath]) -> dict[str, KeyHistory]:
 
 
 def _documents(path: files.FilePath) -> Iterator[tuple[str, JsonObject]]:
-    text = files.decode_text(files.read_bytes(path, MAX_FILE_BYTES), path)
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    if not lines:
+    if not (lines := files.read_lines(path)):
         raise Malformed(f"{path} has no receipt")
     if lines[0][1].strip() == "{":
         # One envelope, laid out for reading.
-        lines = [(lines[0][0], text)]
+        lines = [(lines[0][0], "\n".join(line for _, line in lines))]
     for number, line in lines:
         yield (place := f"{path} line {number}"), canonical.parse_object(line, place)

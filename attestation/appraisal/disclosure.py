@@ -6,9 +6,9 @@ from dataclasses import KW_ONLY, dataclass, field
 from datetime import datetime, timedelta
 from typing import Literal, get_args
 
+from attestation.appraisal.certified import appraise_certified
 from attestation.appraisal.kernel import AttestedKernel
 from attestation.appraisal.platform import check_simulation
-from attestation.appraisal.tpm import find_voucher
 from attestation.appraisal.trust import Trust
 from attestation.encoding import canonical, ids, jose, times
 from attestation.encoding.canonical import JsonObject
@@ -44,7 +44,8 @@ class Requirements:
         """A lone string, or a misspelt tier, would demand less than was meant."""
         for name in "regimes", "cap_profile_ids", "cap_profile_hashes", "operator_ids":
             canonical.convert(getattr(self, name), list[str], name)
-        canonical.convert(dict(self.prohibitions), dict[str, int], "prohibitions")
+        counts = dict(self.prohibitions) if isinstance(self.prohibitions, Mapping) else self.prohibitions
+        canonical.convert(counts, dict[str, int], "prohibitions")
         if not isinstance(self.max_age, timedelta | None):
             raise Malformed("max_age is a timedelta")
         if not set(self.prohibitions) <= set(TierSummary.__struct_fields__):
@@ -212,9 +213,7 @@ def _check_signer(record: AcdRecord, certificate: Certificate, trust: Trust, at:
     trust.check_kernel(certificate, at)
     manifest_hash = record.gec_manifest_ref.rpartition("/")[2]
     check_not_revoked(trust.revocations, certificate.kernel_key.fingerprint, manifest_hash, at)
-    if certificate.platform.level < trust.minimum_level:
-        raise VerificationError(f"the kernel is not certified at level {trust.minimum_level}")
-    return find_voucher(certificate.platform, trust, record.acd_timestamp).simulated
+    return appraise_certified(certificate, trust, record.acd_timestamp)
 
 
 def _check_xpid(record: AcdRecord, certificate: Certificate, expected: str | None) -> None:

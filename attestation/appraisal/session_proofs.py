@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from datetime import datetime
 
+from attestation.appraisal.certified import appraise_certified
 from attestation.appraisal.platform import check_simulation
-from attestation.appraisal.tpm import find_voucher
 from attestation.appraisal.trust import Trust
 from attestation.encoding import canonical, times
-from attestation.errors import VerificationError, checking
+from attestation.errors import checking
 from attestation.records.kia_revocation import check_not_revoked
 from attestation.records.session_proof import SessionProof
 
@@ -39,9 +39,7 @@ def verify_session_proof(
         for signer in parsed.signers:
             check_not_revoked(trust.revocations, signer, None, times.or_now(at))
         trust.check_not_retired(parsed.signers[0], entry.header.log_index)
-        if any(each.platform.level < trust.minimum_level for each in known):
-            raise VerificationError(f"the kernel is not certified at level {trust.minimum_level}")
-        simulated = any(find_voucher(each.platform, trust, block.closed_at).simulated for each in known)
+        simulated = True in {appraise_certified(each, trust, block.closed_at) for each in known}
         check_simulation(simulated, allow_simulated)
     return ProvenEntry(
         entry.header.log_index, entry.event_type, block.block_id, simulated, entry.signed.to_json()

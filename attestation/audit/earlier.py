@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from zipfile import is_zipfile
 
 from attestation.audit.package import open_package
@@ -13,8 +12,6 @@ from attestation.errors import Malformed, VerificationError, checking
 from attestation.records.acknowledgement import Acknowledgement
 from attestation.records.checkpoint import Checkpoint, verify_checkpoint
 from attestation.records.statement import Signed
-
-MAX_FILE_BYTES = 256 << 20
 
 
 @dataclass(frozen=True)
@@ -57,13 +54,11 @@ def _why(missing: Checkpoint, size: int, restorations: Sequence[Restoration]) ->
 
 
 def _read(path: files.FilePath) -> Iterator[_Claim]:
-    if Path(path).is_dir() or is_zipfile(path):
+    if files.is_folder(path) or is_zipfile(path):
         with open_package(path) as package, checking(str(path), Malformed):
             yield _claim(str(path), package.last_checkpoint())
         return
-    text = files.decode_text(files.read_bytes(path, MAX_FILE_BYTES), path)
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    if not lines:
+    if not (lines := files.read_lines(path)):
         raise Malformed(f"{path} is empty; leave it out, if no reply has named an entry yet")
     for number, line in lines:
         place = f"{path} line {number}"

@@ -14,7 +14,7 @@ from typing import IO, Literal
 from msgspec import Struct
 
 from attestation.encoding import canonical
-from attestation.encoding.files import FilePath, decode_text
+from attestation.encoding.files import FilePath, decode_text, is_folder
 from attestation.errors import Malformed, VerificationError, checking
 from attestation.records.checkpoint import Checkpoint
 from attestation.records.statement import Signed
@@ -46,7 +46,7 @@ class Package:
         self._root = root
 
     def has(self, name: str) -> bool:
-        return (self._root / name).is_file()
+        return _is_file(self._root / name)
 
     def text(self, name: str) -> str | None:
         """Of a short file that need not be there."""
@@ -78,7 +78,7 @@ class Package:
 
 @contextmanager
 def open_package(path: FilePath) -> Iterator[Package]:
-    if Path(path).is_dir():
+    if is_folder(path):
         yield _indexed(Path(path), path)
         return
     try:
@@ -108,9 +108,16 @@ def _check_bounds(archive: zipfile.ZipFile, path: FilePath) -> None:
 
 
 def _indexed(root: Path | zipfile.Path, path: FilePath) -> Package:
-    if not (root / INDEX).is_file():
+    if not _is_file(root / INDEX):
         raise Malformed(f"{path} is not an audit package: it has no {INDEX}")
     return Package(root, canonical.decode(_start_of(root / INDEX), Index, INDEX))
+
+
+def _is_file(path: Path | zipfile.Path) -> bool:
+    try:
+        return path.is_file()
+    except OSError as error:
+        raise Malformed(f"cannot read {path.name}: {error}") from error
 
 
 def _start_of(path: Path | zipfile.Path) -> bytes:

@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
 from cryptography.hazmat.primitives.asymmetric.utils import encode_dss_signature
 
-from attestation.encoding.keys import Signer
+from attestation.encoding.keys import MIN_RSA_BITS, Signer
 from attestation.errors import Malformed, VerificationError
 
 SIGN1_TAG = 18
@@ -27,7 +27,6 @@ ECDSA: dict[int, tuple[str, hashes.HashAlgorithm]] = {
     -36: ("secp521r1", hashes.SHA512()),
 }
 RSA_PSS: dict[int, hashes.HashAlgorithm] = {-37: hashes.SHA256(), -38: hashes.SHA384(), -39: hashes.SHA512()}
-MIN_RSA_BITS = 2048
 MAX_DEPTH = 16
 
 Header = Mapping[Any, Any]
@@ -94,10 +93,22 @@ def parse(data: bytes) -> Sign1:
     raise Malformed("not a tagged COSE_Sign1")
 
 
+def _refuse(*_: object) -> None:
+    raise ValueError("it has a shared value")
+
+
+# A few bytes of references can stand for a value that takes hours to hash.
+_NO_SHARING = dict.fromkeys([25, 28, 29, 256], _refuse)
+
+
 def decode_cbor(data: bytes) -> Any:
     stream = io.BytesIO(data)
     decoder = cbor2.CBORDecoder(
-        stream, max_depth=MAX_DEPTH, allow_indefinite=False, allow_duplicate_keys=False
+        stream,
+        max_depth=MAX_DEPTH,
+        allow_indefinite=False,
+        allow_duplicate_keys=False,
+        semantic_decoders=_NO_SHARING,
     )
     try:
         value = decoder.decode()

@@ -6,7 +6,7 @@ import operator
 import re
 import tomllib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import reduce
 from io import BufferedReader
 from os import PathLike
@@ -23,6 +23,7 @@ T = TypeVar("T")
 FilePath = str | PathLike[str]
 
 MAX_FILE_BYTES = 4 << 20
+MAX_LINES_BYTES = 256 << 20
 # By what the error, or the text after it, has.
 TOML_ADVICE = {
     r"\A(Unescaped|Invalid hex)": "; put a path with backslashes in single quotes",
@@ -56,6 +57,18 @@ def read_bytes(path: FilePath, limit: int = MAX_FILE_BYTES) -> bytes:
 
 def read_text(path: FilePath) -> str:
     return decode_text(read_bytes(path), path)
+
+
+def read_lines(path: FilePath) -> list[tuple[int, str]]:
+    """Those that are not blank, with their numbers. The file may be large."""
+    text = decode_text(read_bytes(path, MAX_LINES_BYTES), path)
+    return [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+
+
+def is_folder(path: FilePath) -> bool:
+    with suppress(OSError):
+        return Path(path).is_dir()
+    return False
 
 
 def decode_text(data: bytes, path: FilePath) -> str:
@@ -96,7 +109,7 @@ def read_toml(path: FilePath, shape: type[T]) -> T:
     text = read_text(path)
     try:
         fields = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         advice = next((each for sign, each in TOML_ADVICE.items() if re.search(sign, f"{error}\n{text}")), "")
         raise Malformed(f"{path} is not valid TOML: {error}{advice}") from error
 

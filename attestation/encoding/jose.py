@@ -10,7 +10,7 @@ from jwt.algorithms import OKPAlgorithm
 
 from attestation.encoding import base64url, canonical
 from attestation.encoding.canonical import JsonObject
-from attestation.encoding.keys import Signer, fingerprint
+from attestation.encoding.keys import Jwk, Signer, fingerprint
 from attestation.errors import Malformed, VerificationError
 
 T = TypeVar("T")
@@ -92,6 +92,18 @@ def read_signed(token: str, key: Ed25519PublicKey, typ: str, shape: type[T], wha
     except VerificationError as error:
         raise Malformed(f"{error}; sign it with the key that makes the call") from error
     return canonical.convert(jws.claims, shape, what)
+
+
+def sign_with_key(claims: object, signer: Signer, typ: str) -> str:
+    return sign(claims, signer, typ, jwk=canonical.to_object(Jwk.of(signer.public_key())))
+
+
+def read_by_its_key(token: str, typ: str, shape: type[T], what: str, max_length: int) -> tuple[T, str]:
+    """With the fingerprint of the key in its header. Nothing says yet whose that is."""
+    jws = parse(token, what, max_length)
+    key = canonical.convert(jws.header.get("jwk"), Jwk, f"the jwk of {what}")
+    jws.verify(key.key, typ)
+    return canonical.convert(jws.claims, shape, what), key.fingerprint
 
 
 def sign_detached(claims: object, signer: Signer, typ: str) -> str:

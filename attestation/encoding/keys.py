@@ -14,6 +14,8 @@ from attestation.encoding import base64url
 from attestation.encoding.digests import sha256_hex
 from attestation.errors import Malformed
 
+MIN_RSA_BITS = 2048
+
 _FIELD = 2**255 - 19
 _ORDER_8 = 0x05FC536D880238B13933C6D305ACDFD5F098EFF289F4C345B027B2C28F95E826
 # The y coordinates of the eight points whose order divides 8.

@@ -17,7 +17,7 @@ def parse(text: str) -> datetime:
     try:
         moment: datetime = msgspec.convert(text, Time)
         return moment.astimezone(UTC)
-    except (msgspec.ValidationError, OverflowError) as error:
+    except (msgspec.ValidationError, OverflowError, UnicodeError) as error:
         raise Malformed(f"{text!r} is not an RFC 3339 time such as 2026-05-24T12:00:00Z") from error
 
 

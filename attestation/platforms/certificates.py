@@ -20,10 +20,11 @@ from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
 
 from attestation.encoding import times
 from attestation.encoding.digests import sha256_hex
+from attestation.encoding.keys import MIN_RSA_BITS
 from attestation.errors import Malformed, VerificationError
 
 HASHES = {each.name: each for each in (hashes.SHA256(), hashes.SHA384(), hashes.SHA512())}
-MIN_RSA_BITS, MIN_CURVE_BITS = 2048, 256
+MIN_CURVE_BITS = 256
 UNDERSTOOD = {
     "basic_constraints",
     "key_usage",
@@ -67,6 +68,8 @@ class X509:
             body, algorithm = parsed["tbs_certificate"], parsed["signature_algorithm"]
             if body["signature"].dump() != algorithm.dump() or parsed["signature_value"].unused_bits:
                 raise ValueError("it names two signature algorithms, or its signature is not whole bytes")
+            if any(each.utcoffset() is None for each in (parsed.not_valid_before, parsed.not_valid_after)):
+                raise ValueError("a time has no zone")
             usage, extended = parsed.key_usage_value, parsed.extended_key_usage_value
             common = parsed.subject.native.get("common_name")
             return cls(

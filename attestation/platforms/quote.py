@@ -3,8 +3,9 @@
 import hashlib
 from collections.abc import Mapping
 
+from attestation.encoding.keys import MIN_RSA_BITS
 from attestation.errors import VerificationError
-from attestation.platforms.certificates import MIN_RSA_BITS, is_strong
+from attestation.platforms.certificates import is_strong
 from attestation.platforms.tpm_structures import (
     DECRYPT,
     RESIDENT,

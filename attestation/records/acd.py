@@ -17,9 +17,8 @@ WELL_KNOWN_PATH = "/.well-known/soos-acd"
 MAX_VALIDITY = timedelta(days=30)
 
 JurisdictionCode = Annotated[str, matching(r"^[A-Z]{2}\Z", "two capital letters")]
-LiabilityScope = Literal[
-    "OPERATOR", "DEPLOYER", "PRINCIPAL_HIERARCHY"
-]  # A provider without a certificate. Its address could identify a person (ACD §10.3).
+LiabilityScope = Literal["OPERATOR", "DEPLOYER", "PRINCIPAL_HIERARCHY"]
+# A provider without a certificate. Its address could identify a person (ACD §10.3).
 ANONYMOUS = "anonymous"
 
 Text = Annotated[str, Meta(min_length=1)]

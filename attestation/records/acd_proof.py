@@ -1,14 +1,14 @@
 """An agent's signature over one request to a provider. It shows that an ACD Record is the caller's own."""
 
 from datetime import datetime, timedelta
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
 from msgspec import Struct
 
-from attestation.encoding import canonical, jose, times
-from attestation.encoding.canonical import matching
-from attestation.encoding.keys import Jwk, Signer
+from attestation.encoding import jose, times
+from attestation.encoding.keys import Signer
 from attestation.errors import VerificationError
+from attestation.records.proof import Jti
 
 TYP = "soos-acd-proof+jwt"
 HEADER, MANDATE_HEADER = "ACD-Proof", "ACD-Mandate"
@@ -22,21 +22,18 @@ class AcdProof(Struct, frozen=True, forbid_unknown_fields=True):
     # The request's method, and its URL with the query.
     htm: str
     htu: str
-    jti: Annotated[str, matching(r"^[!-~]{16,64}\Z", "16 to 64 printable ASCII characters")]
+    jti: Jti
     iat: int
 
     def sign(self, agent: Signer) -> str:
-        return jose.sign(self, agent, TYP, jwk=canonical.to_object(Jwk.of(agent.public_key())))
+        return jose.sign_with_key(self, agent, TYP)
 
     @classmethod
     def verified(cls, token: str, method: str, url: str, now: datetime) -> tuple[Self, str]:
         """With the fingerprint of the key that signed. Nothing says yet whose that is."""
-        jws = jose.parse(token, "the proof", MAX_LENGTH)
-        key = canonical.convert(jws.header.get("jwk"), Jwk, "the jwk of the proof")
-        jws.verify(key.key, TYP)
-        proof = canonical.convert(jws.claims, cls, "the proof")
+        proof, signer = jose.read_by_its_key(token, TYP, cls, "the proof", MAX_LENGTH)
         if (proof.htm, proof.htu) != (method, url):
             raise VerificationError(f"the proof was not made for {method} {url}")
         if not (now - MAX_AGE).timestamp() <= proof.iat <= (now + times.CLOCK_SKEW).timestamp():
             raise VerificationError("the proof is too old or dated ahead")
-        return proof, key.fingerprint
+        return proof, signer

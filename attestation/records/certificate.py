@@ -13,6 +13,7 @@ from attestation.encoding.keys import Jwk, Signer
 from attestation.encoding.times import Time
 from attestation.errors import VerificationError
 from attestation.records.bundle import PUBLISHERS
+from attestation.records.operator_word import check_from_operator
 from attestation.records.succession import Handover, verify_succession
 
 TYP = "soos-gec-certificate+jws"
@@ -94,10 +95,6 @@ def read_certificate(token: str) -> Certificate:
 
 def verify_certificate(token: str, operators: Sequence[Ed25519PublicKey]) -> Certificate:
     certificate = read_certificate(token)
-    if certificate.operator_key.key not in operators:
-        raise VerificationError(
-            f"{WHAT} is from operator {certificate.operator_key.fingerprint}, who is not trusted"
-        )
-    jose.parse(token, WHAT).verify(certificate.operator_key.key, TYP)
+    check_from_operator(jose.parse(token, WHAT), TYP, certificate.operator_key, operators)
     verify_succession(certificate.succession, certificate.kernel_key)
     return certificate

@@ -29,7 +29,7 @@ class Deed(Struct, frozen=True, forbid_unknown_fields=True):
 
     def may_be_stale(self, restored_at: datetime | None) -> bool:
         """Whether the incoming log may have had the object already, in entries that its last restore lost."""
-        return restored_at is not None and self.initiated_at - times.CLOCK_SKEW <= restored_at
+        return restored_at is not None and self.initiated_at - restored_at <= times.CLOCK_SKEW
 
 
 class Attestor(Struct, frozen=True, forbid_unknown_fields=True):

@@ -28,14 +28,18 @@ class OperatorWord(Struct, frozen=True, forbid_unknown_fields=True):
     @classmethod
     def verified(cls, token: str, operators: Sequence[Ed25519PublicKey]) -> Self:
         word = cls.read(token)
-        if word.operator_key.key not in operators:
-            raise VerificationError(
-                f"{cls.WHAT} is from operator {word.operator_key.fingerprint}, who is not trusted"
-            )
-        jose.parse(token, cls.WHAT).verify(word.operator_key.key, cls.TYP)
+        check_from_operator(jose.parse(token, cls.WHAT), cls.TYP, word.operator_key, operators)
         return word
 
     def sign(self, operator: Signer) -> str:
         token = jose.sign(self, operator, self.TYP)
         self.read(token)
         return token
+
+
+def check_from_operator(
+    jws: jose.UnverifiedJws, typ: str, named: Jwk, operators: Sequence[Ed25519PublicKey]
+) -> None:
+    if named.key not in operators:
+        raise VerificationError(f"{jws.what} is from operator {named.fingerprint}, who is not trusted")
+    jws.verify(named.key, typ)

@@ -7,10 +7,10 @@ from typing import Annotated, Literal
 
 from msgspec import Struct
 
-from attestation.encoding import canonical, jose, times
+from attestation.encoding import jose, times
 from attestation.encoding.canonical import matching
 from attestation.encoding.digests import HexDigest, sha256_hex
-from attestation.encoding.keys import Jwk, Signer
+from attestation.encoding.keys import Signer
 from attestation.errors import Unauthenticated, checking
 
 METADATA_KEY = "gec-proof"
@@ -18,13 +18,15 @@ TYP = "gec-proof+jwt"
 MAX_AGE = timedelta(minutes=5)
 MAX_LENGTH = 2048
 
+Jti = Annotated[str, matching(r"^[!-~]{16,64}\Z", "16 to 64 printable ASCII characters")]
+
 
 class ProofClaims(Struct, frozen=True):
     version: Literal[1]
     aud: HexDigest
     method: str
     body_sha256: HexDigest
-    jti: Annotated[str, matching(r"^[!-~]{16,64}\Z", "16 to 64 printable ASCII characters")]
+    jti: Jti
     iat: int
 
 
@@ -44,19 +46,16 @@ class Proof:
 
 def sign_proof(signer: Signer, kernel_id: str, method: str, body: bytes, jti: str, now: datetime) -> str:
     claims = ProofClaims(1, kernel_id, method, sha256_hex(body), jti, int(now.timestamp()))
-    return jose.sign(claims, signer, TYP, jwk=canonical.to_object(Jwk.of(signer.public_key())))
+    return jose.sign_with_key(claims, signer, TYP)
 
 
 def verify_proof(token: str, kernel_ids: Collection[str], method: str, body: bytes) -> Proof:
     with checking(METADATA_KEY, Unauthenticated):
-        jws = jose.parse(token, "the proof", MAX_LENGTH)
-        key = canonical.convert(jws.header.get("jwk"), Jwk, "the jwk of the proof")
-        jws.verify(key.key, TYP)
-        claims = canonical.convert(jws.claims, ProofClaims, "the proof")
+        claims, caller = jose.read_by_its_key(token, TYP, ProofClaims, "the proof", MAX_LENGTH)
     if claims.aud not in kernel_ids:
         raise Unauthenticated("the proof was made for another kernel")
     if claims.method != method:
         raise Unauthenticated("the proof was made for another method")
     if claims.body_sha256 != sha256_hex(body):
         raise Unauthenticated("the proof was made for another request")
-    return Proof(key.fingerprint, claims)
+    return Proof(caller, claims)

@@ -108,7 +108,8 @@ class PolicySet:
 
     def named_actions(self) -> set[str]:
         """A policy that leaves the action open counts as naming all transitions."""
-        return {action for rule in self.rules for action in rule.actions or [TRANSITIONS]}
+        named = ([TRANSITIONS] if rule.actions is None else rule.actions for rule in self.rules)
+        return {action for each in named for action in each}
 
     def check_against(self, schema: JsonObject, so_type_id: str, known: vocabulary.Vocabulary) -> None:
         """A rule on an unknown attribute or action would load, and never match."""

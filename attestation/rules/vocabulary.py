@@ -6,6 +6,7 @@ would load, and never match.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import product
 from typing import get_args
 
 from attestation.encoding.canonical import JsonObject
@@ -76,10 +77,11 @@ def mentions(operator: str, operands: JsonObject) -> Iterator[Mention]:
     left, right = operands["left"], operands.get("right")
     if operator == "has":
         yield f"{_path(left)} has", operands["attr"]
-    elif operator in ("==", "!=", "contains") and right:
-        for subject, other in (left, right), (right, left):
-            values = (each.get("Value") for each in other.get("Set", [other]))
-            yield from ((_path(subject), value) for value in values if isinstance(value, str))
+    elif operator in ("==", "!=", "contains", "containsAny", "containsAll") and right:
+        for subjects, others in (left, right), (right, left):
+            for subject, other in product(subjects.get("Set", [subjects]), others.get("Set", [others])):
+                if "." in subject and isinstance(value := other.get("Value"), str):
+                    yield _path(subject), value
 
 
 def _path(node: JsonObject) -> str:

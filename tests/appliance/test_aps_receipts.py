@@ -1,6 +1,7 @@
 """The supporting receipts, and the offline check of all types."""
 
 import copy
+import dataclasses
 import json
 import time
 from contextlib import nullcontext
@@ -243,3 +244,8 @@ def test_the_command_verifies_the_demos_receipts_and_says_what_they_prove(demo, 
     ):
         edited.write_text(content)
         assert gec_json("verify", "aps", edited)[0] == expected
+
+
+def test_receipts_need_a_kernel_of_the_level_that_the_trust_file_demands(tools, story, verify):
+    with pytest.raises(VerificationError, match="not certified at level 3"):
+        verify(story[0], dataclasses.replace(tools.rig.trust, minimum_level=3), allow_simulated=True)

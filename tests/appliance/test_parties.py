@@ -2,6 +2,7 @@
 
 import secrets
 from datetime import timedelta
+from functools import partial
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -10,10 +11,14 @@ from appliance import examples
 from appliance.api import governance
 from appliance.cli.party import ROLES
 from appliance.client import Role, aps, mandate_id
+from appliance.client.connection import method_of
 from appliance.kernel import roles
+from appliance.wire.audit_pb2 import ExportAuditRequest
+from appliance.wire.routes import method_path
 from attestation.errors import AlreadyExists, FailedPrecondition, Forbidden, NotFound, VerificationError
+from attestation.records.proof import METADATA_KEY
 from tests.support.faults import patched
-from tests.support.outcomes import denied, held
+from tests.support.outcomes import denied, held, status
 from tests.support.rig import ACTIONS, CHECK, grant, reasoning
 
 HOUR = timedelta(hours=1)
@@ -93,3 +98,17 @@ def test_a_revoked_key_signs_no_rotation_and_no_delegation_for_another_to_send(t
         rig.client(thief).passports.rotate(aps.sign_rotation(agent.key, thief.public_key(), overlap=None))
     with pytest.raises(Forbidden, match="has revoked the key"):
         tools.hire(key=root)
+
+
+def test_a_revoked_auditor_cannot_send_its_export_again(rig):
+    auditor, request = rig.newcomer(Role.AUDITOR), ExportAuditRequest()
+    export = partial(
+        rig.channel.unary_stream(method_path(method_of(request))),
+        b"",
+        30,
+        [(METADATA_KEY, rig.proof(request, auditor._key))],
+    )
+    assert list(export())
+    rig.operator.revoke_party(auditor.party_id, "Has left")
+    with status("PERMISSION_DENIED", "revoked"):
+        list(export())

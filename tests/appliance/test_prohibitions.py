@@ -156,6 +156,10 @@ def test_a_prohibition_or_a_constraint_that_fails_to_evaluate_denies(own_rig):
             "DONE",
         ),
         ({"prohibitions": prohibition("2", when='context.so.so_type_id == "atp/boking/1.0"')}, "boking"),
+        (
+            {"prohibitions": prohibition("2", when='["INQUIRE"].containsAny([context.so.current_state])')},
+            "INQUIRE",
+        ),
         ({"clearances": [clearance("CSAM")]}, "only Tier 0-B and Tier 1"),
         ({"clearances": [clearance("WMD_ASSISTANCE")]}, "only for GOVERNMENT_DEFENSE or"),
         ({"policy": f'@hem_requierd @prd_id("x") {ALLOW}'}, "did you mean @hem_required"),

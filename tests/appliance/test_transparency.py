@@ -10,9 +10,9 @@ import cbor2
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
+from appliance.host.remote import MAX_RETRY_AFTER_SECONDS, Postponed, check_url
 from appliance.transparency import client as client_module
 from appliance.transparency.client import TransparencyClient
-from appliance.transparency.remote import MAX_RETRY_AFTER_SECONDS, Postponed
 from appliance.transparency.settings import TransparencySettings
 from attestation.encoding import keys
 from attestation.encoding.merkle import MerkleTree
@@ -114,3 +114,11 @@ def test_retry_after_is_seconds_or_a_date_and_has_a_bound(service):
         with pytest.raises(Postponed) as caught:
             service.register((429, {"Retry-After": header}, b""))
         assert caught.value.seconds == pytest.approx(seconds, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "url", ["http://127.0.0.1:99999", "https://user:s3cr/et@h.example", "https://xn--a.example"]
+)
+def test_an_odd_url_is_refused_and_not_quoted(url):
+    with pytest.raises(ValueError, match=r"^url (is not valid|has no valid port)$"):
+        check_url(url)

@@ -18,6 +18,7 @@ from appliance.client.site import Site
 from appliance.dev.provisioning import write_toml
 from appliance.gateway.programs import Programs
 from appliance.gateway.settings import GatewaySettings, UpstreamSettings
+from appliance.ledger.store import Store
 from appliance.runtime.isolation import open_programs
 from appliance.runtime.state_folder import StateFolder
 from appliance.wire import upstream_pb2 as wire
@@ -89,7 +90,9 @@ def test_a_credential_is_replaced_and_removed_and_no_earlier_one_comes_back(own_
         agent.call()
         kept += rows()
         assert shop.calls[-1]["secret"] == secret
-    assert len(kept) == 2
+    with patched(Store, "append", fail), pytest.raises(Unavailable):
+        rig.operator.upstreams.set_credential("shop", new_secret())
+    assert (len(kept), rows()) == (2, kept[1:])
     use(own_tools, url=shop.url.replace("127.0.0.1", "localhost"), credential_header="Authorization")
     with pytest.raises(FailedPrecondition, match="settings have changed"):
         rig.operator.upstreams.tools("shop")

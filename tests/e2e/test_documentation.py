@@ -15,7 +15,6 @@ from appliance.authoring.folder import read_folder
 from appliance.authoring.trials import Case
 from appliance.cli import make_app
 from appliance.custody.approvals import Approval
-from appliance.dev.appliance import spawned
 from appliance.gateway.settings import AdvisorSettings, UpstreamSettings
 from appliance.guest.config_disk import Unmeasured
 from appliance.guest.settings import ImageConfig, load_image_config
@@ -60,7 +59,7 @@ from attestation.records.session_proof import SessionProof
 from attestation.records.succession import Handover
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.prohibitions import Prohibition
-from tests.support.commands import gec
+from tests.support.commands import gec, spawned
 from tests.support.manual import DOCS, first_example
 from tests.support.rig import https_client
 

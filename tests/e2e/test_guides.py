@@ -9,9 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from appliance.dev.appliance import spawned
 from appliance.dev.processes import child
-from tests.support.commands import gec
+from tests.support.commands import gec, spawned
 from tests.support.manual import DOCS, first_example
 from tests.support.outside import free_port
 

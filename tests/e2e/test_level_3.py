@@ -310,7 +310,9 @@ def test_azures_report_vouches_for_its_own_attestation_key_only(confidential, ch
         report = verify(rig, lambda anchors: anchors.pop("tpm_roots"))
         assert (report["level"], report["vouched_by"]) == (3, "Azure's HCL report")
         rig.vm.paravisor.key = parse_public(endorsement_key(rig.vm.tpm)).key
-        assert "names another attestation key" in verify(rig)["reason"]
+        rig.hang_up()
+        with pytest.raises(Unavailable, match="names another attestation key"):
+            rig.booking()
 
 
 def test_googles_key_is_made_from_its_template_and_a_tdx_quote_must_answer_the_challenge(

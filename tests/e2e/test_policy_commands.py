@@ -1,15 +1,18 @@
 """A bundle, from its folder into a kernel."""
 
 import shutil
+import tomllib
 
 import pytest
+import tomli_w
 
 from appliance import examples
 from appliance.authoring.folder import read_folder
 from attestation.errors import FailedPrecondition, Malformed
 from tests.support.commands import gec, gec_json
 from tests.support.outcomes import denied
-from tests.support.rig import CONFIRM, reasoning, walk
+from tests.support.prohibitions import prohibition
+from tests.support.rig import CHECK, CONFIRM, reasoning, walk
 
 TIER_1 = """
 @id("no-unlicensed-suppliers") @tier("1") @prohibition_class("FRAUD") @jurisdiction("JP")
@@ -119,3 +122,19 @@ def test_the_hash_does_not_depend_on_the_folders_place_or_its_line_ends(folder):
     for path in folder.glob("*.cedar"):
         path.write_bytes(path.read_text().replace("\n", "\r\n").encode("utf-16"))
     assert read_folder(folder).build()[0].hash == read_folder(examples.FOLDER).build()[0].hash
+
+
+def test_a_case_gets_what_the_kernel_would_say_of_a_read_and_of_a_call_on_a_closed_object(folder):
+    (folder / "prohibitions.cedar").write_text(
+        prohibition("2").replace(f'action == Action::"{CHECK}"', "action")
+    )
+    cases = tomllib.loads((folder / "cases.toml").read_text())
+    call = next(each for each in cases["cases"] if "call" in each)
+    cases["cases"] = [
+        {"name": "a read", "action": "soos:object:read", "state": "INQUIRY", "expect": "PERMIT"},
+        {key: call[key] for key in call if key != "policies"}
+        | {"phase": "ARCHIVED", "expect": "SO_PHASE_FORBIDS"},
+    ]
+    (folder / "cases.toml").write_text(tomli_w.dumps(cases))
+    code, report = gec_json("policy", "test", folder)
+    assert code == 0, report

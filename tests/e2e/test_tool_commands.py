@@ -11,11 +11,10 @@ import pytest
 
 from appliance import examples
 from appliance.client import Gateway, read_private_key
-from appliance.dev.appliance import spawned
 from appliance.dev.provisioning import write_toml
 from attestation.errors import Escalated, OutcomeUnknown
 from attestation.verify import load_trust
-from tests.support.commands import alive, children_of, gec_json
+from tests.support.commands import alive, children_of, gec_json, spawned
 from tests.support.manual import first_example
 from tests.support.rig import Cast
 from tests.support.tools import Shop, ToolRig, new_secret, results

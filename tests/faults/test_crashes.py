@@ -12,12 +12,11 @@ from pkcs11 import Attribute
 
 from appliance.client import Client
 from appliance.custody.hsm import HsmKey
-from appliance.dev.appliance import spawned
 from appliance.dev.layout import DevFolder
 from appliance.dev.processes import GEC, child
 from appliance.dev.seeding import seed
 from attestation.errors import Unavailable
-from tests.support.commands import alive, children_of, gec, processes_where, serving
+from tests.support.commands import alive, children_of, gec, processes_where, serving, spawned
 from tests.support.faults import patched
 from tests.support.rig import CANCEL, CHECK, LATER_PHASES, REVISE, Cast
 from tests.support.waiting import wait_for

@@ -134,6 +134,11 @@ def decisions(s):
 
     yield "signed no intent", log.instead(intent)
     yield "not later than the session's last", log.instead(intent, intent, intent)
+    yield "than its session", log.changing(intent, {"mandate_id": mandate_id(s.other[1])})
+    yield (
+        "not the one that the agent signed",
+        log.changing(intent, idp=intent.event.idp | {"step_sequence": 9}),
+    )
     yield "another actor", deciding(principal=Actor("Agent", "sub-agent"))
     yield "another action or object", log.changing(moved, {"so_id": s.other[0].so_id})
     yield "another action than the entry", deciding(action=REQUEST)
@@ -153,6 +158,7 @@ def approvals(s):
     yield "another object's", log.changing(answer, {"so_id": log.first(events.SoCreated).header.so_id})
     yield "not those that the human signed", log.changing(answer, constraints=None)
     yield "constraints have at most", log.changing(answer, constraints=long, principal_signature=signed)
+    yield "no human decided", log.changing(answer, resolution="TIMED_OUT", constraints=None)
     yield "not among the humans", log.changing(answer, principal_id="operator")
     elsewhere = mandate_id(log.first(events.MandateBound).event.mandate_jwt)
     yield "does not act under", log.changing(asked, widest_mandate_id=elsewhere)
@@ -250,10 +256,12 @@ def test_the_audit_refuses_each_false_history(story, cases):
     assert [(words, said) for words, entries in cases(story) if words not in (said := refusal(entries))] == []
 
 
-def test_a_log_cannot_end_in_a_manifest_from_another_tpm(story):
+def test_nothing_but_a_recovery_record_follows_a_manifest_from_another_tpm(story):
     second = story.log.all(events.ManifestIssued)[1]
     with patched(attestations, "tpm_id", id):
         found = story.log.judge(story.log.entries[: second.header.log_index + 1])
+        with pytest.raises(VerificationError, match="no recovery record follows"):
+            story.log.judge(story.log.entries[: second.header.log_index + 2])
     with pytest.raises(VerificationError, match="no recovery record follows"):
         found.finish(story.rig.log.chain.checkpoint, None)
 

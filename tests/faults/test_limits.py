@@ -1,5 +1,6 @@
 """Past a limit the refusal is quick and clear, under a cap on memory, and a revocation still gets through."""
 
+import asyncio
 import json
 import resource
 import subprocess
@@ -7,12 +8,14 @@ import threading
 import time
 import zipfile
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
+import cbor2
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from appliance.api import calls, gate
+from appliance.api.challenges import TpmQueue
 from appliance.client import mandate_id
 from appliance.client.connection import method_of
 from appliance.dev import usage
@@ -86,12 +89,13 @@ def test_a_kernel_under_a_cap_on_memory_refuses_whatever_is_too_large_or_too_dee
         cast.hang_up()
 
 
-def test_cbor_that_is_deep_or_claims_to_be_long_is_refused():
+def test_cbor_that_is_deep_shares_values_or_claims_to_be_long_is_refused():
     for data in (
         b"\x81" * 100_000 + b"\0",
         b"\x5b" + b"\x7f" * 8,
         b"\x9b" + b"\x7f" * 8,
         b"\xbb" + b"\x7f" * 8,
+        cbor2.dumps([shared := [1], shared], value_sharing=True),
     ):
         with refused(Malformed, "not valid CBOR"):
             cose.parse(data)
@@ -194,3 +198,42 @@ def test_an_upload_that_never_begins_gives_its_place_back(rig):
     with patched(calls, "FIRST_MESSAGE_SECONDS", 0.1), status("RESOURCE_EXHAUSTED", "no message came"):
         call(iter(silent.wait, True), 30)
     silent.set()
+
+
+def test_a_download_that_is_not_read_gives_its_place_back(rig):
+    target = rig.booking()
+    name = (
+        (zone_b := rig.principal.attachments(target.so_id))
+        .attach("consent_record", bytes(16 * MIB))
+        .attachment_id
+    )
+    request = attachment_pb2.ReadAttachmentRequest(access={"so_id": target.so_id}, attachment_id=name)
+    call, size = rig.channel.unary_stream(method_path(method_of(request))), rig.log.durable_size
+    with patched(calls, "UNREAD_SECONDS", 1):
+        unread = [
+            call(request.SerializeToString(), 60, [(METADATA_KEY, rig.proof(request, "principal"))])
+            for _ in range(4)
+        ]
+        wait_for(lambda: rig.log.durable_size >= size + 4)
+
+        def is_read():
+            with suppress(Overloaded):
+                return zone_b.read(name)
+
+        wait_for(is_read)
+    for each in unread:
+        each.cancel()
+
+
+def test_challengers_who_hang_up_leave_one_command_at_the_tpm():
+    running, release = [], threading.Event()
+    queue = TpmQueue(lambda *_: running.append(1) or release.wait(10))
+
+    async def hang_up():
+        for _ in range(5):
+            with suppress(TimeoutError):
+                await asyncio.wait_for(queue.activate(b"credential", bytes(256)), 0.05)
+        release.set()
+
+    asyncio.run(hang_up())
+    assert running == [1]

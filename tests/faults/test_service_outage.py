@@ -104,6 +104,8 @@ def test_under_the_strict_setting_a_permit_waits_for_its_receipt_and_a_revocatio
         wait_for(lambda: registrar.failure)
         with rig.unchanged(), pytest.raises(Unavailable, match="strict"):
             session.transition(REQUEST)
+        # Or the kernel would blame its store, and try that with one manifest after another.
+        assert rig.ledger.failure is None
     wait_for(lambda: not registrar.failure)
     assert session.transition(REQUEST)
 

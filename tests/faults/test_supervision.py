@@ -11,14 +11,13 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from appliance.client import Client
 from appliance.custody.hsm import HsmKey
 from appliance.custody.tpm import Tpm
-from appliance.dev.appliance import spawned
 from appliance.dev.simulators import simulated_tpm
 from appliance.ledger.store import Store
 from appliance.transparency.client import TransparencyClient
 from attestation.errors import Unavailable
 from attestation.records import acd
 from attestation.verify import load_trust
-from tests.support.commands import serving
+from tests.support.commands import serving, spawned
 from tests.support.faults import fail, patched
 from tests.support.rig import CHECK, REQUEST, Cast
 from tests.support.waiting import wait_for

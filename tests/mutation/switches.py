@@ -15,7 +15,9 @@ AREAS = {
         "attestation/rules/scope.py",
         "attestation/rules/narrowing.py",
     ],
-    "appraisal": [f"attestation/appraisal/{name}.py" for name in ("kernel", "platform", "tee", "tpm")],
+    "appraisal": [
+        f"attestation/appraisal/{name}.py" for name in ("certified", "kernel", "platform", "tee", "tpm")
+    ],
     "ACD validation": ["attestation/appraisal/disclosure.py"],
     "audit": [
         "attestation/audit/*.py",

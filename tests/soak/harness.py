@@ -42,7 +42,7 @@ CLOCKS = (
 class Harness:
     def __init__(self, folder, config, number, signing):
         self.folder, self.chance, self.offset = folder, random.Random(number), 0  # noqa: S311
-        self.tally, self.steps = Counter(), 0
+        self.tally, self.steps, self.last_doubt = Counter(), 0, None
         self._service, self._service_at = ExitStack(), f"127.0.0.1:{free_port()}"
         shutil.copytree(folder.transparency, folder.path / "service")
         self.address = f"127.0.0.1:{free_port()}"
@@ -130,7 +130,8 @@ class Harness:
 
         def work(steps):
             while not done.is_set():
-                if next(steps):
+                if doubt := next(steps):
+                    self.last_doubt = doubt
                     self.tally["in doubt"] += 1
                     done.wait(0.05)
                 else:
@@ -151,7 +152,7 @@ class Harness:
             for each in self._working:
                 if each.done():
                     each.result()
-            assert time.monotonic() < deadline, "".join(self.said)
+            assert time.monotonic() < deadline, (self.tally, self.last_doubt, "".join(self.said))
             time.sleep(0.002)
 
     def progress(self, steps):
@@ -218,8 +219,8 @@ class Harness:
         self.start_service()
 
     def clock_ahead(self):
-        """For the clients too, and for good. Some mandates expire."""
-        self.offset += self.chance.choice([30, 600, 7200, 50_000])
+        """For the clients too, and for good. Their TLS has the real clock, and so allows a day in all."""
+        self.offset += self.chance.choice([30, 600, 7200, 43_000])
         self.tell(offset=self.offset)
 
     def clock_back(self):

@@ -71,8 +71,8 @@ class Workload:
         while True:
             try:
                 yield from self.story(seed := seed + 1)
-            except IN_DOUBT:
-                yield "in doubt"
+            except IN_DOUBT as error:
+                yield error
             except Denied as denial:
                 if denial.code != "MJWT_EXPIRED":
                     raise

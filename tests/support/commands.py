@@ -5,6 +5,7 @@ import subprocess
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from appliance.dev.appliance import starting, wait_until_ready
 from appliance.dev.processes import GEC, child
 
 
@@ -51,3 +52,10 @@ def children_of(pid):
 
 def alive(pids):
     return processes_where(lambda folder: int(folder.name) in pids)
+
+
+@contextmanager
+def spawned(folder):
+    """`gec dev` as a child process."""
+    with starting(folder) as process:
+        yield process, wait_until_ready(folder, process)

@@ -54,6 +54,8 @@ class Approvals:
         if event.hem_id not in target.pending:
             raise VerificationError("the escalation is another object's")
         signed = None if event.resolution in WITHOUT_A_HUMAN else self._read(header, event, event.resolution)
+        if signed is None and (event.principal_id or event.principal_signature):
+            raise VerificationError("it names a human, and no human decided")
         if event.constraints != (signed and signed.constraints):
             raise VerificationError("the constraints are not those that the human signed")
         if event.constraints is not None:

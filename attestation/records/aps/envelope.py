@@ -32,7 +32,8 @@ class Envelope(Struct, frozen=True, kw_only=True):
     sig: dids.HexSignature
 
     def __post_init__(self) -> None:
-        if times.parse(self.issued_at) and not self.issued_at.endswith(("Z", "+00:00")):
+        times.parse(self.issued_at)
+        if not self.issued_at.endswith(("Z", "+00:00")):
             raise ValueError("issued_at must be in UTC")
 
     @classmethod
@@ -58,7 +59,8 @@ def action_ref(agent_id: str, action_type: str, scopes: Iterable[str], timestamp
     required = sorted(unicodedata.normalize("NFC", scope) for scope in scopes)
     if len(set(required)) < len(required):
         raise Malformed("a required scope is repeated")
-    if not re.fullmatch(r"[0-9-]{10}T[0-9:]{8}Z", timestamp) or not times.parse(timestamp):
+    if not re.fullmatch(r"[0-9-]{10}T[0-9:]{8}Z", timestamp):
         raise Malformed("an action's timestamp is in whole seconds, such as 2026-05-24T12:00:00Z")
+    times.parse(timestamp)
     fields = {"agentId": agent_id, "actionType": action_type, "scopeRequired": required}
     return sha256_hex(canonical.encode(fields | {"timestamp": timestamp}))

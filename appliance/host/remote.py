@@ -11,10 +11,10 @@ from pathlib import Path
 import httpx
 
 from appliance.host.tls import trusting
-from appliance.transparency.scrapi import BULK_HEADER, MAX_BODY_BYTES
+from appliance.wire.address import is_loopback
 from attestation.errors import Unavailable
 
-TIMEOUT_SECONDS, BODY_SECONDS = 5, 10
+TIMEOUT_SECONDS, BODY_SECONDS, MAX_REPLY_BYTES = 5, 10, 64 << 10
 # A service must not be able to put a kernel off for days.
 MAX_RETRY_AFTER_SECONDS = 300
 
@@ -34,7 +34,7 @@ class Reply:
     # 0 where it names no time.
     retry_after: float
     body: bytes
-    offers_bulk: bool
+    headers: Mapping[str, str]
 
 
 class Remote:
@@ -68,7 +68,7 @@ class Remote:
         url: httpx.URL | str,
         headers: Mapping[str, str],
         content: bytes | None = None,
-        limit: int = MAX_BODY_BYTES,
+        limit: int = MAX_REPLY_BYTES,
     ) -> Reply:
         """A POST with `content`, and otherwise a GET."""
         method, deadline = "GET" if content is None else "POST", time.monotonic() + BODY_SECONDS
@@ -84,16 +84,23 @@ class Remote:
         except (httpx.HTTPError, httpx.InvalidURL, UnicodeError) as error:
             raise Unavailable(f"cannot reach {self.name}: {error}") from error
         wait = _seconds(response.headers.get("Retry-After", ""))
-        return Reply(
-            response.status_code,
-            response.headers.get("Location"),
-            wait,
-            body,
-            BULK_HEADER in response.headers,
-        )
+        return Reply(response.status_code, response.headers.get("Location"), wait, body, response.headers)
 
     def close(self) -> None:
         self._http.close()
+
+
+def check_url(text: str) -> None:
+    """No message quotes it, since it may hold a password."""
+    try:
+        url = httpx.URL(text)
+        schemes = ("http", "https") if is_loopback(url.host) else ("https",)
+    except (httpx.InvalidURL, UnicodeError):
+        raise ValueError("url is not valid") from None
+    if not url.host or url.scheme not in schemes:
+        raise ValueError("url must be https, or http on a loopback address")
+    if url.port is not None and not 0 < url.port <= 0xFFFF:
+        raise ValueError("url has no valid port")
 
 
 def _seconds(retry_after: str) -> float:
