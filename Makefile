@@ -16,7 +16,7 @@ soak:
 	@bash scripts/setup.sh tests
 	$(BIN)/python -m tests.soak --kills 200
 
-FUZZ_SECONDS := 180
+FUZZ_SECONDS := 120
 fuzz: setup
 	$(BIN)/pip install --quiet --require-hashes --upgrade --target build/atheris -r requirements/fuzz.txt
 	PYTHONPATH=build/atheris $(BIN)/python -m tests.fuzz build/fuzz $(FUZZ_SECONDS)

@@ -28,6 +28,8 @@ MAX_LINES_BYTES = 256 << 20
 TOML_ADVICE = {
     r"\A(Unescaped|Invalid hex)": "; put a path with backslashes in single quotes",
     r"= *[\u201c\u201d\u2018\u2019]": "; use straight quotes",
+    r"\u00a0=|=\u00a0": "; it has a no-break space, where a plain one belongs",
+    r"\AInvalid statement.*\n```": "; leave out the lines with ```",
     r"\AInvalid value": "; text goes in quotes, and true and false are in lower case",
 }
 

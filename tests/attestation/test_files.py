@@ -99,6 +99,8 @@ def test_a_policys_hash_does_not_depend_on_its_line_ends_in_python_either():
         ("version = 1", "version = 1\ncluster = 'no'", "write it without quotes"),
         ('"state"', r'"C:\gec\state"', "line 2.*put a path with backslashes in single quotes"),
         ('"state"', "\u201cstate\u201d", "line 2.*use straight quotes"),
+        ("version = 1", "version =\u00a01", "line 1.*no-break space"),
+        ("version = 1", "```toml\nversion = 1", "line 1.*leave out the lines"),
         ('"state"', "state", "text goes in quotes"),
     ],
 )

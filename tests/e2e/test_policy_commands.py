@@ -129,8 +129,8 @@ def test_a_case_gets_what_the_kernel_would_say_of_a_read_and_of_a_call_on_a_clos
         prohibition("2").replace(f'action == Action::"{CHECK}"', "action")
     )
     cases = tomllib.loads((folder / "cases.toml").read_text())
-    call = next(each for each in cases["cases"] if "call" in each)
-    cases["cases"] = [
+    call = next(each for each in cases["case"] if "call" in each)
+    cases["case"] = [
         {"name": "a read", "action": "soos:object:read", "state": "INQUIRY", "expect": "PERMIT"},
         {key: call[key] for key in call if key != "policies"}
         | {"phase": "ARCHIVED", "expect": "SO_PHASE_FORBIDS"},
