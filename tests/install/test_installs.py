@@ -60,7 +60,9 @@ def test_the_wheel_has_its_types_and_its_data_and_measures_as_the_checkout_does(
 
 
 def test_an_install_from_a_git_url_runs_the_demo(tmp_path):
-    programs = install(tmp_path, f"soos-gec[appliance] @ git+{CHECKOUT.as_uri()}")
+    # Older releases of pip take no URL without a host.
+    url = CHECKOUT.as_uri().replace("file://", "git+file://localhost", 1)
+    programs = install(tmp_path, f"soos-gec[appliance] @ {url}")
     run(programs / "gec", "demo", "--dir", "demo", cwd=tmp_path)
     assert (tmp_path / "demo/report.html").is_file()
 
