@@ -7,6 +7,7 @@ import pkcs11
 from cryptography.hazmat.primitives.asymmetric import ec
 from msgspec.structs import replace
 
+from appliance.custody import softhsm
 from appliance.custody.approvals import SUFFIX, Approval, read_approving_key
 from appliance.custody.code import reference_value
 from appliance.custody.sealed_pin import SEALED
@@ -35,6 +36,7 @@ def sealed(folder: DevFolder, hsm: HsmSettings, tpm: TpmSettings) -> HsmSettings
         token = Token(hsm)
         with token.translating(), suppress(pkcs11.PinIncorrect), token.open() as session:
             session.set_pin(files.read_text(hsm.pin_file), store.unseal())
+        softhsm.safeguard(folder.hsm)
         hsm.pin_file.unlink()
     return settings
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
+from appliance.custody import softhsm
 from appliance.custody.settings import HsmSettings, TpmSettings
 from appliance.dev import processes
 from appliance.dev.folders import plain_path
@@ -35,18 +36,14 @@ def simulated_hsm(folder: Path) -> Iterator[HsmSettings]:
     module = find_softhsm()
     fresh = _start_over(folder)
     with plain_path(folder) as plain:
-        disk.write_file(
-            folder / "softhsm2.conf", f"directories.tokendir = {plain}/tokens\nlog.level = ERROR\n"
-        )
-        os.environ["SOFTHSM2_CONF"] = str(plain / "softhsm2.conf")
+        softhsm.configure(plain)
+        os.environ["SOFTHSM2_CONF"] = str(plain / softhsm.CONFIGURATION)
         if fresh:
             pin = secrets.token_hex(16)
             disk.write_file(folder / "pin", pin, disk.PRIVATE)
-            disk.make_folder(folder / "tokens")
-            forgotten = secrets.token_hex(16)
-            arguments = ["--init-token", "--free", "--label", TOKEN, "--pin", pin, "--so-pin", forgotten]
-            processes.run_tool("softhsm2-util", arguments, folder)
+            processes.run_tool("softhsm2-util", softhsm.init_arguments(TOKEN, pin), folder)
             disk.write_file(folder / FINISHED, "")
+        softhsm.safeguard(folder)
         yield HsmSettings(module=module, token=TOKEN, pin_file=folder / "pin")
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from datetime import UTC, datetime
 
+from appliance.custody import softhsm
 from appliance.custody.approvals import SUFFIX
 from appliance.custody.token import Token
 from appliance.custody.tpm import Tpm
@@ -61,9 +62,10 @@ def _provision(site: Site, config: Config) -> None:
         disk.write_file(config.state.recovery, site.recovery)
     Tpm(config.tpm).create_attestation_key()
     if site.config.hsm is None:
-        os.environ["SOFTHSM2_CONF"] = str(site.softhsm / "softhsm2.conf")
+        os.environ["SOFTHSM2_CONF"] = str(site.softhsm / softhsm.CONFIGURATION)
         if not (site.softhsm / FINISHED).exists():
             _make_token(site, config)
+        softhsm.safeguard(site.softhsm)
     if site.config.transparency is None and not (site.transparency / transparency.DATABASE).exists():
         shutil.rmtree(site.transparency, ignore_errors=True)
         transparency.initialize(site.transparency)
@@ -72,20 +74,9 @@ def _provision(site: Site, config: Config) -> None:
 def _make_token(site: Site, config: Config) -> None:
     """softhsm2-util takes the first PIN as an argument, so that one is replaced at once."""
     shutil.rmtree(site.softhsm, ignore_errors=True)
-    disk.make_folder(tokens := site.softhsm / "tokens")
-    disk.write_file(site.softhsm / "softhsm2.conf", f"directories.tokendir = {tokens}\nlog.level = ERROR\n")
-    first, forgotten, pin = (secrets.token_hex(16) for _ in range(3))
-    run(
-        "softhsm2-util",
-        "--init-token",
-        "--free",
-        "--label",
-        config.hsm.token,
-        "--pin",
-        first,
-        "--so-pin",
-        forgotten,
-    )
+    softhsm.configure(site.softhsm)
+    first, pin = secrets.token_hex(16), secrets.token_hex(16)
+    run("softhsm2-util", *softhsm.init_arguments(config.hsm.token, first))
     token = Token(config.hsm, first)
     with token.translating(), token.open() as session:
         session.set_pin(first, pin)

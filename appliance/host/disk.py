@@ -58,13 +58,13 @@ def new_line(path: Path, line: str | bytes) -> None:
         file.write((line.encode() if isinstance(line, str) else line) + b"\n")
 
 
-def write_file(path: Path, text: str, mode: int = PUBLIC) -> None:
+def write_file(path: Path, text: str | bytes, mode: int = PUBLIC) -> None:
     """A reader sees the old text or the new, and the new is durable on return."""
     partial = path.with_name(f".{path.name}.partial")
     with writing(path):
         partial.unlink(missing_ok=True)
         with os.fdopen(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-            file.write(text.encode())
+            file.write(text.encode() if isinstance(text, str) else text)
             file.flush()
             os.fsync(file.fileno())
         move(partial, path)

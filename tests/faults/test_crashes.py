@@ -162,3 +162,14 @@ def has_key(config, target):
         return token.use(
             lambda session: any(list(session.get_objects({Attribute.LABEL: f"zb:{target.so_id}"})))
         )
+
+
+def test_a_token_that_a_login_left_empty_is_mended_at_the_next_start(dev_folder, tmp_path):
+    with spawned(folder := dev_folder(tmp_path)) as (_, ready):
+        target = (cast := Cast(folder, ready.grpc)).booking()
+        name = cast.principal.attachments(target.so_id).attach("consent_record", b"yes").attachment_id
+        cast.hang_up()
+    next(folder.hsm.glob("tokens/*/token.object")).write_bytes(b"")
+    with spawned(folder) as (_, ready):
+        assert (cast := Cast(folder, ready.grpc)).principal.attachments(target.so_id).read(name) == b"yes"
+        cast.hang_up()

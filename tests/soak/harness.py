@@ -1,6 +1,7 @@
 """A kernel in a process of its own, under load, with one fault after another and a check after each."""
 
 import json
+import os
 import random
 import resource
 import shutil
@@ -16,6 +17,7 @@ from pathlib import Path
 
 import pytest
 
+from appliance.custody import softhsm
 from appliance.dev.provisioning import transparency_process
 from appliance.dev.seeding import seed
 from appliance.dev.simulators import SOCKET
@@ -81,7 +83,12 @@ class Harness:
             self.tally["acknowledged"] += len(self.load.records)
         return self.tally
 
+    def mend_token(self):
+        """As the image does at each boot."""
+        softhsm.safeguard(Path(os.environ["SOFTHSM2_CONF"]).parent)
+
     def start(self):
+        self.mend_token()
         command = [
             "setpriv",
             "--pdeathsig=KILL",
@@ -206,6 +213,7 @@ class Harness:
         )
         self.linger()
         resource.prlimit(self.process.pid, resource.RLIMIT_FSIZE, limits)
+        self.mend_token()
 
     def no_tpm(self):
         socket = self.folder.tpm / SOCKET
