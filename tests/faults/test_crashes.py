@@ -171,5 +171,6 @@ def test_a_token_that_a_login_left_empty_is_mended_at_the_next_start(dev_folder,
         cast.hang_up()
     next(folder.hsm.glob("tokens/*/token.object")).write_bytes(b"")
     with spawned(folder) as (_, ready):
-        assert (cast := Cast(folder, ready.grpc)).principal.attachments(target.so_id).read(name) == b"yes"
+        cast = Cast(folder, ready.grpc)
+        assert cast.principal.attachments(target.so_id).read(name) == b"yes"
         cast.hang_up()
