@@ -229,7 +229,9 @@ class Harness:
     def clock_ahead(self):
         """For the clients too, and for good. Their TLS has the real clock, and so allows a day in all."""
         self.offset += self.chance.choice([30, 600, 7200, 43_000])
+        self.load.jumps += 1
         self.tell(offset=self.offset)
+        self.load.jumps += 1
 
     def clock_back(self):
         """The kernel's alone, for a while."""

@@ -8,7 +8,7 @@ from datetime import timedelta
 
 from appliance import examples
 from appliance.client import Client, mandate_id
-from attestation.errors import Denied, Escalated, Overloaded, Unauthenticated, Unavailable
+from attestation.errors import Denied, Escalated, FailedPrecondition, Overloaded, Unauthenticated, Unavailable
 from attestation.verify import verify_audit
 from tests.support.rig import ACTIONS, CHECK, REVISE, SUSPEND, grant, reasoning
 
@@ -22,7 +22,7 @@ LIFETIME = timedelta(hours=1)
 
 class Workload:
     def __init__(self, folder, address, trust):
-        self.folder, self.trust = folder, trust
+        self.folder, self.trust, self.jumps = folder, trust, 0
         self.records, self.permits, self.revoked, self.contents = [], [], [], {}
         self.principal, self.agent, self.sub_agent, self.auditor = self._clients = [
             Client(
@@ -67,14 +67,15 @@ class Workload:
         yield
 
     def work(self, seed):
-        """Stories without end. One in which a call is in doubt, or whose mandate has expired, is given up."""
+        """Stories without end. One is given up if a call is in doubt, or a jump of the clock ends it."""
         while True:
+            jumps = self.jumps
             try:
                 yield from self.story(seed := seed + 1)
             except IN_DOUBT as error:
                 yield error
-            except Denied as denial:
-                if denial.code != "MJWT_EXPIRED":
+            except (Denied, FailedPrecondition) as refusal:
+                if self.jumps == jumps or getattr(refusal, "code", "MJWT_EXPIRED") != "MJWT_EXPIRED":
                     raise
                 yield
 
