@@ -6,7 +6,7 @@ import os
 import secrets
 import shutil
 import threading
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from datetime import datetime, timedelta
 from pathlib import Path
 from types import SimpleNamespace
@@ -15,12 +15,13 @@ import pytest
 from msgspec.structs import replace
 
 from appliance.custody.hsm import HsmKey
-from appliance.dev import folders
+from appliance.dev import folders, provisioning
 from appliance.dev.layout import DevFolder
-from appliance.dev.provisioning import provisioned
 from appliance.dev.simulators import simulated_hsm, simulated_tpm
 from attestation.errors import GecError
+from tests.support import forks
 from tests.support.commands import gec, processes_where
+from tests.support.faults import patched
 from tests.support.postgres import running_postgres
 from tests.support.rig import Rig
 from tests.support.snapshots import check_paging
@@ -103,7 +104,10 @@ def provision(tmp_path_factory, token, manufactured_tpm):
         if keys:
             shutil.copytree(keys, folder.keys)
         manufactured_tpm(folder.tpm)
-        with provisioned(folder, own := replace(token, key_label=secrets.token_hex(8))) as config:
+        own = replace(token, key_label=secrets.token_hex(8))
+        with ExitStack() as parts:
+            with patched(provisioning, "transparency_process", forks.transparency_process):
+                config = parts.enter_context(provisioning.provisioned(folder, own))
             yield folder, config
         remove_keys(own)
 

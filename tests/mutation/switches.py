@@ -6,8 +6,6 @@ import sys
 from importlib.machinery import PathFinder, SourceFileLoader
 from pathlib import Path
 
-from attestation.errors import GecError
-
 ROOT = Path(__file__).parents[2]
 AREAS = {
     "mandate steps": [
@@ -68,7 +66,7 @@ class Switches(ast.NodeTransformer):
         name, module = name_of(self.path, node), f"__import__('sys').modules['{__name__}']"
         [switch] = ast.parse(
             f"if {module}.off != {name!r}:\n"
-            f" try: pass\n except {module}.GecError:\n  {module}.fired.add({name!r})\n  raise"
+            f" try: pass\n except Exception:\n  {module}.fired.add({name!r})\n  raise"
         ).body
         for part in ast.walk(switch):
             ast.copy_location(part, node)
@@ -94,6 +92,3 @@ class Finder:
 
 def install():
     sys.meta_path.insert(0, Finder)
-
-
-__all__ = ["GecError", "all_checks", "install"]

@@ -7,10 +7,16 @@ from pathlib import Path
 
 from appliance.dev.appliance import starting, wait_until_ready
 from appliance.dev.processes import GEC, child
+from tests.support import forks
 
 
 def gec(*arguments, **options):
-    done = subprocess.run([*GEC, *map(str, arguments)], capture_output=True, text=True, timeout=90, **options)
+    """With no other option than `cwd` and `input`, it saves the time of the imports."""
+    words = list(map(str, arguments))
+    if options.keys() <= {"cwd", "input"}:
+        done = forks.run(words, 90, **options)
+    else:
+        done = subprocess.run([*GEC, *words], capture_output=True, text=True, timeout=90, **options)
     assert "Traceback" not in done.stderr, done.stderr
     return done
 
