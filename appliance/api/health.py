@@ -10,6 +10,7 @@ from typing import Literal
 from appliance.api.backend import Backend
 from appliance.host.tasks import hush
 from appliance.ledger.follower import Follower
+from appliance.ledger.keeper import Keeper
 from attestation.errors import GecError
 
 # A slow HSM has few signatures to spare.
@@ -60,6 +61,8 @@ class Health:
 
     def __init__(self, backend: Backend) -> None:
         self._ledger, attester = backend.ledger, backend.attester
+        # Where each follower stood when it was first seen to be overdue there, and when that was.
+        self._stood: dict[Follower, tuple[int, float]] = {}
         self._probes = (
             _Probe("hsm", "it signs with the kernel key", attester.check_key, HSM_SECONDS),
             _Probe("tpm", "its PCRs hold this run's measurements", attester.check_platform),
@@ -80,7 +83,7 @@ class Health:
         kinds += (("witness", each) for each in followers.witnesses)
         for kind, follower in kinds:
             backlog = max(0, self._ledger.log.head.size - follower.position)
-            if hold := followers.hold_by(follower):
+            if (hold := followers.hold_by(follower)) and not self._may_be_anchoring(follower):
                 yield Part(
                     kind, "failed", f"{hold}: {follower.failure}" if follower.failure else str(hold), backlog
                 )
@@ -88,6 +91,13 @@ class Health:
                 yield Part(kind, "degraded", str(follower.failure), backlog)
             else:
                 yield Part(kind, "ok", follower.name, backlog)
+
+    def _may_be_anchoring(self, follower: Follower) -> bool:
+        """Between a revocation's commit and its anchor, a sound keeper looks overdue to another thread."""
+        now, (position, since) = time.monotonic(), self._stood.get(follower, (None, 0.0))
+        if position != follower.position:
+            self._stood[follower] = follower.position, (since := now)
+        return isinstance(follower, Keeper) and not follower.failure and now - since < ANSWER_SECONDS
 
 
 def is_serving(parts: list[Part]) -> bool:

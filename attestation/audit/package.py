@@ -25,7 +25,17 @@ MAX_LINE_BYTES, PIECE_BYTES = 8 << 20, 4096
 # A real package shrinks to a tenth at best.
 MAX_EXPANSION, MAX_MEMBERS = 100, 1000
 # zipfile raises RuntimeError for an encrypted member or an unknown compression, ValueError for a bad name.
-READ_ERRORS = (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+# LZMA reserves as much memory as a member's header asks for.
+READ_ERRORS = (
+    OSError,
+    EOFError,
+    RuntimeError,
+    ValueError,
+    MemoryError,
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+)
 
 # Its number in the file, and its text.
 Line = tuple[int, bytes]
@@ -129,15 +139,15 @@ def _start_of(path: Path | zipfile.Path) -> bytes:
 class _Bzip2:
     """One piece of that can hold gigabytes."""
 
-    def __init__(self, size: int) -> None:
-        self._inner, self._size = bz2.BZ2Decompressor(), size
+    def __init__(self) -> None:
+        self._inner = bz2.BZ2Decompressor()
 
     @property
     def eof(self) -> bool:
         return self._inner.eof
 
     def decompress(self, data: bytes) -> bytes:
-        return self._inner.decompress(data, self._size)
+        return self._inner.decompress(data, MAX_LINE_BYTES)
 
 
 @contextmanager
@@ -149,7 +159,7 @@ def _reading(path: Path | zipfile.Path) -> Iterator[tuple[IO[bytes], int]]:
                 yield file, path.stat().st_size
                 return
             if (member := path.root.getinfo(path.at)).compress_type == zipfile.ZIP_BZIP2:
-                vars(file)["_decompressor"] = _Bzip2(member.file_size)
+                vars(file)["_decompressor"] = _Bzip2()
             yield file, member.file_size
     except READ_ERRORS as error:
-        raise Malformed(f"cannot read {path.name}: {error}") from error
+        raise Malformed(f"cannot read {path.name}: {str(error) or 'it needs too much memory'}") from error

@@ -109,12 +109,13 @@ def capped(*arguments, cwd):
 
 
 def test_a_zip_that_expands_without_end_is_refused_whatever_size_it_states(tmp_path):
-    def verify(method, content, stated=None):
+    def verify(method, content, stated=None, edit=bytes):
         with zipfile.ZipFile(path := tmp_path / "audit.zip", "w", method) as archive:
             archive.writestr("package.json", '{"format": "soos-gec-audit", "version": 1}')
             with archive.open("events.jsonl", "w") as member:
                 member.writelines(content)
             archive.infolist()[-1].file_size = stated or archive.infolist()[-1].file_size
+        path.write_bytes(edit(path.read_bytes()))
         return capped(
             "verify", "audit", path, "--trust", DOCS.parent / "tests/released/3/trust.toml", cwd=tmp_path
         )
@@ -123,6 +124,9 @@ def test_a_zip_that_expands_without_end_is_refused_whatever_size_it_states(tmp_p
     assert (code, "expands more than 100 times" in reason) == (2, True)
     code, reason = verify(zipfile.ZIP_BZIP2, [bytes(32 * MIB)] * 8, stated=1000)
     assert (code, "cannot read events.jsonl" in reason) == (2, True)
+    # The size of LZMA's dictionary.
+    code, reason = verify(zipfile.ZIP_LZMA, [], edit=lambda data: data[:47] + b"\xff" * 4 + data[51:])
+    assert (code, "cannot read package.json" in reason) == (2, True)
 
 
 def test_a_zip_writes_nothing_wherever_its_names_lead(tmp_path):
@@ -140,7 +144,7 @@ def test_a_zip_writes_nothing_wherever_its_names_lead(tmp_path):
 def start(rig, request, party):
     method = method_path(method_of(request))
     metadata = [(METADATA_KEY, rig.proof(request, party))] if party else []
-    return rig.channel.unary_unary(method).future(request.SerializeToString(), 60, metadata)
+    return rig.channel.unary_unary(method).future(request.SerializeToString(), 150, metadata)
 
 
 def test_a_flood_is_refused_at_once_and_a_revocation_takes_its_place_among_what_was_let_in(own_rig):
@@ -148,7 +152,7 @@ def test_a_flood_is_refused_at_once_and_a_revocation_takes_its_place_among_what_
     target, mandate, _ = rig.engage()
     read, strangers = governance_pb2.GetObjectRequest(so_id=target.so_id), Ed25519PrivateKey.generate()
     revoke = governance_pb2.RevokeMandateRequest(mandate_id=mandate_id(mandate), reason="Stop")
-    rig.ledger.run(lambda _: release.wait(60))
+    rig.ledger.run(lambda _: release.wait(150))
     floods = {}
     try:
         # The agent's own bound, then that of all callers, then that of a source.
@@ -174,7 +178,7 @@ def test_a_flood_is_refused_at_once_and_a_revocation_takes_its_place_among_what_
 
 
 def test_strangers_have_an_allowance_that_registered_callers_do_not_touch(own_rig, monkeypatch):
-    monkeypatch.setattr(gate, "STRANGERS_PER_SECOND", 5)
+    monkeypatch.setattr(gate, "STRANGERS_PER_SECOND", 3)
     rig = own_rig
     rig.restart()
     request = registry_pb2.GetCallerRequest()

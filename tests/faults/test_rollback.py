@@ -2,11 +2,13 @@
 
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 
 import pytest
 from msgspec.structs import replace
 
+from appliance.api import health
 from appliance.client import mandate_id
 from appliance.custody import nv
 from appliance.custody.settings import AnchorSettings
@@ -278,3 +280,25 @@ def test_a_recovery_record_for_a_cleared_tpm_does_not_serve_when_it_is_cleared_a
     put_back(own_rig, backup)
     on_tpm(own_rig, clear)
     refusal(own_rig, "is for another request")
+
+
+@pytest.mark.sqlite_only
+def test_a_slow_anchor_of_a_revocation_is_no_failure_until_it_has_taken_too_long(own_rig):
+    rig, write, release = own_rig, nv.Slot.write, threading.Event()
+    _, mandate, _ = rig.engage()
+
+    def condition():
+        return next(each.condition for each in rig.wait(rig.kernel.health.parts()) if each.kind == "anchor")
+
+    with (
+        patched(nv.Slot, "write", lambda *given: release.wait(30) and write(*given)),
+        ThreadPoolExecutor(1) as pool,
+    ):
+        pool.submit(rig.principal.revoke_mandate, mandate_id(mandate), "Stop")
+        wait_for(rig.ledger.followers.anchoring.is_overdue)
+        try:
+            assert condition() == "ok"
+            with patched(health, "ANSWER_SECONDS", 0):
+                assert condition() == "failed"
+        finally:
+            release.set()

@@ -60,8 +60,8 @@ def read_cose(data):
         lambda: (message.algorithm, message.claim(cose.SUB), message.without_unprotected()),
         lambda: message.verify(key, b""),
         lambda: receipt.attached_receipts(message),
-        lambda: receipt.verify_receipt(data, bytes(32), key),
-        lambda: Signed(b"{}", data).verify("entry", KERNEL.kernel_key.key),
+        lambda: receipt.verify_receipt(data, entries()[0].signed.statement_hash, key),
+        lambda: Signed(entries()[0].signed.body, data).verify("entry", KERNEL.lineage[0].key),
         lambda: Signed(b"{}", data).statement_hash,
     )
 
@@ -118,8 +118,12 @@ def snp_chain(vectors):
 
 
 def read_certificates(data):
-    found = [X509.read(each) for each in der.parse_all(data, "it")]
-    verify_path([*found, *found], LATER)
+    verify_path([X509.read(each) for each in der.parse_all(data, "it")], times.parse("2026-06-01T00:00:00Z"))
+
+
+def certificate_seeds(vectors):
+    certificate, chain = snp_chain(vectors)
+    return [b"".join([certificate, *chain]), *found("tpm/ek-*/cert.der", "sev-snp/*/v?ek.der")(vectors)]
 
 
 def read_checkpoint(data):
@@ -156,6 +160,23 @@ def package_seeds(_):
         for name in source.namelist():
             archive.writestr(name, source.read(name))
     return [(RELEASED / "3/object.zip").read_bytes(), stored.getvalue()]
+
+
+def read_member(data):
+    """A folder has no checksums, so an edit reaches what reads the file. The first line names that."""
+    name, _, content = data.partition(b"\n")
+    with tempfile.TemporaryDirectory() as folder:
+        for each, sound in members().items():
+            Path(folder, each).write_bytes(content if each.encode() == name else sound)
+        verify_audit(folder, TRUST, at=LATER, allow_simulated=True)
+
+
+@cache
+def members():
+    with zipfile.ZipFile(RELEASED / "3/object.zip") as archive:
+        return {
+            Path(each.filename).name: archive.read(each) for each in archive.infolist() if not each.is_dir()
+        }
 
 
 def replay_entry(data):
@@ -200,9 +221,10 @@ def targets(vectors):
         "snp": (lambda data: read_snp(data, vectors), found("sev-snp/*/report.bin")),
         "hcl": (lambda data: read_hcl_report(data).unverified_claims(), found("azure/*/hcl-report.bin")),
         "tdx": (read_tdx_quote, found("tdx/*/quote.bin")),
-        "x509": (read_certificates, found("tpm/ek-*/cert.der", "sev-snp/*/v?ek.der")),
+        "x509": (read_certificates, certificate_seeds),
         "checkpoint": (read_checkpoint, checkpoint_seeds),
         "package": (read_package, package_seeds),
+        "member": (read_member, lambda _: [name.encode() + b"\n" + text for name, text in members().items()]),
         "entry": (
             replay_entry,
             lambda _: [each.signed.body for each in entries(WITH_TOOLS) if len(each.signed.body) < 6000],
@@ -224,5 +246,6 @@ NAMES = [
     "x509",
     "checkpoint",
     "package",
+    "member",
     "entry",
 ]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from attestation.errors import GecError
 from tests.fuzz.targets import NAMES, targets
 
-SLOW = {"package": 40, "entry": 150}
+SLOW = {"package": 40, "member": 40, "entry": 150}
 NOTABLE = st.sampled_from(
     [b"", b"\0", b"\xff" * 4, b"\x7f\xff\xff\xff", b"\x80", b"null", b"-1", b"[]", b"{}"]
 )
@@ -69,8 +69,28 @@ def test_only_our_own_errors_come_out_of_a_parser(parsers, name):
 
 def test_the_sound_inputs_get_through_the_parsers_that_can_refuse(parsers):
     assert [*parsers] == NAMES
-    for name in "json", "evidence", "boot-log", "hcl", "tdx", "package", "entry", "cose":
+    for name in "json", "evidence", "boot-log", "hcl", "tdx", "package", "member", "entry":
         read, seeds = parsers[name]
         assert seeds
         for seed in seeds:
             read(seed)
+    read, (chain, *_) = parsers["x509"]
+    read(chain)
+
+
+@pytest.mark.parametrize(("name", "least"), [("cose", 4), ("jws", 2), ("tpm", 3), ("checkpoint", 4)])
+def test_sound_inputs_get_through_the_steps_of_a_target_with_several(parsers, monkeypatch, name, least):
+    """The others need a detached payload, or a signature that no seed has."""
+    passed = set()
+
+    def each_of(*steps):
+        for number, step in enumerate(steps):
+            with suppress(GecError):
+                step()
+                passed.add(number)
+
+    monkeypatch.setattr("tests.fuzz.targets.each_of", each_of)
+    read, seeds = parsers[name]
+    for seed in seeds:
+        read(seed)
+    assert len(passed) >= least

@@ -16,6 +16,7 @@ AREAS = {
     "appraisal": [
         f"attestation/appraisal/{name}.py" for name in ("certified", "kernel", "platform", "tee", "tpm")
     ],
+    "hardware evidence": ["attestation/platforms/*.py"],
     "ACD validation": ["attestation/appraisal/disclosure.py"],
     "audit": [
         "attestation/audit/*.py",

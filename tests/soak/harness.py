@@ -30,7 +30,7 @@ from tests.support.rig import Cast
 
 KILLS = "kill", "kill_at_a_call"
 OTHERS = "full_disk", "store_fails", "hsm_fails", "no_tpm", "no_service", "clock_ahead", "clock_back"
-WORKERS, PATIENCE_SECONDS = 3, 60
+WORKERS, PATIENCE_SECONDS, SIGN_SECONDS = 3, 60, 10
 # Those that read the clock for a client.
 CLOCKS = (
     "appliance.client.connection",
@@ -180,7 +180,15 @@ class Harness:
                 time.sleep(0.1)
 
     def linger(self):
-        time.sleep(self.chance.uniform(0.1, 0.6))
+        """Until the kernel complains or a call fails, and a little longer."""
+        before, deadline = self.signs, time.monotonic() + SIGN_SECONDS
+        self.until(lambda: self.signs > before or time.monotonic() > deadline)
+        self.tally["faults without a sign"] += self.signs == before
+        time.sleep(self.chance.uniform(0, 0.4))
+
+    @property
+    def signs(self):
+        return len(self.said) + self.tally["in doubt"]
 
     def kill(self):
         time.sleep(self.chance.uniform(0, 0.02))
@@ -235,6 +243,6 @@ class Harness:
 
     def clock_back(self):
         """The kernel's alone, for a while."""
-        self.tell(offset=self.offset - self.chance.choice([5, 3600, 10**7]))
+        self.tell(offset=self.offset - self.chance.choice([600, 3600, 10**7]))
         self.linger()
         self.tell(offset=self.offset)

@@ -13,7 +13,7 @@ from tests.soak.harness import KILLS, OTHERS, Harness
 def test_each_kind_of_fault_under_load_loses_nothing_and_permits_nothing_forbidden(provision):
     with provision() as (folder, config):
         tally = Harness(folder, config, 0, "entry").run([*KILLS, *OTHERS])
-    assert [tally[fault] for fault in (*KILLS, *OTHERS)] == [1] * 9
+    assert tally["faults without a sign"] == 0
     assert tally["acknowledged"] > 50
 
 

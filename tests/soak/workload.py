@@ -2,9 +2,13 @@
 
 import json
 import random
+import time
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import timedelta
+
+import pytest
 
 from appliance import examples
 from appliance.client import Client, mandate_id
@@ -23,7 +27,9 @@ LIFETIME = timedelta(hours=1)
 class Workload:
     def __init__(self, folder, address, trust):
         self.folder, self.trust, self.jumps = folder, trust, 0
-        self.records, self.permits, self.revoked, self.contents = [], [], [], {}
+        self.records, self.permits, self.contents = [], [], {}
+        # The roots whose revocation was asked for, with their sessions, and those where that was answered.
+        self.revoking, self.revoked = [], set()
         self.principal, self.agent, self.sub_agent, self.auditor = self._clients = [
             Client(
                 address,
@@ -57,14 +63,23 @@ class Workload:
             except Escalated as held:
                 self.permits.append(principal.escalations.approve(held.hem_id))
             yield
-        self.must_be_denied(session, SUSPEND)
+        self.must_be_denied(session, SUSPEND, "POLICY_DENY")
         content, attachments = chance.randbytes(chance.randint(0, 5000)), principal.attachments(target.so_id)
         self.contents[target.so_id, attachments.attach("consent_record", content).attachment_id] = content
         yield
-        principal.revoke_mandate(mandate_id(root), "Enough")
-        self.revoked.append(session)
-        self.must_be_denied(session, CHECK)
+        self.revoking.append((jti := mandate_id(root), session))
+        with ThreadPoolExecutor(1) as pool:
+            racing = pool.submit(self.race, session)
+            time.sleep(chance.uniform(0, 0.004))
+            principal.revoke_mandate(jti, "Enough")
+            self.revoked.add(jti)
+            racing.result()
+        self.must_be_denied(session, CHECK, "MANDATE_REVOKED")
         yield
+
+    def race(self, session):
+        with suppress(Denied):
+            self.permits.append(session.transition(CHECK))
 
     def work(self, seed):
         """Stories without end. One is given up if a call is in doubt, or a jump of the clock ends it."""
@@ -79,9 +94,10 @@ class Workload:
                     raise
                 yield
 
-    def must_be_denied(self, session, action):
-        with suppress(Denied):
-            raise AssertionError(f"{action} was permitted: {session.transition(action)}")
+    def must_be_denied(self, session, action, code):
+        with pytest.raises(Denied) as denial:
+            session.transition(action)
+        assert denial.value.code == code or (self.jumps and denial.value.code == "MJWT_EXPIRED")
 
     def check(self, path, at):
         """Returns the log's size. The audit also makes each decision again, at its recorded time."""
@@ -97,8 +113,10 @@ class Workload:
             )
         check_once(entries)
         check_nothing_forbidden(entries)
-        for session in self.revoked[-3:]:
-            self.must_be_denied(session, CHECK)
+        in_the_log = {each.get("revoked_jti") for each in entries}
+        assert self.revoked <= in_the_log
+        for session in [session for jti, session in self.revoking if jti in in_the_log][-3:]:
+            self.must_be_denied(session, CHECK, "MANDATE_REVOKED")
         for (so_id, name), content in [*self.contents.items()][-3:]:
             assert self.principal.attachments(so_id).read(name) == content
         return len(entries)
