@@ -8,6 +8,7 @@ from datetime import timedelta
 
 import pytest
 import tomli_w
+from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec import structs
 from tpm2_pytss.types import TPM2B_PUBLIC
@@ -24,6 +25,7 @@ from attestation.appraisal.trust import Reference
 from attestation.encoding import base64url
 from attestation.encoding.keys import Jwk
 from attestation.errors import Malformed, VerificationError
+from attestation.platforms import platform_key
 from attestation.platforms.quote import attesting_key, authenticate_quote, verify_quote
 from attestation.platforms.tpm_structures import parse_signature
 from attestation.records.certificate import read_certificate
@@ -213,3 +215,12 @@ def test_a_verifier_needs_a_nonce_reference_values_and_somebody_who_vouches_for_
     signing = structs.replace(platform, tee="snp-svsm", endorsement_key=platform.attestation_key)
     with pytest.raises(VerificationError, match="not an endorsement key"):
         find_voucher(signing, rig.trust, rig.now())
+
+
+def test_a_platform_key_is_on_p_256(challenge):
+    public, other = platform_key._public, ec.generate_private_key(ec.SECP384R1()).public_key()
+    with (
+        patched(platform_key, "_public", lambda key: replace(public(key), key=other)),
+        pytest.raises(VerificationError, match="not a P-256 key"),
+    ):
+        challenge.appraise()
