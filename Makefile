@@ -1,13 +1,17 @@
 BIN := .venv/bin
 
-.PHONY: demo test test-install soak fuzz mutate bench bench-scale image test-image lint setup wire surface lock
+.PHONY: demo test test-faults test-install soak fuzz mutate bench bench-scale image test-image lint setup wire surface lock
 
 demo: setup
 	@$(BIN)/gec demo --dir build/demo
 
 test:
 	@bash scripts/setup.sh tests
-	$(BIN)/pytest --numprocesses 4 --dist loadfile
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --ignore tests/faults
+
+test-faults:
+	@bash scripts/setup.sh tests
+	$(BIN)/pytest --numprocesses 4 --dist loadfile tests/faults
 
 test-install: setup
 	$(BIN)/pytest tests/install --timeout 1200

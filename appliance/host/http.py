@@ -5,7 +5,7 @@ import signal
 import socket
 import ssl
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 
 import uvicorn
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -45,10 +45,13 @@ class _Protocol(H11Protocol):
         self.app = told
 
     def shutdown(self) -> None:
-        super().shutdown()
+        if not self.transport.is_closing():
+            super().shutdown()
         # A browser does not answer the end of TLS on a connection that it is not using.
-        if self.transport.is_closing() and not self.transport.get_write_buffer_size():
-            self.transport.abort()
+        # asyncio leaves a TLS transport that was closed twice without its protocol.
+        with suppress(AttributeError):
+            if self.transport.is_closing() and not self.transport.get_write_buffer_size():
+                self.transport.abort()
 
 
 class _Server(uvicorn.Server):

@@ -2,6 +2,8 @@
 
 import asyncio
 import signal
+import socket
+import ssl
 import time
 from datetime import timedelta
 
@@ -126,3 +128,12 @@ def test_a_token_that_goes_away_refuses_requests_and_is_used_again_without_a_res
         assert (cast.audit(tmp_path / "audit").simulated, process.poll()) == (True, None)
         cast.hang_up()
         assert not (folder.hsm / "pin").exists()
+
+
+def test_a_kernel_stops_while_a_connection_is_half_closed(own_rig):
+    context = ssl.create_default_context(cafile=own_rig.folder.state.tls_certificate)
+    host, port = own_rig.https.removeprefix("https://").split(":")
+    with context.wrap_socket(socket.create_connection((host, int(port))), server_hostname=host) as caller:
+        caller.sendall(b"GET /v1/manifest HTTP/1.1\r\nHost: gec\r\nConnection: close\r\n\r\n")
+        assert b"".join(iter(lambda: caller.recv(4096), b"")).startswith(b"HTTP/1.1 200")
+        own_rig.stop()
