@@ -148,11 +148,13 @@ def start(rig, request, party):
 
 
 def test_a_flood_is_refused_at_once_and_a_revocation_takes_its_place_among_what_was_let_in(own_rig):
-    rig, release = own_rig, threading.Event()
+    rig, stalled, release = own_rig, threading.Event(), threading.Event()
     target, mandate, _ = rig.engage()
     read, strangers = governance_pb2.GetObjectRequest(so_id=target.so_id), Ed25519PrivateKey.generate()
     revoke = governance_pb2.RevokeMandateRequest(mandate_id=mandate_id(mandate), reason="Stop")
-    rig.ledger.run(lambda _: release.wait(150))
+    rig.ledger.run(lambda _: (stalled.set(), release.wait(150)))
+    # Or the writer may take the flood's first call into the same batch.
+    assert stalled.wait(30)
     floods = {}
     try:
         # The agent's own bound, then that of all callers, then that of a source.
@@ -166,7 +168,7 @@ def test_a_flood_is_refused_at_once_and_a_revocation_takes_its_place_among_what_
             assert Counter(each.code().name for each in sent_calls if each.done()) == {
                 "RESOURCE_EXHAUSTED": sent - let_in
             }
-        assert rig.ledger._jobs.qsize() == 1024 + 512 + 64
+        wait_for(lambda: rig.ledger._jobs.qsize() == 1024 + 512 + 64)
         assert start(rig, revoke, "agent").code().name == "RESOURCE_EXHAUSTED"
         revoking = start(rig, revoke, "principal")
         assert rig.call(status_pb2.GetStatusRequest(), "operator").entries
