@@ -16,7 +16,7 @@ from google.protobuf.message_factory import GetMessageClass
 
 from appliance import examples
 from appliance.api import console, https
-from appliance.client import Gateway, Role, aps
+from appliance.client import Gateway, Role, aps, connection
 from appliance.telemetry.metrics import Metrics
 from appliance.wire import (
     audit_pb2,
@@ -32,10 +32,10 @@ from attestation.encoding import canonical, ids, keys
 from attestation.errors import Denied, Forbidden, NotFound, Unauthenticated
 from attestation.records import events
 from attestation.records.kia_revocation import KiaRevocation
-from attestation.records.proof import METADATA_KEY, sign_proof
+from attestation.records.proof import METADATA_KEY
 from tests.support.faults import patched
 from tests.support.manual import DOCS
-from tests.support.peers import BOOKING, introduce, kia, offering
+from tests.support.peers import BOOKING, introduce, kia, offering, siblings
 from tests.support.rig import CHECK, SUSPEND, grant
 from tests.support.scene import ACTORS, HOUR, ROLES, Scene
 from tests.support.tools import CATALOGUE, POLICY, ToolRig, with_gateway
@@ -54,7 +54,7 @@ GROUPS = {
     "party": tuple(ROLES),
     "human": ("principal", "other-principal"),
     "agent": ("holder", "other-agent"),
-    # That each serves a peer takes a whole handshake, which test_peer.py and test_relocation.py make.
+    # To serve a peer takes a whole handshake or move, so these methods have a test of their own.
     "peer": (),
 }
 REFUSALS = "PERMISSION_DENIED", "NOT_FOUND"
@@ -243,14 +243,18 @@ def send(rig, request, proof):
     return "DENIED" if denied else "OK", replies
 
 
-def post(rig, name, request, key):
-    body, path = json_format.MessageToJson(request).encode(), method_path(METHODS[name])
-    headers = (
-        {METADATA_KEY: sign_proof(key, rig.kernel_id, path, body, secrets.token_hex(16), rig.now())}
-        if key
-        else {}
-    )
-    return rig.http.post(f"/v1/calls{path}", content=body, headers=headers).status_code
+def as_json(request):
+    return json_format.MessageToJson(request).encode()
+
+
+def post(rig, request, proof):
+    path, headers = method_path(connection.method_of(request)), {METADATA_KEY: proof} if proof else {}
+    return rig.http.post(f"/v1/calls{path}", content=as_json(request), headers=headers).status_code
+
+
+def not_denials(rig, since):
+    recorded = (rig.log.entry(index).event for index in range(since, rig.log.durable_size))
+    return [each for each in recorded if not isinstance(each, events.Denial)]
 
 
 def allowed_in(name):
@@ -276,9 +280,8 @@ def test_a_method_refuses_all_but_those_of_its_row(stage, name):
         status, said = send(rig, request, rig.proof(request, key))
         assert status in (*REFUSALS, "DENIED"), (actor, said)
         if name in console.OFFERED:
-            assert post(rig, name, request, key) in (403, 404), actor
-        recorded = [rig.log.entry(index).event for index in range(size, rig.log.durable_size)]
-        assert [each for each in recorded if not isinstance(each, events.Denial)] == [], actor
+            assert post(rig, request, rig.proof(request, key, body=as_json(request))) in (403, 404), actor
+        assert not_denials(rig, size) == [], actor
 
 
 @pytest.mark.parametrize("name", [name for name in CALLS if WHO[name] != "peer"])
@@ -304,6 +307,56 @@ def test_a_method_serves_its_row_once_for_a_proof_and_not_after_a_revocation(sta
         assert (status, "has revoked the key" in said) == ("PERMISSION_DENIED", True), (actor, said)
 
 
+@pytest.mark.parametrize("name", console.OFFERED)
+def test_the_consoles_route_serves_once_for_a_proof_and_not_after_a_revocation(stage, name):
+    scene, rig, actor = stage[0](), stage[1], min(allowed_in(name) & ROLES.keys())
+    request, key = scene.request(name, actor, CALLS[name]), scene.key(actor)
+    first, later = (rig.proof(request, key, body=as_json(request)) for _ in range(2))
+    assert post(rig, request, first) == 200
+    with rig.unchanged():
+        assert post(rig, request, first) == 200
+    rig.operator.revoke_party(scene.name(actor), "Its key has leaked")
+    with rig.unchanged():
+        assert post(rig, request, later) == 403
+
+
+def test_a_peers_call_has_no_second_effect_and_none_after_a_revocation(make_rig, tmp_path):
+    made, sign = [], connection._signed
+
+    def overheard(key, audience, request):
+        method, body, metadata = sign(key, audience, request)
+        if WHO[method.name] == "peer":
+            made.append((method.name, key, rigs[audience], request, dict(metadata)[METADATA_KEY]))
+        return method, body, metadata
+
+    with siblings(make_rig) as (first, second):
+        rigs, target = {each.kernel_id: each for each in (first, second)}, first.booking()
+        first.principal.attachments(target.so_id).attach("consent_record", b"yes")
+        with patched(connection, "_signed", overheard):
+            ptxn_id = introduce(first, second)[0].start_transaction(kia(second), BOOKING).ptxn_id
+            first.agent.transactions.finish(ptxn_id, "COMPLETE")
+            first.operator.move_object(target.so_id, kia(second))
+        replayed = {}
+        for name, _, rig, request, proof in made:
+            size = rig.log.durable_size
+            replayed[name] = send(rig, request, proof)[0]
+            assert not_denials(rig, size) == [], name
+        assert replayed == dict.fromkeys((name for name in CALLS if WHO[name] == "peer"), "OK") | {
+            "Greet": "DENIED",
+            "FetchDossier": "NOT_FOUND",
+            "FetchContent": "NOT_FOUND",
+        }
+        for rig, other in (first, second), (second, first):
+            rig.operator.register_party("peer", other.kernel.backend.signer.public_key(), [Role.GEC])
+            rig.operator.revoke_party("peer", "Its key has leaked")
+        for name, key, rig, request, _ in made:
+            with rig.unchanged():
+                status, said = send(rig, request, rig.proof(request, key))
+            assert (status, "has revoked the key" in said) == ("PERMISSION_DENIED", True), (name, said)
+        for rig in first, second:
+            assert rig.audit(tmp_path / rig.kernel_id).moves
+
+
 @pytest.mark.parametrize("name", METHODS)
 def test_a_method_takes_no_proof_but_its_own(stage, name):
     rig, request = stage[1], GetMessageClass(METHODS[name].input_type)()
@@ -318,7 +371,10 @@ def test_a_method_takes_no_proof_but_its_own(stage, name):
         assert not found & {"UNAUTHENTICATED", *REFUSALS}
     else:
         assert found == {"UNIMPLEMENTED" if WHO[name] == "the root key" else "UNAUTHENTICATED"}
-    assert post(rig, name, request, None) == (401 if name in console.OFFERED else 404)
+    as_text = (rig.proof(request, "operator", **{"body": as_json(request)} | each) for each in wrong)
+    assert {post(rig, request, proof) for proof in (None, *as_text)} == {
+        401 if name in console.OFFERED else 404
+    }
 
 
 def test_the_routes_take_what_their_rows_say(stage):

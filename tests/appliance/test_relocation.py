@@ -1,7 +1,6 @@
 """An object moves between two kernels of one operator. They share a token, as a cluster's do."""
 
 import time
-from contextlib import contextmanager
 
 import pytest
 from msgspec.structs import replace
@@ -19,23 +18,11 @@ from attestation.verify import verify_audit
 from tests.support.commands import gec_json
 from tests.support.faults import fail, patched
 from tests.support.outcomes import denied, held, status
-from tests.support.peers import allow, kia, offering
+from tests.support.peers import introduced, kia, offering, siblings
 from tests.support.rig import ACTIONS, CHECK, REQUEST, REVISE, amend, grant, reasoning
 from tests.support.rollback import recover, snapshot
 from tests.support.snapshots import check_paging
 from tests.support.waiting import wait_for
-
-
-@contextmanager
-def siblings(make_rig):
-    with make_rig(offering()) as first, make_rig(offering(), first.folder.keys) as second:
-        yield introduced(first, second)
-
-
-def introduced(first, second):
-    allow(first, second)
-    allow(second, first)
-    return first, second
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,7 @@
 """Two kernels with their own operators, keys and TPMs, each on the other's allow-list."""
 
+from contextlib import contextmanager
+
 import tomli_w
 from msgspec.structs import replace
 
@@ -30,11 +32,21 @@ def allow(rig, other, **changes):
     rig.config.peer.allow_list.write_text(tomli_w.dumps({"version": 1, "peers": [peer | changes]}))
 
 
-def introduce(first, second):
-    """Returns a session of each. The second answers for its kernel."""
+@contextmanager
+def siblings(make_rig):
+    with make_rig(offering()) as first, make_rig(offering(), first.folder.keys) as second:
+        yield introduced(first, second)
+
+
+def introduced(first, second):
     allow(first, second)
     allow(second, first)
-    sessions = [rig.engage(cedar_actions=[*ACTIONS, *PEER])[2] for rig in (first, second)]
+    return first, second
+
+
+def introduce(first, second):
+    """Returns a session of each. The second answers for its kernel."""
+    sessions = [rig.engage(cedar_actions=[*ACTIONS, *PEER])[2] for rig in introduced(first, second)]
     second.operator.designate_session(sessions[1].session_id)
     return sessions
 
