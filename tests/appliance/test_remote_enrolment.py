@@ -2,7 +2,6 @@
 
 import re
 import shutil
-import socket
 import sys
 from contextlib import contextmanager
 from dataclasses import replace as changed
@@ -28,13 +27,9 @@ from tests.support.commands import gec_json
 from tests.support.deployer import Deployer, succeeded
 from tests.support.faults import patched
 from tests.support.guest import PASSES_FOR_REAL, write_values
+from tests.support.ports import free_port
 from tests.support.tee import now, operator_of
 from tests.support.waiting import wait_for
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 def table(hsm):

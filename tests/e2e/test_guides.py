@@ -12,7 +12,7 @@ import pytest
 from appliance.dev.processes import child
 from tests.support.commands import gec, spawned
 from tests.support.manual import DOCS, first_example
-from tests.support.outside import free_port
+from tests.support.ports import free_port
 
 
 def follow(guide, folder):

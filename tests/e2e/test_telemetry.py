@@ -26,7 +26,7 @@ from tests.support import released
 from tests.support.commands import gec, gec_json
 from tests.support.faults import fail, patched
 from tests.support.load import under_load
-from tests.support.outside import free_port
+from tests.support.ports import free_port
 from tests.support.postgres import configure
 from tests.support.rig import CHECK, CONFIRM, Cast, reasoning
 from tests.support.waiting import wait_for

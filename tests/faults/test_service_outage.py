@@ -17,7 +17,8 @@ from attestation.errors import Overloaded, Unavailable
 from attestation.verify import verify_audit
 from tests.support.faults import fail, patched
 from tests.support.outcomes import held
-from tests.support.outside import answering, free_port, own_service, trust_with
+from tests.support.outside import answering, own_service, trust_with
+from tests.support.ports import free_port
 from tests.support.rig import CHECK, REQUEST
 from tests.support.waiting import wait_for
 

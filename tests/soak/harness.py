@@ -24,7 +24,7 @@ from appliance.dev.simulators import SOCKET
 from appliance.transparency.settings import TransparencySettings
 from tests.soak.faulty import shifted
 from tests.soak.workload import IN_DOUBT, POLICY, Workload
-from tests.support.outside import free_port
+from tests.support.ports import free_port
 from tests.support.postgres import configure
 from tests.support.rig import Cast
 

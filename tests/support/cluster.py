@@ -14,7 +14,8 @@ from appliance.dev.simulators import TPM_ROOT, simulated_tpm
 from appliance.runtime.state_folder import StateFolder
 from attestation.errors import Unavailable
 from tests.support.commands import gec_json, serving
-from tests.support.outside import Witness, free_port, own_service
+from tests.support.outside import Witness, own_service
+from tests.support.ports import free_port
 from tests.support.postgres import configure
 from tests.support.rig import Cast
 from tests.support.tee import edit_trust

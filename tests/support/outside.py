@@ -24,12 +24,8 @@ from attestation.encoding.digests import sha256
 from attestation.encoding.ids import kia_urn
 from attestation.verify import load_trust
 from tests.support.commands import gec_json
+from tests.support.ports import free_port
 from tests.support.tee import edit_trust
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
 
 
 def trust_with(rig, **tables):

@@ -20,7 +20,8 @@ from attestation.encoding import canonical
 from attestation.errors import Escalated
 from attestation.records.aps.catalogue import digest_of
 from attestation.records.aps.delegation import Delegation
-from tests.support.outside import free_port, listening
+from tests.support.outside import listening
+from tests.support.ports import free_port
 
 DAY, CENTS = timedelta(days=1), "iso4217:USD:minor"
 DEFINITIONS = {
