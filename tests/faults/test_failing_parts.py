@@ -1,6 +1,5 @@
 """A disk, an HSM, a TPM and a transparency service that fail."""
 
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count, cycle
 
@@ -94,10 +93,8 @@ def test_a_bundle_that_cannot_be_measured_and_stored_is_not_in_force(own_rig, tm
 
 
 def test_waiting_requests_share_one_commit(own_rig):
-    sessions, release = [own_rig.engage()[2] for _ in range(8)], threading.Event()
-    size, entered = own_rig.log.durable_size, threading.Event()
-    own_rig.ledger.run(lambda _: (entered.set(), release.wait(30)))
-    entered.wait(30)
+    sessions = [own_rig.engage()[2] for _ in range(8)]
+    size, release = own_rig.log.durable_size, own_rig.stall(30)
     with ThreadPoolExecutor(8) as pool:
         permits = pool.map(lambda session: session.transition(CHECK), sessions)
         wait_for(lambda: own_rig.ledger._jobs.qsize() == 8)

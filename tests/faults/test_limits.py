@@ -148,14 +148,11 @@ def start(rig, request, party):
 
 
 def test_a_flood_is_refused_at_once_and_a_revocation_takes_its_place_among_what_was_let_in(own_rig):
-    rig, stalled, release = own_rig, threading.Event(), threading.Event()
+    rig = own_rig
     target, mandate, _ = rig.engage()
     read, strangers = governance_pb2.GetObjectRequest(so_id=target.so_id), Ed25519PrivateKey.generate()
     revoke = governance_pb2.RevokeMandateRequest(mandate_id=mandate_id(mandate), reason="Stop")
-    rig.ledger.run(lambda _: (stalled.set(), release.wait(150)))
-    # Or the writer may take the flood's first call into the same batch.
-    assert stalled.wait(30)
-    floods = {}
+    release, floods = rig.stall(150), {}
     try:
         # The agent's own bound, then that of all callers, then that of a source.
         for name, party, sent, let_in in (

@@ -4,6 +4,7 @@ import asyncio
 import json
 import secrets
 import ssl
+import threading
 from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime, timedelta
 
@@ -238,6 +239,13 @@ class Rig(Cast):
 
     def last_entry(self):
         return Entry.read(self.log.archive.entry(self.log.durable_size - 1))
+
+    def stall(self, seconds):
+        """Holds the writer until the returned event is set. Every later call waits in its queue."""
+        entered, release = threading.Event(), threading.Event()
+        self.ledger.run(lambda _: (entered.set(), release.wait(seconds)))
+        assert entered.wait(30)
+        return release
 
     def wait_for_receipts(self):
         wait_for(
