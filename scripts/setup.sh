@@ -7,7 +7,11 @@ cd "$(dirname "$0")/.."
 purpose=${1:-base}
 
 find_python() {
-  for name in ${PYTHON:-python3 python3.13 python3.12 python3.11}; do
+  local names="python3 python3.13 python3.12 python3.11"
+  # Debian and Ubuntu build Python with profile-guided optimisation. Their build runs Python code about a
+  # quarter faster than a default one, such as pyenv's, which may come first on the PATH.
+  if command -v apt-get >/dev/null; then names="/usr/bin/python3 $names"; fi
+  for name in ${PYTHON:-$names}; do
     if "$name" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
       echo "$name"
       return
@@ -56,10 +60,11 @@ missing_packages() {
     printf '%s\n' "$python" "$python-venv" "$python-dev"
     return
   fi
-  python=$(basename "$python")
-  "$python" -c 'import ensurepip' 2>/dev/null || echo "$python-venv"
+  local package
+  package=$(basename "$python")
+  "$python" -c 'import ensurepip' 2>/dev/null || echo "$package-venv"
   "$python" -c 'import os, sys, sysconfig; sys.exit(not os.path.exists(sysconfig.get_path("include") + "/Python.h"))' ||
-    echo "$python-dev"
+    echo "$package-dev"
 }
 
 install_packages() {
