@@ -1,5 +1,6 @@
 """Containers whose changes can be rolled back, so that a failed log write leaves the state unchanged."""
 
+from collections import OrderedDict
 from collections.abc import Callable, ItemsView, Iterator, MutableMapping
 from functools import partial
 from typing import Any, Generic, Protocol, TypeVar, get_args
@@ -8,7 +9,7 @@ K = TypeVar("K")
 V = TypeVar("V")
 V_co = TypeVar("V_co", covariant=True)
 
-# The number of unchanged rows that a paged table caches in memory.
+# The number of unchanged rows that a paged table caches in memory. The least recently used goes first.
 CACHED_ROWS = 4096
 
 
@@ -94,13 +95,17 @@ class Paged(MutableMapping[K, V]):
         self._journal = journal
         # The changes since the last snapshot. Here and in the cache, None marks a row that does not exist.
         self.changes: dict[K, V | None] = {}
-        self._cache: dict[K, V | None] = {}
+        self._cache = OrderedDict[K, V | None]()
         self._snapshot: SnapshotTable[K, V] = {}
         vars(self)["get"] = lambda key, default=None: default if (row := self._find(key)) is None else row
 
     def use_snapshot(self, stored: SnapshotTable[K, V]) -> None:
         """Switches to a new snapshot, which must include all changes. Call it only between commits."""
-        self._snapshot, self._cache, self.changes = stored, self.changes, {}
+        for key, row in self.changes.items():
+            self._cache[key] = row
+            self._cache.move_to_end(key)
+        self._snapshot, self.changes = stored, {}
+        self._evict()
 
     def __getitem__(self, key: K) -> V:
         if (value := self._find(key)) is None:
@@ -131,11 +136,17 @@ class Paged(MutableMapping[K, V]):
     def _find(self, key: K) -> V | None:
         if key in self.changes:
             return self.changes[key]
-        if key not in self._cache:
-            if len(self._cache) >= CACHED_ROWS:
-                self._cache = {}
-            self._cache[key] = self._snapshot.get(key)
-        return self._cache[key]
+        cache = self._cache
+        if key in cache:
+            cache.move_to_end(key)
+            return cache[key]
+        cache[key] = row = self._snapshot.get(key)
+        self._evict()
+        return row
+
+    def _evict(self) -> None:
+        while len(self._cache) > CACHED_ROWS:
+            self._cache.popitem(last=False)
 
 
 def types_of(table: Table[Any, Any] | Paged[Any, Any]) -> tuple[Any, ...]:
