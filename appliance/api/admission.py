@@ -12,6 +12,7 @@ from appliance.host.concurrency_limit import ConcurrencyLimit
 from appliance.host.rate_limit import RateLimit
 from appliance.kernel.core import roles
 from appliance.kernel.core.state import State
+from appliance.ledger.scheduling import Origin, on_behalf_of
 from appliance.wire.status import status_for
 from attestation.errors import GecError, Overloaded, Unauthenticated, VerificationError
 from attestation.records.aps.identity import Rotation
@@ -57,7 +58,7 @@ class AdmissionControl:
             raise Overloaded(
                 f"a source without a registered key may make {UNREGISTERED_PER_SECOND} calls a second"
             )
-        with self._unregistered.held(source):
+        with self._unregistered.held(source), on_behalf_of(Origin(source)):
             yield
 
     @contextmanager
@@ -105,13 +106,19 @@ class AdmissionControl:
             return self.public(peer)
         human = roles.is_operator(state, caller) or roles.party_in_role(state, caller, Role.HUMAN_PRINCIPAL)
         if human and urgent():
-            return self._urgent.held(caller)
+            return _admitted(self._urgent, Origin(caller, urgent=True))
         # When the reserved capacity is full, a rotation can still be admitted as an ordinary call.
         if (did := emergency(proof)) and self._rotations.has_room(did):
-            return self._rotations.held(did)
+            return _admitted(self._rotations, Origin(did, urgent=True))
         if human or caller in state.parties_by_key or caller in state.aps.dids:
-            return self._known.held(caller)
+            return _admitted(self._known, Origin(caller))
         return self.public(peer)
+
+
+@contextmanager
+def _admitted(limit: ConcurrencyLimit, origin: Origin) -> Iterator[None]:
+    with limit.held(str(origin.caller)), on_behalf_of(origin):
+        yield
 
 
 def identity_in_emergency(state: State, caller: str, rotation: Rotation) -> str | None:

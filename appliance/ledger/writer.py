@@ -8,30 +8,33 @@ an earlier operation's entries.
 import logging
 import secrets
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from datetime import UTC, datetime
 from functools import partial
-from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from appliance.kernel.core.decision import Moment
 from appliance.ledger.followers import Followers
 from appliance.ledger.log import Log, Mark
 from appliance.ledger.quota import Quota
+from appliance.ledger.scheduling import FairQueue
 from appliance.ledger.transaction import Transaction
 from attestation.encoding import times
-from attestation.errors import Fenced, GecError, LogDamaged, Overloaded, Unavailable
+from attestation.errors import Fenced, GecError, LogDamaged, Unavailable
 from attestation.records.log.entry import Entry
 
 T = TypeVar("T")
 Clock = Callable[[], datetime]
 _Job = tuple[Callable[[Transaction], Any], Future[Any]]
 
-MAX_WAITING = 4096
 # When each entry is signed, a large commit would delay a revocation. With batch signing, a large commit makes
 # good use of the time that a slow HSM takes to sign.
 MAX_BATCH = {"entry": 64, "batch": 512}
+# A commit takes no further operation after this time, because every reply in it waits for the last one. If
+# commits are slow, as with a remote HSM, the time is this multiple of the last commit's duration instead.
+DECIDING_SECONDS, DECIDING_PER_COMMIT = 0.1, 3
 REFUSALS_PER_MINUTE = 60
 
 logger = logging.getLogger(__name__)
@@ -54,20 +57,15 @@ class Ledger:
         self._now = datetime.min.replace(tzinfo=UTC)
         self._refusals = Quota(REFUSALS_PER_MINUTE, "refused mandates or unsolicited records")
         self._in_doubt = False
-        self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
-        self._intake = threading.Lock()
-        self._open = True
+        self._jobs = FairQueue[_Job]()
+        self._only_urgent = False
+        self._commit_seconds = 0.0
         self._thread = threading.Thread(target=self._work, name="writer")
         self._thread.start()
 
     def run(self, operation: Callable[[Transaction], T]) -> Future[T]:
         reply: Future[T] = Future()
-        with self._intake:
-            if not self._open:
-                raise Unavailable("the kernel is stopping")
-            if self._jobs.qsize() >= MAX_WAITING:
-                raise Overloaded(f"{MAX_WAITING} requests are waiting; try again later")
-            self._jobs.put((operation, reply))
+        self._jobs.put((operation, reply))
         return reply
 
     def check_clock(self) -> None:
@@ -80,46 +78,62 @@ class Ledger:
             raise Unavailable(f"the system clock is behind the kernel's time, {times.show(self._now)}")
 
     def close(self) -> None:
-        with self._intake:
-            self._open = False
-            self._jobs.put(None)
+        self._jobs.close()
         self._thread.join()
 
     def _work(self) -> None:
-        while True:
-            batch, identity = [self._jobs.get()], self.log.state.identity.get()
-            limit = MAX_BATCH[identity.manifest.claims.signing if identity else "entry"]
-            while len(batch) < limit and not self._jobs.empty():
-                batch.append(self._jobs.get())
-            self._serve([job for job in batch if job and job[1].set_running_or_notify_cancel()])
+        while self._jobs.wait():
+            self._serve()
             if not (self.log.halted or self._in_doubt):
                 self._attempt(self.log.between_commits, Mark())
-            if None in batch:
+
+    def _next_jobs(self) -> Iterator[_Job]:
+        """Yields the operations of one commit. It is asked for each one after the previous one has run."""
+        identity, jobs = self.log.state.identity.get(), self._jobs
+        limit = MAX_BATCH[identity.manifest.claims.signing if identity else "entry"]
+        ends = time.monotonic() + max(DECIDING_SECONDS, DECIDING_PER_COMMIT * self._commit_seconds)
+        # A steady flow of urgent operations must not stop the others completely.
+        if self._only_urgent and (job := jobs.take(urgent=False)):
+            yield job
+        self._only_urgent, ordinary = False, min(limit, jobs.qsize())
+        for taken in range(limit):
+            if job := jobs.take(urgent=True):
+                # An urgent operation is committed at once, and does not wait for further ordinary ones.
+                self._only_urgent, ordinary = self._only_urgent or not taken, 0
+            elif taken >= ordinary or not (job := jobs.take(urgent=False)):
+                return
+            yield job
+            if time.monotonic() >= ends:
                 return
 
-    def _serve(self, batch: list[_Job]) -> None:
-        replies, error = self._attempt(partial(self._decide_and_commit, batch), Mark())
+    def _serve(self) -> None:
+        batch: list[_Job] = []
+        jobs = (job for job in self._next_jobs() if job[1].set_running_or_notify_cancel())
+        replies, error = self._attempt(partial(self._decide_and_commit, jobs, batch), Mark())
         if error:
-            replies = [partial(reply.set_exception, error) for _, reply in batch]
+            replies = [partial(reply.set_exception, error) for _, reply in batch or jobs]
         for send in replies:
             send()
 
-    def _decide_and_commit(self, batch: list[_Job]) -> list[Callable[[], None]]:
+    def _decide_and_commit(self, jobs: Iterator[_Job], batch: list[_Job]) -> list[Callable[[], None]]:
+        """Runs the jobs and commits their entries. It adds each job to `batch` before running it."""
         self._check_usable()
         # Without this check, a kernel that has been replaced in a failover would keep answering reads.
         self.log.store.check_writer()
         replies: list[Callable[[], None]] = []
-        for operation, reply in batch:
+        for operation, reply in jobs:
+            batch.append((operation, reply))
             result, error = self._attempt(partial(operation, self._begin()), self.log.mark())
             replies.append(
                 partial(reply.set_exception, error) if error else partial(reply.set_result, result)
             )
             self._check_usable()
         # Even if the commit fails, it may have reached the store.
-        self._in_doubt = True
+        self._in_doubt, began = True, time.monotonic()
         entries = self.log.commit()
         self._in_doubt = False
         if entries:
+            self._commit_seconds = min(time.monotonic() - began, DECIDING_SECONDS)
             self.failure = None
             self._observe(entries)
         self._notify_followers()

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from appliance.custody.hsm import HsmKey
 from appliance.custody.tpm import Tpm
+from appliance.ledger import writer
 from appliance.ledger.store import Store
 from appliance.service import export
 from appliance.transparency.client import TransparencyClient
@@ -92,7 +93,8 @@ def test_a_bundle_that_cannot_be_measured_and_stored_is_not_in_force(own_rig, tm
     assert own_rig.audit(tmp_path / "audit")
 
 
-def test_waiting_requests_share_one_commit(own_rig):
+def test_waiting_requests_share_one_commit(own_rig, monkeypatch):
+    monkeypatch.setattr(writer, "DECIDING_SECONDS", 60)
     sessions = [own_rig.engage()[2] for _ in range(8)]
     size, release = own_rig.log.durable_size, own_rig.stall(30)
     with ThreadPoolExecutor(8) as pool:
