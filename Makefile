@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: demo test test-faults test-install soak fuzz mutate bench bench-scale bench-attest image test-image lint setup wire surface lock
+.PHONY: demo test test-faults test-install soak fuzz mutate bench bench-scale bench-attest bench-neighbours image test-image lint setup wire surface lock
 
 demo: setup
 	@$(BIN)/gec demo --dir build/demo
@@ -39,6 +39,9 @@ bench-scale: setup
 
 bench-attest: setup
 	$(BIN)/python -m tests.bench.attest
+
+bench-neighbours: setup
+	$(BIN)/python -m tests.bench.neighbours
 
 # Options go in IMAGE_OPTIONS; --help lists them.
 image:
