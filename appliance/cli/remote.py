@@ -1,6 +1,7 @@
 """The options, client setup and argument parsing shared by the commands that call a kernel."""
 
 import inspect
+import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -102,8 +103,18 @@ def appending_to(
         with path.open("rb") as existing:
             if existing.read(len(start)) not in (b"", start):
                 raise AlreadyExists(f"{path} contains something other than {what}; choose another file")
-    with path.open("ab", buffering=0) as file:
-        yield lambda record: file.write(f"{record}\n".encode())
+    from attestation.encoding import durable
+
+    with durable.opened(path, "ab") as file:
+
+        def append(record: str) -> None:
+            # A buffer would keep a line that failed to be written, and fail again when the file is closed.
+            rest = f"{record}\n".encode()
+            while rest:
+                rest = rest[os.write(file.fileno(), rest) :]
+            durable.flush(file)
+
+        yield append
 
 
 def duration(text: str) -> timedelta:

@@ -1,6 +1,5 @@
 """Writes an audit package atomically, so that the folder is either complete or absent."""
 
-import os
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -9,7 +8,7 @@ from typing import BinaryIO
 
 from appliance.wire import audit_pb2 as wire
 from attestation.audit import package
-from attestation.encoding import canonical
+from attestation.encoding import canonical, durable
 from attestation.errors import AlreadyExists, Unavailable
 
 FILE_OF = {
@@ -37,7 +36,7 @@ def write_package(
             partial = Path(scratch) / "package"
             partial.mkdir(mode=0o700)
             entries = _write_files(partial, request(), is_part)
-            partial.replace(folder)
+            durable.move(partial, folder)
     except OSError as error:
         raise Unavailable(f"cannot write {folder}: {error.strerror}") from error
     return entries
@@ -64,7 +63,4 @@ def _write_files(folder: Path, messages: Iterator[wire.ExportAuditResponse], is_
                 )
             write(FILE_OF[kind], getattr(message, kind).encode())
             entries += kind == "entry_json"
-        for file in files.values():
-            file.flush()
-            os.fsync(file.fileno())
     return entries

@@ -1,14 +1,12 @@
 """The resource provider's side of the Agent Compliance Disclosure handshake (ACD §7)."""
 
 import logging
-import os
 import re
 import threading
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
-from functools import partial
 from pathlib import Path
 from urllib.parse import quote
 
@@ -23,7 +21,7 @@ from attestation.appraisal.disclosure import (
     validate,
 )
 from attestation.appraisal.trust import Trust
-from attestation.encoding import canonical, times
+from attestation.encoding import canonical, durable, times
 from attestation.encoding.canonical import JsonObject
 from attestation.encoding.files import FilePath
 from attestation.errors import AcdRejected, GecError, Overloaded, Unavailable, VerificationError
@@ -226,10 +224,8 @@ class Provider:
 
     def _append(self, line: bytes) -> None:
         try:
-            with self._lock, open(self._log, "ab", opener=partial(os.open, mode=0o600)) as file:
+            with self._lock, durable.opened(Path(self._log), "ab", 0o600) as file:
                 file.write(line)
-                file.flush()
-                os.fsync(file.fileno())
         except OSError as error:
             raise Unavailable(f"cannot write the compliance log {self._log}: {error.strerror}") from error
 

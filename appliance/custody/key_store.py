@@ -20,7 +20,7 @@ from appliance.custody.keys import NONCE_BYTES
 from appliance.custody.settings import KeyStoreSettings
 from appliance.custody.tpm import Tpm
 from appliance.host import disk
-from attestation.encoding import base64url, canonical, files
+from attestation.encoding import base64url, canonical, durable, files
 from attestation.errors import Malformed, Unavailable
 
 WHAT = "the key store"
@@ -68,10 +68,10 @@ class KeyStore:
             if found := next(marker.parent.glob(f"*{SUFFIX}"), None):
                 self._open(found)
             self._write(MARKER, b"")
-            with disk.writing(settings.folder):
-                disk.sync_folder(settings.folder)
-                disk.sync_folder(settings.folder.parent)
         self._open(marker)
+        # An earlier run may have been killed between a change and its sync.
+        with disk.writing(marker.parent):
+            durable.sync(marker.parent)
 
     def has(self, name: str) -> bool:
         """Returns whether the secret exists. Raises `Unavailable` if the store itself is missing."""
@@ -97,9 +97,9 @@ class KeyStore:
             for each in path, disk.partial_of(path):
                 with suppress(FileNotFoundError), each.open("r+b", buffering=0) as file:
                     file.write(bytes(os.fstat(file.fileno()).st_size))
-                    os.fsync(file.fileno())
+                    durable.flush(file)
                 each.unlink(missing_ok=True)
-            disk.sync_folder(path.parent)
+            durable.sync(path.parent)
 
     def _check_present(self) -> None:
         if not (marker := path_of(self._settings, MARKER)).exists():

@@ -18,6 +18,7 @@ from attestation.audit.entry_checks import AuditOptions
 from attestation.audit.package import EVENTS
 from attestation.audit.report.page import run_with_report
 from attestation.audit.verifier import audit
+from attestation.encoding import durable
 from attestation.errors import VerificationError
 from attestation.verify import AuditResult, load_trust, verify_aps, verify_audit
 
@@ -52,7 +53,8 @@ def run(output: Path, narrator: Narrator) -> AuditResult:
             shutil.rmtree(output / AUDIT, ignore_errors=True)
             shutil.copytree(scratch / AUDIT, output / AUDIT)
             for path in folder.trust, folder.state.public_key, folder.transparency / PUBLIC_KEY:
-                shutil.copy(path, output)
+                durable.sync(Path(shutil.copy(path, output)))
+            durable.sync_tree(output / AUDIT)
         disk.write_file(output / ACD, record + "\n")
         disk.write_file(output / PTR, ptr + "\n")
         disk.write_file(output / RECORDS, "".join(f"{each}\n" for each in story.records))

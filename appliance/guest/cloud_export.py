@@ -19,7 +19,7 @@ from appliance.guest.state_disk import make_state_disk
 from appliance.host import disk
 from appliance.transparency.settings import listed
 from appliance.wire.address import is_loopback
-from attestation.encoding import files
+from attestation.encoding import durable, files
 from attestation.errors import AlreadyExists, Malformed
 from attestation.records.identity.release import read_values
 
@@ -193,4 +193,4 @@ def _new_folder(path: Path) -> Iterator[Path]:
     with disk.writing(path), tempfile.TemporaryDirectory(prefix=".gec-export-", dir=path.parent) as scratch:
         (folder := Path(scratch, "export")).mkdir()
         yield folder
-        folder.rename(path)
+        durable.move(folder, path)

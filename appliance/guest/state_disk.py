@@ -4,14 +4,13 @@ The state disk's label, which is followed by an ext4 file system encrypted with 
 The disk has no LUKS header, because a header would let the host choose the cipher.
 """
 
-import os
 from pathlib import Path
 from typing import Literal
 
 from msgspec import Struct
 
 from appliance.host import disk
-from attestation.encoding import canonical, files
+from attestation.encoding import canonical, durable, files
 from attestation.encoding.digests import HexDigest
 from attestation.errors import Malformed
 
@@ -55,4 +54,4 @@ def read_label(path: Path) -> Label:
 def write_label(path: Path, label: Label) -> None:
     with disk.writing(path), path.open("r+b", buffering=0) as file:
         file.write(label.to_sector())
-        os.fsync(file.fileno())
+        durable.flush(file)

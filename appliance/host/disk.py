@@ -1,4 +1,4 @@
-"""Crash-safe file writes, and an exclusive lock on a folder."""
+"""Writes files and folders so that they survive a loss of power, and locks a folder."""
 
 import fcntl
 import os
@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from attestation.encoding import durable
 from attestation.errors import AlreadyExists, Unavailable
 
 PRIVATE, PUBLIC = 0o600, 0o644
@@ -22,7 +23,10 @@ def writing(path: Path) -> Iterator[None]:
 
 def make_folder(path: Path) -> None:
     with writing(path):
+        missing = [each for each in (path, *path.parents) if not each.exists()]
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        for each in missing:
+            durable.sync(each.parent)
 
 
 @contextmanager
@@ -40,7 +44,11 @@ def new_folder(path: Path) -> Iterator[None]:
 
 @contextmanager
 def new_file(path: Path, mode: int = PRIVATE) -> Iterator[BinaryIO]:
-    """Creates a file, and removes it if the block fails. Raises `AlreadyExists` if the file exists."""
+    """
+    Creates a file, which is durable once the block has ended and is removed if the block fails.
+
+    Raises `AlreadyExists` if the file exists.
+    """
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
     except FileExistsError as error:
@@ -49,6 +57,8 @@ def new_file(path: Path, mode: int = PRIVATE) -> Iterator[BinaryIO]:
         on_failure.callback(path.unlink)
         with os.fdopen(descriptor, "wb") as file:
             yield file
+            durable.flush(file)
+        durable.sync(path.parent)
         on_failure.pop_all()
 
 
@@ -65,9 +75,7 @@ def write_file(path: Path, text: str | bytes, mode: int = PUBLIC) -> None:
         partial.unlink(missing_ok=True)
         with os.fdopen(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
             file.write(text.encode() if isinstance(text, str) else text)
-            file.flush()
-            os.fsync(file.fileno())
-        move(partial, path)
+        durable.move(partial, path)
 
 
 def partial_of(path: Path) -> Path:
@@ -75,24 +83,19 @@ def partial_of(path: Path) -> Path:
     return path.with_name(f".{path.name}.partial")
 
 
-def move(source: Path, path: Path) -> None:
-    """Renames a file. The change is durable when the call returns."""
-    source.replace(path)
-    sync_folder(path.parent)
-
-
-def sync_folder(path: Path) -> None:
-    """Makes the folder's directory entries durable."""
-    with opened(path) as folder:
-        os.fsync(folder)
+def mark_complete(marker: Path) -> None:
+    """Writes an empty marker, once everything that other programs wrote in its folder is durable."""
+    with writing(marker.parent):
+        durable.sync_tree(marker.parent)
+    write_file(marker, "")
 
 
 @contextmanager
-def exclusive(folder: Path) -> Iterator[None]:
+def exclusive(folder: Path, *, wait: bool = False) -> Iterator[None]:
     """Locks a folder for this process. The lock is released even if the process crashes."""
     with opened(folder) as descriptor:
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
         except BlockingIOError as error:
             raise Unavailable(f"another process is using {folder}; stop it first") from error
         yield

@@ -3,12 +3,13 @@
 import sqlite3
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from appliance.host import disk
+from attestation.encoding import durable
 from attestation.errors import LogDamaged, Unavailable
 
 DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CONSTRAINT, sqlite3.SQLITE_ERROR)
@@ -33,7 +34,7 @@ class Schema:
                     f"PRAGMA application_id = {self.application_id}; PRAGMA user_version = {self.version};"
                     f"{self.tables}; PRAGMA journal_mode = WAL;"
                 )
-            disk.move(partial, path)
+            durable.move(partial, path)
 
 
 class Database:
@@ -46,6 +47,9 @@ class Database:
     def __init__(self, path: Path, schema: Schema) -> None:
         self._path = path
         self._lock = threading.Lock()
+        # A process that was killed during a commit may have left it readable, but not yet durable.
+        with disk.writing(path), suppress(FileNotFoundError):
+            durable.sync(path.with_name(f"{path.name}-wal"))
         with _translating(path):
             self._connection = _connect(path)
         try:

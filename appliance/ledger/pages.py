@@ -16,6 +16,7 @@ import msgspec
 
 from appliance.host import disk
 from appliance.host.sqlite import Database, Schema, files_of
+from attestation.encoding import durable
 from attestation.encoding.digests import sha256
 from attestation.errors import LogDamaged, Unavailable
 
@@ -91,7 +92,7 @@ class PageFile:
 def discard(path: Path) -> None:
     with disk.writing(path):
         for each in files_of(path):
-            each.unlink(missing_ok=True)
+            durable.remove(each)
 
 
 class PagedRows:

@@ -25,6 +25,7 @@ from appliance.runtime import storage
 from appliance.runtime.config import Config
 from appliance.runtime.continuity import LogStatus
 from appliance.runtime.state_folder import StateFolder
+from attestation.encoding import durable
 from attestation.errors import AlreadyExists, FailedPrecondition, Malformed
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.checkpoint import Checkpoint
@@ -52,7 +53,7 @@ def back_up(config: Config, out: Path) -> Checkpoint:
             copy = _copy(state, Path(scratch) / "copy", storage.server_of(config, certificate))
             with _verified(copy, certificate) as log:
                 head = log.head
-            disk.move(copy.path, out)
+            durable.move(copy.path, out)
     return head
 
 
@@ -82,7 +83,7 @@ def restore(config: Config, source: Path, now: datetime) -> tuple[LogStatus, Pat
             kept = _set_aside(state, now)
             # The log is moved last, so that the kernel does not start after an interrupted restore.
             for path in *([] if known else copy.identity()), *([] if server else copy.databases()[::-1]):
-                disk.move(path, state.path / path.name)
+                durable.move(path, state.path / path.name)
             if server:
                 storage.upload(server, copy)
     return status, kept
@@ -135,5 +136,5 @@ def _set_aside(state: StateFolder, now: datetime) -> Path | None:
         return None
     folder = Path(tempfile.mkdtemp(prefix=f"replaced-{now:%Y%m%dT%H%M%SZ}-", dir=state.path))
     for path in present:
-        disk.move(path, folder / path.name)
+        durable.move(path, folder / path.name)
     return folder

@@ -21,7 +21,7 @@ from appliance.runtime.config import Config, DatabaseSettings
 from appliance.runtime.continuity import LogStatus
 from appliance.runtime.custody import check_custody, open_certified_key, open_key, open_machine
 from appliance.runtime.state_folder import StateFolder
-from attestation.encoding import base64url, files, keys
+from attestation.encoding import base64url, durable, files, keys
 from attestation.encoding.keys import Jwk
 from attestation.errors import AlreadyExists, FailedPrecondition
 from attestation.records.identity.certificate import Certificate, Platform
@@ -159,7 +159,7 @@ def next_key(config: Config, now: datetime) -> Iterator[PendingEnrolment]:
         def accept(token: str) -> Certificate:
             unless_accepted.pop_all()
             certificate = state.save_certificate(token)
-            state.next_key.unlink()
+            durable.remove(state.next_key)
             old.destroy()
             return certificate
 

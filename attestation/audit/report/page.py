@@ -14,6 +14,7 @@ from markupsafe import Markup
 from attestation.audit.entry_checks import AuditOptions
 from attestation.audit.report.timeline import Timeline
 from attestation.audit.result import AuditResult
+from attestation.encoding import durable
 from attestation.errors import AlreadyExists, Malformed, VerificationError
 
 MARK = b'<meta name="generator" content="soos-gec">'
@@ -73,6 +74,7 @@ def _shown(value: object) -> object:
 
 def _write(path: Path, text: str) -> None:
     try:
-        path.write_text(text, encoding="utf-8")
+        with durable.opened(path, "wb") as file:
+            file.write(text.encode())
     except (OSError, ValueError) as error:
         raise Malformed(f"cannot write {path}: {getattr(error, 'strerror', error)}") from error
