@@ -73,6 +73,16 @@ class HsmKey:
 
         return self._retrying(logged_in)
 
+    def change(self, work: Callable[[Any], T]) -> T:
+        """Like `use`, for work that may create or destroy keys. Its changes are durable on return."""
+
+        def durably(session: Any) -> T:
+            result = work(session)
+            self.token.sync()
+            return result
+
+        return self.use(durably)
+
     def destroy(self) -> None:
         """Destroys the key pair, and confirms that the token has stopped listing the private key."""
 
@@ -83,7 +93,7 @@ class HsmKey:
             if self._find(ObjectClass.PRIVATE_KEY):
                 raise Unavailable(f"the token still lists the key {self.label} after its destruction")
 
-        self.use(remove)
+        self.change(remove)
 
     def close(self) -> None:
         session, self._session, self._private = self._session, None, None
@@ -158,6 +168,7 @@ class HsmKey:
                     f"{self.token.name} generated a key whose type is not the profile's key_type"
                 )
             loaded = self._load()
+            self.token.sync()
             on_failure.pop_all()
         return loaded
 

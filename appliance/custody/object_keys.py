@@ -48,12 +48,15 @@ class ObjectKeys:
             )
 
         def encrypt(session: Any) -> bytes:
-            key = _find(session, so_id) or _generate(session, so_id, profile.aes)
+            keys = _all(session, so_id)
+            if len(keys) == 1 and _is_unfinished(keys[0]):
+                keys.pop().destroy()
+            key = _only(keys) or _generate(session, so_id, profile.aes)
             nonce = secrets.token_bytes(NONCE_BYTES)
             mode = GCMParams(nonce, context)
             return nonce + bytes(key.encrypt(secret, mechanism=Mechanism.AES_GCM, mechanism_param=mode))
 
-        return self._token.use(encrypt)
+        return self._token.change(encrypt)
 
     def unseal(self, so_id: str, sealed: bytes, context: bytes) -> bytes:
         """
@@ -63,7 +66,7 @@ class ObjectKeys:
         """
 
         def decrypt(session: Any) -> bytes:
-            key, mode = _find(session, so_id), GCMParams(sealed[:NONCE_BYTES], context)
+            key, mode = _only(_all(session, so_id)), GCMParams(sealed[:NONCE_BYTES], context)
             if key is None:
                 raise VerificationError("the token has no key for the object")
             try:
@@ -84,7 +87,7 @@ class ObjectKeys:
             if _all(session, so_id):
                 raise Unavailable("the token still lists a Zone B key after its destruction")
 
-        self._token.use(remove)
+        self._token.change(remove)
 
 
 def _all(session: Any, so_id: str) -> list[Any]:
@@ -93,8 +96,16 @@ def _all(session: Any, so_id: str) -> list[Any]:
     )
 
 
-def _find(session: Any, so_id: str) -> Any:
-    keys = _all(session, so_id)
+def _is_unfinished(key: Any) -> bool:
+    """
+    Returns whether a crash interrupted the key's generation, so that the key has encrypted nothing.
+
+    SoftHSM marks a key as local in the last step. An imported key is not marked as never extractable.
+    """
+    return bool(key[Attribute.NEVER_EXTRACTABLE] and not key[Attribute.LOCAL])
+
+
+def _only(keys: list[Any]) -> Any:
     # A key that someone else put in the token might have a copy, which would survive the erasure.
     if len(keys) > 1 or not all(map(is_protected, keys)):
         raise Unavailable("the object's Zone B key is duplicated, or was imported or could be extracted")

@@ -60,6 +60,8 @@ class TpmSettings(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults
     boot_log: Path | None = None
     # A certificate file for a TPM that does not store its own EK certificate, as on AWS.
     ek_certificate: Path | None = None
+    # The folder in which swtpm keeps its state. swtpm does not sync that state, so the kernel does.
+    swtpm_state: Path | None = None
 
 
 class Custody(Struct, frozen=True):

@@ -12,6 +12,7 @@ from pkcs11.attributes import AttributeMapper, handle_ulong
 
 from appliance.custody.profiles import load_profile
 from appliance.custody.settings import HsmSettings
+from appliance.custody.softhsm import TokenFiles
 from attestation.encoding import files
 from attestation.errors import Malformed, Unavailable
 
@@ -28,6 +29,7 @@ class Token:
         self.name = f'token "{settings.token}"'
         self.simulated = True
         self._label = settings.token
+        self._files: TokenFiles | None = None
         self._module = settings.module or self.profile.module
         self._pin: str | None = pin or _plain_pin(settings)
         if self._module is None:
@@ -47,6 +49,14 @@ class Token:
             return token.open(rw=True, user_pin=self._pin, attribute_mapper=mapper)
         except pkcs11.UserAlreadyLoggedIn:
             return token.open(rw=True, attribute_mapper=mapper)
+        finally:
+            # SoftHSM rewrites the file that unlocks all keys at each login, even one that fails.
+            self.sync()
+
+    def sync(self) -> None:
+        """Makes the token's changes durable. Only SoftHSM needs this: an HSM does so before it returns."""
+        if self._files:
+            self._files.sync()
 
     def find(self) -> Any:
         """Finds the token without logging in. Call this method inside `translating`."""
@@ -58,6 +68,8 @@ class Token:
             )
         product = f"{token.manufacturer_id} {token.model}".lower()
         self.simulated = "softhsm" in product or not token.slot.flags & SlotFlag.HW_SLOT
+        if "softhsm" in product and self._files is None:
+            self._files = TokenFiles(token.serial.decode(errors="replace"))
         return token
 
     def restart_module(self) -> None:

@@ -22,6 +22,7 @@ from tpm2_pytss.types import (
 )
 from tpm2_pytss.utils import NoSuchIndex, NVReadEK, create_ek_template
 
+from appliance.custody import swtpm
 from appliance.custody.settings import TpmSettings
 from attestation.encoding import der
 from attestation.errors import FailedPrecondition, Unavailable
@@ -196,6 +197,8 @@ class Tpm:
                 yield TpmConnection(esapi, loaded, self._key_handle)
         except TSS2_Exception as error:
             raise Unavailable(f"cannot use the TPM at {self.settings.tcti}: {error}") from error
+        if self.settings.swtpm_state:
+            swtpm.keep(self.settings.swtpm_state)
 
     def _attestation_template(self, tpm: TpmConnection) -> Any:
         if self.settings.attestation_key == "azure":

@@ -19,7 +19,7 @@ from appliance.custody.tpm import Tpm
 from appliance.dev.layout import DevFolder
 from appliance.host import disk
 from appliance.runtime.custody import sealed_pin
-from attestation.encoding import canonical, files, keys
+from attestation.encoding import canonical, durable, files, keys
 from attestation.records.identity.evidence import CODE_PCR
 
 
@@ -39,8 +39,9 @@ def sealed(folder: DevFolder, hsm: HsmSettings, tpm: TpmSettings) -> HsmSettings
         token = Token(hsm)
         with token.translating(), suppress(pkcs11.PinIncorrect), token.open() as session:
             session.set_pin(files.read_text(hsm.pin_file), store.unseal())
+        token.sync()
         softhsm.back_up_or_restore(folder.hsm)
-        hsm.pin_file.unlink()
+        durable.remove(hsm.pin_file)
     return settings
 
 

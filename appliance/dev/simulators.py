@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
-from appliance.custody import softhsm
+from appliance.custody import softhsm, swtpm
 from appliance.custody.settings import HsmSettings, TpmSettings
 from appliance.dev import processes
 from appliance.dev.folders import short_alias
@@ -21,7 +21,7 @@ from attestation.errors import Unavailable
 TOKEN = "gec-dev"  # noqa: S105 (a label)
 SOFTHSM_FOLDERS = ("lib", f"lib/{sysconfig.get_config_var('MULTIARCH')}", "lib64", "local/lib")
 TPM_ROOT, TPM_INTERMEDIATE = "ca/swtpm-localca-rootca-cert.pem", "ca/issuercert.pem"
-SOCKET, CONTROL_SOCKET = "swtpm.sock", "swtpm.sock.ctrl"
+TPM_STATE, SOCKET, CONTROL_SOCKET = "state", "swtpm.sock", "swtpm.sock.ctrl"
 # This marker is written last, so a folder without it is incomplete and can be deleted.
 FINISHED = "finished"
 
@@ -47,7 +47,7 @@ def simulated_hsm(folder: Path) -> Iterator[HsmSettings]:
             pin = secrets.token_hex(16)
             disk.write_file(folder / "pin", pin, disk.PRIVATE)
             processes.run_tool("softhsm2-util", softhsm.init_arguments(TOKEN, pin), folder)
-            disk.write_file(folder / FINISHED, "")
+            disk.mark_complete(folder / FINISHED)
         softhsm.back_up_or_restore(folder)
         yield HsmSettings(module=module, token=TOKEN, pin_file=folder / "pin")
 
@@ -56,7 +56,7 @@ def simulated_hsm(folder: Path) -> Iterator[HsmSettings]:
 def simulated_tpm(folder: Path) -> Iterator[TpmSettings]:
     options = "--flags", "not-need-init,startup-clear", "--server", f"type=unixio,path={SOCKET}"
     with _swtpm(folder, options, SOCKET) as path:
-        yield TpmSettings(f"swtpm:path={path}", (folder / TPM_INTERMEDIATE,))
+        yield TpmSettings(f"swtpm:path={path}", (folder / TPM_INTERMEDIATE,), swtpm_state=folder / TPM_STATE)
 
 
 def tpm_for_qemu(folder: Path) -> AbstractContextManager[Path]:
@@ -71,8 +71,10 @@ def _swtpm(folder: Path, options: Sequence[str], awaited: str) -> Iterator[Path]
     """
     if _reset_if_incomplete(folder):
         _manufacture(folder)
+    swtpm.restore(folder / TPM_STATE)
+    swtpm.keep(folder / TPM_STATE)
     command = [
-        *(processes.find_tool("swtpm"), "socket", "--tpm2", "--tpmstate", "dir=state", *options),
+        *(processes.find_tool("swtpm"), "socket", "--tpm2", "--tpmstate", f"dir={TPM_STATE}", *options),
         *("--ctrl", f"type=unixio,path={CONTROL_SOCKET}", "--log", "file=swtpm.log,truncate"),
     ]
     with short_alias(folder) as plain, processes.child(command, folder) as process:
@@ -86,13 +88,13 @@ def _manufacture(folder: Path) -> None:
         f"create_certs_tool = {tool}\n"
         "create_certs_tool_config = localca.conf\ncreate_certs_tool_options = localca.options\n"
     )
-    for name in "state", "ca":
+    for name in TPM_STATE, "ca":
         disk.make_folder(folder / name)
     for name, text in {**LOCAL_CA, "setup.conf": setup}.items():
         disk.write_file(folder / name, text)
-    arguments = ["--tpm2", "--tpmstate", "state", "--config", "setup.conf", "--create-ek-cert"]
+    arguments = ["--tpm2", "--tpmstate", TPM_STATE, "--config", "setup.conf", "--create-ek-cert"]
     processes.run_tool("swtpm_setup", [*arguments, "--pcr-banks", "sha256"], folder)
-    disk.write_file(folder / FINISHED, "")
+    disk.mark_complete(folder / FINISHED)
 
 
 def _reset_if_incomplete(folder: Path) -> bool:

@@ -18,8 +18,9 @@ from pathlib import Path
 
 from msgspec import Struct
 
+from appliance.custody import swtpm
 from appliance.dev import folders, processes
-from appliance.dev.simulators import TPM_INTERMEDIATE, tpm_for_qemu
+from appliance.dev.simulators import TPM_INTERMEDIATE, TPM_STATE, tpm_for_qemu
 from appliance.guest import DEFAULT_GIB, console
 from appliance.guest.config_disk import ConfigDisk
 from appliance.guest.settings import GRPC_PORT, HTTPS_PORT
@@ -81,6 +82,7 @@ def run(folder: Path, hardware: Hardware, on_ready: Callable[[Ready], None]) -> 
                     r"HOST_FORWARD\]\s+\d+\s+\S+\s+(\d+)\s+\S+\s+(\d+)", monitor("info usernet")
                 )
             }
+            swtpm.keep(folder / "tpm" / TPM_STATE)
             ready = Ready(phase, f"{LOOPBACK}:{ports[GRPC_PORT]}", f"https://{LOOPBACK}:{ports[HTTPS_PORT]}")
             disk.write_file(folder / READY, canonical.encode(ready).decode() + "\n")
             on_ready(ready)
@@ -98,6 +100,7 @@ def run(folder: Path, hardware: Hardware, on_ready: Callable[[Ready], None]) -> 
         finally:
             qemu.kill()
             reader.join()
+            swtpm.keep(folder / "tpm" / TPM_STATE)
             (folder / READY).unlink(missing_ok=True)
         reason = stop_reasons[0].removeprefix(console.PREFIX) if stop_reasons else "it gave no reason"
         raise Unavailable(f"the machine turned off: {reason} (see {folder / CONSOLE})")

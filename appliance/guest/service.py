@@ -24,7 +24,7 @@ from appliance.runtime.custody import check_custody, open_machine, retire, seale
 from appliance.transparency import service as transparency
 from appliance.transparency.policy import RegistrationPolicy
 from appliance.transparency.server import in_background
-from attestation.encoding import files
+from attestation.encoding import durable, files
 from attestation.errors import Unavailable
 from attestation.records.identity.certificate import verify_certificate
 
@@ -82,7 +82,7 @@ def _provision(site: Site, config: Config) -> None:
         earlier.unlink()
     for approval in site.approvals.iterdir():
         (site.pin / approval.name).symlink_to(approval)
-    config.state.recovery.unlink(missing_ok=True)
+    durable.remove(config.state.recovery)
     if site.recovery:
         disk.write_file(config.state.recovery, site.recovery)
     Tpm(config.tpm).create_attestation_key()
@@ -110,8 +110,7 @@ def _make_token(site: Site, config: Config) -> None:
     with token.translating(), token.open() as session:
         session.set_pin(first, pin)
     sealed_pin(hsm, config.tpm).seal(pin, site.approval_key)
-    os.sync()
-    disk.write_file(site.softhsm / FINISHED, "")
+    disk.mark_complete(site.softhsm / FINISHED)
 
 
 def _reason_to_wait(site: Site, config: Config, secret_files: SecretFiles) -> str | None:

@@ -110,8 +110,8 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
                     "the host can read the configuration disk, "
                     "so authorization_file must name one of secret_files"
                 )
-        if self.tpm.boot_log or self.tpm.tcti != TpmSettings().tcti:
-            raise ValueError("the image uses its own TPM; leave out tcti and boot_log")
+        if self.tpm.boot_log or self.tpm.swtpm_state or self.tpm.tcti != TpmSettings().tcti:
+            raise ValueError("the image uses its own TPM; leave out tcti, boot_log and swtpm_state")
         if self.tee and self.tee.reports != TeeSettings("snp").reports:
             raise ValueError("the image uses its own configfs; leave out reports")
         if any(each.user is not None for each in self.gateway.programs.values()):

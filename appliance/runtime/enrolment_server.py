@@ -1,7 +1,6 @@
 """The gRPC server that a machine runs while it waits for a certificate or collateral from its operator."""
 
 import asyncio
-import os
 import threading
 from collections.abc import AsyncIterator, Callable
 from contextlib import (
@@ -87,8 +86,6 @@ class EnrolmentServer:
                     raise Malformed("it is not for the key and the TPM of the last application")
                 if certificate.custody != pending.key.custody:
                     raise Malformed(f"it is not for {pending.key.custody} custody; use this release's `gec`")
-            # SoftHSM does not flush its key files to disk.
-            os.sync()
             pending.accept(token)
             self.enrolled = True
             self._withdraw()

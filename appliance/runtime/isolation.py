@@ -1,15 +1,13 @@
 """Startup checks that upstream programs cannot access the kernel's files, secrets and devices."""
 
-import os
 import re
 from pathlib import Path
 
+from appliance.custody import softhsm
 from appliance.gateway.programs import TPM_DEVICES, Programs
 from appliance.runtime.config import Config
 from appliance.transparency.settings import listed
 from attestation.errors import FailedPrecondition
-
-SOFTHSM_SETTINGS = "/etc/softhsm/softhsm2.conf"
 
 
 def open_programs(config: Config) -> Programs:
@@ -28,9 +26,6 @@ def _guarded(config: Config) -> list[Path]:
     of_token = (config.hsm.pin_file, config.hsm.sealed_pin) if config.hsm else ()
     key_store = config.key_store.folder if config.key_store else None
     credentials = [each.authorization_file for each in listed(config.transparency)]
-    named = [config.state_dir, *of_token, key_store, *credentials, *TPM_DEVICES]
+    named = [config.state_dir, *of_token, key_store, config.tpm.swtpm_state, *credentials, *TPM_DEVICES]
     tpm = re.findall(r"[:=](/[^,]*)", config.tpm.tcti)
-    softhsm = Path(os.environ.get("SOFTHSM2_CONF", SOFTHSM_SETTINGS))
-    settings = softhsm.read_text(errors="replace") if os.access(softhsm, os.R_OK) else ""
-    tokens = re.findall(r"^\s*directories\.tokendir\s*=\s*(.*\S)", settings, re.MULTILINE)
-    return [*filter(None, named), *map(Path, [*tpm, *tokens])]
+    return [*filter(None, named), *map(Path, tpm), *softhsm.token_folders()]

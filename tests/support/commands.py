@@ -63,8 +63,9 @@ def alive(pids):
 
 
 @contextmanager
-def spawned(folder, *, cold=False):
+def spawned(folder, *options, cold=False):
     """Runs `gec dev` in a forked process, or in a new interpreter if `cold` is set."""
     folder.ready.unlink(missing_ok=True)
-    with starting(folder) if cold else forks.child("dev", f"--dir={folder.path}") as process:
+    words = "dev", f"--dir={folder.path}", *options
+    with starting(folder, *options) if cold else forks.child(*words) as process:
         yield process, wait_until_ready(folder, process)

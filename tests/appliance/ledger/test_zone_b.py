@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from pkcs11 import Attribute, KeyType
 
 from appliance.client import mandate_id
-from appliance.custody import object_keys
+from appliance.custody import object_keys, softhsm
 from appliance.ledger.vault import Vault
 from appliance.wire import attachment_pb2 as wire
 from attestation.encoding import jose
@@ -103,6 +103,22 @@ def test_a_key_that_somebody_else_put_in_the_token_is_not_used(own_rig):
     )
     with pytest.raises(Unavailable, match="could be extracted"):
         own_rig.principal.attachments(target.so_id).attach(KIND, PASSPORT)
+
+
+def test_a_key_whose_generation_a_crash_interrupted_is_replaced(rig):
+    target, [tokens] = rig.booking(), softhsm.token_folders()
+    earlier = set(tokens.glob("*/*.object"))
+    profile = rig.kernel.backend.signer.token.profile.aes
+    in_token(rig, lambda session: object_keys._generate(session, target.so_id, profile))
+    [path] = set(tokens.glob("*/*.object")) - earlier
+    # SoftHSM stores an attribute as its number, its kind and its value. The file starts with its version.
+    local, stored = Attribute.LOCAL.to_bytes(8) + (1).to_bytes(8), path.read_bytes()
+    assert local + b"\xff" in stored
+    path.write_bytes((1000).to_bytes(8) + stored[8:].replace(local + b"\xff", local + b"\0"))
+    assert in_token(rig, lambda session: object_keys._all(session, target.so_id)[0][Attribute.LOCAL]) is False
+
+    attachments = rig.principal.attachments(target.so_id)
+    assert attachments.read(attachments.attach(KIND, PASSPORT).attachment_id) == PASSPORT
 
 
 def test_a_full_token_refuses_the_first_attachment_and_nothing_else(rig):
