@@ -64,6 +64,15 @@ def issue(
     zone_b_write: Annotated[
         bool, Option("--zone-b-write", help="Let the agent add and detach attachments.")
     ] = False,
+    max_delegation_depth: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            min=0,
+            help="How many levels of child mandates may be delegated below this one. 0 forbids delegation. "
+            "By default, a root has no limit of its own, and a child has one level less than its parent.",
+        ),
+    ] = None,
 ) -> None:
     """
     Issue a mandate to an agent.
@@ -83,6 +92,7 @@ def issue(
         mission_ref=mission_ref,
         zone_b_read=zone_b_read,
         zone_b_write=zone_b_write,
+        max_delegation_depth=max_delegation_depth,
     )
     if so_id and not parent:
         _issue_to_file(report, out, lambda: client.mandates.issue(client.get_object(so_id), grant))

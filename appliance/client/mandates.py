@@ -38,8 +38,10 @@ class Grant:
     - `mission_ref` is a name that you choose for the agent's task. The kernel denies an intent under this
       mandate unless it has the same `mission_ref`.
     - `zone_b_read` lets the agent read attachments, and `zone_b_write` lets it attach and detach them.
+    - `max_delegation_depth` is the number of levels of children that may be delegated below this mandate.
+      With 0, its holder cannot delegate. A child's must be smaller than its parent's.
 
-    In a child mandate, a field that is None is inherited from the parent.
+    In a child mandate, a field that is None is inherited from the parent, and the depth is reduced by one.
     """
 
     _: KW_ONLY
@@ -52,6 +54,7 @@ class Grant:
     mission_ref: str | None = None
     zone_b_read: bool = False
     zone_b_write: bool = False
+    max_delegation_depth: int | None = None
 
 
 def mandate_id(mandate: str) -> str:
@@ -176,5 +179,6 @@ def _terms(grant: Grant) -> Terms:
         "mission_ref": grant.mission_ref,
         "zone_b_read": grant.zone_b_read,
         "zone_b_write": grant.zone_b_write,
+        "max_delegation_depth": grant.max_delegation_depth,
     }
     return canonical.convert(fields, Terms, "the grant")

@@ -32,6 +32,7 @@ def issue_mandate(
     wid: str | None = None,
     zone_b_read: bool = False,
     zone_b_write: bool = False,
+    max_delegation_depth: int | None = None,
 ) -> str:
     """
     Signs a root mandate for the object `target` with its principal's key, and returns the Mandate JWT.
@@ -72,6 +73,7 @@ def issue_mandate(
         "mission_ref": mission_ref,
         "zone_b_read": zone_b_read,
         "zone_b_write": zone_b_write,
+        "max_delegation_depth": max_delegation_depth,
     }
     return jose.sign(canonical.convert(claims, Mandate, "the mandate"), principal_key, TYP)
 

@@ -30,6 +30,7 @@ from attestation.records.identity.manifest import (
     NATIONAL_PROFILE,
     NO_TEE,
     PIN_NOT_SEALED,
+    RULES_REVISION,
     SIMULATED_HARDWARE,
     Manifest,
     PlatformKey,
@@ -226,4 +227,5 @@ class Attester:
             run_key=self._deployment.run_key,
             anchor_seconds=self._deployment.anchor_seconds,
             key_custody=self._key.custody,
+            rules_revision=RULES_REVISION,
         )

@@ -7,7 +7,7 @@ Steps 1 to 7 of the verification of a mandate (MJWT §8.1). Each check raises `D
 4. The object and its type.
 5. The principal.
 6. The conformance level that the mandate allows.
-7. For a child, that it narrows its parent.
+7. For a child, that it narrows its parent, and is within every ancestor's delegation depth.
 
 Steps 8 to 10 depend on the request, and are in `scope`.
 """
@@ -22,10 +22,12 @@ from attestation.errors import Denied, VerificationError
 from attestation.records.governance.mandate import TYP, Mandate, PresentedMandate
 from attestation.records.governance.party import Party, Role
 from attestation.rules.deny_codes import DenyCode
-from attestation.rules.narrowing import check_chain, check_narrowing
+from attestation.rules.narrowing import check_chain, check_depth, check_narrowing
 from attestation.rules.views import MandateView, ObjectView, StateView
 
 ENFORCED_LEVEL: Final = 3
+# The first revision of the rules in which `max_delegation_depth` counts.
+DEPTH_REVISION: Final = 1
 
 
 def is_kernel_id(state: StateView, kernel_id: object) -> bool:
@@ -118,8 +120,16 @@ def check_bindable(state: StateView, mandate: Mandate, target: ObjectView, now: 
         if parent is None:
             raise Denied(DenyCode.NARROWING_VIOLATION, "the parent mandate is not bound in this kernel")
         check_narrowing(mandate, parent.claims)
+        if state.rules_revision >= DEPTH_REVISION:
+            check_depth(mandate, [state.mandates[jti].claims for jti in parent.lineage])
         if not _is_carried(state, mandate):
             check_chain(mandate, parent.claims, _signer_of_step(state, mandate))
+
+
+def check_new(state: StateView, presented: PresentedMandate) -> None:
+    """Raises `Malformed` for a token that may not be bound, although earlier releases bound such tokens."""
+    if state.rules_revision >= DEPTH_REVISION:
+        presented.check_depth_claim()
 
 
 def is_bound(state: StateView, presented: PresentedMandate) -> bool:
@@ -148,7 +158,7 @@ def _is_issued_here(state: StateView, mandate: Mandate) -> bool:
 
 def _is_carried(state: StateView, mandate: Mandate) -> bool:
     bound = state.mandates.get(mandate.jti)
-    return bound is not None and bound.carried and bound.claims == mandate
+    return bound is not None and bound.carried and mandate.is_transferred_as(bound.claims)
 
 
 def _kernel_key(state: StateView, presented: PresentedMandate) -> Ed25519PublicKey:

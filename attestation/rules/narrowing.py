@@ -28,6 +28,34 @@ def check_narrowing(child: Mandate, parent: Mandate) -> None:
         raise Denied(DenyCode.NARROWING_VIOLATION, f"the mandate exceeds its parent in {', '.join(wider)}")
 
 
+def depth_for_child(ancestors: Sequence[Mandate]) -> int | None:
+    """
+    Returns the highest `max_delegation_depth` that a child of these mandates, root first, may have.
+
+    It is negative if there may be no child, and None if there is no limit. Every ancestor counts, because
+    children that earlier releases issued do not repeat the claim.
+    """
+    limits = (
+        each.max_delegation_depth - distance
+        for distance, each in enumerate(reversed(ancestors), 1)
+        if each.max_delegation_depth is not None
+    )
+    return min(limits, default=None)
+
+
+def check_depth(child: Mandate, ancestors: Sequence[Mandate]) -> None:
+    """Checks that each level's `max_delegation_depth` is smaller than the last, and that 0 has no child."""
+    allowed = depth_for_child(ancestors)
+    if allowed is None:
+        return
+    if allowed < 0:
+        reason = "the parent mandate may have no child, because its max_delegation_depth is used up"
+        raise Denied(DenyCode.NARROWING_VIOLATION, reason)
+    if (child.max_delegation_depth or 0) > allowed:
+        reason = f"the mandate's max_delegation_depth must be below its parent's, so at most {allowed}"
+        raise Denied(DenyCode.NARROWING_VIOLATION, reason)
+
+
 def check_chain(child: Mandate, parent: Mandate, kernel_key: Ed25519PublicKey) -> None:
     """Checks that the child's chain is its parent's plus one signed step for the child (MJWT §6.3)."""
     *earlier, own = child.delegation_chain or ()

@@ -84,6 +84,10 @@ class StateView(Protocol):
         """Returns the level that the current manifest claims."""
 
     @property
+    def rules_revision(self) -> int:
+        """Returns the revision of the rules that apply. An audit takes it from the log's manifests."""
+
+    @property
     def types(self) -> Mapping[str, SoType]: ...
     @property
     def parties(self) -> Mapping[str, Party]: ...

@@ -27,6 +27,7 @@ from attestation.records.events import ErasureInitiated
 from attestation.records.governance.party import Authority, Party
 from attestation.records.governance.so_type import SoType
 from attestation.records.identity.kia_revocation import KiaRevocation
+from attestation.records.identity.manifest import RULES_REVISION
 from attestation.rules import mandate_steps
 from attestation.rules.aps.register import Register
 from attestation.rules.policy import Policy
@@ -113,6 +114,10 @@ class State:
     @property
     def conformance_level(self) -> int:
         return self.require_identity().manifest.claims.conformance_level
+
+    @property
+    def rules_revision(self) -> int:
+        return RULES_REVISION
 
     def has_intent(self, so_id: str, idp_id: str) -> bool:
         return (so_id, idp_id) in self.intents

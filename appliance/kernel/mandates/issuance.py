@@ -14,6 +14,7 @@ from attestation.errors import Denied, Malformed, NotFound, Overloaded
 from attestation.records import events
 from attestation.records.governance.grant import INSTRUCTION_TYP, Instruction, Terms
 from attestation.records.governance.mandate import (
+    DEPTH_CLAIM,
     HUMAN_ISSUED,
     MAX_LENGTH,
     TYP,
@@ -26,7 +27,7 @@ from attestation.records.governance.party import Role
 from attestation.rules import mandate_steps, object_state
 from attestation.rules.cedar_schema import PEER
 from attestation.rules.mandate_steps import ENFORCED_LEVEL
-from attestation.rules.narrowing import check_narrowing
+from attestation.rules.narrowing import check_depth, check_narrowing, depth_for_child
 
 MAX_DEPTH = 16
 # A revocation signs one entry per descendant in a single commit, so the size of a tree must be limited. The
@@ -60,8 +61,10 @@ def delegate(ctx: DecisionContext, presented: PresentedMandate, terms: Terms) ->
     try:
         mandate_steps.check_registered(state, parent.claims)
         # (b), (c) and (e)
-        child = _child(ctx, target, parent.claims, terms)
+        ancestors = [*(state.mandates[jti].claims for jti in parent.ancestors), presented.claims]
+        child = _child(ctx, target, ancestors, terms)
         check_narrowing(child, parent.claims)
+        check_depth(child, ancestors)
         object_state.check_open_to_delegation(target)
     except Denied as denied:
         yield mandates.denial(state, so_id, presented, denied, canonical.to_object(terms))
@@ -76,9 +79,12 @@ def delegate(ctx: DecisionContext, presented: PresentedMandate, terms: Terms) ->
     yield _bind(ctx, replace(child, parent_mandate_id=parent.claims.jti, delegation_chain=chain))
 
 
-def _child(ctx: DecisionContext, target: SovereignObject, parent: Mandate, terms: Terms) -> Mandate:
+def _child(ctx: DecisionContext, target: SovereignObject, ancestors: list[Mandate], terms: Terms) -> Mandate:
+    parent = ancestors[-1]
     inheritable = "exp", "nbf", "permitted_states", "permitted_phases", "mission_ref"
     inherited = {name: getattr(parent, name) for name in inheritable if getattr(terms, name) is None}
+    if terms.max_delegation_depth is None and (depth := depth_for_child(ancestors)) is not None:
+        inherited[DEPTH_CLAIM] = max(depth, 0)
     issuer = ids.kia_urn(ctx.state.kernel_id)
     return _describe(ctx, target, replace(terms, **inherited), issuer, ctx.moment.uuid7("mandate"))
 
@@ -107,6 +113,7 @@ def _describe(ctx: DecisionContext, target: SovereignObject, terms: Terms, issue
         mission_ref=terms.mission_ref,
         zone_b_read=terms.zone_b_read,
         zone_b_write=terms.zone_b_write,
+        max_delegation_depth=terms.max_delegation_depth,
     )
 
 

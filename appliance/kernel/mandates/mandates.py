@@ -21,6 +21,7 @@ NOT_IN_THE_LOG = (
 def bind_mandate(ctx: DecisionContext, presented: PresentedMandate) -> Drafts:
     state, mandate = ctx.state, presented.claims
     target = objects.find_own(ctx, mandate.so_id)
+    mandate_steps.check_new(state, presented)
     try:
         mandate_steps.check_signature(state, presented)
         mandate_steps.check_audience(state, presented, required=ctx.settings.require_audience)

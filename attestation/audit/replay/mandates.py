@@ -61,7 +61,7 @@ class Mandates:
         """Adds a transferred mandate as the source kernel states it, unless that would undo a revocation."""
         claims, known = carried.claims, self._state.mandates.get(carried.claims.jti)
         if claims.so_id != so_id or (
-            known and (known.claims != claims or known.revoked > bool(carried.revocation))
+            known and (not known.claims.is_transferred_as(claims) or known.revoked > bool(carried.revocation))
         ):
             raise VerificationError(
                 f"the mandate {claims.jti} belongs to another object, or was revoked or different here"
@@ -78,6 +78,7 @@ class Mandates:
 
     def _bind(self, header: Header, presented: PresentedMandate, instruction: str | None) -> None:
         state, claims, target = self._state, presented.claims, self._state.object_of(header)
+        mandate_steps.check_new(state, presented)
         mandate_steps.check_signature(state, presented)
         mandate_steps.check_audience(state, presented, required=False)
         mandate_steps.check_bindable(state, claims, target, header.occurred_at)

@@ -78,6 +78,8 @@ class Replay:
             manifest = SignedManifest.read(event.manifest).claims
             self._lacks_run_key = manifest.run_key is None
             self._state.set_kernel(certificate, manifest.conformance_level)
+            # A later manifest cannot turn off a rule that this log has already promised.
+            self._state.rules_revision = max(self._state.rules_revision, manifest.rules_revision)
         if self._depth == Depth.LOG and isinstance(event, events.BundleUpdated):
             self._registry.check_countersigned(event.bundle, certificate)
         if self._depth == Depth.LOG and isinstance(event, events.StandingRecorded):

@@ -87,6 +87,7 @@ class ReplayedState:
         self.kernel_id = ""
         self.kernel_keys: dict[str, Ed25519PublicKey] = {}
         self.conformance_level = 0
+        self.rules_revision = 0
         self.types: dict[str, SoType] = {}
         self.parties: dict[str, Party] = {}
         self.revoked_keys: set[str] = set()

@@ -6,13 +6,14 @@ from msgspec import Struct
 
 from attestation.encoding.digests import HexDigest
 from attestation.encoding.ids import Name, Uuid7
+from attestation.records.governance.mandate import DelegationDepth
 from attestation.records.governance.so_type import Phase
 
 INSTRUCTION_TYP = "soos-mandate-instruction+jws"
 
 
 class Terms(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """The terms of a mandate. A child inherits any omitted time, list or mission from its parent."""
+    """The terms of a mandate. A child inherits any omitted time, list, mission or depth from its parent."""
 
     sub: Name
     cedar_actions: tuple[Name, ...]
@@ -23,6 +24,7 @@ class Terms(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True)
     mission_ref: Name | None = None
     zone_b_read: bool = False
     zone_b_write: bool = False
+    max_delegation_depth: DelegationDepth | None = None
 
 
 class Instruction(Struct, frozen=True, forbid_unknown_fields=True):

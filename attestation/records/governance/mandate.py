@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property, lru_cache
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
-from msgspec import Struct
+from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from attestation.encoding import canonical, jose
+from attestation.encoding import canonical, claims, jose
 from attestation.encoding.digests import sha256_hex
 from attestation.encoding.ids import Name, Uuid7
 from attestation.encoding.keys import Jwk, Signer
@@ -25,6 +25,9 @@ CACHE_SIZE = 1024
 # Later revisions of the draft define these restrictions. Ignoring one would grant more than the issuer
 # intended.
 UNSUPPORTED_CLAIMS = ("consent_scope", "sub_agent_scope", "purpose_code")
+DEPTH_CLAIM = "max_delegation_depth"
+
+DelegationDepth = Annotated[int, Meta(ge=0)]
 
 
 class Confirmation(Struct, frozen=True):
@@ -75,6 +78,7 @@ class Mandate(Struct, frozen=True, omit_defaults=True):
     mission_ref: Name | None = None
     zone_b_read: bool = False
     zone_b_write: bool = False
+    max_delegation_depth: DelegationDepth | None = None
 
     def __post_init__(self) -> None:
         if self.parent_mandate_id is not None and not self.delegation_chain:
@@ -82,6 +86,10 @@ class Mandate(Struct, frozen=True, omit_defaults=True):
 
     def is_valid(self, at: datetime) -> bool:
         return (self.nbf or 0) <= at.timestamp() < self.exp
+
+    def is_transferred_as(self, stated: Self) -> bool:
+        """Returns whether a transfer states these claims. Earlier releases left out the delegation depth."""
+        return stated in (self, replace(self, max_delegation_depth=None))
 
 
 @dataclass(frozen=True)
@@ -100,7 +108,7 @@ class PresentedMandate:
         for claim in UNSUPPORTED_CLAIMS:
             if claim in jws.claims:
                 raise Malformed(f"the mandate carries {claim}, which this kernel cannot enforce")
-        return cls(jws, canonical.convert(jws.claims, Mandate, WHAT))
+        return cls(jws, _claims_of(jws))
 
     @classmethod
     def recorded(cls, token: str) -> Self:
@@ -109,7 +117,11 @@ class PresentedMandate:
         recorded.
         """
         jws = jose.parse(token, WHAT)
-        return cls(jws, canonical.convert(jws.claims, Mandate, WHAT))
+        return cls(jws, _claims_of(jws))
+
+    def check_depth_claim(self) -> None:
+        if not _has_valid_depth(self.jws):
+            raise Malformed(f"the mandate's {DEPTH_CLAIM} must be a whole number, 0 or more")
 
     def verify(self, key: Ed25519PublicKey, typ: str | None) -> None:
         _verify_token(self.jws.token, key.public_bytes_raw(), typ)
@@ -117,6 +129,17 @@ class PresentedMandate:
     @cached_property
     def token_hash(self) -> str:
         return sha256_hex(self.jws.token.encode())
+
+
+def _claims_of(jws: jose.UnverifiedJws) -> Mandate:
+    """Reads the claims. Earlier releases bound tokens with any depth, so an invalid one counts as 0."""
+    fields = jws.claims if _has_valid_depth(jws) else jws.claims | {DEPTH_CLAIM: 0}
+    return claims.read(fields, Mandate, WHAT)
+
+
+def _has_valid_depth(jws: jose.UnverifiedJws) -> bool:
+    depth = jws.claims.get(DEPTH_CLAIM)
+    return depth is None or (type(depth) in (int, float) and 0 <= depth == int(depth))
 
 
 @lru_cache(maxsize=CACHE_SIZE)

@@ -22,6 +22,8 @@ SIGNATURE_FIELD = "manifest_signature"
 MAX_AGE = timedelta(seconds=86_400)
 SIMULATED_HARDWARE, NO_TEE, PIN_NOT_SEALED = "simulated-hardware", "no-tee-report", "pin-not-sealed"
 NATIONAL_PROFILE = "national-profile:"
+# A rule that an earlier release did not enforce gets a new revision, so that its honest logs still verify.
+RULES_REVISION = 1
 
 
 class PlatformKey(Struct, frozen=True):
@@ -82,6 +84,8 @@ class Manifest(Struct, frozen=True, omit_defaults=True):
             TPM before it replies.
         key_custody: Where the kernel key is kept. It is None in manifests from releases that had only
             "hsm" custody.
+        rules_revision: The revision of the rules that the kernel enforces. From revision 1, they include a
+            mandate's `max_delegation_depth`.
     """
 
     version: Literal[1]
@@ -111,6 +115,7 @@ class Manifest(Struct, frozen=True, omit_defaults=True):
     signing: Signing = "entry"
     cluster_witnesses: tuple[str, ...] = ()
     key_custody: KeyCustody | None = None
+    rules_revision: int = 0
 
     def check_fresh(self, at: datetime) -> None:
         """
