@@ -3,12 +3,11 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from msgspec import inspect
 
-from attestation.encoding import canonical
+from attestation.encoding import canonical, hints
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import Malformed
 
@@ -18,16 +17,11 @@ T = TypeVar("T")
 ROUNDING: dict[str, Callable[[float], int]] = {"iat": math.floor, "exp": math.floor, "nbf": math.ceil}
 
 
-def read(fields: JsonObject, shape: type[T], what: str) -> T:
+def read_claims(fields: JsonObject, shape: type[T], what: str) -> T:
     """Converts claims to `shape`. The kernel and the audit must both read a signed record this way."""
     with suppress(Malformed):
         return canonical.convert(fields, shape, what)
-    return canonical.convert(_normalised(fields, _described(shape)), shape, what)
-
-
-@cache
-def _described(shape: Any) -> inspect.Type:
-    return inspect.type_info(shape)
+    return canonical.convert(_normalised(fields, hints.type_info(cast(Any, shape))), shape, what)
 
 
 def _normalised(fields: JsonObject, shape: inspect.Type) -> JsonObject:

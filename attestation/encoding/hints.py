@@ -40,7 +40,7 @@ def line_of(message: str, text: str) -> str:
 
 def _for_key(key: str, path: str, shape: Any) -> str:
     known = sorted({field.encode_name for field in _fields(_at(path, shape))})
-    tables = sorted({table for table, name in _keys(_info(shape), "", ()) if name == key})
+    tables = sorted({table for table, name in _keys(type_info(shape), "", ()) if name == key})
     if close := difflib.get_close_matches(key.lower().replace("-", "_"), known, 1, 0.75):
         return f"; did you mean `{close[0]}`?"
     if len(tables) == 1:
@@ -49,12 +49,12 @@ def _for_key(key: str, path: str, shape: Any) -> str:
 
 
 @cache
-def _info(shape: Any) -> inspect.Type:
+def type_info(shape: Any) -> inspect.Type:
     return inspect.type_info(shape)
 
 
 def _at(path: str, shape: Any) -> list[inspect.Type]:
-    kinds = list(_plain(_info(shape)))
+    kinds = list(_plain(type_info(shape)))
     for step in _STEP.finditer(path):
         inner = (
             [field.type for field in _fields(kinds) if field.encode_name == step[1]]

@@ -55,6 +55,10 @@ def check_signature(state: StateView, presented: PresentedMandate) -> None:
     mandate = presented.claims
     if _is_carried(state, mandate) and is_bound(state, presented):
         return
+    try:
+        presented.jws.check_header()
+    except VerificationError as error:
+        raise Denied(DenyCode.MJWT_SIGNATURE_INVALID, str(error)) from error
     # An unknown issuer gets the same message, so that an outsider cannot probe the registry.
     invalid = Denied(
         DenyCode.MJWT_SIGNATURE_INVALID, "the mandate is not signed by a registered principal or this kernel"
@@ -76,7 +80,9 @@ def check_audience(state: StateView, presented: PresentedMandate, *, required: b
     if _is_carried(state, mandate) and is_bound(state, presented):
         return
     audience = (mandate.aud,) if isinstance(mandate.aud, str) else mandate.aud
-    if required if audience is None else not any(is_kernel_id(state, each) for each in audience):
+    # Later revisions of the draft write the fingerprint with the name of its hash.
+    for_this = any(is_kernel_id(state, each.removeprefix("sha256:")) for each in audience or ())
+    if required if audience is None else not for_this:
         raise Denied(DenyCode.MJWT_AUD_MISMATCH, "the mandate's aud does not identify this kernel")
 
 

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from attestation.encoding import canonical, jose
+from attestation.encoding import jose
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import Denied, Malformed, VerificationError
 from attestation.records.governance.intent import MAX_LENGTH, TYP, Intent
@@ -58,7 +58,7 @@ def read_intent(token: str, mandate: Mandate) -> tuple[Intent, JsonObject]:
     try:
         jws = jose.parse(token, "the intent", MAX_LENGTH)
         jws.verify(mandate.cnf.jwk.key, TYP)
-        return canonical.convert(jws.claims, Intent, "the intent"), jws.claims
+        return jws.read(Intent), jws.claims
     except Malformed as error:
         raise malformed(error) from error
     except VerificationError as error:

@@ -12,7 +12,8 @@ from appliance.kernel.mandates import revocation
 from appliance.kernel.objects import transitions
 from appliance.kernel.objects.transitions import Attempt
 from appliance.kernel.sessions import sessions
-from attestation.encoding import canonical, jose
+from attestation.encoding import jose
+from attestation.encoding.claims import read_claims
 from attestation.errors import Denied, FailedPrecondition, Malformed
 from attestation.records import events
 from attestation.records.events.sessions import ClosureReason
@@ -197,7 +198,7 @@ def _incidents(ctx: DecisionContext, escalation: Escalation) -> bool:
 
 
 def _attempt(ctx: DecisionContext, escalation: Escalation) -> Attempt:
-    intent = canonical.convert(escalation.request.idp, Intent, "the held intent")
+    intent = read_claims(escalation.request.idp or {}, Intent, "the held intent")
     session = ctx.state.sessions[str(escalation.scope.session_id)]
     return Attempt(ctx, session, intent, escalation.request.zone_a_update, escalation.calibration)
 

@@ -21,6 +21,8 @@ NOT_IN_THE_LOG = (
 def bind_mandate(ctx: DecisionContext, presented: PresentedMandate) -> Drafts:
     state, mandate = ctx.state, presented.claims
     target = objects.find_own(ctx, mandate.so_id)
+    # The token goes into the log, even if it is denied.
+    presented.check_no_private_key()
     mandate_steps.check_new(state, presented)
     try:
         mandate_steps.check_signature(state, presented)

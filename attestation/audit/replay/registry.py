@@ -6,6 +6,7 @@ from attestation.audit.replay.state import ReplayedState, add, find
 from attestation.encoding import jose
 from attestation.errors import VerificationError
 from attestation.records import events
+from attestation.records.aps import standing
 from attestation.records.governance.bundle import Bundle
 from attestation.records.governance.party import Authority, Party, Role
 from attestation.records.governance.so_type import SoType
@@ -60,7 +61,7 @@ class Registry:
 
     def check_standing(self, event: events.StandingRecorded, certificate: Certificate) -> None:
         operators = (each.public_key for each in self._live() if Role.OPERATOR in each.roles)
-        audience = jose.parse(event.signed_standing, "the standing").claims.get("aud")
+        audience = jose.parse(event.signed_standing, standing.WHAT).read(standing.Standing).aud
         for_this = any(audience == key.fingerprint for key in certificate.lineage)
         if not for_this or event.operator_key not in (certificate.operator_key, *operators):
             raise VerificationError(

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from attestation.encoding import canonical, jose
+from attestation.encoding import jose
 from attestation.encoding.canonical import JsonObject
 from attestation.encoding.times import Time
 from attestation.records.events.base import (
@@ -136,7 +136,7 @@ class HemResolved(Event, frozen=True, tag="HEM_RESOLVED"):
 
 
 def _describe_decision(hem_id: str, token: str) -> Description:
-    signed = canonical.convert(jose.parse(token, "the decision").claims, HumanDecision, "the decision")
+    signed = jose.parse(token, "the decision").read(HumanDecision)
     words = " ".join(filter(None, (signed.rationale, signed.constraints, signed.redirect_target_state)))
     return Description(
         signed.principal_id, "human", f"Decides the escalation {hem_id}: {signed.decision}", words

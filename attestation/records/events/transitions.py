@@ -6,6 +6,7 @@ from msgspec import field
 
 from attestation.encoding import canonical
 from attestation.encoding.canonical import JsonObject
+from attestation.encoding.claims import read_claims
 from attestation.encoding.digests import HexDigest
 from attestation.encoding.times import Time
 from attestation.records.events.base import (
@@ -43,7 +44,7 @@ class IntentSubmitted(Event, frozen=True, tag="IDP_SUBMITTED"):
     topics = not_indexed
 
     def describe(self, header: Header) -> Description:
-        intent = canonical.convert(self.idp, Intent, "the intent")
+        intent = read_claims(self.idp, Intent, "the intent")
         words = ". ".join(each.description for each in (intent.declared_goal, intent.reasoning_basis) if each)
         return Description(self.actor(header), "other", f"Asks for {intent.requested_action}", words)
 

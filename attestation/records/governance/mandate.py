@@ -9,7 +9,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from attestation.encoding import canonical, claims, jose
+from attestation.encoding import canonical, jose
+from attestation.encoding.claims import read_claims
 from attestation.encoding.digests import sha256_hex
 from attestation.encoding.ids import Name, Uuid7
 from attestation.encoding.keys import Jwk, Signer
@@ -18,6 +19,8 @@ from attestation.errors import Malformed
 WHAT = "the mandate"
 TYP, STEP_TYP = "JWT", "soos-delegation-step+jws"
 STEP_SIGNATURE_FIELD, HUMAN_ISSUED = "gec_signature", "human_issued"
+# MJWT §4.3 allows only this name for the algorithm.
+ALGORITHMS = (jose.ALGORITHM,)
 MAX_LENGTH = 16 << 10
 # Every request carries a mandate, so parsing and signature checks are cached. Only results that depend solely
 # on the token and a key are cached: never failures, expiry or revocation.
@@ -102,11 +105,14 @@ class PresentedMandate:
     @classmethod
     @lru_cache(maxsize=CACHE_SIZE)
     def parse(cls, token: str) -> Self:
-        jws = jose.parse(token, WHAT, MAX_LENGTH)
+        # A token is often read from a file as it is. Only the bare token is hashed and recorded.
+        jws = jose.parse(token.strip("\ufeff \t\r\n"), WHAT, MAX_LENGTH, ALGORITHMS)
         if not isinstance(jws.header.get("kid"), str):
-            raise Malformed("the header of the mandate has no kid")
+            raise Malformed(
+                "the header of the mandate has no kid; MJWT §4.3 requires one, and any string will do"
+            )
         for claim in UNSUPPORTED_CLAIMS:
-            if claim in jws.claims:
+            if jws.claims.get(claim) is not None:
                 raise Malformed(f"the mandate carries {claim}, which this kernel cannot enforce")
         return cls(jws, _claims_of(jws))
 
@@ -116,12 +122,16 @@ class PresentedMandate:
         Parses a mandate from the log, skipping the input checks. It passed those in force when it was
         recorded.
         """
-        jws = jose.parse(token, WHAT)
+        jws = jose.parse(token, WHAT, algorithms=ALGORITHMS)
         return cls(jws, _claims_of(jws))
 
     def check_depth_claim(self) -> None:
         if not _has_valid_depth(self.jws):
             raise Malformed(f"the mandate's {DEPTH_CLAIM} must be a whole number, 0 or more")
+
+    def check_no_private_key(self) -> None:
+        if "d" in self.jws.claims["cnf"]["jwk"]:
+            raise Malformed("the mandate's cnf contains a private key (d); use the agent's public JWK")
 
     def verify(self, key: Ed25519PublicKey, typ: str | None) -> None:
         _verify_token(self.jws.token, key.public_bytes_raw(), typ)
@@ -134,7 +144,7 @@ class PresentedMandate:
 def _claims_of(jws: jose.UnverifiedJws) -> Mandate:
     """Reads the claims. Earlier releases bound tokens with any depth, so an invalid one counts as 0."""
     fields = jws.claims if _has_valid_depth(jws) else jws.claims | {DEPTH_CLAIM: 0}
-    return claims.read(fields, Mandate, WHAT)
+    return read_claims(fields, Mandate, WHAT)
 
 
 def _has_valid_depth(jws: jose.UnverifiedJws) -> bool:
@@ -144,4 +154,4 @@ def _has_valid_depth(jws: jose.UnverifiedJws) -> bool:
 
 @lru_cache(maxsize=CACHE_SIZE)
 def _verify_token(token: str, key: bytes, typ: str | None) -> None:
-    jose.parse(token, WHAT).verify(Ed25519PublicKey.from_public_bytes(key), typ)
+    jose.parse(token, WHAT, algorithms=ALGORITHMS).verify(Ed25519PublicKey.from_public_bytes(key), typ)

@@ -4,7 +4,7 @@ from collections.abc import Callable, MutableMapping
 from dataclasses import replace
 from typing import Any
 
-from attestation.encoding import canonical, dids, jose
+from attestation.encoding import dids, jose
 from attestation.records import events
 from attestation.records.aps import claims, receipts, standing
 from attestation.records.aps.delegation import Bounded, Delegation
@@ -84,8 +84,8 @@ class Register:
                     holder, owner=holder.owner or event.owner, passport_expires_at=event.expires_at
                 )
             case events.StandingRecorded():
-                body = jose.parse(event.signed_standing, standing.WHAT).claims
-                holder = replace(holder, standing=canonical.convert(body, standing.Standing, standing.WHAT))
+                body = jose.parse(event.signed_standing, standing.WHAT).read(standing.Standing)
+                holder = replace(holder, standing=body)
             case events.KeyRotated():
                 holder = replace(holder, history=holder.history.rotated(event.rotation, event.retired_at))
         self.holders[event.did] = holder
