@@ -37,6 +37,7 @@ missing_packages() {
     # The tests use these to read the disks for Azure and to verify an issuer's certificate chain.
     command -v qemu-img >/dev/null || echo qemu-utils
     command -v openssl >/dev/null || echo openssl
+    command -v ssh-keygen >/dev/null || echo openssh-client
   fi
   if [ "$purpose" = build ] || [ "$purpose" = boot ]; then
     command -v bwrap >/dev/null || echo bubblewrap

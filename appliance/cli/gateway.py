@@ -62,7 +62,9 @@ def connect(
             from appliance.client.bridge import Bridge
         except ModuleNotFoundError as error:
             raise Unavailable(f"{error}; this command needs soos-gec[mcp]") from error
-        anchors, signer, token = load_trust(trust), read_private_key(key), read_token(delegation)
+        # Any terminal belongs to the MCP client that started this command.
+        signer = read_private_key(key, prompt=False)
+        anchors, token = load_trust(trust), read_token(delegation)
         with Gateway(
             url, anchors, signer, token, allow_simulated=allow_simulated, on_record=_lenient(on_record)
         ) as gateway:

@@ -33,9 +33,12 @@ def seal(
         from appliance.custody.approvals import parse_approval_key
         from appliance.runtime.config import load_config
         from appliance.runtime.custody import seal_pin
-        from attestation.encoding.files import read_pem
+        from attestation.encoding.files import read_key_text
 
-        settings, key = load_config(config), parse_approval_key(read_pem(approval_key), str(approval_key))
+        settings, key = (
+            load_config(config),
+            parse_approval_key(read_key_text(approval_key), str(approval_key)),
+        )
         report.done(
             "The PIN is sealed. Next: gec pin approve.", generation=seal_pin(settings, ask_for_pin(), key)
         )

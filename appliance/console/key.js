@@ -49,7 +49,7 @@ export async function adopt(file) {
   try {
     ({ x } = await crypto.subtle.exportKey("jwk", await read(true)));
   } catch {
-    throw new Error(`${file.name} is not an unencrypted Ed25519 private key.`);
+    throw new Error(`${file.name} is not an unencrypted Ed25519 private key in PKCS#8 form.`);
   }
   await keep(await read(false), x);
 }

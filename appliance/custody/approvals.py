@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
-from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from msgspec import Meta, Struct
 
-from attestation.encoding import base64url, canonical, files
+from attestation.encoding import base64url, canonical, files, key_formats
 from attestation.encoding.digests import HexDigest, sha256
 from attestation.errors import Malformed
 from attestation.platforms.tpm_policy import and_counter_at_most, pcr_policy
@@ -62,21 +62,15 @@ def read_approval(path: Path) -> Approval:
     return canonical.decode(files.read_text(path), Approval, str(path))
 
 
-def parse_approval_key(pem: str, what: str) -> ec.EllipticCurvePublicKey:
-    try:
-        key = serialization.load_pem_public_key(pem.encode())
-    except (ValueError, UnsupportedAlgorithm) as error:
-        raise Malformed(f"{what} is not a public key in PEM form") from error
+def parse_approval_key(text: str, what: str) -> ec.EllipticCurvePublicKey:
+    key = key_formats.parse_any_public(text, what)
     if not (isinstance(key, ec.EllipticCurvePublicKey) and isinstance(key.curve, ec.SECP256R1)):
         raise Malformed(f"{what} is not a P-256 key; a TPM cannot verify Ed25519")
     return key
 
 
 def read_approval_private_key(path: Path) -> ec.EllipticCurvePrivateKey:
-    try:
-        key = serialization.load_pem_private_key(files.read_pem(path).encode(), None)
-    except (ValueError, TypeError, UnsupportedAlgorithm) as error:
-        raise Malformed(f"{path} is not an unencrypted private key in PEM form") from error
+    key = files.read_any_private_key(path)
     if not (isinstance(key, ec.EllipticCurvePrivateKey) and isinstance(key.curve, ec.SECP256R1)):
         raise Malformed(f"{path} is not a P-256 key; a TPM cannot verify Ed25519")
     return key

@@ -40,7 +40,7 @@ class SealedSecret(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 def approved_policy(settings: KeyStoreSettings, tpm: Tpm) -> ApprovedPolicy:
-    key = parse_approval_key(files.read_pem(settings.approval_key), str(settings.approval_key))
+    key = parse_approval_key(files.read_key_text(settings.approval_key), str(settings.approval_key))
     return ApprovedPolicy(key, settings.approvals_folder, tpm)
 
 

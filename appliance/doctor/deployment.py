@@ -116,7 +116,7 @@ def _certificate(config: Config) -> str:
 
 def _key_store(config: Config, settings: KeyStoreSettings, certificate: Certificate | None) -> str:
     """Checks only the key store's files, because opening the store would measure this code into the TPM."""
-    key = parse_approval_key(files.read_pem(settings.approval_key), str(settings.approval_key))
+    key = parse_approval_key(files.read_key_text(settings.approval_key), str(settings.approval_key))
     check_key_store_present(config.custody)
     if not any(_is_signed(path, key) for path in settings.approvals_folder.glob(f"*{SUFFIX}")):
         raise FailedPrecondition(

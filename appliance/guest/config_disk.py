@@ -121,7 +121,10 @@ def make_config_disk(
 
 def _check(config: ImageConfig, folder: Path, key: ec.EllipticCurvePrivateKey, generation: int) -> None:
     files.read_public_key(config.operator_key)
-    if parse_approval_key(files.read_pem(config.approval_key), str(config.approval_key)) != key.public_key():
+    if (
+        parse_approval_key(files.read_key_text(config.approval_key), str(config.approval_key))
+        != key.public_key()
+    ):
         raise Malformed(f"the private approval key does not match {config.approval_key}")
     if generation < config.retire_below:
         raise Malformed(

@@ -40,7 +40,7 @@ class Site:
 
     @property
     def approval_key(self) -> ec.EllipticCurvePublicKey:
-        return parse_approval_key(files.read_pem(self.config.approval_key), "the approval key")
+        return parse_approval_key(files.read_key_text(self.config.approval_key), "the approval key")
 
     @property
     def pin(self) -> Path:

@@ -1,6 +1,5 @@
 """The trust file, which lists everything that a verifier trusts before it has seen any evidence."""
 
-import re
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -21,7 +20,7 @@ from attestation.appraisal.trust_file import (
     TpmRoot,
     TrustFile,
 )
-from attestation.encoding import der, files, keys, times
+from attestation.encoding import der, files, key_formats, keys, times
 from attestation.encoding.digests import sha256
 from attestation.errors import Malformed, VerificationError, checking
 from attestation.platforms.amd_certificates import AMD_ROOTS
@@ -146,7 +145,8 @@ def load_trust(path: files.FilePath) -> Trust:
     document, folder = files.read_toml(path, TrustFile), Path(path).parent
     with checking(str(path), Malformed):
         operators = [
-            keys.parse_public(_pem(anchor.key, folder), "an operator's key") for anchor in document.operators
+            key_formats.parse_public(_key_text(anchor.key, folder), "an operator's key")
+            for anchor in document.operators
         ]
         anchors: list[ReferenceValues | ImageAnchor] = [*document.reference_values, *document.images]
         return Trust(
@@ -173,13 +173,13 @@ def load_trust(path: files.FilePath) -> Trust:
 
 
 def _service(anchor: ServiceAnchor, folder: Path) -> Service:
-    key = keys.parse_any_public(_pem(anchor.key, folder), "a transparency service's key")
+    key = key_formats.parse_any_public(_key_text(anchor.key, folder), "a transparency service's key")
     return Service(key, anchor.leaf, anchor.checkpoints_only, anchor.run_by)
 
 
 def _authority(anchor: DeploymentAuthority, folder: Path) -> Authority:
     operator, *publishers = (
-        keys.fingerprint(keys.parse_public(_pem(each, folder), "a deployment authority's key"))
+        keys.fingerprint(key_formats.parse_public(_key_text(each, folder), "a deployment authority's key"))
         for each in (anchor.operator, *anchor.publishers)
     )
     return Authority(anchor.national_profile, operator, frozenset(publishers))
@@ -250,16 +250,18 @@ def _tdx_policy(settings: TdxSettings | None, folder: Path) -> TdxPolicy:
 
 
 def _is_inline(value: str) -> bool:
-    """Returns whether the value is inline PEM or a JWS. Any other value is a file name."""
-    return value.lstrip().startswith(("-----BEGIN", "eyJ"))
+    """Returns whether the value is PEM, a JWS, a JWK or an OpenSSH key. Any other value is a file name."""
+    return (
+        "-----BEGIN" in value or value.lstrip().startswith("eyJ") or bool(key_formats.JWK_OR_SSH.match(value))
+    )
 
 
 def _text(value: str, folder: Path) -> str:
     return files.bare_token(value) if _is_inline(value) else files.read_token(folder / value)
 
 
-def _pem(value: str, folder: Path) -> str:
-    return re.sub(r"(?m)^[ \t]+", "", value) if _is_inline(value) else files.read_pem(folder / value)
+def _key_text(value: str, folder: Path) -> str:
+    return value if _is_inline(value) else files.read_key_text(folder / value)
 
 
 def _ders(value: str, folder: Path) -> list[bytes]:

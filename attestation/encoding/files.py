@@ -1,9 +1,12 @@
 """Reads the files that users supply, with errors that say how to fix common mistakes."""
 
 import codecs
+import getpass
 import hashlib
 import operator
+import os
 import re
+import sys
 import tomllib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,14 +17,15 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
-from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
+from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes, PublicKeyTypes
 
-from attestation.encoding import canonical, hints, keys
-from attestation.errors import Malformed
+from attestation.encoding import canonical, hints, key_formats
+from attestation.errors import Malformed, checking
 
 T = TypeVar("T")
 FilePath = str | PathLike[str]
 
+PASSPHRASE_VARIABLE, PASSPHRASE_FILE_VARIABLE = "GEC_KEY_PASSPHRASE", "GEC_KEY_PASSPHRASE_FILE"
 MAX_FILE_BYTES = 4 << 20
 MAX_LINES_BYTES = 256 << 20
 # Each pattern is searched for in the parser's error message, followed by the file's text.
@@ -155,27 +159,64 @@ def _with_key(message: str, fields: dict[str, Any], read: Callable[[], object]) 
 
 def read_public_key(path: FilePath) -> Ed25519PublicKey:
     """
-    Reads an Ed25519 public key from a PEM or DER file.
+    Reads an Ed25519 public key from a file: PEM, DER, a JWK, or an `ssh-ed25519` line.
 
     Raises `Malformed` if the file cannot be read or does not contain such a key.
     """
-    return keys.parse_public(read_pem(path), str(path))
+    return key_formats.parse_public(read_key_text(path), str(path))
 
 
 def read_any_public_key(path: FilePath) -> PublicKeyTypes:
-    return keys.parse_any_public(read_pem(path), str(path))
+    return key_formats.parse_any_public(read_key_text(path), str(path))
 
 
-def read_private_key(path: FilePath) -> Ed25519PrivateKey:
+def read_private_key(
+    path: FilePath, passphrase: str | bytes | None = None, *, prompt: bool = True
+) -> Ed25519PrivateKey:
     """
-    Reads an Ed25519 private key from an unencrypted PEM or DER file.
+    Reads an Ed25519 private key from a file in PKCS#8 (PEM or DER) or OpenSSH form, which may be encrypted.
 
-    Raises `Malformed` if the file cannot be read or does not contain such a key.
+    If the key is encrypted and `passphrase` is None, the passphrase comes from the file that
+    `GEC_KEY_PASSPHRASE_FILE` names, from `GEC_KEY_PASSPHRASE`, or from a prompt if the program runs in a
+    terminal. Set `prompt` to False to prevent the prompt.
+
+    Raises `Malformed` if the file cannot be read or decrypted, or does not contain such a key.
     """
-    return keys.parse_private(read_pem(path), str(path))
+    key = read_any_private_key(path, passphrase, prompt=prompt)
+    if not isinstance(key, Ed25519PrivateKey):
+        raise Malformed(f"{path} is not an Ed25519 key")
+    return key
 
 
-def read_pem(path: FilePath) -> str:
-    """Returns the contents of a key file as PEM, converting from DER if necessary."""
+def read_any_private_key(
+    path: FilePath, passphrase: str | bytes | None = None, *, prompt: bool = True
+) -> PrivateKeyTypes:
+    given = _passphrases(path, prompt) if passphrase is None else [passphrase]
+    encoded = (each.encode(errors="surrogateescape") if isinstance(each, str) else each for each in given)
+    return key_formats.parse_any_private(read_key_text(path), str(path), encoded)
+
+
+def read_key_text(path: FilePath) -> str:
+    """Returns the contents of a key file as text, converting DER to PEM."""
     data = read_bytes(path)
-    return (data.startswith(b"\x30") and keys.pem_of_der(data)) or decode_text(data, path)
+    return (data.startswith(b"\x30") and key_formats.pem_of_der(data)) or decode_text(data, path)
+
+
+def _passphrases(key: FilePath, prompt: bool) -> Iterator[str]:
+    """Yields the passphrases to try. None comes from the command line, which other users can read."""
+    file, value = os.environ.get(PASSPHRASE_FILE_VARIABLE), os.environ.get(PASSPHRASE_VARIABLE)
+    if file:
+        # A command may need two keys, so the file may have a line for each.
+        with checking(PASSPHRASE_FILE_VARIABLE, Malformed):
+            lines = read_text(file).split("\n")
+        yield from lines
+    if value:
+        yield value
+    if prompt and any(each and each.isatty() for each in (sys.stdin, sys.stderr)):
+        with suppress(EOFError):
+            yield getpass.getpass(f"Passphrase for {key}: ")
+    elif not (file or value):
+        raise Malformed(
+            f"{key} is encrypted; put its passphrase in {PASSPHRASE_VARIABLE}, or in a file that "
+            f"{PASSPHRASE_FILE_VARIABLE} names"
+        )

@@ -1,12 +1,10 @@
 """Fingerprints of keys, and their JWK and PEM forms. Kernels and parties use Ed25519 keys."""
 
-from contextlib import suppress
 from functools import lru_cache
 from typing import Literal, Protocol, Self, runtime_checkable
 
-from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes, PublicKeyTypes
 from msgspec import Struct
 
@@ -20,16 +18,6 @@ _FIELD = 2**255 - 19
 _ORDER_8 = 0x05FC536D880238B13933C6D305ACDFD5F098EFF289F4C345B027B2C28F95E826
 # The y coordinates of the eight points whose order divides 8.
 _SMALL_ORDER = (0, 1, _FIELD - 1, _ORDER_8, _FIELD - _ORDER_8)
-# Advice for a key file of the wrong kind, by the marker that the file contains.
-FOR_PUBLIC = {
-    "PRIVATE KEY": "it is a private key; extract the public key with `openssl pkey -pubout`",
-    "CERTIFICATE": "it is a certificate; extract its key with `openssl x509 -pubkey -noout`",
-}
-FOR_PRIVATE = {
-    "PUBLIC KEY": "it is a public key",
-    "ENCRYPTED": "decrypt it with `openssl pkey`",
-    "OPENSSH": "it is in OpenSSH's format; generate a key with `openssl genpkey -algorithm ed25519`",
-}
 
 
 @runtime_checkable
@@ -108,40 +96,3 @@ def public_pem(key: PublicKeyTypes) -> str:
 def private_pem(key: PrivateKeyTypes) -> str:
     form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     return key.private_bytes(*form).decode()
-
-
-def pem_of_der(data: bytes) -> str | None:
-    with suppress(ValueError, UnsupportedAlgorithm):
-        return public_pem(serialization.load_der_public_key(data))
-    with suppress(ValueError, TypeError, UnsupportedAlgorithm):
-        return private_pem(serialization.load_der_private_key(data, None))
-    return None
-
-
-def parse_any_public(pem: str, what: str) -> PublicKeyTypes:
-    try:
-        return serialization.load_pem_public_key(pem.encode())
-    except (ValueError, UnsupportedAlgorithm) as error:
-        raise Malformed(f"{what} is not a public key in PEM or DER form{_advice(pem, FOR_PUBLIC)}") from error
-
-
-def parse_public(pem: str, what: str) -> Ed25519PublicKey:
-    key = parse_any_public(pem, what)
-    if not isinstance(key, Ed25519PublicKey):
-        raise Malformed(f"{what} is not an Ed25519 key")
-    return key
-
-
-def parse_private(pem: str, what: str) -> Ed25519PrivateKey:
-    try:
-        key = serialization.load_pem_private_key(pem.encode(), None)
-    except (ValueError, TypeError, UnsupportedAlgorithm) as error:
-        advice = _advice(pem, FOR_PRIVATE)
-        raise Malformed(f"{what} is not an unencrypted private key in PEM or DER form{advice}") from error
-    if not isinstance(key, Ed25519PrivateKey):
-        raise Malformed(f"{what} is not an Ed25519 key")
-    return key
-
-
-def _advice(pem: str, known: dict[str, str]) -> str:
-    return next((f"; {advice}" for marker, advice in known.items() if marker in pem), "")

@@ -12,7 +12,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from appliance.client import Role, mandate_id
 from appliance.wire import governance_pb2
-from attestation.encoding import keys
+from attestation.encoding import key_formats
 from attestation.errors import Denied
 from attestation.records.governance.proof import sign_proof
 from tests.support.browser import HOSTILE, QUIET, installed
@@ -158,7 +158,7 @@ def test_a_key_that_is_made_in_the_browser_cannot_leave_it_and_serves_once_regis
         look(page, "key")
         page.get_by_role("button", name="Make a key").click()
         expect(page.get_by_text("belongs to no registered party")).to_be_visible()
-        public = keys.parse_public(page.locator("pre").inner_text(), "it")
+        public = key_formats.parse_public(page.locator("pre").inner_text(), "it")
         export = """new Promise((done) => indexedDB.open("soos-gec").onsuccess = (opened) =>
             opened.target.result.transaction("keys").objectStore("keys").get("own").onsuccess = (read) =>
             crypto.subtle.exportKey("pkcs8", read.target.result.privateKey)

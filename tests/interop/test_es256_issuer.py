@@ -20,7 +20,7 @@ from appliance.runtime.provisioning import rotate
 from appliance.transparency.client import TransparencyClient
 from appliance.transparency.did_x509 import read_chain
 from appliance.transparency.settings import TransparencySettings
-from attestation.encoding import base64url, cose, files, keys
+from attestation.encoding import base64url, cose, files, key_formats, keys
 from attestation.errors import FailedPrecondition, Malformed, Unavailable, VerificationError
 from attestation.records.log.statement import ISSUER_KEY, Signed, authorize_issuer
 from attestation.verify import verify_audit
@@ -105,7 +105,7 @@ def test_openssl_accepts_the_chain_under_strict_validation(registered, tmp_path)
 
 def test_another_cose_library_verifies_the_statement(registered):
     key = registered.rig.folder.state.issuer_key.read_bytes()
-    assert read_chain(registered.rig.folder.state.issuer_chain)[0].key == keys.parse_any_public(
+    assert read_chain(registered.rig.folder.state.issuer_chain)[0].key == key_formats.parse_any_public(
         key.decode(), "it"
     )
     found = parse_signed_statement(registered.statement, public_key_pem=key)
