@@ -81,7 +81,7 @@ def snp(
         policy = SnpPolicy(
             minimum_tcb=options.minimums(min_tcb, "--min-tcb", "snp=24"),
             vmpl=vmpl,
-            revocation_list=der.read_one(crl) if crl else None,
+            revocation_list=der.parse_revocation_list(files.read_bytes(crl), crl) if crl else None,
         )
         when = times.or_now(options.time_of(at))
         data = files.read_bytes(file)

@@ -36,8 +36,8 @@ def serve(
         list[Path] | None,
         Option(
             metavar="FILE",
-            help="A root certificate whose did:x509 issuers may register statements, or a chain that ends "
-            "in that root. Repeatable.",
+            help="A file with root certificates whose did:x509 issuers may register statements, or with "
+            "the chains of those roots. Repeatable.",
         ),
     ] = None,
     listen: Annotated[
@@ -73,7 +73,7 @@ def serve(
         from appliance.transparency.policy import RegistrationPolicy
         from appliance.wire.address import Address
         from attestation.encoding import der, files
-        from attestation.platforms.certificates import X509
+        from attestation.platforms.certificates import roots_among
 
         if not (issuer or issuer_ca):
             raise Malformed(
@@ -83,7 +83,7 @@ def serve(
             raise Malformed("--tls-cert and --tls-key go together")
         policy = RegistrationPolicy(
             [files.read_public_key(path) for path in issuer or ()],
-            [X509.read(der.read_all(path)[-1]) for path in issuer_ca or ()],
+            [root for path in issuer_ca or () for root in roots_among(der.read_all(path))],
         )
         tls = server.read_tls(tls_cert, tls_key) if tls_cert and tls_key else None
         server.serve(

@@ -7,6 +7,7 @@ from datetime import datetime
 import httpx
 
 from appliance.client.pinning import MAX_REPLY_BYTES, NONCE_BYTES, fetch_certificate
+from appliance.host.tls import load_identity
 from appliance.wire import routes
 from appliance.wire.address import Address
 from attestation.appraisal.kernel import verify_evidence
@@ -16,7 +17,7 @@ from attestation.encoding.files import FilePath
 from attestation.errors import GecError, Malformed, Unavailable, VerificationError, checking
 from attestation.records.exchange import acd
 
-# The paths of a certificate chain and its private key, both in PEM.
+# The paths of a certificate chain and its private key.
 ClientCertificate = tuple[FilePath, FilePath]
 HEADERS = {"Accept": f"{acd.MEDIA_TYPE}, application/json", "Accept-Encoding": "identity"}
 
@@ -36,12 +37,8 @@ def tls_context(certificate: ClientCertificate | None) -> ssl.SSLContext:
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False
     if certificate:
-        try:
-            context.load_cert_chain(*certificate, password="")
-        except OSError as error:
-            raise Malformed(
-                f"cannot use the client certificate {certificate[0]} with its key: {error}"
-            ) from error
+        # A provider loads the key again for each kernel, while it serves requests.
+        load_identity(context, *certificate, prompt=False)
     return context
 
 

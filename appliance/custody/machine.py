@@ -40,6 +40,7 @@ class Machine:
         if kind in AZURE_KINDS:
             return bare
         configured = [each for path in tpm.settings.ek_intermediates for each in der.read_all(path)]
+        configured += tpm.configured_ek_chain()[1:]
         intermediates = list(dict.fromkeys([*configured, *(self.tee.store.tpm_chain() if self.tee else ())]))
         if len(intermediates) >= MAX_CHAIN:
             raise Malformed(f"tpm.ek_intermediates contains more than {MAX_CHAIN - 1} certificates")

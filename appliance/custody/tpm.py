@@ -25,7 +25,8 @@ from tpm2_pytss.utils import NoSuchIndex, NVReadEK, create_ek_template
 from appliance.custody import swtpm
 from appliance.custody.settings import TpmSettings
 from attestation.encoding import der
-from attestation.errors import FailedPrecondition, Unavailable
+from attestation.errors import FailedPrecondition, Malformed, Unavailable, checking
+from attestation.platforms.certificates import leaf_first
 from attestation.platforms.quote import ATTESTATION_KEY
 from attestation.platforms.tpm_structures import NO_DA, USER_WITH_AUTH
 
@@ -114,9 +115,17 @@ class Tpm:
             vendor = int(found.data.tpmProperties[0].value)
         return vendor == SOFTWARE_VENDOR or not self.is_device
 
+    def configured_ek_chain(self) -> list[bytes]:
+        """Returns the certificate in `tpm.ek_certificate`, followed by any issuers in the same file."""
+        if (path := self.settings.ek_certificate) is None:
+            return []
+        blocks = der.read_all(path)
+        with checking(str(path), Malformed):
+            return [each.der for each in leaf_first(blocks)]
+
     def ek_certificate(self) -> bytes:
         if self.settings.ek_certificate:
-            return der.read_one(self.settings.ek_certificate)
+            return self.configured_ek_chain()[0]
         with self.connected() as tpm:
             certificate, _ = _ek_template(tpm)
         if certificate is None:

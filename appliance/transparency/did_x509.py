@@ -15,7 +15,7 @@ from attestation.encoding import base64url, der
 from attestation.encoding.cose import SigningKey
 from attestation.encoding.digests import sha256
 from attestation.errors import Malformed
-from attestation.platforms.certificates import X509
+from attestation.platforms.certificates import X509, leaf_first
 from attestation.records.log.statement import Signed
 
 PREFIX = "did:x509:"
@@ -90,7 +90,7 @@ def make_chain(key: ec.EllipticCurvePublicKey, name: str, now: datetime) -> list
 
 
 def read_chain(path: Path) -> list[X509]:
-    return parse_chain(der.read_all(path))
+    return parse_chain([each.der for each in leaf_first(der.read_all(path))])
 
 
 def parse_chain(certificates: Sequence[bytes]) -> list[X509]:

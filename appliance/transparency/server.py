@@ -12,6 +12,7 @@ from typing import Any
 
 from appliance.host import disk, http
 from appliance.host.rate_limit import RateLimit
+from appliance.host.tls import load_identity
 from appliance.transparency import REQUESTS_PER_SECOND
 from appliance.transparency.policy import RegistrationPolicy
 from appliance.transparency.routes import make_app
@@ -30,13 +31,7 @@ class Listening:
 
 def read_tls(certificate: Path, key: Path) -> ssl.SSLContext:
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    try:
-        # Passing an empty password stops OpenSSL from prompting for one on the terminal.
-        context.load_cert_chain(certificate, key, password="")
-    except OSError as error:
-        raise Malformed(
-            f"{certificate} and {key} are not a certificate and its unencrypted key, in PEM: {error}"
-        ) from error
+    load_identity(context, certificate, key, prompt=True)
     return context
 
 

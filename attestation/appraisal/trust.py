@@ -237,7 +237,7 @@ def _snp_policies(roots: tuple[SnpRoot, ...], folder: Path) -> dict[str, SnpPoli
             raise Malformed(
                 f"the SEV-SNP root for {root.product} is listed twice, or belongs to another product"
             )
-        revoked = None if root.revocation_list is None else _one_der(root.revocation_list, folder)
+        revoked = None if root.revocation_list is None else _revocation_list(root.revocation_list, folder)
         found[digest] = SnpPolicy({digest: root.product}, root.minimum_tcb, revocation_list=revoked)
     return found
 
@@ -278,8 +278,7 @@ def _root_in(value: str, folder: Path) -> X509:
     return roots[0]
 
 
-def _one_der(value: str, folder: Path) -> bytes:
-    first, *more = _ders(value, folder)
-    if more:
-        raise Malformed("an SEV-SNP root can have only one revocation list")
-    return first
+def _revocation_list(value: str, folder: Path) -> bytes:
+    if _is_inline(value):
+        return der.parse_revocation_list(value.encode(), "revocation_list")
+    return der.parse_revocation_list(files.read_bytes(folder / value), folder / value)

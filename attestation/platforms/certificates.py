@@ -135,6 +135,36 @@ def certificates_among(blocks: Iterable[bytes]) -> list[X509]:
     return found
 
 
+def leaf_first(blocks: Iterable[bytes]) -> list[X509]:
+    """Orders the certificates of one chain from the leaf to the root. The path is not verified."""
+    given = [X509.read(each) for each in dict.fromkeys(blocks)]
+    if all(_issued(issuer, each) for each, issuer in pairwise(given)):
+        return given
+    chain = [each for each in given if not any(_issued(each, other) for other in given)][:1]
+    while chain and (issuers := [each for each in given if each not in chain and _issued(each, chain[-1])]):
+        chain.append(issuers[0])
+    if len(chain) != len(given):
+        raise Malformed(f"the certificates do not form one chain: {', '.join(each.name for each in given)}")
+    return chain
+
+
+def roots_among(blocks: Iterable[bytes]) -> list[X509]:
+    """Returns the top certificate of each chain among the blocks."""
+    given = [X509.read(each) for each in dict.fromkeys(blocks)]
+    return [
+        each
+        for each in given
+        if each.subject == each.issuer or not any(_issued(other, each) for other in given)
+    ]
+
+
+def _issued(issuer: X509, certificate: X509) -> bool:
+    # A name may be encoded in more than one way, in which case the signature shows the issuer.
+    return issuer is not certificate and (
+        issuer.subject == certificate.issuer or certificate.is_signed_by(issuer)
+    )
+
+
 def is_strong(key: PublicKeyTypes) -> bool:
     if isinstance(key, rsa.RSAPublicKey):
         return key.key_size >= MIN_RSA_BITS
