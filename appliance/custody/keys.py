@@ -1,5 +1,6 @@
 """The interfaces through which the kernel uses its keys, in either kind of custody."""
 
+from collections.abc import Iterable
 from typing import Protocol
 
 from attestation.encoding.keys import Signer
@@ -33,8 +34,8 @@ class ZoneBKeys(Protocol):
 
     def holds(self, so_id: str, /) -> bool: ...
 
-    def in_key_store(self) -> list[str] | None:
-        """Lists the objects whose keys are in the key store. Returns None if the kernel has no key store."""
+    def owners(self) -> set[str]:
+        """Returns the name of each key's owner. A token may also hold the keys of other kernels."""
 
     def seal(self, so_id: str, secret: bytes, context: bytes, /) -> bytes:
         """Encrypts under the object's key, creating the key if needed. The result starts with the nonce."""
@@ -63,9 +64,8 @@ class CombinedZoneBKeys:
     def holds(self, so_id: str) -> bool:
         return self._store_for(so_id).holds(so_id)
 
-    def in_key_store(self) -> list[str] | None:
-        found = self._chosen.in_key_store()
-        return self._other.in_key_store() if found is None else found
+    def owners(self) -> set[str]:
+        return self._chosen.owners() | self._other.owners()
 
     def seal(self, so_id: str, secret: bytes, context: bytes) -> bytes:
         return self._store_for(so_id).seal(so_id, secret, context)
@@ -83,3 +83,8 @@ class CombinedZoneBKeys:
 
 def zone_b_label(so_id: str) -> str:
     return f"zb:{so_id}"
+
+
+def zone_b_owners(labels: Iterable[str]) -> set[str]:
+    prefix = zone_b_label("")
+    return {each.removeprefix(prefix) for each in labels if each.startswith(prefix)}

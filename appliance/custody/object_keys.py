@@ -1,13 +1,15 @@
 """The objects' AES-256 Zone B keys, which are generated in a PKCS#11 token and never leave it."""
 
 import secrets
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import pkcs11
 from pkcs11 import Attribute, GCMParams, KeyType, Mechanism, MechanismFlag, ObjectClass
 
 from appliance.custody.hsm import HsmKey
-from appliance.custody.keys import NONCE_BYTES, zone_b_label
+from appliance.custody.keys import NONCE_BYTES, zone_b_label, zone_b_owners
 from appliance.custody.profiles import AesProfile
 from appliance.custody.token import SECRECY, is_protected, template
 from attestation.errors import FailedPrecondition, Overloaded, Unavailable, VerificationError
@@ -35,8 +37,8 @@ class ObjectKeys:
     def holds(self, so_id: str) -> bool:
         return self._token.use(lambda session: bool(_all(session, so_id)))
 
-    def in_key_store(self) -> list[str] | None:
-        return None
+    def owners(self) -> set[str]:
+        return self._token.use(lambda session: zone_b_owners(_labels(session)))
 
     def seal(self, so_id: str, secret: bytes, context: bytes) -> bytes:
         """Encrypts under the object's key, creating the key if needed."""
@@ -94,6 +96,13 @@ def _all(session: Any, so_id: str) -> list[Any]:
     return list(
         session.get_objects({Attribute.CLASS: ObjectClass.SECRET_KEY, Attribute.LABEL: zone_b_label(so_id)})
     )
+
+
+def _labels(session: Any) -> Iterator[str]:
+    for key in list(session.get_objects({Attribute.CLASS: ObjectClass.SECRET_KEY})):
+        # Another user of the token may have just destroyed the key, or have given it any label.
+        with suppress(pkcs11.ObjectHandleInvalid, UnicodeError):
+            yield key[Attribute.LABEL]
 
 
 def _is_unfinished(key: Any) -> bool:

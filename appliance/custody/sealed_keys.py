@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from appliance.custody.key_store import KeyStore
-from appliance.custody.keys import NONCE_BYTES, zone_b_label
+from appliance.custody.keys import NONCE_BYTES, zone_b_label, zone_b_owners
 from attestation.errors import FailedPrecondition, Unavailable, VerificationError
 from attestation.records.identity.certificate import KeyCustody
 
@@ -79,9 +79,8 @@ class SealedObjectKeys:
     def holds(self, so_id: str) -> bool:
         return self._store.has(zone_b_label(so_id))
 
-    def in_key_store(self) -> list[str] | None:
-        prefix = zone_b_label("")
-        return [name.removeprefix(prefix) for name in self._store.names() if name.startswith(prefix)]
+    def owners(self) -> set[str]:
+        return zone_b_owners(self._store.names())
 
     def seal(self, so_id: str, secret: bytes, context: bytes) -> bytes:
         with self._lock:

@@ -43,20 +43,19 @@ class Vault:
     def __init__(self, location: DatabaseLocation, keys: ZoneBKeys) -> None:
         self._keys = keys
         self._database = SideDatabase(location, SCHEMA)
-        # The owners that had content but no key when `scan_keys` last ran.
+        # The owners that had content but no key when `scan_owners` last ran.
         self._keyless = frozenset[str]()
 
-    def scan_keys(self) -> list[str]:
+    def scan_owners(self) -> set[str]:
         """
-        Returns the owners of the keys in the key store, and records which owners have content but no key.
+        Returns the owners that have a key or content, and records which of them have content but no key.
 
-        The key store is backed up separately from the databases, so after a restore either may be older.
+        The keys are backed up separately from the databases, so after a restore either may be older.
         """
-        if (stored := self._keys.in_key_store()) is None:
-            return []
-        owners = {owner for (owner,) in self._database.query("SELECT DISTINCT so_id FROM contents")}
-        self._keyless = frozenset(each for each in owners - set(stored) if not self._keys.holds(each))
-        return stored
+        with_key = self._keys.owners()
+        with_content = {owner for (owner,) in self._database.query("SELECT DISTINCT so_id FROM contents")}
+        self._keyless = frozenset(with_content - with_key)
+        return with_key | with_content
 
     def keyless(self) -> list[str]:
         """Returns the owners that still have content and no key."""
@@ -67,9 +66,10 @@ class Vault:
         Stores an attachment. `owner` is the name of the object's key, if that differs from the object's id.
         """
         if self._is_keyless(owner := owner or entry.so_id):
-            # A new key would have the same file name, so restoring the original key would overwrite it.
+            # A new key would have the same name as the original, which could then not be restored.
             raise FailedPrecondition(
-                "the key store has lost this object's key; restore the key, or detach the earlier attachments"
+                "the token or the key store has lost this object's key; "
+                "restore the key, or detach the earlier attachments"
             )
         self.keep(entry.attachment_id, owner, _context(entry), content)
 

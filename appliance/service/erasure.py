@@ -34,22 +34,31 @@ async def sweep(backend: Backend) -> None:
 
     for name in await backend.run(obsolete):
         await asyncio.to_thread(backend.vault.remove, name)
-    await _destroy_restored_keys(backend)
+    await _erase_again(backend)
 
 
-async def _destroy_restored_keys(backend: Backend) -> None:
-    """Destroys the keys of erased or transferred objects, which restoring an older key store brings back."""
-    names = await asyncio.to_thread(backend.vault.scan_keys)
-    objects = {name: name for name in names}
+async def _erase_again(backend: Backend) -> None:
+    """
+    Destroys the keys and content of erased and departed objects, and of refused transfers.
+
+    An older copy of the token, the key store or the content brings those back. The work is proportional to
+    what is stored now, and not to the number of objects that the log has ever had.
+    """
+    owners = await asyncio.to_thread(backend.vault.scan_owners)
+    objects, refused = {name: name for name in owners}, list[str]()
     # The key of an object that arrived in a transfer is named after the transfer's id.
     outcomes = await backend.run(
-        lambda each: {name: each.state.transfer_outcomes.get(name) for name in names}
+        lambda each: {
+            name: each.state.transfer_outcomes.get(name) for name in owners if name not in each.state.objects
+        }
     )
     for name, log_index in outcomes.items():
-        if log_index is not None and isinstance(
-            event := (await backend.entry(log_index)).event, events.GecTransitioned
-        ):
-            objects[name] = event.deed.so_id
+        match None if log_index is None else (await backend.entry(log_index)).event:
+            # The key of an outgoing transfer belongs to the destination, which may use the same token.
+            case events.GecTransitioned(deed=deed) if deed.to_log == backend.ledger.log.id:
+                objects[name] = deed.so_id
+            case events.TransferRefused():
+                refused.append(name)
 
     def is_obsolete(state: State, name: str) -> bool:
         if (target := state.objects.get(objects[name])) is None:
@@ -57,7 +66,7 @@ async def _destroy_restored_keys(backend: Backend) -> None:
         has_left = target.outgoing_transfer is not None and target.outgoing_transfer.done
         return has_left or target.key_name != name or attachments.is_erased(state, target.so_id)
 
-    restored = await backend.run(lambda each: [name for name in names if is_obsolete(each.state, name)])
-    for name in restored:
-        logger.warning("the key store contained the destroyed key of %s; destroying it again", objects[name])
+    obsolete = await backend.run(lambda each: [name for name in owners if is_obsolete(each.state, name)])
+    for name in *obsolete, *refused:
+        logger.warning("the key or the content of %s should be gone; destroying it again", objects[name])
         await asyncio.to_thread(backend.vault.erase, name)

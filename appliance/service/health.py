@@ -148,7 +148,7 @@ def _check_keys(backend: Backend) -> Part | None:
     backend.attester.check_key()
     if not (owners := backend.vault.keyless()):
         return None
-    detail = f"the key store lacks {len(owners)} keys for stored content, including the key of {owners[0]}"
+    detail = f"{len(owners)} keys for stored content are missing, including the key of {owners[0]}"
     return Part(
         KEY_PARTS[backend.attester.key_custody][0], "degraded", f"{detail}; restore a more recent copy"
     )

@@ -45,8 +45,8 @@ class MemoryZoneBKeys:
     def holds(self, so_id):
         return so_id in self._keys
 
-    def in_key_store(self):
-        return None
+    def owners(self):
+        return set(self._keys)
 
     def seal(self, so_id, secret, context):
         key, nonce = self._keys.setdefault(so_id, secrets.token_bytes(32)), secrets.token_bytes(NONCE_BYTES)

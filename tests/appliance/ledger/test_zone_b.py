@@ -325,6 +325,17 @@ def test_an_erasure_is_not_complete_while_the_key_may_live(own_rig):
     assert (rig.current(target).current_phase, keys_of(rig, target)) == (LATER_PHASES[2], [])
 
 
+def test_a_start_destroys_an_erased_objects_key_that_is_back_in_the_token(own_rig):
+    rig = own_rig
+    (erased, _, _), (kept, _, attachment) = archived(rig), archived(rig)
+    with patched(Vault, "erase", lambda *_: None):
+        rig.principal.advance_phase(erased.so_id, LATER_PHASES[2])
+    assert (len(keys_of(rig, erased)), rows_of(rig, erased)) == (1, 1)
+    rig.restart()
+    assert (keys_of(rig, erased), rows_of(rig, erased)) == ([], 0)
+    assert rig.principal.attachments(kept.so_id).read(attachment.attachment_id) == PASSPORT
+
+
 def test_detached_content_that_could_not_be_deleted_is_deleted_at_the_next_start(own_rig):
     target = own_rig.booking()
     zone_b = own_rig.principal.attachments(target.so_id)

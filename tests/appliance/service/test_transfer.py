@@ -206,6 +206,30 @@ def test_a_refusal_thaws_the_object_and_leaves_no_content_behind(kernels):
     first.operator.move_object(target.so_id, kia(second))
 
 
+def test_a_start_destroys_what_transfers_left_behind_but_not_the_other_kernels_key(kernels):
+    first, second = kernels
+    (moved, _, _, [name]), (keyless, *_) = with_content(first, b"moved"), with_content(first, b"keyless")
+    refused, _, _, names = with_content(first, b"one", b"two")
+    first.kernel.backend.vault.remove(names[1])
+    with patched(Vault, "erase", lambda *_: None):
+        for target in moved, keyless:
+            first.operator.move_object(target.so_id, kia(second))
+        with pytest.raises(FailedPrecondition, match="the object stays"):
+            first.operator.move_object(refused.so_id, kia(second))
+    ObjectKeys(first.kernel.backend.signer).destroy(keyless.so_id)
+    left = {moved.so_id, keyless.so_id, second.last_entry().event_as(events.TransferRefused).transition_id}
+
+    def stored():
+        return set().union(*(rig.kernel.backend.vault.scan_owners() for rig in kernels))
+
+    assert left <= stored()
+    for rig in kernels:
+        rig.restart()
+    assert not left & stored()
+    assert second.principal.attachments(moved.so_id).read(name) == b"moved"
+    assert first.principal.attachments(refused.so_id).read(names[0]) == b"one"
+
+
 def test_only_the_kernel_that_it_goes_to_gets_the_dossier(kernels):
     first, second = kernels
     target, _, _, [name] = with_content(first, b"secret")
