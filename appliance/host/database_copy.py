@@ -1,6 +1,5 @@
 """Copies entire databases between SQLite files and a PostgreSQL server."""
 
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -41,7 +40,7 @@ def upload(session: Session, schemas: Sequence[Schema], files: Mapping[int, Path
             connection.execute("INSERT INTO formats VALUES (%s, %s)", [schema.application_id, schema.version])
             if path := files.get(schema.application_id):
                 source = sources.enter_context(closing(sqlite.Database(path, schema)))
-                for table in _tables(schema):
+                for table in schema.table_names:
                     _upload_table(connection, source, table)
 
 
@@ -55,7 +54,7 @@ def download(session: Session, schemas: Sequence[Schema], files: Mapping[int, Pa
         for schema in schemas:
             schema.create(path := files[schema.application_id])
             with closing(sqlite.Database(path, schema)) as target, target.transaction() as copy:
-                for table in _tables(schema):
+                for table in schema.table_names:
                     for row in _rows(connection, table):
                         copy.execute(f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", row)  # noqa: S608
 
@@ -79,10 +78,6 @@ def _rows(connection: Connection, table: str) -> Iterator[Any]:
 
 def _select_all(table: str) -> str:
     return f"SELECT * FROM {table}"  # noqa: S608 (the name is from a schema of ours)
-
-
-def _tables(schema: Schema) -> list[str]:
-    return re.findall(r"CREATE TABLE (\w+)", schema.tables)
 
 
 def _digest(rows: Iterable[Any]) -> int:

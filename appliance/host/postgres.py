@@ -1,5 +1,6 @@
 """A PostgreSQL connection that commits durably and allows only one kernel to write."""
 
+import logging
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -28,11 +29,31 @@ DEFAULTS = {
     "target_session_attrs": "read-write",
     "tcp_user_timeout": "10000",
 }
+# Every weaker value of synchronous_commit acknowledges a commit before the server or its synchronous standby
+# has flushed it. It is set even if it is already right, so that reloading the server cannot lower it.
 SETTINGS = """
     SET idle_in_transaction_session_timeout = '5s'; SET lock_timeout = '15s';
     SET default_transaction_isolation = 'read committed';
-    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'
+    SET client_min_messages = 'warning';
+    SELECT set_config(
+        'synchronous_commit',
+        CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END,
+        false
+    )
 """
+# Each of these is safe on some deployments, which the kernel cannot tell from the others.
+RISKS = {
+    "current_setting('full_page_writes') = 'off'": (
+        "has full_page_writes off, so a loss of power can corrupt it unless its storage never tears a page"
+    ),
+    "current_setting('data_sync_retry') = 'on'": (
+        "has data_sync_retry on, so on Linux a failed write to its disk can silently lose commits"
+    ),
+    "current_setting('synchronous_standby_names') = '' AND EXISTS (SELECT FROM pg_stat_replication)": (
+        "has only asynchronous replicas, so promoting one can lose commits; set synchronous_standby_names"
+    ),
+}
+UNLOGGED = "SELECT relname::text FROM pg_class WHERE relpersistence = 'u' AND oid = to_regclass(?)"
 # No timeout ends the transaction of a client that was paused or disconnected in the middle of a message.
 END_WRITERS = """
     SELECT pg_terminate_backend(pid) FROM pg_locks
@@ -50,6 +71,8 @@ DAMAGE = (
 # A successful check of the writer's name is cached for this long.
 WRITER_SECONDS = 1
 
+logger = logging.getLogger(__name__)
+
 
 class Session:
     """A `Database` on a PostgreSQL server. After any failure, it reconnects on its next use."""
@@ -61,6 +84,7 @@ class Session:
         self._lock = threading.RLock()
         self._connection: Connection | None = None
         self._confirmed = -float("inf")
+        self._warnings: list[str] = []
 
     def opened(self, schema: Schema) -> Self:
         """
@@ -77,6 +101,12 @@ class Session:
             found = self.query("SELECT version FROM formats WHERE application = ?", [schema.application_id])
             if found != [(schema.version,)]:
                 raise Unavailable(f"{self.name} has a format that this release cannot read")
+            for table in "formats", "writer", *schema.table_names:
+                if self.query(UNLOGGED, [table]):
+                    raise Unavailable(
+                        f"the table {table} of {self.name} is unlogged, so a crash would empty it; "
+                        f"run ALTER TABLE {table} SET LOGGED"
+                    )
         except BaseException:
             self.close()
             raise
@@ -97,7 +127,11 @@ class Session:
         with self._guarded():
             connection = self._with_connection(lambda each: each.execute("BEGIN").connection)
             yield connection
+            self._warnings.clear()
             connection.execute("COMMIT")
+            # If someone cancels the wait for a standby, the server reports success, with only a warning.
+            if self._warnings:
+                raise Unavailable(f"{self.name} did not confirm a commit: {self._warnings[0]}")
 
     @contextmanager
     def transaction(self) -> Iterator["_Statements"]:
@@ -109,7 +143,12 @@ class Session:
         """
         with self.unfenced() as connection:
             began = time.monotonic()
-            self._confirm(connection.execute("SELECT name FROM writer FOR SHARE").fetchall(), began)
+            rows = connection.execute(
+                "SELECT name, current_setting('fsync') FROM writer FOR SHARE"
+            ).fetchall()
+            self._confirm([row[:1] for row in rows], began)
+            # Reloading the server's configuration can turn fsync off under an open connection.
+            self._check_fsync(rows[0][1])
             yield _Statements(connection)
 
     def check_writer(self) -> None:
@@ -158,10 +197,23 @@ class Session:
                 return step(self._connection)
             self.close()
         connection = self._connection = psycopg.connect(autocommit=True, **self._options)
+        connection.add_notice_handler(self._note)
         connection.execute(SETTINGS)
-        if connection.execute("SHOW fsync").fetchall() != [("on",)]:
-            raise Unavailable(f"{self.name} has fsync off, so its commits are not durable")
+        self._check_fsync(connection.execute("SHOW fsync").fetchall()[0][0])
+        for condition, risk in RISKS.items():
+            # A hardened server may hide its statistics.
+            with suppress(psycopg.ProgrammingError):
+                if connection.execute(f"SELECT {condition}".encode()).fetchall() == [(True,)]:
+                    _warn_once(f"{self.name} {risk}")
         return step(connection)
+
+    def _check_fsync(self, setting: str) -> None:
+        if setting != "on":
+            raise Unavailable(f"{self.name} has fsync off, so its commits are not durable; turn it on")
+
+    def _note(self, notice: errors.Diagnostic) -> None:
+        if notice.severity_nonlocalized == "WARNING":
+            self._warnings.append(notice.message_primary or "")
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -188,6 +240,11 @@ class _Statements:
 
     def executemany(self, sql: str, rows: Iterable[Sequence[Any]], /) -> None:
         self._connection.cursor().executemany(dialect(sql), rows)
+
+
+@cache
+def _warn_once(message: str) -> None:
+    logger.warning("%s", message)
 
 
 @cache

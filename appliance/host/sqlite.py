@@ -1,5 +1,6 @@
 """A versioned SQLite file whose commits are durable."""
 
+import re
 import sqlite3
 import threading
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,6 +23,10 @@ class Schema:
     tables: str
     # Maps each version to the statements that upgrade it to the next version.
     upgrades: Mapping[int, str] = field(default_factory=dict)
+
+    @property
+    def table_names(self) -> list[str]:
+        return re.findall(r"CREATE TABLE (\w+)", self.tables)
 
     def create(self, path: Path) -> None:
         """Creates the database file atomically."""

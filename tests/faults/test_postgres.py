@@ -1,7 +1,9 @@
 """Tests migrating the log to a PostgreSQL server, and failures of that server."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 
 import psycopg
 import pytest
@@ -11,6 +13,7 @@ from appliance.client import Client
 from appliance.host import database_copy
 from appliance.host.database import Server
 from appliance.host.postgres import Session
+from appliance.ledger import vault
 from appliance.runtime.backup import migrate
 from appliance.runtime.provisioning import rotate
 from attestation.errors import FailedPrecondition, LogDamaged, Malformed, Unavailable
@@ -108,15 +111,56 @@ def test_a_server_that_crashes_under_load_gives_clear_refusals_and_loses_nothing
         assert check_logged(load, tmp_path / "audit") == {rig.kernel_id}
 
 
-def test_commits_are_durable_whatever_the_server_would_default_to():
-    with running_postgres() as server:
-        url = f"{server.url('postgres')}&options=-csynchronous_commit%3Doff"
-        with closing(Session(url, "")) as session:
-            assert session.query("SHOW synchronous_commit") == [("on",)]
-            server.crash()
-            server.start("-c", "fsync=off")
+@pytest.mark.parametrize("setting", ["off", "local", "remote_write", "on", "remote_apply"])
+def test_a_weak_synchronous_commit_is_overridden(postgres, setting):
+    with closing(
+        Session(f"{postgres.url('postgres')}&options=-csynchronous_commit%3D{setting}", "")
+    ) as session:
+        assert session.query("SHOW synchronous_commit") == [(setting if setting == "remote_apply" else "on",)]
+
+
+def test_no_commit_is_acknowledged_that_a_reloaded_server_could_lose(caplog):
+    def reload(**settings):
+        for name, value in settings.items():
+            execute(url, f"ALTER SYSTEM SET {name} = '{value}'")
+        execute(url, "SELECT pg_reload_conf()")
+        wait_for(lambda: execute(url, f"SHOW {name}") == [(value,)])
+
+    def commit():
+        with session.transaction() as statements:
+            statements.execute("UPDATE writer SET name = name")
+
+    def waits_for_the_standby():
+        attempt = pool.submit(commit)
+        cancel = "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'"
+        wait_for(lambda: attempt.done() or execute(url, cancel))
+        return "did not confirm a commit" in str(attempt.exception())
+
+    with (
+        ThreadPoolExecutor(1) as pool,
+        running_postgres() as server,
+        closing(Session(url := server.url("postgres"), "kernel")) as session,
+    ):
+        database_copy.upload(session, [], {})
+        reload(synchronous_commit="local", full_page_writes="off", synchronous_standby_names="absent")
+        # The server's checkpointer takes a moment to announce that there is a standby to wait for.
+        wait_for(waits_for_the_standby)
+        reload(synchronous_standby_names="")
+        commit()
+        assert "has full_page_writes off" in caplog.text
+        reload(fsync="off")
+        for attempt in commit, partial(session.query, "SELECT 1"):
             with pytest.raises(Unavailable, match="fsync off"):
-                session.query("SELECT 1")
+                attempt()
+
+
+def test_an_unlogged_table_is_refused(postgres):
+    with closing(Session(url := postgres.new_database().url, "kernel")) as session:
+        database_copy.upload(session, [vault.SCHEMA], {})
+        assert session.opened(vault.SCHEMA)
+        execute(url, "ALTER TABLE contents SET UNLOGGED")
+        with pytest.raises(Unavailable, match="ALTER TABLE contents SET LOGGED"):
+            session.opened(vault.SCHEMA)
 
 
 def test_a_writer_that_pauses_in_a_transaction_is_cut_off_and_cannot_finish_it(postgres):
