@@ -4,6 +4,7 @@ A QEMU virtual machine, with OVMF and swtpm, that boots an image.
 The guest has no outbound network access, and is reachable only on loopback.
 """
 
+import logging
 import os
 import re
 import shutil
@@ -12,8 +13,9 @@ import socket
 import subprocess
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
+from logging.handlers import RotatingFileHandler
 from pathlib import Path
 
 from msgspec import Struct
@@ -32,7 +34,8 @@ from attestation.errors import Malformed, Unavailable
 
 OVMF = Path("/usr/share/OVMF")
 STATE, CONSOLE, READY, TPM_ANCHOR = "state.img", "console.log", "ready.json", "tpm-root.pem"
-NAMES = (STATE, CONSOLE, READY, TPM_ANCHOR, "tpm", "firmware-vars.fd", "monitor.sock")
+EARLIER_CONSOLE, MAX_CONSOLE_BYTES = "console.log.1", 4 << 20
+NAMES = (STATE, CONSOLE, EARLIER_CONSOLE, READY, TPM_ANCHOR, "tpm", "firmware-vars.fd", "monitor.sock")
 LOOPBACK, PROMPT = "127.0.0.1", b"(qemu) "
 GPT_SIGNATURE, GPT_OFFSET = b"EFI PART", 512
 SHUTDOWN_SECONDS = 30
@@ -177,9 +180,11 @@ def _command(hardware: Hardware, folder: Path, tpm: Path) -> list[str]:
 def _follow(
     qemu: processes.Process, log: Path, announce: Callable[[str], None], stop_reasons: list[str]
 ) -> None:
-    with log.open("w", buffering=1) as file:
+    for each in log, log.with_name(EARLIER_CONSOLE):
+        each.unlink(missing_ok=True)
+    with closing(RotatingFileHandler(log, maxBytes=MAX_CONSOLE_BYTES, backupCount=1)) as file:
         for line in qemu.stdout or ():
-            file.write(line)
+            file.emit(logging.makeLogRecord({"msg": line.removesuffix("\n")}))
             for phase in console.WAITING, console.SERVING:
                 if line.startswith(console.PREFIX + phase):
                     announce(phase)
