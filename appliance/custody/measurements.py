@@ -12,10 +12,11 @@ from appliance.custody.code import code_digest
 from appliance.custody.tpm import Tpm
 from appliance.host import disk
 from attestation.encoding import canonical, files
-from attestation.encoding.digests import sha256
+from attestation.encoding.digests import HexDigest, sha256
 from attestation.errors import Unavailable
 from attestation.records.identity.evidence import (
     CODE_PCR,
+    PCR_AT_BOOT,
     RUNTIME_PCR,
     Evidence,
     Measurement,
@@ -23,14 +24,18 @@ from attestation.records.identity.evidence import (
     replay,
 )
 
-RESET = bytes(32)
+# Every manifest's entry contains the runtime log, so a log that exceeds MAX_EVENTS is cut to KEPT_EVENTS.
+# The limit is high because verifiers of earlier releases accept only a log that starts at the boot.
+MAX_EVENTS, KEPT_EVENTS = 1024, 64
 
 OnMismatch = Callable[[Unavailable], None]
 
 
-class RuntimeLog(Struct, frozen=True, forbid_unknown_fields=True):
-    version: Literal[1]
+class RuntimeLog(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    version: Literal[1, 2]
     events: tuple[Measurement, ...]
+    # The PCR's value before the first event. Only version 2 has it.
+    start: HexDigest = PCR_AT_BOOT.hex()
 
 
 class Measurements:
@@ -47,9 +52,10 @@ class Measurements:
         self._path = path
         self._lock = threading.Lock()
         self._code = code_digest()
-        self._events: tuple[Measurement, ...] = ()
+        stored = RuntimeLog(1, ())
         if path.exists():
-            self._events = canonical.decode(files.read_text(path), RuntimeLog, str(path)).events
+            stored = canonical.decode(files.read_text(path), RuntimeLog, str(path))
+        self._start, self._events = bytes.fromhex(stored.start), stored.events
         self._reconcile()
 
     @property
@@ -61,19 +67,30 @@ class Measurements:
             self._reconcile()
 
     def measure(self, *events: Measurement) -> None:
-        """Measures each event, unless it equals the most recent event of the same kind."""
+        """
+        Measures each event, unless it equals the last event of the same kind and that one is recent.
+
+        A policy that is given with each manifest is thus measured again before it could leave the log.
+        """
         with self._lock:
             self._reconcile()
             for event in events:
-                if last_measured(self._events, event.kind) != event.sha256:
-                    self._events += (event,)
-                    disk.write_file(self._path, canonical.encode(RuntimeLog(1, self._events)).decode())
+                if last_measured(self._events[-KEPT_EVENTS // 2 :], event.kind) != event.sha256:
+                    self._save(self._start, (*self._events, event))
                     self._tpm.extend(RUNTIME_PCR, event.digest)
+            if len(self._events) > MAX_EVENTS:
+                dropped = (each.digest for each in self._events[:-KEPT_EVENTS])
+                self._save(replay(dropped, self._start), self._events[-KEPT_EVENTS:])
 
     def evidence(self, binding: bytes) -> Evidence:
         with self._lock:
             self._reconcile()
-            return Evidence(*self._tpm.quote(binding), self._events)
+            return Evidence(*self._tpm.quote(binding), self._events, runtime_log_start=self._start)
+
+    def _save(self, start: bytes, events: tuple[Measurement, ...]) -> None:
+        log = RuntimeLog(1, events) if start == PCR_AT_BOOT else RuntimeLog(2, events, start.hex())
+        disk.write_file(self._path, canonical.encode(log))
+        self._start, self._events = start, events
 
     def _reconcile(self) -> None:
         """Truncates the log to match the TPM after a crash, a failed PCR extension or a reboot."""
@@ -81,8 +98,11 @@ class Measurements:
             raise self._mismatch(
                 f"PCR {CODE_PCR} holds the measurement of different code; reboot to run this release"
             )
-        values = list(accumulate(self._events, lambda pcr, event: sha256(pcr + event.digest), initial=RESET))
-        current = self._tpm.read_pcr(RUNTIME_PCR)
+        if (current := self._tpm.read_pcr(RUNTIME_PCR)) == PCR_AT_BOOT:
+            self._start = PCR_AT_BOOT
+        values = list(
+            accumulate(self._events, lambda pcr, event: sha256(pcr + event.digest), initial=self._start)
+        )
         if current not in values:
             raise self._mismatch(
                 f"{self._path.name} does not replay to PCR {RUNTIME_PCR}; reboot the machine"
@@ -103,7 +123,7 @@ class Measurements:
 
 def measure_code(tpm: Tpm, digest: bytes) -> bytes:
     """Extends the code PCR, unless it was already extended during this boot. Returns the PCR's value."""
-    if (value := tpm.read_pcr(CODE_PCR)) != RESET:
+    if (value := tpm.read_pcr(CODE_PCR)) != PCR_AT_BOOT:
         return value
     tpm.extend(CODE_PCR, digest)
     return tpm.read_pcr(CODE_PCR)

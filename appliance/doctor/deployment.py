@@ -16,7 +16,6 @@ from appliance.custody.collateral import FETCH, CollateralStore, expiry_warning
 from appliance.custody.hsm import HsmKey
 from appliance.custody.key_store import path_of
 from appliance.custody.machine import read_boot_log
-from appliance.custody.measurements import RESET
 from appliance.custody.sealed_keys import kernel_key_label
 from appliance.custody.sealed_pin import SEALED
 from appliance.custody.settings import HsmSettings, KeyStoreSettings
@@ -38,7 +37,7 @@ from attestation.appraisal.trust import load_trust
 from attestation.encoding import base64url, der, files, times
 from attestation.errors import FailedPrecondition, GecError, Malformed, Unavailable
 from attestation.records.identity.certificate import AZURE_KINDS, TDX_KINDS, Certificate
-from attestation.records.identity.evidence import CODE_PCR
+from attestation.records.identity.evidence import CODE_PCR, PCR_AT_BOOT
 
 LITTLE_SPACE, RENEW_WITHIN = 1 << 30, timedelta(days=30)
 SIMULATED = "Verifiers accept it only with --allow-simulated; see docs/hsm.md"
@@ -165,7 +164,7 @@ def _hsm(hsm: HsmSettings, certificate: Certificate | None) -> str:
 
 def _tpm(config: Config, certificate: Certificate | None) -> str:
     tpm = Tpm(config.tpm)
-    if tpm.read_pcr(CODE_PCR) not in (RESET, reference_value()):
+    if tpm.read_pcr(CODE_PCR) not in (PCR_AT_BOOT, reference_value()):
         raise FailedPrecondition(
             f"PCR {CODE_PCR} holds the measurement of other code; reboot to run this release"
         )

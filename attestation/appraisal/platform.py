@@ -73,7 +73,8 @@ def appraise_platform(
     if platform.tee == "snp-svsm" and not reference.pins.vtpm_protected and not checklist.gaps(Link.TPM):
         checklist.findings[Link.TPM].falls_short(UNPROTECTED_VTPM)
     with checklist.at(Link.RUNTIME_LOG):
-        if evidence.pcrs.get(RUNTIME_PCR) != replay(event.digest for event in evidence.runtime_log):
+        digests = (event.digest for event in evidence.runtime_log)
+        if evidence.pcrs.get(RUNTIME_PCR) != replay(digests, evidence.runtime_log_start):
             raise VerificationError(f"the runtime log does not replay to the quoted PCR {RUNTIME_PCR}")
     return AppraisedPlatform(voucher.simulated or bool(tee and tee.simulated), tee, vouched_by, reference)
 

@@ -1,6 +1,8 @@
 """Tests the faults that the kernel detects by itself, and how a client handles a kernel that hangs."""
 
 import asyncio
+import json
+import shutil
 import signal
 import socket
 import ssl
@@ -11,7 +13,9 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from appliance.client import Client
+from appliance.custody import measurements
 from appliance.custody.hsm import HsmKey
+from appliance.custody.measurements import Measurements
 from appliance.custody.tpm import Tpm
 from appliance.dev.simulators import simulated_tpm
 from appliance.ledger.store import Store
@@ -86,6 +90,25 @@ def test_retries_on_a_failing_disk_do_not_lengthen_the_runtime_log(own_rig):
         assert {own_rig.http.get("/v1/manifest").status_code for _ in range(5)} == {503}
     assert own_rig.http.get("/v1/manifest").status_code == 200
     assert path.read_bytes() == measured
+
+
+def test_a_runtime_log_that_reaches_its_limit_is_shortened_and_still_verifies(own_rig, monkeypatch, tmp_path):
+    monkeypatch.setattr(measurements, "MAX_EVENTS", 10)
+    monkeypatch.setattr(measurements, "KEPT_EVENTS", 8)
+    backend, lengths = own_rig.kernel.backend, []
+    for _ in range(12):
+        own_rig.wait(backend.run(backend.attester.issue))
+        lengths.append(len(backend.attester.machine.evidence(bytes(32)).runtime_log))
+    assert max(lengths) <= 10 < len(lengths)
+    own_rig.restart()
+    assert own_rig.audit(tmp_path / "audit").manifests > len(lengths)
+    assert json.loads(own_rig.folder.state.runtime_log.read_text())["version"] == 2
+
+    own_rig.stop()
+    copy = shutil.copytree(own_rig.folder.tpm, tmp_path / "tpm", ignore=shutil.ignore_patterns("swtpm.sock*"))
+    with simulated_tpm(copy) as rebooted:
+        evidence = Measurements(Tpm(rebooted), own_rig.folder.state.runtime_log).evidence(bytes(32))
+    assert (evidence.runtime_log, "runtime-log-start" in evidence.to_cmw()) == ((), False)
 
 
 def test_a_client_gives_up_on_a_stream_from_a_kernel_that_hangs(provision, tmp_path):

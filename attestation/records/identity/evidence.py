@@ -21,6 +21,7 @@ CODE_PCR, RUNTIME_PCR = 14, 15
 IMAGE_PCRS = (2, 4, 11, 12, 13)
 # This PCR measures the image's configuration, which selects the PKCS#11 module and so is as critical as code.
 CONFIG_PCR = 8
+PCR_AT_BOOT = bytes(32)
 NONCE_LENGTHS = range(16, 65)
 
 COLLECTION_TYPE = "urn:soos:gec:evidence:1"
@@ -36,6 +37,7 @@ MEDIA_TYPES = {
     "tee-endorsements": "application/vnd.soos.tee-endorsements",
     "tee-quote": "application/vnd.soos.tee-quote",
     "nonce-proof": "application/vnd.soos.nonce-proof+json",
+    "runtime-log-start": "application/vnd.soos.sha256-pcr",
 }
 
 PcrIndex = Annotated[str, matching(r"^(1?[0-9]|2[0-3])\Z", "a PCR index from 0 to 23")]
@@ -85,6 +87,9 @@ class Evidence:
     boot_log: bytes | None = None
     tee: TeeEvidence | None = None
     nonce_proof: NonceProof | None = None
+    # The value of the runtime PCR before the log's first event. The PCR is a hash chain, so the quote
+    # authenticates the newest events without the earlier ones.
+    runtime_log_start: bytes = PCR_AT_BOOT
 
     def quoted_nonce(self, nonce: bytes) -> bytes:
         """Returns the nonce that the quote must bind in order to answer the caller's nonce."""
@@ -99,7 +104,8 @@ class Evidence:
         pcrs, log = canonical.encode(pcr_fields(self.pcrs)), canonical.encode(self.runtime_log)
         tee = (self.tee.report, self.tee.endorsements, self.tee.quote) if self.tee else (None, None, None)
         proof = canonical.encode(self.nonce_proof) if self.nonce_proof else None
-        parts = self.quote, self.signature, pcrs, log, self.boot_log, *tee, proof
+        start = None if self.runtime_log_start == PCR_AT_BOOT else self.runtime_log_start
+        parts = self.quote, self.signature, pcrs, log, self.boot_log, *tee, proof, start
         records = {
             label: [
                 media_type,
@@ -117,6 +123,9 @@ class Evidence:
             raise Malformed(f"the evidence is not a CMW collection of type {COLLECTION_TYPE}")
         part = partial(_record, collection)
         quote = part("tee-quote") if "tee-quote" in collection else None
+        start = part("runtime-log-start") if "runtime-log-start" in collection else PCR_AT_BOOT
+        if len(start) != len(PCR_AT_BOOT):
+            raise Malformed("runtime-log-start is not the value of a SHA-256 PCR")
         return cls(
             part("tpm-quote"),
             part("tpm-signature"),
@@ -129,6 +138,7 @@ class Evidence:
             canonical.decode(part("nonce-proof"), NonceProof, "nonce-proof")
             if "nonce-proof" in collection
             else None,
+            start,
         )
 
 
@@ -174,9 +184,9 @@ def tee_challenge(binding: bytes, attestation_key: bytes) -> bytes:
     return hashlib.sha512(binding + attestation_key).digest()
 
 
-def replay(digests: Iterable[bytes]) -> bytes:
+def replay(digests: Iterable[bytes], start: bytes = PCR_AT_BOOT) -> bytes:
     """Returns the value of a SHA-256 PCR after it has been extended with these digests."""
-    value = bytes(32)
+    value = start
     for digest in digests:
         value = sha256(value + digest)
     return value

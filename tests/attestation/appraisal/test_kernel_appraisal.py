@@ -29,7 +29,7 @@ from attestation.platforms import platform_key
 from attestation.platforms.quote import attesting_key, authenticate_quote, verify_quote
 from attestation.platforms.tpm_structures import parse_signature
 from attestation.records.identity.certificate import read_certificate
-from attestation.records.identity.evidence import Evidence, Measurement
+from attestation.records.identity.evidence import Evidence, Measurement, replay
 from attestation.records.identity.manifest import SignedManifest
 from attestation.verify import verify_evidence
 from tests.support.commands import gec_json
@@ -135,6 +135,20 @@ def test_a_reference_value_that_the_quote_leaves_out_is_refused(challenge):
 def test_an_edited_runtime_log_is_refused(challenge):
     log = (Measurement("policy", "0" * 64), *challenge.evidence.runtime_log)
     challenge.check_refused("does not replay", evidence=replace(challenge.evidence, runtime_log=log))
+
+
+def test_a_shortened_runtime_log_needs_its_start_and_must_still_show_the_policy(challenge):
+    log = challenge.evidence.runtime_log
+    assert [each.kind for each in log[-2:]] == ["policy", "manifest"]
+
+    def last(count):
+        start = replay(each.digest for each in log[:-count])
+        return replace(challenge.evidence, runtime_log=log[-count:], runtime_log_start=start)
+
+    challenge.check_refused("policy", evidence=last(1))
+    challenge.check_refused("does not replay", evidence=replace(last(2), runtime_log_start=bytes(32)))
+    with pytest.raises(Malformed, match="runtime-log-start"):
+        Evidence.from_cmw(replace(last(2), runtime_log_start=b"short").to_cmw())
 
 
 def test_evidence_does_not_vouch_for_another_kernel_key(challenge):
