@@ -14,7 +14,7 @@ from attestation.records.aps.catalogue import Tool, ToolName
 from attestation.records.governance.bundle import PROHIBITIONS, CapProfile
 from attestation.records.governance.clearance import Clearance
 from attestation.records.governance.so_type import SoType
-from attestation.rules import vocabulary
+from attestation.rules import cedar_syntax, vocabulary
 from attestation.rules.cedar import PolicySet
 from attestation.rules.declarations import parse_declaration, repeated
 from attestation.rules.policy import Policy
@@ -87,6 +87,7 @@ class Source:
     def _join(self, paths: Sequence[Path]) -> str:
         # Each file is parsed separately, so that an error identifies its file and no policy spans two files.
         for path in paths:
+            cedar_syntax.check_size(str(path), self.texts[path])
             if not PolicySet.parse(str(path), self.texts[path]).rules:
                 raise Malformed(f"{path} holds no policy; if that is intended, remove the file")
         return "".join(self.texts[path].rstrip() + "\n" for path in paths)

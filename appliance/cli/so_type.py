@@ -33,6 +33,7 @@ def check(
     with reporting(as_json) as report:
         from attestation.encoding import canonical, files
         from attestation.rules.cedar import PolicySet
+        from attestation.rules.cedar_syntax import check_size
         from attestation.rules.declarations import parse_declaration
         from attestation.rules.type_policy import TypePolicy
         from attestation.rules.vocabulary import declared_by
@@ -42,6 +43,7 @@ def check(
         with invalid_as_refusal():
             declaration = parse_declaration(text, str(file))
             if rules is not None:
+                check_size(str(policy), rules)
                 type_policy = TypePolicy(PolicySet.parse(str(policy), rules))
                 type_policy.check_annotations(rationales=None)
                 type_policy.check_fits(declaration, {}, declared_by([declaration], {}))

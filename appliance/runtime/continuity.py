@@ -18,6 +18,7 @@ from appliance.ledger.witnessing import Witnessing
 from appliance.ledger.writer import Clock
 from appliance.runtime.config import Config
 from appliance.service.backend import Backend
+from appliance.service.policy import review_stored
 from attestation.appraisal.tpm import tpm_id
 from attestation.encoding import files
 from attestation.encoding.digests import sha256_hex
@@ -109,6 +110,7 @@ async def begin(backend: Backend, recovery: str | None, notes: DamageNotes) -> N
     """Records a run's first entries in one commit, so a restored log never serves unsuspended mandates."""
     note = notes.read()
     await backend.run(partial(_first_entries, backend, recovery, note))
+    await review_stored(backend)
     if note:
         logger.critical("an earlier run found the log damaged: %s", note.reason)
         notes.clear()

@@ -52,6 +52,10 @@ class Backend:
     peering: PeerParts
     gateway: GatewayParts
     notifier: Notifier = field(default_factory=Notifier)
+    # One bundle or type is validated at a time.
+    validation: asyncio.Lock = field(default_factory=asyncio.Lock)
+    # Maps the hash of a stored bundle to the reason why this release would not load it.
+    bundle_warnings: dict[str, str] = field(default_factory=dict)
 
     @property
     def kernel_id(self) -> str:

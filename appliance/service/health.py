@@ -79,6 +79,7 @@ class Health:
 
     def __init__(self, backend: Backend) -> None:
         self._ledger, attester = backend.ledger, backend.attester
+        self._bundle_warnings = backend.bundle_warnings
         # For each follower, the position at which it was last seen overdue, and since when.
         self._overdue: dict[Follower, tuple[int, float]] = {}
         # The expiry that the last TEE probe found. It is None if there is no TEE or no matching collateral.
@@ -96,7 +97,12 @@ class Health:
         *others, store = await asyncio.gather(*(each.result() for each in self._probes))
         if store.condition == "ok" and (failure := self._ledger.log.halted or self._ledger.failure):
             store = Part("store", "failed", f"the last write failed: {failure}")
-        return [*others, store, *self._followers()]
+        return [*others, store, *self._followers(), *self._policy()]
+
+    def _policy(self) -> Iterator[Part]:
+        policy = self._ledger.log.state.policy.get()
+        if policy and (warning := self._bundle_warnings.get(policy.hash)):
+            yield Part("policy", "degraded", warning)
 
     def _check_tee(self, tee: Tee) -> Part:
         try:

@@ -1,26 +1,21 @@
 """Cedar parsing, validation, and evaluation that denies on any error."""
 
-import json
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import accumulate
 from typing import Any, Self
 
 import cedarpy
+import msgspec
 
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import Malformed
 from attestation.records.governance.decision import Actor
-from attestation.rules import vocabulary
-from attestation.rules.cedar_schema import RESOURCE, TOOLS, TRANSITIONS
-
-MAX_NESTING, MAX_OPERATORS = 64, 1000
-TOO_DEEP = (
-    "the policy set {} has a policy that is too long or too deeply nested; split it, or use [...].contains"
-)
-_STRING_OR_COMMENT = re.compile(r'"(?:[^"\\]|\\.)*"|//[^\n\r]*', re.DOTALL)
-_OPERATOR = re.compile(r"\|\||&&|[-+*.\[]|\b(?:if|when|unless)\b")
+from attestation.rules import cedar_cost, cedar_syntax, vocabulary
+from attestation.rules.cedar_schema import OPEN_RECORDS, READS, RESOURCE, TOOLS, TRANSITIONS, is_tool
 
 
 @dataclass(frozen=True)
@@ -60,7 +55,12 @@ class Rule:
     # These are set if the scope specifies a single principal or a single resource.
     principal_id: str | None
     resource_id: str | None
-    has_conditions: bool
+    # The scope and the conditions as expressions in Cedar's JSON form. All are true if the policy matches.
+    scope: tuple[JsonObject, ...] = field(compare=False, repr=False)
+    conditions: tuple[JsonObject, ...] = field(compare=False, repr=False)
+    # The paths that the conditions read, such as context.zone_a.amount or `context.zone_a has amount`.
+    paths: frozenset[str]
+    cost: float
 
     def names(self, action: str) -> bool:
         return self.actions is not None and action in self.actions
@@ -88,23 +88,51 @@ class PolicySet:
         self.name = name
         self.rules = tuple(rules)
         self._text = "\n".join(rule.text for rule in self.rules)
-        self._parsed = cedarpy.PolicySet.from_str(self._text)
+        self._parsed = cedarpy.PolicySet.from_str(self._text, release_gil=True)
 
     @classmethod
     def parse(cls, name: str, text: str) -> Self:
-        texts = _split(name, text)
-        try:
-            document = json.loads(cedarpy.policies_to_json_str(text))
-        except RecursionError as error:
-            raise Malformed(TOO_DEEP.format(name)) from error
-        except ValueError as error:
-            raise Malformed(
-                f"the policy set {name} is not valid Cedar{_where(text, texts)}: {error}"
-            ) from error
-        if document["templates"]:
-            raise Malformed(f"the policy set {name} contains a template, which is not supported")
-        policies = document["staticPolicies"]
-        return cls(name, (_rule(f"policy{n}", each, policies[f"policy{n}"]) for n, each in enumerate(texts)))
+        found = enumerate(cedar_syntax.policies_in(name, text))
+        return cls(name, (_rule(f"policy{n}", source, policy) for n, (source, policy) in found))
+
+    def cost(self, action: str) -> float:
+        """Returns an upper bound for the cost of the policies in one query, in the units of `cedar_cost`."""
+        groups = () if action in READS else (TRANSITIONS, TOOLS) if is_tool(action) else (TRANSITIONS,)
+        return sum(self._costs.get(each, 0) for each in {None, action, *groups})
+
+    def reads(self, path: str) -> bool:
+        """Returns whether any policy depends on the attribute at this path."""
+        record, _, name = path.rpartition(".")
+        whole = accumulate(path.split("."), lambda start, step: f"{start}.{step}")
+        return not self._paths.isdisjoint((*whole, f"{record} has {name}"))
+
+    def context_of(self, query: Query) -> bytes:
+        """Returns a query's context as JSON, without unread fields and arguments, as strings are costly."""
+
+        def read(path: str, record: Any) -> Any:
+            if not isinstance(record, dict):
+                return record
+            if path in OPEN_RECORDS:
+                return {name: value for name, value in record.items() if self.reads(f"{path}.{name}")}
+            if path in ("context", "context.call"):
+                return {name: read(f"{path}.{name}", value) for name, value in record.items()}
+            return record
+
+        return msgspec.json.encode(read("context", query.context))
+
+    @cached_property
+    def _paths(self) -> frozenset[str]:
+        return frozenset(path for rule in self.rules for path in rule.paths)
+
+    @cached_property
+    def _costs(self) -> dict[str | None, float]:
+        """Returns the costs for each action or group. The key None has those that every query causes."""
+        costs = defaultdict[str | None, float](float)
+        for rule in self.rules:
+            costs[None] += cedar_cost.SCOPE + len(rule.actions or ())
+            for action in (None,) if rule.actions is None else rule.actions:
+                costs[action] += cedar_cost.MATCH + rule.cost
+        return costs
 
     def named_actions(self) -> set[str]:
         """Returns the actions in the policies' scopes. A policy for any action counts as all transitions."""
@@ -115,7 +143,7 @@ class PolicySet:
         """
         Validates the policies, because one with an unknown attribute or action would load but never match.
         """
-        result = cedarpy.validate_policies(self._text, schema)
+        result = cedarpy.validate_policies(self._text, schema, release_gil=True)
         if not result.validation_passed:
             faults = "; ".join(sorted({self._with_policy_ids(error.error) for error in result.errors}))
             raise Malformed(f"the policy set {self.name} does not fit {so_type_id}: {faults}")
@@ -131,7 +159,7 @@ class PolicySet:
             "principal": {"type": query.actor.type, "id": query.actor.id},
             "action": {"type": "Action", "id": query.action},
             "resource": {"type": RESOURCE, "id": query.so_id},
-            "context": query.context,
+            "context": self.context_of(query).decode(),
         }
         group = TRANSITIONS if query.is_transition else TOOLS if query.is_tool_call else None
         groups = [{"type": "Action", "id": group}] if group else []
@@ -156,40 +184,15 @@ class PolicySet:
         )
 
 
-def mask_strings_and_comments(source: str) -> str:
-    """Returns the Cedar source with its strings and comments replaced by spaces."""
-    return _STRING_OR_COMMENT.sub(lambda found: " " * len(found[0]), source)
-
-
-def _split(name: str, text: str) -> list[str]:
-    """Returns each policy's text. It checks the nesting first, as Cedar's parser has no recursion limit."""
-    masked = mask_strings_and_comments(text)
-    for policy in masked.split(";"):
-        depths = accumulate(1 if bracket in "([{" else -1 for bracket in re.findall(r"[][(){}]", policy))
-        if max(depths, default=0) > MAX_NESTING or len(_OPERATOR.findall(policy)) > MAX_OPERATORS:
-            raise Malformed(TOO_DEEP.format(name))
-    ends = [0, *(found.end() for found in re.finditer(";", masked))]
-    return [text[start:end] for start, end in pairwise(ends)]
-
-
-def _where(text: str, policies: list[str]) -> str:
-    """Locates the first policy that does not parse on its own, because Cedar's error has no position."""
-    start = 0
-    for policy in *policies, text[sum(map(len, policies)) :]:
-        try:
-            cedarpy.PolicySet.from_str(policy)
-        except ValueError:
-            blank = len(policy) - len(mask_strings_and_comments(policy).lstrip())
-            line = text.count("\n", 0, start + blank) + 1
-            return f" in the policy that starts on line {line}"
-        start += len(policy)
-    return ""
-
-
 def _rule(cedar_id: str, text: str, policy: JsonObject) -> Rule:
     annotations = {key: value or "" for key, value in policy.get("annotations", {}).items()}
     principal, action = policy["principal"], policy["action"]
     entities = None if action["op"] == "All" else action.get("entities", [action.get("entity")])
+    conditions = tuple(
+        each["body"] if each["kind"] == "when" else {"!": {"arg": each["body"]}}
+        for each in policy["conditions"]
+    )
+    nodes = cedar_syntax.expressions_in(*conditions)
     return Rule(
         name=annotations.get("id") or cedar_id,
         text=text,
@@ -199,20 +202,23 @@ def _rule(cedar_id: str, text: str, policy: JsonObject) -> Rule:
         annotations=annotations,
         principal_id=principal.get("in", principal).get("entity", {}).get("id"),
         resource_id=policy["resource"].get("in", policy["resource"]).get("entity", {}).get("id"),
-        has_conditions=bool(policy["conditions"]),
-        mentions=frozenset(
-            each for operation in _operations(policy) for each in vocabulary.mentions(*operation)
-        ),
+        scope=tuple(_scope(policy)),
+        conditions=conditions,
+        paths=cedar_syntax.paths_read(nodes),
+        cost=cedar_cost.of_conditions(conditions),
+        mentions=frozenset(each for node in nodes for each in vocabulary.mentions(node)),
     )
 
 
-def _operations(policy: JsonObject) -> Iterator[tuple[str, JsonObject]]:
-    """Yields each operator that has a left operand in a policy's JSON form, with its operands."""
-    nodes: list[Any] = [policy["conditions"]]
-    while nodes:
-        node = nodes.pop()
-        if isinstance(node, dict):
-            yield from (item for item in node.items() if isinstance(item[1], dict) and "left" in item[1])
-            nodes += node.values()
-        elif isinstance(node, list):
-            nodes += node
+def _scope(policy: JsonObject) -> Iterator[JsonObject]:
+    """Yields the tests of a policy's scope as expressions."""
+    for variable in "principal", "action", "resource":
+        test, left = policy[variable], {"Var": variable}
+        if test["op"] == "is":
+            yield {"is": {"left": left, "entity_type": test["entity_type"]}}
+            test = {"op": "in", **test.get("in", {})}
+        if "entity" in test:
+            yield {test["op"]: {"left": left, "right": {"Value": {"__entity": test["entity"]}}}}
+        elif "entities" in test:
+            listed = [{"Value": {"__entity": each}} for each in test["entities"]]
+            yield {"in": {"left": left, "right": {"Set": listed}}}

@@ -14,6 +14,8 @@ ZONE_B = READ_ZONE_B, ATTACH, DETACH = "soos:zone_b:read", "soos:zone_b:attach",
 PEER_ACTIONS = {"INITIATING": "soos:peer:initiate", "RESPONDING": "soos:peer:respond"}
 PEER = tuple(PEER_ACTIONS.values())
 BUILT_IN = (*READS, *ZONE_B, *PEER)
+# A permit for any action does not cover these actions (SOV §7.2, MJWT §12) or any tool.
+BY_NAME_ONLY = (*ZONE_B, *PEER, READ_MANDATES)
 # The group of all tools in the catalogue.
 TOOLS = "soos:tool"
 
@@ -61,10 +63,13 @@ _CALL = {
     "values": _STRINGS,
 }
 _MOVING = {"idp": _IDP, "agent_miscalibration_active": _BOOLEAN}
+TRANSITION_CONTEXT = ("zone_a_update", *_MOVING)
 
+# The records of the context whose attributes a type or a tool declares.
+OPEN_RECORDS = ZONE_A, UPDATE, ARGUMENTS = "context.zone_a", "context.zone_a_update", "context.call.arguments"
 # The attributes of the context records that are the same for every type.
 ATTRIBUTES = {
-    "context": ("so", "zone_a", "zone_a_update", "attachment", "peer", "call", *_MOVING),
+    "context": ("so", "zone_a", "attachment", "peer", "call", *TRANSITION_CONTEXT),
     "context.call": ("arguments", *_CALL),
     "context.peer": tuple(_PEER["attributes"]),
     "context.so": tuple(_SO["attributes"]),

@@ -1,13 +1,15 @@
 """The `forbid` policies that a human attaches to an approval."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 from attestation.errors import Malformed
 from attestation.records.governance.so_type import SoType
-from attestation.rules import cedar_schema, vocabulary
-from attestation.rules.cedar import PolicySet, mask_strings_and_comments
+from attestation.rules import cedar_cost, cedar_schema, reachability, vocabulary
+from attestation.rules.cedar import PolicySet
+from attestation.rules.cedar_syntax import expressions_in, mask_strings_and_comments
 
 SET_PREFIX = "soos:hem:"
 # The limits are tight because any human who decides an escalation can write constraints, whereas publishers
@@ -43,6 +45,24 @@ class Constraints:
             raise Malformed("constraints must be one or more Cedar forbid policies; they cannot permit")
         known = vocabulary.declared_by([declaration], {})
         self.policies.check_against(cedar_schema.schema_for(declaration, {}), declaration.so_type_id, known)
+        reachability.check(self.policies.name, rules, "constraints", {}, known)
+
+    def cost(self, declaration: SoType) -> float:
+        """Returns an upper bound for what the constraints add to a request, which may have to parse them."""
+        rules, context = self.policies.rules, cedar_cost.of_context(self.policies.reads, declaration)
+        expressions = len(expressions_in(*(each for rule in rules for each in rule.conditions)))
+        query = context + sum(cedar_cost.SCOPE + cedar_cost.MATCH + rule.cost for rule in rules)
+        # Reading an object's stream takes one query for each of the read actions.
+        return len(cedar_schema.READS) * query + cedar_cost.PARSING * (len(self.text) + expressions)
+
+
+def check_total_cost(declaration: SoType, constraints: Iterable[Constraints]) -> None:
+    """Checks the cost of all constraints on an object, since one agent may be subject to them all."""
+    if (cost := sum(each.cost(declaration) for each in constraints)) > cedar_cost.MAX_CONSTRAINTS:
+        raise Malformed(
+            f"the constraints on this object's mandates would take {cost:,.0f} units to evaluate, and the "
+            f"limit is {cedar_cost.MAX_CONSTRAINTS:,}; shorten them, or revoke a mandate that has constraints"
+        )
 
 
 def _repetitions(text: str) -> int:

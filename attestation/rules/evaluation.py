@@ -126,6 +126,16 @@ class Evaluation:
         """Evaluates a query against the type's policy and the constraints, without storing the result."""
         return self.policy.ask_type(self.declaration, query, self._constraints)
 
+    @property
+    def policy_cost(self) -> float:
+        """Returns an upper bound for the cost of `ask_policy` with a query like this request's."""
+        return self.policy.type_cost(self.declaration, self.query, self._constraints)
+
+    def policy_reads(self, path: str) -> bool:
+        """Returns whether the type's policy or a constraint depends on the attribute at this path."""
+        own = self.policy.sets[self.declaration.cedar_policy_set_uri]
+        return own.policies.reads(path) or any(each.policies.reads(path) for each in self._constraints)
+
     def _check_open(self) -> None:
         if self.query.is_tool_call:
             machine.check_open_to_agents(self.declaration.state_machine, self._position, self._phase)

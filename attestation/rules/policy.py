@@ -1,16 +1,18 @@
 """The evaluation of a policy bundle, shared by the kernel, policy tests and the audit."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import product
 
-from attestation.errors import FailedPrecondition
+from attestation.errors import FailedPrecondition, Malformed
+from attestation.records.aps.catalogue import Tool
 from attestation.records.governance.bundle import PROHIBITIONS, CapProfile
 from attestation.records.governance.clearance import Clearance
 from attestation.records.governance.decision import Actor, CedarDecision, Citation
 from attestation.records.governance.so_type import SoType
-from attestation.rules import cedar_schema, vocabulary
+from attestation.rules import cedar_cost, cedar_schema, cedar_syntax, reachability, vocabulary
 from attestation.rules.cedar import PolicySet, Query, Rule
 from attestation.rules.constraints import Constraints
 from attestation.rules.deny_codes import DenyCode
@@ -51,7 +53,21 @@ class Policy:
         texts = self.profile.policy_sets.items()
         return {name: TypePolicy(PolicySet.parse(name, text)) for name, text in texts if name != PROHIBITIONS}
 
+    def prepare(self) -> None:
+        """Parses all of the bundle's Cedar now, so that no request has to."""
+        _ = self.hash, self.prohibitions
+        for policy in self.sets.values():
+            policy.prepare()
+
+    def reuse_parsed(self, other: "Policy") -> None:
+        """Takes over what another instance has already parsed, if it is of the same bundle."""
+        if other.profile == self.profile:
+            vars(self).update(vars(other))
+
     def check(self, declarations: Sequence[SoType]) -> None:
+        """Validates a new bundle. The kernel and the audit still evaluate a stored one that fails this."""
+        for name, text in self.profile.policy_sets.items():
+            cedar_syntax.check_size(name, text)
         actions = {*cedar_schema.BUILT_IN, *self._known(declarations)[vocabulary.ACTIONS]}
         actions |= self.prohibitions.tool_actions
         for policy in self.sets.values():
@@ -60,6 +76,13 @@ class Policy:
         self.prohibitions.check(actions)
         for declaration in declarations:
             self.check_fits(declaration, declarations)
+        for name in self.sets.keys() - {each.cedar_policy_set_uri for each in declarations}:
+            rules = self.sets[name].policies.rules
+            reachability.check(name, rules, "type", self.profile.tools, {})
+        for name, action in product((PROHIBITIONS, *self.sets), sorted(actions)):
+            _check_cost(
+                self._cost(self.sets.get(name), action, lambda _: 0), f"{action} under the policy set {name}"
+            )
 
     def check_fits(self, declaration: SoType, others: Iterable[SoType]) -> None:
         """Validates the bundle for a type. A shared policy may test for names that only `others` declare."""
@@ -69,7 +92,13 @@ class Policy:
                 f"{declaration.so_type_id} needs the policy set {name}, which the bundle lacks; "
                 "a bundle must list the set of every registered type under [policy_sets] in bundle.toml"
             )
-        self.sets[name].check_fits(declaration, self.profile.tools, known)
+        policy, tools = self.sets[name], self.profile.tools
+        actions: dict[str, Tool | None] = dict.fromkeys((*declaration.actions, *cedar_schema.BUILT_IN))
+        for action, tool in (actions | {cedar_schema.tool_action(n): t for n, t in tools.items()}).items():
+            cost = self._cost(policy, action, partial(_of_largest_context, declaration, tool))
+            _check_cost(cost, f"{action} on {declaration.so_type_id}")
+        _check_cost(len(tools) * len(policy.policies.rules) * cedar_cost.LOOP, "the list of tools")
+        policy.check_fits(declaration, tools, known)
         self.prohibitions.check_fits(declaration, known)
 
     def ask_prohibitions(self, declaration: SoType, query: Query, now: datetime) -> Finding:
@@ -120,6 +149,27 @@ class Policy:
         labels = self.prohibitions.labelled(action)
         cleared = all(self.prohibitions.clearance(each, declaration.so_type_id, day) for each in labels)
         return cleared and self.sets[declaration.cedar_policy_set_uri].could_permit(actor, action, so_id)
+
+    def type_cost(
+        self, declaration: SoType, query: Query, constraints: Collection[Constraints] = ()
+    ) -> float:
+        """Returns an upper bound for the cost of `ask_type` with this query."""
+
+        def of_context(policies: PolicySet) -> float:
+            return cedar_cost.of_query(policies.context_of(query))
+
+        return sum(
+            self.sets[declaration.cedar_policy_set_uri].cost(action, of_context)
+            + sum(each.policies.cost(action) + of_context(each.policies) for each in constraints)
+            for action in _asked_for(query.action)
+        )
+
+    def _cost(
+        self, policy: TypePolicy | None, action: str, of_context: Callable[[PolicySet], float]
+    ) -> float:
+        """Returns an upper bound for the cost of one request. `of_context` gives that of its context."""
+        own = sum(policy.cost(each, of_context) for each in _asked_for(action)) if policy else 0
+        return own + self.prohibitions.cost(action, of_context)
 
     def _known(self, declarations: Iterable[SoType]) -> vocabulary.Vocabulary:
         declared = vocabulary.declared_by(declarations, self.profile.declared_names)
@@ -173,4 +223,24 @@ class Policy:
             citations=tuple(
                 each for each in citations if each.cap_rrs_control_id or each.authority_source_uri
             ),
+        )
+
+
+def _of_largest_context(declaration: SoType, tool: Tool | None, policies: PolicySet) -> float:
+    return cedar_cost.of_context(policies.reads, declaration, tool)
+
+
+def _asked_for(action: str) -> tuple[str, ...]:
+    """Returns the actions that one request may evaluate. A graph query reads the object and its mandates."""
+    if action == cedar_schema.READ_OBJECT:
+        return action, cedar_schema.READ_MANDATES
+    return cedar_schema.READS if action == cedar_schema.READ_STREAM else (action,)
+
+
+def _check_cost(cost: float, request: str) -> None:
+    if cost > cedar_cost.MAX_BUNDLE:
+        raise Malformed(
+            f"the bundle is too costly to evaluate: a request for {request} could take {cost:,.0f} units, "
+            f"and the limit is {cedar_cost.MAX_BUNDLE:,}. Use fewer policies or shorter `like` patterns, "
+            "or read fewer strings; see docs/policy.md"
         )

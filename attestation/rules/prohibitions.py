@@ -3,7 +3,7 @@ The CAP tiers of prohibitions. Tier 0 is built in, and matches the labels that t
 Tiers 1 and 2 are the bundle's annotated `forbid` policies.
 """
 
-from collections.abc import Iterator, Set
+from collections.abc import Callable, Iterator, Set
 from dataclasses import dataclass
 from datetime import date
 from typing import Literal
@@ -18,6 +18,7 @@ from attestation.records.governance.bundle import PROHIBITIONS, CapProfile
 from attestation.records.governance.clearance import Clearance, DeploymentContext
 from attestation.records.governance.decision import Tier
 from attestation.records.governance.so_type import SoType
+from attestation.rules import cedar_cost, reachability
 from attestation.rules import cedar_schema as names
 from attestation.rules.cedar import PolicySet, Query, Rule
 from attestation.rules.declarations import repeated
@@ -125,12 +126,21 @@ class Prohibitions:
         """Validates the prohibitions, because a misspelt label or action would silently prohibit nothing."""
         for fault in (*self._name_faults(known_actions), *self._clearance_faults()):
             raise Malformed(fault)
+        reachability.check(PROHIBITIONS, self._policies.rules, "prohibitions", self._profile.tools, {})
+
+    def cost(self, action: str, of_context: Callable[[PolicySet], float]) -> float:
+        """Returns an upper bound for the cost of evaluating the prohibitions and finding their clearances."""
+        if action in names.READS:
+            return 0
+        lookups = len(self.records) * len(self._profile.clearances)
+        return self._policies.cost(action) + of_context(self._policies) + lookups * cedar_cost.LOOP
 
     def check_fits(self, declaration: SoType, known: Vocabulary) -> None:
         own = {names.TRANSITIONS, *names.BUILT_IN, *declaration.actions, *self.tool_actions}
         rules = [rule for rule in self._policies.rules if rule.actions is None or rule.actions & own]
         schema = names.schema_for(declaration, self._profile.tools, self._policies.named_actions() - own)
         PolicySet(PROHIBITIONS, rules).check_against(schema, declaration.so_type_id, known)
+        reachability.check(PROHIBITIONS, rules, "prohibitions", self._profile.tools, known)
 
     def labelled(self, action: str) -> list[Match]:
         """Returns the Tier 0 prohibitions that the action is labelled with, Tier 0-A first."""

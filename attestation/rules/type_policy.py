@@ -1,22 +1,23 @@
 """A type's policy set: which of its policies apply to a request, and which require human approval."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import cached_property
+from itertools import product
 
 from attestation.errors import Malformed
 from attestation.records.aps.catalogue import Tool
 from attestation.records.governance.decision import Actor
 from attestation.records.governance.so_type import SoType
 from attestation.rules import cedar_schema as names
+from attestation.rules import reachability
 from attestation.rules.cedar import PolicySet, Query, Rule, Verdict
 from attestation.rules.declarations import repeated
 from attestation.rules.vocabulary import Vocabulary
 
 HEM_REQUIRED, RATIONALE = "hem_required", "prd_id"
 ANNOTATIONS = ("id", HEM_REQUIRED, RATIONALE, "cap_rrs_control_id", "authority_source_uri")
-# A permit for any action does not cover these actions (SOV §7.2, MJWT §12) or any tool.
-BY_NAME_ONLY = (*names.ZONE_B, *names.PEER, names.READ_MANDATES)
 # The kernel evaluates this only for a human whose role gives access to the object.
 ENTITLED_HUMANS = '@id("soos:entitled-human") permit (principal is Human, action, resource);'
 
@@ -44,6 +45,7 @@ class TypePolicy:
 
     def check_fits(self, declaration: SoType, tools: Mapping[str, Tool], known: Vocabulary) -> None:
         self.policies.check_against(names.schema_for(declaration, tools), declaration.so_type_id, known)
+        reachability.check(self.policies.name, self.policies.rules, "type", tools, known)
         named = self.policies.named_actions()
         if names.TRANSITIONS not in named and (unruled := sorted(set(declaration.actions) - named)):
             raise Malformed(
@@ -66,23 +68,44 @@ class TypePolicy:
         rules = self.policies_for(Query(actor, tool_action, so_id, {"call": {}}), approved=True).rules
         own = [rule for rule in rules if rule.actions is None or rule.actions & {tool_action, names.TOOLS}]
         reached = [rule for rule in own if rule.reaches(actor, so_id)]
-        barred = any(rule.forbids and not rule.has_conditions for rule in reached)
+        barred = any(rule.forbids and not rule.conditions for rule in reached)
         return not barred and any(not rule.forbids for rule in reached)
 
+    def cost(self, action: str, of_context: Callable[[PolicySet], float]) -> float:
+        """Returns an upper bound for the cost of `evaluate`."""
+        return self._passes * (self.policies.cost(action) + of_context(self.policies))
+
+    @cached_property
+    def _passes(self) -> int:
+        """Returns how often `evaluate` may call Cedar."""
+        return 2 if any(rule.forbids and _escalates(rule) for rule in self.policies.rules) else 1
+
+    def prepare(self) -> None:
+        """Parses each subset of the policies, so that no request has to."""
+        for action, approved in product((None, names.TOOLS, *names.BY_NAME_ONLY), (False, True)):
+            self._subset(action, False, approved)
+        self._subset(None, True, False)
+
     def policies_for(self, query: Query, *, approved: bool = False) -> PolicySet:
-        action = query.action if query.action in BY_NAME_ONLY or query.is_tool_call else None
-        human_reads = query.actor.type == "Human" and query.action in names.READS
+        if query.actor.type == "Human" and query.action in names.READS:
+            return self._subset(None, True, approved)
+        by_name = query.action if query.action in names.BY_NAME_ONLY else None
+        return self._subset(names.TOOLS if query.is_tool_call else by_name, False, approved)
+
+    def _subset(self, action: str | None, human_reads: bool, approved: bool) -> PolicySet:
         key = action, human_reads, approved
         if key not in self._subsets:
             rules = [r for r in self.policies.rules if not (approved and r.forbids and _escalates(r))]
             if human_reads:
                 rules = [rule for rule in rules if rule.forbids and rule.principal_type == "Human"]
                 rules += PolicySet.parse("built in", ENTITLED_HUMANS).rules
+            elif action == names.TOOLS:
+                # All tools share one subset. The scope of a permit for another action does not match.
+                rules = [rule for rule in rules if rule.forbids or rule.actions is not None]
             elif action:
-                named = (action, names.TOOLS) if query.is_tool_call else (action,)
-                rules = [rule for rule in rules if rule.forbids or any(map(rule.names, named))]
-            unfiltered = tuple(rules) == self.policies.rules
-            self._subsets[key] = self.policies if unfiltered else PolicySet(self.policies.name, rules)
+                rules = [rule for rule in rules if rule.forbids or rule.names(action)]
+            same = (each for each in (self.policies, *self._subsets.values()) if each.rules == tuple(rules))
+            self._subsets[key] = next(same, None) or PolicySet(self.policies.name, rules)
         return self._subsets[key]
 
 

@@ -17,6 +17,7 @@ from attestation.records.governance.intent import ReasoningMode, Urgency
 from attestation.records.governance.outcome import ScopeStatus
 from attestation.records.governance.so_type import PHASES, SoType
 from attestation.rules import cedar_schema
+from attestation.rules.cedar_syntax import path_of
 from attestation.rules.context import IntentFacts
 
 # Maps each kind of name to the known names of that kind.
@@ -44,6 +45,7 @@ _FIXED: dict[str, Iterable[str]] = {
     "context.idp.reasoning_mode": get_args(ReasoningMode),
     "context.idp.eod_scope_status": (*get_args(ScopeStatus), "NONE"),
 }
+_CHECKED = {*_KIND_AT, *_OF_TOOLS, *_FIXED}
 
 
 def declared_by(declarations: Iterable[SoType], others: Mapping[str, Sequence[str]]) -> Vocabulary:
@@ -65,28 +67,29 @@ def of_tools(tools: Mapping[str, Tool]) -> Vocabulary:
     return dict(zip(_OF_TOOLS, (tuple(tools), inputs), strict=True))
 
 
+def by_path(known: Vocabulary) -> dict[str, Iterable[str]]:
+    """Returns the possible names at each path into the context where they are known."""
+    declared = {path: known[kind] for path, kind in _KIND_AT.items() if kind in known}
+    return {**_FIXED, **declared, **{path: known[path] for path in _OF_TOOLS if path in known}}
+
+
 def unknown(mentioned: Iterable[Mention], known: Vocabulary) -> Iterator[str]:
+    possible = by_path(known)
     for path, name in sorted(mentioned):
-        names = known[_KIND_AT[path]] if path in _KIND_AT else known.get(path, _FIXED.get(path))
-        if names is not None and name not in names:
+        if path in possible and name not in possible[path]:
             yield f"{path} {name}" if path.endswith(" has") else f'{path} == "{name}"'
 
 
-def mentions(operator: str, operands: JsonObject) -> Iterator[Mention]:
+def mentions(node: JsonObject) -> Iterator[Mention]:
     """Yields the names that one `has`, or one comparison with a string or a list of strings, tests for."""
+    [(operator, operands)] = node.items()
+    if operator == "Record" or not isinstance(operands, dict) or "left" not in operands:
+        return
     left, right = operands["left"], operands.get("right")
     if operator == "has":
-        yield f"{_path(left)} has", operands["attr"]
+        yield f"{path_of(left)} has", operands["attr"]
     elif operator in ("==", "!=", "contains", "containsAny", "containsAll") and right:
         for subjects, others in (left, right), (right, left):
-            for subject, other in product(subjects.get("Set", [subjects]), others.get("Set", [others])):
-                if "." in subject and isinstance(value := other.get("Value"), str):
-                    yield _path(subject), value
-
-
-def _path(node: JsonObject) -> str:
-    names = []
-    while "." in node:
-        names.append(node["."]["attr"])
-        node = node["."]["left"]
-    return ".".join([node.get("Var", ""), *reversed(names)])
+            paths = {path_of(each) for each in subjects.get("Set", [subjects]) if "." in each}
+            values = (each.get("Value") for each in others.get("Set", [others]))
+            yield from product(paths & _CHECKED, [each for each in values if isinstance(each, str)])

@@ -29,7 +29,7 @@ def caching(*, certificates):
         (cose, "_verify_ed25519", lru_cache(1 << 14)(cose._verify_ed25519.__wrapped__)),
         # Each kernel loads the same example policy.
         (cedarpy, "policies_to_json_str", cache(cedarpy.policies_to_json_str)),
-        (cedarpy, "validate_policies", lambda text, schema: validate(text, json.dumps(schema))),
+        (cedarpy, "validate_policies", lambda text, schema, **_: validate(text, json.dumps(schema))),
     ]
     if certificates:
         replacements.append((X509, "read", lru_cache(256)(X509.read)))

@@ -1,6 +1,7 @@
 """The handlers of EscalationService: humans list and decide escalations, and agents await the outcome."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Container
+from functools import partial
 
 from appliance.api.dispatch import Rpc, Service
 from appliance.api.grpc import replies
@@ -41,7 +42,8 @@ class EscalationService:
         self, request: wire.ListEscalationsRequest, proof: Proof
     ) -> AsyncIterator[wire.ListEscalationsResponse]:
         backend, notifier = self._backend, self._backend.notifier
-        generation, waiting = notifier.generation, await backend.read(proof, escalations.waiting_for)
+        generation, asked = notifier.generation, await backend.read(proof, escalations.addressed_to)
+        waiting = await self._visible(proof, asked)
         for escalation in waiting:
             yield await self._describe(escalation)
         if not request.follow:
@@ -51,13 +53,23 @@ class EscalationService:
             while True:
                 await notifier.wait(generation)
                 sent = {each.log_index for each in waiting}
-                generation, waiting = (
-                    notifier.generation,
-                    await backend.read_again(proof, escalations.waiting_for),
-                )
+                generation = notifier.generation
+                asked = await backend.read_again(proof, escalations.addressed_to)
+                waiting = await self._visible(proof, asked, sent)
                 for escalation in waiting:
                     if escalation.log_index not in sent:
                         yield await self._describe(escalation)
+
+    async def _visible(
+        self, proof: Proof, asked: list[Escalation], sent: Container[int] = ()
+    ) -> list[Escalation]:
+        # An escalation may take a policy query, so each gets its own turn on the writer.
+        return [
+            each
+            for each in asked
+            if each.log_index in sent
+            or await self._backend.read_again(proof, partial(escalations.is_open_to_caller, each))
+        ]
 
     async def _describe(self, escalation: Escalation) -> wire.ListEscalationsResponse:
         described = wire.Escalation(

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Sequence
+from functools import partial
 
 from appliance.api.dispatch import Rpc, Service
 from appliance.api.grpc import replies
@@ -129,7 +130,10 @@ class GovernanceService:
             ("human", human.party_id), range(min(request.page or log.head.size, log.head.size))
         )
         origins = [await backend.entry(index) for index in indexes[-PAGE:][::-1]]
-        found = await backend.read_again(proof, lambda ctx: objects.list_present(ctx, origins))
+        found = []
+        # Each object takes a policy query, so each gets its own turn on the writer.
+        for origin in origins:
+            found += await backend.read_again(proof, partial(objects.list_present, origins=[origin]))
         return wire.ListObjectsResponse(
             objects=map(_object, found), next_page=indexes[-PAGE] if len(indexes) > PAGE else 0
         )

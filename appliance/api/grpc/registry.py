@@ -6,7 +6,7 @@ from appliance.api.dispatch import Rpc, Service
 from appliance.api.grpc.replies import reference
 from appliance.kernel.registry import party_revocation, registry
 from appliance.service.backend import Backend
-from appliance.service.policy import load_policy
+from appliance.service.policy import load_policy, register_type
 from appliance.wire import registry_pb2 as wire
 from attestation.encoding import canonical
 from attestation.encoding.ids import Name
@@ -95,7 +95,7 @@ class RegistryService:
         self, request: wire.RegisterTypeRequest, proof: Proof
     ) -> wire.RegisterTypeResponse:
         declaration = parse_declaration(request.declaration_json)
-        [entry] = await self._backend.change(proof, lambda ctx: registry.register_type(ctx, declaration))
+        entry = await register_type(self._backend, proof, declaration)
         return wire.RegisterTypeResponse(entry=reference(entry), so_type_id=declaration.so_type_id)
 
     async def _designate_session(

@@ -106,12 +106,16 @@ def report(ctx: DecisionContext, so_id: str, cause: str, rationale: str) -> Draf
         yield escalate(ctx, Scope(so_id), {cause: rationale})
 
 
-def waiting_for(ctx: DecisionContext) -> list[Escalation]:
-    """Returns the open escalations that the caller may decide, oldest first."""
+def addressed_to(ctx: DecisionContext) -> list[Escalation]:
+    """Returns the open escalations that ask the caller, oldest first. `is_open_to` may still hide them."""
     human = roles.require_party(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL)
     pending = map(ctx.state.escalations.__getitem__, ctx.state.pending)
-    return sorted(
-        (each for each in pending if is_open_to(ctx, human.party_id, each)), key=lambda e: e.log_index
+    return sorted((each for each in pending if human.party_id in each.deciders), key=lambda e: e.log_index)
+
+
+def is_open_to_caller(escalation: Escalation, ctx: DecisionContext) -> bool:
+    return is_open_to(
+        ctx, roles.require_party(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL).party_id, escalation
     )
 
 

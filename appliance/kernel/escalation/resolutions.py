@@ -3,7 +3,7 @@
 from datetime import timedelta
 
 from appliance.kernel.aps import delegations
-from appliance.kernel.core import roles
+from appliance.kernel.core import queries, roles
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
 from appliance.kernel.core.entities import Escalation
 from appliance.kernel.core.evaluation import PolicyEvaluation
@@ -22,7 +22,7 @@ from attestation.records.governance.human_decision import HumanDecision
 from attestation.records.governance.intent import Intent
 from attestation.records.governance.party import Role
 from attestation.rules import approvals, mandate_steps
-from attestation.rules.constraints import Constraints
+from attestation.rules.constraints import Constraints, check_total_cost
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.prohibitions import Match
 
@@ -188,7 +188,9 @@ def _find_open(ctx: DecisionContext, choice: HumanDecision) -> Escalation:
     if choice.redirect_target_state not in (None, *declaration.state_machine.states):
         raise Malformed(f"{declaration.so_type_id} has no state {choice.redirect_target_state}")
     if choice.constraints is not None:
-        Constraints(choice.hem_id, choice.constraints).check_fits(declaration)
+        (added := Constraints(choice.hem_id, choice.constraints)).check_fits(declaration)
+        live = queries.live_mandates(ctx.state, ctx.state.objects[escalation.so_id], ctx.now)
+        check_total_cost(declaration, [added, *(each for bound in live for each in bound.constraints)])
     return escalation
 
 

@@ -10,7 +10,7 @@ from appliance.kernel.core.evaluation import PolicyEvaluation
 from attestation.errors import Denied
 from attestation.records.governance.intent import BASIS_TYPES, ReasoningMode
 from attestation.records.governance.mandate import Mandate
-from attestation.rules import context, machine
+from attestation.rules import cedar_cost, context, machine
 
 # Maps each intent field that a policy can read to its name in `IntentFacts` and the values to try.
 FIELDS: dict[str, tuple[str, tuple[Any, ...]]] = {
@@ -20,6 +20,8 @@ FIELDS: dict[str, tuple[str, tuple[Any, ...]]] = {
     "hem_urgency": ("hem_urgency", ("NONE", "RECOMMENDED")),
     "endorsed_eod_id": ("eod_scope_status", ("IN_SCOPE",)),
 }
+# The attributes through which a policy reads a field, where they differ from its name.
+READ_AS = {"endorsed_eod_id": ("eod_scope_status", "has_endorsed_eod")}
 # These are the fields that a thin intent lacks.
 TOGETHER = ("confidence_level", "reasoning_basis.type")
 
@@ -28,11 +30,17 @@ def fields_to_change(evaluation: PolicyEvaluation, facts: context.IntentFacts) -
     """
     Returns each intent field that could be changed on its own to make the policy permit.
 
-    If there is none, returns the fields in `TOGETHER` if changing both would make it permit.
+    If there is none, returns the fields in `TOGETHER` if changing both would make it permit. The search
+    ends early under a policy that is costly to evaluate, and then returns the fields that it has found.
     """
+    queries = iter(range(int(cedar_cost.MAX_GUIDANCE // evaluation.policy_cost)))
 
     def permits(*names: str) -> bool:
-        for values in product(*(FIELDS[name][1] for name in names)):
+        attributes = [each for name in names for each in READ_AS.get(name, (name,))]
+        attributes += ["profile"] if names == TOGETHER else []
+        if not any(evaluation.policy_reads(f"context.idp.{each}") for each in attributes):
+            return False
+        for values, _ in zip(product(*(FIELDS[name][1] for name in names)), queries, strict=False):
             changes = {FIELDS[name][0]: value for name, value in zip(names, values, strict=True)}
             if names == TOGETHER:
                 changes["profile"] = "IDP_STANDARD"

@@ -1,5 +1,7 @@
 """What operators decide: parties, policy, types and revocations."""
 
+from collections.abc import Sequence
+
 from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
 from appliance.kernel.core.state import State
@@ -41,18 +43,25 @@ def set_authorities(ctx: DecisionContext, granted: events.AuthoritiesSet) -> Dra
     yield Draft(granted)
 
 
-def load_policy(ctx: DecisionContext, bundle: Bundle) -> Drafts:
+def check_bundle(ctx: DecisionContext, bundle: Bundle) -> None:
+    """Runs the checks of a new bundle that come before its Cedar is parsed."""
     state = ctx.state
     roles.require_operator(state, ctx.caller)
     # Signatures come first, so that Cedar parses only what the publishers wrote.
     with checking("the policy bundle is not loaded", Forbidden):
         bundle.verify(state.require_identity().certificate.publisher_keys)
-    policy, current = Policy(bundle.profile), state.policy.get()
+    current = state.policy.get()
     if current and bundle.profile.serial <= current.profile.serial:
         raise FailedPrecondition(
             f"the bundle's serial must be above {current.profile.serial}, the serial of the loaded bundle"
         )
-    policy.check(list(state.types.values()))
+
+
+def load_policy(ctx: DecisionContext, bundle: Bundle, policy: Policy, types: Sequence[SoType]) -> Drafts:
+    """Loads a bundle. Its `policy` has passed `Policy.check` for `types`, which is too slow to run here."""
+    state = ctx.state
+    check_bundle(ctx, bundle)
+    _check_unchanged(list(types) == list(state.types.values()))
     if policy.prohibitions.need_countersignatures or bundle.countersignatures:
         with checking("the policy bundle is not loaded", Forbidden):
             bundle.verify_countersignatures(
@@ -75,12 +84,23 @@ def revoke(ctx: DecisionContext, token: str) -> Drafts:
     yield Draft(events.KiaRevoked(token))
 
 
-def register_type(ctx: DecisionContext, declaration: SoType) -> Drafts:
+def check_type(ctx: DecisionContext, declaration: SoType) -> None:
+    """Runs the checks of a new type that do not involve Cedar."""
     roles.require_operator(ctx.state, ctx.caller)
     if declaration.so_type_id in ctx.state.types:
         raise AlreadyExists(f"the type {declaration.so_type_id} is already registered; give it a new version")
-    ctx.state.require_policy().check_fits(declaration, ctx.state.types.values())
+
+
+def register_type(ctx: DecisionContext, declaration: SoType, policy: Policy) -> Drafts:
+    """Registers a type that has passed `policy.check_fits`, which is too slow to run here."""
+    check_type(ctx, declaration)
+    _check_unchanged(policy.hash == ctx.state.require_policy().hash)
     yield Draft(events.TypeRegistered(declaration))
+
+
+def _check_unchanged(same: bool) -> None:
+    if not same:
+        raise FailedPrecondition("the types or the bundle changed during the validation; try again")
 
 
 def find_caller(ctx: DecisionContext) -> Party:

@@ -3,6 +3,8 @@
 from decimal import Decimal
 from typing import Any
 
+import msgspec
+
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import Denied
 from attestation.records.aps.catalogue import Tool
@@ -10,6 +12,8 @@ from attestation.records.aps.claims import Spend
 from attestation.rules.deny_codes import DenyCode
 
 MAX_TEXT, MAX_ITEMS = 1024, 64
+# This bounds the time that Cedar takes to read a call. It has room for one full list of ASCII strings.
+MAX_BYTES = 96 << 10
 # A Cedar decimal is a 64-bit number with four decimal places.
 PLACES, MAX_DECIMAL = Decimal("0.0001"), 10**14
 
@@ -46,6 +50,9 @@ def policy_inputs(tool: Tool, arguments: JsonObject) -> JsonObject:
                 f"the argument {name} must be {'present, and ' * (name not in arguments)}{WANTED[kind]}",
             )
         found[name] = converted
+    if len(msgspec.json.encode(found)) > MAX_BYTES:
+        reason = f"the arguments that the policy reads may have {MAX_BYTES >> 10} KiB in total"
+        raise Denied(DenyCode.APS_ARGUMENTS_INVALID, reason)
     return found
 
 

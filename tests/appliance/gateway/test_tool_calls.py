@@ -257,7 +257,7 @@ def test_the_listing_leaves_out_what_the_policy_rules_out_whatever_the_arguments
         permit (principal == Agent::"{agent.did}", action in Action::"soos:tool", resource);
         permit (principal, {PAY}, resource == SovereignObject::"{other.target.so_id}");
         forbid (principal, action == Action::"soos:tool:charge", resource);
-        forbid (principal is Human, action == Action::"soos:tool:look", resource);""")
+        forbid (principal == Agent::"{other.did}", action == Action::"soos:tool:look", resource);""")
     assert (names(agent), names(other), names(own_tools.hire())) == ({"look", "pay", "hasty"}, {"pay"}, set())
 
 

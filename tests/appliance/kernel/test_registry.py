@@ -175,6 +175,6 @@ def test_a_stricter_release_still_opens_the_log(own_rig, monkeypatch):
     target, _, _ = own_rig.engage(note="a claim that is ignored today")
     own_rig.operator.load_policy(own_rig.bundle(2, ALLOW))
     monkeypatch.setattr("attestation.records.governance.mandate.UNSUPPORTED_CLAIMS", ("note",))
-    monkeypatch.setattr("attestation.rules.cedar.MAX_OPERATORS", 0)
+    monkeypatch.setattr("attestation.rules.cedar_syntax.MAX_OPERATORS", 0)
     own_rig.restart()
     assert own_rig.engage(target)[2].transition(CHECK)
