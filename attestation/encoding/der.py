@@ -50,6 +50,8 @@ def parse_revocation_list(data: bytes, path: files.FilePath) -> bytes:
 def _items(data: bytes, path: files.FilePath) -> list[bytes]:
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = files.decode_text(data, path).encode()
+    if not data.strip():
+        raise Malformed(f"{path} is neither PEM nor DER: it is empty")
     if not (_SEQUENCE.match(data) or b"-----BEGIN" in data):
         raise Malformed(f"{path} is neither PEM nor DER")
     try:

@@ -20,13 +20,15 @@ JWK_OR_SSH = re.compile(r'\s*(\{\s*"|(ssh|ecdsa|sk)-\S+\s+AAAA)')
 _SSH_LINE = re.compile(r"(?m)^((?:ssh|ecdsa|sk)-\S+)\s+(AAAA\S+)")
 _SSH_TYPES = re.compile(r"ssh-ed25519|ssh-rsa|ecdsa-sha2-nistp[0-9]+")
 # Advice for a key file of the wrong kind, by a pattern that the file contains.
-FOR_PUBLIC = {
+EMPTY = {r"\A\s*\Z": "it is empty"}
+FOR_PUBLIC = EMPTY | {
     "OPENSSH PRIVATE KEY": "it is a private key; give its .pub file",
     "PRIVATE KEY": "it is a private key; extract the public key with `openssl pkey -pubout`",
     "CERTIFICATE": "it is a certificate; extract its key with `openssl x509 -pubkey -noout`",
     "SSH2 PUBLIC KEY": "convert it with `ssh-keygen -i -f FILE`",
+    r'(?s)\A[^{].*"kty"': "remove the text around the JWK",
 }
-FOR_PRIVATE = {
+FOR_PRIVATE = EMPTY | {
     f"PUBLIC KEY|{_SSH_LINE.pattern.removeprefix('(?m)')}": "it is a public key",
     "CERTIFICATE": "it is a certificate",
     "PuTTY-User-Key-File": "convert it with `puttygen FILE -O private-openssh-new -o NEW`",

@@ -13,7 +13,7 @@ from jwcrypto.jwk import JWK
 
 from appliance.client import read_private_key, read_public_key
 from appliance.custody.approvals import parse_approval_key, read_approval_private_key
-from attestation.encoding import files
+from attestation.encoding import der, files
 from attestation.errors import Malformed
 from attestation.verify import load_trust
 
@@ -33,6 +33,8 @@ ssh-keygen -q -t ecdsa -N "$SECRET" -a 1 -f ssh-p256
 ssh-keygen -q -s ssh -I name ssh-aes.pub
 ssh-keygen -e -f ssh.pub > rfc4716.pub
 cat ssh.pub ssh-aes.pub > two.pub
+: > empty
+printf '// A key\\n{"kty": "OKP"}' > comment.jwk
 """
 
 
@@ -138,6 +140,10 @@ def test_an_approval_key_has_the_same_forms(made, monkeypatch, private, public):
         (read_public_key, "x25519.jwk", "Ed25519"),
         (read_public_key, "broken.jwk", "is not a public key"),
         (read_public_key, "ssh-p256.pub", "is not an Ed25519 key"),
+        (read_public_key, "comment.jwk", "remove the text around the JWK"),
+        (read_public_key, "empty", "it is empty"),
+        (read_private_key, "empty", "it is empty"),
+        (der.read_all, "empty", "it is empty"),
         (read_private_key, "p256.pem", "is not an Ed25519 key"),
         (read_private_key, "ssh.pub", "it is a public key"),
         (read_private_key, "private.jwk", "export the private key as PKCS#8"),
