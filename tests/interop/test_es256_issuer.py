@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import cbor2
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import replace
 from scitt_cose import parse_signed_statement
 
@@ -180,7 +181,7 @@ def test_the_issuer_outlasts_a_rotation_and_a_ca_of_your_own_can_certify_its_key
 def test_the_authorization_header_is_read_for_each_request_and_never_quoted(tmp_path):
     seen, token = [], tmp_path / "token"
     serving, settings_at = ccf_ledger(tmp_path, lambda headers: seen.append(headers["Authorization"]))
-    statement = Signed.sign("entry", b"{}", keys.Ed25519PrivateKey.generate()).statement
+    statement = Signed.sign("entry", b"{}", Ed25519PrivateKey.generate()).statement
     token.write_text("Bearer first\r\n")
     with serving as url, closing(TransparencyClient(settings_at(url, authorization_file=token))) as client:
         client.register(statement)

@@ -6,6 +6,7 @@ from contextlib import closing
 import cbor2
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import replace
 
 from appliance.service import export
@@ -64,7 +65,7 @@ def test_a_kernel_registers_with_inspeximus_beside_its_own_service(own_rig, tmp_
 
 
 def test_inspeximuss_receipt_is_taken_only_with_its_leaf(tmp_path):
-    issuer = keys.Ed25519PrivateKey.generate()
+    issuer = Ed25519PrivateKey.generate()
     statement, other = (Signed.sign("entry", body, issuer).statement for body in (b"{}", b"[]"))
     with inspeximus(tmp_path, issuer.public_key()) as settings:
         with closing(TransparencyClient(settings)) as client:
