@@ -109,7 +109,9 @@ def test_agents_delegate_and_a_human_decides(run, own_rig, tmp_path):
     assert (
         agent("mandate", "issue", *terms, "--lifetime", "30d", code=1)["deny_code"] == "NARROWING_VIOLATION"
     )
-    child_id = agent("mandate", "issue", *terms)["mandate_id"]
+    child_id = agent("mandate", "issue", *terms, "--max-delegation-depth", 0)["mandate_id"]
+    deeper = "--parent", "child.jwt", "--agent", "agent", "--action", CHECK, "--out", "grandchild.jwt"
+    assert "max_delegation_depth" in sub_agent("mandate", "issue", *deeper, code=1)["reason"]
     mandate = "--mandate", "child.jwt"
     session = sub_agent("session", "open", *mandate, "--endorsed-eod-id", endorsed)["session_id"]
 

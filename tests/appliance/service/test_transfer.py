@@ -127,6 +127,16 @@ def test_the_kernel_that_it_has_left_decides_nothing_and_says_where_it_is(kernel
         first.sub_agent.locate_object(target.so_id)
 
 
+def test_a_delegation_depth_travels_with_the_mandate(kernels):
+    first, second = kernels
+    target, root, _ = first.engage(max_delegation_depth=1)
+    child = first.agent.mandates.delegate(root, grant())
+    first.operator.move_object(target.so_id, kia(second))
+    assert second.agent.mandates.delegate(root, grant())
+    with denied("NARROWING_VIOLATION"):
+        second.sub_agent.mandates.delegate(child, grant())
+
+
 def test_a_humans_constraints_travel_with_the_mandate(kernels):
     first, second = kernels
     target, mandate, session = first.engage()
