@@ -161,6 +161,15 @@ class OutcomeUnknown(GecError):
         return str(self.args[0])
 
 
+class NotExecuted(OutcomeUnknown):
+    """
+    A tool has certainly not run, because the kernel was unreachable or could not record its decision.
+
+    It is safe to call the tool again. This class derives from `OutcomeUnknown` so that a program which
+    handles only that exception stays on the safe side. Catch `NotExecuted` first.
+    """
+
+
 @contextmanager
 def checking(place: str, raises: type[GecError] = VerificationError) -> Iterator[None]:
     """

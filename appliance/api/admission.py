@@ -53,7 +53,7 @@ class AdmissionControl:
     @contextmanager
     def public(self, peer: str) -> Iterator[None]:
         """Admits a call without a registered key. `peer` is an IP address, bare or in gRPC's notation."""
-        source = _source(peer)
+        source = source_of(peer)
         if not self._rate.admits(source):
             raise Overloaded(
                 f"a source without a registered key may make {UNREGISTERED_PER_SECOND} calls a second"
@@ -145,7 +145,7 @@ def identity_in_emergency(state: State, caller: str, rotation: Rotation) -> str 
     return did
 
 
-def _source(peer: str) -> str:
+def source_of(peer: str) -> str:
     """Returns the peer's IPv4 address or its IPv6 /64 network, since one host usually controls a /64."""
     if peer.startswith(("ipv4:", "ipv6:")):
         peer = unquote(peer[5:]).rpartition(":")[0].strip("[]")

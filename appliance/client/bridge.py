@@ -11,16 +11,25 @@ from mcp.server.lowlevel import Server
 from mcp.server.stdio import stdio_server
 
 from appliance.client.gateway import Gateway
+from appliance.client.site import NoEffect
 from appliance.wire import mcp_binding as binding
 from attestation.encoding import canonical
 from attestation.encoding.canonical import JsonObject
-from attestation.errors import Denied, Escalated, GecError, OutcomeUnknown
+from attestation.errors import (
+    Denied,
+    Escalated,
+    GecError,
+    NotExecuted,
+    OutcomeUnknown,
+    Overloaded,
+)
 from attestation.rules.deny_codes import DenyCode
 
 RETRY_ADVICE = (
     "The tool has not run. After a human approves, call the tool again with exactly the same arguments."
 )
 UNKNOWN_OUTCOME_ADVICE = "Find out whether the tool ran before you call it again."
+NOT_EXECUTED_ADVICE = "The tool has not run, so it is safe to call it again."
 # An approval remains usable after these denials, so the bridge keeps the held call's id.
 TRANSIENT_DENIALS = (DenyCode.HEM_PENDING_ACTIVE, DenyCode.APS_UPSTREAM_UNAVAILABLE)
 
@@ -87,6 +96,8 @@ class Bridge:
         text = str(error)
         if isinstance(error, Escalated):
             self._held[request], text = str(error.call_id), f"{error}. {RETRY_ADVICE}"
+        elif isinstance(error, NotExecuted | Overloaded | NoEffect):
+            text = f"NOT_EXECUTED: {error}. {NOT_EXECUTED_ADVICE}"
         elif isinstance(error, OutcomeUnknown):
             self._held.pop(request, None)
             text = f"OUTCOME_UNKNOWN: {error}. {UNKNOWN_OUTCOME_ADVICE} Its call_id is {error.call_id}."

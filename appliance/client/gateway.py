@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from appliance.client.connection import check_record
 from appliance.client.mcp_link import McpLink
-from appliance.client.site import Site
+from appliance.client.site import NoEffect, Site
 from appliance.wire import mcp_binding as binding
 from attestation.appraisal.kernel import AttestedKernel
 from attestation.appraisal.trust import Trust
@@ -18,7 +18,15 @@ from attestation.encoding import canonical, dids, times
 from attestation.encoding.canonical import JsonObject
 from attestation.encoding.digests import sha256_hex
 from attestation.encoding.keys import Jwk, Signer
-from attestation.errors import Denied, Escalated, Forbidden, NotFound, OutcomeUnknown, Unavailable
+from attestation.errors import (
+    Denied,
+    Escalated,
+    Forbidden,
+    NotExecuted,
+    NotFound,
+    OutcomeUnknown,
+    Unavailable,
+)
 from attestation.records.aps import claims, receipts
 from attestation.records.aps.delegation import Delegation
 from attestation.records.aps.envelope import Envelope, action_ref
@@ -122,6 +130,7 @@ class Gateway:
         approves a held call, repeat it with the same arguments and pass its `call_id` as `resume`.
 
         Raises `OutcomeUnknown` if the tool may or may not have run. Find out which before you call it again.
+        Its subclass `NotExecuted` means that the tool has not run, and so does `Overloaded`.
         """
         if tool not in self._terms:
             # Make the call even if the tool is not listed, so that the kernel records the denial.
@@ -148,6 +157,8 @@ class Gateway:
                 {binding.INTENT: canonical.to_object(intent)},
                 PREPARATION_SECONDS + terms.timeout_seconds,
             )
+        except NoEffect as error:
+            raise NotExecuted(str(error), intent.receipt_id) from error
         except Unavailable as error:
             raise OutcomeUnknown(f"the call may have run: {error}", intent.receipt_id) from error
         return self._read(result, tool, intent.receipt_id)
@@ -198,7 +209,8 @@ def _failure(meta: JsonObject, call_id: str) -> Denied | OutcomeUnknown | None:
     decision, action = results.get(claims.Decision.TYPE, {}), results.get(claims.Action.TYPE, {})
     if binding.DENIAL not in meta:
         known = action.get("outcome") in ("success", "error")
-        return None if known else OutcomeUnknown("the tool did not respond, but may have run", call_id)
+        cause = meta.get(binding.FAILURE, "it did not respond")
+        return None if known else OutcomeUnknown(f"the tool may have run: {cause}", call_id)
     refusal = canonical.convert(meta[binding.DENIAL], binding.Refusal, "the denial")
     if decision.get("verdict") == "escalate":
         held = Escalated(binding.HELD, f"a human must decide the escalation {decision['hem_id']}")

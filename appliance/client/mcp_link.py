@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from appliance.client.connection import RECONNECT_SECONDS
-from appliance.client.site import Site
+from appliance.client.site import NoEffect, Site
 from appliance.wire import mcp_binding as binding
 from appliance.wire import routes
 from attestation.appraisal.kernel import AttestedKernel
@@ -25,6 +25,8 @@ ENVELOPE = {
 MAX_REPLY_BYTES = 64 << 20
 # These JSON-RPC error codes mean that the request did not reach a handler.
 INVALID_REQUEST_CODES = (-32700, -32600, -32602)
+# The kernel's HTTP server gives this answer without reading the request.
+TOO_MANY_CONNECTIONS = 503, b"Service Unavailable"
 
 
 class McpLink:
@@ -56,6 +58,8 @@ class McpLink:
         try:
             answer = send(site)
         except (Unavailable, VerificationError) as first_error:
+            if isinstance(first_error, NoEffect):
+                return _result(*self._send_first(send, site))
             try:
                 return _result(*send(self._reconnect(site)))
             except GecError as error:
@@ -72,6 +76,17 @@ class McpLink:
         if not self._sites:
             raise FailedPrecondition("the gateway's client is closed")
         return self._sites[-1]
+
+    def _send_first(self, send: Callable[[Site], tuple[int, bytes]], used: Site) -> tuple[int, bytes]:
+        """Sends a request that has not left this process yet."""
+        try:
+            site = self._reconnect(used)
+        except GecError as error:
+            raise NoEffect(str(error)) from error
+        try:
+            return send(site)
+        except VerificationError as error:
+            raise Unavailable(str(error)) from error
 
     def _reconnect(self, used: Site) -> Site:
         deadline = time.monotonic() + self._timeout
@@ -102,6 +117,8 @@ def _result(status: int, body: bytes) -> JsonObject:
         )
     if status == 413:
         raise Malformed("the call is too large for the gateway")
+    if (status, body) == TOO_MANY_CONNECTIONS:
+        raise NoEffect("the kernel has too many connections")
     try:
         reply: dict[str, Any] = json.loads(body)
         if "result" in reply:
@@ -109,6 +126,10 @@ def _result(status: int, body: bytes) -> JsonObject:
         error = reply["error"]
         if error["code"] in INVALID_REQUEST_CODES:
             raise Malformed(f"the gateway cannot read the request: {error['message']}")
-        raise binding.error_of((error.get("data") or {}).get("status"))(error["message"])
+        data = error.get("data") or {}
+        kind = binding.error_of(data.get("status"))
+        if kind is Unavailable and data.get("outcome") == binding.NOT_EXECUTED:
+            kind = NoEffect
+        raise kind(error["message"])
     except (ValueError, KeyError, AttributeError) as fault:
         raise Unavailable(f"the gateway sent an unreadable response with HTTP status {status}") from fault

@@ -22,6 +22,10 @@ ClientCertificate = tuple[FilePath, FilePath]
 HEADERS = {"Accept": f"{acd.MEDIA_TYPE}, application/json", "Accept-Encoding": "identity"}
 
 
+class NoEffect(Unavailable):
+    """A request has failed, and it was not sent or the kernel has said that it ran no tool."""
+
+
 def https_url(url: str) -> httpx.URL:
     try:
         host = (parsed := httpx.URL(url)).host
@@ -100,6 +104,8 @@ class Site:
                     body += chunk
                     if len(body) > limit:
                         raise VerificationError("the server's response is too large")
+        except (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout) as error:
+            raise NoEffect(f"cannot reach {self._origin}: {error}") from error
         except (httpx.HTTPError, httpx.InvalidURL, ssl.SSLError) as error:
             raise Unavailable(f"cannot reach {self._origin}: {error}") from error
         return response.status_code, bytes(body)

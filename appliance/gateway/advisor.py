@@ -5,13 +5,16 @@ import logging
 from concurrent.futures import ThreadPoolExecutor
 from typing import Literal
 
-from msgspec import Struct
+import msgspec
+from msgspec import Raw, Struct
 
+from appliance.gateway.arguments import Arguments
 from appliance.gateway.settings import AdvisorSettings
+from appliance.gateway.workers import Workers
 from appliance.host.remote import Remote
-from appliance.kernel.aps.tool_calls import CallRequest
 from attestation.encoding import canonical
-from attestation.errors import Malformed, Unavailable
+from attestation.errors import GecError, Unavailable
+from attestation.records.aps.envelope import Envelope
 from attestation.records.events.passports import Concern
 
 MAX_QUESTIONS = 64
@@ -27,25 +30,23 @@ class Advice(Struct, frozen=True):
 
 
 class Advisor:
-    def __init__(self, settings: AdvisorSettings) -> None:
+    def __init__(self, settings: AdvisorSettings, workers: Workers) -> None:
         self._remote, self._url = Remote("the advisor", settings.url, settings.ca_file), settings.url
+        self._workers = workers
         # The advisor has its own thread pool, so that a slow advisor delays nothing else.
         self._threads = ThreadPoolExecutor(MAX_QUESTIONS)
 
-    async def ask(self, request: CallRequest) -> Concern | None:
-        return await asyncio.wrap_future(self._threads.submit(self._ask, request))
-
-    def _ask(self, request: CallRequest) -> Concern | None:
+    async def ask(self, intent: Envelope, arguments: Arguments) -> Concern | None:
         """Returns the advisor's concern, if any. A missing or unreadable response counts as a concern."""
-        question = {"version": 1, "intent": request.intent.envelope, "arguments": request.arguments}
+        question = {"arguments": Raw(arguments.json), "intent": Raw(canonical.encode(intent)), "version": 1}
+        headers = {"Content-Type": "application/json"}
         try:
-            reply = self._remote.send(
-                self._url, {"Content-Type": "application/json"}, canonical.encode(question)
-            )
+            sent = self._threads.submit(self._remote.send, self._url, headers, msgspec.json.encode(question))
+            reply = await asyncio.wrap_future(sent)
             if reply.status != 200:
                 raise Unavailable(f"{self._remote.name} answered {reply.status}")
-            advice = canonical.decode(reply.body, Advice, "the advisor's answer")
-        except (Malformed, Unavailable) as error:
+            advice = await self._workers.read(canonical.decode, reply.body, Advice, "the advisor's answer")
+        except GecError as error:
             logger.error(
                 "%s", error if isinstance(error, Unavailable) else "the advisor's answer is unreadable"
             )

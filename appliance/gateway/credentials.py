@@ -46,10 +46,18 @@ def redact(value: Any, secret: str | None) -> Any:
     """
     if secret is None:
         return value
+    pattern, in_json = _patterns(secret)
+    # Searching the value's JSON is much faster than visiting each of its strings and numbers.
+    text = json.dumps(value)
+    return _cut(value, pattern) if any(each in text for each in in_json) else value
+
+
+def _patterns(secret: str) -> tuple[re.Pattern[str], list[str]]:
+    """Returns a pattern for the credential's forms, and each form as JSON would escape it."""
     # An upstream may echo only the `TOKEN` part of `Bearer TOKEN`.
     parts = {part for part in (secret, secret.partition(" ")[2]) if len(part) >= MIN_LENGTH}
-    forms = {form for part in parts for form in _forms(part)}
-    return _cut(value, re.compile("|".join(map(re.escape, sorted(forms, key=len, reverse=True)))))
+    forms = sorted({form for part in parts for form in _forms(part)}, key=len, reverse=True)
+    return re.compile("|".join(map(re.escape, forms))), [json.dumps(each)[1:-1] for each in forms]
 
 
 def _forms(text: str) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from appliance.gateway import credentials
 from appliance.gateway.advisor import Advisor
 from appliance.gateway.programs import Launcher
 from appliance.gateway.settings import GatewaySettings
+from appliance.gateway.workers import Workers
 from appliance.ledger.vault import Vault
 
 if TYPE_CHECKING:
@@ -19,7 +20,8 @@ logger = logging.getLogger(__name__)
 class GatewayParts:
     def __init__(self, settings: GatewaySettings, launcher: Launcher, vault: Vault) -> None:
         self.settings = settings
-        self.advisor = Advisor(settings.advisor) if settings.advisor else None
+        self.workers = Workers()
+        self.advisor = Advisor(settings.advisor, self.workers) if settings.advisor else None
         self._reported_missing: set[str] = set()
         self.upstreams: dict[str, Upstream] = {}
         for name, each in settings.upstreams.items():
@@ -27,7 +29,7 @@ class GatewayParts:
             from appliance.gateway import upstream
 
             unseal = partial(credentials.unseal, vault, settings=each)
-            self.upstreams[name] = upstream.Upstream(name, each, launcher, unseal)
+            self.upstreams[name] = upstream.Upstream(name, each, launcher, unseal, self.workers)
 
     def find(self, name: str) -> "Upstream | None":
         """
@@ -49,3 +51,4 @@ class GatewayParts:
             await each.close()
         if self.advisor:
             self.advisor.close()
+        self.workers.close()

@@ -8,77 +8,29 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, nullcontext
-from dataclasses import dataclass
 
 from mcp import Client, MCPError, types
 
-from appliance.gateway import credentials, transports
+from appliance.gateway import framing, transports
+from appliance.gateway.link import Link
 from appliance.gateway.programs import Launcher
+from appliance.gateway.responses import Definition, Page, Session
 from appliance.gateway.settings import UpstreamSettings
+from appliance.gateway.workers import Workers
 from appliance.host.tasks import OpenContext
 from appliance.host.tls import client_context
-from attestation.encoding.canonical import JsonObject
 from attestation.errors import GecError, Unavailable
-from attestation.records.aps.catalogue import PINNED
 
-START_SECONDS, LIST_SECONDS = 60, 20
-MAX_PAGES, MAX_IDLE = 100, 16
-# These errors mean that the tool did not run. After any other error, it may have run.
-REFUSALS = (types.INVALID_PARAMS, types.METHOD_NOT_FOUND)
-RELAYED = {"content", "structured_content", "is_error"}
+START_SECONDS = 60
+MAX_IDLE = 16
+# The number of an upstream's large responses that are in memory at once. The others stay in its socket.
+LARGE_RESPONSES = 3
 
 logger = logging.getLogger(__name__)
 # These loggers quote upstream responses, which may contain a credential or a tool's result.
 for _name in "mcp", "client", "httpx2", "httpcore2":
     logging.getLogger(_name).propagate = False
     logging.getLogger(_name).addHandler(logging.NullHandler())
-
-
-@dataclass(eq=False)
-class Link:
-    """A connection to an upstream. A call uses the connection on which its tool's definition was read."""
-
-    client: OpenContext[Client]
-    credential_id: str | None
-    secret: str | None
-    # This is set when the connection becomes unusable.
-    broken: asyncio.Event
-    users: int = 0
-
-    @property
-    def is_open(self) -> bool:
-        return self.client.is_open and not self.broken.is_set()
-
-    async def definitions(self) -> dict[str, JsonObject]:
-        found: dict[str, JsonObject] = {}
-        cursor = None
-        for _ in range(MAX_PAGES):
-            page = await self.client.value.list_tools(cursor=cursor)
-            for tool in page.tools:
-                if tool.name in found:
-                    raise Unavailable("it lists a tool twice")
-                fields = tool.model_dump(mode="json", by_alias=True, exclude_none=True)
-                pinned = {name: fields[name] for name in PINNED if name in fields}
-                found[tool.name] = credentials.redact(pinned, self.secret)
-            if (cursor := page.next_cursor) is None:
-                return found
-        raise Unavailable("its list of tools has too many pages")
-
-    async def call(self, name: str, arguments: JsonObject, seconds: float) -> JsonObject | None:
-        """Sends the call exactly once. Returns the result, or None if the outcome is unknown."""
-        try:
-            async with asyncio.timeout(seconds):
-                # This uses the session's method, because the client's method retries after some responses.
-                result = await self.client.value.session.call_tool(name, arguments)
-        except MCPError as error:
-            if error.code not in REFUSALS:
-                return None
-            result = types.CallToolResult(content=[types.TextContent(text=error.message)], is_error=True)
-        except Exception:  # noqa: BLE001 (whatever went wrong, the call may have arrived)
-            return None
-        fields = result.model_dump(mode="json", by_alias=True, exclude_none=True, include=RELAYED)
-        relayed: JsonObject = credentials.redact(fields, self.secret)
-        return relayed
 
 
 class Upstream:
@@ -90,10 +42,17 @@ class Upstream:
     """
 
     def __init__(
-        self, name: str, settings: UpstreamSettings, launcher: Launcher, unseal: Callable[[str], str]
+        self,
+        name: str,
+        settings: UpstreamSettings,
+        launcher: Launcher,
+        unseal: Callable[[str], str],
+        workers: Workers,
     ) -> None:
         self._name, self._settings, self._launcher, self._unseal = name, settings, launcher, unseal
         self._tls = client_context(settings.ca_file) if settings.url else None
+        self._workers, self._slots = workers, asyncio.Semaphore(LARGE_RESPONSES)
+        self._pages: dict[tuple[Session, bytes], Page] = {}
         self._links: list[Link] = []
         self._starting = asyncio.Lock()
         self._last_error: str | None = None
@@ -101,7 +60,7 @@ class Upstream:
         self._status = 200
 
     @asynccontextmanager
-    async def borrow(self, credential_id: str | None) -> AsyncIterator[tuple[Link, dict[str, JsonObject]]]:
+    async def borrow(self, credential_id: str | None) -> AsyncIterator[tuple[Link, dict[str, Definition]]]:
         """
         Yields a connection and the upstream's current tool definitions.
 
@@ -121,20 +80,19 @@ class Upstream:
         finally:
             link.users -= 1
 
-    async def definitions(self, credential_id: str | None) -> dict[str, JsonObject]:
+    async def definitions(self, credential_id: str | None) -> dict[str, Definition]:
         async with self.borrow(credential_id) as (_, found):
             return found
 
     async def close(self) -> None:
         links, self._links = self._links, []
-        await asyncio.gather(*(link.client.close() for link in links))
+        await asyncio.gather(*(link.close() for link in links))
 
-    async def _look(self, credential_id: str | None) -> tuple[Link, dict[str, JsonObject]]:
+    async def _look(self, credential_id: str | None) -> tuple[Link, dict[str, Definition]]:
         while True:
             link, is_new = await self._take(credential_id)
             try:
-                async with asyncio.timeout(LIST_SECONDS):
-                    return link, await link.definitions()
+                return link, await link.definitions()
             except BaseException as error:
                 link.users -= 1
                 # The connection stays open while other calls use it: the program may only be busy.
@@ -167,7 +125,7 @@ class Upstream:
         kept = [each for each in idle if each.is_open and each.credential_id == credential_id][:MAX_IDLE]
         if unwanted := [each for each in idle if each not in kept]:
             self._links = [each for each in self._links if each not in unwanted]
-            await asyncio.gather(*(each.client.close() for each in unwanted))
+            await asyncio.gather(*(each.close() for each in unwanted))
 
     async def _connect(self, credential_id: str | None) -> Link:
         secret, broken = None, asyncio.Event()
@@ -175,13 +133,21 @@ class Upstream:
             if credential_id is None:
                 raise Unavailable("it has no credential; run `gec mcp credential`")
             secret = await asyncio.to_thread(self._unseal, credential_id)
-        transport = (
-            transports.over_http(self._settings, self._tls, secret, self._note_status)
-            if self._tls
-            else transports.over_socket(self._launcher.start(self._name, secret), broken.set)
-        )
-        client = await OpenContext.open(Client(transport, cache=None, validate_tool_results=False))
-        return Link(client, credential_id, secret, broken, users=1)
+        boxes = inbox, outbox = framing.Inbox(self._slots, self._workers), transports.Outbox()
+        if self._tls:
+            http = transports.HttpClient(self._settings, self._tls, secret, boxes, self._note_status)
+            transport = transports.over_http(str(self._settings.url), http)
+        else:
+            transport = transports.over_socket(self._launcher.start(self._name, secret), *boxes, broken.set)
+        try:
+            client = await OpenContext.open(Client(transport, cache=None, validate_tool_results=False))
+        except Exception:
+            if inbox.close():
+                raise Unavailable(framing.HANDSHAKE_TOO_LARGE) from None
+            raise
+        inbox.in_handshake = False
+        session = Session(str(client.value.session.protocol_version), secret)
+        return Link(client, credential_id, session, inbox, outbox, self._workers, self._pages, broken)
 
     def _note_status(self, status: int) -> None:
         self._status = status

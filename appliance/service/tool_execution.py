@@ -5,36 +5,57 @@ import time
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
+from appliance.gateway import arguments
+from appliance.gateway.arguments import Arguments
+from appliance.gateway.link import Failure, Link
+from appliance.gateway.responses import Definition, Output
+from appliance.gateway.workers import is_large
 from appliance.host.concurrency_limit import ConcurrencyLimit
 from appliance.host.http import GRACE_SECONDS
 from appliance.host.tasks import ignore_failure
 from appliance.kernel.aps import call_outcomes, tool_calls
 from appliance.kernel.aps.tool_calls import CallRequest, Observations
 from appliance.kernel.core.decision import DecisionContext, Drafts
+from appliance.kernel.core.state import State
 from appliance.ledger.transaction import Transaction
 from appliance.service.backend import Backend
-from attestation.encoding.canonical import JsonObject
-from attestation.errors import Denied, GecError, Unavailable
+from appliance.service.unsent_calls import NOT_SENT, Attempt, UnsentCalls
+from attestation.encoding import canonical
+from attestation.errors import Denied, GecError, Overloaded, Unavailable
 from attestation.records import events
 from attestation.records.aps import claims
-from attestation.records.aps.catalogue import Tool, digest_of
+from attestation.records.aps.catalogue import Tool
+from attestation.records.aps.receipts import Receipt
 from attestation.records.governance.proof import Proof
 from attestation.records.log.entry import Entry
-from attestation.rules.deny_codes import DenyCode
 
-if TYPE_CHECKING:
-    from appliance.gateway.upstream import Link
+Route = tuple[Link, Definition]
 
 LISTING_SECONDS = 15
+
+
+class MayHaveRun(Unavailable):
+    """A call failed after it may have been sent to its upstream. Any other error means that it was not."""
+
+
+@dataclass(frozen=True)
+class ToolCall:
+    """An agent's authenticated request."""
+
+    proof: Proof
+    intent: Receipt[claims.Intent]
+    arguments: Arguments
+    protocol_version: str
 
 
 @dataclass(frozen=True)
 class Answer:
     entries: list[Entry]
     # The upstream's result. It is set only after its hash is in the log.
-    result: JsonObject | None = None
+    output: Output | None = None
+    # The reason why a permitted call has no result.
+    failure: str | None = None
     repeated: bool = False
     # The catalogue entry, if the call passed the initial tool call checks.
     tool: Tool | None = None
@@ -45,9 +66,10 @@ class ToolCalls:
         self._backend = backend
         self._limit = ConcurrencyLimit("tool calls", total=256, per_caller=128)
         self._running: set[asyncio.Task[Answer]] = set()
-        self._listings: dict[str, tuple[asyncio.Task[dict[str, JsonObject]], float]] = {}
+        self._listings: dict[str, tuple[asyncio.Task[dict[str, Definition]], float]] = {}
+        self._unsent = UnsentCalls(backend)
 
-    async def listing(self, proof: Proof, delegation_id: str) -> dict[str, tuple[Tool, JsonObject]]:
+    async def listing(self, proof: Proof, delegation_id: str) -> dict[str, tuple[Tool, Definition]]:
         """
         Returns the tools that the delegation may use, with their definitions.
 
@@ -64,12 +86,12 @@ class ToolCalls:
             name: (tool, seen)
             for name, tool in tools.items()
             if (seen := offered.get(tool.upstream, {}).get(tool.upstream_name or name))
-            and digest_of(seen) == tool.definition_sha256
+            and seen.sha256 == tool.definition_sha256
         }
 
-    async def call(self, proof: Proof, request: CallRequest) -> Answer:
+    async def call(self, call: ToolCall) -> Answer:
         """Runs a tool call, which completes and is recorded even if the agent disconnects."""
-        self._running.add(task := asyncio.create_task(self._call(proof, request)))
+        self._running.add(task := asyncio.create_task(self._call(call)))
         task.add_done_callback(self._running.discard)
         task.add_done_callback(ignore_failure)
         return await asyncio.shield(task)
@@ -85,28 +107,48 @@ class ToolCalls:
         if self._running:
             for task in (await asyncio.wait(self._running, timeout=GRACE_SECONDS))[1]:
                 task.cancel()
+        self._unsent.close()
 
-    async def _call(self, proof: Proof, request: CallRequest) -> Answer:
-        screened = await self._backend.run(partial(self._screen, proof, request))
+    async def _call(self, call: ToolCall) -> Answer:
+        request, covered = await self._request(call)
+        screened = await self._backend.run(partial(self._screen, call.proof, request, covered))
         if isinstance(screened, Answer):
             return screened
         async with AsyncExitStack() as held:
-            held.enter_context(self._limit.held(proof.caller))
-            link, seen = await self._observe(held, request, *screened)
-            decided = await self._backend.run(partial(self._decide, proof, request, seen))
+            held.enter_context(self._limit.held(call.proof.caller))
+            route, seen = await self._observe(held, call, *screened)
+            attempt = held.enter_context(self._unsent.attempt(call.intent.id))
+
+            def decide(transaction: Transaction) -> Answer:
+                _check_covered(transaction, request, covered)
+                attempt.claim(transaction)
+                return self._decide(call.proof, request, seen, transaction)
+
+            decided = await self._backend.run(decide)
             self._backend.notifier.notify_of(decided.entries)
             allowed = any(
                 isinstance(e.event, events.CallDecided) and e.event.ends_by for e in decided.entries
             )
-            if link is None or decided.repeated or not allowed:
+            if route is None or decided.repeated or not allowed:
                 return replace(decided, tool=seen.tool)
-            return await self._execute(request, seen.tool, link, decided.entries)
+            return await self._execute(call, seen.tool, route, decided.entries, attempt)
+
+    async def _request(self, call: ToolCall) -> tuple[CallRequest, frozenset[str] | None]:
+        """Returns the request for the kernel, and the inputs that it covers if it lacks other arguments."""
+        given = call.arguments.json
+        if not is_large(given):
+            return CallRequest(call.intent, canonical.parse_object(given, "the arguments")), None
+        # This reads the catalogue without waiting for the writer, so the writer checks the result.
+        covered = _inputs_of(self._backend.ledger.log.state, call.intent.claims.tool)
+        selected = await self._backend.gateway.workers.requests.run(arguments.select, given, covered)
+        return CallRequest(call.intent, selected), covered
 
     def _screen(
-        self, proof: Proof, request: CallRequest, transaction: Transaction
+        self, proof: Proof, request: CallRequest, covered: frozenset[str] | None, transaction: Transaction
     ) -> Answer | tuple[Tool, str | None]:
         """Returns the tool and its upstream's credential id, or the result of a denied or repeated call."""
         proof.check_fresh(transaction.now)
+        _check_covered(transaction, request, covered)
         ctx = self._backend.context_for(transaction, proof.caller)
         if request.intent.id not in ctx.state.aps.calls and (tool := tool_calls.screen(ctx, request)):
             return tool, ctx.state.credentials.get(tool.upstream)
@@ -125,19 +167,20 @@ class ToolCalls:
         )
 
     async def _observe(
-        self, held: AsyncExitStack, request: CallRequest, tool: Tool, credential_id: str | None
-    ) -> tuple["Link | None", Observations]:
-        advisor, intent, concern = self._backend.gateway.advisor, request.intent.claims, None
+        self, held: AsyncExitStack, call: ToolCall, tool: Tool, credential_id: str | None
+    ) -> tuple[Route | None, Observations]:
+        advisor, intent, concern = self._backend.gateway.advisor, call.intent.claims, None
         if advisor and intent.resumes is None:
-            concern = await advisor.ask(request)
-        link, definitions = None, dict[str, JsonObject]()
+            concern = await advisor.ask(call.intent.envelope, call.arguments)
+        link, found = None, None
         if upstream := self._backend.gateway.find(tool.upstream):
             with suppress(Unavailable):
                 link, definitions = await held.enter_async_context(upstream.borrow(credential_id))
-        found = definitions.get(tool.upstream_name or intent.tool)
-        return link, Observations(tool, link is not None, digest_of(found) if found else None, concern)
+                found = definitions.get(tool.upstream_name or intent.tool)
+        seen = Observations(tool, link is not None, found.sha256 if found else None, concern)
+        return (link, found) if link and found else None, seen
 
-    async def _offered(self, name: str, credential_id: str | None) -> dict[str, JsonObject]:
+    async def _offered(self, name: str, credential_id: str | None) -> dict[str, Definition]:
         """
         Returns an upstream's tool definitions, or nothing if it is unreachable or too slow.
 
@@ -153,8 +196,10 @@ class ToolCalls:
             return await asyncio.wait_for(asyncio.shield(task), deadline - time.monotonic())
         return {}
 
-    async def _execute(self, request: CallRequest, tool: Tool, link: "Link", entries: list[Entry]) -> Answer:
-        backend, call_id, result = self._backend, request.intent.id, None
+    async def _execute(
+        self, call: ToolCall, tool: Tool, route: Route, entries: list[Entry], attempt: Attempt
+    ) -> Answer:
+        backend, call_id = self._backend, call.intent.id
         try:
             await backend.await_receipts(entries[-1].header.log_index + 1)
             await backend.run(
@@ -162,31 +207,49 @@ class ToolCalls:
                     backend.context_for(each, backend.kernel_id), call_id
                 )
             )
-            if not link.is_open:
-                raise Unavailable("the connection to the upstream has closed")
+        except Denied as denied:
+            action, answer = claims.Action("not_executed", None, denied.code), Answer(entries)
         except GecError as error:
-            code = error.code if isinstance(error, Denied) else DenyCode.APS_UPSTREAM_UNAVAILABLE
-            action = claims.Action("not_executed", None, code)
+            action, answer = NOT_SENT, Answer(entries, failure=str(error))
         else:
-            name = tool.upstream_name or request.intent.claims.tool
-            result = await link.call(name, request.arguments, tool.timeout_seconds)
-            action = call_outcomes.UNKNOWN
-            if result is not None:
-                action = claims.Action(
-                    "error" if result.get("isError") else "success", digest_of(result), None
-                )
+            attempt.may_have_run = True
+            action, answer = await _send(call, tool, route, entries)
+            attempt.may_have_run = action.outcome != "not_executed"
 
         def end(ctx: DecisionContext) -> Drafts:
             settles = tool.spend is not None and tool.spend.on_error == "settle"
             return call_outcomes.end(ctx, call_id, action, settle_errors=settles)
 
         try:
-            ending = await backend.act(end)
-        except GecError as error:
-            raise Unavailable(
-                f"the call {call_id} may have run, but its outcome could not be recorded: {error}"
-            ) from error
-        if not ending:
+            if ending := await backend.act(end):
+                return replace(answer, entries=[*entries, *ending])
             indexes = await backend.run(lambda each: each.state.aps.calls[call_id].log_indexes)
             return Answer([await backend.entry(index) for index in indexes])
-        return Answer([*entries, *ending], result)
+        except GecError as error:
+            if not attempt.may_have_run:
+                raise
+            raise MayHaveRun(
+                f"the call {call_id} may have run, but its outcome could not be recorded: {error}"
+            ) from error
+
+
+async def _send(
+    call: ToolCall, tool: Tool, route: Route, entries: list[Entry]
+) -> tuple[claims.Action, Answer]:
+    link, definition = route
+    found = await link.call(definition, call.arguments, tool.timeout_seconds, call.protocol_version)
+    if isinstance(found, Failure):
+        reason = f"the upstream {tool.upstream} failed: {found.reason}"
+        return call_outcomes.UNKNOWN if found.may_have_run else NOT_SENT, Answer(entries, failure=reason)
+    return claims.Action("error" if found.is_error else "success", found.sha256, None), Answer(entries, found)
+
+
+def _inputs_of(state: State, tool: str) -> frozenset[str]:
+    policy = state.policy.get()
+    found = policy.profile.tools.get(tool) if policy else None
+    return frozenset(found.inputs if found else ())
+
+
+def _check_covered(transaction: Transaction, request: CallRequest, covered: frozenset[str] | None) -> None:
+    if covered is not None and covered != _inputs_of(transaction.state, request.intent.claims.tool):
+        raise Overloaded("the tool's inputs changed while its arguments were being read; try again")

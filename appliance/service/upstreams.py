@@ -3,16 +3,19 @@
 import asyncio
 import secrets
 from functools import partial
+from typing import TYPE_CHECKING
 
 from appliance.gateway import credentials
 from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext, Draft
 from appliance.service.backend import Backend
-from attestation.encoding.canonical import JsonObject
 from attestation.errors import FailedPrecondition, Malformed, NotFound, Unavailable
 from attestation.records import events
 from attestation.records.governance.proof import Proof
 from attestation.records.log.entry import Entry
+
+if TYPE_CHECKING:
+    from appliance.gateway.responses import Definition
 
 SALT_BYTES = 16
 
@@ -51,7 +54,7 @@ async def set_credential(backend: Backend, proof: Proof, upstream: str, secret: 
     return entry
 
 
-async def list_tools(backend: Backend, proof: Proof, upstream: str) -> dict[str, JsonObject]:
+async def list_tools(backend: Backend, proof: Proof, upstream: str) -> dict[str, "Definition"]:
     """Fetches the upstream's current tool definitions, by name."""
     credential_id = await backend.read(proof, partial(_authorize, backend, upstream))
     try:

@@ -17,7 +17,10 @@ TERMS, RECEIPTS, RECORD, DENIAL = (
     "soos-gec/record",
     "soos-gec/denial",
 )
+# This key of a result says why a call's outcome is unknown.
+FAILURE = "soos-gec/failure"
 HELD = "HEM_PENDING"
+NOT_EXECUTED = "not_executed"
 # This code is outside the range that JSON-RPC reserves. The error's data contains the gRPC status name.
 ERROR_CODE = -31000
 
@@ -50,8 +53,9 @@ def for_protocol_version(fields: JsonObject, version: str) -> JsonObject:
     return {name: value for name, value in fields.items() if version >= "2026" or not unsupported.get(name)}
 
 
-def status_of(error: GecError) -> str:
-    return str(code_of(error).name)
+def error_data(error: GecError, *, not_executed: bool) -> JsonObject:
+    """Returns the data of a JSON-RPC error. `not_executed` promises that this request has run no tool."""
+    return {"status": code_of(error).name} | ({"outcome": NOT_EXECUTED} if not_executed else {})
 
 
 def error_of(status: object) -> type[GecError]:

@@ -199,8 +199,8 @@ def test_strangers_have_an_allowance_that_registered_callers_do_not_touch(own_ri
 def test_a_source_is_an_address_or_its_ipv6_network():
     same = "ipv6:%5B2001:db8::1%5D:50000", "2001:db8::ffff:2"
     others = "2001:db8:0:1::1", "ipv4:192.0.2.1:7", "::ffff:192.0.2.2"
-    assert len(set(map(admission._source, same))) == 1
-    assert [*map(admission._source, others)] == ["2001:db8:0:1::/64", "192.0.2.1", "192.0.2.2"]
+    assert len(set(map(admission.source_of, same))) == 1
+    assert [*map(admission.source_of, others)] == ["2001:db8:0:1::/64", "192.0.2.1", "192.0.2.2"]
 
 
 def test_an_upload_that_never_begins_gives_its_place_back(rig):

@@ -50,6 +50,8 @@ async def call_tool(context, params):
         case "blab":
             print(f"the key is {secret}", file=sys.stderr)
             text, structured = f"the key is {secret}", {secret: [secret.split()[-1]], "id": 2**63}
+        case "rows":
+            structured = {"rows": [{"n": n, "share": n / 4, "key": secret} for n in range(5000)]}
         case "flood":
             text = "x" * (9 << 20)
         case "spy":

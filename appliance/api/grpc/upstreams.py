@@ -4,11 +4,10 @@ from collections.abc import AsyncIterator
 
 from appliance.api.dispatch import Rpc, Service
 from appliance.api.grpc import replies
+from appliance.gateway import pieces
 from appliance.service import upstreams
 from appliance.service.backend import Backend
 from appliance.wire import upstream_pb2 as wire
-from attestation.encoding import canonical
-from attestation.records.aps.catalogue import digest_of, exact
 from attestation.records.governance.proof import Proof
 
 
@@ -40,8 +39,7 @@ class UpstreamService:
     ) -> AsyncIterator[wire.ListUpstreamToolsResponse]:
         definitions = await upstreams.list_tools(self._backend, proof, request.upstream)
         for name, each in definitions.items():
+            text = await self._backend.gateway.workers.read(pieces.hashed_form, each.json)
             yield wire.ListUpstreamToolsResponse(
-                name=name,
-                definition_json=canonical.encode(exact(each)).decode(),
-                definition_sha256=digest_of(each),
+                name=name, definition_json=text.decode(), definition_sha256=each.sha256
             )

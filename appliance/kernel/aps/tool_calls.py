@@ -49,7 +49,7 @@ ADVICE: dict[Concern, str] = {
 
 @dataclass(frozen=True)
 class CallRequest:
-    """A verified intent, and the arguments whose hash it contains."""
+    """A verified intent, and at least those of its arguments that the tool's inputs depend on."""
 
     intent: Receipt[claims.Intent]
     arguments: JsonObject

@@ -1,5 +1,6 @@
 """The conversion of a call's arguments for Cedar. A value that Cedar cannot represent exactly is denied."""
 
+from collections.abc import Collection
 from decimal import Decimal
 from typing import Any
 
@@ -32,14 +33,10 @@ def policy_inputs(tool: Tool, arguments: JsonObject) -> JsonObject:
 
     The deny reason is logged, so it never contains a value or the name of an undeclared argument.
     """
-    found = {}
+    found, undeclared = {}, {_folded(name) for name in arguments if name not in tool.inputs}
     for name, declared in tool.inputs.items():
         # Some JSON readers ignore case, and would act on a value that the policy never saw.
-        if any(
-            other != name and _folded(other) == _folded(name)
-            for other in arguments
-            if other not in tool.inputs
-        ):
+        if _folded(name) in undeclared:
             raise Denied(DenyCode.APS_ARGUMENTS_INVALID, f"an argument is another spelling of {name}")
         kind, value = declared.removesuffix("?"), arguments.get(name)
         if value is None and declared.endswith("?"):
@@ -53,6 +50,20 @@ def policy_inputs(tool: Tool, arguments: JsonObject) -> JsonObject:
     if len(msgspec.json.encode(found)) > MAX_BYTES:
         reason = f"the arguments that the policy reads may have {MAX_BYTES >> 10} KiB in total"
         raise Denied(DenyCode.APS_ARGUMENTS_INVALID, reason)
+    return found
+
+
+def relevant(declared: Collection[str], arguments: JsonObject) -> JsonObject:
+    """Returns arguments of bounded size for which `policy_inputs` gives the same result."""
+    folded = set(map(_folded, declared))
+    spellings = {
+        _folded(name): name for name in arguments if name not in declared and _folded(name) in folded
+    }
+    found: JsonObject = dict.fromkeys(spellings.values())
+    for name in arguments.keys() & declared:
+        value = arguments[name]
+        # No input type accepts an object.
+        found[name] = value if value is None or any(_convert(k, value) is not None for k in WANTED) else {}
     return found
 
 

@@ -355,6 +355,6 @@ def test_an_answer_that_cannot_be_passed_on_is_not_blamed_on_the_request(tools, 
     agent = tools.hire()
     agent.gateway.list_tools()
     monkeypatch.setattr("appliance.wire.mcp_binding.for_protocol_version", lambda *_: {"content": 7})
-    with pytest.raises(OutcomeUnknown):
+    with pytest.raises(OutcomeUnknown) as caught:
         agent.call("pay", amount=10)
-    assert agent.budget == (0, 10)
+    assert (caught.type, agent.budget) == (OutcomeUnknown, (0, 10))

@@ -23,7 +23,15 @@ from appliance.runtime.state_folder import StateFolder
 from appliance.service import tool_execution
 from appliance.wire import upstream_pb2 as wire
 from attestation.encoding import canonical, files
-from attestation.errors import FailedPrecondition, Forbidden, Malformed, NotFound, OutcomeUnknown, Unavailable
+from attestation.errors import (
+    FailedPrecondition,
+    Forbidden,
+    Malformed,
+    NotExecuted,
+    NotFound,
+    OutcomeUnknown,
+    Unavailable,
+)
 from attestation.records.aps.catalogue import digest_of
 from tests.support.faults import fail, patched
 from tests.support.outcomes import denied, status
@@ -155,7 +163,7 @@ def test_a_time_out_is_recorded_as_unknown_and_the_call_is_not_sent_again(tools)
 def test_a_program_that_fails_in_a_call_leaves_it_unknown_and_serves_again(own_tools, then):
     use(own_tools, command=own_tools.shop.command)
     agent = own_tools.hire()
-    unknown(agent, "hasty" if then == "flood" else "pay", then=then)
+    assert {"crash": "has closed", "flood": "limit of 8 MiB"}[then] in str(unknown(agent, then=then))
     with own_tools.shop.reached(1):
         assert not agent.call().is_error
 
@@ -187,7 +195,7 @@ def test_neither_anothers_failure_nor_a_new_credential_ends_a_call_in_progress(o
     with ThreadPoolExecutor() as pool:
         call = pool.submit(agent.call, "pay", amount=10, then="wait", until=way)
         wait_for(lambda: len(shop.calls) > before)
-        unknown(other, "hasty", then="flood")
+        assert "limit of 8 MiB" in str(unknown(other, then="flood"))
         upstreams.set_credential("shop", second)
         with nullcontext() if way == "http" else denied("APS_UPSTREAM_UNAVAILABLE"):
             other.call()
@@ -247,12 +255,13 @@ def test_a_call_whose_answer_is_lost_is_unknown_whatever_its_repeat_meets(own_to
             patch.setattr(Site, "exchange", losing)
             with pytest.raises(OutcomeUnknown, match=words) as caught:
                 agent.call("pay", amount=10)
+        assert caught.type is OutcomeUnknown
         assert agent.passports.call(caught.value.call_id).state == "ENDED"
 
 
 def test_no_upstream_is_called_before_the_decision_is_durable(own_tools):
     agent, store = own_tools.hire(), own_tools.rig.log.store
-    with patched(store, "append", fail), own_tools.shop.reached(0), pytest.raises(OutcomeUnknown):
+    with patched(store, "append", fail), own_tools.shop.reached(0), pytest.raises(NotExecuted):
         agent.call("pay", amount=10)
     assert agent.budget == (0, 0)
 

@@ -1,0 +1,111 @@
+"""Rewrites a large JSON text piece by piece, so that only a small part of it is ever parsed into values."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import msgspec
+from msgspec import Raw
+from pydantic_core import from_json, to_json
+
+from attestation.encoding import canonical
+from attestation.errors import Malformed
+from attestation.records.aps.catalogue import exact
+
+PIECE_BYTES = 32 << 10
+# This is the limit of the mcp package's parser.
+MAX_DEPTH = 200
+_ARRAY, _OBJECT = msgspec.json.Decoder(list[Raw]), msgspec.json.Decoder(dict[str, Raw])
+
+
+def encode(value: object) -> bytes:
+    """Encodes a value as the mcp package does, which writes null for a number that is not finite."""
+    return to_json(value, inf_nan_mode="null")
+
+
+def parse(text: Raw | bytes | bytearray) -> Any:
+    return from_json(bytes(text))
+
+
+def members(text: Raw | bytes | bytearray) -> dict[str, Raw]:
+    return _OBJECT.decode(text)
+
+
+def batches(array: Raw) -> Iterator[list[Any]]:
+    """Yields an array's parsed items in order, a few at a time."""
+    for batch in _group((b"", each) for each in _ARRAY.decode(array)):
+        yield parse(b"[%b]" % b",".join(text for _, text in batch))
+
+
+def joined(arrays: Iterable[bytes]) -> bytes:
+    """Concatenates encoded arrays."""
+    return b"[%b]" % b",".join(each[1:-1] for each in arrays if each != b"[]")
+
+
+def rewritten(text: Raw | bytes, change: Callable[[Any], Any]) -> bytes:
+    """Returns `encode(change(parse(text)))`, for a `change` that treats each string and number alone."""
+    return _Writer(lambda value: encode(change(value)), list).write(Raw(text))
+
+
+def hashed_form(text: Raw | bytes) -> bytes:
+    """Returns `canonical.encode(exact(parse(text)))`, which is what the hash of a result covers."""
+    return _Writer(_encode_exactly, _by_code_unit).write(Raw(text))
+
+
+def _encode_exactly(value: object) -> bytes:
+    try:
+        return canonical.encode(value)
+    except Malformed:
+        return canonical.encode(exact(value))
+
+
+def _by_code_unit(names: Iterable[str]) -> list[str]:
+    return sorted(names, key=lambda name: name.encode("utf-16-be"))
+
+
+def _group(items: Iterable[tuple[bytes, Any]]) -> Iterator[list[tuple[bytes, Any]]]:
+    """Groups labelled texts into pieces. A text that is larger than a piece is alone in its group."""
+    batch, size = list[tuple[bytes, Any]](), 0
+    for item in items:
+        size += (length := len(item[0]) + len(item[1]))
+        if batch and size > PIECE_BYTES:
+            yield batch
+            batch, size = [], length
+        batch.append(item)
+    if batch:
+        yield batch
+
+
+class _Writer:
+    def __init__(self, encode: Callable[[Any], bytes], order: Callable[[Iterable[str]], list[str]]) -> None:
+        self._encode, self._order, self._written = encode, order, bytearray()
+
+    def write(self, text: Raw) -> bytes:
+        self._value(text, MAX_DEPTH)
+        return bytes(self._written)
+
+    def _value(self, text: Raw, depth: int) -> None:
+        opening = bytes(memoryview(text)[:1])
+        if len(text) <= PIECE_BYTES or opening not in (b"[", b"{"):
+            self._written += self._encode(parse(text))
+        elif depth == 0:
+            raise ValueError("the text nests too deeply")
+        elif opening == b"[":
+            self._container(b"[%b]", ((b"", each) for each in _ARRAY.decode(text)), depth)
+        else:
+            found = members(text)
+            self._container(
+                b"{%b}", ((encode(name) + b":", found[name]) for name in self._order(found)), depth
+            )
+
+    def _container(self, form: bytes, items: Iterable[tuple[bytes, Raw]], depth: int) -> None:
+        """Writes an array or an object. Each item has a label, which in an object is its name and a colon."""
+        self._written += form[:1]
+        for number, batch in enumerate(_group(items)):
+            self._written += b"," if number else b""
+            label, text = batch[0]
+            if len(text) > PIECE_BYTES:
+                self._written += label and self._encode(parse(label[:-1])) + b":"
+                self._value(text, depth - 1)
+            else:
+                self._written += self._encode(parse(form % b",".join(map(b"".join, batch))))[1:-1]
+        self._written += form[-1:]
