@@ -5,6 +5,7 @@ import { facts, h, section, when } from "./dom.js";
 const NAMES = {
   hsm: "HSM", tpm: "TPM", clock: "Clock", store: "Database",
   anchor: "Anchor", transparency: "Transparency service", witness: "Witness",
+  upstream: "Upstream", advisor: "Advisor",
 };
 
 const row = (name, condition, detail) =>

@@ -31,7 +31,7 @@ class Advice(Struct, frozen=True):
 
 class Advisor:
     def __init__(self, settings: AdvisorSettings, workers: Workers) -> None:
-        self._remote, self._url = Remote("the advisor", settings.url, settings.ca_file), settings.url
+        self.remote, self._url = Remote("the advisor", settings.url, settings.ca_file), settings.url
         self._workers = workers
         # The advisor has its own thread pool, so that a slow advisor delays nothing else.
         self._threads = ThreadPoolExecutor(MAX_QUESTIONS)
@@ -41,10 +41,10 @@ class Advisor:
         question = {"arguments": Raw(arguments.json), "intent": Raw(canonical.encode(intent)), "version": 1}
         headers = {"Content-Type": "application/json"}
         try:
-            sent = self._threads.submit(self._remote.send, self._url, headers, msgspec.json.encode(question))
+            sent = self._threads.submit(self.remote.send, self._url, headers, msgspec.json.encode(question))
             reply = await asyncio.wrap_future(sent)
             if reply.status != 200:
-                raise Unavailable(f"{self._remote.name} answered {reply.status}")
+                raise Unavailable(f"{self.remote.name} answered {reply.status}")
             advice = await self._workers.read(canonical.decode, reply.body, Advice, "the advisor's answer")
         except GecError as error:
             logger.error(
@@ -55,4 +55,4 @@ class Advisor:
 
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)
-        self._remote.close()
+        self.remote.close()

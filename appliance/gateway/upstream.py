@@ -6,6 +6,7 @@ Failure messages from the server or from the mcp package are never logged or pas
 
 import asyncio
 import logging
+import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, nullcontext
 
@@ -17,6 +18,7 @@ from appliance.gateway.programs import Launcher
 from appliance.gateway.responses import Definition, Page, Session
 from appliance.gateway.settings import UpstreamSettings
 from appliance.gateway.workers import Workers
+from appliance.host.remote import Remote
 from appliance.host.tasks import OpenContext
 from appliance.host.tls import client_context
 from attestation.errors import GecError, Unavailable
@@ -25,6 +27,8 @@ START_SECONDS = 60
 MAX_IDLE = 16
 # The number of an upstream's large responses that are in memory at once. The others stay in its socket.
 LARGE_RESPONSES = 3
+# For this long after a failed use, the status reports the failure even if the server responds to a probe.
+FAILURE_SECONDS = 30
 
 logger = logging.getLogger(__name__)
 # These loggers quote upstream responses, which may contain a credential or a tool's result.
@@ -56,6 +60,10 @@ class Upstream:
         self._links: list[Link] = []
         self._starting = asyncio.Lock()
         self._last_error: str | None = None
+        self._failed_at = 0.0
+        self._remote = (
+            Remote(f"the upstream {name}", settings.url, settings.ca_file) if settings.url else None
+        )
         # The status code of the last HTTP response.
         self._status = 200
 
@@ -69,10 +77,10 @@ class Upstream:
         try:
             link, definitions = await self._look(credential_id)
         except Exception as error:  # noqa: BLE001 (the package's errors have no common base)
-            reason = str(error) if isinstance(error, GecError) else self._explain(error)
+            reason = self._explain(error)
             if (trouble := f"cannot use the upstream {self._name}: {reason}") != self._last_error:
                 logger.error("%s", trouble)
-            self._last_error = trouble
+            self._last_error, self._failed_at = trouble, time.monotonic()
             raise Unavailable(trouble) from None
         self._last_error = None
         try:
@@ -84,7 +92,36 @@ class Upstream:
         async with self.borrow(credential_id) as (_, found):
             return found
 
+    async def probe(self) -> str:
+        """
+        Returns a description of a working upstream, or raises `Unavailable`.
+
+        It starts no program and opens no MCP session, because either could have side effects.
+        """
+        if self._remote:
+            # Some servers create a session for any request to their MCP path, and never delete it.
+            await asyncio.to_thread(self._remote.probe, whole_server=True)
+        if self._last_error and (not self._remote or time.monotonic() - self._failed_at < FAILURE_SECONDS):
+            raise Unavailable(self._last_error)
+        return self._remote.name if self._remote else await self._probe_program()
+
+    async def _probe_program(self) -> str:
+        name = f"the upstream {self._name}"
+        if not self._links:
+            return f"{name} starts on first use"
+        if not (link := self._links[-1]).is_open:
+            raise Unavailable(f"{name} has exited; the next call starts it again")
+        # A program that serves one request at a time could not answer during a call.
+        if not link.users:
+            try:
+                await link.definitions()
+            except Exception as error:  # noqa: BLE001 (the package's errors have no common base)
+                raise Unavailable(f"{name} does not list its tools: {self._explain(error)}") from None
+        return f"{name} is running"
+
     async def close(self) -> None:
+        if self._remote:
+            self._remote.close()
         links, self._links = self._links, []
         await asyncio.gather(*(link.close() for link in links))
 
@@ -155,6 +192,8 @@ class Upstream:
     def _explain(self, error: BaseException) -> str:
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
+        if isinstance(error, GecError):
+            return str(error)
         if not isinstance(error, MCPError):
             return type(error).__name__
         if error.code == types.CONNECTION_CLOSED:

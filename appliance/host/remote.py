@@ -17,6 +17,8 @@ from attestation.errors import Unavailable
 TIMEOUT_SECONDS, BODY_SECONDS, MAX_REPLY_BYTES = 5, 10, 64 << 10
 # This cap stops a service from delaying a kernel for days.
 MAX_RETRY_AFTER_SECONDS = 300
+# The status 501 is not among these, because a working server may answer a probe with it.
+SERVER_ERRORS = 500, 502, 503, 504
 
 
 class RetryLater(Unavailable):
@@ -96,6 +98,24 @@ class Remote:
             raise Unavailable(f"cannot reach {self.name}: {error}") from error
         wait = _seconds(response.headers.get("Retry-After", ""))
         return Reply(response.status_code, response.headers.get("Location"), wait, body, response.headers)
+
+    def probe(self, *, whole_server: bool = False) -> None:
+        """
+        Checks that the server responds, with a request that has no effect and carries no credential.
+
+        Any response will do, except a server error. `whole_server` sends `OPTIONS *`, which is not routed to
+        the application at the URL.
+        """
+        target = {"target": b"*"} if whole_server else {}
+        try:
+            with self._http.stream("OPTIONS", self._base, extensions=target) as response:
+                status = response.status_code
+        except (httpx.HTTPError, httpx.InvalidURL, UnicodeError) as error:
+            # The error's text could quote the response.
+            reason = error if isinstance(error, httpx.ConnectError) else type(error).__name__
+            raise Unavailable(f"cannot reach {self.name}: {reason}") from error
+        if status in SERVER_ERRORS:
+            raise Unavailable(f"{self.name} answered {status}")
 
     def close(self) -> None:
         self._http.close()

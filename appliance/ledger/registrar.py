@@ -26,6 +26,7 @@ class Registrar(Follower):
         self._client = TransparencyClient(settings)
         super().__init__(log, self._client.name, pause)
         self.service = self._client.service
+        self.remote = self._client.remote
         self.strict = settings.strict
         self.issuer: Issuer | None = None
         self._store = log.store

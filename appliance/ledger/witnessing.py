@@ -19,6 +19,7 @@ class Witnessing(SynchronousFollower):
         self._client = WitnessClient(settings)
         super().__init__(log, self._client.name, settings.interval_seconds)
         self.key = str(self._client.key)
+        self.remote = self._client.remote
         self._store = log.store
         self._signer = signer
         # The log size that the witness is believed to have.

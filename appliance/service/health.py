@@ -2,15 +2,16 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
 from typing import Literal
 
 from appliance.custody.collateral import expiry_warning
 from appliance.custody.tee import Tee
+from appliance.host.remote import Remote
 from appliance.host.tasks import ignore_failure
 from appliance.ledger.follower import Follower
 from appliance.ledger.synchronous_follower import SynchronousFollower
@@ -25,6 +26,8 @@ TEE_SECONDS = 5
 # The minimum interval between two probes of a component, however often the status is requested.
 MIN_INTERVAL_SECONDS = 0.5
 PROBE_TIMEOUT_SECONDS = 5
+# The interval between two probes of another party's service, and how long a report waits for the first one.
+SERVICE_SECONDS, FIRST_PROBE_SECONDS = 5, 1
 KEY_PARTS = {"hsm": ("hsm", "it signs with the kernel key"), "tpm": ("key_store", "it holds the kernel key")}
 
 
@@ -74,6 +77,48 @@ class _Probe:
         return found if isinstance(found, Part) else Part(self._kind, "ok", self._ok_detail)
 
 
+class _ServiceProbe:
+    """
+    Checks a service that the kernel can do without for a time.
+
+    A report gives the last result and does not wait for the next, so a service that hangs delays nothing.
+    """
+
+    def __init__(self, kind: str, name: str, check: Callable[[], Awaitable[str]]) -> None:
+        self._kind, self._check = kind, check
+        self._silent = Part(kind, "degraded", f"{name} has not responded to a probe")
+        self._last: Part | None = None
+        self._task: asyncio.Task[None] | None = None
+        self._started = 0.0
+
+    @classmethod
+    def of_remote(cls, kind: str, remote: Remote) -> "_ServiceProbe":
+        thread = ThreadPoolExecutor(1, kind)
+
+        async def check() -> str:
+            await asyncio.wrap_future(thread.submit(remote.probe))
+            return remote.name
+
+        return cls(kind, remote.name, check)
+
+    async def result(self) -> Part:
+        task, now = self._task, time.monotonic()
+        if task is None or (task.done() and now - self._started >= SERVICE_SECONDS):
+            self._task = task = asyncio.create_task(self._run())
+            self._started = now
+            task.add_done_callback(ignore_failure)
+        if self._last is None:
+            await asyncio.wait([task], timeout=max(0, self._started + FIRST_PROBE_SECONDS - now))
+        is_late = not task.done() and now - self._started >= PROBE_TIMEOUT_SECONDS
+        return self._silent if is_late or self._last is None else self._last
+
+    async def _run(self) -> None:
+        try:
+            self._last = Part(self._kind, "ok", await self._check())
+        except GecError as error:
+            self._last = Part(self._kind, "degraded", str(error))
+
+
 class Health:
     """Reports the condition of every component. Use it only on the event loop's thread."""
 
@@ -92,12 +137,26 @@ class Health:
             _Probe("clock", "it is not behind the log", self._ledger.check_clock),
             _Probe("store", "it responds", self._ledger.log.store.size),
         )
+        followers, gateway = self._ledger.followers, backend.gateway
+        self._services: dict[object, _ServiceProbe] = {
+            **{each: _ServiceProbe.of_remote("transparency", each.remote) for each in followers.registrars},
+            **{each: _ServiceProbe.of_remote("witness", each.remote) for each in followers.witnesses},
+        }
+        self._gateway = [
+            _ServiceProbe("upstream", f"the upstream {name}", each.probe)
+            for name, each in gateway.upstreams.items()
+        ]
+        if gateway.advisor:
+            self._gateway.append(_ServiceProbe.of_remote("advisor", gateway.advisor.remote))
 
     async def parts(self) -> list[Part]:
-        *others, store = await asyncio.gather(*(each.result() for each in self._probes))
+        (*others, store), gateway, services = await asyncio.gather(
+            _results(self._probes), _results(self._gateway), _results(self._services.values())
+        )
         if store.condition == "ok" and (failure := self._ledger.log.halted or self._ledger.failure):
             store = Part("store", "failed", f"the last write failed: {failure}")
-        return [*others, store, *self._followers(), *self._policy()]
+        probed: dict[object, Part] = dict(zip(self._services, services, strict=True))
+        return [*others, store, *gateway, *self._followers(probed), *self._policy()]
 
     def _policy(self) -> Iterator[Part]:
         policy = self._ledger.log.state.policy.get()
@@ -117,7 +176,7 @@ class Health:
             return Part("tee", "degraded", "; ".join(warnings))
         return Part("tee", "ok", f"its collateral is valid until {times.show(found.not_after)}")
 
-    def _followers(self) -> Iterator[Part]:
+    def _followers(self, probed: dict[object, Part]) -> Iterator[Part]:
         followers = self._ledger.followers
         kinds: list[tuple[str, Follower]] = [("anchor", followers.anchoring)]
         kinds += (("transparency", each) for each in followers.registrars)
@@ -131,7 +190,7 @@ class Health:
             elif follower.failure:
                 yield Part(kind, "degraded", str(follower.failure), backlog)
             else:
-                yield Part(kind, "ok", follower.name, backlog)
+                yield replace(probed.get(follower, Part(kind, "ok", follower.name)), backlog=backlog)
 
     def _may_be_anchoring(self, follower: Follower) -> bool:
         """
@@ -148,6 +207,10 @@ class Health:
             and not follower.failure
             and now - since < PROBE_TIMEOUT_SECONDS
         )
+
+
+async def _results(probes: Iterable[_Probe | _ServiceProbe]) -> list[Part]:
+    return await asyncio.gather(*(each.result() for each in probes))
 
 
 def _check_keys(backend: Backend) -> Part | None:

@@ -32,8 +32,8 @@ class TransparencyClient:
         self._settings = settings
         # Read the credential file once, so that an invalid one is reported at startup.
         settings.authorization()
-        self._remote = Remote("the transparency service", settings.url, settings.ca_file)
-        self.name = self._remote.name
+        self.remote = Remote("the transparency service", settings.url, settings.ca_file)
+        self.name = self.remote.name
         self._giving_up = threading.Event()
         self._offers_bulk, self._bulk_from = False, 0.0
 
@@ -41,7 +41,7 @@ class TransparencyClient:
         """
         Registers a statement and returns its verified receipt, or raises `Unavailable`. Retrying is safe.
         """
-        url = self._remote.at(scrapi.ENTRIES)
+        url = self.remote.at(scrapi.ENTRIES)
         reply = self._send(url, ACCEPT | {"Content-Type": scrapi.COSE}, statement)
         if reply.status not in (*FINISHED, *PENDING):
             raise self._refusal(reply)
@@ -60,7 +60,7 @@ class TransparencyClient:
         # requests will reveal any other fault.
         self._bulk_from, some = time.monotonic() + BULK_PAUSE_SECONDS, statements[: scrapi.MAX_BULK]
         headers, sent = {"Accept": scrapi.CBOR, "Content-Type": scrapi.CBOR}, cbor2.dumps(some)
-        reply = self._send(self._remote.at(scrapi.BULK), headers, sent, scrapi.MAX_BULK_REPLY_BYTES)
+        reply = self._send(self.remote.at(scrapi.BULK), headers, sent, scrapi.MAX_BULK_REPLY_BYTES)
         if reply.status == HTTPStatus.TOO_MANY_REQUESTS:
             self._bulk_from = 0
             raise self._refusal(reply)
@@ -80,7 +80,7 @@ class TransparencyClient:
         self._giving_up.set()
 
     def close(self) -> None:
-        self._remote.close()
+        self.remote.close()
 
     def _send(
         self,
@@ -91,7 +91,7 @@ class TransparencyClient:
     ) -> Reply:
         with checking(f"the credential for {self.name}", Unavailable):
             authorization = self._settings.authorization()
-        return self._remote.send(url, headers | authorization, content, limit)
+        return self.remote.send(url, headers | authorization, content, limit)
 
     def _await_receipt(self, url: httpx.URL, reply: Reply) -> tuple[httpx.URL, Reply]:
         pause, deadline = FIRST_POLL_SECONDS, time.monotonic() + PATIENCE_SECONDS
@@ -110,13 +110,13 @@ class TransparencyClient:
         if reply.status not in (*FINISHED, *PENDING) or operation.get("Status") == "failed":
             raise self._refusal(reply)
         if operation.get("Status") == "succeeded" and isinstance(name := operation.get("EntryId"), str):
-            return self._remote.at(f"{scrapi.ENTRIES}/{quote(name[:200], safe='')}")
+            return self.remote.at(f"{scrapi.ENTRIES}/{quote(name[:200], safe='')}")
         if reply.status in PENDING or "Status" in operation:
-            return self._remote.follow(url, reply.location)
+            return self.remote.follow(url, reply.location)
         return None
 
     def _leaf(self, url: httpx.URL, receipt: Reply) -> bytes:
-        entry = self._remote.follow(url, receipt.location)
+        entry = self.remote.follow(url, receipt.location)
         path, mark, query = entry.raw_path.partition(b"?")
         leaf = entry.copy_with(raw_path=path + b"/leaf" + mark + query)
         reply = self._send(leaf, {"Accept": "application/json"})

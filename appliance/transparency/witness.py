@@ -24,13 +24,13 @@ class Conflict(Exception):
 class WitnessClient:
     def __init__(self, settings: WitnessSettings) -> None:
         self.key = NoteKey.of_witness(settings.key)
-        self._remote = Remote(f"the witness {self.key.name}", settings.url, settings.ca_file)
-        self.name = self._remote.name
+        self.remote = Remote(f"the witness {self.key.name}", settings.url, settings.ca_file)
+        self.name = self.remote.name
 
     def add(self, earlier: int, proof: Sequence[bytes], note: str) -> str:
         """Returns the note with its verified cosignature. Raises `Conflict` or `Unavailable`."""
         request = "\n".join([f"old {earlier}", *map(encode, proof), "", note])
-        reply = self._remote.send(self._remote.at(ADD_CHECKPOINT), {}, request.encode())
+        reply = self.remote.send(self.remote.at(ADD_CHECKPOINT), {}, request.encode())
         if reply.status == OTHER_SIZE and re.fullmatch(rb"[0-9]{1,19}\n?", reply.body):
             raise Conflict(int(reply.body))
         if reply.status == INCONSISTENT and earlier:
@@ -48,4 +48,4 @@ class WitnessClient:
         return f"{note}{line}\n"
 
     def close(self) -> None:
-        self._remote.close()
+        self.remote.close()

@@ -137,10 +137,10 @@ def ccf_receipt(statement, key):
 
 
 @contextmanager
-def answering(answer, on_headers=lambda _: None):
+def answering(answer, on_headers=lambda _: None, probes=False):
     """Runs a stub HTTP server, for behaviour that no available server has.
 
-    `answer(method, path, body)` returns a status, headers and a body.
+    `answer(method, path, body)` returns a status, headers and a body. It sees probes only with `probes`.
     """
 
     class Handler(BaseHTTPRequestHandler):
@@ -155,6 +155,8 @@ def answering(answer, on_headers=lambda _: None):
             self.wfile.write(body)
 
         do_POST = do_GET
+        if probes:
+            do_OPTIONS = do_GET
 
         def log_message(self, *_):
             pass

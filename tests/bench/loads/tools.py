@@ -7,6 +7,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 
+from appliance import examples
 from appliance.client import mcp_link
 from appliance.dev.provisioning import write_toml
 from appliance.wire import mcp_binding as binding
@@ -18,6 +19,7 @@ from tests.support.ports import free_port
 from tests.support.tools import CATALOGUE, ToolRig
 
 CALLERS, SECONDS = 12, 15
+OPEN = examples.BOOKING_POLICY + 'permit (principal, action in Action::"soos:tool", resource);'
 HEAVY = CATALOGUE["look"] | {
     "upstream_name": "heavy",
     "definition_sha256": digest_of(tool_server.TOOL),
@@ -49,7 +51,8 @@ class Results(Case):
         return {"shape": self.shape}
 
     def prepare(self, cast):
-        (tools := ToolRig(cast, None)).load(tools=CATALOGUE | {"look": HEAVY})
+        tools = ToolRig(cast, None)
+        cast.operator.load_policy(cast.bundle(3, OPEN, tools={"look": HEAVY}))
         self.agent, self.given = tools.hire(), self.arguments()
         self.link = self.agent.gateway._link
 
