@@ -17,6 +17,7 @@ from attestation.errors import NotFound, VerificationError
 from attestation.records import events
 from attestation.records.exchange import acd
 from attestation.records.identity.kia_revocation import in_force
+from attestation.rules import mandate_steps
 
 QUERIES_PER_MINUTE = 600
 
@@ -149,4 +150,6 @@ def _failed_check(state: State, session: Session, now: datetime) -> int | None:
         return 3
     if revoked := in_force(state.kia_revocations.values(), state.kernel_id, identity.manifest.hash, now):
         return 3 if revoked.subject == "key" else 1
-    return None if state.mandates[session.mandate_id].is_live(now) and not session.closure else 4
+    bound = state.mandates[session.mandate_id]
+    withdrawn = session.closure or bound.suspended or mandate_steps.is_revoked(state, session.mandate_id)
+    return None if bound.claims.is_valid(now) and not withdrawn else 4

@@ -10,6 +10,7 @@ from appliance.kernel.escalation import resolutions
 from appliance.kernel.objects import lifecycle
 from appliance.kernel.peer import peerings
 from appliance.kernel.sessions import sessions
+from attestation.rules import mandate_steps
 
 # The maximum number of timers per commit, so that callers do not wait behind a long list.
 BATCH = 64
@@ -39,9 +40,12 @@ def run_due(ctx: DecisionContext, kind: TimerKind) -> Drafts:
         elif kind == "disclosure":
             yield from disclosures.expire(ctx, name)
         else:
-            revoked = ctx.state.mandates[ctx.state.sessions[name].mandate_id].revoked
+            revoked = mandate_steps.is_revoked(ctx.state, ctx.state.sessions[name].mandate_id)
             yield from sessions.close(ctx, name, "MANDATE_REVOKED" if revoked else "MANDATE_EXPIRED")
 
 
 def _must_wait(ctx: DecisionContext, kind: TimerKind, name: str) -> bool:
-    return kind == "session" and bool(sessions.pending_in(ctx.state, ctx.state.sessions[name]))
+    state = ctx.state
+    return kind == "session" and (
+        name in state.unreported_sessions or bool(state.sessions[name].pending_escalations)
+    )

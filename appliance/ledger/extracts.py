@@ -26,7 +26,8 @@ def choose(log: Log, covers: Coverage) -> list[int]:
         session = state.sessions[covers.session_id]
         target, lineage = state.objects[session.so_id], state.mandates[session.mandate_id].lineage
         requested = log.index.of(("object", session.so_id), durable)[0], *own
-        topics = [*_around(log, target, lineage), *(("mandate", jti) for jti in lineage)]
+        holders = {state.mandates[jti].claims.sub for jti in lineage}
+        topics = [*_around(target, holders), *(("mandate", jti) for jti in lineage)]
     else:
         requested = range(_first_at(log, covers.since, 0), _first_at(log, covers.until, len(durable)))
         topics = [TYPES]
@@ -35,14 +36,14 @@ def choose(log: Log, covers: Coverage) -> list[int]:
     )
 
 
-def _around(log: Log, target: SovereignObject, mandate_ids: Iterable[str]) -> Iterator[Topic]:
+def _around(target: SovereignObject, holders: Iterable[str]) -> Iterator[Topic]:
     yield "type", target.so_type_id
-    yield from {("party", log.state.mandates[jti].claims.sub) for jti in mandate_ids}
+    yield from (("party", agent) for agent in holders)
     yield from (("party", human) for human in target.designation_chain)
 
 
 def _around_object(log: Log, target: SovereignObject) -> Iterator[Topic]:
-    yield from _around(log, target, target.mandate_ids)
+    yield from _around(target, log.state.tree_of(target).holders)
     tree = [log.state.aps.delegations[name] for name in log.state.aps.of_object.get(target.so_id, ())]
     yield from {("identity", did) for each in tree for did in (each.issuer, each.subject)}
     yield "authorities", target.so_type_id

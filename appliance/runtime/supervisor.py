@@ -33,6 +33,7 @@ class Supervisor:
             await self._tick_until(stop)
         finally:
             transfers.cancel()
+            self.backend.cascades.close()
 
     async def _tick_until(self, stop: asyncio.Event) -> None:
         ledger, reported = self.backend.ledger, set[tuple[int, str]]()
@@ -40,6 +41,7 @@ class Supervisor:
             if tick % TICKS_PER_RENEWAL == 0:
                 await self._renew()
             parts = await self.health.parts()
+            self.backend.cascades.resume()
             await self._run_timers()
             await self._scrub()
             if ledger.log.halted:

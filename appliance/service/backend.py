@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeVar
 
 from google.protobuf.message import Message
@@ -21,6 +22,7 @@ from appliance.ledger.transaction import Transaction
 from appliance.ledger.vault import Vault
 from appliance.ledger.writer import Ledger
 from appliance.peer.parts import PeerParts
+from appliance.service.cascades import Cascades
 from appliance.service.notifier import Notifier
 from appliance.wire.references import references_in
 from attestation.encoding import canonical
@@ -60,6 +62,10 @@ class Backend:
     @property
     def kernel_id(self) -> str:
         return self.ledger.log.chain.kernel_id
+
+    @cached_property
+    def cascades(self) -> Cascades:
+        return Cascades(self.ledger, self.act)
 
     def context_for(self, transaction: Transaction, caller: str) -> DecisionContext:
         roles.check_not_revoked(transaction.state, caller)
@@ -185,6 +191,7 @@ class Backend:
     async def _release(self, entries: list[Entry]) -> list[Entry]:
         """Notifies waiting calls, then waits for receipts unless the entries only withdraw authority."""
         self.notifier.notify_of(entries)
+        self.cascades.resume()
         if not all(entry.event.only_withdraws for entry in entries):
             await self.await_receipts(entries[-1].header.log_index + 1)
         return entries

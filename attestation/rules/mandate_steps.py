@@ -23,7 +23,7 @@ from attestation.records.governance.mandate import TYP, Mandate, PresentedMandat
 from attestation.records.governance.party import Party, Role
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.narrowing import check_chain, check_depth, check_narrowing
-from attestation.rules.views import MandateView, ObjectView, StateView
+from attestation.rules.views import MandateView, ObjectView, PartyRevocation, StateView
 
 ENFORCED_LEVEL: Final = 3
 # The first revision of the rules in which `max_delegation_depth` counts.
@@ -158,6 +158,20 @@ def check_registered(state: StateView, mandate: Mandate) -> Party:
     return agent
 
 
+def is_revoked(state: StateView, jti: str) -> bool:
+    """Returns whether a bound mandate is revoked, even if its own revocation entry is still to follow."""
+    lineage = map(state.mandates.__getitem__, state.mandates[jti].lineage)
+    return any(bound.revoked or party_revocation(state, bound.claims) for bound in lineage)
+
+
+def party_revocation(state: StateView, mandate: Mandate) -> PartyRevocation | None:
+    """Returns the revocation of the mandate's holder or principal, unless the mandate had expired by then."""
+    for party_id in mandate.sub, mandate.human_principal_id:
+        if (found := state.party_revocations.get(party_id)) and found.at.timestamp() < mandate.exp:
+            return found
+    return None
+
+
 def _is_issued_here(state: StateView, mandate: Mandate) -> bool:
     return any(mandate.iss == ids.kia_urn(each) for each in state.kernel_keys)
 
@@ -190,7 +204,7 @@ def _check_revocation(state: StateView, mandate: Mandate) -> None:
     """Checks the mandate and every ancestor, without relying on a revocation entry for each child."""
     own, parent = (_find_of_grantor(state, mandate, jti) for jti in (mandate.jti, mandate.parent_mandate_id))
     known = [*([own] if own else []), *(state.mandates[jti] for jti in (parent.lineage if parent else ()))]
-    if any(bound.revoked for bound in known):
+    if any(bound.revoked or party_revocation(state, bound.claims) for bound in known):
         raise Denied(DenyCode.MANDATE_REVOKED, "the mandate, or one that it derives from, is revoked")
     if any(bound.suspended for bound in known):
         reason = "the log was restored from a backup, and the principal has not reinstated this mandate"

@@ -6,6 +6,8 @@ call the same checks.
 """
 
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from datetime import datetime
 from typing import Protocol
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
@@ -15,6 +17,14 @@ from attestation.records.governance.mandate import Mandate
 from attestation.records.governance.party import Party
 from attestation.records.governance.so_type import Phase, SoType
 from attestation.rules.machine import Position
+
+
+@dataclass(frozen=True, slots=True)
+class PartyRevocation:
+    """The entry that revoked a party."""
+
+    log_index: int
+    at: datetime
 
 
 class ObjectView(Protocol):
@@ -91,6 +101,10 @@ class StateView(Protocol):
     def types(self) -> Mapping[str, SoType]: ...
     @property
     def parties(self) -> Mapping[str, Party]: ...
+    @property
+    def party_revocations(self) -> Mapping[str, PartyRevocation]: ...
+    @property
+    def objects(self) -> Mapping[str, ObjectView]: ...
     @property
     def mandates(self) -> Mapping[str, MandateView]: ...
     @property

@@ -48,7 +48,7 @@ def test_phases_delegations_escalations_and_zone_b_come_back(tmp_path, hsm, monk
         "2031-01-01",
     )
     assert (len(suspended.pending_escalations), erased.current_phase) == (1, "CRYPTOGRAPHICALLY_ERASED")
-    tree = map(state.mandates.get, suspended.mandate_ids)
+    tree = reversed(list(state.mandates_of(suspended)))
     assert [(len(each.ancestors), each.revoked, len(each.constraints)) for each in tree] == [
         (0, False, 1),
         (1, True, 0),

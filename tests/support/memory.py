@@ -156,6 +156,7 @@ class MemoryRig(Rig):
         self.handlers, routes = [each.bind(admission) for each in services], []
         servers.push_async_callback(backend.gateway.aclose)
         servers.callback(backend.notifier.close)
+        servers.callback(backend.cascades.close)
         if backend.gateway.upstreams:
             routes.append(await servers.enter_async_context(mcp_server.serving(backend, admission)))
         self.app = make_app(backend, challenges, admission, *routes)

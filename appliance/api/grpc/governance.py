@@ -77,11 +77,16 @@ class GovernanceService:
         entries = await self._backend.change(
             proof, lambda ctx: revocation.revoke_mandate(ctx, jti, request.reason)
         )
-        return wire.RevokeMandateResponse(
-            entry=reference(entries[0]),
-            revoked=sum(isinstance(entry.event, events.MandateRevoked) for entry in entries),
-            hem_ids=[entry.event.hem_id for entry in entries if isinstance(entry.event, events.HemEscalated)],
-        )
+        if len(entries) > revocation.STEP:
+            # The commit may hold only the first step.
+            cascade = await self._backend.cascades.result(partial(revocation.finished_cascade, jti))
+            revoked, hem_ids = cascade.mandates, list(cascade.hem_ids)
+        else:
+            revoked = sum(isinstance(entry.event, events.MandateRevoked) for entry in entries)
+            hem_ids = [
+                entry.event.hem_id for entry in entries if isinstance(entry.event, events.HemEscalated)
+            ]
+        return wire.RevokeMandateResponse(entry=reference(entries[0]), revoked=revoked, hem_ids=hem_ids)
 
     async def _open_session(self, request: wire.OpenSessionRequest, proof: Proof) -> wire.OpenSessionResponse:
         presented = PresentedMandate.parse(request.mandate_jwt)

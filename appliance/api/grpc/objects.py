@@ -1,6 +1,7 @@
 """The handlers of ObjectService: graph queries, administrative transitions and phase changes."""
 
 from collections.abc import AsyncIterator
+from functools import partial
 
 from appliance.api.dispatch import Rpc, Service
 from appliance.api.grpc import replies
@@ -16,16 +17,19 @@ from attestation.records import events
 from attestation.records.governance.proof import Proof
 from attestation.records.governance.so_type import ERASED, PHASES
 
+NODES_PER_READ = 128
+
 
 def object_service(backend: Backend) -> Service:
     async def query(request: wire.QueryGraphRequest, proof: Proof) -> AsyncIterator[wire.QueryGraphResponse]:
-        for node in await backend.read(
-            proof, lambda ctx: graph.query_graph(ctx, request.so_id, request.labels)
-        ):
-            properties = canonical.encode(node.properties).decode()
-            yield wire.QueryGraphResponse(
-                id=node.id, label=node.label, properties_json=properties, edges=node.edges
-            )
+        nodes = await backend.read(proof, lambda ctx: graph.query_graph(ctx, request.so_id, request.labels))
+        for start in range(0, len(nodes), NODES_PER_READ):
+            page = partial(graph.with_properties, nodes=nodes[start : start + NODES_PER_READ])
+            for node in await backend.read_again(proof, page):
+                properties = canonical.encode(node.properties).decode()
+                yield wire.QueryGraphResponse(
+                    id=node.id, label=node.label, properties_json=properties, edges=node.edges
+                )
 
     async def administer(request: wire.AdministerRequest, proof: Proof) -> wire.AdministerResponse:
         action = canonical.convert(request.cedar_action, Name, "cedar_action")

@@ -12,7 +12,7 @@ from attestation.encoding import canonical
 from attestation.encoding.ids import Name
 from attestation.encoding.keys import Jwk
 from attestation.errors import Malformed
-from attestation.records.events import AuthoritiesSet, DelegationRevoked, MandateRevoked
+from attestation.records.events import AuthoritiesSet, DelegationRevoked, MandateRevoked, PartyRevoked
 from attestation.records.governance.bundle import Bundle
 from attestation.records.governance.party import AGENT_CLASSES, Authority, Party, Role
 from attestation.records.governance.proof import Proof
@@ -63,7 +63,13 @@ class RegistryService:
         entries = await self._backend.change(
             proof, lambda ctx: party_revocation.revoke_party(ctx, request.party_id, request.reason)
         )
-        revoked = sum(isinstance(each.event, MandateRevoked | DelegationRevoked) for each in entries)
+        if entries[0].event_as(PartyRevoked).in_steps:
+            revoked = await self._backend.cascades.result(
+                lambda state: state.party_totals.get(request.party_id)
+            )
+        else:
+            # This repeats a call that an earlier release answered.
+            revoked = sum(isinstance(each.event, MandateRevoked | DelegationRevoked) for each in entries)
         return wire.RevokePartyResponse(entry=reference(entries[0]), revoked=revoked)
 
     async def _set_authorities(

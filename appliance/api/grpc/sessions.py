@@ -26,7 +26,7 @@ def session_service(backend: Backend) -> Service:
     async def status(session_id: str, proof: Proof) -> wire.SessionStatus:
         def look(ctx: DecisionContext) -> tuple[Session, bool]:
             session = sessions.find_readable(ctx, session_id)
-            return session, bool(sessions.pending_in(ctx.state, session))
+            return session, bool(session.pending_escalations)
 
         found, pending = await backend.read(proof, look)
         record = None if found.audit_index is None else await backend.entry(found.audit_index)

@@ -67,10 +67,11 @@ class SovereignObject:
     designees: tuple[str, ...]
     # This increases with each transition, so that an approval cannot apply to an object that has changed.
     revision: int = 0
-    # In the order of binding, so a parent comes before its children.
-    mandate_ids: tuple[str, ...] = ()
+    # The mandate that was bound last. Each mandate refers to the one before it.
+    last_mandate_id: str | None = None
+    # The mandates to which a human has added constraints.
+    constrained_ids: tuple[str, ...] = ()
     attachment_ids: tuple[str, ...] = ()
-    open_sessions: tuple[str, ...] = ()
     pending_escalations: tuple[str, ...] = ()
     # The id of the transfer that brought the object to this kernel.
     arrived_by: str | None = None
@@ -101,6 +102,8 @@ class BoundMandate:
     # The ids from the root mandate down to the parent.
     ancestors: tuple[str, ...]
     kernel_signed: bool
+    # The object's previous mandate, in the order of binding.
+    previous_id: str | None
     revocation: events.MandateRevoked | None = None
     constraints: tuple[Constraints, ...] = ()
     # A mandate is suspended from a restore of the log until its principal reinstates it.
@@ -110,18 +113,32 @@ class BoundMandate:
 
     @property
     def revoked(self) -> bool:
+        """Returns whether the mandate has its own revocation entry. See also `mandate_steps.is_revoked`."""
         return self.revocation is not None
 
     @property
     def lineage(self) -> tuple[str, ...]:
         return *self.ancestors, self.claims.jti
 
-    def has_ended(self, now: datetime) -> bool:
-        """Returns whether the mandate is permanently unusable, because it is revoked or has expired."""
-        return self.revoked or now.timestamp() >= self.claims.exp
 
-    def is_live(self, now: datetime) -> bool:
-        return not (self.revoked or self.suspended) and self.claims.is_valid(now)
+@dataclass(frozen=True, slots=True)
+class Cascade:
+    """What the revocation of one mandate has ended, including the mandate itself."""
+
+    cause: events.MandateRevoked
+    mandates: int
+    sessions: int
+    # The incidents that have been raised for those sessions so far.
+    hem_ids: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class PartyCascade:
+    """The progress of a party's revocation."""
+
+    reason: str
+    # The number of mandates and delegations that it has revoked so far.
+    revoked: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -159,6 +176,7 @@ class Session:
     acd_failures: int = 0
     # The ids of the session's latest PEER transactions.
     ptxn_ids: tuple[str, ...] = ()
+    pending_escalations: tuple[str, ...] = ()
     closure: events.SessionClosed | None = None
     # The log index of the Session Audit Record.
     audit_index: int | None = None

@@ -1,11 +1,9 @@
 """Construction of Cedar queries from the kernel's state."""
 
-from datetime import datetime
-
 from msgspec.structs import replace
 
 from appliance.kernel.core.decision import DecisionContext
-from appliance.kernel.core.entities import BoundMandate, Calibration, Session, SovereignObject
+from appliance.kernel.core.entities import Calibration, Session, SovereignObject
 from appliance.kernel.core.state import State
 from appliance.kernel.sessions import calibration
 from attestation.encoding.canonical import JsonObject
@@ -14,10 +12,6 @@ from attestation.records.governance.intent import Intent
 from attestation.rules import context
 from attestation.rules.cedar import Query
 from attestation.rules.constraints import Constraints
-
-
-def live_mandates(state: State, target: SovereignObject, now: datetime) -> list[BoundMandate]:
-    return [bound for jti in target.mandate_ids if (bound := state.mandates[jti]).is_live(now)]
 
 
 def constraints_on(state: State, mandate_id: str | None) -> list[Constraints]:
@@ -41,7 +35,7 @@ def query(
         current_phase=target.current_phase,
         human_principal_id=target.human_principal_id,
         prior_denial_count=denials,
-        mandate_count=len(live_mandates(ctx.state, target, ctx.now)),
+        mandate_count=ctx.state.tree_of(target).count_live(ctx.now, ctx.state.party_revocations),
         sub_phase=target.position.sub_phase,
     )
     return Query(actor, action, target.so_id, context.of_object(facts, target.zone_a) | details)

@@ -1,6 +1,6 @@
 """The kernel's complete state. Only `apply` changes it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import datetime
 from functools import partial
 from typing import Any, Literal
@@ -10,12 +10,14 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from appliance.kernel.core.entities import (
     BoundMandate,
     Calibration,
+    Cascade,
     Endorsement,
     Escalation,
     Handshake,
     Identity,
     IndexedAttachment,
     OutgoingTransfer,
+    PartyCascade,
     Peering,
     Session,
     SovereignObject,
@@ -29,8 +31,11 @@ from attestation.records.governance.so_type import SoType
 from attestation.records.identity.kia_revocation import KiaRevocation
 from attestation.records.identity.manifest import RULES_REVISION
 from attestation.rules import mandate_steps
+from attestation.rules.aps.entities import PartyName
 from attestation.rules.aps.register import Register
+from attestation.rules.mandate_tree import MandateTree
 from attestation.rules.policy import Policy
+from attestation.rules.views import PartyRevocation
 
 # In order, these timers are for an object's next phase, an escalation's timeout, a session's end, a PEER
 # transaction's timeout, the expiry of ACD Records and a tool call's timeout.
@@ -54,6 +59,13 @@ class State:
         self.parties_by_key = Table[str, Party](journal)
         # Maps a revoked key's fingerprint to its party's id. Neither can be registered again.
         self.revoked_parties = Table[str, str](journal)
+        self.party_revocations = Table[str, PartyRevocation](journal)
+        # The revoked parties whose mandates and delegations do not all have their own entry yet, and the
+        # number of those that each completed revocation ended.
+        self.party_cascades = Table[str, PartyCascade](journal)
+        self.party_totals = Paged[str, int](journal)
+        # For each party and APS identity, a list of the objects that it is involved in.
+        self.involvement = Paged[tuple[PartyName, str], str](journal)
         # Keyed by party and object type.
         self.authorities = Table[tuple[str, str], tuple[Authority, ...]](journal)
         self.types = Table[str, SoType](journal)
@@ -66,12 +78,24 @@ class State:
         self.outgoing_transfers = Table[str, OutgoingTransfer](journal)
         self.transfer_outcomes = Paged[str, int](journal)
         self.mandates = Paged[str, BoundMandate](journal)
+        # Keyed by object.
+        self.mandate_trees = Paged[str, MandateTree](journal)
+        # Keyed by a directly revoked mandate that had descendants or sessions.
+        self.cascades = Paged[str, Cascade](journal)
+        # These map a revoked descendant that awaits its entry, and a session that awaits its incident, to the
+        # mandate that was revoked directly.
+        self.unrecorded_mandates = Table[str, str](journal)
+        self.unreported_sessions = Table[str, str](journal)
         # The number of unrevoked children that an agent has delegated, keyed by root mandate and agent.
         self.delegations = Paged[tuple[str, str], int](journal)
         self.endorsements = Paged[str, Endorsement](journal)
         # Maps an object and an eod_id to the endorsement's id.
         self.endorsed_outcomes = Paged[tuple[str, str], str](journal)
         self.sessions = Paged[str, Session](journal)
+        # For each object, the mandate of each open session.
+        self.open_sessions = Paged[str, dict[str, str]](journal)
+        # The number of open sessions, keyed by root mandate and agent.
+        self.session_counts = Paged[tuple[str, str], int](journal)
         # The Merkle tree over each open session's entries.
         self.session_records = Paged[str, Frontier](journal)
         # Maps the secret part of a base URI to its session. The key None is for the bare well-known path.
@@ -125,6 +149,16 @@ class State:
     def live_party(self, party_id: str) -> Party | None:
         party = self.parties.get(party_id)
         return party if party and party.public_key.fingerprint not in self.revoked_parties else None
+
+    def tree_of(self, target: SovereignObject) -> MandateTree:
+        return self.mandate_trees.get(target.so_id) or MandateTree(target.human_principal_id)
+
+    def mandates_of(self, target: SovereignObject) -> Iterator[BoundMandate]:
+        """Yields every mandate that the object ever had, the latest first. Each one may be read from disk."""
+        jti = target.last_mandate_id
+        while jti:
+            yield (bound := self.mandates[jti])
+            jti = bound.previous_id
 
     def is_kernel_id(self, kernel_id: object) -> bool:
         """Returns whether the id is that of the kernel's current key or of an earlier one."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 from appliance.kernel.core.entities import Calibration, Escalation, Scope
 from appliance.kernel.core.state import State
 from appliance.kernel.objects.apply import without
+from appliance.kernel.registry import involvement
 from attestation.records import events
 from attestation.records.log.header import Header
 from attestation.rules.constraints import Constraints
@@ -38,6 +39,12 @@ def _open(state: State, so_id: str, header: Header, event: events.HemEscalated) 
     )
     state.pending[event.hem_id] = so_id
     state.objects[so_id] = replace(target, pending_escalations=(*target.pending_escalations, event.hem_id))
+    if header.session_id:
+        session = state.sessions[header.session_id]
+        pending = (*session.pending_escalations, event.hem_id)
+        state.sessions[header.session_id] = replace(session, pending_escalations=pending)
+    for human in event.designation_chain:
+        involvement.note(state, ("party", human), so_id)
     if event.cedar_action is None:
         state.incidents[so_id, event.trigger_detail[0]] = event.hem_id
 
@@ -49,11 +56,20 @@ def _resolve(state: State, so_id: str, event: events.HemResolved) -> None:
     state.objects[so_id] = replace(
         target, pending_escalations=without(target.pending_escalations, event.hem_id)
     )
+    if session_id := escalation.scope.session_id:
+        session = state.sessions[session_id]
+        pending = without(session.pending_escalations, event.hem_id)
+        state.sessions[session_id] = replace(session, pending_escalations=pending)
     if event.constraints is not None:
         # Constraints attach to the mandate, so that the agent cannot escape them by opening a new session.
         bound = state.mandates[str(escalation.request.widest_mandate_id)]
         added = (*bound.constraints, Constraints(event.hem_id, event.constraints))
         state.mandates[bound.claims.jti] = replace(bound, constraints=added)
+        if not bound.constraints:
+            target = state.objects[so_id]
+            state.objects[so_id] = replace(
+                target, constrained_ids=(*target.constrained_ids, bound.claims.jti)
+            )
 
 
 def _put(state: State, escalation: Escalation) -> None:

@@ -218,7 +218,7 @@ def end_session(ctx: DecisionContext, escalation: Escalation, reason: ClosureRea
     session_id = escalation.scope.session_id
     if session_id is None:
         return
-    for hem_id in sessions.pending_in(ctx.state, ctx.state.sessions[session_id]):
+    for hem_id in ctx.state.sessions[session_id].pending_escalations:
         yield Draft(events.HemResolved(hem_id, "WITHDRAWN"), escalation.scope)
         code = DenyCode.MANDATE_REVOKED if reason == "MANDATE_REVOKED" else DenyCode.HEM_TERMINATED
         yield from _deny_held(

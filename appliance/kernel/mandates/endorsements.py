@@ -9,7 +9,7 @@ from attestation.errors import AlreadyExists, FailedPrecondition, Malformed, Not
 from attestation.records import events
 from attestation.records.governance import outcome
 from attestation.records.governance.party import Role
-from attestation.rules import machine, object_state
+from attestation.rules import machine, mandate_steps, object_state
 
 
 def endorse(ctx: DecisionContext, token: str) -> Drafts:
@@ -20,7 +20,8 @@ def endorse(ctx: DecisionContext, token: str) -> Drafts:
         if ctx.state.endorsements[earlier].event.eod_hash != digest:
             raise AlreadyExists(f"another declaration with the eod_id {expected.eod_id} is endorsed")
         return
-    if bound.has_ended(ctx.now) or object_state.is_read_only(target.current_phase):
+    ended = ctx.now.timestamp() >= bound.claims.exp or mandate_steps.is_revoked(ctx.state, bound.claims.jti)
+    if ended or object_state.is_read_only(target.current_phase):
         raise FailedPrecondition("the mandate is revoked or has expired, or its object is archived")
     declared = ctx.state.types[target.so_type_id].state_machine
     primary = expected.primary_outcome.target_state

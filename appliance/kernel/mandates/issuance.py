@@ -30,7 +30,7 @@ from attestation.rules.mandate_steps import ENFORCED_LEVEL
 from attestation.rules.narrowing import check_depth, check_narrowing, depth_for_child
 
 MAX_DEPTH = 16
-# A revocation signs one entry per descendant in a single commit, so the size of a tree must be limited. The
+# A revocation walks the object's tree of mandates in one operation, so its size must be limited. The
 # limit is per agent in a tree, so that a sub-agent cannot use up its parent's allowance.
 MAX_DELEGATIONS = 16_384
 LAST_SECOND = int(datetime(9999, 1, 1, tzinfo=UTC).timestamp())

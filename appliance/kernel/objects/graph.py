@@ -1,7 +1,7 @@
 """The Typed Graph (SOV §4.2.4). It is computed from the state, so it always agrees with the log."""
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
 
 from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext
@@ -20,6 +20,7 @@ LABELS = IDENTITY, STATE, ZONE_A, MANDATE, ATTACHMENT = "Identity", "State", "Zo
 class Node:
     id: str
     label: str
+    # This is None for a mandate, until `with_properties` has read it.
     properties: object
     # Maps each edge's label to the id of its target node.
     edges: dict[str, str]
@@ -37,10 +38,16 @@ def query_graph(ctx: DecisionContext, so_id: str, labels: Collection[str]) -> li
     return [node for node in _nodes(ctx, target) if node.label in wanted]
 
 
+def with_properties(ctx: DecisionContext, nodes: Iterable[Node]) -> list[Node]:
+    """Adds the claims to the mandates' nodes. An object may have too many to read in one operation."""
+    mandates = ctx.state.mandates
+    return [replace(n, properties=mandates[n.id].claims) if n.label == MANDATE else n for n in nodes]
+
+
 def _hidden(ctx: DecisionContext, target: SovereignObject) -> Iterator[str]:
     if not objects.may_read(ctx, target, READ_MANDATES):
         yield MANDATE
-    if _is_agent(ctx) and not any(bound.claims.zone_b_read for bound in objects.held_mandates(ctx, target)):
+    if _is_agent(ctx) and not any(each.zone_b_read for each in objects.held_mandates(ctx, target)):
         yield ATTACHMENT
 
 
@@ -62,10 +69,11 @@ def _nodes(ctx: DecisionContext, target: SovereignObject) -> Iterator[Node]:
     }
     yield Node(f"{so_id}/state", STATE, position, {"STATE_OF": so_id})
     yield Node(f"{so_id}/zone-a", ZONE_A, target.zone_a, {"ZONE_A_OF": so_id})
-    for bound in map(state.mandates.__getitem__, target.mandate_ids):
-        if not (bound.suspended or bound.has_ended(ctx.now)):
-            parent = {"CHILD_OF": bound.ancestors[-1]} if bound.ancestors else {}
-            yield Node(bound.claims.jti, MANDATE, bound.claims, {"BOUND_TO": so_id, **parent})
+    now = ctx.now.timestamp()
+    for each in state.tree_of(target).in_force(state.party_revocations):
+        if now < each.end and not each.suspended:
+            parent = {"CHILD_OF": each.parent} if each.parent else {}
+            yield Node(each.jti, MANDATE, None, {"BOUND_TO": so_id, **parent})
     erased = target.current_phase == ERASED
     for name in target.attachment_ids:
         properties = canonical.to_object(state.attachments[name].entry) | {"erased": erased}

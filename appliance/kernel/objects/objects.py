@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from appliance.kernel.core import queries, roles
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
-from appliance.kernel.core.entities import BoundMandate, OutgoingTransfer, Scope, SovereignObject
+from appliance.kernel.core.entities import OutgoingTransfer, Scope, SovereignObject
 from appliance.kernel.core.state import State
 from appliance.kernel.registry import registry
 from attestation.errors import FailedPrecondition, Malformed, NotFound
@@ -15,7 +15,9 @@ from attestation.records.governance.so_type import ZoneValue
 from attestation.records.log.entry import Entry
 from attestation.rules import machine
 from attestation.rules.cedar_schema import READ_OBJECT, READ_STREAM
+from attestation.rules.constraints import Constraints
 from attestation.rules.declarations import check_zone_a, repeated
+from attestation.rules.mandate_tree import Member
 
 MAX_DESIGNEES = 8
 
@@ -126,17 +128,27 @@ def may_read(ctx: DecisionContext, target: SovereignObject, action: str) -> bool
     else:
         return False
     query = queries.query(ctx, target, actor, action, 0, {})
-    constraints = {each for bound in held for each in queries.constraints_on(state, bound.claims.jti)}
+    constraints = _constraints_on(state, target, held)
     return state.require_policy().ask_type(state.types[target.so_type_id], query, constraints).denial is None
 
 
-def held_mandates(ctx: DecisionContext, target: SovereignObject) -> list[BoundMandate]:
-    agent = roles.party_in_role(ctx.state, ctx.caller, Role.AGENT)
-    return [
-        bound
-        for bound in queries.live_mandates(ctx.state, target, ctx.now)
-        if agent and (bound.claims.sub, bound.claims.cnf.jwk) == (agent.party_id, agent.public_key)
-    ]
+def held_mandates(ctx: DecisionContext, target: SovereignObject) -> list[Member]:
+    """Returns the object's live mandates that the caller holds as an agent."""
+    state = ctx.state
+    if (agent := roles.party_in_role(state, ctx.caller, Role.AGENT)) is None:
+        return []
+    live = state.tree_of(target).live(ctx.now, state.party_revocations)
+    return [each for each in live if each.holder == agent.party_id and each.key == ctx.caller]
+
+
+def _constraints_on(state: State, target: SovereignObject, held: list[Member]) -> set[Constraints]:
+    """Returns the constraints on these mandates and their ancestors."""
+    if not (held and target.constrained_ids):
+        return set()
+    above = state.tree_of(target).with_ancestors(held)
+    return {
+        each for jti in target.constrained_ids if jti in above for each in state.mandates[jti].constraints
+    }
 
 
 def _manages(state: State, party: Party, target: SovereignObject) -> bool:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from appliance.kernel.core.entities import Calibration, Identity
+from appliance.kernel.core.entities import Calibration, Identity, PartyCascade
 from appliance.kernel.core.state import State
 from attestation.records import events
 from attestation.records.identity.certificate import read_certificate
@@ -10,6 +10,7 @@ from attestation.records.identity.kia_revocation import KiaRevocation
 from attestation.records.identity.manifest import SignedManifest
 from attestation.records.log.header import Header
 from attestation.rules.policy import Policy
+from attestation.rules.views import PartyRevocation
 
 
 def apply(state: State, header: Header, event: events.Event) -> None:
@@ -29,6 +30,9 @@ def apply(state: State, header: Header, event: events.Event) -> None:
                     if not bound.revoked
                 }
             )
+            state.mandate_trees.update(
+                {so_id: tree.suspended() for so_id, tree in state.mandate_trees.items()}
+            )
         case events.BundleUpdated():
             state.policy.set(policy := Policy(event.bundle.profile))
             state.bundles[policy.hash] = header.log_index
@@ -46,6 +50,11 @@ def _apply_parties(state: State, header: Header, event: events.Event) -> None:
             state.parties[party.party_id] = state.parties_by_key[party.public_key.fingerprint] = party
         case events.PartyRevoked():
             state.revoked_parties[state.parties[event.party_id].public_key.fingerprint] = event.party_id
+            state.party_revocations[event.party_id] = PartyRevocation(header.log_index, header.occurred_at)
+            if event.in_steps:
+                state.party_cascades[event.party_id] = PartyCascade(event.reason)
+        case events.PartyRevocationCompleted():
+            state.party_totals[event.party_id] = state.party_cascades.pop(event.party_id).revoked
         case events.AuthoritiesSet():
             state.authorities[event.party_id, event.so_type_id] = event.authorities
         case events.Miscalibration():

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from appliance.kernel.core.entities import Calibration, Session
 from appliance.kernel.core.state import State
-from appliance.kernel.objects.apply import without
 from appliance.kernel.sessions import calibration
 from attestation.encoding.merkle import Frontier
 from attestation.errors import Malformed
@@ -32,12 +31,27 @@ def opened_session(header: Header, event: events.SessionOpened) -> Session:
 
 
 def _open(state: State, session: Session) -> None:
-    session_id, target = session.session_id, state.objects[session.so_id]
+    session_id, so_id = session.session_id, session.so_id
     state.sessions[session_id] = session
     state.session_records[session_id] = Frontier()
     state.disclosed_sessions[session.disclosure_id] = session_id
     state.deadlines["session", session_id] = state.mandates[session.mandate_id].claims.exp
-    state.objects[target.so_id] = replace(target, open_sessions=(*target.open_sessions, session_id))
+    state.open_sessions[so_id] = state.open_sessions.get(so_id, {}) | {session_id: session.mandate_id}
+    _count(state, session, +1)
+
+
+def _close(state: State, session: Session) -> None:
+    others = dict(state.open_sessions[session.so_id])
+    del others[session.session_id]
+    state.open_sessions[session.so_id] = others
+    _count(state, session, -1)
+    del state.deadlines["session", session.session_id]
+    state.unreported_sessions.pop(session.session_id, None)
+
+
+def _count(state: State, session: Session, change: int) -> None:
+    key = state.mandates[session.mandate_id].lineage[0], session.agent_id
+    state.session_counts[key] = state.session_counts.get(key, 0) + change
 
 
 def _changed(state: State, session: Session, entry: Entry) -> Session:
@@ -61,11 +75,7 @@ def _changed(state: State, session: Session, entry: Entry) -> Session:
         case events.HemEscalated(trigger_class="HEM_AGENT_ESCALATED"):
             return replace(session, own_escalations=session.own_escalations + 1)
         case events.SessionClosed():
-            target = state.objects[session.so_id]
-            state.objects[target.so_id] = replace(
-                target, open_sessions=without(target.open_sessions, session_id)
-            )
-            del state.deadlines["session", session_id]
+            _close(state, session)
             return replace(session, closure=event)
         case events.SessionAudited():
             del state.session_records[session_id]

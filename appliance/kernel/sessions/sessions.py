@@ -13,6 +13,7 @@ from attestation.records.events.sessions import ClosureReason, EodOutcome
 from attestation.records.governance.mandate import Mandate, PresentedMandate
 from attestation.records.governance.party import Role
 from attestation.records.log.session_block import SessionBlock
+from attestation.rules import mandate_steps
 from attestation.rules import sessions as session_rules
 from attestation.rules.cedar_schema import READ_STREAM
 
@@ -62,7 +63,7 @@ def close_own(ctx: DecisionContext, session_id: str) -> Drafts:
     if session.closure:
         raise FailedPrecondition(f"the session is already closed: {session.closure.closure_reason}")
     # Otherwise an agent could unfreeze the object, and hide a revocation from the human.
-    if pending_in(ctx.state, session):
+    if session.pending_escalations or mandate_steps.is_revoked(ctx.state, session.mandate_id):
         raise FailedPrecondition("the session has an escalation that a human must decide first")
     reasons: dict[EodOutcome | None, ClosureReason] = {
         "MATCHED": "GOAL_ACHIEVED",
@@ -98,11 +99,6 @@ def close(ctx: DecisionContext, session_id: str, reason: ClosureReason) -> Draft
     yield Draft(audited, session.scope)
 
 
-def pending_in(state: State, session: Session) -> list[str]:
-    pending = state.objects[session.so_id].pending_escalations
-    return [hem_id for hem_id in pending if state.escalations[hem_id].scope.session_id == session.session_id]
-
-
 def _outcome(state: State, session: Session) -> EodOutcome | None:
     if session.endorsed_eod_id is None:
         return None
@@ -114,9 +110,7 @@ def _outcome(state: State, session: Session) -> EodOutcome | None:
 
 def _check_limits(state: State, mandate: Mandate) -> None:
     root = state.mandates[mandate.jti].lineage[0]
-    others = map(state.sessions.__getitem__, state.objects[mandate.so_id].open_sessions)
-    roots = [state.mandates[each.mandate_id].lineage[0] for each in others if each.agent_id == mandate.sub]
-    if roots.count(root) >= MAX_OPEN:
+    if state.session_counts.get((root, mandate.sub), 0) >= MAX_OPEN:
         raise Overloaded(f"the agent has {MAX_OPEN} sessions open under this root mandate; close some")
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from appliance.kernel.core.entities import BoundMandate, IndexedAttachment, OutgoingTransfer, SovereignObject
 from appliance.kernel.core.state import State
 from appliance.kernel.objects.apply import put
+from appliance.kernel.registry import involvement
 from attestation.records import events
 from attestation.records.events.transfers import CarriedMandate, ExportedState
 from attestation.records.governance.attachment import Attachment
@@ -13,6 +14,7 @@ from attestation.records.governance.transfer import TransferRecord
 from attestation.records.log.header import Header
 from attestation.rules.constraints import Constraints
 from attestation.rules.machine import Position
+from attestation.rules.mandate_tree import MandateTree
 
 
 def apply(state: State, header: Header, event: events.Event) -> None:
@@ -47,11 +49,18 @@ def _apply_incoming(state: State, header: Header, record: TransferRecord, export
     )
     counts, recovery = Counter[tuple[str, str]](), state.recovery.get(None)
     stale = record.may_be_stale(recovery[1] if recovery else None)
+    last_id = None
     for carried in exported.mandates:
-        state.mandates[carried.claims.jti] = bound = _bound(state, carried, stale)
+        state.mandates[carried.claims.jti] = bound = _bound(state, carried, last_id, stale)
+        last_id = carried.claims.jti
         if bound.ancestors:
             counts[bound.ancestors[0], state.mandates[bound.ancestors[-1]].claims.sub] += not bound.revoked
     state.delegations.update(counts)
+    state.mandate_trees[record.so_id] = tree = MandateTree.transferred(
+        exported, header.log_index, stale=stale
+    )
+    for party_id in tree.principal, *tree.holders:
+        involvement.note(state, ("party", party_id), record.so_id)
     target = SovereignObject(
         so_id=record.so_id,
         so_type_id=exported.needs.so_type_id,
@@ -64,20 +73,22 @@ def _apply_incoming(state: State, header: Header, record: TransferRecord, export
         phase_entered_at=exported.phase_entered_at,
         zone_a=exported.zone_a,
         designees=exported.designation_chain[1:],
-        mandate_ids=tuple(each.claims.jti for each in exported.mandates),
+        last_mandate_id=last_id,
+        constrained_ids=tuple(each.claims.jti for each in exported.mandates if each.constraints),
         attachment_ids=tuple(each.attachment_id for each in index),
         arrived_by=record.transition_id,
     )
     put(state, target)
 
 
-def _bound(state: State, carried: CarriedMandate, stale: bool) -> BoundMandate:
+def _bound(state: State, carried: CarriedMandate, previous_id: str | None, stale: bool) -> BoundMandate:
     parent = carried.claims.parent_mandate_id
     return BoundMandate(
         claims=carried.claims,
         token_hash=carried.token_sha256,
         ancestors=state.mandates[parent].lineage if parent else (),
         kernel_signed=carried.kernel_signed,
+        previous_id=previous_id,
         revocation=carried.revocation,
         constraints=tuple(Constraints(*each) for each in carried.constraints),
         suspended=carried.suspended or (stale and not carried.revocation),

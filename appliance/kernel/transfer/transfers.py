@@ -8,11 +8,13 @@ The transfer of an object to another kernel (SOV §9.1).
 
 from collections.abc import Callable
 from functools import cache
+from itertools import islice
 
 from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
 from appliance.kernel.core.entities import BoundMandate, OutgoingTransfer, Scope, SovereignObject
 from appliance.kernel.core.state import State
+from appliance.kernel.mandates import revocation
 from appliance.kernel.objects import attachments, objects
 from appliance.kernel.registry import party_revocation
 from appliance.kernel.sessions import sessions
@@ -27,6 +29,8 @@ from attestation.records.governance.transfer import Attestor, Side, TransferReco
 from attestation.records.log.entry import Entry
 
 MAX_EXPORTED_STATE_BYTES = 4 << 20
+# No more mandates than this can fit, because each takes over 400 bytes.
+MAX_EXPORTED_MANDATES = MAX_EXPORTED_STATE_BYTES // 400
 
 
 def find_for_operator(ctx: DecisionContext, so_id: str) -> SovereignObject:
@@ -42,8 +46,7 @@ def requirements_of(ctx: DecisionContext, target: SovereignObject) -> TransferRe
     if reason := _unfinished(ctx, target):
         raise FailedPrecondition(f"the object cannot be transferred: {reason}")
     state = ctx.state
-    held = (state.mandates[jti] for jti in target.mandate_ids)
-    agents = {each.claims.sub for each in held if not each.has_ended(ctx.now)}
+    agents = {name for name, end in state.tree_of(target).holders.items() if ctx.now.timestamp() < end}
     names = sorted({*target.designation_chain, *agents} & state.parties.keys())
     return TransferRequirements(
         so_type_id=target.so_type_id,
@@ -59,7 +62,8 @@ def initiate(
 ) -> Drafts:
     state, target = ctx.state, find_for_operator(ctx, so_id)
     needs, entry_at = requirements_of(ctx, target), cache(entry_at)
-    for session_id in target.open_sessions:
+    held = list(islice(state.mandates_of(target), MAX_EXPORTED_MANDATES + 1))
+    for session_id in state.open_sessions.get(so_id, {}):
         yield from sessions.close(ctx, session_id, "GEC_TRANSITIONED")
     exported = ExportedState(
         needs=needs,
@@ -70,13 +74,13 @@ def initiate(
         phase=target.current_phase,
         phase_entered_at=target.phase_entered_at,
         zone_a=target.zone_a,
-        mandates=tuple(_carried(state.mandates[jti]) for jti in target.mandate_ids),
+        mandates=tuple(map(_carried, reversed(held))),
         attachments=tuple(
             attachments.index_entry(entry_at(state.attachments[name].log_index), name)
             for name in target.attachment_ids
         ),
     )
-    if len(canonical.encode(exported)) > MAX_EXPORTED_STATE_BYTES:
+    if len(held) > MAX_EXPORTED_MANDATES or len(canonical.encode(exported)) > MAX_EXPORTED_STATE_BYTES:
         raise Overloaded(
             f"the object's mandates and Attachment Index take more than {MAX_EXPORTED_STATE_BYTES >> 20} MiB"
         )
@@ -118,8 +122,8 @@ def check_incoming(state: State, record: TransferRecord, exported: ExportedState
             "the destination already has the object, or has not yet recorded that it left"
         )
     carried = {each.claims.jti: each for each in exported.mandates}
-    for jti in known.mandate_ids if known else ():
-        if not _preserves(carried.get(jti), _carried(state.mandates[jti])):
+    for earlier in state.mandates_of(known) if known else ():
+        if not _preserves(carried.get(jti := earlier.claims.jti), _carried(earlier)):
             raise FailedPrecondition(
                 f"the transfer omits or alters the mandate {jti}, or its revocation or constraints"
             )
@@ -160,6 +164,8 @@ def _unfinished(ctx: DecisionContext, target: SovereignObject) -> str | None:
     state, so_id = ctx.state, target.so_id
     if target.pending_escalations:
         return "a human must first decide its escalations"
+    if revocation.is_unfinished(state, target):
+        return "the revocation of its mandates is still being recorded; try again shortly"
     if so_id in state.erasing or target.current_phase == ERASED:
         return "its Zone B is erased"
     own, now = state.aps.of_object.get(so_id, ()), times.show_exactly(ctx.now)

@@ -114,7 +114,7 @@ class Approvals:
             (added := Constraints(event.hem_id, event.constraints)).check_bounds()
             self._widest(header, escalation.request).constraints.append(added)
         if event.resolution == "TERMINATE" and escalation.request.widest_mandate_id:
-            self._widest(header, escalation.request).revoked = True
+            self._state.revoke(self._widest(header, escalation.request).claims.jti)
         self._approved = escalation if event.resolution in APPROVALS else None
         del self._pending[event.hem_id]
         self._state.object_of(header).pending_escalations.discard(event.hem_id)

@@ -71,7 +71,7 @@ class Calls:
                 self._check_held(header, event, recorded_call)
             case events.HemResolved(resolution="TERMINATE") if event.hem_id in register.call_of:
                 self._terminated.add(register.widest(register.calls[register.call_of[event.hem_id]]).id)
-        register.apply(header, event)
+        register.apply(self._state, header, event)
 
     def _check_identity(self, event: events.IdentityEvent, now: datetime) -> None:
         register = self._register

@@ -1,7 +1,5 @@
 """The replay of mandates: who granted each one, and whether it is still valid."""
 
-from datetime import datetime
-
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from attestation.audit.replay.registry import Registry
@@ -24,6 +22,7 @@ from attestation.records.governance.party import Role
 from attestation.records.log.header import Header
 from attestation.rules import mandate_steps, object_state
 from attestation.rules.constraints import Constraints
+from attestation.rules.mandate_tree import Member
 
 
 class Mandates:
@@ -40,22 +39,18 @@ class Mandates:
             case events.MandateBound():
                 self._bind(header, PresentedMandate.recorded(event.mandate_jwt), instruction)
             case events.MandateRevoked():
-                state.mandate(event.revoked_jti).revoked = True
+                state.revoke(event.revoked_jti)
             case events.MandateReinstated():
-                state.mandate(header.mandate_id).suspended = False
+                (mandate := state.mandate(header.mandate_id)).suspended = False
+                target = state.objects[mandate.claims.so_id]
+                target.tree = target.tree.reinstated(mandate.claims.jti)
             case events.OutcomeEndorsed():
                 self._endorse(header, event)
             case events.LogRestored():
                 for mandate in state.mandates.values():
                     mandate.suspended = True
-
-    def count_live(self, target: ReplayedObject, at: datetime) -> int:
-        """Returns the number of the object's mandates that are valid, and neither revoked nor suspended."""
-        lineages = map(self._state.lineage, target.mandate_ids)
-        return sum(
-            lineage[-1].claims.is_valid(at) and not any(each.revoked or each.suspended for each in lineage)
-            for lineage in lineages
-        )
+                for target in state.objects.values():
+                    target.tree = target.tree.suspended()
 
     def add_transferred(self, so_id: str, carried: CarriedMandate, suspended: bool) -> None:
         """Adds a transferred mandate as the source kernel states it, unless that would undo a revocation."""
@@ -94,6 +89,7 @@ class Mandates:
         bound = ReplayedMandate(claims, presented.token_hash, self._lineage_of(claims))
         add(state.mandates, claims.jti, bound, "mandate")
         target.mandate_ids.append(claims.jti)
+        target.tree = target.tree.with_mandate(Member.of(claims, header.log_index))
 
     def _check_delegation(self, header: Header, parent: Mandate, target: ReplayedObject) -> None:
         mandate_steps.check_possession(parent, caller_of(header))

@@ -11,6 +11,7 @@ from attestation.records import events
 from attestation.records.governance.so_type import PHASES
 from attestation.records.log.header import Header
 from attestation.rules import machine
+from attestation.rules.mandate_tree import MandateTree
 
 
 class Objects:
@@ -54,6 +55,6 @@ class Objects:
         add(
             self._state.objects,
             so_id,
-            ReplayedObject(so_id, declaration, humans, start, event.zone_a),
+            ReplayedObject(so_id, declaration, humans, start, event.zone_a, MandateTree(humans[0])),
             "object",
         )

@@ -13,6 +13,7 @@ from attestation.records.governance.so_type import SoType
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.header import Header, Request
 from attestation.rules.policy import Policy
+from attestation.rules.views import PartyRevocation
 
 
 class Registry:
@@ -38,6 +39,9 @@ class Registry:
             # An export of a period may not contain the party's registration.
             case events.PartyRevoked() if event.party_id in self._state.parties:
                 self._state.revoked_keys.add(self._state.parties[event.party_id].public_key.fingerprint)
+                self._state.party_revocations[event.party_id] = PartyRevocation(
+                    header.log_index, header.occurred_at
+                )
                 self._revoking = header.request
             case events.TypeRegistered(declaration=declaration):
                 add(self._state.types, declaration.so_type_id, declaration, "type")

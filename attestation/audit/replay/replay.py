@@ -141,7 +141,7 @@ class Replay:
             current_phase=target.current_phase,
             human_principal_id=target.human_principal_id,
             prior_denial_count=self._state.session_of(header).denials.total() if recorded.in_session else 0,
-            mandate_count=self._mandates.count_live(target, header.occurred_at),
+            mandate_count=target.tree.count_live(header.occurred_at, self._state.party_revocations),
             sub_phase=target.position.sub_phase,
         )
         for name, value in context.of_object(expected, target.zone_a).items():

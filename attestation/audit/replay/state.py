@@ -17,6 +17,8 @@ from attestation.records.identity.certificate import Certificate
 from attestation.records.log.header import Header
 from attestation.rules import machine
 from attestation.rules.constraints import Constraints
+from attestation.rules.mandate_tree import MandateTree
+from attestation.rules.views import PartyRevocation
 
 T = TypeVar("T")
 
@@ -29,6 +31,7 @@ class ReplayedObject:
     humans: tuple[str, ...]
     position: machine.Position
     zone_a: dict[str, ZoneValue]
+    tree: MandateTree
     current_phase: Phase = ACTIVE
     revision: int = 0
     erasing: bool = False
@@ -91,6 +94,7 @@ class ReplayedState:
         self.types: dict[str, SoType] = {}
         self.parties: dict[str, Party] = {}
         self.revoked_keys: set[str] = set()
+        self.party_revocations: dict[str, PartyRevocation] = {}
         self.objects: dict[str, ReplayedObject] = {}
         self.mandates: dict[str, ReplayedMandate] = {}
         self.sessions: dict[str, ReplayedSession] = {}
@@ -115,6 +119,14 @@ class ReplayedState:
 
     def lineage(self, jti: str | None) -> list[ReplayedMandate]:
         return [self.mandates[each] for each in self.mandate(jti).lineage]
+
+    def revoke(self, jti: str | None) -> None:
+        mandate = self.mandate(jti)
+        # A mandate whose ancestor is revoked has already left the tree.
+        if not any(each.revoked for each in self.lineage(jti)):
+            target = self.objects[mandate.claims.so_id]
+            target.tree, _ = target.tree.without(mandate.claims.jti)
+        mandate.revoked = True
 
     def session_of(self, header: Header) -> ReplayedSession:
         session = find(self.sessions, header.session_id, "open session")

@@ -19,6 +19,7 @@ from attestation.records.governance.transfer import TransferRecord
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.header import Header
 from attestation.rules.machine import Position
+from attestation.rules.mandate_tree import MandateTree
 
 
 class Transfers:
@@ -37,7 +38,7 @@ class Transfers:
         if isinstance(event, events.GecTransitioned):
             self._check_signed(header, event, certificate)
             if event.dossier and self._depth >= Depth.SESSION:
-                self._apply_incoming(so_id, event.dossier, event.deed.may_be_stale(self._restored_at))
+                self._apply_incoming(header, event.dossier, event.deed.may_be_stale(self._restored_at))
             elif self._depth >= Depth.OBJECT:
                 if self._away.get(so_id) != event.deed:
                     raise VerificationError("the object was not frozen for this transfer")
@@ -69,6 +70,10 @@ class Transfers:
         """
         exported = event.dossier
         held = [self._state.mandate(jti) for jti in target.mandate_ids]
+        if sum(not each.revoked for each in held) != len(target.tree.in_force(self._state.party_revocations)):
+            raise VerificationError(
+                "the object has revoked mandates that the transfer does not list as revoked"
+            )
         found = (
             (event.deed.dossier_sha256, target.declaration.so_type_id, target.humans),
             (target.position.pairs, target.current_phase, target.zone_a, sorted(target.pending_escalations)),
@@ -93,7 +98,8 @@ class Transfers:
         if not is_same(found, stated):
             raise VerificationError("the exported state does not match the object's history in the log")
 
-    def _apply_incoming(self, so_id: str, exported: ExportedState, stale: bool) -> None:
+    def _apply_incoming(self, header: Header, exported: ExportedState, stale: bool) -> None:
+        so_id = str(header.so_id)
         if self._depth >= Depth.OBJECT:
             if so_id in self._state.objects and self._away.pop(so_id, "here") is not None:
                 raise VerificationError("the object is transferred in, but had not left this kernel")
@@ -107,6 +113,7 @@ class Transfers:
             exported.designation_chain,
             Position.of(exported.position),
             exported.zone_a,
+            MandateTree.transferred(exported, header.log_index, stale=stale),
             exported.phase,
             mandate_ids=[each.claims.jti for each in exported.mandates],
             attachment_ids={Attachment.read(each).attachment_id for each in exported.attachments},

@@ -78,6 +78,7 @@ from attestation.records.events.registry import (
     ManifestIssued,
     Miscalibration,
     PartyRegistered,
+    PartyRevocationCompleted,
     PartyRevoked,
     TypeRegistered,
 )
@@ -166,6 +167,7 @@ __all__ = [
     "OutcomeAbsent",
     "OutcomeEndorsed",
     "PartyRegistered",
+    "PartyRevocationCompleted",
     "PartyRevoked",
     "PassportRegistered",
     "PeerAttested",

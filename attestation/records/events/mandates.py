@@ -53,8 +53,13 @@ class MandateRevoked(Event, frozen=True, tag="MANDATE_REVOKED"):
     revoking_principal: str
     revoked_at: Time
 
-    handling = Handling.WITHDRAWS | Handling.ANCHORED
     topics = _by_mandate
+
+    @property
+    def handling(self) -> Handling:
+        # Losing a descendant's entry restores nothing, because its ancestor's entry is anchored.
+        is_direct = self.revocation_type == "DIRECT"
+        return Handling.WITHDRAWS | Handling.ANCHORED if is_direct else Handling.WITHDRAWS
 
     def describe(self, header: Header) -> Description:
         summary = f"Revokes the mandate {self.revoked_jti} of {self.actor(header)}"

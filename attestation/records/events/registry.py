@@ -65,13 +65,28 @@ class PartyRevoked(Event, frozen=True, tag="PARTY_REVOKED"):
     """
     The revocation of a party. The kernel rejects all later calls signed with its key.
 
-    Whatever the party held or granted is revoked later in the same commit.
+    Whatever the party held or granted ends with this entry. Their own revocation entries follow.
     """
 
     party_id: str
     reason: str
+    # If True, those entries may be in later commits, and end with `PartyRevocationCompleted`. If False, they
+    # are all in this commit.
+    in_steps: bool = False
 
     handling = Handling.WITHDRAWS | Handling.ANCHORED
+    describe = not_described
+
+    def topics(self, header: Header) -> Iterable[Topic]:
+        return [("party", self.party_id)]
+
+
+class PartyRevocationCompleted(Event, frozen=True, tag="PARTY_REVOCATION_COMPLETED"):
+    """Every mandate and delegation that ended with a revoked party now has its own revocation entry."""
+
+    party_id: str
+
+    handling = Handling.WITHDRAWS
     describe = not_described
 
     def topics(self, header: Header) -> Iterable[Topic]:

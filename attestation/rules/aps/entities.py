@@ -11,6 +11,8 @@ from attestation.records.aps.receipts import References
 from attestation.records.aps.standing import Standing
 
 # HELD becomes APPROVED or REFUSED, and APPROVED becomes RESUMED. RUNNING becomes ENDED.
+# A party of the Party Registry by its id, or an APS identity by its DID.
+PartyName = tuple[Literal["party", "identity"], str]
 CallState = Literal["DENIED", "HELD", "APPROVED", "REFUSED", "RESUMED", "RUNNING", "ENDED"]
 
 
@@ -33,6 +35,9 @@ class Delegated:
     subject: str
     # The ids from the root delegation down to this one.
     lineage: tuple[str, ...]
+    # The object's principal, and the log index of the entry that registered the delegation.
+    principal: str
+    log_index: int
     # This is set only if the delegation was revoked directly, and not through an ancestor.
     revoked_at: datetime | None = None
     suspended: bool = False
@@ -43,6 +48,11 @@ class Delegated:
     @property
     def id(self) -> str:
         return self.record.delegation_id
+
+    @property
+    def parties(self) -> tuple[PartyName, ...]:
+        """Returns those whose revocation ends the delegation."""
+        return ("party", self.principal), ("identity", self.issuer), ("identity", self.subject)
 
 
 @dataclass(frozen=True, slots=True)

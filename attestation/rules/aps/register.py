@@ -9,8 +9,10 @@ from attestation.records import events
 from attestation.records.aps import claims, receipts, standing
 from attestation.records.aps.delegation import Bounded, Delegation
 from attestation.records.aps.identity import KeyHistory
+from attestation.records.governance.party import Party
 from attestation.records.log.header import Header
-from attestation.rules.aps.entities import Call, CallState, Delegated, Holder
+from attestation.rules.aps.entities import Call, CallState, Delegated, Holder, PartyName
+from attestation.rules.views import ObjectView, PartyRevocation, StateView
 
 # A factory that creates a table for the given key type and value type.
 Maker = Callable[[Any, Any], MutableMapping[Any, Any]]
@@ -30,6 +32,7 @@ class Register:
         self.of_object: MutableMapping[str, tuple[str, ...]] = table(str, tuple[str, ...])
         # The number of delegations issued, keyed by root delegation and issuer.
         self.issued: MutableMapping[tuple[str, str], int] = table(tuple[str, str], int)
+        self.revoked_parties: MutableMapping[PartyName, PartyRevocation] = table(PartyName, PartyRevocation)
         self.calls: MutableMapping[str, Call] = growing(str, Call)
         # Maps an escalation's id, and the id of each receipt that another can follow, to the call's id.
         self.call_of: MutableMapping[str, str] = growing(str, str)
@@ -38,13 +41,28 @@ class Register:
         # Maps each receipt that a party submitted to whether it is a challenge that awaits its disposition.
         self.submitted: MutableMapping[str, bool] = growing(str, bool)
 
+    def names_of(self, party: Party) -> list[PartyName]:
+        """Returns the party's id, and the DID of the identity that has or had the party's key."""
+        did = self.dids.get(party.public_key.fingerprint)
+        return [("party", party.party_id), ("identity", did)] if did else [("party", party.party_id)]
+
     def chain(self, delegated: Delegated) -> list[Delegated]:
         return [self.delegations[name] for name in delegated.lineage]
 
     def revoked_link(self, delegated: Delegated) -> Delegated | None:
-        """Returns the delegation in the chain that was revoked first, if any."""
-        revoked = [(link.revoked_at, link) for link in self.chain(delegated) if link.revoked_at]
-        return min(revoked, key=lambda each: each[0])[1] if revoked else None
+        """
+        Returns the delegation in the chain that was revoked first, if any, with its `revoked_at`.
+
+        A delegation that ended with a revoked party counts at once, before its own entry is recorded.
+        """
+        chain = self.chain(delegated)
+        if revoked := [(link.revoked_at, link) for link in chain if link.revoked_at]:
+            return min(revoked, key=lambda each: each[0])[1]
+        for link in chain if self.revoked_parties else ():
+            for name in link.parties:
+                if (found := self.revoked_parties.get(name)) and link.log_index < found.log_index:
+                    return replace(link, revoked_at=found.at)
+        return None
 
     def widest(self, call: Call) -> Delegated:
         """
@@ -55,12 +73,15 @@ class Register:
         used = self.delegations[call.about.delegation_ref]
         return next(link for link in self.chain(used) if link.subject == used.subject)
 
-    def apply(self, header: Header, event: events.Event) -> None:
+    def apply(self, state: StateView, header: Header, event: events.Event) -> None:
         match event:
             case events.IdentityEvent():
                 self._apply_identity(event)
             case events.DelegationRegistered():
-                self._add(str(header.so_id), event.delegation)
+                self._add(state.objects[str(header.so_id)], event.delegation, header.log_index)
+            case events.PartyRevoked() if party := state.parties.get(event.party_id):
+                revoked = PartyRevocation(header.log_index, header.occurred_at)
+                self.revoked_parties.update(dict.fromkeys(self.names_of(party), revoked))
             case events.DelegationRevoked():
                 self._change(event.delegation_id, revoked_at=header.occurred_at)
             case events.DelegationReinstated():
@@ -91,14 +112,17 @@ class Register:
         self.holders[event.did] = holder
         self.dids[holder.history.keys[-1].key.fingerprint] = event.did
 
-    def _add(self, so_id: str, record: Delegation) -> None:
+    def _add(self, target: ObjectView, record: Delegation, log_index: int) -> None:
+        so_id, subject = target.so_id, dids.normalise(record.subject)
         name, parent, issuer = (
             record.delegation_id,
             record.parent_delegation_id,
             dids.normalise(record.issuer),
         )
         lineage = *(self.delegations[parent].lineage if parent else ()), name
-        self.delegations[name] = Delegated(record, so_id, issuer, dids.normalise(record.subject), lineage)
+        self.delegations[name] = Delegated(
+            record, so_id, issuer, subject, lineage, target.human_principal_id, log_index
+        )
         self.of_object[so_id] = *self.of_object.get(so_id, ()), name
         self.issued[lineage[0], issuer] = self.issued.get((lineage[0], issuer), 0) + 1
 
