@@ -27,7 +27,7 @@ from tests.bench.loads import Case
 from tests.support.rig import Cast
 
 # The number of mandates that are bound in advance, and the pause between two revocations.
-PROBES, PAUSE_SECONDS = 600, 0.1
+PROBES, PAUSE_SECONDS = 600, 0.15
 
 
 class PatientCast(Cast):
@@ -66,6 +66,7 @@ def measure(case):
         with case.configured(folder), starting(folder, *case.options) as process:
             ready = wait_until_ready(folder, process)
             cast = PatientCast(folder, ready.grpc, ready.https)
+            cast.pid = process.pid
             ours, theirs = (spawn := multiprocessing.get_context("spawn")).Pipe()
             prober = spawn.Process(target=revoke_until_stopped, args=(folder.path, ready.grpc, theirs))
             prober.start()
