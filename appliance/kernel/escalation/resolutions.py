@@ -3,13 +3,13 @@
 from datetime import timedelta
 
 from appliance.kernel.aps import delegations
-from appliance.kernel.core import queries, roles
+from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
 from appliance.kernel.core.entities import Escalation
 from appliance.kernel.core.evaluation import PolicyEvaluation
 from appliance.kernel.escalation import escalations
 from appliance.kernel.mandates import revocation
-from appliance.kernel.objects import transitions
+from appliance.kernel.objects import objects, transitions
 from appliance.kernel.objects.transitions import Attempt
 from appliance.kernel.sessions import sessions
 from attestation.encoding import jose
@@ -189,8 +189,9 @@ def _find_open(ctx: DecisionContext, choice: HumanDecision) -> Escalation:
         raise Malformed(f"{declaration.so_type_id} has no state {choice.redirect_target_state}")
     if choice.constraints is not None:
         (added := Constraints(choice.hem_id, choice.constraints)).check_fits(declaration)
-        live = queries.live_mandates(ctx.state, ctx.state.objects[escalation.so_id], ctx.now)
-        check_total_cost(declaration, [added, *(each for bound in live for each in bound.constraints)])
+        state, target = ctx.state, ctx.state.objects[escalation.so_id]
+        live = state.tree_of(target).live(ctx.now, state.party_revocations)
+        check_total_cost(declaration, [added, *objects.constraints_over(state, target, live)])
     return escalation
 
 

@@ -128,7 +128,7 @@ def may_read(ctx: DecisionContext, target: SovereignObject, action: str) -> bool
     else:
         return False
     query = queries.query(ctx, target, actor, action, 0, {})
-    constraints = _constraints_on(state, target, held)
+    constraints = constraints_over(state, target, held)
     return state.require_policy().ask_type(state.types[target.so_type_id], query, constraints).denial is None
 
 
@@ -141,7 +141,7 @@ def held_mandates(ctx: DecisionContext, target: SovereignObject) -> list[Member]
     return [each for each in live if each.holder == agent.party_id and each.key == ctx.caller]
 
 
-def _constraints_on(state: State, target: SovereignObject, held: list[Member]) -> set[Constraints]:
+def constraints_over(state: State, target: SovereignObject, held: list[Member]) -> set[Constraints]:
     """Returns the constraints on these mandates and their ancestors."""
     if not (held and target.constrained_ids):
         return set()
