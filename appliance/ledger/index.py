@@ -2,7 +2,7 @@
 
 from array import array
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 from appliance.kernel.core.journal import SnapshotTable
 from attestation.records.events.base import Topic
@@ -13,8 +13,10 @@ class TopicIndex:
     """The log indices of the durable entries on each topic. Any thread may read it."""
 
     def __init__(self) -> None:
-        # The indices added since the last snapshot.
+        # The indices added since the last snapshot began.
         self._fresh: dict[Topic, array[int]] = {}
+        # The indices that a snapshot has begun to write.
+        self._frozen: dict[Topic, array[int]] = {}
         self._snapshot: SnapshotTable[Topic, bytes] = {}
 
     def note(self, entry: Entry) -> None:
@@ -25,20 +27,46 @@ class TopicIndex:
         indices = self._all(topic)
         return indices[bisect_left(indices, among.start) : bisect_left(indices, among.stop)]
 
-    @property
-    def changes(self) -> dict[Topic, bytes]:
-        return {topic: self._all(topic).tobytes() for topic in self._fresh}
+    def freeze(self) -> Mapping[Topic, bytes]:
+        """Returns the rows that the next snapshot must write. Each is read when it is needed."""
+        self._frozen = self._frozen | {
+            topic: self._frozen[topic] + fresh if topic in self._frozen else fresh
+            for topic, fresh in self._fresh.items()
+        }
+        self._fresh = {}
+        return _Rows(self._frozen, self._earlier)
 
     def use_snapshot(self, stored: SnapshotTable[Topic, bytes]) -> None:
         self._snapshot = stored
-        self._fresh = {}
+        self._frozen = {}
 
     def _all(self, topic: Topic) -> "array[int]":
-        # The order of these two reads matters: a snapshot between them can duplicate indices but not lose
-        # any.
+        # Indices move from fresh to frozen to the snapshot, and are read in that order. A concurrent move can
+        # therefore duplicate them, but not lose any.
         fresh = self._fresh.get(topic, array("Q"))[:]
-        earlier = array("Q", self._snapshot.get(topic) or b"")
-        return earlier[: bisect_left(earlier, fresh[0])] + fresh if fresh else earlier
+        return _joined(self._earlier(topic), fresh)
+
+    def _earlier(self, topic: Topic) -> "array[int]":
+        frozen = self._frozen.get(topic, array("Q"))
+        return _joined(array("Q", self._snapshot.get(topic) or b""), frozen)
+
+
+class _Rows(Mapping[Topic, bytes]):
+    def __init__(self, topics: Collection[Topic], read: Callable[[Topic], "array[int]"]) -> None:
+        self._topics, self._read = topics, read
+
+    def __getitem__(self, topic: Topic) -> bytes:
+        return self._read(topic).tobytes()
+
+    def __iter__(self) -> Iterator[Topic]:
+        return iter(self._topics)
+
+    def __len__(self) -> int:
+        return len(self._topics)
+
+
+def _joined(earlier: "array[int]", later: "array[int]") -> "array[int]":
+    return earlier[: bisect_left(earlier, later[0])] + later if later else earlier
 
 
 def _topics(entry: Entry) -> Iterator[Topic]:

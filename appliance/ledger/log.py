@@ -86,7 +86,8 @@ class Log:
         self.registered: dict[str, int] = {}
         # The size of the snapshot that this run started from. The run has not read the entries before it.
         self.resumed_at = 0
-        self.between_commits: Callable[[], None] = lambda: None
+        # This writes snapshots. See `Snapshots.work`.
+        self.between_commits: Callable[..., bool] = lambda in_slices: False
 
     @property
     def durable_size(self) -> int:
@@ -272,7 +273,7 @@ class Log:
         with checking(what, LogDamaged):
             self.chain.close_commit(checkpoint)
         self._settle()
-        self.between_commits()
+        self.between_commits(in_slices=False)
 
     def _check_batch(self, rows: list[Signed], checkpoint: Checkpoint) -> None:
         """

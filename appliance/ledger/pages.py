@@ -6,8 +6,9 @@ The hash of each page is kept in memory, so any changed, added or missing row is
 
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -33,8 +34,10 @@ FRONT = PAGES
 _KEEP = "INSERT INTO pages VALUES (?, ?) ON CONFLICT (id) DO UPDATE SET content = excluded.content"
 _ROWS, _HASHES = msgspec.msgpack.Decoder(dict[bytes, bytes]), msgspec.msgpack.Decoder(dict[int, bytes])
 
-# Maps a table number and a page number to the page's content.
-Changes = dict[tuple[int, int], bytes]
+# A table number, a page number and the page's content.
+Page = tuple[int, int, bytes]
+# Work that pauses often. A step that yields a future has nothing to do until that is done.
+Steps = Generator[Future[None] | None, None, None]
 
 
 class SnapshotUnusable(Unavailable):
@@ -42,51 +45,57 @@ class SnapshotUnusable(Unavailable):
 
 
 class PageFile:
-    """A thread-safe file of pages. The file is created by the first write."""
+    """A file of pages, which the first write creates. Any thread may read it, also during a write."""
 
     def __init__(self, path: Path, on_damage: Callable[[SnapshotUnusable], None]) -> None:
         self._path, self._on_damage = path, on_damage
-        self._database: Database | None = None
-        # This lock is held from the change of a page until its hash has been updated.
+        self._reader: Database | None = None
+        # This lock is held from the choice of a page's hash until the page has been read.
         self.lock = threading.RLock()
 
-    def read(self, table: int, page: int, digest: bytes | None) -> bytes:
-        """
-        Returns a page's content, checked against `digest`. If `digest` is None, the content is unverified.
-        """
-        with self._using() as database:
-            found = database.query(
+    def read(self, table: int, page: int, *digests: bytes) -> bytes:
+        """Returns a page's content, which must have one of the `digests`. Without any, it is unverified."""
+        with self.lock, self._noting_damage():
+            self._reader = self._reader or Database(self._path, SCHEMA)
+            found = self._reader.query(
                 "SELECT CAST(content AS BLOB) FROM pages WHERE id = ?", (table << 32 | page,)
             )
-            if not (found and found[0][0] and digest in (None, sha256(found[0][0]))):
+            if not (found and found[0][0]) or (digests and sha256(found[0][0]) not in digests):
                 raise LogDamaged(f"page {page} of table {table} is missing, or not the one that was written")
             return bytes(found[0][0])
 
-    def write(self, changes: Changes) -> None:
-        """Writes the changes atomically."""
-        if self._database is None and not self._path.exists():
+    def write(self, pages: Iterable[Page]) -> Steps:
+        """Writes the pages atomically, one in each step. Another thread waits for the disk at the end."""
+        if not self._path.exists():
             SCHEMA.create(self._path)
-        with self._using() as database, database.transaction() as connection:
-            connection.executemany(_KEEP, sorted((t << 32 | page, c) for (t, page), c in changes.items()))
+        with (
+            self._noting_damage(),
+            closing(Database(self._path, SCHEMA)) as database,
+            database.transaction() as connection,
+        ):
+            for table, page, content in pages:
+                connection.execute(_KEEP, (table << 32 | page, content))
+                yield None
+            with ThreadPoolExecutor(1, "snapshot") as thread:
+                yield (committed := thread.submit(connection.commit))
+                committed.result()
 
     def close(self) -> None:
         with self.lock:
-            if self._database:
-                self._database.close()
+            if self._reader:
+                self._reader.close()
 
     @contextmanager
-    def _using(self) -> Iterator[Database]:
-        with self.lock:
-            try:
-                self._database = self._database or Database(self._path, SCHEMA)
-                yield self._database
-            except LogDamaged as error:
-                discard(self._path)
-                found = SnapshotUnusable(
-                    f"{self._path.name} is damaged ({error}); restart the kernel to rebuild it"
-                )
-                self._on_damage(found)
-                raise found from error
+    def _noting_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except LogDamaged as error:
+            discard(self._path)
+            found = SnapshotUnusable(
+                f"{self._path.name} is damaged ({error}); restart the kernel to rebuild it"
+            )
+            self._on_damage(found)
+            raise found from error
 
 
 def discard(path: Path) -> None:
@@ -103,9 +112,14 @@ class PagedRows:
         self._file, self._table, self._salt = file, table, salt
         self._key, self._value = map(msgspec.json.Decoder, types)
         self.hashes: dict[int, bytes] = {}
+        # The hashes of the pages that are being written. Until that has ended, either version of a page may
+        # be read. They differ only in rows that the table still has in memory.
+        self._coming: dict[int, bytes] = {}
         # The cache key includes the page's hash, so a cached page is never stale. The cache helps iteration,
         # which reads a page's rows one after another.
-        self._read = lru_cache(maxsize=2)(lambda page, digest: _ROWS.decode(file.read(table, page, digest)))
+        self._read = lru_cache(maxsize=2)(
+            lambda page, *digests: _ROWS.decode(file.read(table, page, *digests))
+        )
 
     def open(self, front: bytes) -> None:
         self.hashes = _HASHES.decode(front)
@@ -122,25 +136,35 @@ class PagedRows:
         for page in sorted(self.hashes):
             yield from map(self._key.decode, self._rows(page))
 
-    def revised(self, rows: Mapping[Any, Any]) -> tuple[Changes, dict[int, bytes]]:
-        """
-        Returns the pages to write for these rows, and the resulting hashes. A value of None deletes a row.
-        """
-        by_page: defaultdict[int, dict[bytes, bytes]] = defaultdict(dict)
-        for key, value in rows.items():
+    def revised(self, rows: Mapping[Any, Any]) -> Iterator[Page]:
+        """Yields the pages to write for these rows, the front page last. A value of None deletes a row."""
+        by_page: defaultdict[int, dict[bytes, Any]] = defaultdict(dict)
+        for key in rows:
             name = msgspec.json.encode(key)
-            by_page[self._page_of(name)][name] = b"" if value is None else msgspec.json.encode(value)
-        changes, hashes = Changes(), dict(self.hashes)
-        for page, new in by_page.items():
-            kept = {name: value for name, value in (self._rows(page) | new).items() if value}
-            changes[self._table, page] = content = msgspec.msgpack.encode(kept)
-            hashes[page] = sha256(content)
-        changes[self._table, FRONT] = msgspec.msgpack.encode(hashes)
-        return changes, hashes
+            by_page[self._page_of(name)][name] = key
+        for page in sorted(by_page):
+            values = {name: rows[key] for name, key in by_page[page].items()}
+            new = {
+                name: b"" if value is None else msgspec.json.encode(value) for name, value in values.items()
+            }
+            content = msgspec.msgpack.encode(
+                {name: value for name, value in (self._rows(page) | new).items() if value}
+            )
+            self._coming[page] = sha256(content)
+            yield self._table, page, content
+        yield self._table, FRONT, msgspec.msgpack.encode(self.hashes | self._coming)
+
+    def end_revision(self, *, written: bool) -> None:
+        with self._file.lock:
+            if written:
+                self.hashes = self.hashes | self._coming
+            self._coming = {}
 
     def _page_of(self, name: bytes) -> int:
         return int.from_bytes(sha256(self._salt + name)[:4]) % PAGES
 
     def _rows(self, page: int) -> dict[bytes, bytes]:
         with self._file.lock:
-            return self._read(page, self.hashes[page]) if page in self.hashes else {}
+            if (digest := self.hashes.get(page)) is None:
+                return {}
+            return self._read(page, digest, self._coming.get(page, digest))

@@ -7,10 +7,13 @@ the whole log.
 """
 
 import logging
+import math
 import secrets
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from contextlib import closing, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -23,7 +26,7 @@ from appliance.kernel.apply import apply
 from appliance.kernel.core.journal import Paged, Table, types_of
 from appliance.ledger.index import TopicIndex
 from appliance.ledger.log import Log
-from appliance.ledger.pages import FRONT, Changes, PagedRows, PageFile, discard
+from appliance.ledger.pages import FRONT, Page, PagedRows, PageFile, Steps, discard
 from appliance.ledger.seal import is_signed
 from attestation.encoding.digests import sha256
 from attestation.encoding.merkle import HASH_BYTES, MerkleTree
@@ -36,6 +39,8 @@ from attestation.records.log.checkpoint import Checkpoint
 PREFIX = b"soos-gec snapshot 1\x00"
 # The number of entries between snapshots. A shorter log has no snapshot and is read in full at each start.
 INTERVAL = 4096
+# While the kernel serves, it writes a snapshot in slices of this length, and takes waiting calls in between.
+SLICE_SECONDS, MAX_INTERVALS_BEHIND = 0.05, 8
 # The file's first two tables. The journal's tables follow, and then the topic index.
 _HEAD, _LEAVES = 0, 1
 
@@ -71,27 +76,31 @@ class Snapshots:
         self._fronts: dict[int, bytes] = {}
         self._size = self._tried_at = self._leaf_pages = 0
         self._unsigned = False
+        self._steps: Steps | None = None
+        self._committing: Future[None] | None = None
 
-    def take_if_due(self) -> None:
+    def work(self, *, in_slices: bool) -> bool:
         """
-        Takes a snapshot if one is due.
+        Starts a snapshot if one is due, and continues the one in progress. Call it only between commits.
 
-        A run that has no manifest yet also writes pages, to limit its memory use, and signs them later.
+        With `in_slices`, it returns after a short time, and returns True if there is more to do at once.
         """
-        log = self._log
-        if log.durable_size - self._tried_at >= INTERVAL or (self._unsigned and self._can_sign()):
-            self._tried_at, self._unsigned = log.durable_size, False
-            try:
-                self._take()
-            except Unavailable as error:
-                if log.halted:
-                    raise
-                logger.warning("no snapshot was taken, so memory use will grow: %s", error)
+        behind = self._log.durable_size - self._tried_at
+        # A run that has no manifest yet also writes pages, to limit its memory use, and signs them later.
+        due = behind >= INTERVAL or (self._unsigned and self._can_sign())
+        # Changed rows stay in memory until they are written, so a snapshot must not fall far behind.
+        in_slices = in_slices and (self._steps is None or behind < MAX_INTERVALS_BEHIND * INTERVAL)
+        deadline = time.monotonic() + (SLICE_SECONDS if in_slices else math.inf)
+        self._continue(deadline, wait=due)
+        if due and self._steps is None:
+            self._tried_at, self._unsigned, self._steps = self._log.durable_size, False, self._take()
+            self._continue(deadline, wait=not in_slices)
+        return self._steps is not None and self._committing is None
 
     def resume(self) -> None:
         """Loads the snapshot into an empty log. If this fails, the `Log` object must be discarded."""
         log = self._log
-        signature, text = msgspec.msgpack.decode(self._file.read(_HEAD, 0, None), type=tuple[bytes, bytes])
+        signature, text = msgspec.msgpack.decode(self._file.read(_HEAD, 0), type=tuple[bytes, bytes])
         head = msgspec.msgpack.decode(text, type=_Head)
         if head.code != self._code:
             raise VerificationError("another release wrote it")
@@ -108,7 +117,23 @@ class Snapshots:
         log.resumed_at = self._size = self._tried_at = head.checkpoint.size
 
     def close(self) -> None:
-        self._file.close()
+        with closing(self._file), suppress(Unavailable):
+            self._continue(math.inf, wait=True)
+
+    def _continue(self, deadline: float, *, wait: bool) -> None:
+        """Takes at least one step of the snapshot in progress. Unless `wait` is set, it waits for no disk."""
+        while (steps := self._steps) and (wait or not self._committing or self._committing.done()):
+            self._steps = self._committing = None
+            try:
+                self._steps, self._committing = steps, next(steps)
+            except StopIteration:
+                return
+            except Unavailable as error:
+                if self._log.halted:
+                    raise
+                logger.warning("no snapshot was taken, so memory use will grow: %s", error)
+            if time.monotonic() >= deadline:
+                return
 
     @cached_property
     def _code(self) -> bytes:
@@ -117,48 +142,69 @@ class Snapshots:
     def _can_sign(self) -> bool:
         return self._log.state.require_identity().manifest.claims.run_key == self._log.run_key.public
 
-    def _take(self) -> None:
-        log, changes, hashes = self._log, Changes(), dict[int, dict[int, bytes]]()
-        for table, part in self._parts.items():
-            if isinstance(part, Table):
-                if part.changed:
-                    changes[table, FRONT] = msgspec.json.encode(list(part.items()))
-            elif rows := part.changes:
-                pages, hashes[table] = self._snapshot(table).revised(rows)
-                changes |= pages
-        fronts = self._fronts | {
-            t: sha256(content) for (t, page), content in changes.items() if page == FRONT
-        }
+    def _take(self) -> Steps:
+        """Writes the state as it is at the first step. The log may grow between the later steps."""
+        log, head, signs = self._log, self._head(), self._can_sign()
         leaves = log.chain.tree.leaves_from(self._size)
-        changes[_LEAVES, self._leaf_pages] = msgspec.msgpack.encode(leaves)
-        changes[_HEAD, 0] = self._signed_head(fronts)
-        with self._file.lock:
-            self._file.write(changes)
-            for table, found in hashes.items():
-                self._snapshot(table).hashes = found
-        for table, part in self._parts.items():
-            if isinstance(part, Table):
-                part.changed = False
-            elif table in hashes:
-                part.use_snapshot(self._snapshot(table))
-        self._fronts, self._size, self._leaf_pages = fronts, log.durable_size, self._leaf_pages + 1
-        self._unsigned = not self._can_sign()
+        whole = {
+            n: list(part.items())
+            for n, part in self._parts.items()
+            if isinstance(part, Table) and part.changed
+        }
+        paged = {
+            n: rows
+            for n, part in self._parts.items()
+            if not isinstance(part, Table) and (rows := part.freeze())
+        }
+        self._mark_changed(whole, changed=False)
 
-    def _signed_head(self, fronts: dict[int, bytes]) -> bytes:
+        def pages() -> Iterator[Page]:
+            yield from ((table, FRONT, msgspec.json.encode(rows)) for table, rows in whole.items())
+            for table, rows in paged.items():
+                yield from self._snapshot(table).revised(rows)
+            yield _LEAVES, self._leaf_pages, msgspec.msgpack.encode(leaves)
+
+        written = False
+        try:
+            yield from self._file.write(self._with_head(pages(), head))
+            written = True
+        finally:
+            self._mark_changed(() if written else whole, changed=True)
+            for table in paged:
+                self._snapshot(table).end_revision(written=written)
+        for table, part in self._parts.items():
+            if table in paged and not isinstance(part, Table):
+                part.use_snapshot(self._snapshot(table))
+        self._fronts, self._size, self._leaf_pages = head.fronts, head.checkpoint.size, head.leaf_pages
+        self._unsigned = not signs
+
+    def _mark_changed(self, tables: Iterable[int], *, changed: bool) -> None:
+        for part in map(self._parts.__getitem__, tables):
+            if isinstance(part, Table):
+                part.changed = changed
+
+    def _head(self) -> _Head:
         log = self._log
-        head = _Head(
+        return _Head(
             code=self._code,
             salt=self._salt,
             checkpoint=log.head,
             manifest=log.index.of(MANIFESTS, range(log.durable_size))[-1],
-            fronts=fronts,
+            fronts=dict(self._fronts),
             leaf_pages=self._leaf_pages + 1,
-            switches=log.archive.switches,
+            switches=list(log.archive.switches),
             anchored_before=log.anchored_before,
             registered=dict(log.registered),
         )
+
+    def _with_head(self, pages: Iterable[Page], head: _Head) -> Iterator[Page]:
+        """Yields the pages, adds the hash of each front page to `head`, and then yields the signed head."""
+        for table, page, content in pages:
+            if page == FRONT:
+                head.fronts[table] = sha256(content)
+            yield table, page, content
         text = msgspec.msgpack.encode(head)
-        return msgspec.msgpack.encode((log.run_key.sign(PREFIX + text), text))
+        yield _HEAD, 0, msgspec.msgpack.encode((self._log.run_key.sign(PREFIX + text), text))
 
     def _snapshot(self, table: int) -> PagedRows:
         if table not in self._paged_tables:
@@ -170,7 +216,7 @@ class Snapshots:
     def _resume_tree(self, head: _Head) -> None:
         """Loads the Merkle tree and verifies its leaves against the stored, kernel-signed checkpoint."""
         log, size = self._log, head.checkpoint.size
-        pages = (self._file.read(_LEAVES, page, None) for page in range(head.leaf_pages))
+        pages = (self._file.read(_LEAVES, page) for page in range(head.leaf_pages))
         leaves = b"".join(msgspec.msgpack.decode(each, type=bytes) for each in pages)
         if len(leaves) != size * HASH_BYTES or not 0 <= head.manifest < size:
             raise VerificationError("its Merkle tree is incomplete")
@@ -214,7 +260,7 @@ def with_snapshots(make: Callable[[], Log], path: Path, *, resume: bool = True) 
             snapshots = Snapshots(log := make(), path)
     if not log.resumed_at:
         discard(path)
-    log.between_commits = snapshots.take_if_due
+    log.between_commits = snapshots.work
     with closing(snapshots):
         yield log
 

@@ -84,8 +84,13 @@ class Ledger:
     def _work(self) -> None:
         while self._jobs.wait():
             self._serve()
-            if not (self.log.halted or self._in_doubt):
-                self._attempt(self.log.between_commits, Mark())
+            while self._work_on_snapshot() and not self._jobs.qsize():
+                pass
+
+    def _work_on_snapshot(self) -> bool:
+        if self.log.halted or self._in_doubt:
+            return False
+        return bool(self._attempt(partial(self.log.between_commits, in_slices=True), Mark())[0])
 
     def _next_jobs(self) -> Iterator[_Job]:
         """Yields the operations of one commit. It is asked for each one after the previous one has run."""

@@ -13,6 +13,7 @@ from appliance import examples
 from appliance.client import mandate_id
 from appliance.kernel.core import journal
 from appliance.ledger import pages, snapshot
+from appliance.ledger.log import Log
 from appliance.ledger.seal import RunKey
 from appliance.runtime.provisioning import next_key
 from appliance.wire import governance_pb2 as wire
@@ -31,6 +32,7 @@ from tests.support.snapshots import check_paging, contents
 def rig(own_rig, monkeypatch):
     """Returns a kernel that takes a snapshot at each commit, and caches no rows in memory."""
     monkeypatch.setattr(snapshot, "INTERVAL", 1)
+    monkeypatch.setattr(snapshot, "SLICE_SECONDS", 60)
     monkeypatch.setattr(journal, "CACHED_ROWS", 0)
     return own_rig
 
@@ -58,6 +60,7 @@ def page_of_mandate(found, jti):
 @pytest.mark.both_stores
 def test_a_start_reads_only_what_follows_the_snapshot(own_rig, monkeypatch):
     monkeypatch.setattr(snapshot, "INTERVAL", 20)
+    monkeypatch.setattr(snapshot, "SLICE_SECONDS", 60)
     rig = own_rig
     _, revoked, _ = revoked_mandate(rig)
     target, mandate, session = rig.engage()
@@ -87,6 +90,44 @@ def test_the_state_after_a_snapshot_is_that_after_the_whole_log(rig):
     assert rig.log.resumed_at == rig.log.durable_size - 1
     with released.opened_at(rig.folder.state.database, rig.trust) as plain:
         assert rig.wait(rig.kernel.backend.run(lambda _: contents(rig.log))) == contents(plain)
+
+
+@pytest.mark.in_memory
+def test_calls_are_served_between_the_steps_of_a_snapshot(own_rig, monkeypatch, tmp_path):
+    rig, calls = own_rig, []
+    monkeypatch.setattr(snapshot, "INTERVAL", 8)
+    monkeypatch.setattr(snapshot, "SLICE_SECONDS", 0)
+    monkeypatch.setattr(journal, "CACHED_ROWS", 0)
+    snapshots = snapshot.Snapshots(rig.log, tmp_path / "snapshot.db")
+
+    def ten_steps(*, in_slices):
+        for _ in range(10):
+            snapshots.work(in_slices=in_slices)
+        calls.append((rig.log.durable_size, snapshots._tried_at, snapshots._size))
+        return False
+
+    rig.log.between_commits = ten_steps
+    for _ in range(8):
+        target, mandate, _ = revoked_mandate(rig)
+        with denied("MANDATE_REVOKED"):
+            rig.agent.open_session(mandate)
+        assert rig.kinds(target).count("MANDATE_REVOKED") == 1
+    rig.ledger.close()
+    assert any(written < begun < size for size, begun, written in calls if written)
+    (plain := Log(rig.log.store, rig.key("kernel"))).follow()
+    assert contents(rig.log) == contents(plain)
+    snapshots.close()
+
+    with snapshot.with_snapshots(
+        lambda: Log(rig.log.store, rig.key("kernel")), tmp_path / "snapshot.db"
+    ) as resumed:
+        resumed.follow()
+        assert resumed.resumed_at
+        assert contents(resumed) == contents(plain)
+        whole = range(plain.durable_size)
+        assert all(
+            resumed.index.of(each, whole) == plain.index.of(each, whole) for each in plain.index.freeze()
+        )
 
 
 @pytest.mark.parametrize("name", ["1", "2", "3", "3-peers-and-tools"])

@@ -34,5 +34,7 @@ def check_paging(log, succession, path, interval):
         assert path.exists()
         assert contents(paged) == contents(plain)
         whole = range(plain.durable_size)
-        assert all(paged.index.of(each, whole) == plain.index.of(each, whole) for each in plain.index.changes)
+        assert all(
+            paged.index.of(each, whole) == plain.index.of(each, whole) for each in plain.index.freeze()
+        )
     return sum(map(bool, contents(plain)[0]))

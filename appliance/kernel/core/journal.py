@@ -93,18 +93,25 @@ class Paged(MutableMapping[K, V]):
     def __init__(self, journal: Journal) -> None:
         journal.tables.append(self)
         self._journal = journal
-        # The changes since the last snapshot. Here and in the cache, None marks a row that does not exist.
+        # The changes since the last snapshot began. In each layer, None marks a row that does not exist.
         self.changes: dict[K, V | None] = {}
+        # The changes that a snapshot has begun to write.
+        self._frozen: dict[K, V | None] = {}
         self._cache = OrderedDict[K, V | None]()
         self._snapshot: SnapshotTable[K, V] = {}
         vars(self)["get"] = lambda key, default=None: default if (row := self._find(key)) is None else row
 
+    def freeze(self) -> dict[K, V | None]:
+        """Returns the rows that the next snapshot must write. Call it only between commits."""
+        self._frozen, self.changes = self._frozen | self.changes, {}
+        return self._frozen
+
     def use_snapshot(self, stored: SnapshotTable[K, V]) -> None:
-        """Switches to a new snapshot, which must include all changes. Call it only between commits."""
-        for key, row in self.changes.items():
+        """Switches to a new snapshot, which must include the frozen rows."""
+        for key, row in self._frozen.items():
             self._cache[key] = row
             self._cache.move_to_end(key)
-        self._snapshot, self.changes = stored, {}
+        self._snapshot, self._frozen = stored, {}
         self._evict()
 
     def __getitem__(self, key: K) -> V:
@@ -126,7 +133,7 @@ class Paged(MutableMapping[K, V]):
         self.changes[key] = None
 
     def __iter__(self) -> Iterator[K]:
-        changes = dict(self.changes)
+        changes = self._frozen | self.changes
         yield from (key for key in self._snapshot if key not in changes)
         yield from (key for key, value in changes.items() if value is not None)
 
@@ -136,6 +143,8 @@ class Paged(MutableMapping[K, V]):
     def _find(self, key: K) -> V | None:
         if key in self.changes:
             return self.changes[key]
+        if key in self._frozen:
+            return self._frozen[key]
         cache = self._cache
         if key in cache:
             cache.move_to_end(key)
