@@ -29,6 +29,7 @@ COMMANDS = {
         f"{name}.app": (name,)
         for name in ("peer", "transparency", "hsm", "pin", "image", "collateral", "revocation", "recovery")
     },
+    "clock.app": ("clock",),
     "transparency.witness_app": ("witness",),
 }
 

@@ -1,7 +1,6 @@
 """The `gec collateral` commands, which get AMD's certificates and Intel's collateral to a kernel."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,7 +9,7 @@ from typer import Argument, Option, Typer
 
 from appliance.cli import options
 from appliance.cli.output import Report, reporting
-from appliance.cli.remote import Key
+from appliance.cli.remote import Key, calling_unattested
 from attestation.errors import Malformed, VerificationError
 
 if TYPE_CHECKING:
@@ -96,7 +95,7 @@ def fetch(
             found = fetch_collateral(signed_part(read_bytes(hardware_report)), (), sources, datetime.now(UTC))
             report.done("The collateral matches the report.", **_accept(found, out, allow_simulated))
         elif address and key and not (config or hardware_report):
-            with _calling(address, key) as call:
+            with calling_unattested(address, key) as call:
                 _renew(call, sources, out, allow_simulated, report)
         elif config and not (address or hardware_report):
             _renew(_on_this_machine(config), sources, out, allow_simulated, report)
@@ -135,7 +134,7 @@ def deliver(
             data = b"".join(each.der for each in found)
         if not data:
             raise Malformed(f"{paths[0]} holds no certificate and no collateral")
-        with _calling(address, key) as call:
+        with calling_unattested(address, key) as call:
             reply = call(DeliverCollateralRequest(collateral=data))
         report.done(_delivered(reply), not_after=reply.not_after.ToDatetime(UTC))
 
@@ -204,25 +203,6 @@ def _sources(**given: str | None) -> "Sources":
         except ValueError as error:
             raise Malformed(f"--{name}-{error}") from error
     return Sources(**named)
-
-
-@contextmanager
-def _calling(address: str, key: Path) -> Iterator[Call]:
-    """
-    Connects without attestation, because a kernel that lacks collateral cannot be attested.
-
-    Each call's proof is bound to the server's TLS key, so it cannot be replayed to another server.
-    """
-    from appliance.client import connection
-    from appliance.wire.address import Address
-    from attestation.encoding.files import read_private_key
-
-    signer = read_private_key(key)
-    channel, offered = connection.open_channel(Address.parse(address), options.TIMEOUT_SECONDS)
-    with channel:
-        yield lambda request: connection.call_signed(
-            signer, offered.key_hash, channel, request, options.TIMEOUT_SECONDS
-        )
 
 
 def _on_this_machine(path: Path) -> Call:

@@ -88,6 +88,25 @@ def calls_kernel(command: Callable[..., None]) -> Callable[..., None]:
 
 
 @contextmanager
+def calling_unattested(address: str, key: Path) -> Iterator[Callable[[Any], Any]]:
+    """
+    Connects to a kernel that cannot be attested, because it lacks collateral or its time is far behind.
+
+    Each call's proof is bound to the server's TLS key, so it cannot be replayed to another server.
+    """
+    from appliance.client import connection
+    from appliance.wire.address import Address
+    from attestation.encoding.files import read_private_key
+
+    signer = read_private_key(key)
+    channel, offered = connection.open_channel(Address.parse(address), options.TIMEOUT_SECONDS)
+    with channel:
+        yield lambda request: connection.call_signed(
+            signer, offered.key_hash, channel, request, options.TIMEOUT_SECONDS
+        )
+
+
+@contextmanager
 def appending_to(
     path: Path | None, start: bytes = RECORD_START, what: str = "records"
 ) -> Iterator[Callable[[str], object] | None]:

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -35,7 +36,15 @@ class HardwareReport:
 class Tee:
     """Thread-safe access to the TEE. The only address that it calls is the configured metadata service."""
 
-    def __init__(self, settings: TeeSettings, tpm: Tpm, store: CollateralStore) -> None:
+    def __init__(
+        self,
+        settings: TeeSettings,
+        tpm: Tpm,
+        store: CollateralStore,
+        now: Callable[[], datetime] | None = None,
+    ) -> None:
+        """`now` returns the time at which collateral must be valid. The default is the system clock."""
+        self._now = now or (lambda: datetime.now(UTC))
         self.kind = settings.kind
         self.store = store
         self._settings = settings
@@ -73,7 +82,7 @@ class Tee:
 
         Raises `EvidenceIncomplete` if none matches.
         """
-        hardware_report, now = hardware_report or self.latest_report(), datetime.now(UTC)
+        hardware_report, now = hardware_report or self.latest_report(), self._now()
         with checking("the TEE's collateral", Unavailable):
             try:
                 return self.store.select(hardware_report.signed, hardware_report.certificates, now)
@@ -86,7 +95,7 @@ class Tee:
 
     def deliver(self, data: bytes) -> None:
         hardware_report = self.latest_report()
-        self.store.deliver(data, hardware_report.signed, hardware_report.certificates, datetime.now(UTC))
+        self.store.deliver(data, hardware_report.signed, hardware_report.certificates, self._now())
 
     def _fetch_from_host(self, url: str, hardware_report: HardwareReport, now: datetime) -> str:
         """

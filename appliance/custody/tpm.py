@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from datetime import timedelta
 from typing import Any
 
 from tpm2_pytss import ESAPI, TCTILdr, TSS2_Exception
@@ -176,6 +177,11 @@ class Tpm:
 
     def read_pcr(self, index: int) -> bytes:
         return self.read_pcrs([index])[index]
+
+    def uptime(self) -> timedelta:
+        """Returns the time since the TPM started. Unlike the TPM's clock, no command can set it."""
+        with self.connected() as tpm:
+            return timedelta(milliseconds=int(tpm.esapi.read_clock().time))
 
     def extend(self, index: int, digest: bytes) -> None:
         values = TPML_DIGEST_VALUES([TPMT_HA(hashAlg=TPM2_ALG.SHA256, digest=TPMU_HA(sha256=digest))])

@@ -21,6 +21,7 @@ from appliance.custody.sealed_pin import SEALED
 from appliance.custody.settings import HsmSettings, KeyStoreSettings
 from appliance.custody.token import Token
 from appliance.custody.tpm import Tpm
+from appliance.doctor.clock import check_clock
 from appliance.doctor.findings import CheckWarning, Finding, run_check
 from appliance.host import disk, http
 from appliance.host.database import Server
@@ -51,6 +52,8 @@ def examine(path: Path) -> Iterator[Finding]:
         return
     yield Finding("configuration", "ok", str(path))
     yield run_check("state", "", partial(_state, config))
+    if config.state.certificate.exists():
+        yield run_check("clock", "", partial(check_clock, config, datetime.now(UTC)))
     yield (certified := run_check("certificate", "", partial(_certificate, config)))
     certificate = None if certified.status == "failed" else config.state.own_certificate()
     if config.hsm:
@@ -103,7 +106,8 @@ def _certificate(config: Config) -> str:
         )
     if now >= certificate.not_after:
         raise FailedPrecondition(
-            f"the certificate expired at {times.show(certificate.not_after)}; run `gec enroll` again"
+            f"the certificate expired at {times.show(certificate.not_after)}; if the system clock is right, "
+            "run `gec enroll` again"
         )
     if certificate.not_after - now < RENEW_WITHIN:
         raise CheckWarning(

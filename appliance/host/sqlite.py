@@ -114,6 +114,14 @@ def snapshots(paths: Sequence[Path]) -> Iterator[list[sqlite3.Connection]]:
         yield found
 
 
+@contextmanager
+def reading(path: Path) -> Iterator[sqlite3.Connection]:
+    """Opens a database for queries, without upgrading its format."""
+    with _translating(path), closing(_connect(path)) as connection:
+        connection.execute("PRAGMA query_only = ON")
+        yield connection
+
+
 def save(snapshot: sqlite3.Connection, source: Path, path: Path) -> None:
     path.touch(disk.PRIVATE, exist_ok=False)
     with _translating(source), closing(_connect(path)) as copy:

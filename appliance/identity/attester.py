@@ -10,7 +10,7 @@ from appliance.custody.keys import KernelKey
 from appliance.custody.machine import Machine
 from appliance.custody.platform_key import certify_platform_key, cosign
 from appliance.kernel.core.decision import Draft
-from appliance.ledger.transaction import Transaction
+from appliance.ledger.transaction import Transaction, WrongTime
 from attestation.appraisal.tee import TeePolicy, verify_tee
 from attestation.encoding import base64url
 from attestation.encoding.digests import sha256
@@ -77,6 +77,7 @@ class Attester:
         self._platform_key = certify_platform_key(machine.tpm, None)
         # The last manifest that this run signed. If its commit failed, the log contains a different one.
         self._signed: SignedManifest | None = None
+        self._clock_epoch = 0
 
     def current(self, transaction: Transaction) -> SignedManifest:
         """
@@ -93,6 +94,8 @@ class Attester:
             or identity.manifest.claims.platform_key != self._platform_key
             or identity.manifest.claims.cap_profile_hash != (policy and policy.hash)
             or now - identity.manifest.claims.attestation_timestamp >= RENEW_AFTER
+            # The next start compares the clocks with those in the last manifest's entry.
+            or self._clock_epoch != transaction.moment.clock_epoch
             or in_force(state.kia_revocations.values(), state.kernel_id, identity.manifest.hash, now)
         ):
             return self.issue(transaction)
@@ -143,6 +146,7 @@ class Attester:
         self.machine.measurements.measure(*measured)
         evidence = self.evidence(sha256(transaction.checkpoint.body), manifest, transaction.now)
         transaction.record([Draft(events.ManifestIssued(manifest.document, evidence.to_cmw()))])
+        self._clock_epoch = transaction.moment.clock_epoch
         return manifest
 
     def _sign(self, claims: Manifest) -> SignedManifest:
@@ -150,7 +154,7 @@ class Attester:
         if self._signed:
             earlier = self._signed.claims.attestation_timestamp
             same = replace(claims, attestation_timestamp=earlier) == self._signed.claims
-            if same and claims.attestation_timestamp - earlier < RENEW_AFTER:
+            if same and earlier <= claims.attestation_timestamp < earlier + RENEW_AFTER:
                 return self._signed
         self._signed = SignedManifest.sign(claims, self._key)
         return self._signed
@@ -177,7 +181,7 @@ class Attester:
         state = transaction.state
         with checking("run `gec rotate`", Unavailable):
             check_not_revoked(state.kia_revocations.values(), state.kernel_id, None, transaction.now)
-        with checking("run `gec enroll` again", Unavailable):
+        with checking("if the system clock is right, run `gec enroll` again", WrongTime):
             self._certificate.check_valid(transaction.now)
         # The certificate file is untrusted. Without this check, whoever replaced it would become the
         # operator.

@@ -127,6 +127,12 @@ def enrol(operator: Operator, candidate: Candidate, earlier: Sequence[Certificat
     # 1
     trust.check_custody(custody)
     verify_succession(succession, key)
+    # Verifiers would trust the earlier key until then.
+    if succession and succession[-1].retired_at - now > times.CLOCK_SKEW:
+        raise VerificationError(
+            f"the handover to this key is dated in the future, {times.show(succession[-1].retired_at)}; "
+            "check the clocks of both machines, and see docs/time.md"
+        )
     check_not_revoked(trust.revocations, key.fingerprint, None, now)
     certificate = _check_against_known(operator, certificate, [*earlier, *trust.kernels])
     # 2

@@ -6,7 +6,7 @@ import os
 import ssl
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Self
 
@@ -20,8 +20,9 @@ from attestation.encoding import der
 from attestation.encoding.keys import private_pem, spki_hash
 from attestation.errors import Malformed
 
-# Freshness comes from the manifest, so the certificate only has to outlive the process.
-LIFETIME = timedelta(days=3650)
+# Freshness comes from the manifest, so the certificate's dates do not depend on the system clock. The end is
+# the one for a certificate that does not expire (RFC 5280 §4.1.2.5).
+NOT_BEFORE, NOT_AFTER = datetime(2000, 1, 1, tzinfo=UTC), datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC)
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class TlsIdentity:
     key_hash: str
 
     @classmethod
-    def generate(cls, host: str, now: datetime) -> Self:
+    def generate(cls, host: str) -> Self:
         key = ec.generate_private_key(ec.SECP256R1())
         name = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, TLS_NAME)])
         address = ip_address(host)
@@ -42,8 +43,8 @@ class TlsIdentity:
                 name,
                 key.public_key(),
                 x509.random_serial_number(),
-                now - timedelta(days=1),
-                now + LIFETIME,
+                NOT_BEFORE,
+                NOT_AFTER,
             )
             .add_extension(x509.SubjectAlternativeName(names), critical=False)
             .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)

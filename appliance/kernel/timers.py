@@ -20,12 +20,16 @@ KINDS: tuple[TimerKind, ...] = ("call", "escalation", "peering", "session", "pha
 
 def kinds_due(ctx: DecisionContext) -> list[TimerKind]:
     """Returns the kinds of timer that are due. It scans all deadlines, including one per open session."""
+    if ctx.moment.clock_fault:
+        return []
     now = ctx.now.timestamp()
     due = {key[0] for key, at in ctx.state.deadlines.items() if at <= now}
     return [kind for kind in KINDS if kind in due]
 
 
 def run_due(ctx: DecisionContext, kind: TimerKind) -> Drafts:
+    if ctx.moment.clock_fault:
+        return
     now = ctx.now.timestamp()
     due = [name for (each, name), at in ctx.state.deadlines.items() if each == kind and at <= now]
     for name in islice((name for name in due if not _must_wait(ctx, kind, name)), BATCH):

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 from appliance.kernel.core.decision import Draft, Moment
 from appliance.kernel.objects import objects
+from appliance.ledger.followers import ONLY_STOPS
 from appliance.ledger.log import Log
 from appliance.ledger.quota import Quota
 from attestation.errors import GecError, Unauthenticated, Unavailable, checking
@@ -13,6 +14,10 @@ from attestation.records.identity.kia_revocation import check_not_revoked
 from attestation.records.log.entry import Entry
 from attestation.records.log.header import Request
 from attestation.rules.aps.chains import LAPSES
+
+
+class WrongTime(Unavailable):
+    """The kernel refuses to sign because of its clock, or because its certificate does not cover its time."""
 
 
 class Transaction:
@@ -28,6 +33,22 @@ class Transaction:
     @property
     def size(self) -> int:
         return self._log.chain.tree.size
+
+    def at(self, moment: Moment) -> "Transaction":
+        return Transaction(self._log, moment, self._refusals, self._backpressure)
+
+    def check_fresh(self, proof: Proof) -> None:
+        # During a fault of the clock, the kernel's time may be behind that of a caller who needs to revoke.
+        proof.check_fresh(self.now, or_later=self.moment.clock_fault is not None)
+
+    def check_clock(self) -> None:
+        if self.moment.clock_fault:
+            raise WrongTime(f"{self.moment.clock_fault}; {ONLY_STOPS}")
+
+    def check_certified(self) -> None:
+        """Checks that the certificate is valid now. Otherwise even a revocation is not signed."""
+        with checking("nothing is recorded until the operator runs `gec enroll` again", WrongTime):
+            self.state.require_identity().certificate.check_valid(self.now)
 
     def record(self, drafts: Iterable[Draft], request: Request | None = None) -> list[Entry]:
         """Records the drafts, applying each one to the state before it reads the next."""
@@ -58,23 +79,27 @@ class Transaction:
         return self._log.entry(index)
 
     def _request(self, proof: Proof) -> Request:
-        proof.check_fresh(self.now)
+        self.check_fresh(proof)
         # The call's original result may be among the entries that the restore lost.
         if (recovery := self.state.recovery.get(None)) and proof.claims.iat < int(recovery[1].timestamp()):
             raise Unauthenticated("the log was restored from a backup after this call was signed")
         return Request(proof.caller, proof.claims.jti, proof.claims.method, proof.claims.body_sha256)
 
     def _check_recordable(self, event: events.Event, request: Request | None) -> None:
-        # Even under backpressure, authority can be withdrawn and the kernel can renew its manifest.
-        if self._backpressure and not (event.only_withdraws or isinstance(event, events.ManifestIssued)):
-            raise self._backpressure
+        # A manifest may bring a new certificate, which the attester has checked.
+        if isinstance(event, events.ManifestIssued):
+            return
+        self.check_certified()
+        if not event.only_withdraws:
+            self.check_clock()
+            if self._backpressure:
+                raise self._backpressure
         if event.needs_attestation:
             state, identity = self.state, self.state.require_identity()
             with checking("the kernel is not attested", Unavailable):
                 check_not_revoked(
                     state.kia_revocations.values(), state.kernel_id, identity.manifest.hash, self.now
                 )
-                identity.certificate.check_valid(self.now)
                 identity.manifest.claims.check_fresh(self.now)
         # Unknown callers share one quota, because they can generate any number of keys. A revoked agent has
         # its own quota.

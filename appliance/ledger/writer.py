@@ -11,22 +11,20 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from datetime import UTC, datetime
 from functools import partial
 from typing import Any, TypeVar
 
 from appliance.kernel.core.decision import Moment
+from appliance.ledger.clock import KernelClock
 from appliance.ledger.followers import Followers
 from appliance.ledger.log import Log, Mark
 from appliance.ledger.quota import Quota
 from appliance.ledger.scheduling import FairQueue
-from appliance.ledger.transaction import Transaction
-from attestation.encoding import times
+from appliance.ledger.transaction import Transaction, WrongTime
 from attestation.errors import Fenced, GecError, LogDamaged, Unavailable
 from attestation.records.log.entry import Entry
 
 T = TypeVar("T")
-Clock = Callable[[], datetime]
 _Job = tuple[Callable[[Transaction], Any], Future[Any]]
 
 # When each entry is signed, a large commit would delay a revocation. With batch signing, a large commit makes
@@ -40,12 +38,8 @@ REFUSALS_PER_MINUTE = 60
 logger = logging.getLogger(__name__)
 
 
-def system_clock() -> datetime:
-    return datetime.now(UTC)
-
-
 class Ledger:
-    def __init__(self, log: Log, followers: Followers, clock: Clock) -> None:
+    def __init__(self, log: Log, followers: Followers, clock: KernelClock) -> None:
         self.log = log
         self.followers = followers
         # The error of the last failed write. The next successful write clears it.
@@ -54,7 +48,6 @@ class Ledger:
         self.clock = clock
         # Each observer is called on the writer's thread with the entries of every commit.
         self.observers: list[Callable[[list[Entry]], None]] = []
-        self._now = datetime.min.replace(tzinfo=UTC)
         self._refusals = Quota(REFUSALS_PER_MINUTE, "refused mandates or unsolicited records")
         self._in_doubt = False
         self._jobs = FairQueue[_Job]()
@@ -67,15 +60,6 @@ class Ledger:
         reply: Future[T] = Future()
         self._jobs.put((operation, reply))
         return reply
-
-    def check_clock(self) -> None:
-        """
-        Checks that the system clock is not behind the kernel's time.
-
-        While it is behind, the kernel's time does not advance and every proof appears too old.
-        """
-        if self._now - self.clock() > times.CLOCK_SKEW:
-            raise Unavailable(f"the system clock is behind the kernel's time, {times.show(self._now)}")
 
     def close(self) -> None:
         self._jobs.close()
@@ -178,18 +162,18 @@ class Ledger:
             self.log.rollback(mark)
             if isinstance(error, LogDamaged | Fenced):
                 self.log.halt(error)
-            # Backpressure from a follower is not a write failure.
-            if isinstance(error, Unavailable) and error is not self._backpressure and not self.log.halted:
+            # Neither backpressure from a follower nor a fault of the clock is a write failure.
+            refused = error is self._backpressure or isinstance(error, WrongTime)
+            if isinstance(error, Unavailable) and not refused and not self.log.halted:
                 if str(error) != str(self.failure):
                     logger.error("%s", error)
                 self.failure = error
             return None, error
 
     def _begin(self) -> Transaction:
-        now = self.clock()
-        now = now.replace(microsecond=now.microsecond // 1000 * 1000)
-        # Setting the clock back must not make an expired mandate or an old proof valid again.
-        self._now = max(now, self._now, self.log.chain.last_time or now)
-        moment = Moment(self._now, secrets.token_bytes(32))
+        reading = self.clock.read()
+        # The log is ahead of the clock between a confirmation's entry and its commit.
+        now = max(reading.now, self.log.chain.last_time or reading.now)
+        moment = Moment(now, secrets.token_bytes(32), reading.fault, reading.epoch)
         self._backpressure = self.followers.backpressure()
         return Transaction(self.log, moment, self._refusals, self._backpressure)

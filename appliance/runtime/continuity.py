@@ -11,11 +11,11 @@ from appliance.kernel.aps import call_outcomes
 from appliance.kernel.core.decision import Draft
 from appliance.kernel.escalation import escalations
 from appliance.ledger.anchor import check_anchor, read_anchor
+from appliance.ledger.clock import KernelClock
 from appliance.ledger.damage import DamageNote, DamageNotes
 from appliance.ledger.log import Log
 from appliance.ledger.transaction import Transaction
 from appliance.ledger.witnessing import Witnessing
-from appliance.ledger.writer import Clock
 from appliance.runtime.config import Config
 from appliance.service.backend import Backend
 from appliance.service.policy import review_stored
@@ -117,7 +117,7 @@ async def begin(backend: Backend, recovery: str | None, notes: DamageNotes) -> N
 
 
 @contextmanager
-def noting_damage(notes: DamageNotes, clock: Clock) -> Iterator[None]:
+def noting_damage(notes: DamageNotes, clock: KernelClock) -> Iterator[None]:
     try:
         yield
     except ContinuityBroken as error:
@@ -128,10 +128,10 @@ def noting_damage(notes: DamageNotes, clock: Clock) -> Iterator[None]:
         raise LogDamaged(f"{error}. Keep this database as evidence, and see docs/recovery.md") from error
 
 
-def record_damage(notes: DamageNotes, error: Exception | None, clock: Clock) -> None:
+def record_damage(notes: DamageNotes, error: Exception | None, clock: KernelClock) -> None:
     if isinstance(error, LogDamaged):
         try:
-            notes.leave(error, clock())
+            notes.leave(error, clock.now())
         except Unavailable as failure:
             logger.error("the damage could not be recorded in the TPM: %s", failure)
 

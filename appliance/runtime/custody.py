@@ -1,5 +1,8 @@
 """Access to the keys, the TPM and the TEE that the configuration specifies."""
 
+from collections.abc import Callable
+from datetime import datetime
+
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from appliance.custody import key_store
@@ -148,18 +151,22 @@ def open_zone_b_keys(custody: Custody, key: KernelKey) -> ZoneBKeys:
     )
 
 
-def open_machine(config: Config, on_mismatch: OnMismatch | None = None) -> Machine:
+def open_machine(
+    config: Config, on_mismatch: OnMismatch | None = None, now: Callable[[], datetime] | None = None
+) -> Machine:
     tpm = Tpm(config.tpm)
     # Clearing a TPM removes the attestation key, but the same TPM derives the same key again.
     tpm.create_attestation_key()
     measurements = Measurements(tpm, config.state.runtime_log, on_mismatch)
-    return Machine(tpm, measurements, open_tee(config, tpm), read_boot_log(tpm))
+    return Machine(tpm, measurements, open_tee(config, tpm, now), read_boot_log(tpm))
 
 
-def open_tee(config: Config, tpm: Tpm) -> Tee | None:
+def open_tee(config: Config, tpm: Tpm, now: Callable[[], datetime] | None = None) -> Tee | None:
     if config.tee is None:
         return None
-    return Tee(config.tee, tpm, CollateralStore(config.tee, config.state.collateral, _enrolled_roots(config)))
+    return Tee(
+        config.tee, tpm, CollateralStore(config.tee, config.state.collateral, _enrolled_roots(config)), now
+    )
 
 
 def _enrolled_roots(config: Config) -> set[str] | None:

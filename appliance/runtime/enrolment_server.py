@@ -133,7 +133,7 @@ async def _waiting(
     operator_key: Ed25519PublicKey,
     listen: ListenSettings,
 ) -> AsyncIterator[Address]:
-    tls = TlsIdentity.generate(listen.host, datetime.now(UTC))
+    tls = TlsIdentity.generate(listen.host)
     served = [*services(tls), collateral_service(machine, tls.key_hash, partial(_admit, operator_key))]
     server = GrpcServer(Address.parse(listen.grpc), tls)
     async with server.serving(served, AdmissionControl([tls.key_hash]), healthy=False):

@@ -23,6 +23,7 @@ from appliance.host import disk, http
 from appliance.identity.attester import Attester, Deployment
 from appliance.identity.tls import TlsIdentity
 from appliance.ledger.anchor import Anchoring
+from appliance.ledger.clock import KernelClock, TimeSource, system_time
 from appliance.ledger.damage import DamageNotes
 from appliance.ledger.followers import Followers
 from appliance.ledger.log import Log
@@ -31,12 +32,12 @@ from appliance.ledger.snapshot import with_snapshots
 from appliance.ledger.store import Store
 from appliance.ledger.vault import Vault
 from appliance.ledger.witnessing import Witnessing
-from appliance.ledger.writer import Clock, Ledger, system_clock
+from appliance.ledger.writer import Ledger
 from appliance.peer.nonces import NonceStore
 from appliance.peer.offer import RgpIssuer
 from appliance.peer.parts import PeerParts
 from appliance.peer.settings import read_peers
-from appliance.runtime import continuity
+from appliance.runtime import continuity, downtime
 from appliance.runtime.config import Config
 from appliance.runtime.custody import (
     check_custody,
@@ -102,18 +103,18 @@ def serve(
 @asynccontextmanager
 async def running(
     config: Config,
-    clock: Clock = system_clock,
+    time_source: TimeSource = system_time,
     launcher: Launcher | None = None,
     promoted: Shadow | None = None,
 ) -> AsyncIterator[Supervisor]:
     config.require_initialized()
-    listen = config.listen
+    listen, clock = config.listen, KernelClock(time_source)
     for peer in read_peers(config.peer):
         load_trust(peer.trust)
     async with AsyncExitStack() as servers:
         parts = servers.enter_context(ExitStack())
         parts.enter_context(disk.exclusive(config.state_dir))
-        tls = TlsIdentity.generate(listen.host, system_clock())
+        tls = TlsIdentity.generate(listen.host)
         listener = parts.enter_context(http.bind(Address.parse(listen.https)))
         metrics = config.telemetry.listen
         scraped = parts.enter_context(http.bind(Address.parse(metrics))) if metrics else None
@@ -207,7 +208,7 @@ def _assemble(
     opened: tuple[KernelKey, Log],
     tls_key_hash: str,
     endpoints: Endpoints,
-    clock: Clock,
+    clock: KernelClock,
     launcher: Launcher,
 ) -> tuple[Backend, str | None]:
     """Returns the backend, and the recovery record that the first commit must contain, if there is one."""
@@ -215,14 +216,15 @@ def _assemble(
     (key, log), storage = opened, Storage.of(config, certificate)
     registrars = [
         parts.enter_context(
-            closing(open_registrar(log, each, open_issuer(config, each, key, certificate.log_id)))
+            closing(open_registrar(log, each, open_issuer(config, each, key, certificate, clock.now)))
         )
         for each in listed(config.transparency)
     ]
     if len({each.service.id for each in registrars}) < len(registrars):
         raise Malformed("two transparency services have the same key")
     witnesses = [parts.enter_context(closing(Witnessing(log, each, key))) for each in config.witnesses]
-    policy, machine = endpoints.policy(config.disclosure.primary_jurisdiction), open_machine(config, log.halt)
+    policy = endpoints.policy(config.disclosure.primary_jurisdiction)
+    machine = open_machine(config, log.halt, clock.now)
     sealed, interval = config.custody.is_sealed, config.anchor.interval_seconds
     deployment = Deployment(
         token,
@@ -241,6 +243,7 @@ def _assemble(
     for registrar in registrars:
         registrar.resume()
     recovery = continuity.admit(log, machine.tpm, witnesses, certificate, config)
+    downtime.start_clock(clock, log, machine.tpm, certificate, recovery)
     vault = parts.enter_context(closing(Vault(storage.zone_b, open_zone_b_keys(config.custody, key))))
     settle_key_store(config.custody, key)
     anchoring = parts.enter_context(closing(Anchoring(log, machine.tpm, config.anchor)))

@@ -110,12 +110,15 @@ class Shadow:
                 # 4
                 for witness in witnesses:
                     witness.anchor()
-            now = datetime.now(UTC)
-            end, at = log.head, max(now, log.chain.last_time or now)
+            end, at = log.head, self._now()
             handover = Handover(1, primary.kernel_key, self._own, end.size, end.root_hash, at, failover=True)
         succession = (*primary.succession, handover.signed(None, self.key))
         accept = _refuse if request.rehearse else config.state.save_certificate
         yield PendingEnrolment(self.key, config.custody, self.machine, succession, [], accept)
+
+    def _now(self) -> datetime:
+        now = datetime.now(UTC)
+        return max(now, self.log.chain.last_time or now)
 
     def _primary(self, witnesses: list[Witnessing]) -> Certificate:
         """Reads the log to its end, and returns the verified certificate in its last manifest."""
@@ -126,9 +129,7 @@ class Shadow:
         if missing := continuity.missing_witnesses(log, witnesses):
             raise FailedPrecondition(f"this shadow's configuration lacks the primary's witness {missing}")
         with checking("this shadow cannot be promoted", FailedPrecondition):
-            check_not_revoked(
-                log.state.kia_revocations.values(), log.state.kernel_id, None, datetime.now(UTC)
-            )
+            check_not_revoked(log.state.kia_revocations.values(), log.state.kernel_id, None, self._now())
         with checking("the stored log's last manifest", LogDamaged):
             found = verify_certificate(identity.manifest.claims.attestation_certificate, [self.operator_key])
         if found.kernel_key != Jwk.of(log.chain.key):

@@ -37,8 +37,11 @@ class Supervisor:
 
     async def _tick_until(self, stop: asyncio.Event) -> None:
         ledger, reported = self.backend.ledger, set[tuple[int, str]]()
+        epoch = None
         for tick in count():
-            if tick % TICKS_PER_RENEWAL == 0:
+            # After a step of the kernel's time, the manifest may be too old for anything to be granted.
+            earlier, epoch = epoch, ledger.clock.read().epoch
+            if tick % TICKS_PER_RENEWAL == 0 or epoch != earlier:
                 await self._renew()
             parts = await self.health.parts()
             self.backend.cascades.resume()
@@ -46,7 +49,13 @@ class Supervisor:
             await self._scrub()
             if ledger.log.halted:
                 raise ledger.log.halted
-            problems = {(logging.ERROR, each.detail) for each in parts if each.condition == "failed"}
+            # The clock logs its own faults, whose details change each second.
+            failed = (each for each in parts if each.condition == "failed")
+            problems = {
+                (logging.ERROR, each.detail)
+                for each in failed
+                if each.kind != "clock" or not ledger.clock.read().fault
+            }
             # A follower logs its own failures.
             problems |= {
                 (logging.WARNING, each.detail)

@@ -78,7 +78,8 @@ class Backend:
         It bypasses the writer, so it works while that is stalled.
         """
         state = self.ledger.log.state
-        proof.check_fresh(self.ledger.clock())
+        reading = self.ledger.clock.read()
+        proof.check_fresh(reading.now, or_later=reading.fault is not None)
         roles.check_not_revoked(state, proof.caller)
         roles.require_operator(state, proof.caller)
 
@@ -122,7 +123,7 @@ class Backend:
 
     async def read(self, proof: Proof, look: Callable[[DecisionContext], T]) -> T:
         def fresh(ctx: DecisionContext) -> T:
-            proof.check_fresh(ctx.now)
+            proof.check_fresh(ctx.now, or_later=ctx.moment.clock_fault is not None)
             return look(ctx)
 
         return await self.read_again(proof, fresh)

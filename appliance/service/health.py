@@ -5,7 +5,7 @@ import time
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import partial
 from typing import Literal
 
@@ -13,11 +13,12 @@ from appliance.custody.collateral import expiry_warning
 from appliance.custody.tee import Tee
 from appliance.host.remote import Remote
 from appliance.host.tasks import ignore_failure
+from appliance.ledger import clock
 from appliance.ledger.follower import Follower
 from appliance.ledger.synchronous_follower import SynchronousFollower
 from appliance.service.backend import Backend
 from attestation.encoding import times
-from attestation.errors import GecError
+from attestation.errors import GecError, Unavailable
 
 # The HSM is probed less often, because each probe uses a signature and an HSM may be slow.
 HSM_SECONDS = 5
@@ -132,9 +133,11 @@ class Health:
         tee = attester.machine.tee
         self._probes = (
             _Probe(*KEY_PARTS[attester.key_custody], partial(_check_keys, backend), HSM_SECONDS),
-            _Probe("tpm", "its PCRs match the measurements of this run", attester.check_platform),
+            _Probe("tpm", "its PCRs match the measurements of this run", partial(_check_tpm, backend)),
             *([_Probe("tee", "", partial(self._check_tee, tee), TEE_SECONDS)] if tee else []),
-            _Probe("clock", "it is not behind the log", self._ledger.check_clock),
+            _Probe(
+                "clock", "it agrees with the monotonic clock and the TPM's", partial(_check_clock, backend)
+            ),
             _Probe("store", "it responds", self._ledger.log.store.size),
         )
         followers, gateway = self._ledger.followers, backend.gateway
@@ -171,7 +174,7 @@ class Health:
             raise
         self.collateral_not_after = found.not_after
         if warnings := list(
-            filter(None, [expiry_warning(found.not_after, datetime.now(UTC)), found.warning])
+            filter(None, [expiry_warning(found.not_after, self._ledger.clock.now()), found.warning])
         ):
             return Part("tee", "degraded", "; ".join(warnings))
         return Part("tee", "ok", f"its collateral is valid until {times.show(found.not_after)}")
@@ -211,6 +214,19 @@ class Health:
 
 async def _results(probes: Iterable[_Probe | _ServiceProbe]) -> list[Part]:
     return await asyncio.gather(*(each.result() for each in probes))
+
+
+def _check_tpm(backend: Backend) -> None:
+    backend.ledger.clock.compare_with_tpm(backend.attester.machine.tpm.uptime)
+    backend.attester.check_platform()
+
+
+def _check_clock(backend: Backend) -> None:
+    if (reading := backend.ledger.clock.read()).fault:
+        raise Unavailable(clock.describe(reading))
+    identity = backend.ledger.log.state.identity.get()
+    if identity and reading.now >= (end := identity.certificate.not_after):
+        raise Unavailable(f"the certificate expired at {times.show(end)}; run `gec enroll` again")
 
 
 def _check_keys(backend: Backend) -> Part | None:

@@ -82,7 +82,7 @@ async def resume(backend: Backend) -> None:
         errors = set[str]()
         try:
             for outgoing_transfer in await backend.run(
-                lambda each: list(each.state.outgoing_transfers.values())
+                lambda each: [] if each.moment.clock_fault else list(each.state.outgoing_transfers.values())
             ):
                 try:
                     await _finish(backend, outgoing_transfer, outgoing_transfer.peer_kia)

@@ -1,7 +1,7 @@
 """did:x509 issuers, which are identified by their certificate authority and their common name."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from urllib.parse import quote
@@ -31,6 +31,8 @@ class Issuer:
     key: SigningKey
     # The kernel key's authorisation of an ES256 key, or None if the kernel key itself signs.
     authorization: list[bytes] | None = None
+    # Returns the time that an ES256 statement is dated with.
+    now: Callable[[], datetime] = field(default=lambda: datetime.now(UTC))
 
     @property
     def did(self) -> str:
@@ -40,7 +42,7 @@ class Issuer:
         chain = [each.der for each in self.chain]
         if self.authorization is None:
             return checkpoint.restate(self.did, chain, self.key)
-        return checkpoint.restate_es256(self.did, chain, self.key, self.authorization, datetime.now(UTC))
+        return checkpoint.restate_es256(self.did, chain, self.key, self.authorization, self.now())
 
 
 def make_chain(key: ec.EllipticCurvePublicKey, name: str, now: datetime) -> list[X509]:

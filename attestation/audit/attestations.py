@@ -105,9 +105,10 @@ class Attestations:
             raise VerificationError(
                 "the entry is labelled as level 3, but its manifest's evidence shows a lower level"
             )
+        if event.needs_attestation or kernel.manifest.claims.signs_only_while_certified:
+            kernel.certificate.check_valid(at)
         if event.needs_attestation:
             kernel.manifest.claims.check_fresh(at)
-            kernel.certificate.check_valid(at)
             check_not_revoked(self._revocations, kernel.kernel_id, kernel.manifest.hash, at)
 
     def _load(self, header: Header, bundle: Bundle) -> None:

@@ -20,7 +20,7 @@ SHA1, SHA256 = 0x04, 0x0B
 BANKS = {SHA1: "sha1", SHA256: "sha256", 0x0C: "sha384", 0x0D: "sha512"}
 CURVES: dict[int, ec.EllipticCurve] = {0x03: ec.SECP256R1(), 0x04: ec.SECP384R1(), 0x05: ec.SECP521R1()}
 DEFAULT_EXPONENT = 65537
-CLOCK_AND_FIRMWARE_BYTES = 17 + 8
+SAFE_AND_FIRMWARE_BYTES = 1 + 8
 
 FIXED_TPM, FIXED_PARENT, SENSITIVE_DATA_ORIGIN = 0x2, 0x10, 0x20
 USER_WITH_AUTH, NO_DA = 0x40, 0x400
@@ -39,11 +39,21 @@ class PublicArea:
 
 
 @dataclass(frozen=True)
+class ClockInfo:
+    """A TPMS_CLOCK_INFO. The clock counts while the TPM has power, and the counts change when it starts."""
+
+    milliseconds: int
+    resets: int
+    restarts: int
+
+
+@dataclass(frozen=True)
 class QuoteInfo:
     qualifying_data: bytes
     bank: str
     selection: list[int]
     pcr_digest: bytes
+    clock: ClockInfo
 
 
 @dataclass(frozen=True)
@@ -97,14 +107,14 @@ def parse_public(data: bytes, what: str = "the attestation key") -> PublicArea:
 
 def parse_quote(data: bytes) -> QuoteInfo:
     reader = Reader(data, "the quote")
-    qualifying_data = _read_attest_header(reader, ATTEST_QUOTE)
+    qualifying_data, clock = _read_attest_header(reader, ATTEST_QUOTE)
     reader.expect(4, (1,), "number of banks")
     bank = BANKS[reader.expect(2, tuple(BANKS), "bank")]
     bitmap = int.from_bytes(reader.sized(1), "little")
     digest = reader.sized()
     reader.end()
     selection = [index for index in range(bitmap.bit_length()) if bitmap >> index & 1]
-    return QuoteInfo(qualifying_data, bank, selection, digest)
+    return QuoteInfo(qualifying_data, bank, selection, digest, clock)
 
 
 def parse_certification(data: bytes) -> bytes:
@@ -128,9 +138,9 @@ def parse_signature(data: bytes) -> Signature:
     return Signature(scheme, algorithm, value)
 
 
-def _read_attest_header(reader: Reader, kind: int) -> bytes:
+def _read_attest_header(reader: Reader, kind: int) -> tuple[bytes, ClockInfo]:
     """
-    Reads the common fields of a TPMS_ATTEST, and returns its qualifying data.
+    Reads the common fields of a TPMS_ATTEST, and returns its qualifying data and its clock.
 
     The magic number shows that the TPM generated the structure: a restricted key also signs external data,
     but not data that starts with it.
@@ -139,5 +149,6 @@ def _read_attest_header(reader: Reader, kind: int) -> bytes:
     reader.expect(2, (kind,), "structure type")
     reader.sized()  # the signer's qualified name
     qualifying_data = reader.sized()
-    reader.take(CLOCK_AND_FIRMWARE_BYTES)
-    return qualifying_data
+    clock = ClockInfo(*(int.from_bytes(reader.take(size)) for size in (8, 4, 4)))
+    reader.take(SAFE_AND_FIRMWARE_BYTES)
+    return qualifying_data, clock

@@ -50,7 +50,7 @@ def test_health_follows_the_hsm_the_tpm_and_the_clock_and_returns_without_a_call
             own_rig.booking()
         wait_for(lambda: not healthy(own_rig))
     wait_for(lambda: healthy(own_rig))
-    for fault in patched(Tpm, "read_pcr", fail), patched(own_rig, "offset", timedelta(hours=-1)):
+    for fault in patched(Tpm, "read_pcr", fail), patched(own_rig, "jump", timedelta(hours=-1)):
         with fault:
             wait_for(lambda: not healthy(own_rig))
         wait_for(lambda: healthy(own_rig))

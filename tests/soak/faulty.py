@@ -8,8 +8,10 @@ import os
 import signal
 import sys
 import threading
+import time
 from contextlib import contextmanager
 from datetime import datetime, timedelta
+from types import SimpleNamespace
 
 import pkcs11
 
@@ -17,7 +19,7 @@ from appliance.cli import main
 from appliance.custody import nv
 from appliance.custody.hsm import HsmKey
 from appliance.host import postgres, sqlite
-from appliance.ledger import snapshot, writer
+from appliance.ledger import clock, snapshot
 from appliance.runtime import supervisor
 from attestation.errors import Unavailable
 
@@ -89,7 +91,11 @@ def obey(faults):
 
 def serve():
     (faults := Faults(float(sys.argv.pop()))).install()
-    writer.datetime = shifted(lambda: faults.offset)
+    clock.datetime = shifted(lambda: faults.offset)
+    clock.time = SimpleNamespace(
+        CLOCK_BOOTTIME=time.CLOCK_BOOTTIME,
+        clock_gettime=lambda name: time.clock_gettime(name) + faults.offset,
+    )
     # Short intervals give a short log some snapshots, and let the health status recover sooner.
     snapshot.INTERVAL, supervisor.TICK_SECONDS = 50, 0.1
     threading.Thread(target=obey, args=[faults], daemon=True).start()

@@ -30,6 +30,7 @@ from appliance.gateway.parts import GatewayParts
 from appliance.gateway.settings import GatewaySettings
 from appliance.identity.attester import Deployment
 from appliance.kernel.core.decision import MandateSettings
+from appliance.ledger.clock import KernelClock
 from appliance.ledger.log import Log
 from appliance.ledger.store import Store
 from appliance.ledger.vault import Vault
@@ -137,7 +138,7 @@ class MemoryRig(Rig):
         )
         offer, nonces = RgpIssuer(config.peer, disclosure, endpoints), NonceStore(parts.MemoryDatabase())
         return Backend(
-            Ledger(log, parts.NoFollowers(), self.now),
+            Ledger(log, parts.NoFollowers(), KernelClock(self.system_time)),
             self._vault,
             parts.ManifestIssuer(key, deployment),
             AcdIssuer(disclosure, endpoints, key),

@@ -90,6 +90,7 @@ class ManifestIssuer(Attester):
         self._key = SimpleNamespace(sign=key.sign, public_key=key.public_key, custody="hsm")
         self._deployment, self._certificate, self.key_custody = deployment, deployment.certificate, "hsm"
         self._version, self._simulated, self._platform_key, self._signed = "0", True, None, None
+        self._clock_epoch = 0
         measurements = SimpleNamespace(last_manifest=None)
         measurements.measure = lambda *found: setattr(measurements, "last_manifest", found[-1].sha256)
         self.machine = SimpleNamespace(tee=None, measurements=measurements)

@@ -26,6 +26,7 @@ from attestation.encoding import canonical, jose
 from attestation.records.governance.proof import METADATA_KEY, sign_proof
 from attestation.records.log.entry import Entry
 from attestation.verify import load_trust, verify_audit
+from tests.support.clocks import advance_tpm, shifted_time
 from tests.support.waiting import wait_for
 
 CHECK, REQUEST, CONFIRM, REVISE, CANCEL, SUSPEND = ACTIONS = [
@@ -171,9 +172,24 @@ class Rig(Cast):
     def __init__(self, folder, config, loop):
         super().__init__(folder)
         self.config, self._loop = config, loop
-        self.offset = timedelta()
+        # `jump` moves only the kernel's wall clock, and neither its other clocks nor those of its clients.
+        self._offset = self.jump = timedelta()
         self.kernel = None
         self._running = ExitStack()
+
+    @property
+    def offset(self):
+        """The time that has passed in addition to the real time, by every clock."""
+        return self._offset
+
+    @offset.setter
+    def offset(self, offset):
+        if offset > self._offset and hasattr(self.config, "tpm"):
+            advance_tpm(self.config.tpm, offset - self._offset)
+        self._offset = offset
+
+    def system_time(self):
+        return shifted_time(self._offset, self.jump)
 
     def now(self):
         return datetime.now(UTC) + self.offset
@@ -185,7 +201,7 @@ class Rig(Cast):
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop)
 
     def start(self, **changes):
-        context = running(replace(self.config, **changes), self.now)
+        context = running(replace(self.config, **changes), self.system_time)
         self.kernel = self.wait(context.__aenter__())
         self._running.callback(lambda: self.wait(context.__aexit__(None, None, None)))
         backend = self.kernel.backend

@@ -147,7 +147,7 @@ class GovernanceService:
         self, request: wire.ReadStreamRequest, proof: Proof
     ) -> AsyncIterator[wire.ReadStreamResponse]:
         def authorize(transaction: Transaction) -> int:
-            proof.check_fresh(transaction.now)
+            transaction.check_fresh(proof)
             objects.find_readable(
                 self._backend.context_for(transaction, proof.caller), request.so_id, READ_STREAM
             )

@@ -12,6 +12,7 @@ from appliance.api.dispatch import Service
 from appliance.api.grpc.attachments import AttachmentService
 from appliance.api.grpc.attestation import attestation_service
 from appliance.api.grpc.audit import AuditService
+from appliance.api.grpc.clock import clock_service
 from appliance.api.grpc.collateral import collateral_service
 from appliance.api.grpc.escalations import EscalationService
 from appliance.api.grpc.governance import GovernanceService
@@ -94,6 +95,7 @@ def kernel_services(
 ) -> list[Service]:
     return [
         collateral_service(backend.attester.machine, tls_key_hash, backend.admit_operator),
+        clock_service(backend, tls_key_hash),
         status_service(backend, parts),
         attestation_service(challenges),
         RegistryService(backend).describe(),

@@ -13,7 +13,7 @@ from attestation.records.governance.proof import Proof
 def status_service(backend: Backend, health: Health) -> Service:
     async def report(_: wire.GetStatusRequest, proof: Proof) -> wire.GetStatusResponse:
         backend.admit_operator(proof)
-        log, now = backend.ledger.log, backend.ledger.clock()
+        log, now = backend.ledger.log, backend.ledger.clock.now()
         parts = await health.parts()
         issuer = next((each.issuer for each in backend.ledger.followers.registrars if each.issuer), None)
         return wire.GetStatusResponse(

@@ -16,6 +16,7 @@ from appliance.disclosure.acd import CheckFailed
 from appliance.disclosure.providers import provider_id
 from appliance.host.http import CLIENT_CERTIFICATE
 from appliance.kernel.disclosure import disclosures
+from appliance.ledger.transaction import Transaction
 from appliance.service.backend import Backend
 from appliance.service.challenges import Challenges
 from appliance.wire import routes
@@ -63,9 +64,13 @@ def make_app(
         )
 
     async def describe_resource(stage: rgp.Stage, _: Request) -> Response:
-        body = await backend.run(
-            lambda each: backend.peering.rgp.answer(backend.context_for(each, backend.kernel_id), stage)
-        )
+        def answer(transaction: Transaction) -> bytes:
+            # The answer is signed without an entry, so the ledger does not make these checks.
+            transaction.check_certified()
+            transaction.check_clock()
+            return backend.peering.rgp.answer(backend.context_for(transaction, backend.kernel_id), stage)
+
+        body = await backend.run(answer)
         return Response(body, headers=HEADERS, media_type=rgp.media_type(stage))
 
     public = [

@@ -21,6 +21,10 @@ class Moment:
 
     now: datetime
     entropy: bytes
+    # Why the system clock is implausible, if it is. `now` is then only a lower bound on the real time.
+    clock_fault: str | None = None
+    # How often the kernel's time has been set after a downtime, a pause or an operator's confirmation.
+    clock_epoch: int = 0
 
     def uuid7(self, purpose: str) -> str:
         return ids.uuid7(self.now, self._draw(purpose)[:10])

@@ -63,6 +63,11 @@ class Registry:
             raise VerificationError(f"the party {party_id} is revoked, or does not have the role {role}")
         return party.public_key.key
 
+    def check_operator(self, caller: str, certificate: Certificate) -> None:
+        operators = (each.public_key for each in self._live() if Role.OPERATOR in each.roles)
+        if all(key.fingerprint != caller for key in (certificate.operator_key, *operators)):
+            raise VerificationError("the key that made the call is not an operator's")
+
     def check_standing(self, event: events.StandingRecorded, certificate: Certificate) -> None:
         operators = (each.public_key for each in self._live() if Role.OPERATOR in each.roles)
         audience = jose.parse(event.signed_standing, standing.WHAT).read(standing.Standing).aud

@@ -26,6 +26,7 @@ from attestation.records.identity.manifest import SignedManifest
 from attestation.records.log.entry import Entry
 from attestation.rules import context, machine, mandate_steps, object_state, scope
 from attestation.rules import sessions as session_rules
+from attestation.rules.clock import check_confirmation
 from attestation.rules.constraints import SET_PREFIX, Constraints
 from attestation.rules.evaluation import AGENT_URGENCY, REQUIRES_HEM
 
@@ -84,6 +85,10 @@ class Replay:
             self._registry.check_countersigned(event.bundle, certificate)
         if self._depth == Depth.LOG and isinstance(event, events.StandingRecorded):
             self._registry.check_standing(event, certificate)
+        if isinstance(event, events.ClockConfirmed):
+            check_confirmation(event, header.occurred_at)
+            if self._depth == Depth.LOG:
+                self._registry.check_operator(caller_of(header), certificate)
         if self._depth >= Depth.SESSION:
             self._objects.follow(header, event)
             self._mandates.follow(header, event)

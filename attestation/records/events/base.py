@@ -19,7 +19,7 @@ class Handling(Flag):
     # Losing the event in a rollback would restore an authority or an earlier run key, so the reply waits
     # until the TPM has anchored it.
     ANCHORED = auto()
-    # The event grants nothing, and is recorded even if the manifest is stale or the certificate has expired.
+    # The event grants nothing, and is recorded even if the manifest is stale or revoked.
     WITHOUT_ATTESTATION = auto()
     # The event may be added to the stream of an object that is frozen for a transfer or has been transferred.
     AFTER_TRANSFER = auto()

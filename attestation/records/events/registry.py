@@ -147,6 +147,21 @@ class LogDamageDetected(Event, frozen=True, tag="LOG_DAMAGE_DETECTED"):
     describe = not_described
 
 
+class ClockConfirmed(Event, frozen=True, tag="CLOCK_CONFIRMED"):
+    """An operator's confirmation of a system clock that the kernel found implausible."""
+
+    # The kernel's time before the confirmation.
+    kernel_time: Time
+    system_time: Time
+    # The time in the operator's proof.
+    operator_time: Time
+    reason: str
+
+    handling = Handling.ORDINARY
+    topics = not_indexed
+    describe = not_described
+
+
 class Miscalibration(Event, frozen=True, tag="CONFIDENCE_MISCALIBRATION_WARNING"):
     """A warning about an agent's confidence. It spans sessions and objects, so it belongs to none of them."""
 

@@ -39,8 +39,10 @@ class Proof:
     caller: str
     claims: ProofClaims
 
-    def check_fresh(self, now: datetime) -> None:
-        if not (now - MAX_AGE).timestamp() <= self.claims.iat <= (now + times.CLOCK_SKEW).timestamp():
+    def check_fresh(self, now: datetime, *, or_later: bool = False) -> None:
+        """Checks the proof's age. `or_later` means that the real time may be later than `now`."""
+        postdated = not or_later and self.claims.iat > (now + times.CLOCK_SKEW).timestamp()
+        if postdated or self.claims.iat < (now - MAX_AGE).timestamp():
             raise Unauthenticated(
                 f"the proof is too old or dated in the future; the kernel's clock says {times.show(now)}"
             )

@@ -20,6 +20,7 @@ from appliance.client import Gateway, Role, aps, connection
 from appliance.telemetry.metrics import Metrics
 from appliance.wire import (
     audit_pb2,
+    clock_pb2,
     collateral_pb2,
     governance_pb2,
     move_pb2,
@@ -125,6 +126,7 @@ CALLS = {
     "DesignateSession": lambda s, c, _: c.designate_session(s.session.session_id),
     "GetStatus": lambda s, c, _: c.get_status(),
     "DescribeHardware": lambda *_: collateral_pb2.DescribeHardwareRequest(),
+    "ConfirmClock": lambda *_: clock_pb2.ConfirmClockRequest(reason="A test"),
     "DeliverCollateral": lambda *_: collateral_pb2.DeliverCollateralRequest(),
     "MoveObject": lambda s, c, _: c.move_object(s.so_id, kia(s.peer)),
     "RecordStanding": lambda s, c, _: c.passports.record_standing(aps.did_of(new_key())),
@@ -198,7 +200,14 @@ CALLS = {
     "FetchContent": lambda *_: move_pb2.FetchContentRequest(transition_id=UUID7),
 }
 # An authorised caller of these methods is told that the scene does not meet their preconditions.
-NOT_RIPE = "MoveObject", "ReinstateMandate", "AdvancePhase", "DescribeHardware", "DeliverCollateral"
+NOT_RIPE = (
+    "ConfirmClock",
+    "MoveObject",
+    "ReinstateMandate",
+    "AdvancePhase",
+    "DescribeHardware",
+    "DeliverCollateral",
+)
 # Each repeat of these calls is evaluated and recorded again.
 RECORDED_READS = (
     "ReadAttachment",

@@ -207,7 +207,7 @@ def test_a_clock_that_is_set_back_revives_no_mandate(own_rig):
     assert session.transition(CHECK)
     own_rig.offset = timedelta(seconds=120)
     assert code_for(own_rig, target, mandate) == "MJWT_EXPIRED"
-    own_rig.offset = timedelta()
+    own_rig.jump = -timedelta(seconds=25)
     own_rig.restart()
     assert code_for(own_rig, target, mandate) == "MJWT_EXPIRED"
 
