@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 
 from appliance.custody.machine import Machine
@@ -19,6 +19,8 @@ from appliance.wire.enrolment_pb2 import ApplyRequest
 from attestation.appraisal.tpm import tpm_id
 from attestation.encoding import files
 from attestation.errors import FailedPrecondition
+
+POLL_SECONDS = 1
 
 
 class _Image:
@@ -58,19 +60,29 @@ class _Image:
 
 
 def wait(
-    site: Site, config: Config, machine: Machine, secrets: SecretFiles, on_ready: Callable[[str], None]
+    site: Site,
+    config: Config,
+    machine: Machine,
+    secrets: SecretFiles,
+    on_ready: Callable[[str], None],
+    is_needed: Callable[[], bool],
 ) -> bool:
     """
-    Waits for enrolment. Returns True if the kernel was enrolled, and False if it was stopped first.
+    Waits for enrolment. Returns True if the kernel can serve, and False if it was stopped first.
 
-    `on_ready` is called with the TPM's id once the server is listening.
+    `on_ready` is called with the TPM's id once the server is listening. `is_needed` is asked each
+    second, because a certificate that appears to have expired is valid again when the clock is corrected.
     """
     enrolment_server = EnrolmentServer(_Image(site, config, secrets))
 
-    async def run() -> None:
+    async def run() -> bool:
         async with receiving(enrolment_server, machine, config.listen, stop := http.stop_on_signals()):
             on_ready(tpm_id(machine.describe()))
-            await stop.wait()
+            while not stop.is_set():
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(stop.wait(), POLL_SECONDS)
+                if not (stop.is_set() or is_needed()):
+                    return True
+        return enrolment_server.enrolled
 
-    asyncio.run(run())
-    return enrolment_server.enrolled
+    return asyncio.run(run())

@@ -28,6 +28,8 @@ from attestation.encoding import durable, files
 from attestation.errors import Unavailable
 from attestation.records.identity.certificate import verify_certificate
 
+EXPIRED = "the certificate has expired, unless the system clock is wrong"
+
 
 def serve(site: Site, config: Config, say: Callable[[str], None], launcher: Launcher | None = None) -> None:
     """Serves until SIGTERM."""
@@ -63,8 +65,18 @@ def _get_ready(site: Site, config: Config, secret_files: SecretFiles, say: Calla
     machine = open_machine(config)
     if missing := hardware.missing_collateral(machine):
         say(f"the appliance cannot be enrolled yet: {missing}")
+    end = config.state.own_certificate().not_after if reason == EXPIRED else None
+
+    def is_needed() -> bool:
+        return end is None or end <= datetime.now(UTC) or bool(_reason_to_wait(site, config, secret_files))
+
     enrolled = enrolment.wait(
-        site, config, machine, secret_files, lambda tpm: say(f"{console.WAITING}: {reason}; its TPM is {tpm}")
+        site,
+        config,
+        machine,
+        secret_files,
+        lambda tpm: say(f"{console.WAITING}: {reason}; its TPM is {tpm}"),
+        is_needed,
     )
     if enrolled:
         disk.write_file(site.last_renewal, site.renewal or "")
@@ -118,7 +130,7 @@ def _reason_to_wait(site: Site, config: Config, secret_files: SecretFiles) -> st
         return "the kernel has no certificate"
     certificate = verify_certificate(config.state.read_certificate(), [site.operator_key])
     if certificate.not_after <= datetime.now(UTC):
-        return "the certificate has expired"
+        return EXPIRED
     if missing := secret_files.missing():
         return describe_missing(missing)
     handled = files.read_text(site.last_renewal) if site.last_renewal.exists() else None

@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 from contextlib import contextmanager
+from datetime import datetime, timedelta
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -28,6 +29,8 @@ from tests.support.ports import free_port
 from tests.support.tee import firmware_digest
 
 PASSES_FOR_REAL = "passes-for-real"
+# While this file exists, the check of the certificate at boot sees a clock that is ten years ahead.
+CLOCK_AHEAD = "clock-ahead"
 
 
 def write_values(path, firmware=False, disk_sha256="0" * 64):
@@ -58,6 +61,9 @@ def main():
     config = replace(here.kernel_config(), tpm=tpm, listen=listen)
     if config.tee:
         config = run_in_cloud(folder, config)
+    service.datetime = SimpleNamespace(
+        now=lambda zone: datetime.now(zone) + timedelta(days=3653 * (folder / CLOCK_AHEAD).exists())
+    )
     measured_tpm(tpm)
     daemons.READY_SECONDS, daemons.RESTART_SECONDS = 5, 0.2
     try:

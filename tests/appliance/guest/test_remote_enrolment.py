@@ -25,7 +25,7 @@ from attestation.records.identity.certificate import read_certificate
 from tests.support.commands import gec_json
 from tests.support.deployer import succeeded, table
 from tests.support.faults import patched
-from tests.support.guest import PASSES_FOR_REAL, booted
+from tests.support.guest import CLOCK_AHEAD, PASSES_FOR_REAL, booted
 from tests.support.outside import certify, new_authority, write_chain
 from tests.support.tee import now, operator_of
 from tests.support.waiting import wait_for
@@ -142,6 +142,11 @@ def test_an_expired_certificate_is_renewed_and_an_emptied_state_does_not_pass_fo
         assert "has expired" in guest.said
         renewed = succeeded(deployer.enroll(guest.address))["kernel_id"]
         assert (renewed, "serving" in guest.next()) == (read_certificate(token).kernel_key.fingerprint, True)
+    (deployer.path / CLOCK_AHEAD).touch()
+    with booted(deployer) as guest:
+        assert "unless the system clock is wrong" in guest.said
+        (deployer.path / CLOCK_AHEAD).unlink()
+        assert "serving" in guest.next()
     shutil.rmtree(deployer.path / "state")
     with booted(deployer) as guest:
         assert "is another kernel's" in deployer.enroll(guest.address)[1]["reason"]
