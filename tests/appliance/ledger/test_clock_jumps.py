@@ -10,9 +10,11 @@ from msgspec.structs import replace
 from appliance.custody.tpm import Tpm
 from appliance.doctor.clock import check_clock
 from appliance.doctor.findings import run_check
+from appliance.identity.enrolment import enrol
 from appliance.ledger.clock import Window
 from appliance.ledger.transaction import Transaction
 from appliance.runtime import downtime
+from appliance.runtime.provisioning import next_key
 from appliance.service import clock as confirmation
 from appliance.wire.clock_pb2 import ConfirmClockRequest
 from attestation.audit.attestations import Attestations
@@ -22,6 +24,7 @@ from attestation.records.events.base import MANIFESTS
 from tests.support.commands import gec_json
 from tests.support.faults import patched
 from tests.support.rig import CHECK
+from tests.support.tee import operator_of
 
 HOUR, DAY, TEN_YEARS = timedelta(hours=1), timedelta(days=1), timedelta(days=3653)
 ONLY_STOPS = "the system clock is implausibly far .*; only revocations"
@@ -189,6 +192,15 @@ def test_the_command_confirms_the_clock_and_the_log_verifies(own_rig, tmp_path):
     assert (code, rig.log.entry(report["log_index"]).event_type) == (0, "CLOCK_CONFIRMED")
     assert rig.booking()
     assert rig.audit(tmp_path / "audit")
+
+
+def test_the_operator_certifies_no_handover_that_is_dated_in_the_future(own_rig):
+    own_rig.stop()
+    with (
+        next_key(own_rig.config, own_rig.now() + DAY) as pending,
+        pytest.raises(VerificationError, match="future"),
+    ):
+        enrol(operator_of(own_rig.folder), pending, pending.earlier, own_rig.now())
 
 
 def test_nothing_is_signed_after_the_certificate_and_a_log_that_was_gets_honest_advice(own_rig, skip_ahead):
