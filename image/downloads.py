@@ -23,7 +23,7 @@ KERNEL = "linux-image-cloud-amd64"
 GUEST = (
     *("busybox", "ca-certificates", "cryptsetup-bin", "e2fsprogs", "libstdc++6", "python3", "softhsm2"),
     *("libtss2-esys-3.0.2-0t64", "libtss2-rc0t64", "libtss2-tcti-device0t64", "libtss2-tctildr0t64"),
-    *("libtss2-fapi1t64", "libtss2-policy0t64"),
+    *("chrony", "libtss2-fapi1t64", "libtss2-policy0t64"),
 )
 TOOLS = (
     *("busybox", "cpio", "cryptsetup-bin", "dosfstools", "erofs-utils", "fdisk", "gcc", "kmod", "libc6-dev"),
@@ -34,7 +34,7 @@ TOOLS = (
 # are installed.
 LEFT_OUT = (
     *("adduser", "debconf", "dmsetup", "dpkg", "init-system-helpers", "logsave", "openssl", "passwd"),
-    *("systemd", "tpm-udev", "ucf", "udev"),
+    *("iproute2", "systemd", "tpm-udev", "ucf", "udev"),
 )
 # The guest accesses its TPM only as a device, so the other TPM transports are left out.
 OTHER_TCTIS = tuple(f"libtss2-tcti-{name}0t64" for name in ("cmd", "libtpms", "mssim", "swtpm"))

@@ -21,8 +21,10 @@ MOUNT_POINTS = ("dev", "mnt", "proc", "run", "sys", "tmp", "state")
 UNUSED = (
     *(f"usr/share/{name}" for name in ("bash-completion", "bug", "gdb", "info", "lintian", "locale", "man")),
     *("usr/lib/systemd", "usr/lib/udev", "var", f"{SITE}/bin"),
+    # Debian's configuration for chrony has a public pool of servers.
+    *("etc/chrony", "usr/share/chrony", "usr/libexec/chrony"),
 )
-APPLETS = ("acpid", "env", "ip", "mount", "ntpd", "setpriv", "sync", "udhcpc", "umount")
+APPLETS = ("acpid", "env", "ip", "mount", "setpriv", "sync", "udhcpc", "umount")
 PIP = ("python3", "-m", "pip", "--isolated", "--no-cache-dir", "--disable-pip-version-check")
 OFFLINE = ("--no-index", "--no-deps", "--no-build-isolation", "--no-compile", "--find-links=/mnt/wheels")
 # Debugging data and the build id would depend on pip's temporary folder.

@@ -211,6 +211,9 @@ def run(
         Path | None,
         Option(metavar="FILE", help="Enable Secure Boot, with the keys in this OVMF variables file."),
     ] = None,
+    outbound: Annotated[
+        bool, Option("--outbound", help="Let the machine open connections. It reaches this host at 10.0.2.2.")
+    ] = False,
     as_json: options.Json = False,
 ) -> None:
     """
@@ -232,6 +235,6 @@ def run(
             )
 
         hardware = virtual_machine.Hardware(
-            image, config_disk, grpc_port, https_port, memory, secure_boot, qemu_options or ()
+            image, config_disk, grpc_port, https_port, memory, secure_boot, qemu_options or (), outbound
         )
         virtual_machine.run(folder, hardware, announce)

@@ -1,7 +1,7 @@
 """
 A QEMU virtual machine, with OVMF and swtpm, that boots an image.
 
-The guest has no outbound network access, and is reachable only on loopback.
+By default, the guest has no outbound network access. It is reachable only on loopback.
 """
 
 import logging
@@ -56,6 +56,7 @@ class Hardware:
     # An OVMF variables file that contains the Secure Boot keys.
     secure_boot: Path | None
     qemu_options: Sequence[str]
+    outbound: bool = False
 
 
 class Ready(Struct, frozen=True):
@@ -165,7 +166,8 @@ def _command(hardware: Hardware, folder: Path, tpm: Path) -> list[str]:
         ("drive", f"if=virtio,format=raw,file={folder}/{STATE}"),
         (
             "netdev",
-            "user,id=net,restrict=on" + "".join(f",hostfwd=tcp:{LOOPBACK}:{a}-:{b}" for a, b in forwards),
+            f"user,id=net,restrict={'off' if hardware.outbound else 'on'}"
+            + "".join(f",hostfwd=tcp:{LOOPBACK}:{a}-:{b}" for a, b in forwards),
         ),
         ("device", "virtio-net-pci,netdev=net,romfile="),
     ]

@@ -2,10 +2,9 @@
 
 import logging
 import os
-import re
-from pathlib import Path
 
 from appliance.guest import boot, console
+from appliance.guest.system import describe_privileges
 from attestation.errors import GecError
 
 
@@ -16,10 +15,7 @@ def main() -> None:
         site = boot.prepare()
         launcher = boot.start_launcher(site)
         boot.drop_privileges()
-        status = Path("/proc/self/status").read_text()
-        console.write_line(
-            ", ".join(map(" ".join, re.findall(r"^(Uid|CapPrm|NoNewPrivs):\s+(\w+)", status, re.MULTILINE)))
-        )
+        console.write_line(describe_privileges(os.getpid()))
         # This import is delayed so that the servers' libraries never run as root.
         from appliance.guest.service import serve
 

@@ -18,6 +18,7 @@ from appliance.guest.launcher import RootLauncher, fork_launcher
 from appliance.guest.settings import ImageConfig, NetworkSettings
 from appliance.guest.site import TSM_REQUEST, Site
 from appliance.guest.system import find_disk, run, start, wait_for
+from appliance.guest.time_client import start_time_client
 from attestation.encoding import canonical
 from attestation.errors import Unavailable
 from attestation.records.identity.certificate import AZURE_KINDS
@@ -45,6 +46,7 @@ def prepare() -> Site:
         (site.approvals / f"{number}{SUFFIX}").write_bytes(canonical.encode(approval))
     _open_state(ApprovedPolicy(site.approval_key, site.approvals, tpm))
     _join_network(config.network)
+    start_time_client(config.network)
     _hand_over_devices(config)
     return site
 
@@ -135,8 +137,6 @@ def _join_network(settings: NetworkSettings) -> None:
         Path("/run/resolv.conf").write_text("".join(f"nameserver {each}\n" for each in settings.name_servers))
     if settings.gateway:
         run("ip", "route", "add", "default", "via", settings.gateway)
-    if settings.time_servers:
-        start("ntpd", "-n", *(f"-p{each}" for each in settings.time_servers))
 
 
 def _hand_over_devices(config: ImageConfig) -> None:

@@ -14,6 +14,7 @@ from msgspec import Meta, Struct
 from appliance.custody.approvals import Approval, parse_approval_key
 from appliance.custody.profiles import load_profile
 from appliance.guest.settings import ImageConfig, load_image_config
+from appliance.host.tls import client_context
 from appliance.peer.settings import read_peers
 from appliance.transparency.settings import listed
 from attestation.appraisal.trust import load_trust
@@ -133,6 +134,8 @@ def _check(config: ImageConfig, folder: Path, key: ec.EllipticCurvePrivateKey, g
         )
     for service in listed(config.transparency or ()):
         files.read_any_public_key(service.key)
+    if config.network.nts_ca_file:
+        client_context(config.network.nts_ca_file)
     if config.hsm:
         module = config.hsm.module or load_profile(config.hsm.profile).module
         if module is None or module.is_relative_to(folder):

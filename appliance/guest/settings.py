@@ -1,6 +1,7 @@
 """An image's configuration. The image itself fixes its state folder, its TPM device and its ports."""
 
 import ipaddress
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -14,12 +15,15 @@ from appliance.peer.settings import PeerSettings, read_peers
 from appliance.runtime.config import Host, ListenSettings, check_azure
 from appliance.telemetry.settings import TelemetrySettings
 from appliance.transparency.settings import Services, Witnesses, listed
+from appliance.wire.address import Address
 from attestation.encoding import files
 from attestation.encoding.canonical import matching
+from attestation.errors import Malformed
 from attestation.records.identity.certificate import KeyCustody
 from attestation.records.log.statement import Signing
 
 GRPC_PORT, HTTPS_PORT = 7443, 8443
+NTS_PORT = 4460
 
 VariableValue = Annotated[str, matching(r"^[ -~]*\Z", "printable ASCII")]
 AbsolutePath = Annotated[str, matching(r"^/[ -~]*\Z", "an absolute path in the image")]
@@ -28,14 +32,35 @@ SecretName = Annotated[
 ]
 
 
+def nts_address(server: str) -> Address:
+    with suppress(Malformed):
+        address = Address.parse(server if ":" in server else f"{server}:{NTS_PORT}")
+        if address.port and ":" not in address.host:
+            return address
+    raise ValueError(
+        f"{server!r} in nts_servers must be a host name or an IPv4 address, with an optional :PORT"
+    )
+
+
 class NetworkSettings(Struct, frozen=True, forbid_unknown_fields=True):
     # A static address with its prefix length. If it is not set, the image uses DHCP.
     address: str | None = None
     gateway: str | None = None
     name_servers: tuple[str, ...] = ()
+    # Servers for unauthenticated NTP.
     time_servers: tuple[Host, ...] = ()
+    # Servers for Network Time Security, each as HOST or HOST:PORT.
+    nts_servers: tuple[str, ...] = ()
+    # The authorities for those servers, in place of the public ones.
+    nts_ca_file: Path | None = None
 
     def __post_init__(self) -> None:
+        if self.time_servers and self.nts_servers:
+            raise ValueError("time_servers is not authenticated, so it cannot be combined with nts_servers")
+        if self.nts_ca_file and not self.nts_servers:
+            raise ValueError("nts_ca_file must go with nts_servers")
+        for server in self.nts_servers:
+            nts_address(server)
         if self.address is None:
             if self.gateway is not None or self.name_servers:
                 raise ValueError(
@@ -128,6 +153,7 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
         paths += [each.ca_file for each in others if each]
         paths += [
             *self.disclosure.provider_roots,
+            self.network.nts_ca_file,
             self.peer.allow_list,
             *(each.trust for each in read_peers(self.peer)),
         ]

@@ -1,5 +1,6 @@
 """Helpers that find the image's devices and run its programs."""
 
+import re
 import subprocess
 import time
 from collections.abc import Callable, Iterable
@@ -18,9 +19,14 @@ def run(*command: object, secret: bytes = b"") -> None:
         raise Unavailable(f"{command[0]} exited with status {done.returncode}: {output}")
 
 
-def start(*command: str) -> None:
+def start(*command: str) -> subprocess.Popen[bytes]:
     """Starts a background program that runs until the machine is powered off."""
-    subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+
+
+def describe_privileges(pid: int) -> str:
+    status = Path(f"/proc/{pid}/status").read_text()
+    return ", ".join(map(" ".join, re.findall(r"^(Uid|CapPrm|NoNewPrivs):\s+(\w+)", status, re.MULTILINE)))
 
 
 def wait_for(find: Callable[[], Iterable[Path]], what: str) -> list[Path]:

@@ -6,6 +6,7 @@ import secrets
 import shutil
 import signal
 import subprocess
+from datetime import UTC, datetime
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -17,6 +18,7 @@ from attestation.encoding import canonical, keys
 from attestation.encoding.files import digest_of
 from image.programs import Sandbox
 from tests.image.machines import act, booted, call_tool, fails_to_boot
+from tests.image.time_server import nts_server
 from tests.support import raw_keys
 from tests.support.commands import gec_json
 from tests.support.deployer import Deployer, succeeded
@@ -95,6 +97,7 @@ def test_the_kernel_runs_unprivileged_and_the_power_button_stops_it(first_boot):
     console = (first_boot.deployer.path / "vm/console.log").read_text()
     assert "Uid 1000, CapPrm 0000000000000000, NoNewPrivs 1" in console
     assert ("reboot: Power down" in console, "stopped" in console) == (True, False)
+    assert "the time client" not in console
 
 
 def test_the_state_disk_shows_nothing_of_its_contents(first_boot):
@@ -138,18 +141,20 @@ def test_an_earlier_state_disk_serves_only_with_a_recovery_record(first_boot, de
 
 
 def test_a_signed_upgrade_keeps_both_and_can_retire_the_earlier_image(
-    first_boot, deployer, release, next_release
+    first_boot, deployer, release, next_release, stage
 ):
+    """The host also gives the machine a clock that is ten years ahead, and NTS corrects it."""
     earlier = (deployer.path / "config.img").read_bytes()
-    image = deployer.configure(
-        next_release.values,
-        "--generation=2",
-        retire_below=2,
-        network={"address": "10.0.2.15/24", "gateway": "10.0.2.2", "name_servers": ["10.0.2.3"]},
-    )
-    deployer.trust(first_boot.image, image)
-    with booted(deployer, next_release.disk, *SECURE_BOOT) as machine:
-        check_continues(first_boot, deployer, machine)
+    wrong_clock = "--", "-rtc", f"base={datetime.now(UTC).year + 10}-01-01"
+    network = {"address": "10.0.2.15/24", "gateway": "10.0.2.2", "name_servers": ["10.0.2.3"]}
+    with nts_server(stage.guest, deployer.path) as server:
+        network |= {"nts_servers": [server], "nts_ca_file": "time.pem"}
+        image = deployer.configure(next_release.values, "--generation=2", retire_below=2, network=network)
+        deployer.trust(first_boot.image, image)
+        with booted(deployer, next_release.disk, *SECURE_BOOT, "--outbound", *wrong_clock) as machine:
+            assert "the clock is set by NTS" in machine.console
+            assert "the time client has Uid 123, CapPrm 0000000002000000, NoNewPrivs 1" in machine.console
+            check_continues(first_boot, deployer, machine)
     (deployer.path / "config.img").write_bytes(earlier)
     assert "is of generation 1, below 2" in fails_to_boot(deployer, release.disk)
 
