@@ -25,6 +25,7 @@ from attestation.records.log.checkpoint import Checkpoint
 from attestation.records.log.entry import Entry
 from attestation.records.log.header import Header
 from attestation.records.log.note import origin_of
+from attestation.rules.clock import VALIDITY_REVISION
 
 MANIFEST_DUE = "expected a manifest: each key must start with one, and one must follow each policy bundle"
 OTHER_TPM = (
@@ -52,6 +53,7 @@ class Attestations:
         self._kernel: AttestedKernel | None = None
         self._profile: CapProfile | None = None
         self._recovery: str | None = None
+        self._rules_revision = 0
         self._manifest_due = self._recovery_due = False
 
     @property
@@ -105,7 +107,7 @@ class Attestations:
             raise VerificationError(
                 "the entry is labelled as level 3, but its manifest's evidence shows a lower level"
             )
-        if event.needs_attestation or kernel.manifest.claims.signs_only_while_certified:
+        if event.needs_attestation or self._rules_revision >= VALIDITY_REVISION:
             kernel.certificate.check_valid(at)
         if event.needs_attestation:
             kernel.manifest.claims.check_fresh(at)
@@ -166,6 +168,7 @@ class Attestations:
             raise VerificationError("the manifest has no platform key, but an earlier manifest had one")
         if earlier and not self._follow_failover(header, earlier, kernel):
             self._recovery_due = tpm_id(earlier.certificate.platform) != tpm_id(kernel.certificate.platform)
+        self._rules_revision = max(self._rules_revision, claims.rules_revision)
         self.batch_signed |= claims.signing == "batch"
         self._kernel, self._manifest_due = kernel, False
         self.manifests += 1

@@ -6,6 +6,9 @@ from attestation.encoding import times
 from attestation.errors import VerificationError
 from attestation.records.events import ClockConfirmed
 
+# From this revision of the rules, even an entry that grants nothing needs a valid certificate.
+VALIDITY_REVISION = 1
+
 
 def check_confirmation(event: ClockConfirmed, occurred_at: datetime) -> None:
     """Checks that the operator's clock agrees with the system clock, and that the entry has that time."""

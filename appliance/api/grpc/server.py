@@ -12,7 +12,6 @@ from appliance.api.dispatch import Service
 from appliance.api.grpc.attachments import AttachmentService
 from appliance.api.grpc.attestation import attestation_service
 from appliance.api.grpc.audit import AuditService
-from appliance.api.grpc.clock import clock_service
 from appliance.api.grpc.collateral import collateral_service
 from appliance.api.grpc.escalations import EscalationService
 from appliance.api.grpc.governance import GovernanceService
@@ -22,7 +21,7 @@ from appliance.api.grpc.passports import PassportService
 from appliance.api.grpc.peers import PeerService
 from appliance.api.grpc.registry import RegistryService
 from appliance.api.grpc.sessions import session_service
-from appliance.api.grpc.status import status_service
+from appliance.api.grpc.status import clock_service, status_service
 from appliance.api.grpc.transactions import TransactionService
 from appliance.api.grpc.transfers import TransferService
 from appliance.api.grpc.upstreams import UpstreamService

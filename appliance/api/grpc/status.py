@@ -1,13 +1,19 @@
-"""The handler of StatusService, which reports the kernel's health to an operator."""
+"""The handlers with which an operator reads the kernel's health and confirms its clock."""
 
 from dataclasses import asdict
 
 from appliance.api.dispatch import Rpc, Service
 from appliance.service.backend import Backend
 from appliance.service.checklist import findings
+from appliance.service.clock import confirm_clock
 from appliance.service.health import Health, is_serving
+from appliance.wire import clock_pb2
 from appliance.wire import status_pb2 as wire
+from attestation.errors import Malformed
+from attestation.records.events import ClockConfirmed
 from attestation.records.governance.proof import Proof
+
+MAX_REASON = 1000
 
 
 def status_service(backend: Backend, health: Health) -> Service:
@@ -33,4 +39,21 @@ def status_service(backend: Backend, health: Health) -> Service:
     return Service(
         wire.DESCRIPTOR.services_by_name["StatusService"],
         {"GetStatus": Rpc(report, urgent=True, console=True)},
+    )
+
+
+def clock_service(backend: Backend, tls_key_hash: str) -> Service:
+    async def confirm(request: clock_pb2.ConfirmClockRequest, proof: Proof) -> clock_pb2.ConfirmClockResponse:
+        if not 0 < len(request.reason) <= MAX_REASON:
+            raise Malformed(f"the reason must have 1 to {MAX_REASON} characters")
+        entry = await confirm_clock(backend, proof, request.reason)
+        event = entry.event_as(ClockConfirmed)
+        return clock_pb2.ConfirmClockResponse(
+            log_index=entry.header.log_index, kernel_time=event.kernel_time, system_time=event.system_time
+        )
+
+    return Service(
+        clock_pb2.DESCRIPTOR.services_by_name["ClockService"],
+        {"ConfirmClock": Rpc(confirm, urgent=True, console=False)},
+        audience=(tls_key_hash,),
     )

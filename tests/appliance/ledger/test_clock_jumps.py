@@ -217,9 +217,7 @@ def test_nothing_is_signed_after_the_certificate_and_a_log_that_was_gets_honest_
     audit.follow(rig.log.entry(0), before)
     with pytest.raises(VerificationError, match="certificate is valid from"):
         audit.follow(rig.last_entry(), before)
-    manifest = audit.kernel.manifest
-    earlier = dataclasses.replace(manifest, claims=replace(manifest.claims, signs_only_while_certified=False))
-    with patched(audit, "_kernel", dataclasses.replace(audit.kernel, manifest=earlier)):
+    with patched(audit, "_rules_revision", 0):
         audit.follow(rig.last_entry(), before)
     rig.stop()
     rig.offset = timedelta()
