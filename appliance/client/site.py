@@ -7,9 +7,9 @@ from datetime import datetime
 import httpx
 
 from appliance.client.pinning import MAX_REPLY_BYTES, NONCE_BYTES, fetch_certificate
-from appliance.host.tls import load_identity
 from appliance.wire import routes
 from appliance.wire.address import Address
+from appliance.wire.tls_identity import load_identity
 from attestation.appraisal.kernel import verify_evidence
 from attestation.appraisal.trust import Trust
 from attestation.encoding import base64url, times

@@ -12,12 +12,12 @@ from typing import Any
 
 from appliance.host import disk, http
 from appliance.host.rate_limit import RateLimit
-from appliance.host.tls import load_identity
 from appliance.transparency import REQUESTS_PER_SECOND
 from appliance.transparency.policy import RegistrationPolicy
 from appliance.transparency.routes import make_app
 from appliance.transparency.service import TransparencyService
 from appliance.wire.address import Address, is_loopback
+from appliance.wire.tls_identity import load_identity
 from attestation.errors import Malformed
 
 
