@@ -62,7 +62,11 @@ class Results(Case):
         def keep_calling(_):
             found = []
             while time.monotonic() < until:
-                meta = {binding.INTENT: self.agent.intent("look", self.given)}
+                meta = {
+                    binding.INTENT: self.agent.intent(
+                        "look", self.given, kernel_id=self.link.kernel.kernel_id
+                    )
+                }
                 found.append(
                     self.link.request("tools/call", {"name": "look", "arguments": self.given}, meta, 600)
                 )
