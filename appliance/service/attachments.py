@@ -7,7 +7,7 @@ An attachment is kept in memory in full, because its hash must be checked before
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from dataclasses import dataclass
 
 from appliance.host.concurrency_limit import ConcurrencyLimit
@@ -21,6 +21,8 @@ from attestation.records import events
 from attestation.records.governance.attachment import MAX_BYTES, Attachment
 from attestation.records.governance.proof import Proof
 from attestation.records.log.entry import Entry
+
+LARGE_BYTES = 1 << 20
 
 logger = logging.getLogger(__name__)
 
@@ -47,6 +49,7 @@ class Attachments:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._limit = ConcurrencyLimit("attachment uploads and downloads", total=16, per_caller=4)
+        self._large = asyncio.Lock()
 
     async def attach(self, proof: Proof, access: attachments.Access, upload: Upload) -> Entry:
         """Receives and stores the content. Returns the entry that records the attachment or denies it."""
@@ -67,7 +70,8 @@ class Attachments:
         await backend.read(proof, registry.find_caller)
         with self._limit.held(proof.caller):
             content = await upload.receive()
-            return deciding_entry(await backend.change(proof, attach), events.ZoneBAttached)
+            async with self._turn(upload.size):
+                return deciding_entry(await backend.change(proof, attach), events.ZoneBAttached)
 
     @asynccontextmanager
     async def read(
@@ -94,6 +98,14 @@ class Attachments:
                 )
         return entry
 
+    def _turn(self, size: int) -> AbstractAsyncContextManager[None]:
+        """
+        Lets one large attachment at a time into or out of the vault.
+
+        Each needs several copies in memory, and the writer would wait for all that are ahead of its own.
+        """
+        return self._large if size > LARGE_BYTES else nullcontext()
+
     async def _load(self, proof: Proof, access: attachments.Access, attachment_id: str) -> Download | Entry:
         backend = self._backend
         entries = await backend.record_read(proof, lambda ctx: attachments.read(ctx, access, attachment_id))
@@ -104,7 +116,8 @@ class Attachments:
             proof, lambda ctx: (ctx.state.attachments[attachment_id], ctx.state.objects[access.so_id])
         )
         try:
-            content = await asyncio.to_thread(backend.vault.get, indexed.entry, target.key_name)
+            async with self._turn(indexed.entry.size):
+                content = await asyncio.to_thread(backend.vault.get, indexed.entry, target.key_name)
         except VerificationError as error:
             denial, *_ = await backend.act(lambda ctx: attachments.report_damage(ctx, indexed.entry))
             logger.critical("attachment %s: %s", attachment_id, error)

@@ -67,6 +67,11 @@ class IncomingTransfers:
 
     async def _fetch(self, link: Link, transition_id: str) -> tuple[TransferRecord, ExportedState, Attestor]:
         reply = await asyncio.to_thread(link.call, wire.FetchDossierRequest(transition_id=transition_id))
+        return await asyncio.to_thread(self._verify, link, transition_id, reply)
+
+    def _verify(
+        self, link: Link, transition_id: str, reply: wire.FetchDossierResponse
+    ) -> tuple[TransferRecord, ExportedState, Attestor]:
         with checking("the source kernel's exported state", FailedPrecondition):
             deed = canonical.decode(reply.deed_json, TransferRecord, "its transfer record")
             dossier = canonical.decode(reply.dossier_json, ExportedState, "it")

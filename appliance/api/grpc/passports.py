@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 from appliance.api.admission import identity_in_emergency
 from appliance.api.dispatch import Rpc, Service
 from appliance.api.grpc import replies
+from appliance.api.grpc.documents import short
 from appliance.api.grpc.escalations import MAX_WAIT_SECONDS
 from appliance.host.concurrency_limit import ConcurrencyLimit
 from appliance.kernel.aps import call_outcomes, delegations, passports
@@ -62,7 +63,7 @@ class PassportService:
         return wire.RecordStandingResponse(entry=replies.reference(entry))
 
     async def _rotate_key(self, request: wire.RotateKeyRequest, proof: Proof) -> wire.RotateKeyResponse:
-        rotation = canonical.decode(request.rotation_json, Rotation, "the rotation")
+        rotation = canonical.decode(short(request.rotation_json, "a rotation"), Rotation, "the rotation")
         [entry] = await self._backend.change(proof, lambda ctx: passports.rotate_key(ctx, rotation))
         return wire.RotateKeyResponse(
             entry=replies.reference(entry), did=entry.event_as(events.KeyRotated).did
@@ -133,7 +134,8 @@ class PassportService:
         self, request: wire.LodgeReceiptRequest, proof: Proof
     ) -> wire.LodgeReceiptResponse:
         try:
-            receipt = receipts.verified(canonical.parse(request.receipt_json, "the receipt"), claims.ByParty)
+            document = canonical.parse(short(request.receipt_json, "a receipt"), "the receipt")
+            receipt = receipts.verified(document, claims.ByParty)
         except VerificationError as error:
             raise Forbidden(str(error)) from error
         [entry] = await self._backend.change(proof, lambda ctx: call_outcomes.submit_receipt(ctx, receipt))
@@ -142,7 +144,7 @@ class PassportService:
 
 def _passport(text: str) -> Passport:
     try:
-        return Passport.verified(canonical.parse_object(text, "the passport"))
+        return Passport.verified(canonical.parse_object(short(text, "a passport"), "the passport"))
     except VerificationError as error:
         raise Forbidden(str(error)) from error
 

@@ -2,6 +2,7 @@
 
 from appliance.api.dispatch import Rpc, Service
 from appliance.api.grpc import replies
+from appliance.api.grpc.documents import short
 from appliance.peer import responding
 from appliance.service.backend import Backend
 from appliance.service.peer_responder import Responder
@@ -36,7 +37,7 @@ class PeerService:
         return wire.GreetResponse(responding_nonce=answer)
 
     async def _propose(self, request: wire.ProposeRequest, proof: Proof) -> wire.ProposeResponse:
-        terms = canonical.decode(request.terms_json, Terms, "the PTR")
+        terms = canonical.decode(short(request.terms_json, "a PTR"), Terms, "the PTR")
         given = {
             "ptxn_id": terms.ptxn_id,
             "initiating_nonce": request.initiating_nonce,

@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator
 
 from appliance.api.dispatch import Rpc, Service
+from appliance.api.grpc.documents import from_operator
 from appliance.api.grpc.replies import reference
 from appliance.kernel.registry import party_revocation, registry
 from appliance.service.backend import Backend
@@ -93,14 +94,14 @@ class RegistryService:
             yield wire.ListTypesResponse(declaration_json=canonical.encode(declaration).decode())
 
     async def _load_policy(self, request: wire.LoadPolicyRequest, proof: Proof) -> wire.LoadPolicyResponse:
-        bundle = canonical.decode(request.bundle_json, Bundle, "the policy bundle")
+        bundle = await from_operator(self._backend, proof, _parse_bundle, request.bundle_json)
         entry = await load_policy(self._backend, proof, bundle)
         return wire.LoadPolicyResponse(entry=reference(entry), cap_profile_hash=bundle.profile.hash)
 
     async def _register_type(
         self, request: wire.RegisterTypeRequest, proof: Proof
     ) -> wire.RegisterTypeResponse:
-        declaration = parse_declaration(request.declaration_json)
+        declaration = await from_operator(self._backend, proof, parse_declaration, request.declaration_json)
         entry = await register_type(self._backend, proof, declaration)
         return wire.RegisterTypeResponse(entry=reference(entry), so_type_id=declaration.so_type_id)
 
@@ -118,3 +119,7 @@ class RegistryService:
         [entry] = await self._backend.change(proof, lambda ctx: registry.revoke(ctx, request.revocation))
         await self._backend.renew_manifest()
         return wire.SubmitRevocationResponse(entry=reference(entry))
+
+
+def _parse_bundle(text: str) -> Bundle:
+    return canonical.decode(text, Bundle, "the policy bundle")

@@ -1,5 +1,6 @@
 """The handlers of MoveService, which transfers objects between kernels."""
 
+import asyncio
 from collections.abc import AsyncIterator
 
 from appliance.api.dispatch import Rpc, Service
@@ -52,7 +53,9 @@ class TransferService:
         self, request: wire.FetchDossierRequest, proof: Proof
     ) -> wire.FetchDossierResponse:
         found = await self._transfers.exported_state(proof, request.transition_id)
-        record, state, signature = (canonical.encode(each).decode() for each in found)
+        record, state, signature = [
+            (await asyncio.to_thread(canonical.encode, each)).decode() for each in found
+        ]
         return wire.FetchDossierResponse(deed_json=record, dossier_json=state, outgoing_json=signature)
 
     async def _content(

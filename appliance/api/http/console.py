@@ -1,5 +1,6 @@
 """Serves the console's files, and lets a browser call the gRPC handlers over HTTPS."""
 
+import asyncio
 from collections.abc import Sequence
 from contextlib import aclosing
 from functools import partial
@@ -15,7 +16,7 @@ from starlette.routing import Route
 from appliance import console
 from appliance.api.admission import AdmissionControl
 from appliance.api.dispatch import Method, Service
-from appliance.api.http.responses import HEADERS, body_of, json_response, peer_of
+from appliance.api.http.responses import HEADERS, JSON, body_of, json_response, peer_of
 from appliance.wire import routes
 from attestation.encoding import canonical
 from attestation.errors import Malformed, Overloaded
@@ -75,8 +76,10 @@ async def _call(method: Method, request: Request) -> Response:
             async for message in messages:
                 if (size := size + message.ByteSize()) > MAX_REPLY_BYTES:
                     raise Overloaded(f"the reply would be larger than {MAX_REPLY_BYTES >> 20} MiB; use gRPC")
-                found.append(_fields(message))
-        return json_response(found)
+                found.append(canonical.encode(_fields(message)))
+                # A handler may yield many messages without waiting for anything.
+                await asyncio.sleep(0)
+        return Response(b"[%b]" % b",".join(found), headers=HEADERS, media_type=JSON)
 
 
 def _read(method: Method, body: bytes) -> Message:
