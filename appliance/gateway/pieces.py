@@ -32,7 +32,7 @@ def members(text: Raw | bytes | bytearray) -> dict[str, Raw]:
 
 def batches(array: Raw) -> Iterator[list[Any]]:
     """Yields an array's parsed items in order, a few at a time."""
-    for batch in _group((b"", each) for each in _ARRAY.decode(array)):
+    for batch in _group(_items(array)):
         yield parse(b"[%b]" % b",".join(text for _, text in batch))
 
 
@@ -59,7 +59,31 @@ def _encode_exactly(value: object) -> bytes:
 
 
 def _by_code_unit(names: Iterable[str]) -> list[str]:
-    return sorted(names, key=lambda name: name.encode("utf-16-be"))
+    found = list(names)
+    found.sort(key=None if all(map(str.isascii, found)) else lambda name: name.encode("utf-16-be"))
+    return found
+
+
+def _items(array: Raw) -> Iterator[tuple[bytes, Raw]]:
+    """
+    Yields the items of a valid array without labels. Items that together fit in a piece may come as one text.
+
+    Listing millions of items at once would take too much memory, so the array is cut at commas. A comma lies
+    between two items exactly if the text before it is a valid list of items.
+    """
+    view, start, size = memoryview(array), 1, PIECE_BYTES
+    if view[0] != ord("["):
+        raise ValueError("the value is not an array")
+    while start + size < len(view):
+        run = bytes(view[start : start + size]).rpartition(b",")[0]
+        try:
+            found = _ARRAY.decode(b"[%b]" % run)
+        except msgspec.DecodeError:
+            found = []
+        if found:
+            yield from ((b"", each) for each in ([Raw(run)] if len(run) <= PIECE_BYTES else found))
+        start, size = (start + len(run) + 1, PIECE_BYTES) if found else (start, size * 2)
+    yield from ((b"", each) for each in _ARRAY.decode(array if start == 1 else b"[%b" % view[start:]))
 
 
 def _group(items: Iterable[tuple[bytes, Any]]) -> Iterator[list[tuple[bytes, Any]]]:
@@ -90,7 +114,7 @@ class _Writer:
         elif depth == 0:
             raise ValueError("the text nests too deeply")
         elif opening == b"[":
-            self._container(b"[%b]", ((b"", each) for each in _ARRAY.decode(text)), depth)
+            self._container(b"[%b]", _items(text), depth)
         else:
             found = members(text)
             self._container(

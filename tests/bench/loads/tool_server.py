@@ -17,7 +17,7 @@ ITEMS = {
 
 
 def repeated(item, size=SIZE):
-    return b"[%b]" % b",".join([item] * (size // (len(item) + 1)))
+    return b"[%b%b]" % ((item + b",") * (size // (len(item) + 1) - 1), item)
 
 
 @cache
