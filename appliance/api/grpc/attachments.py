@@ -1,6 +1,7 @@
 """The handlers of AttachmentService, which uploads, downloads and detaches Zone B content."""
 
 import asyncio
+import io
 from collections.abc import AsyncIterator
 from functools import partial
 
@@ -80,16 +81,17 @@ def _access(message: wire.Access) -> attachments.Access:
 
 
 async def _receive(header: wire.AttachHeader, messages: AsyncIterator[wire.AttachRequest]) -> bytes:
-    received = bytearray()
+    # This buffer hands over its content without a copy.
+    received = io.BytesIO()
     try:
         async with asyncio.timeout(UPLOAD_SECONDS):
             async for message in messages:
-                if not message.chunk or len(received) + len(message.chunk) > header.size:
+                if not message.chunk or received.tell() + len(message.chunk) > header.size:
                     raise Malformed("the chunks must not be empty, or exceed the header's size in total")
-                received += message.chunk
+                received.write(message.chunk)
     except TimeoutError as error:
         raise Overloaded(f"the content did not arrive within {UPLOAD_SECONDS} s") from error
-    content = bytes(received)
+    content = received.getvalue()
     # The proof signs only the header, so this hash is what authenticates the content.
     if (len(content), await asyncio.to_thread(sha256_hex, content)) != (header.size, header.content_hash):
         raise Malformed("the content does not match the header's size and content_hash")
