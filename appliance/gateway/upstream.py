@@ -100,7 +100,7 @@ class Upstream:
         """
         if self._remote:
             # Some servers create a session for any request to their MCP path, and never delete it.
-            await asyncio.to_thread(self._remote.probe, whole_server=True)
+            await self._remote.probe(whole_server=True)
         if self._last_error and (not self._remote or time.monotonic() - self._failed_at < FAILURE_SECONDS):
             raise Unavailable(self._last_error)
         return self._remote.name if self._remote else await self._probe_program()

@@ -1,8 +1,10 @@
 """An HTTP client that connects only to one configured address."""
 
+import asyncio
 import ssl
 import time
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
 from http.cookiejar import CookieJar, DefaultCookiePolicy
@@ -52,6 +54,8 @@ class Remote:
         # Loading the system's CA certificates is slow, and plain HTTP does not need them.
         plain = self._base.scheme == "http" and not ca_file
         tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if plain else client_context(ca_file)
+        # Probes have their own thread, so that a server that hangs takes none that other work needs.
+        self._prober = ThreadPoolExecutor(1, "probe")
         no_cookies = CookieJar(DefaultCookiePolicy(allowed_domains=[]))
         # Proxy variables would send requests to an address that the configuration does not specify.
         self._http = httpx.Client(
@@ -99,14 +103,16 @@ class Remote:
         wait = _seconds(response.headers.get("Retry-After", ""))
         return Reply(response.status_code, response.headers.get("Location"), wait, body, response.headers)
 
-    def probe(self, *, whole_server: bool = False) -> None:
+    async def probe(self, *, whole_server: bool = False) -> None:
         """
         Checks that the server responds, with a request that has no effect and carries no credential.
 
         Any response will do, except a server error. `whole_server` sends `OPTIONS *`, which is not routed to
         the application at the URL.
         """
-        target = {"target": b"*"} if whole_server else {}
+        await asyncio.wrap_future(self._prober.submit(self._probe, {"target": b"*"} if whole_server else {}))
+
+    def _probe(self, target: dict[str, bytes]) -> None:
         try:
             with self._http.stream("OPTIONS", self._base, extensions=target) as response:
                 status = response.status_code
@@ -118,6 +124,7 @@ class Remote:
             raise Unavailable(f"{self.name} answered {status}")
 
     def close(self) -> None:
+        self._prober.shutdown(wait=False)
         self._http.close()
 
 

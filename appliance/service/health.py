@@ -94,10 +94,8 @@ class _ServiceProbe:
 
     @classmethod
     def of_remote(cls, kind: str, remote: Remote) -> "_ServiceProbe":
-        thread = ThreadPoolExecutor(1, kind)
-
         async def check() -> str:
-            await asyncio.wrap_future(thread.submit(remote.probe))
+            await remote.probe()
             return remote.name
 
         return cls(kind, remote.name, check)

@@ -1,5 +1,6 @@
 """Tests that the status shows a stopped service while the kernel is idle, and shows its recovery."""
 
+import asyncio
 import json
 import threading
 
@@ -26,15 +27,15 @@ def test_a_probe_accepts_any_response_but_a_server_error(shop):
 
     with answering(answer, probes=True) as url:
         remote = Remote("it", f"{url}/mcp", None)
-        remote.probe()
-        remote.probe(whole_server=True)
+        asyncio.run(remote.probe())
+        asyncio.run(remote.probe(whole_server=True))
         with pytest.raises(Unavailable, match="answered 503"):
-            remote.probe()
+            asyncio.run(remote.probe())
     assert requests[:2] == [("OPTIONS", "/mcp"), ("OPTIONS", "*")]
     with pytest.raises(Unavailable, match="cannot reach"):
-        remote.probe()
+        asyncio.run(remote.probe())
     with shop.reached(0):
-        Remote("it", shop.url, None).probe(whole_server=True)
+        asyncio.run(Remote("it", shop.url, None).probe(whole_server=True))
 
 
 def test_the_status_of_an_idle_kernel_follows_each_service(own_rig, shop, tmp_path, monkeypatch):
