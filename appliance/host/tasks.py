@@ -1,6 +1,7 @@
 """An async context that one task can open and another can close."""
 
 import asyncio
+from collections.abc import Awaitable
 from contextlib import AbstractAsyncContextManager
 from typing import Any, Generic, Self, TypeVar
 
@@ -14,6 +15,13 @@ def ignore_failure(task: asyncio.Future[Any]) -> None:
     """
     if not task.cancelled():
         task.exception()
+
+
+def shielded(work: Awaitable[T]) -> asyncio.Future[T]:
+    """Lets `work` continue if its caller is cancelled, in which case a failure is not logged."""
+    task = asyncio.ensure_future(work)
+    task.add_done_callback(ignore_failure)
+    return asyncio.shield(task)
 
 
 class OpenContext(Generic[T]):

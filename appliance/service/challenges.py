@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
-from appliance.host.tasks import ignore_failure
+from appliance.host.tasks import ignore_failure, shielded
 from appliance.service.backend import Backend
 from attestation.encoding.merkle import MerkleTree
 from attestation.errors import Malformed, Overloaded, Unavailable
@@ -109,7 +109,7 @@ class Challenges:
             raise Overloaded(f"{MAX_SHARED} challenges are waiting; try again later")
         batch.nonces.append(nonce)
         # A caller who disconnects must not cancel the quote for the other callers.
-        manifest, evidence = await asyncio.shield(batch.answer)
+        manifest, evidence = await shielded(batch.answer)
         size = batch.nonces.size
         path = tuple(step.hex() for step in batch.nonces.inclusion_proof(index, size))
         return manifest, replace(evidence, nonce_proof=NonceProof(index, size, path))

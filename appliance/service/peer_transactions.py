@@ -5,6 +5,7 @@ from contextlib import closing
 from functools import partial
 
 from appliance.host.concurrency_limit import ConcurrencyLimit
+from appliance.host.tasks import shielded
 from appliance.kernel.core.decision import DecisionContext, Drafts
 from appliance.kernel.core.entities import Peering
 from appliance.kernel.peer import peerings
@@ -50,7 +51,7 @@ class PeerTransactions:
             self._running[name] = asyncio.create_task(self._run_handshake(name, request, proof.caller))
             self._running[name].add_done_callback(lambda _: self._running.pop(name))
         # The handshake continues if the agent disconnects, and a repeated call waits for the same handshake.
-        await asyncio.shield(self._running[name])
+        await shielded(self._running[name])
         peering = await backend.read_again(proof, lambda ctx: ctx.state.peerings[name])
         entry = await backend.entry(peering.log_index)
         if not peering.issued:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from appliance.host.concurrency_limit import ConcurrencyLimit
+from appliance.host.tasks import shielded
 from appliance.kernel.core.decision import Draft
 from appliance.kernel.transfer import transfers
 from appliance.peer.link import Link
@@ -41,7 +42,7 @@ class IncomingTransfers:
     async def receive(self, kia: str, transition_id: str) -> wire.ReceiveObjectResponse:
         # If the caller disconnects, no other transfer may begin while a thread still copies or erases for
         # this one.
-        return await asyncio.shield(self._receive_within_limit(kia, transition_id))
+        return await shielded(self._receive_within_limit(kia, transition_id))
 
     async def _receive_within_limit(self, kia: str, transition_id: str) -> wire.ReceiveObjectResponse:
         with self._waiting.held(kia):
