@@ -18,7 +18,7 @@ test-install: setup
 
 soak:
 	@bash scripts/setup.sh tests
-	$(BIN)/python -m tests.soak --kills 200
+	$(BIN)/python -m tests.soak
 
 FUZZ_SECONDS := 120
 fuzz: setup

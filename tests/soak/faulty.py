@@ -8,35 +8,41 @@ import os
 import signal
 import sys
 import threading
-import time
 from contextlib import contextmanager
 from datetime import datetime, timedelta
-from types import SimpleNamespace
+from pathlib import Path
 
 import pkcs11
 
 from appliance.cli import main
-from appliance.custody import nv
+from appliance.custody import code, nv
 from appliance.custody.hsm import HsmKey
+from appliance.custody.sealed_keys import SealedKey
 from appliance.host import postgres, sqlite
-from appliance.ledger import clock, snapshot
+from appliance.ledger import snapshot
+from appliance.ledger.store import Store
 from appliance.runtime import supervisor
+from appliance.service import transfer_out
 from attestation.errors import Unavailable
+from tests.soak.defects import DEFECTS
 
 
 class Faults:
-    """Makes the `after`th next call to `part` fail, or kills the process at that call."""
+    """Makes the `after`th next call to `part` fail, or kills the process at that call.
+
+    The parts `before` and `after` are the two sides of a commit with an entry that contains `text`.
+    """
 
     def __init__(self, offset=0):
         self.offset, self.part, self.after, self.kill, self.fired = offset, None, 0, False, 0
-        self._lock = threading.Lock()
+        self.text, self._lock = "", threading.Lock()
 
     def point(self, part):
         with self._lock:
-            if self.part not in (part, "any"):
+            if self.part != part:
                 return
             self.after -= 1
-            # The kernel tries a signature twice.
+            # The kernel tries a signature in the HSM twice.
             if not (self.after == 0 or (part == "hsm" and self.after == -1)):
                 return
             self.fired += 1
@@ -63,7 +69,17 @@ class Faults:
 
             assign(owner, "transaction", transaction)
 
+        def append(store, start, entries, *rest, original=Store.append):
+            awaited = self.text and any(self.text.encode() in each.body for each in entries)
+            if awaited:
+                self.point("before")
+            original(store, start, entries, *rest)
+            if awaited:
+                self.point("after")
+
+        assign(Store, "append", append)
         before(HsmKey, "_sign_and_check", "hsm")
+        before(SealedKey, "sign", "key")
         before(type(nv.ANCHOR), "write", "tpm")
         before(type(nv.ANCHOR_COUNT), "raise_to", "tpm")
         for database in sqlite.Database, postgres.Session:
@@ -71,15 +87,21 @@ class Faults:
             around(database)
 
 
-def shifted(seconds):
-    """Returns a `datetime` class whose clock is ahead by `seconds()` seconds."""
+def shift_clock(seconds, assign=setattr):
+    """Sets the wall clock of every loaded module of the product ahead by `seconds()` seconds."""
 
-    class Shifted(datetime):
+    class Transparent(type):
+        def __instancecheck__(cls, value):
+            return isinstance(value, datetime)
+
+    class Shifted(datetime, metaclass=Transparent):
         @classmethod
         def now(cls, zone=None):
             return datetime.now(zone) + timedelta(seconds=seconds())
 
-    return Shifted
+    for module in _modules_with("datetime", datetime):
+        if "datetime.now(" in Path(module.__file__).read_text():
+            assign(module, "datetime", Shifted)
 
 
 def obey(faults):
@@ -89,14 +111,26 @@ def obey(faults):
         print(faults.fired, flush=True)
 
 
-def serve():
-    (faults := Faults(float(sys.argv.pop()))).install()
-    clock.datetime = shifted(lambda: faults.offset)
-    clock.time = SimpleNamespace(
-        CLOCK_BOOTTIME=time.CLOCK_BOOTTIME,
-        clock_gettime=lambda name: time.clock_gettime(name) + faults.offset,
-    )
-    # Short intervals give a short log some snapshots, and let the health status recover sooner.
-    snapshot.INTERVAL, supervisor.TICK_SECONDS = 50, 0.1
+def _modules_with(name, value):
+    loaded = [
+        module for each, module in [*sys.modules.items()] if each.startswith(("appliance.", "attestation."))
+    ]
+    return [module for module in loaded if vars(module).get(name) is value]
+
+
+def reuse_code_digest(digest):
+    """Hashing the source files three times would otherwise take half of each start."""
+    for module in _modules_with("code_digest", code.code_digest):
+        module.code_digest = lambda: digest
+
+
+def serve(digest, offset, defect):
+    reuse_code_digest(digest)
+    (faults := Faults(offset)).install()
+    shift_clock(lambda: faults.offset)
+    # Short intervals give a short log some snapshots, and let the kernel recover sooner.
+    snapshot.INTERVAL, supervisor.TICK_SECONDS, transfer_out.RETRY_SECONDS = 50, 0.3, 0.3
+    if defect:
+        DEFECTS[defect].plant()
     threading.Thread(target=obey, args=[faults], daemon=True).start()
     main()

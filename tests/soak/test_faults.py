@@ -1,20 +1,29 @@
 """Runs the harness briefly, and makes each call to the store and to the HSM fail in turn."""
 
-from contextlib import closing, suppress
+import random
+from contextlib import suppress
 from itertools import count
 
 import pytest
 
-from tests.soak import workload
+from tests.soak import checks, harness, plan, workload
+from tests.soak.deployment import Setup
 from tests.soak.faulty import Faults
-from tests.soak.harness import KILLS, OTHERS, Harness
+from tests.support.power import can_mount
+
+SOME_FAULTS = ["full_disk", "power_cut", "clock_ahead_by_ten_years"]
 
 
-def test_each_kind_of_fault_under_load_loses_nothing_and_permits_nothing_forbidden(provision):
-    with provision() as (folder, config):
-        tally = Harness(folder, config, 0, "entry").run([*KILLS, *OTHERS])
-    assert tally["faults without a sign"] == 0
-    assert tally["acknowledged"] > 50
+def test_faults_under_load_lose_nothing_and_permit_nothing_forbidden(tmp_path, manufactured_tpm, shop):
+    tpms = [manufactured_tpm(tmp_path / "tpm")]
+    if can_mount():
+        _, counts = harness.run(tmp_path, Setup("sqlite", "hsm", "entry"), SOME_FAULTS, tpms, shop)
+    else:
+        with plan.processes(1) as pool:
+            _, counts = pool.submit(plan.run_seed, tpms, SOME_FAULTS, None, None, 0).result()
+    assert counts["faults without a sign"] == 0
+    assert counts["replies with a record"] > 50
+    assert min(counts[each] for each in ("attachments", "tool calls that the upstream ran", "transfers")) > 0
 
 
 @pytest.mark.parametrize(("part", "least"), [("store", 30), ("hsm", 12)])
@@ -23,38 +32,69 @@ def test_whichever_call_fails_in_an_objects_life_the_log_stays_sound(
 ):
     rig, faults = own_rig, Faults()
     rig.restart(signing="batch")
-    rig.load(workload.POLICY)
+    rig.load(workload.POLICY, **workload.BUNDLE)
     faults.install(monkeypatch.setattr)
-    with closing(workload.Workload(rig.folder, rig.grpc, rig.trust)) as load:
+    load = workload.Workload(workload.Parties(rig.folder, rig.grpc))
+    try:
         for number in count(1):
             fired, faults.part, faults.after = faults.fired, part, number
             with suppress(*workload.IN_DOUBT):
-                for _ in load.story(1):
+                for _ in load.booking(random.Random(1)):  # noqa: S311
                     if faults.after < -1:
                         break
             faults.part = None
             if faults.fired == fired:
                 break
         assert number > least
-        load.check(tmp_path / "audit", rig.now)
+        checks.check_revoked(load)
+        checks.check_attachments(load)
+        checks.audit(load.main, tmp_path / "audit")
+    finally:
+        load.main.hang_up()
+
+
+def moved(index, jti, action="a", **more):
+    request = {"caller": "c", "jti": jti, "method": "Transition"}
+    fields = {"event_type": "STATE_TRANSITIONED", "cedar_action": action, "mandate_id": "m"}
+    return {"log_index": index, "request": request, **fields, **more}
 
 
 def test_the_checks_notice_a_second_effect_and_a_forbidden_permit():
-    def moved(index, jti, action="a", **more):
-        request = {"caller": "c", "jti": jti, "method": "Transition"}
-        fields = {"event_type": "STATE_TRANSITIONED", "cedar_action": action, "mandate_id": "m"}
-        return {"log_index": index, "request": request, **fields, **more}
-
-    for check in workload.check_once, workload.check_nothing_forbidden:
+    for check in checks.check_once, checks.check_nothing_forbidden:
         check([moved(0, "x"), moved(1, "y")])
     for check, entries in (
-        (workload.check_once, [moved(0, "x"), moved(1, "x")]),
-        (workload.check_once, [moved(0, "x", event_type="A"), moved(2, "x", event_type="A")]),
-        (workload.check_nothing_forbidden, [moved(0, "x", workload.SUSPEND)]),
+        (checks.check_once, [moved(0, "x"), moved(1, "x")]),
+        (checks.check_once, [moved(0, "x", event_type="A"), moved(2, "x", event_type="A")]),
+        (checks.check_nothing_forbidden, [moved(0, "x", workload.SUSPEND)]),
         (
-            workload.check_nothing_forbidden,
+            checks.check_nothing_forbidden,
             [{"event_type": "MANDATE_REVOKED", "revoked_jti": "m"}, moved(1, "x")],
         ),
     ):
         with pytest.raises(AssertionError):
             check(entries)
+
+
+def test_the_checks_notice_a_grant_while_the_clock_is_wrong():
+    first, last = ({"event_type": "MANDATE_REVOKED", "revoked_jti": each} for each in "ab")
+    checks.check_no_grants_between([moved(0, "x"), first, last, moved(3, "y")], [("a", "b")])
+    with pytest.raises(AssertionError, match="STATE_TRANSITIONED"):
+        checks.check_no_grants_between([first, moved(1, "x"), last], [("a", "b")])
+
+
+def test_the_checks_notice_a_transfer_that_only_one_log_has():
+    done = [{"event_type": "GEC_TRANSITIONED", "deed": {"transition_id": "t"}}]
+    checks.check_logged_transfers(done, done)
+    for logs in (done, []), (done * 2, done * 2):
+        with pytest.raises(AssertionError):
+            checks.check_logged_transfers(*logs)
+
+
+@pytest.mark.parametrize(
+    ("least", "most", "runs", "words"), [(1, 1, 2, "twice"), (0, 0, 1, "forbidden"), (1, 1, 0, "did not run")]
+)
+def test_the_checks_notice_an_upstream_that_contradicts_a_reply(least, most, runs, words):
+    call = workload.ToolCall({"id": "x"}, least, most)
+    checks.check_executions([call], [call.arguments] * least)
+    with pytest.raises(AssertionError, match=words):
+        checks.check_executions([call], [call.arguments] * runs)

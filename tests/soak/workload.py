@@ -1,151 +1,294 @@
-"""Makes a mix of calls, records which ones the kernel acknowledged, and checks the log against them."""
+"""Makes a mix of calls, and records what the kernels acknowledged.
+
+Each scenario is a generator that yields between its calls, and fails if a kernel wrongly permits one.
+"""
 
 import json
 import random
+import secrets
 import time
-from collections import defaultdict
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import timedelta
 
-import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from appliance import examples
-from appliance.client import Client, mandate_id
-from attestation.errors import Denied, Escalated, FailedPrecondition, Overloaded, Unauthenticated, Unavailable
-from attestation.verify import verify_audit
-from tests.support.rig import ACTIONS, CHECK, REVISE, SUSPEND, grant, reasoning
-
-POLICY = (
-    examples.BOOKING_POLICY + f'@id("never") forbid (principal, action == Action::"{SUSPEND}", resource);'
+from appliance.client import Authority, Client, Gateway, aps, mandate_id
+from appliance.dev.seeding import seed
+from attestation.errors import (
+    Denied,
+    Escalated,
+    FailedPrecondition,
+    OutcomeUnknown,
+    Overloaded,
+    Unauthenticated,
+    Unavailable,
 )
-# A call that fails with one of these errors may or may not have taken effect. If the kernel's clock is set
-# back, proofs appear to come from the future.
-IN_DOUBT = Unavailable, Overloaded, Unauthenticated
-LIFETIME = timedelta(hours=1)
+from tests.support import tools
+from tests.support.rig import (
+    ACTIONS,
+    CANCEL,
+    CHECK,
+    LATER_PHASES,
+    REVISE,
+    SUSPEND,
+    Cast,
+    grant,
+    reasoning,
+)
+
+POLICY = f'{tools.POLICY}@id("never") forbid (principal, action == Action::"{SUSPEND}", resource);'
+BUNDLE = {"tools": {"pay": tools.CATALOGUE["pay"]}, "rationales": {"costly": "It is much money"}}
+# A call that fails with one of these errors may or may not have taken effect. If the kernel's clock is
+# wrong, it may reject a proof as too old or too new.
+IN_DOUBT = Unavailable, Overloaded, Unauthenticated, OutcomeUnknown
+LIFETIME, BUDGET, ATTACHMENT = timedelta(hours=12), 2000, "consent_record"
+# An object of this type can be erased at once, and the kernel erases it a day after it was archived.
+ERASABLE = "test/erasable/1.0"
+TREE_REASON = "The whole tree has leaked"
+
+
+class Parties(Cast):
+    """The clients of one kernel, and what that kernel has acknowledged to them."""
+
+    def __init__(self, folder, address, https=None):
+        super().__init__(folder, address, https)
+        self.records, self.permits, self.revoked = [], [], set()
+        # The names of the Zone B keys that the kernel has confirmed as destroyed.
+        self.destroyed = set()
+        self._options = {"allow_simulated": True, "timeout": 10, "on_record": self.records.append}
+        self._trust = self.trust
+        for name in "operator", "principal", "agent", "sub-agent", "auditor":
+            self.client(name)
+
+    def connect(self, key):
+        return Client(self.grpc, self._trust, key, **self._options)
+
+    def gateway(self, key, delegation):
+        return Gateway(self.https, self._trust, key, delegation, **self._options)
+
+
+@dataclass
+class ToolCall:
+    """The bounds that the replies so far put on the number of times that the upstream ran a call."""
+
+    arguments: dict
+    least: int = 0
+    most: int = 0
+
+
+def must_be_denied(codes, call, *arguments, **options):
+    try:
+        call(*arguments, **options)
+    except Denied as denial:
+        if denial.code not in codes.split():
+            raise
+    else:
+        raise AssertionError(f"a call was permitted that must be denied with {codes}")
+
+
+def race(chance, call, revoke):
+    """Makes a call at about the same time as a revocation that may deny it."""
+
+    def attempt():
+        with suppress(Denied):
+            call()
+
+    with ThreadPoolExecutor(1) as pool:
+        racing = pool.submit(attempt)
+        time.sleep(chance.uniform(0, chance.choice([0.004, 0.05])))
+        revoke()
+        racing.result()
 
 
 class Workload:
-    def __init__(self, folder, address, trust):
-        self.folder, self.trust, self.jumps = folder, trust, 0
-        self.records, self.permits, self.contents = [], [], {}
-        # `revoking` holds the root mandates whose revocation was requested, with their sessions. `revoked`
-        # holds those whose revocation was acknowledged.
-        self.revoking, self.revoked = [], set()
-        self.principal, self.agent, self.sub_agent, self.auditor = self._clients = [
-            Client(
-                address,
-                trust,
-                folder.key(name),
-                allow_simulated=True,
-                timeout=10,
-                on_record=self.records.append,
-            )
-            for name in ("principal", "agent", "sub-agent", "auditor")
-        ]
+    def __init__(self, main, peer=None, kia_of=None):
+        """`kia_of(parties)` identifies the kernel that currently serves those parties."""
+        self.main, self.peer, self.kia_of = main, peer, kia_of
+        self.tally, self._root_key = Counter(), Ed25519PrivateKey.generate()
+        self.tool_calls = []
+        # The content of each acknowledged attachment, by the ids of the object and the attachment.
+        self.contents = {}
+        # The sessions whose mandate, and the objects whose erasure or transfer, a request has referred to.
+        self.revoking, self.erasing, self.transferring = [], set(), []
 
-    def close(self):
-        for client in self._clients:
-            client.close()
+    def prepare(self):
+        """Gives both kernels the same parties, policy and types."""
+        bundle = self.main.bundle(2, POLICY, **BUNDLE)
+        for kernel in self.main, self.peer:
+            seed(self.main.folder, kernel.grpc)
+            kernel.operator.load_policy(bundle)
+        operator, changes = self.main.operator, {"so_type_id": ERASABLE, "lifecycle": {"retention_days": 1}}
+        operator.register_type(json.dumps(json.loads(examples.BOOKING_TYPE) | changes))
+        operator.set_authorities("principal", ERASABLE, Authority)
+        operator.passports.record_standing(aps.did_of(self._root_key.public_key()), root_for="principal")
 
-    def story(self, seed):
-        """Runs one object's lifecycle, and yields after each call.
-
-        It fails if the kernel wrongly permits one.
-        """
-        chance, principal = random.Random(seed), self.principal  # noqa: S311
-        target = principal.create_object(examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING)
-        root = principal.mandates.issue(target, grant(ACTIONS, "agent", lifetime=LIFETIME))
-        session = self.sub_agent.open_session(self.agent.mandates.delegate(root, grant(ACTIONS)))
-        yield
-        for action in [CHECK, REVISE] * chance.randint(1, 2):
-            try:
-                self.permits.append(
-                    session.transition(
-                        action, reasoning(), hem_urgency=chance.choice(["NONE", "NONE", "REQUIRED"])
-                    )
-                )
-            except Escalated as held:
-                self.permits.append(principal.escalations.approve(held.hem_id))
-            yield
-        self.must_be_denied(session, SUSPEND, "POLICY_DENY")
-        content, attachments = chance.randbytes(chance.randint(0, 5000)), principal.attachments(target.so_id)
-        self.contents[target.so_id, attachments.attach("consent_record", content).attachment_id] = content
-        yield
-        self.revoking.append((jti := mandate_id(root), session))
-        with ThreadPoolExecutor(1) as pool:
-            racing = pool.submit(self.race, session)
-            time.sleep(chance.uniform(0, 0.004))
-            principal.revoke_mandate(jti, "Enough")
-            self.revoked.add(jti)
-            racing.result()
-        self.must_be_denied(session, CHECK, "MANDATE_REVOKED")
-        yield
-
-    def race(self, session):
-        with suppress(Denied):
-            self.permits.append(session.transition(CHECK))
-
-    def work(self, seed):
-        """Repeats `story` forever. It abandons one after a call with an unknown outcome or a clock jump."""
+    def repeat(self, scenario, number):
+        """Repeats a scenario forever. It yields the error of a call that is in doubt, and starts afresh."""
         while True:
-            jumps = self.jumps
             try:
-                yield from self.story(seed := seed + 1)
+                yield from scenario(random.Random(number := number + 1))  # noqa: S311
             except IN_DOUBT as error:
                 yield error
-            except (Denied, FailedPrecondition) as refusal:
-                if self.jumps == jumps or getattr(refusal, "code", "MJWT_EXPIRED") != "MJWT_EXPIRED":
-                    raise
+
+    def booking(self, chance):
+        """Makes transitions, some of which a human approves, and then revokes their mandate."""
+        main = self.main
+        target, root = self._new_object()
+        session = main.sub_agent.open_session(main.agent.mandates.delegate(root, grant(ACTIONS)))
+        yield
+        for action in [CHECK, REVISE] * chance.randint(1, 2):
+            urgency = chance.choice(["NONE", "NONE", "REQUIRED"])
+            try:
+                main.permits.append(session.transition(action, reasoning(), hem_urgency=urgency))
+                assert urgency == "NONE", "a transition that needs approval was permitted without it"
+            except Escalated as held:
                 yield
+                main.permits.append(main.principal.escalations.approve(held.hem_id))
+                self.tally["held transitions approved"] += 1
+            yield
+        must_be_denied("POLICY_DENY", session.transition, SUSPEND)
+        self._attach(chance, target)
+        yield
+        self.revoking.append((mandate_id(root), session))
+        race(chance, lambda: main.permits.append(session.transition(CHECK)), lambda: self.revoke(root))
+        must_be_denied("MANDATE_REVOKED", session.transition, CHECK)
+        yield
 
-    def must_be_denied(self, session, action, code):
-        with pytest.raises(Denied) as denial:
-            session.transition(action)
-        assert denial.value.code == code or (self.jumps and denial.value.code == "MJWT_EXPIRED")
+    def payments(self, chance):
+        """Makes tool calls that are permitted, forbidden, approved, rejected, over budget and revoked."""
+        main, agent = self.main, tools.Agent(None)
+        terms = {"scopes": ["shop:*"], "lifetime": LIFETIME, "depth": 1, "reversibility": "compensable"}
+        budget, humans = aps.Budget(tools.CENTS, BUDGET), main.principal.escalations
+        delegation = aps.issue_delegation(self._root_key, agent.did, budget=budget, **terms)
+        name = main.principal.passports.delegate(
+            delegation, so_id=main.booking().so_id, passport=agent.passport
+        )
+        with main.gateway(agent.key, delegation) as gateway:
 
-    def check(self, path, at):
-        """Audits the log and returns its size. The audit also replays each decision at its recorded time."""
-        records = path.with_suffix(".records")
-        records.write_text("".join(f"{each}\n" for each in self.records))
-        self.auditor.export_audit(path)
-        verify_audit(path, self.trust, allow_simulated=True, earlier=[records], at=at())
-        entries = [json.loads(line) for line in (path / "events.jsonl").read_bytes().splitlines()]
-        for permit in self.permits:
-            assert (entries[permit.log_index]["event_id"], entries[permit.log_index]["to_state"]) == (
-                permit.event_id,
-                permit.new_state,
-            )
-        check_once(entries)
-        check_nothing_forbidden(entries)
-        in_the_log = {each.get("revoked_jti") for each in entries}
-        assert self.revoked <= in_the_log
-        for session in [session for jti, session in self.revoking if jti in in_the_log][-3:]:
-            self.must_be_denied(session, CHECK, "MANDATE_REVOKED")
-        for (so_id, name), content in [*self.contents.items()][-3:]:
-            assert self.principal.attachments(so_id).read(name) == content
-        return len(entries)
+            def pay(amount, forbidden=False, **more):
+                self._call_tool(gateway, self._new_call(amount, **more), forbidden=forbidden)
 
+            gateway.list_tools()
+            yield
+            for _ in range(chance.randint(1, 3)):
+                pay(chance.randint(1, 100))
+                yield
+            must_be_denied("POLICY_DENY", pay, 10, payee="rival", forbidden=True)
+            must_be_denied("APS_SPEND", pay, BUDGET + 1, forbidden=True)
+            yield
+            approved = chance.random() < 0.7
+            try:
+                self._call_tool(gateway, call := self._new_call(600), forbidden=True)
+            except Escalated as held:
+                hem_id, resume = held.hem_id, held.call_id
+            else:
+                raise AssertionError("a tool call that needs approval was permitted without it")
+            yield
+            if approved:
+                humans.approve(hem_id)
+                yield
+                # An agent whose call is in doubt tries again below, which must not run the tool twice.
+                with suppress(*IN_DOUBT):
+                    self._call_tool(gateway, call, resume)
+                    self.tally["held tool calls approved and run"] += 1
+                yield
+                with suppress(Denied):
+                    self._call_tool(gateway, call, resume)
+            else:
+                humans.reject(hem_id)
+                must_be_denied("HEM_REJECTED", self._call_tool, gateway, call, resume, forbidden=True)
+            yield
+            race(chance, lambda: pay(5), lambda: main.principal.passports.revoke(name, "Enough"))
+            must_be_denied("APS_REVOKED", pay, 5, forbidden=True)
+        yield
 
-def check_once(entries):
-    """Checks that each signed change has one contiguous run of entries, and each intent has one outcome."""
-    places = defaultdict(list)
-    for entry in entries:
-        if (request := entry["request"]) and not request["method"].endswith(
-            ("ExportAudit", "ReadAttachment")
-        ):
-            places[request["caller"], request["jti"]].append(entry["log_index"])
-    for run in places.values():
-        assert run == list(range(run[0], run[-1] + 1)), run
-    for kind in "SO_CREATED", "ZONE_B_ATTACHED", "STATE_TRANSITIONED":
-        calls = [each["request"]["jti"] for each in entries if each["event_type"] == kind]
-        assert len(calls) == len(set(calls)), kind
+    def erasure(self, chance):
+        """Archives an object that has an attachment. It erases most of them, and the others must stay."""
+        main = self.main
+        target, root = self._new_object(ERASABLE)
+        self._attach(chance, target)
+        yield
+        main.permits.append(main.agent.open_session(root).transition(CANCEL))
+        for phase in LATER_PHASES[:2]:
+            main.principal.advance_phase(target.so_id, phase)
+        yield
+        if chance.random() < 0.75:
+            self.erasing.add(target.so_id)
+            main.principal.advance_phase(target.so_id, LATER_PHASES[2])
+            main.destroyed.add(target.so_id)
+            self.tally["erasures"] += 1
+            yield
 
+    def transfer(self, chance):
+        """Transfers an object that has an attachment and a revoked mandate, and sometimes brings it back."""
+        target, root = self._new_object()
+        self._attach(chance, target)
+        self.revoke(revoked := self.main.agent.mandates.delegate(root, grant(ACTIONS)))
+        self.transferring.append(key_name := target.so_id)
+        yield
+        legs = (self.main, self.peer, CHECK), (self.peer, self.main, REVISE)
+        for source, destination, action in legs[: chance.randint(1, 2)]:
+            try:
+                transfer_id = source.operator.move_object(target.so_id, self.kia_of(destination))
+            except FailedPrecondition as error:
+                # The source reports in this way that it could not attest the destination, or was refused.
+                raise Unavailable(str(error)) from error
+            source.destroyed.add(key_name)
+            key_name = transfer_id
+            self.tally["transfers"] += 1
+            yield
+            destination.permits.append(destination.agent.open_session(root).transition(action))
+            must_be_denied("MANDATE_REVOKED", destination.sub_agent.open_session, revoked)
+            with suppress(FailedPrecondition):
+                source.agent.open_session(root)
+                raise AssertionError("the source opened a session for an object that has left")
+            yield
 
-def check_nothing_forbidden(entries):
-    revoked = set()
-    for entry in entries:
-        revoked.add(entry.get("revoked_jti"))
-        if entry["event_type"] == "STATE_TRANSITIONED":
-            assert entry["cedar_action"] != SUSPEND
-            assert entry["mandate_id"] not in revoked
+    def new_sessions(self, number):
+        """Returns root mandates for objects of their own, each with a session."""
+        roots = [self._new_object()[1] for _ in range(number)]
+        return [(root, self.main.agent.open_session(root)) for root in roots]
+
+    def grow_tree(self, size):
+        """Returns the root of a new tree of mandates, and a session under its last leaf."""
+        main, (_, root) = self.main, self._new_object()
+        branches = [main.agent.mandates.delegate(root, grant(ACTIONS)) for _ in range(4)]
+        with ThreadPoolExecutor(16) as pool:
+            parents = (branches[number % 4] for number in range(size - 5))
+            *_, leaf = pool.map(lambda parent: main.sub_agent.mandates.delegate(parent, grant()), parents)
+        return root, main.sub_agent.open_session(leaf)
+
+    def revoke(self, mandate, reason="Enough"):
+        self.main.principal.revoke_mandate(jti := mandate_id(mandate), reason)
+        self.main.revoked.add(jti)
+
+    def _new_object(self, so_type_id=examples.BOOKING_TYPE_ID):
+        target = self.main.booking(so_type_id)
+        return target, self.main.principal.mandates.issue(target, grant(ACTIONS, "agent", lifetime=LIFETIME))
+
+    def _attach(self, chance, target):
+        content, attachments = chance.randbytes(chance.randint(0, 5000)), self.main.principal.attachments
+        self.contents[target.so_id, attachments(target.so_id).attach(ATTACHMENT, content).attachment_id] = (
+            content
+        )
+
+    def _new_call(self, amount, **arguments):
+        self.tool_calls.append(call := ToolCall({"amount": amount, "id": secrets.token_hex(8), **arguments}))
+        return call
+
+    def _call_tool(self, gateway, call, resume=None, *, forbidden=False):
+        """Makes a tool call. Every error but `OutcomeUnknown` tells the agent that the tool has not run."""
+        try:
+            gateway.call("pay", call.arguments, resume=resume)
+        except OutcomeUnknown:
+            call.most = call.most if forbidden else 1
+            raise
+        except Denied as denial:
+            if denial.code == "APS_UPSTREAM_UNAVAILABLE":
+                raise Unavailable(str(denial)) from denial
+            raise
+        call.least, call.most = call.least + 1, 0 if forbidden else 1
