@@ -102,7 +102,7 @@ class AdmissionControl:
     ) -> AbstractContextManager[None]:
         """Chooses the limit. This authorises nothing, so it need not wait for the writer."""
         state, caller = self._state, proof.caller
-        if state is None or caller in state.revoked_parties:
+        if state is None or roles.is_rejected(state, caller):
             return self.public(peer)
         human = roles.is_operator(state, caller) or roles.party_in_role(state, caller, Role.HUMAN_PRINCIPAL)
         if human and urgent():
@@ -130,7 +130,7 @@ def identity_in_emergency(state: State, caller: str, rotation: Rotation) -> str 
     A barred identity has no authority left to protect, and a rotation to a known key would be refused.
     """
     old, new = (key.fingerprint for key in rotation.keys)
-    if rotation.mode != "emergency" or new != caller or old in state.revoked_parties:
+    if rotation.mode != "emergency" or new != caller or roles.is_rejected(state, old):
         return None
     did = state.aps.dids.get(old)
     if did is None or new in state.aps.dids or (holder := state.aps.holders.get(did)) is None:

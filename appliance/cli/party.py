@@ -1,5 +1,6 @@
 """The `gec party` commands."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,7 +12,7 @@ from appliance.cli.remote import calls_kernel
 if TYPE_CHECKING:
     from appliance.client import Client
 
-app = Typer(name="party", help="Register and revoke humans, agents and other kernels.")
+app = Typer(name="party", help="Register, confirm and revoke humans, agents and other kernels.")
 ROLES = "OPERATOR, HUMAN_PRINCIPAL, AGENT, AUDITOR, REGULATOR, AUDIT_PRINCIPAL, GEC"
 PartyId = Annotated[str, Argument(help="The party's id.")]
 
@@ -79,3 +80,22 @@ def revoke(
     This also revokes the mandates and delegations that the party holds or has granted.
     """
     report.done("The party is revoked.", party_id=party_id, revoked=client.revoke_party(party_id, reason))
+
+
+@app.command()
+@calls_kernel
+def unconfirmed(client: "Client", report: Report) -> None:
+    """List the parties that await confirmation after a restore (operators only)."""
+    report.listing("parties", map(asdict, client.list_unconfirmed_parties()))
+
+
+@app.command()
+@calls_kernel
+def confirm(client: "Client", report: Report, party_id: PartyId) -> None:
+    """
+    Let a party call again after a restore (operators only).
+
+    First check that the party was not revoked, and lost no authority, after the backup was taken.
+    """
+    client.confirm_party(party_id)
+    report.done("The party is confirmed.", party_id=party_id)

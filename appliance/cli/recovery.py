@@ -56,7 +56,8 @@ def restore(
         status, replaced = backup.restore(settings, folder, datetime.now(UTC))
         verdict = (
             f"The kernel needs a recovery record before it can serve, because {status.fault}. "
-            "Once it is serving, repeat each erasure made since the backup. "
+            "Once it is serving, repeat each erasure and revocation made since the backup, "
+            "and then confirm the parties with `gec party confirm`. "
             f"Next: gec recovery sign REQUEST --root-key PEM --reason TEXT --out {settings.state.recovery}"
             if status.fault
             else "It contains every entry that the TPM has recorded."
@@ -111,7 +112,7 @@ def sign(
     """
     Sign a record that lets a restored kernel serve.
 
-    The recovery record is single-use. It suspends every mandate, and stays in the log permanently.
+    The recovery record is single-use. It suspends every party and mandate, and stays in the log permanently.
     """
     with reporting(as_json) as report:
         from appliance.host import disk

@@ -27,6 +27,7 @@ from appliance.client.results import (
     SessionStatus,
     SovereignObject,
     Status,
+    UnconfirmedParty,
 )
 from appliance.client.session import Reasoning, Session
 from appliance.client.signing import issue_mandate, sign_policy
@@ -67,6 +68,7 @@ __all__ = [
     "SovereignObject",
     "Status",
     "ToolResult",
+    "UnconfirmedParty",
     "UpstreamTool",
     "aps",
     "issue_mandate",

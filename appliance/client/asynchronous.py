@@ -211,6 +211,8 @@ class AsyncClient(_AsyncWrapper[Client]):
     list_types = _awaited(Client.list_types)
     register_party = _awaited(Client.register_party)
     revoke_party = _awaited(Client.revoke_party)
+    list_unconfirmed_parties = _awaited(Client.list_unconfirmed_parties)
+    confirm_party = _awaited(Client.confirm_party)
     get_status = _awaited(Client.get_status)
     set_authorities = _awaited(Client.set_authorities)
     load_policy = _awaited(Client.load_policy)

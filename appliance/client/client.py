@@ -27,6 +27,7 @@ from appliance.client.results import (
     SessionStatus,
     SovereignObject,
     Status,
+    UnconfirmedParty,
 )
 from appliance.client.session import Session
 from appliance.client.transactions import Transactions
@@ -171,6 +172,20 @@ class Client:
         mandates and delegations that were revoked.
         """
         return int(self._call(registry_pb2.RevokePartyRequest(party_id=party_id, reason=reason)).revoked)
+
+    def list_unconfirmed_parties(self) -> list[UnconfirmedParty]:
+        """Returns the parties that await confirmation after a restore. The caller must be an operator."""
+        replies = self._connection.stream(registry_pb2.ListUnconfirmedPartiesRequest())
+        return [results.read_unconfirmed(reply) for reply in replies]
+
+    def confirm_party(self, party_id: str) -> None:
+        """
+        Confirms that a party was not revoked in the entries that a restore lost, so that it can call again.
+
+        The caller must have the root key, or be an operator that is confirmed already. Raises
+        `FailedPrecondition` if the party is revoked, or does not await confirmation.
+        """
+        self._call(registry_pb2.ConfirmPartyRequest(party_id=party_id))
 
     def get_status(self) -> Status:
         """Returns the kernel's own report of its health. The caller must be an operator."""

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-from appliance.wire import entry_pb2, escalation_pb2, session_pb2, status_pb2
+from appliance.wire import entry_pb2, escalation_pb2, registry_pb2, session_pb2, status_pb2
 from appliance.wire import governance_pb2 as wire
 from appliance.wire.zone import decode_zone
+from attestation.records.governance.party import Authority, Role
 from attestation.records.governance.so_type import ZoneValue
 
 
@@ -35,6 +36,21 @@ class SovereignObject:
     zone_a: dict[str, ZoneValue]
     sub_phase: str | None = None
     hem_pending: bool = False
+
+
+@dataclass(frozen=True)
+class UnconfirmedParty:
+    """
+    A party that a restore of the log has suspended, as the restored log has it.
+
+    `key_fingerprint` identifies its key. `authorities` maps the id of an object type to the authorities that
+    the party has over it. Confirming the party puts its `roles` and `authorities` back into force.
+    """
+
+    party_id: str
+    key_fingerprint: str
+    roles: tuple[Role, ...]
+    authorities: dict[str, tuple[Authority, ...]]
 
 
 @dataclass(frozen=True)
@@ -348,3 +364,15 @@ def read_status(reply: status_pb2.GetStatusResponse) -> Status:
     )
     issuer = reply.issuer or None, reply.issuer_chain or None
     return Status(reply.serving, parts, reply.entries, reply.open_escalations, expiry, collateral, *issuer)
+
+
+def read_unconfirmed(reply: registry_pb2.ListUnconfirmedPartiesResponse) -> UnconfirmedParty:
+    roles = tuple(Role(registry_pb2.Role.Name(each).removeprefix("ROLE_")) for each in reply.roles)
+    authorities = {
+        held.so_type_id: tuple(
+            Authority(registry_pb2.Authority.Name(each).removeprefix("AUTHORITY_"))
+            for each in held.authorities
+        )
+        for held in reply.authorities
+    }
+    return UnconfirmedParty(reply.party_id, reply.key_fingerprint, roles, authorities)

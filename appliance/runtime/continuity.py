@@ -141,7 +141,7 @@ def _first_entries(
 ) -> None:
     backend.attester.current(transaction)
     if recovery:
-        transaction.record([Draft(events.LogRestored(recovery))])
+        transaction.record([Draft(events.LogRestored(recovery, suspends_parties=True))])
     transaction.record(call_outcomes.abandon_all(ctx := backend.context_for(transaction, backend.kernel_id)))
     if note:
         index = backend.ledger.log.index

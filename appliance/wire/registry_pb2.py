@@ -25,17 +25,17 @@ _sym_db = _symbol_database.Default()
 from appliance.wire import entry_pb2 as soos_dot_gec_dot_v1_dot_entry__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1asoos/gec/v1/registry.proto\x12\x0bsoos.gec.v1\x1a\x17soos/gec/v1/entry.proto\"s\n\x14RegisterPartyRequest\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12\x12\n\npublic_key\x18\x02 \x01(\x0c\x12 \n\x05roles\x18\x03 \x03(\x0e\x32\x11.soos.gec.v1.Role\x12\x13\n\x0b\x61gent_class\x18\x04 \x01(\r\"=\n\x15RegisterPartyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"6\n\x12RevokePartyRequest\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\"L\n\x13RevokePartyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12\x0f\n\x07revoked\x18\x02 \x01(\r\"\x12\n\x10GetCallerRequest\"G\n\x11GetCallerResponse\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12 \n\x05roles\x18\x02 \x03(\x0e\x32\x11.soos.gec.v1.Role\"j\n\x15SetAuthoritiesRequest\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12\x12\n\nso_type_id\x18\x02 \x01(\t\x12+\n\x0b\x61uthorities\x18\x03 \x03(\x0e\x32\x16.soos.gec.v1.Authority\">\n\x16SetAuthoritiesResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"(\n\x11LoadPolicyRequest\x12\x13\n\x0b\x62undle_json\x18\x01 \x01(\t\"T\n\x12LoadPolicyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12\x18\n\x10\x63\x61p_profile_hash\x18\x02 \x01(\t\"/\n\x13RegisterTypeRequest\x12\x18\n\x10\x64\x65\x63laration_json\x18\x01 \x01(\t\"P\n\x14RegisterTypeResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12\x12\n\nso_type_id\x18\x02 \x01(\t\"\x12\n\x10ListTypesRequest\"-\n\x11ListTypesResponse\x12\x18\n\x10\x64\x65\x63laration_json\x18\x01 \x01(\t\"-\n\x17\x44\x65signateSessionRequest\x12\x12\n\nsession_id\x18\x01 \x01(\t\"@\n\x18\x44\x65signateSessionResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"-\n\x17SubmitRevocationRequest\x12\x12\n\nrevocation\x18\x01 \x01(\t\"@\n\x18SubmitRevocationResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef*\xa7\x01\n\x04Role\x12\x14\n\x10ROLE_UNSPECIFIED\x10\x00\x12\x11\n\rROLE_OPERATOR\x10\x01\x12\x18\n\x14ROLE_HUMAN_PRINCIPAL\x10\x02\x12\x0e\n\nROLE_AGENT\x10\x03\x12\x10\n\x0cROLE_AUDITOR\x10\x04\x12\x0c\n\x08ROLE_GEC\x10\x05\x12\x12\n\x0eROLE_REGULATOR\x10\x06\x12\x18\n\x14ROLE_AUDIT_PRINCIPAL\x10\x07*m\n\tAuthority\x12\x19\n\x15\x41UTHORITY_UNSPECIFIED\x10\x00\x12\x17\n\x13\x41UTHORITY_LIFECYCLE\x10\x01\x12\x15\n\x11\x41UTHORITY_DISPUTE\x10\x02\x12\x15\n\x11\x41UTHORITY_ERASURE\x10\x03\x32\x96\x06\n\x0fRegistryService\x12V\n\rRegisterParty\x12!.soos.gec.v1.RegisterPartyRequest\x1a\".soos.gec.v1.RegisterPartyResponse\x12P\n\x0bRevokeParty\x12\x1f.soos.gec.v1.RevokePartyRequest\x1a .soos.gec.v1.RevokePartyResponse\x12J\n\tGetCaller\x12\x1d.soos.gec.v1.GetCallerRequest\x1a\x1e.soos.gec.v1.GetCallerResponse\x12Y\n\x0eSetAuthorities\x12\".soos.gec.v1.SetAuthoritiesRequest\x1a#.soos.gec.v1.SetAuthoritiesResponse\x12M\n\nLoadPolicy\x12\x1e.soos.gec.v1.LoadPolicyRequest\x1a\x1f.soos.gec.v1.LoadPolicyResponse\x12S\n\x0cRegisterType\x12 .soos.gec.v1.RegisterTypeRequest\x1a!.soos.gec.v1.RegisterTypeResponse\x12L\n\tListTypes\x12\x1d.soos.gec.v1.ListTypesRequest\x1a\x1e.soos.gec.v1.ListTypesResponse0\x01\x12_\n\x10\x44\x65signateSession\x12$.soos.gec.v1.DesignateSessionRequest\x1a%.soos.gec.v1.DesignateSessionResponse\x12_\n\x10SubmitRevocation\x12$.soos.gec.v1.SubmitRevocationRequest\x1a%.soos.gec.v1.SubmitRevocationResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1asoos/gec/v1/registry.proto\x12\x0bsoos.gec.v1\x1a\x17soos/gec/v1/entry.proto\"s\n\x14RegisterPartyRequest\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12\x12\n\npublic_key\x18\x02 \x01(\x0c\x12 \n\x05roles\x18\x03 \x03(\x0e\x32\x11.soos.gec.v1.Role\x12\x13\n\x0b\x61gent_class\x18\x04 \x01(\r\"=\n\x15RegisterPartyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"6\n\x12RevokePartyRequest\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\"L\n\x13RevokePartyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12\x0f\n\x07revoked\x18\x02 \x01(\r\"\x1f\n\x1dListUnconfirmedPartiesRequest\"\xa0\x01\n\x1eListUnconfirmedPartiesResponse\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12\x17\n\x0fkey_fingerprint\x18\x02 \x01(\t\x12 \n\x05roles\x18\x03 \x03(\x0e\x32\x11.soos.gec.v1.Role\x12\x31\n\x0b\x61uthorities\x18\x04 \x03(\x0b\x32\x1c.soos.gec.v1.TypeAuthorities\"R\n\x0fTypeAuthorities\x12\x12\n\nso_type_id\x18\x01 \x01(\t\x12+\n\x0b\x61uthorities\x18\x02 \x03(\x0e\x32\x16.soos.gec.v1.Authority\"\'\n\x13\x43onfirmPartyRequest\x12\x10\n\x08party_id\x18\x01 \x01(\t\"<\n\x14\x43onfirmPartyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"\x12\n\x10GetCallerRequest\"G\n\x11GetCallerResponse\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12 \n\x05roles\x18\x02 \x03(\x0e\x32\x11.soos.gec.v1.Role\"j\n\x15SetAuthoritiesRequest\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12\x12\n\nso_type_id\x18\x02 \x01(\t\x12+\n\x0b\x61uthorities\x18\x03 \x03(\x0e\x32\x16.soos.gec.v1.Authority\">\n\x16SetAuthoritiesResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"(\n\x11LoadPolicyRequest\x12\x13\n\x0b\x62undle_json\x18\x01 \x01(\t\"T\n\x12LoadPolicyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12\x18\n\x10\x63\x61p_profile_hash\x18\x02 \x01(\t\"/\n\x13RegisterTypeRequest\x12\x18\n\x10\x64\x65\x63laration_json\x18\x01 \x01(\t\"P\n\x14RegisterTypeResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12\x12\n\nso_type_id\x18\x02 \x01(\t\"\x12\n\x10ListTypesRequest\"-\n\x11ListTypesResponse\x12\x18\n\x10\x64\x65\x63laration_json\x18\x01 \x01(\t\"-\n\x17\x44\x65signateSessionRequest\x12\x12\n\nsession_id\x18\x01 \x01(\t\"@\n\x18\x44\x65signateSessionResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"-\n\x17SubmitRevocationRequest\x12\x12\n\nrevocation\x18\x01 \x01(\t\"@\n\x18SubmitRevocationResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef*\xa7\x01\n\x04Role\x12\x14\n\x10ROLE_UNSPECIFIED\x10\x00\x12\x11\n\rROLE_OPERATOR\x10\x01\x12\x18\n\x14ROLE_HUMAN_PRINCIPAL\x10\x02\x12\x0e\n\nROLE_AGENT\x10\x03\x12\x10\n\x0cROLE_AUDITOR\x10\x04\x12\x0c\n\x08ROLE_GEC\x10\x05\x12\x12\n\x0eROLE_REGULATOR\x10\x06\x12\x18\n\x14ROLE_AUDIT_PRINCIPAL\x10\x07*m\n\tAuthority\x12\x19\n\x15\x41UTHORITY_UNSPECIFIED\x10\x00\x12\x17\n\x13\x41UTHORITY_LIFECYCLE\x10\x01\x12\x15\n\x11\x41UTHORITY_DISPUTE\x10\x02\x12\x15\n\x11\x41UTHORITY_ERASURE\x10\x03\x32\xe0\x07\n\x0fRegistryService\x12V\n\rRegisterParty\x12!.soos.gec.v1.RegisterPartyRequest\x1a\".soos.gec.v1.RegisterPartyResponse\x12P\n\x0bRevokeParty\x12\x1f.soos.gec.v1.RevokePartyRequest\x1a .soos.gec.v1.RevokePartyResponse\x12s\n\x16ListUnconfirmedParties\x12*.soos.gec.v1.ListUnconfirmedPartiesRequest\x1a+.soos.gec.v1.ListUnconfirmedPartiesResponse0\x01\x12S\n\x0c\x43onfirmParty\x12 .soos.gec.v1.ConfirmPartyRequest\x1a!.soos.gec.v1.ConfirmPartyResponse\x12J\n\tGetCaller\x12\x1d.soos.gec.v1.GetCallerRequest\x1a\x1e.soos.gec.v1.GetCallerResponse\x12Y\n\x0eSetAuthorities\x12\".soos.gec.v1.SetAuthoritiesRequest\x1a#.soos.gec.v1.SetAuthoritiesResponse\x12M\n\nLoadPolicy\x12\x1e.soos.gec.v1.LoadPolicyRequest\x1a\x1f.soos.gec.v1.LoadPolicyResponse\x12S\n\x0cRegisterType\x12 .soos.gec.v1.RegisterTypeRequest\x1a!.soos.gec.v1.RegisterTypeResponse\x12L\n\tListTypes\x12\x1d.soos.gec.v1.ListTypesRequest\x1a\x1e.soos.gec.v1.ListTypesResponse0\x01\x12_\n\x10\x44\x65signateSession\x12$.soos.gec.v1.DesignateSessionRequest\x1a%.soos.gec.v1.DesignateSessionResponse\x12_\n\x10SubmitRevocation\x12$.soos.gec.v1.SubmitRevocationRequest\x1a%.soos.gec.v1.SubmitRevocationResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'appliance.wire.registry_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_ROLE']._serialized_start=1200
-  _globals['_ROLE']._serialized_end=1367
-  _globals['_AUTHORITY']._serialized_start=1369
-  _globals['_AUTHORITY']._serialized_end=1478
+  _globals['_ROLE']._serialized_start=1583
+  _globals['_ROLE']._serialized_end=1750
+  _globals['_AUTHORITY']._serialized_start=1752
+  _globals['_AUTHORITY']._serialized_end=1861
   _globals['_REGISTERPARTYREQUEST']._serialized_start=68
   _globals['_REGISTERPARTYREQUEST']._serialized_end=183
   _globals['_REGISTERPARTYRESPONSE']._serialized_start=185
@@ -44,34 +44,44 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_REVOKEPARTYREQUEST']._serialized_end=302
   _globals['_REVOKEPARTYRESPONSE']._serialized_start=304
   _globals['_REVOKEPARTYRESPONSE']._serialized_end=380
-  _globals['_GETCALLERREQUEST']._serialized_start=382
-  _globals['_GETCALLERREQUEST']._serialized_end=400
-  _globals['_GETCALLERRESPONSE']._serialized_start=402
-  _globals['_GETCALLERRESPONSE']._serialized_end=473
-  _globals['_SETAUTHORITIESREQUEST']._serialized_start=475
-  _globals['_SETAUTHORITIESREQUEST']._serialized_end=581
-  _globals['_SETAUTHORITIESRESPONSE']._serialized_start=583
-  _globals['_SETAUTHORITIESRESPONSE']._serialized_end=645
-  _globals['_LOADPOLICYREQUEST']._serialized_start=647
-  _globals['_LOADPOLICYREQUEST']._serialized_end=687
-  _globals['_LOADPOLICYRESPONSE']._serialized_start=689
-  _globals['_LOADPOLICYRESPONSE']._serialized_end=773
-  _globals['_REGISTERTYPEREQUEST']._serialized_start=775
-  _globals['_REGISTERTYPEREQUEST']._serialized_end=822
-  _globals['_REGISTERTYPERESPONSE']._serialized_start=824
-  _globals['_REGISTERTYPERESPONSE']._serialized_end=904
-  _globals['_LISTTYPESREQUEST']._serialized_start=906
-  _globals['_LISTTYPESREQUEST']._serialized_end=924
-  _globals['_LISTTYPESRESPONSE']._serialized_start=926
-  _globals['_LISTTYPESRESPONSE']._serialized_end=971
-  _globals['_DESIGNATESESSIONREQUEST']._serialized_start=973
-  _globals['_DESIGNATESESSIONREQUEST']._serialized_end=1018
-  _globals['_DESIGNATESESSIONRESPONSE']._serialized_start=1020
-  _globals['_DESIGNATESESSIONRESPONSE']._serialized_end=1084
-  _globals['_SUBMITREVOCATIONREQUEST']._serialized_start=1086
-  _globals['_SUBMITREVOCATIONREQUEST']._serialized_end=1131
-  _globals['_SUBMITREVOCATIONRESPONSE']._serialized_start=1133
-  _globals['_SUBMITREVOCATIONRESPONSE']._serialized_end=1197
-  _globals['_REGISTRYSERVICE']._serialized_start=1481
-  _globals['_REGISTRYSERVICE']._serialized_end=2271
+  _globals['_LISTUNCONFIRMEDPARTIESREQUEST']._serialized_start=382
+  _globals['_LISTUNCONFIRMEDPARTIESREQUEST']._serialized_end=413
+  _globals['_LISTUNCONFIRMEDPARTIESRESPONSE']._serialized_start=416
+  _globals['_LISTUNCONFIRMEDPARTIESRESPONSE']._serialized_end=576
+  _globals['_TYPEAUTHORITIES']._serialized_start=578
+  _globals['_TYPEAUTHORITIES']._serialized_end=660
+  _globals['_CONFIRMPARTYREQUEST']._serialized_start=662
+  _globals['_CONFIRMPARTYREQUEST']._serialized_end=701
+  _globals['_CONFIRMPARTYRESPONSE']._serialized_start=703
+  _globals['_CONFIRMPARTYRESPONSE']._serialized_end=763
+  _globals['_GETCALLERREQUEST']._serialized_start=765
+  _globals['_GETCALLERREQUEST']._serialized_end=783
+  _globals['_GETCALLERRESPONSE']._serialized_start=785
+  _globals['_GETCALLERRESPONSE']._serialized_end=856
+  _globals['_SETAUTHORITIESREQUEST']._serialized_start=858
+  _globals['_SETAUTHORITIESREQUEST']._serialized_end=964
+  _globals['_SETAUTHORITIESRESPONSE']._serialized_start=966
+  _globals['_SETAUTHORITIESRESPONSE']._serialized_end=1028
+  _globals['_LOADPOLICYREQUEST']._serialized_start=1030
+  _globals['_LOADPOLICYREQUEST']._serialized_end=1070
+  _globals['_LOADPOLICYRESPONSE']._serialized_start=1072
+  _globals['_LOADPOLICYRESPONSE']._serialized_end=1156
+  _globals['_REGISTERTYPEREQUEST']._serialized_start=1158
+  _globals['_REGISTERTYPEREQUEST']._serialized_end=1205
+  _globals['_REGISTERTYPERESPONSE']._serialized_start=1207
+  _globals['_REGISTERTYPERESPONSE']._serialized_end=1287
+  _globals['_LISTTYPESREQUEST']._serialized_start=1289
+  _globals['_LISTTYPESREQUEST']._serialized_end=1307
+  _globals['_LISTTYPESRESPONSE']._serialized_start=1309
+  _globals['_LISTTYPESRESPONSE']._serialized_end=1354
+  _globals['_DESIGNATESESSIONREQUEST']._serialized_start=1356
+  _globals['_DESIGNATESESSIONREQUEST']._serialized_end=1401
+  _globals['_DESIGNATESESSIONRESPONSE']._serialized_start=1403
+  _globals['_DESIGNATESESSIONRESPONSE']._serialized_end=1467
+  _globals['_SUBMITREVOCATIONREQUEST']._serialized_start=1469
+  _globals['_SUBMITREVOCATIONREQUEST']._serialized_end=1514
+  _globals['_SUBMITREVOCATIONRESPONSE']._serialized_start=1516
+  _globals['_SUBMITREVOCATIONRESPONSE']._serialized_end=1580
+  _globals['_REGISTRYSERVICE']._serialized_start=1864
+  _globals['_REGISTRYSERVICE']._serialized_end=2856
 # @@protoc_insertion_point(module_scope)

@@ -72,6 +72,42 @@ class RevokePartyResponse(_message.Message):
     revoked: int
     def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ..., revoked: _Optional[int] = ...) -> None: ...
 
+class ListUnconfirmedPartiesRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class ListUnconfirmedPartiesResponse(_message.Message):
+    __slots__ = ("party_id", "key_fingerprint", "roles", "authorities")
+    PARTY_ID_FIELD_NUMBER: _ClassVar[int]
+    KEY_FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
+    ROLES_FIELD_NUMBER: _ClassVar[int]
+    AUTHORITIES_FIELD_NUMBER: _ClassVar[int]
+    party_id: str
+    key_fingerprint: str
+    roles: _containers.RepeatedScalarFieldContainer[Role]
+    authorities: _containers.RepeatedCompositeFieldContainer[TypeAuthorities]
+    def __init__(self, party_id: _Optional[str] = ..., key_fingerprint: _Optional[str] = ..., roles: _Optional[_Iterable[_Union[Role, str]]] = ..., authorities: _Optional[_Iterable[_Union[TypeAuthorities, _Mapping]]] = ...) -> None: ...
+
+class TypeAuthorities(_message.Message):
+    __slots__ = ("so_type_id", "authorities")
+    SO_TYPE_ID_FIELD_NUMBER: _ClassVar[int]
+    AUTHORITIES_FIELD_NUMBER: _ClassVar[int]
+    so_type_id: str
+    authorities: _containers.RepeatedScalarFieldContainer[Authority]
+    def __init__(self, so_type_id: _Optional[str] = ..., authorities: _Optional[_Iterable[_Union[Authority, str]]] = ...) -> None: ...
+
+class ConfirmPartyRequest(_message.Message):
+    __slots__ = ("party_id",)
+    PARTY_ID_FIELD_NUMBER: _ClassVar[int]
+    party_id: str
+    def __init__(self, party_id: _Optional[str] = ...) -> None: ...
+
+class ConfirmPartyResponse(_message.Message):
+    __slots__ = ("entry",)
+    ENTRY_FIELD_NUMBER: _ClassVar[int]
+    entry: _entry_pb2.EntryRef
+    def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ...) -> None: ...
+
 class GetCallerRequest(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...

@@ -209,3 +209,8 @@ def _check_revocation(state: StateView, mandate: Mandate) -> None:
     if any(bound.suspended for bound in known):
         reason = "the log was restored from a backup, and the principal has not reinstated this mandate"
         raise Denied(DenyCode.MANDATE_SUSPENDED, reason)
+    # Revoking an agent also revokes what it has delegated, so its descendants wait for it too.
+    waiting = state.unconfirmed_parties
+    if waiting and any(bound.claims.cnf.jwk.fingerprint in waiting for bound in known):
+        reason = "the log was restored from a backup, and an agent in the mandate's chain is not confirmed"
+        raise Denied(DenyCode.MANDATE_SUSPENDED, reason)

@@ -102,6 +102,10 @@ class StateView(Protocol):
     @property
     def parties(self) -> Mapping[str, Party]: ...
     @property
+    def unconfirmed_parties(self) -> Mapping[str, str]:
+        """Returns the id of each party that a restore has suspended, by the fingerprint of its key."""
+
+    @property
     def party_revocations(self) -> Mapping[str, PartyRevocation]: ...
     @property
     def objects(self) -> Mapping[str, ObjectView]: ...

@@ -27,7 +27,7 @@ from tests.support.outcomes import denied
 from tests.support.outside import Witness, own_service, trust_with
 from tests.support.postgres import configure, execute
 from tests.support.rig import CHECK, REQUEST, https_client
-from tests.support.rollback import sign_recovery
+from tests.support.rollback import confirm_parties, sign_recovery
 from tests.support.tee import edit_trust, now, operator_of
 from tests.support.waiting import wait_for
 
@@ -245,6 +245,7 @@ def test_a_log_leaves_its_cluster_only_on_a_recovery_record(witnessed):
             rig.start(cluster=False)
     sign_recovery(rig, str(caught.value))
     rig.start(cluster=False, witnesses=())
+    confirm_parties(rig)
     assert rig.booking()
 
 

@@ -22,7 +22,8 @@ from tests.image.time_server import nts_server
 from tests.support import raw_keys
 from tests.support.commands import gec_json
 from tests.support.deployer import Deployer, succeeded
-from tests.support.rollback import request_in
+from tests.support.rig import Cast
+from tests.support.rollback import confirm_parties, request_in
 from tests.support.tools import DEFINITIONS, SPY
 
 SECURE_BOOT = "--secure-boot", "/usr/share/OVMF/OVMF_VARS_4M.snakeoil.fd"
@@ -136,6 +137,11 @@ def test_an_earlier_state_disk_serves_only_with_a_recovery_record(first_boot, de
     image = deployer.configure(release.values, "--recovery", record)
     assert image["configurations"] == first_boot.image["configurations"]
     with booted(deployer, release.disk) as machine:
+        cast = Cast(deployer.folder, machine.grpc)
+        try:
+            confirm_parties(cast)
+        finally:
+            cast.hang_up()
         [restoration] = act(deployer, machine).audit["restorations"]
     assert restoration["entries_kept"] == first_boot.work.audit["entries"]
 

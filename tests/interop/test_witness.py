@@ -12,7 +12,7 @@ from attestation.errors import LogDamaged, Malformed, VerificationError
 from attestation.verify import verify_audit
 from tests.support.outside import Witness, answering, own_service, trust_with
 from tests.support.rig import CHECK
-from tests.support.rollback import put_back, refusal, sign_recovery, snapshot, unanchored
+from tests.support.rollback import confirm_parties, put_back, refusal, sign_recovery, snapshot, unanchored
 from tests.support.tee import now, operator_of
 from tests.support.waiting import wait_for
 
@@ -89,6 +89,7 @@ def test_a_witness_stops_a_rollback_that_the_tpm_missed_until_the_operator_owns_
             put_back(rig, backup)
         sign_recovery(rig, refusal(rig, f"has seen {rig.log.durable_size} entries"))
         rig.start()
+        confirm_parties(rig)
         wait_for(lambda: "gec witness key" in str(rig.ledger.followers.witnesses[0].failure))
     witness.introduce(rig, "--recovery", rig.folder.state.recovery)
     with witness.serving():

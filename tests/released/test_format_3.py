@@ -23,6 +23,8 @@ def test_a_restored_log_is_audited_with_its_witness_and_its_database_opens(tmp_p
     assert [each.entries_kept for each in result.restorations] == [record.request.size]
     assert (len(result.damage), result.witnessed_by) == (1, ("witness.example/one",))
     assert [each.current_state for each in log.state.objects.values()] == ["INQUIRY", "AWAITING_CONFIRMATION"]
+    assert log.state.parties
+    assert not log.state.unconfirmed_parties
 
 
 def test_a_part_verifies_and_the_callers_records_fit_the_log():

@@ -8,11 +8,13 @@ import pytest
 from appliance.custody import nv
 from appliance.custody.tpm import Tpm
 from appliance.host.database import Server
+from appliance.kernel.core.decision import Draft
 from appliance.ledger.anchor import Anchoring
 from appliance.runtime import storage
 from appliance.runtime.backup import back_up
 from appliance.runtime.state_folder import StateFolder
 from attestation.errors import LogDamaged
+from attestation.records.events import LogRestored
 from tests.support.commands import gec_json
 from tests.support.faults import patched
 from tests.support.postgres import execute
@@ -52,10 +54,24 @@ def sign_recovery(rig, text, reason="The disk was lost", key="operator"):
     assert code == 0, report
 
 
-def recover(rig, path, **options):
+def recover(rig, path, *, confirm=True, **options):
     put_back(rig, path)
     sign_recovery(rig, refusal(rig), **options)
     rig.start()
+    if confirm:
+        confirm_parties(rig)
+
+
+def declare_restore(rig, *, suspends_parties=True):
+    """Records a restore that loses nothing. Only an in-memory kernel's audit accepts its recovery record."""
+    restored = LogRestored("the operator's statement", suspends_parties)
+    rig.wait(rig.kernel.backend.act(lambda _: [Draft(restored)]))
+
+
+def confirm_parties(rig, but=()):
+    for party in rig.operator.list_unconfirmed_parties():
+        if party.party_id not in but:
+            rig.operator.confirm_party(party.party_id)
 
 
 def on_tpm(rig, use):

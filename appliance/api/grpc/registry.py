@@ -33,6 +33,8 @@ class RegistryService:
             {
                 "RegisterParty": Rpc(self._register_party, urgent=False, console=False),
                 "RevokeParty": Rpc(self._revoke_party, urgent=True, console=False),
+                "ListUnconfirmedParties": Rpc(self._list_unconfirmed, urgent=False, console=False),
+                "ConfirmParty": Rpc(self._confirm_party, urgent=False, console=False),
                 "SetAuthorities": Rpc(self._set_authorities, urgent=False, console=False),
                 "GetCaller": Rpc(self._get_caller, urgent=False, console=True),
                 "ListTypes": Rpc(self._list_types, urgent=False, console=True),
@@ -72,6 +74,26 @@ class RegistryService:
             # This repeats a call that an earlier release answered.
             revoked = sum(isinstance(each.event, MandateRevoked | DelegationRevoked) for each in entries)
         return wire.RevokePartyResponse(entry=reference(entries[0]), revoked=revoked)
+
+    async def _list_unconfirmed(
+        self, _: wire.ListUnconfirmedPartiesRequest, proof: Proof
+    ) -> AsyncIterator[wire.ListUnconfirmedPartiesResponse]:
+        for party, authorities in await self._backend.read(proof, registry.list_unconfirmed):
+            yield wire.ListUnconfirmedPartiesResponse(
+                party_id=party.party_id,
+                key_fingerprint=party.public_key.fingerprint,
+                roles=[f"ROLE_{role}" for role in party.roles],
+                authorities=[
+                    wire.TypeAuthorities(so_type_id=kind, authorities=[f"AUTHORITY_{each}" for each in held])
+                    for kind, held in authorities.items()
+                ],
+            )
+
+    async def _confirm_party(
+        self, request: wire.ConfirmPartyRequest, proof: Proof
+    ) -> wire.ConfirmPartyResponse:
+        [entry] = await self._backend.change(proof, lambda ctx: registry.confirm_party(ctx, request.party_id))
+        return wire.ConfirmPartyResponse(entry=reference(entry))
 
     async def _set_authorities(
         self, request: wire.SetAuthoritiesRequest, proof: Proof

@@ -94,6 +94,8 @@ def reinstate(ctx: DecisionContext, found: Delegated) -> Drafts:
         raise FailedPrecondition(f"the delegation {found.id} is revoked, or is not suspended")
     if above and above[-1].suspended:
         raise FailedPrecondition(f"reinstate its parent {above[-1].id} first")
+    for did in found.issuer, found.subject:
+        passports.check_not_revoked(ctx, did)
     yield Draft(events.DelegationReinstated(found.id, principal), Scope(found.so_id, found.subject))
 
 

@@ -2,8 +2,9 @@
 
 from appliance.kernel.core.entities import SovereignObject
 from appliance.kernel.core.state import State
-from attestation.errors import Forbidden
+from attestation.errors import Forbidden, checking
 from attestation.records.governance.party import Authority, Party, Role
+from attestation.rules import confirmation
 
 
 def is_root(state: State, caller: str) -> bool:
@@ -16,9 +17,21 @@ def is_root(state: State, caller: str) -> bool:
 
 
 def check_not_revoked(state: State, caller: str) -> None:
-    """Checks that the caller's key is not revoked. This runs before every decision and every read."""
+    """
+    Checks that the caller's key is not revoked, and that no restore can have lost its revocation.
+
+    This runs before every decision and every read.
+    """
     if caller in state.revoked_parties:
         raise Forbidden(f"the operator has revoked the key {caller}")
+    if state.unconfirmed_parties:
+        with checking("the log was restored from a backup", Forbidden):
+            confirmation.check_confirmed(state, [caller])
+
+
+def is_rejected(state: State, key: str) -> bool:
+    """Returns whether `check_not_revoked` rejects the key."""
+    return key in state.revoked_parties or key in state.unconfirmed_parties
 
 
 def party_in_role(state: State, caller: str, role: Role) -> Party | None:

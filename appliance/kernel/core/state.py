@@ -59,6 +59,8 @@ class State:
         self.parties_by_key = Table[str, Party](journal)
         # Maps a revoked key's fingerprint to its party's id. Neither can be registered again.
         self.revoked_parties = Table[str, str](journal)
+        # The same for the parties that a restore has suspended, until an operator confirms or revokes them.
+        self.unconfirmed_parties = Table[str, str](journal)
         self.party_revocations = Table[str, PartyRevocation](journal)
         # The revoked parties whose mandates and delegations do not all have their own entry yet, and the
         # number of those that each completed revocation ended.

@@ -9,6 +9,7 @@ from attestation.records.identity.certificate import read_certificate
 from attestation.records.identity.kia_revocation import KiaRevocation
 from attestation.records.identity.manifest import SignedManifest
 from attestation.records.log.header import Header
+from attestation.rules import confirmation
 from attestation.rules.policy import Policy
 from attestation.rules.views import PartyRevocation
 
@@ -23,6 +24,8 @@ def apply(state: State, header: Header, event: events.Event) -> None:
             state.kia_revocations[header.log_index] = KiaRevocation.read(event.revocation)
         case events.LogRestored():
             state.recovery[None] = event.recovery, header.occurred_at
+            if event.suspends_parties:
+                state.unconfirmed_parties.update(confirmation.live_keys(state))
             state.mandates.update(
                 {
                     jti: replace(bound, suspended=True)
@@ -50,11 +53,14 @@ def _apply_parties(state: State, header: Header, event: events.Event) -> None:
             state.parties[party.party_id] = state.parties_by_key[party.public_key.fingerprint] = party
         case events.PartyRevoked():
             state.revoked_parties[state.parties[event.party_id].public_key.fingerprint] = event.party_id
+            state.unconfirmed_parties.pop(state.parties[event.party_id].public_key.fingerprint, None)
             state.party_revocations[event.party_id] = PartyRevocation(header.log_index, header.occurred_at)
             if event.in_steps:
                 state.party_cascades[event.party_id] = PartyCascade(event.reason)
         case events.PartyRevocationCompleted():
             state.party_totals[event.party_id] = state.party_cascades.pop(event.party_id).revoked
+        case events.PartyConfirmed():
+            state.unconfirmed_parties.pop(state.parties[event.party_id].public_key.fingerprint, None)
         case events.AuthoritiesSet():
             state.authorities[event.party_id, event.so_type_id] = event.authorities
         case events.Miscalibration():

@@ -8,7 +8,7 @@ from appliance.kernel.core.state import State
 from attestation.errors import AlreadyExists, FailedPrecondition, Forbidden, Malformed, NotFound, checking
 from attestation.records import events
 from attestation.records.governance.bundle import Bundle
-from attestation.records.governance.party import Party, Role
+from attestation.records.governance.party import Authority, Party, Role
 from attestation.records.governance.so_type import SoType
 from attestation.records.identity.kia_revocation import KiaRevocation
 from attestation.rules.policy import Policy
@@ -33,6 +33,32 @@ def register_party(ctx: DecisionContext, party: Party) -> Drafts:
             "this key belongs to an agent with a passport, which could then approve its own calls"
         )
     yield Draft(events.PartyRegistered(party))
+
+
+def confirm_party(ctx: DecisionContext, party_id: str) -> Drafts:
+    """Ends the suspension of one party. Each needs its own decision, because any may have been revoked."""
+    state = ctx.state
+    roles.require_operator(state, ctx.caller)
+    if party_id not in state.parties:
+        raise NotFound(f"no party {party_id!r} is registered")
+    if (party := state.live_party(party_id)) is None:
+        raise FailedPrecondition(f"the party {party_id} is revoked")
+    if party.public_key.fingerprint not in state.unconfirmed_parties:
+        raise FailedPrecondition(f"the party {party_id} does not await confirmation")
+    yield Draft(events.PartyConfirmed(party_id))
+
+
+def list_unconfirmed(ctx: DecisionContext) -> list[tuple[Party, dict[str, tuple[Authority, ...]]]]:
+    """Returns the parties that await confirmation, each with its authorities by type."""
+    state = ctx.state
+    roles.require_operator(state, ctx.caller)
+    return [
+        (
+            state.parties[name],
+            {kind: held for kind in state.types if (held := state.authorities.get((name, kind)))},
+        )
+        for name in sorted(state.unconfirmed_parties.values())
+    ]
 
 
 def set_authorities(ctx: DecisionContext, granted: events.AuthoritiesSet) -> Drafts:
@@ -65,7 +91,7 @@ def load_policy(ctx: DecisionContext, bundle: Bundle, policy: Policy, types: Seq
     if policy.prohibitions.need_countersignatures or bundle.countersignatures:
         with checking("the policy bundle is not loaded", Forbidden):
             bundle.verify_countersignatures(
-                [party for name in state.parties if (party := state.live_party(name))],
+                [party for key, party in state.parties_by_key.items() if not roles.is_rejected(state, key)],
                 state.require_identity().certificate.operator_key,
             )
     yield Draft(events.BundleUpdated(bundle))

@@ -20,13 +20,14 @@ from appliance.kernel.registry import party_revocation
 from appliance.kernel.sessions import sessions
 from attestation.encoding import canonical, times
 from attestation.encoding.digests import sha256_hex
-from attestation.errors import FailedPrecondition, Overloaded
+from attestation.errors import FailedPrecondition, Overloaded, checking
 from attestation.records import events
 from attestation.records.events.transfers import CarriedMandate, ExportedState, TransferRequirements
 from attestation.records.governance.attachment import Attachment
 from attestation.records.governance.so_type import ERASED
 from attestation.records.governance.transfer import Attestor, Side, TransferRecord
 from attestation.records.log.entry import Entry
+from attestation.rules import confirmation
 
 MAX_EXPORTED_STATE_BYTES = 4 << 20
 # No more mandates than this can fit, because each takes over 400 bytes.
@@ -111,6 +112,8 @@ def check_requirements(state: State, needs: TransferRequirements) -> None:
             raise FailedPrecondition(
                 f"the destination lacks the party {party.party_id}, or has other keys or roles for it"
             )
+    with checking("the destination was restored from a backup", FailedPrecondition):
+        confirmation.check_confirmed(state, (party.public_key.fingerprint for party in needs.parties))
 
 
 def check_incoming(state: State, record: TransferRecord, exported: ExportedState) -> None:

@@ -8,6 +8,7 @@ from attestation.audit.replay.registry import Registry
 from attestation.audit.replay.state import ReplayedState, find
 from attestation.encoding import canonical, dids, jose
 from attestation.encoding.digests import sha256_hex
+from attestation.encoding.keys import Jwk
 from attestation.errors import VerificationError
 from attestation.records import events
 from attestation.records.aps import claims, standing
@@ -16,7 +17,7 @@ from attestation.records.aps.passport import Passport
 from attestation.records.aps.receipts import AnyReceipt
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.header import Header
-from attestation.rules import approvals, context, object_state
+from attestation.rules import approvals, confirmation, context, object_state
 from attestation.rules.aps import call_checks, chains, identities, inputs, receipt_submission
 from attestation.rules.aps.entities import Delegated
 from attestation.rules.aps.register import Register
@@ -71,7 +72,25 @@ class Calls:
                 self._check_held(header, event, recorded_call)
             case events.HemResolved(resolution="TERMINATE") if event.hem_id in register.call_of:
                 self._terminated.add(register.widest(register.calls[register.call_of[event.hem_id]]).id)
+        if self._state.unconfirmed_parties:
+            keys = self._keys_behind(event, header.occurred_at)
+            confirmation.check_confirmed(self._state, (key.fingerprint for key in keys))
         register.apply(self._state, header, event)
+
+    def _keys_behind(self, event: events.Event, now: datetime) -> list[Jwk]:
+        """Returns the keys, besides the caller's, whose authority the entry uses or reinstates."""
+        register, names = self._register, list[str]()
+        match event:
+            case events.KeyRotated():
+                return [event.rotation.keys[0]]
+            case events.ReceiptSubmitted():
+                return [key for _, key in event.decoded.signers]
+            case events.DelegationRegistered():
+                names = [dids.normalise(event.delegation.issuer)]
+            case events.DelegationReinstated():
+                delegated = register.delegations[event.delegation_id]
+                names = [delegated.issuer, delegated.subject]
+        return [key for did in names for key in register.holders[did].history.in_force(now)]
 
     def _check_identity(self, event: events.IdentityEvent, now: datetime) -> None:
         register = self._register

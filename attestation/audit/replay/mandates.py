@@ -20,7 +20,7 @@ from attestation.records.governance.grant import INSTRUCTION_TYP, Instruction, T
 from attestation.records.governance.mandate import Mandate, PresentedMandate
 from attestation.records.governance.party import Role
 from attestation.records.log.header import Header
-from attestation.rules import mandate_steps, object_state
+from attestation.rules import confirmation, mandate_steps, object_state
 from attestation.rules.constraints import Constraints
 from attestation.rules.mandate_tree import Member
 
@@ -86,6 +86,8 @@ class Mandates:
             self._check_delegation(header, state.mandate(claims.parent_mandate_id).claims, target)
         elif instruction is not None:
             _check_instructed(claims, instruction, self._principal_key(target))
+        else:
+            confirmation.check_confirmed(state, [state.parties[claims.iss].public_key.fingerprint])
         bound = ReplayedMandate(claims, presented.token_hash, self._lineage_of(claims))
         add(state.mandates, claims.jti, bound, "mandate")
         target.mandate_ids.append(claims.jti)

@@ -2,8 +2,9 @@
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
-from attestation.audit.replay.state import ReplayedState, add, find
+from attestation.audit.replay.state import ReplayedState, add, caller_of, find
 from attestation.encoding import jose
+from attestation.encoding.keys import Jwk
 from attestation.errors import VerificationError
 from attestation.records import events
 from attestation.records.aps import standing
@@ -12,6 +13,7 @@ from attestation.records.governance.party import Authority, Party, Role
 from attestation.records.governance.so_type import SoType
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.header import Header, Request
+from attestation.rules import confirmation
 from attestation.rules.policy import Policy
 from attestation.rules.views import PartyRevocation
 
@@ -48,6 +50,17 @@ class Registry:
             case events.AuthoritiesSet():
                 self.authorities[event.party_id, event.so_type_id] = event.authorities
 
+    def follow_confirmations(self, header: Header, event: events.Event) -> None:
+        """Follows who awaits confirmation. The package must have every entry about each party that it has."""
+        state = self._state
+        confirmation.check_confirmed(state, [caller_of(header)])
+        match event:
+            case events.LogRestored(suspends_parties=True):
+                state.unconfirmed_parties = confirmation.live_keys(state)
+            case events.PartyConfirmed() | events.PartyRevoked():
+                party = find(state.parties, event.party_id, "party")
+                state.unconfirmed_parties.pop(party.public_key.fingerprint, None)
+
     @property
     def policy(self) -> Policy:
         if self._policy is None:
@@ -61,18 +74,17 @@ class Registry:
         party = find(self._state.parties, party_id, "party")
         if role not in party.roles or party.public_key.fingerprint in self._state.revoked_keys:
             raise VerificationError(f"the party {party_id} is revoked, or does not have the role {role}")
+        confirmation.check_confirmed(self._state, [party.public_key.fingerprint])
         return party.public_key.key
 
     def check_operator(self, caller: str, certificate: Certificate) -> None:
-        operators = (each.public_key for each in self._live() if Role.OPERATOR in each.roles)
-        if all(key.fingerprint != caller for key in (certificate.operator_key, *operators)):
+        if all(key.fingerprint != caller for key in self._operator_keys(certificate)):
             raise VerificationError("the key that made the call is not an operator's")
 
     def check_standing(self, event: events.StandingRecorded, certificate: Certificate) -> None:
-        operators = (each.public_key for each in self._live() if Role.OPERATOR in each.roles)
         audience = jose.parse(event.signed_standing, standing.WHAT).read(standing.Standing).aud
         for_this = any(audience == key.fingerprint for key in certificate.lineage)
-        if not for_this or event.operator_key not in (certificate.operator_key, *operators):
+        if not for_this or event.operator_key not in self._operator_keys(certificate):
             raise VerificationError(
                 "the status record's key is not an operator's, or the record is for another kernel"
             )
@@ -82,9 +94,14 @@ class Registry:
         if self.policy.prohibitions.need_countersignatures:
             bundle.verify_countersignatures(self._live(), certificate.operator_key)
 
+    def _operator_keys(self, certificate: Certificate) -> list[Jwk]:
+        registered = (each.public_key for each in self._live() if Role.OPERATOR in each.roles)
+        return [certificate.operator_key, *registered]
+
     def _live(self) -> list[Party]:
         return [
             each
             for each in self._state.parties.values()
             if each.public_key.fingerprint not in self._state.revoked_keys
+            and each.public_key.fingerprint not in self._state.unconfirmed_parties
         ]

@@ -89,7 +89,10 @@ class Replay:
             check_confirmation(event, header.occurred_at)
             if self._depth == Depth.LOG:
                 self._registry.check_operator(caller_of(header), certificate)
+        if self._depth == Depth.LOG and isinstance(event, events.PartyConfirmed):
+            self._registry.check_operator(caller_of(header), certificate)
         if self._depth >= Depth.SESSION:
+            self._registry.follow_confirmations(header, event)
             self._objects.follow(header, event)
             self._mandates.follow(header, event)
             self._sessions.follow(header, event)

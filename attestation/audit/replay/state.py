@@ -95,6 +95,7 @@ class ReplayedState:
         self.parties: dict[str, Party] = {}
         self.revoked_keys: set[str] = set()
         self.party_revocations: dict[str, PartyRevocation] = {}
+        self.unconfirmed_parties: dict[str, str] = {}
         self.objects: dict[str, ReplayedObject] = {}
         self.mandates: dict[str, ReplayedMandate] = {}
         self.sessions: dict[str, ReplayedSession] = {}

@@ -18,6 +18,7 @@ from attestation.records.governance.attachment import Attachment
 from attestation.records.governance.transfer import TransferRecord
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.header import Header
+from attestation.rules import confirmation
 from attestation.rules.machine import Position
 from attestation.rules.mandate_tree import MandateTree
 
@@ -100,6 +101,8 @@ class Transfers:
 
     def _apply_incoming(self, header: Header, exported: ExportedState, stale: bool) -> None:
         so_id = str(header.so_id)
+        parties = exported.needs.parties
+        confirmation.check_confirmed(self._state, (party.public_key.fingerprint for party in parties))
         if self._depth >= Depth.OBJECT:
             if so_id in self._state.objects and self._away.pop(so_id, "here") is not None:
                 raise VerificationError("the object is transferred in, but had not left this kernel")

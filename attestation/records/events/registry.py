@@ -93,6 +93,18 @@ class PartyRevocationCompleted(Event, frozen=True, tag="PARTY_REVOCATION_COMPLET
         return [("party", self.party_id)]
 
 
+class PartyConfirmed(Event, frozen=True, tag="PARTY_CONFIRMED"):
+    """An operator's statement that the entries lost in a restore did not revoke the party."""
+
+    party_id: str
+
+    handling = Handling.ORDINARY
+    describe = not_described
+
+    def topics(self, header: Header) -> Iterable[Topic]:
+        return [("party", self.party_id)]
+
+
 class AuthoritiesSet(Event, frozen=True, tag="AUTHORITIES_SET"):
     party_id: str
     so_type_id: str
@@ -126,10 +138,12 @@ class AuditExported(Event, frozen=True, tag="AUDIT_EXPORTED"):
 
 
 class LogRestored(Event, frozen=True, tag="LOG_RESTORED"):
-    """A restore of the log from a backup. It suspends every mandate that is not revoked."""
+    """A restore of the log from a backup. It suspends every mandate and party that is not revoked."""
 
     # The operator's JWS.
     recovery: str
+    # This is false only in the entries of earlier releases, whose restores left the parties active.
+    suspends_parties: bool = False
 
     handling = Handling.WITHDRAWS
     topics = in_every_export

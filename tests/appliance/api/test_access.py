@@ -116,6 +116,8 @@ RULES = POLICY + '@id("tidy") permit (principal, action == Action::"soos:zone_b:
 CALLS = {
     "RegisterParty": lambda s, c, _: c.register_party(secrets.token_hex(4), new_key(), [Role.AGENT]),
     "RevokeParty": lambda s, c, _: (s.key("gec"), c.revoke_party(s.name("gec"), "Gone")),
+    "ListUnconfirmedParties": lambda s, c, _: c.list_unconfirmed_parties(),
+    "ConfirmParty": lambda s, c, _: c.confirm_party("agent"),
     "SetAuthorities": lambda s, c, _: (
         s.target,
         c.set_authorities(s.name("principal"), examples.BOOKING_TYPE_ID, []),
@@ -202,6 +204,7 @@ CALLS = {
 # An authorised caller of these methods is told that the scene does not meet their preconditions.
 NOT_RIPE = (
     "ConfirmClock",
+    "ConfirmParty",
     "MoveObject",
     "ReinstateMandate",
     "AdvancePhase",

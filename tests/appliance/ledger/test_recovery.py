@@ -20,7 +20,7 @@ from appliance.ledger.store import Store
 from appliance.runtime.backup import back_up
 from appliance.runtime.provisioning import rotate
 from appliance.wire.governance_pb2 import BindMandateRequest
-from attestation.errors import FailedPrecondition, Malformed, NotFound, VerificationError
+from attestation.errors import FailedPrecondition, Forbidden, Malformed, NotFound, VerificationError
 from attestation.records.events import LogRestored
 from attestation.verify import verify_audit
 from tests.support.commands import gec_json
@@ -29,7 +29,7 @@ from tests.support.faults import tamper
 from tests.support.outcomes import denied, held, status
 from tests.support.outside import own_service
 from tests.support.rig import CHECK, REQUEST, grant
-from tests.support.rollback import put_back, recover, refusal, sign_recovery, snapshot
+from tests.support.rollback import confirm_parties, put_back, recover, refusal, sign_recovery, snapshot
 from tests.support.tee import edit_trust, now, operator_of
 
 
@@ -106,6 +106,16 @@ def test_a_restored_log_takes_the_operators_record_and_suspends_each_mandate(own
         rig.start()
     sign_recovery(rig, report["request"])
     rig.start()
+
+    with pytest.raises(Forbidden, match="gec party confirm"):
+        rig.booking()
+    key = rig.folder.keys / "operator.pem"
+    as_root = "--trust", rig.folder.trust, "--key", key, "--allow-simulated"
+    waiting = succeeded(gec_json("party", "unconfirmed", rig.grpc, *as_root))["parties"]
+    assert {each["party_id"]: each["roles"] for each in waiting}["principal"] == ["HUMAN_PRINCIPAL"]
+    succeeded(gec_json("party", "confirm", rig.grpc, "principal", *as_root))
+    assert len(rig.operator.list_unconfirmed_parties()) == len(waiting) - 1
+    confirm_parties(rig)
 
     session = rig.sub_agent.resume_session(child, session_id)
     for attempt in (

@@ -24,7 +24,7 @@ from attestation.records.governance.proof import METADATA_KEY
 from tests.support.faults import fail, patched
 from tests.support.outcomes import denied
 from tests.support.rig import ALLOW, CANCEL, CHECK, LATER_PHASES
-from tests.support.rollback import refusal, sign_recovery
+from tests.support.rollback import confirm_parties, refusal, sign_recovery
 
 KIND, PASSPORT = "identity_document", b"Passport X1234567 of a traveller"
 FLAGS = {"zone_b_read": True, "zone_b_write": True}
@@ -305,6 +305,7 @@ def test_after_erasure_an_earlier_copy_of_the_database_yields_nothing_and_the_au
     shutil.copytree(copy, rig.folder.state.path, dirs_exist_ok=True)
     sign_recovery(rig, refusal(rig))
     rig.start()
+    confirm_parties(rig)
     assert rig.current(target).current_phase == "ARCHIVED"
     with denied("ZONE_B_INTEGRITY_FAILED"):
         rig.principal.attachments(target.so_id).read(entry.attachment_id)

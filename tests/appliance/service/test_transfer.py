@@ -15,13 +15,14 @@ from appliance.service import transfer_in, transfer_out
 from appliance.wire import move_pb2
 from attestation.errors import FailedPrecondition, Forbidden, NotFound, Unavailable, VerificationError
 from attestation.records import events
+from attestation.rules import confirmation
 from attestation.verify import verify_audit
 from tests.support.commands import gec_json
 from tests.support.faults import fail, patched
 from tests.support.outcomes import denied, held, status
 from tests.support.peers import introduced, kia, offering, siblings
 from tests.support.rig import ACTIONS, CHECK, REQUEST, REVISE, amend, grant, reasoning
-from tests.support.rollback import recover, snapshot
+from tests.support.rollback import confirm_parties, recover, snapshot
 from tests.support.snapshots import check_paging
 from tests.support.waiting import wait_for
 
@@ -306,9 +307,12 @@ def test_no_restore_lets_a_move_revive_a_revoked_mandate(make_rig, tmp_path):
         with patched(transfers, "conclude", fail), pytest.raises(Unavailable):
             first.operator.move_object(target.so_id, kia(second))
         second.principal.revoke_mandate(mandate_id(mandate), "Lost with the backup")
-        recover(second, earlier[1])
+        recover(second, earlier[1], confirm=False)
         introduced(first, second)
         time.sleep(1)
+        with pytest.raises(FailedPrecondition, match="gec party confirm"):
+            first.operator.move_object(other.so_id, kia(second))
+        confirm_parties(second)
         first.operator.move_object(target.so_id, kia(second))
         with denied("MANDATE_SUSPENDED"):
             second.agent.open_session(mandate)
@@ -316,12 +320,19 @@ def test_no_restore_lets_a_move_revive_a_revoked_mandate(make_rig, tmp_path):
         first.operator.move_object(other.so_id, kia(second))
         second.principal.revoke_mandate(mandate_id(revoked), "Known only here")
         second.operator.move_object(other.so_id, kia(first))
-        recover(first, earlier[0])
+        recover(first, earlier[0], confirm=False)
         introduced(first, second)
         time.sleep(1)
         with pytest.raises(FailedPrecondition, match="omits or alters the mandate"):
             first.operator.move_object(other.so_id, kia(second))
         assert second.audit(tmp_path / "audit")
+
+        fresh = second.booking()
+        with patched(confirmation, "check_confirmed", lambda *_: None):
+            second.operator.move_object(fresh.so_id, kia(first))
+        first.operator.export_audit(tmp_path / "false")
+        with pytest.raises(VerificationError, match="the party principal is suspended"):
+            verify_audit(tmp_path / "false", first.trust, allow_simulated=True)
 
 
 def test_a_revoked_designee_must_be_revoked_at_both_kernels(kernels):

@@ -1,20 +1,15 @@
 """In these cases, a kernel skips one of the steps of MJWT §8.1."""
 
 from appliance.client import mandate_id
-from appliance.kernel.core.decision import Draft
-from attestation.records import events
 from attestation.rules import mandate_steps
 from tests.faults.false_permits.cases import case
 from tests.support.rig import CANCEL, CHECK, amend, grant
+from tests.support.rollback import confirm_parties, declare_restore
 
 
 def bound(rig, **claims):
     rig.principal.bind_mandate(mandate := rig.mandate(rig.booking(), **claims))
     return mandate
-
-
-def declare_restore(rig):
-    rig.wait(rig.kernel.backend.act(lambda _: [Draft(events.LogRestored("the operator's statement"))]))
 
 
 @case("MJWT_SIGNATURE_INVALID")
@@ -62,6 +57,7 @@ def revoked(own_rig, skip):
 def not_reinstated(own_rig, skip):
     session = own_rig.engage()[2]
     declare_restore(own_rig)
+    confirm_parties(own_rig)
     skip()
     session.transition(CHECK)
 

@@ -9,7 +9,7 @@ from appliance.ledger.idempotency import IdempotencyCache
 from attestation.errors import Denied
 from attestation.rules.aps import call_checks, identities
 from tests.faults.false_permits.cases import case
-from tests.faults.false_permits.mandates import declare_restore
+from tests.support.rollback import confirm_parties, declare_restore
 from tests.support.tools import CATALOGUE, Agent
 
 
@@ -53,6 +53,7 @@ def revoked(own_tools, skip):
 def not_reinstated(own_tools, skip):
     agent = own_tools.hire()
     declare_restore(own_tools.rig)
+    confirm_parties(own_tools.rig)
     skip()
     agent.call()
 

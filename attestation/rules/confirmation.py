@@ -1,0 +1,24 @@
+"""
+The confirmation of parties after a restore of the log.
+
+The lost entries may have revoked any party, so no party's key counts until an operator confirms it. That
+includes calls that withdraw authority, because a revocation is permanent and the key may be a thief's.
+"""
+
+from collections.abc import Iterable
+
+from attestation.errors import VerificationError
+from attestation.rules.views import StateView
+
+
+def live_keys(state: StateView) -> dict[str, str]:
+    """Returns the parties that a restore suspends, as a map from each key's fingerprint to the party's id."""
+    return {party.public_key.fingerprint: name for name in state.parties if (party := state.live_party(name))}
+
+
+def check_confirmed(state: StateView, fingerprints: Iterable[str]) -> None:
+    for key in fingerprints:
+        if party_id := state.unconfirmed_parties.get(key):
+            raise VerificationError(
+                f"the party {party_id} is suspended until an operator confirms it with `gec party confirm`"
+            )
