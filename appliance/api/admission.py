@@ -4,6 +4,7 @@ import ipaddress
 import time
 from collections.abc import Awaitable, Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from datetime import UTC, datetime
 from urllib.parse import unquote
 
 from google.protobuf.message import Message
@@ -18,6 +19,7 @@ from attestation.errors import GecError, Overloaded, Unauthenticated, Verificati
 from attestation.records.aps.identity import Rotation
 from attestation.records.governance.party import Role
 from attestation.records.governance.proof import Proof
+from attestation.rules.aps import identities
 
 # Each pair is a concurrency limit: the total, and the share of one caller or source. The four totals together
 # stay below the limits of the gRPC server and of the ledger's writer.
@@ -110,7 +112,7 @@ class AdmissionControl:
         # When the reserved capacity is full, a rotation can still be admitted as an ordinary call.
         if (did := emergency(proof)) and self._rotations.has_room(did):
             return _admitted(self._rotations, Origin(did, urgent=True))
-        if human or caller in state.parties_by_key or caller in state.aps.dids:
+        if human or caller in state.parties_by_key or _acts_for_an_identity(state, caller):
             return _admitted(self._known, Origin(caller))
         return self.public(peer)
 
@@ -119,6 +121,12 @@ class AdmissionControl:
 def _admitted(limit: ConcurrencyLimit, origin: Origin) -> Iterator[None]:
     with limit.held(str(origin.caller)), on_behalf_of(origin):
         yield
+
+
+def _acts_for_an_identity(state: State, key: str) -> bool:
+    """Returns whether the key is in force, and its identity is not barred."""
+    did = identities.holder_of(state.aps, key, datetime.now(UTC))
+    return did is not None and not ((standing := state.aps.holders[did].standing) and standing.barred)
 
 
 def identity_in_emergency(state: State, caller: str, rotation: Rotation) -> str | None:

@@ -1,7 +1,8 @@
 """
 Stores, reads and deletes Zone B attachments.
 
-An attachment is kept in memory in full, because its hash must be checked before any of it is used.
+An attachment is kept in memory in full, because its hash must be checked before any of it is used. Only
+a few fit, so a request is screened before it counts against the concurrency limit, and is decided within it.
 """
 
 import asyncio
@@ -13,7 +14,6 @@ from dataclasses import dataclass
 from appliance.host.concurrency_limit import ConcurrencyLimit
 from appliance.kernel.core.decision import DecisionContext, Drafts
 from appliance.kernel.objects import attachments
-from appliance.kernel.registry import registry
 from appliance.service.backend import Backend, deciding_entry
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import Overloaded, Unavailable, VerificationError
@@ -67,7 +67,11 @@ class Attachments:
 
         if upload.size > MAX_BYTES:
             raise Overloaded(f"an attachment must be at most {MAX_BYTES >> 20} MiB")
-        await backend.read(proof, registry.find_caller)
+        # This also returns the entries of a call that was answered before.
+        if answered := await backend.change(
+            proof, lambda ctx: attachments.screen_attach(ctx, access, upload.attachment_type, upload.size)
+        ):
+            return deciding_entry(answered, events.ZoneBAttached)
         with self._limit.held(proof.caller):
             content = await upload.receive()
             async with self._turn(upload.size):
@@ -77,7 +81,12 @@ class Attachments:
     async def read(
         self, proof: Proof, access: attachments.Access, attachment_id: str
     ) -> AsyncIterator[Download | Entry]:
-        """Yields the content or a denial. It counts against the concurrency limit until the block ends."""
+        """Yields a denial, or the content, which counts against the limit until the block ends."""
+        if refusal := await self._backend.record_read(
+            proof, lambda ctx: attachments.screen_read(ctx, access, attachment_id)
+        ):
+            yield deciding_entry(refusal)
+            return
         with self._limit.held(proof.caller):
             yield await self._load(proof, access, attachment_id)
 

@@ -110,10 +110,11 @@ class Transfers:
 
         kia = await self._require_peer(proof)
         transfer = await self._backend.read_again(proof, find)
-        if transfer and kia != transfer.peer_kia:
-            with self._calls_out.held(proof.caller):
-                async with transfer_out.attested_link(self._backend, kia) as link:
-                    transfer = transfer if link.kernel.certificate.log_id == transfer.deed.to_log else None
-        if transfer is None:
-            raise NotFound("there is no pending transfer to the caller with that id")
-        return transfer
+        if transfer and kia == transfer.peer_kia:
+            return transfer
+        # The caller is attested for an unknown id too, because a failure would otherwise reveal a known one.
+        with self._calls_out.held(proof.caller):
+            async with transfer_out.attested_link(self._backend, kia) as link:
+                if transfer and link.kernel.certificate.log_id == transfer.deed.to_log:
+                    return transfer
+        raise NotFound("there is no pending transfer to the caller with that id")

@@ -23,7 +23,7 @@ from attestation.records.governance.mandate import TYP, Mandate, PresentedMandat
 from attestation.records.governance.party import Party, Role
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.narrowing import check_chain, check_depth, check_narrowing
-from attestation.rules.views import MandateView, ObjectView, PartyRevocation, StateView
+from attestation.rules.views import BindingView, MandateView, PartyRevocation, StateView
 
 ENFORCED_LEVEL: Final = 3
 # The first revision of the rules in which `max_delegation_depth` counts.
@@ -92,14 +92,14 @@ def check_possession(mandate: Mandate, caller: str) -> None:
         raise Denied(DenyCode.MJWT_POP_INVALID, "the call is not signed by the mandate's cnf key")
 
 
-def check_in_force(state: StateView, mandate: Mandate, target: ObjectView, now: datetime) -> None:
+def check_in_force(state: StateView, mandate: Mandate, target: BindingView, now: datetime) -> None:
     """Runs steps 2 to 7."""
     if mandate.nbf is not None and now.timestamp() < mandate.nbf:
         raise Denied(DenyCode.MJWT_NOT_YET_VALID, "the mandate is not valid yet")
     check_bindable(state, mandate, target, now)
 
 
-def check_bindable(state: StateView, mandate: Mandate, target: ObjectView, now: datetime) -> None:
+def check_bindable(state: StateView, mandate: Mandate, target: BindingView, now: datetime) -> None:
     """Runs steps 2 to 7 without `nbf`, because a mandate may be bound before it becomes valid."""
     # 2
     if now.timestamp() >= mandate.exp:
@@ -113,7 +113,10 @@ def check_bindable(state: StateView, mandate: Mandate, target: ObjectView, now: 
         raise Denied(DenyCode.MJWT_SO_TYPE_MISMATCH, "the mandate is for another type of object")
     # 5. The issuer is checked too, because otherwise any principal could sign in another's name.
     if not grantor(state, mandate) == mandate.human_principal_id == target.human_principal_id:
-        raise Denied(DenyCode.MJWT_PRINCIPAL_MISMATCH, "the mandate is not from the object's principal")
+        raise Denied(
+            DenyCode.MJWT_PRINCIPAL_MISMATCH,
+            "there is no such object, or the mandate is not from its principal",
+        )
     # 6
     if mandate.mandate_ceiling < ENFORCED_LEVEL:
         raise Denied(

@@ -27,13 +27,18 @@ class PartyRevocation:
     at: datetime
 
 
-class ObjectView(Protocol):
+class BindingView(Protocol):
+    """What a mandate binds to: an object, its type and its principal."""
+
     @property
     def so_id(self) -> str: ...
     @property
     def so_type_id(self) -> str: ...
     @property
     def human_principal_id(self) -> str: ...
+
+
+class ObjectView(BindingView, Protocol):
     @property
     def position(self) -> Position: ...
     @property

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import grpc
@@ -37,12 +38,17 @@ class Streams:
 
     async def serve(self, _: object, proof: Proof, context: Context, answer: Answer) -> None:
         await self._backend.read(proof, lambda ctx: roles.require_party(ctx.state, ctx.caller, Role.AGENT))
+        rejected = partial(roles.is_rejected, self._backend.ledger.log.state, proof.caller)
         with self._limit.held(proof.caller):
-            await _Stream(context, answer, self._in_flight).run(self._backend.notifier.closed)
+            await _Stream(context, answer, self._in_flight, rejected).run(self._backend.notifier.closed)
 
 
 class _Stream:
-    def __init__(self, context: Any, answer: Answer, in_flight: asyncio.Semaphore) -> None:
+    def __init__(
+        self, context: Any, answer: Answer, in_flight: asyncio.Semaphore, rejected: Callable[[], bool]
+    ) -> None:
+        """`rejected` returns whether the agent has been revoked, which ends its stream."""
+        self._rejected = rejected
         self._context, self._answer, self._in_flight = context, answer, in_flight
         self._window = asyncio.Semaphore(MAX_UNANSWERED)
         # Putting None in the queue stops the task that writes replies.
@@ -65,7 +71,7 @@ class _Stream:
 
     async def _read(self) -> None:
         with suppress(TimeoutError):
-            while True:
+            while not self._rejected():
                 async with asyncio.timeout(IDLE_SECONDS):
                     if (body := await self._context.read()) is grpc.aio.EOF:
                         return

@@ -10,7 +10,7 @@ from attestation.errors import Denied, Forbidden, NotFound, checking
 from attestation.records import events
 from attestation.records.aps import claims, receipts
 from attestation.records.aps.receipts import Receipt
-from attestation.rules.aps import chains, receipt_submission
+from attestation.rules.aps import chains, identities, receipt_submission
 from attestation.rules.aps.entities import Call
 from attestation.rules.cedar_schema import READ_STREAM
 from attestation.rules.deny_codes import DenyCode
@@ -60,12 +60,15 @@ def abandon_all(ctx: DecisionContext) -> Drafts:
 
 
 def submit_receipt(ctx: DecisionContext, receipt: Receipt[claims.ByParty]) -> Drafts:
-    state, (issuer, _) = ctx.state, receipt.signers[0]
+    state, (issuer, issuer_key) = ctx.state, receipt.signers[0]
     delegated = state.aps.delegations.get(receipt.envelope.delegation_ref)
     if ctx.caller not in (key.fingerprint for _, key in receipt.signers):
         raise Forbidden("a receipt must be submitted by one of its signers")
     for _, key in receipt.signers:
         roles.check_not_revoked(state, key.fingerprint)
+    # Until this check, the issuer is only a claim, with which anyone could probe for a delegation.
+    with checking("the receipt is rejected", Forbidden):
+        identities.check_signs_for(state.aps, issuer, issuer_key, ctx.now)
     if delegated is None or not any(issuer in (k.issuer, k.subject) for k in state.aps.chain(delegated)):
         raise delegations.unknown(receipt.envelope.delegation_ref)
     try:

@@ -32,13 +32,11 @@ MAX_FOR_AN_OBJECT, MAX_BY_AN_ISSUER = 10_000, 1000
 def register(ctx: DecisionContext, record: Delegation, so_id: str, passport: Passport | None) -> Drafts:
     """Registers a delegation. It takes effect at its log entry, whose time counts as the signing time."""
     state, subject = ctx.state, dids.normalise(record.subject)
-    target = _find_target(ctx, record, so_id)
-    if record.parent_delegation_id is None and dids.normalise(record.issuer) not in state.aps.holders:
-        raise Forbidden(
-            f"{record.issuer} is not a root of authority; an operator enrols one with `gec aps standing`"
-        )
-    with checking("the delegation is rejected", Forbidden):
-        chains.check_signed(state.aps, record, ctx.now)
+    if record.parent_delegation_id is None:
+        target = _find_for_root(ctx, record, so_id)
+        _check_signed(ctx, record)
+    else:
+        target = _find_for_child(ctx, record, record.parent_delegation_id, so_id)
     passports.check_not_revoked(ctx, record.issuer)
     if record.delegation_id in state.aps.delegations:
         raise AlreadyExists(f"the delegation {record.delegation_id} is already registered")
@@ -87,8 +85,10 @@ def cascade(ctx: DecisionContext, revoked: Delegated, reason: str, by: str) -> D
 
 
 def reinstate(ctx: DecisionContext, found: Delegated) -> Drafts:
+    # These are the errors for an unknown id, which counts as a mandate's.
+    roles.require_party(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL)
     if (principal := _principal(ctx, found)) is None:
-        raise unknown(found.id)
+        raise NotFound(f"there is no mandate {found.id!r}, or none that this key may reinstate")
     *above, _ = ctx.state.aps.chain(found)
     if ctx.state.aps.revoked_link(found) or not found.suspended:
         raise FailedPrecondition(f"the delegation {found.id} is revoked, or is not suspended")
@@ -136,24 +136,37 @@ def _principal(ctx: DecisionContext, delegated: Delegated) -> str | None:
     return owner if human and human.party_id == owner else None
 
 
-def _find_target(ctx: DecisionContext, record: Delegation, so_id: str) -> SovereignObject:
-    """
-    Returns the object that a delegation acts for.
+def _check_signed(ctx: DecisionContext, record: Delegation) -> None:
+    with checking("the delegation is rejected", Forbidden):
+        chains.check_signed(ctx.state.aps, record, ctx.now)
 
-    A root delegation specifies no audience, so only the object's principal may bind it to an object.
-    """
-    if record.parent_delegation_id is None:
-        if not so_id:
-            raise Malformed("a root delegation must specify the object that it acts for")
-        return objects.find_own(ctx, so_id)
-    parent = ctx.state.aps.delegations.get(record.parent_delegation_id)
+
+def _find_for_root(ctx: DecisionContext, record: Delegation, so_id: str) -> SovereignObject:
+    """Returns a root delegation's object. It specifies no audience, so only the principal may bind it."""
+    if not so_id:
+        raise Malformed("a root delegation must specify the object that it acts for")
+    target = objects.find_own(ctx, so_id)
+    if dids.normalise(record.issuer) not in ctx.state.aps.holders:
+        raise Forbidden(
+            f"{record.issuer} is not a root of authority; an operator enrols one with `gec aps standing`"
+        )
+    return target
+
+
+def _find_for_child(ctx: DecisionContext, record: Delegation, parent_id: str, so_id: str) -> SovereignObject:
+    """Verifies a child delegation's signature, and returns the object that its parent acts for."""
+    parent = ctx.state.aps.delegations.get(parent_id)
+    in_chain = parent and (party_to(ctx, parent) or _principal(ctx, parent))
     by_subject = dids.first_key(record.subject).fingerprint == ctx.caller or (
         passports.caller_did(ctx) == dids.normalise(record.subject)
     )
+    # This error must not depend on the parent, because anyone can name itself as the subject of a forgery.
+    if in_chain or by_subject:
+        _check_signed(ctx, record)
     # Without this check, anyone who knew a delegation's id could add denials to its object's stream.
     invited = parent and by_subject and dids.normalise(record.issuer) == parent.subject
-    if parent is None or not (invited or party_to(ctx, parent) or _principal(ctx, parent)):
-        raise unknown(record.parent_delegation_id)
+    if parent is None or not (invited or in_chain):
+        raise unknown(parent_id)
     if so_id not in ("", parent.so_id):
         raise Malformed("a child delegation must act for the same object as its parent")
     return ctx.state.objects[parent.so_id]

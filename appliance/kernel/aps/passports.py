@@ -74,9 +74,9 @@ def rotate_key(ctx: DecisionContext, rotation: Rotation) -> Drafts:
     The old key signs the rotation and the new key signs the call, so nobody can claim another's key.
     """
     register, (old, new) = ctx.state.aps, rotation.keys
-    roles.check_not_revoked(ctx.state, old.fingerprint)
     with checking("the key is not rotated", Forbidden):
         rotation.verify()
+        roles.check_not_revoked(ctx.state, old.fingerprint)
         if new.fingerprint != ctx.caller:
             raise Forbidden("a rotation must be sent with its new key")
         if (did := register.dids.get(old.fingerprint)) is None:

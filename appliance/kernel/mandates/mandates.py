@@ -1,5 +1,7 @@
 """Binding a mandate that a principal signed, and admitting the agent that presents one."""
 
+from typing import NamedTuple
+
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
 from appliance.kernel.core.entities import Scope, SovereignObject
 from appliance.kernel.core.state import State
@@ -11,11 +13,22 @@ from attestation.records import events
 from attestation.records.governance.mandate import PresentedMandate
 from attestation.rules import mandate_steps, object_state
 from attestation.rules.deny_codes import DenyCode
+from attestation.rules.views import BindingView
 
 NOT_IN_THE_LOG = (
     "The kernel's key signed a mandate that is not in the log. The log may have been rolled back to an "
     "earlier state, or the key may have been misused."
 )
+
+
+class _Hidden(NamedTuple):
+    """An object that is missing or is another principal's. No mandate passes step 5 for it."""
+
+    so_id: str
+    # This is the mandate's own claim, so that step 4 does not reveal the object's type.
+    so_type_id: str
+    # No party has an empty id.
+    human_principal_id: str = ""
 
 
 def bind_mandate(ctx: DecisionContext, presented: PresentedMandate) -> Drafts:
@@ -61,7 +74,7 @@ def holder_denials(ctx: DecisionContext, so_id: str, presented: PresentedMandate
     except Denied as denied:
         return [_unproven(state, so_id, presented, denied)]
     try:
-        mandate_steps.check_in_force(state, presented.claims, objects.find(state, so_id), ctx.now)
+        mandate_steps.check_in_force(state, presented.claims, _as_seen_by(state, presented, so_id), ctx.now)
         mandate_steps.check_bound(state, presented)
     except Denied as denied:
         return [denial(state, so_id, presented, denied), *_inconsistency(ctx, presented)]
@@ -75,11 +88,22 @@ def scope_of(so_id: str, presented: PresentedMandate) -> Scope:
 def denial(
     state: State, so_id: str, presented: PresentedMandate, denied: Denied, terms: JsonObject | None = None
 ) -> Draft:
-    # Only a mandate from the object's own principal may put a token or an agent's name into its stream.
-    if mandate_steps.grantor(state, presented.claims) != state.objects[so_id].human_principal_id:
+    # Only the principal's own mandate for the object may put a token or an agent's name into its stream. Any
+    # other must get the same treatment as if the object did not exist, including the quota of refusals.
+    if presented.claims.so_id != so_id or _of_grantor(state, presented, so_id) is None:
         return _unproven(state, so_id, presented, denied)
     kind = events.NarrowingViolation if denied.code == DenyCode.NARROWING_VIOLATION else events.MandateDenied
     return Draft(kind(denied.code, denied.reason, presented.jws.token, terms), scope_of(so_id, presented))
+
+
+def _of_grantor(state: State, presented: PresentedMandate, so_id: str) -> SovereignObject | None:
+    target, grantor = state.objects.get(so_id), mandate_steps.grantor(state, presented.claims)
+    return target if target and target.human_principal_id == grantor else None
+
+
+def _as_seen_by(state: State, presented: PresentedMandate, so_id: str) -> BindingView:
+    """Returns the object to check a mandate against. A missing object looks like another principal's."""
+    return _of_grantor(state, presented, so_id) or _Hidden(so_id, presented.claims.so_type_id)
 
 
 def _unproven(state: State, so_id: str, presented: PresentedMandate, denied: Denied) -> Draft:

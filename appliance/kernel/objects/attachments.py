@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
@@ -27,6 +28,9 @@ from attestation.rules.deny_codes import DenyCode
 
 MAX_ATTACHMENTS = 1000
 DAMAGED = "The stored content is missing or differs from what was attached. Approving does not repair it."
+UNDISCLOSED = context.AttachmentFacts("")
+
+Permit = Callable[[CedarDecision], events.Event]
 
 
 @dataclass(frozen=True)
@@ -41,32 +45,31 @@ class Access:
 def attach(
     ctx: DecisionContext, access: Access, attachment_type: str, content_hash: str, size: int
 ) -> Drafts:
-    def describe() -> context.AttachmentFacts:
-        target = ctx.state.objects[access.so_id]
-        declared = ctx.state.types[target.so_type_id].attachment_types
-        if attachment_type not in declared:
-            raise Malformed(
-                f"the attachment types of {target.so_type_id} are: {', '.join(declared) or 'none'}"
-            )
-        if len(target.attachment_ids) >= MAX_ATTACHMENTS:
-            raise Overloaded(f"the object has {MAX_ATTACHMENTS} attachments; detach some")
-        return context.AttachmentFacts(attachment_type, size)
-
     def attached(decision: CedarDecision) -> events.Event:
         name = ctx.moment.uuid7("attachment")
         uri = f"urn:soos:zone-b:{name}"
         entry = Attachment(1, access.so_id, name, attachment_type, uri, content_hash, size, ctx.now)
         return events.ZoneBAttached(entry.seal(ctx.signer), decision)
 
-    return _decide(ctx, access, ATTACH, describe, attached)
+    return _decide(ctx, access, ATTACH, partial(_describe_new, ctx, access, attachment_type, size), attached)
+
+
+def screen_attach(ctx: DecisionContext, access: Access, attachment_type: str, size: int) -> Drafts:
+    """Yields the entries of a denial, or none if `attach` would permit the request now."""
+    return _decide(ctx, access, ATTACH, partial(_describe_new, ctx, access, attachment_type, size), None)
 
 
 def read(ctx: DecisionContext, access: Access, name: str) -> Drafts:
-    return _decide_on(ctx, access, READ_ZONE_B, name, events.ZoneBAccessed)
+    return _decide_on(ctx, access, READ_ZONE_B, name, partial(events.ZoneBAccessed, name))
+
+
+def screen_read(ctx: DecisionContext, access: Access, name: str) -> Drafts:
+    """Yields the entries of a denial, or none if `read` would permit the request now."""
+    return _decide_on(ctx, access, READ_ZONE_B, name, None)
 
 
 def detach(ctx: DecisionContext, access: Access, name: str) -> Drafts:
-    return _decide_on(ctx, access, DETACH, name, events.ZoneBDetached)
+    return _decide_on(ctx, access, DETACH, name, partial(events.ZoneBDetached, name))
 
 
 def report_damage(ctx: DecisionContext, entry: Attachment) -> Drafts:
@@ -92,20 +95,31 @@ def is_stored(state: State, indexed: IndexedAttachment) -> bool:
     return not indexed.detached and not is_erased(state, indexed.entry.so_id)
 
 
-def _decide_on(
-    ctx: DecisionContext,
-    access: Access,
-    action: str,
-    name: str,
-    event: Callable[[str, CedarDecision], events.Event],
-) -> Drafts:
+def _describe_new(
+    ctx: DecisionContext, access: Access, attachment_type: str, size: int
+) -> context.AttachmentFacts:
+    target = ctx.state.objects[access.so_id]
+    declared = ctx.state.types[target.so_type_id].attachment_types
+    if attachment_type not in declared:
+        raise Malformed(f"the attachment types of {target.so_type_id} are: {', '.join(declared) or 'none'}")
+    if len(target.attachment_ids) >= MAX_ATTACHMENTS:
+        raise Overloaded(f"the object has {MAX_ATTACHMENTS} attachments; detach some")
+    return context.AttachmentFacts(attachment_type, size)
+
+
+def _decide_on(ctx: DecisionContext, access: Access, action: str, name: str, permit: Permit | None) -> Drafts:
     def describe() -> context.AttachmentFacts:
+        try:
+            _check_scope(ctx, access, action)
+        except Denied:
+            # The evaluation denies this request, and must not reveal whether the attachment exists.
+            return UNDISCLOSED
         if name not in ctx.state.objects[access.so_id].attachment_ids:
             raise _unknown(name)
         entry = ctx.state.attachments[name].entry
         return context.AttachmentFacts(entry.attachment_type, entry.size)
 
-    return _decide(ctx, access, action, describe, lambda decision: event(name, decision))
+    return _decide(ctx, access, action, describe, permit)
 
 
 def _decide(
@@ -113,12 +127,13 @@ def _decide(
     access: Access,
     action: str,
     describe: Callable[[], context.AttachmentFacts],
-    permit: Callable[[CedarDecision], events.Event],
+    permit: Permit | None,
 ) -> Drafts:
     """
     Decides a Zone B request, with the checks in the same order as for a transition.
 
-    `describe` runs only after the caller is known to be allowed to see its errors.
+    `describe` runs only after the caller is known to be allowed to see its errors. Without `permit`, a
+    request that passes has no entries.
     """
     presented = access.mandate
     if presented is None:
@@ -139,13 +154,21 @@ def _decide(
             return
         evaluation = PolicyEvaluation.of_agent(ctx, session, action, context.of_attachment(describe()))
 
-    def check_scope() -> None:
-        if presented:
-            scope.check_zone_b(
-                presented.claims, action, evaluation.target.current_state, evaluation.target.current_phase
-            )
+    check_scope = partial(_check_scope, ctx, access, action)
+    if permit:
+        yield from evaluation.decide(
+            lambda decision: [Draft(permit(decision), evaluation.scope)], check_scope
+        )
+        return
+    drafts = list(evaluation.decide(lambda _: [], check_scope))
+    if any(isinstance(each.event, events.Denial) for each in drafts):
+        yield from drafts
 
-    yield from evaluation.decide(lambda decision: [Draft(permit(decision), evaluation.scope)], check_scope)
+
+def _check_scope(ctx: DecisionContext, access: Access, action: str) -> None:
+    if access.mandate:
+        target = ctx.state.objects[access.so_id]
+        scope.check_zone_b(access.mandate.claims, action, target.current_state, target.current_phase)
 
 
 def is_erased(state: State, so_id: str) -> bool:

@@ -1,12 +1,12 @@
 """Tests each gRPC method and HTTPS route against its row in docs/access.md."""
 
-import importlib
 import json
 import re
 import secrets
 import uuid
 from contextlib import closing
 from dataclasses import replace
+from types import SimpleNamespace
 
 import grpc
 import pytest
@@ -37,6 +37,7 @@ from attestation.records.governance.proof import METADATA_KEY
 from attestation.records.identity.kia_revocation import KiaRevocation
 from tests.support.faults import patched
 from tests.support.manual import DOCS
+from tests.support.methods import METHODS
 from tests.support.peers import BOOKING, introduce, kia, offering, siblings
 from tests.support.rig import CHECK, SUSPEND, grant
 from tests.support.scene import ACTORS, HOUR, ROLES, Scene
@@ -44,14 +45,6 @@ from tests.support.tools import CATALOGUE, POLICY, ToolRig, with_gateway
 
 ROWS = re.findall(r"^\| (`.*) \| (.*) \|$", (DOCS / "access.md").read_text(), re.M)
 WHO = {name: who for names, who in ROWS for name in re.findall(r"`([^`]+)`", names)}
-METHODS = {
-    method.name: method
-    for path in sorted((DOCS.parent / "proto").rglob("*.proto"))
-    for service in importlib.import_module(
-        f"appliance.wire.{path.stem}_pb2"
-    ).DESCRIPTOR.services_by_name.values()
-    for method in service.methods
-}
 GROUPS = {
     "party": tuple(ROLES),
     "human": ("principal", "other-principal"),
@@ -338,6 +331,33 @@ def test_the_consoles_route_serves_once_for_a_proof_and_not_after_a_revocation(s
     rig.operator.revoke_party(scene.name(actor), "Its key has leaked")
     with rig.unchanged():
         assert post(rig, request, later) == 403
+
+
+def test_an_unrelated_caller_cannot_tell_whether_a_transaction_or_a_transfer_exists(stage):
+    scene, rig = stage[0](), stage[1]
+    transactions, transfers = (scene.ptxn_id, str(uuid.uuid4())), (UUID7, UUID7[:-1] + "d")
+    outsiders = [scene.key(actor) for actor in ("other-agent", "other-principal", "gec", "stranger")]
+    peer = scene.peer.kernel.backend.signer
+    to_another = SimpleNamespace(
+        peer_kia="another", deed=SimpleNamespace(transition_id=UUID7, to_log="other")
+    )
+    for make, names, callers in (
+        (lambda x: transaction_pb2.GetTransactionRequest(ptxn_id=x), transactions, outsiders),
+        (
+            lambda x: transaction_pb2.FinishTransactionRequest(ptxn_id=x, outcome="FAILED"),
+            transactions,
+            outsiders,
+        ),
+        (lambda x: peer_pb2.ConcludeRequest(ptxn_id=x, outcome="FAILED"), transactions, outsiders),
+        (lambda x: move_pb2.ReceiveObjectRequest(transition_id=x), transfers, outsiders),
+        (lambda x: move_pb2.FetchDossierRequest(transition_id=x), transfers, [*outsiders, peer]),
+        (lambda x: move_pb2.FetchContentRequest(transition_id=x), transfers, [peer]),
+    ):
+        for key in callers:
+            with patched(rig.log.state.outgoing_transfers, "values", lambda: [to_another]):
+                answers = [(name, *send(rig, make(name), rig.proof(make(name), key))) for name in names]
+            existing, missing = ((status, said.replace(name, "ID")) for name, status, said in answers)
+            assert existing == missing
 
 
 def test_a_peers_call_has_no_second_effect_and_none_after_a_revocation(make_rig, tmp_path):

@@ -200,3 +200,13 @@ def test_a_method_cannot_be_registered_without_both_properties():
     for rpcs in {"GetStatus": handler}, {}:
         with pytest.raises(TypeError, match="register GetStatus as Rpc"):
             Service(descriptor, rpcs)
+
+
+def test_a_retired_key_and_a_barred_identity_cannot_use_the_limit_for_registered_callers(limited):
+    rig, (rotated, barred, sound) = limited.rig, (limited.hire() for _ in range(3))
+    rig.call(*rotation(rotated.key))
+    rig.operator.passports.record_standing(barred.did, barred=True)
+    with flooded(rig):
+        assert UNREGISTERED_LIMIT not in rejection(rig, ORDINARY, sound.key)
+        for agent in rotated, barred:
+            assert UNREGISTERED_LIMIT in rejection(rig, ORDINARY, agent.key)

@@ -2,12 +2,13 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
 
 import pytest
 from msgspec.structs import replace
 
 from appliance.api.grpc import streams
-from appliance.client import Client, connection, mandate_id
+from appliance.client import Client, Role, connection, mandate_id
 from appliance.client.stream import METHOD
 from appliance.host.http import GRACE_SECONDS
 from appliance.wire import governance_pb2 as wire
@@ -107,6 +108,22 @@ def test_only_an_agent_opens_a_stream(rig):
     for party, refusal in (None, "UNAUTHENTICATED"), ("auditor", "PERMISSION_DENIED"):
         with status(refusal):
             exchange(rig, [], party)
+
+
+def test_a_revoked_agent_cannot_keep_its_stream_open(rig):
+    agent, outgoing = rig.newcomer(Role.AGENT), SimpleQueue()
+    call = rig.channel.stream_stream(method_path(METHOD), bytes, wire.StreamTransitionsResponse.FromString)
+    metadata = [(METADATA_KEY, rig.proof(wire.StreamTransitionsRequest(), agent._key))]
+    message = wire.StreamTransitionsRequest(calls=[wire.StreamedCall()]).SerializeToString()
+    replies = call(iter(outgoing.get, None), 10, metadata)
+    try:
+        outgoing.put(message)
+        assert next(replies)
+        rig.operator.revoke_party(agent.party_id, "Its key has leaked")
+        outgoing.put(message)
+        assert len(list(replies)) <= 1
+    finally:
+        outgoing.put(None)
 
 
 def test_a_call_goes_alone_if_the_stream_is_refused_or_it_is_large(rig):
