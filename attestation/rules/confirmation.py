@@ -6,9 +6,13 @@ includes calls that withdraw authority, because a revocation is permanent and th
 """
 
 from collections.abc import Iterable
+from typing import Final
 
 from attestation.errors import VerificationError
 from attestation.rules.views import StateView
+
+# The first revision of the rules in which a restore suspends parties.
+FIRST_REVISION: Final = 1
 
 
 def live_keys(state: StateView) -> dict[str, str]:

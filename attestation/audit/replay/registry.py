@@ -57,6 +57,8 @@ class Registry:
         match event:
             case events.LogRestored(suspends_parties=True):
                 state.unconfirmed_parties = confirmation.live_keys(state)
+            case events.LogRestored() if state.rules_revision >= confirmation.FIRST_REVISION:
+                raise VerificationError("the restore does not suspend the parties")
             case events.PartyConfirmed() | events.PartyRevoked():
                 party = find(state.parties, event.party_id, "party")
                 state.unconfirmed_parties.pop(party.public_key.fingerprint, None)

@@ -90,11 +90,14 @@ def test_the_operator_sees_who_awaits_confirmation_and_cannot_confirm_a_revoked_
             operator.confirm_party(name)
 
 
-def test_a_restore_that_an_earlier_release_recorded_suspends_no_party(own_rig):
+@pytest.mark.false_log
+def test_a_restore_without_the_mark_suspends_no_party_and_only_an_earlier_release_may_record_one(own_rig):
     declare_restore(own_rig, suspends_parties=False)
     own_rig.restart()
     assert own_rig.operator.list_unconfirmed_parties() == []
     assert own_rig.engage()[2].transition(CHECK)
+    with pytest.raises(VerificationError, match="does not suspend the parties"):
+        own_rig.audit()
 
 
 @pytest.mark.false_log

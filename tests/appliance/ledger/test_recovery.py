@@ -200,7 +200,8 @@ def test_an_audit_refuses_a_recovery_record_for_another_state(own_rig, tmp_path)
     own_rig.booking()
     recover(own_rig, backup)
     token = own_rig.folder.state.recovery.read_text().strip()
-    own_rig.wait(own_rig.kernel.backend.act(lambda _: [Draft(LogRestored(token))]))
+    own_rig.wait(own_rig.kernel.backend.act(lambda _: [Draft(LogRestored(token, suspends_parties=True))]))
+    confirm_parties(own_rig)
     with pytest.raises(VerificationError, match="another state of the log"):
         own_rig.audit(tmp_path / "audit")
 
@@ -263,6 +264,7 @@ def test_a_kernel_whose_tpm_is_lost_goes_on_with_another_and_each_audit_says_so(
             folder,
             lambda anchors: anchors["kernels"].append({"certificate": folder.state.read_certificate()}),
         )
+        confirm_parties(rig)
         with denied("MANDATE_SUSPENDED"):
             rig.agent.open_session(mandate)
         assert rig.engage()[2].transition(CHECK)
