@@ -1,8 +1,8 @@
 """The handlers of PeerService, which another kernel calls to start or conclude a transaction."""
 
 from appliance.api.dispatch import Rpc, Service
+from appliance.api.documents import short
 from appliance.api.grpc import replies
-from appliance.api.grpc.documents import short
 from appliance.peer import responding
 from appliance.service.backend import Backend
 from appliance.service.peer_responder import Responder

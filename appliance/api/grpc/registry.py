@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator
 
 from appliance.api.dispatch import Rpc, Service
-from appliance.api.grpc.documents import from_operator
+from appliance.api.documents import from_operator
 from appliance.api.grpc.replies import reference
 from appliance.kernel.registry import party_revocation, registry
 from appliance.service.backend import Backend
