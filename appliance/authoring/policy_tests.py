@@ -54,6 +54,8 @@ class Case(Struct, frozen=True, forbid_unknown_fields=True):
     human: Name | None = None
     human_principal_id: Name = "principal"
     prior_denial_count: int = 0
+    # If this is unset, all of the agent's denials were in this session.
+    cumulative_denial_count: int | None = None
     mandate_count: int = 1
     zone_a: dict[str, ZoneValue] = {}
     zone_a_update: dict[str, ZoneValue] = {}
@@ -180,6 +182,7 @@ def _query(
 ) -> Query:
     for values in zone_a, zone_a | case.zone_a_update:
         check_zone_a(declaration, values)
+    cumulative = case.cumulative_denial_count
     facts = context.ObjectFacts(
         so_id=SO_ID,
         so_type_id=declaration.so_type_id,
@@ -189,6 +192,7 @@ def _query(
         prior_denial_count=case.prior_denial_count,
         mandate_count=case.mandate_count,
         sub_phase=position.sub_phase,
+        cumulative_denial_count=case.prior_denial_count if cumulative is None else cumulative,
     )
     details: JsonObject = {}
     if case.attachment:

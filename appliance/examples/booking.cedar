@@ -30,7 +30,8 @@ forbid (principal, action == Action::"atp:booking:complete", resource)
 when { context.so has sub_phase && context.so.sub_phase != "POST_JOURNEY" };
 
 // An agent that is denied repeatedly may be probing for a gap. It can still suspend the booking.
+// Only a new root mandate from the principal resets the count.
 @id("stop-after-repeated-denials")
 forbid (principal, action in Action::"soos:transition", resource)
-when { context.so.prior_denial_count >= 5 }
+when { context.so.cumulative_denial_count >= 5 }
 unless { action == Action::"atp:booking:suspend" };

@@ -15,11 +15,11 @@ MAX_OWN_ESCALATIONS = 10
 
 
 def check_rate(own_escalations: int) -> None:
-    """Checks that a session which has asked for a human this often may ask again. Raises `Denied`."""
+    """Checks that an agent which has asked for a human this often may ask again. Raises `Denied`."""
     if own_escalations >= MAX_OWN_ESCALATIONS:
         raise Denied(
             DenyCode.HEM_RATE_LIMITED,
-            f"a session may request a human decision at most {MAX_OWN_ESCALATIONS} times",
+            f"an agent may request a human decision at most {MAX_OWN_ESCALATIONS} times under a root mandate",
         )
 
 

@@ -38,6 +38,7 @@ _SO = _record(
         "current_phase": _STRING,
         "human_principal_id": _STRING,
         "prior_denial_count": _LONG,
+        "cumulative_denial_count": _LONG,
         "mandate_count": _LONG,
         "sub_phase": {**_STRING, "required": False},
     }

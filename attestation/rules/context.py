@@ -25,6 +25,8 @@ class ObjectFacts(Struct, frozen=True, omit_defaults=True):
     prior_denial_count: int
     mandate_count: int
     sub_phase: str | None = None
+    # Decisions that earlier releases recorded lack this.
+    cumulative_denial_count: int | None = None
 
 
 class IntentFacts(Struct, frozen=True, forbid_unknown_fields=True):

@@ -162,7 +162,8 @@ class _CallDecision:
         self._spend = inputs.spend_of(tool, declared)
         facts = call_checks.facts_of(register, delegated, intent.claims.tool, tool, declared)
         # 5, 6 and 7
-        evaluation = self.evaluation = PolicyEvaluation.of_call(ctx, self.scope, context.of_call(facts))
+        details = context.of_call(facts)
+        evaluation = self.evaluation = PolicyEvaluation.of_call(ctx, self.scope, delegated.id, details)
         evaluation.run(lambda: call_checks.check_within(register, delegated, tool, self._spend, ctx.now))
         if self.approved:
             approvals.check_covers(self.approved.escalation_reasons, evaluation.escalation_reasons)

@@ -171,7 +171,6 @@ class Session:
     last_enrichment: tuple[str, ...] = ()
     # The confidence of the last intent, until that intent's first result is recorded.
     confidence: float | None = None
-    own_escalations: int = 0
     acd_session_id: str | None = None
     acd_failures: int = 0
     # The ids of the session's latest PEER transactions.

@@ -39,7 +39,9 @@ class PolicyEvaluation(Evaluation):
     @classmethod
     def of_agent(cls, ctx: DecisionContext, session: Session, action: str, details: JsonObject) -> Self:
         target, actor = ctx.state.objects[session.so_id], Actor("Agent", session.agent_id)
-        return cls(ctx, target, queries.query(ctx, target, actor, action, session.denials, details), session)
+        cumulative = queries.count_against(ctx.state, session, "denials")
+        query = queries.query(ctx, target, actor, action, session.denials, details, cumulative)
+        return cls(ctx, target, query, session)
 
     @classmethod
     def of_human(
@@ -48,9 +50,10 @@ class PolicyEvaluation(Evaluation):
         return cls(ctx, target, queries.query(ctx, target, Actor("Human", human), action, 0, details), None)
 
     @classmethod
-    def of_call(cls, ctx: DecisionContext, scope: Scope, details: JsonObject) -> Self:
+    def of_call(cls, ctx: DecisionContext, scope: Scope, delegation_id: str, details: JsonObject) -> Self:
         target, actor = ctx.state.objects[str(scope.so_id)], Actor("Agent", str(scope.agent_id))
-        query = queries.query(ctx, target, actor, tool_action(details["call"]["tool"]), 0, details)
+        action, cumulative = tool_action(details["call"]["tool"]), ctx.state.aps.denials_under(delegation_id)
+        query = queries.query(ctx, target, actor, action, 0, details, cumulative)
         evaluation = cls(ctx, target, query, None)
         evaluation.scope = scope
         return evaluation

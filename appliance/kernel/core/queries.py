@@ -9,7 +9,7 @@ from appliance.kernel.sessions import calibration
 from attestation.encoding.canonical import JsonObject
 from attestation.records.governance.decision import Actor
 from attestation.records.governance.intent import Intent
-from attestation.rules import context
+from attestation.rules import agent_counts, context
 from attestation.rules.cedar import Query
 from attestation.rules.constraints import Constraints
 
@@ -20,6 +20,11 @@ def constraints_on(state: State, mandate_id: str | None) -> list[Constraints]:
     return [each for jti in lineage for each in state.mandates[jti].constraints]
 
 
+def count_against(state: State, session: Session, kind: agent_counts.Kind) -> int:
+    chain = agent_counts.Chain.of_mandate(state.mandates, session.mandate_id)
+    return agent_counts.count(state.agent_counts, kind, chain)
+
+
 def query(
     ctx: DecisionContext,
     target: SovereignObject,
@@ -27,6 +32,7 @@ def query(
     action: str,
     denials: int,
     details: JsonObject,
+    cumulative_denials: int = 0,
 ) -> Query:
     facts = context.ObjectFacts(
         so_id=target.so_id,
@@ -37,6 +43,7 @@ def query(
         prior_denial_count=denials,
         mandate_count=ctx.state.tree_of(target).count_live(ctx.now, ctx.state.party_revocations),
         sub_phase=target.position.sub_phase,
+        cumulative_denial_count=cumulative_denials,
     )
     return Query(actor, action, target.so_id, context.of_object(facts, target.zone_a) | details)
 

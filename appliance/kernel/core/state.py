@@ -30,7 +30,7 @@ from attestation.records.governance.party import Authority, Party
 from attestation.records.governance.so_type import SoType
 from attestation.records.identity.kia_revocation import KiaRevocation
 from attestation.records.identity.manifest import RULES_REVISION
-from attestation.rules import mandate_steps
+from attestation.rules import agent_counts, mandate_steps
 from attestation.rules.aps.entities import PartyName
 from attestation.rules.aps.register import Register
 from attestation.rules.mandate_tree import MandateTree
@@ -106,6 +106,8 @@ class State:
         self.intents = Paged[tuple[str, str], str](journal)
         # The number of denials, keyed by session and action.
         self.denials = Paged[tuple[str, str], int](journal)
+        # The denials and the escalations under each root mandate, across its sessions.
+        self.agent_counts = Paged[agent_counts.Key, int](journal)
         # Keyed by agent.
         self.calibrations = Table[str, Calibration](journal)
         self.escalations = Paged[str, Escalation](journal)

@@ -124,7 +124,9 @@ def _decide_call(
     call = register.calls[facts.pop("call_id")]
     del facts["tool_sha256"]
     if choice.decision == "APPROVE":
-        evaluation = PolicyEvaluation.of_call(ctx, escalation.scope, {"call": facts})
+        evaluation = PolicyEvaluation.of_call(
+            ctx, escalation.scope, call.about.delegation_ref, {"call": facts}
+        )
         try:
             evaluation.check_prohibitions()
         except Denied as denied:

@@ -107,7 +107,7 @@ def _decide(attempt: Attempt, accepted: AcceptedIntent) -> Drafts:
     try:
         decision = evaluation.run(attempt.check_scope)
         if evaluation.asks_for_human:
-            approvals.check_rate(attempt.session.own_escalations)
+            approvals.check_rate(queries.count_against(evaluation.ctx.state, attempt.session, "escalations"))
     except Denied as denied:
         yield from evaluation.clearance_entries()
         yield from attempt.deny(denied)

@@ -10,6 +10,7 @@ from attestation.errors import Malformed
 from attestation.records import events
 from attestation.records.log.entry import Entry
 from attestation.records.log.header import Header
+from attestation.rules import agent_counts
 
 LATEST_TRANSACTIONS = 100
 
@@ -19,6 +20,9 @@ def apply(state: State, session_id: str, entry: Entry) -> None:
         _open(state, opened_session(entry.header, entry.event))
     state.session_records[session_id] = state.session_records[session_id].with_entry(entry.signed.body)
     session = state.sessions[session_id]
+    if kind := agent_counts.kind_of(entry.event):
+        chain = agent_counts.Chain.of_mandate(state.mandates, session.mandate_id)
+        agent_counts.add(state.agent_counts, kind, chain)
     if (changed := _changed(state, session, entry)) is not session:
         state.sessions[session_id] = changed
 
@@ -72,8 +76,6 @@ def _changed(state: State, session: Session, entry: Entry) -> Session:
                 earlier, session.confidence, failed
             )
             return replace(session, confidence=None)
-        case events.HemEscalated(trigger_class="HEM_AGENT_ESCALATED"):
-            return replace(session, own_escalations=session.own_escalations + 1)
         case events.SessionClosed():
             _close(state, session)
             return replace(session, closure=event)

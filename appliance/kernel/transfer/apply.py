@@ -12,6 +12,7 @@ from attestation.records.events.transfers import CarriedMandate, ExportedState
 from attestation.records.governance.attachment import Attachment
 from attestation.records.governance.transfer import TransferRecord
 from attestation.records.log.header import Header
+from attestation.rules import agent_counts
 from attestation.rules.constraints import Constraints
 from attestation.rules.machine import Position
 from attestation.rules.mandate_tree import MandateTree
@@ -56,6 +57,7 @@ def _apply_incoming(state: State, header: Header, record: TransferRecord, export
         if bound.ancestors:
             counts[bound.ancestors[0], state.mandates[bound.ancestors[-1]].claims.sub] += not bound.revoked
     state.delegations.update(counts)
+    agent_counts.merge(state.agent_counts, exported)
     state.mandate_trees[record.so_id] = tree = MandateTree.transferred(
         exported, header.log_index, stale=stale
     )

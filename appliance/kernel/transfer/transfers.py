@@ -27,7 +27,7 @@ from attestation.records.governance.attachment import Attachment
 from attestation.records.governance.so_type import ERASED
 from attestation.records.governance.transfer import Attestor, Side, TransferRecord
 from attestation.records.log.entry import Entry
-from attestation.rules import confirmation
+from attestation.rules import agent_counts, confirmation
 
 MAX_EXPORTED_STATE_BYTES = 4 << 20
 # No more mandates than this can fit, because each takes over 400 bytes.
@@ -80,6 +80,7 @@ def initiate(
             attachments.index_entry(entry_at(state.attachments[name].log_index), name)
             for name in target.attachment_ids
         ),
+        agent_counts=agent_counts.exported(state.agent_counts, state.mandates, target.mandate_ids),
     )
     if len(held) > MAX_EXPORTED_MANDATES or len(canonical.encode(exported)) > MAX_EXPORTED_STATE_BYTES:
         raise Overloaded(

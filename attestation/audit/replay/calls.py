@@ -16,6 +16,7 @@ from attestation.records.aps.catalogue import Tool
 from attestation.records.aps.passport import Passport
 from attestation.records.aps.receipts import AnyReceipt
 from attestation.records.identity.certificate import Certificate
+from attestation.records.log.entry import Entry
 from attestation.records.log.header import Header
 from attestation.rules import approvals, confirmation, context, object_state
 from attestation.rules.aps import call_checks, chains, identities, inputs, receipt_submission
@@ -76,6 +77,16 @@ class Calls:
             keys = self._keys_behind(event, header.occurred_at)
             confirmation.check_confirmed(self._state, (key.fingerprint for key in keys))
         register.apply(self._state, header, event)
+
+    def denials_before(self, entry: Entry) -> int:
+        """Returns the cumulative denials for the tool call that the entry's decision is about."""
+        register, event = self._register, entry.event
+        if isinstance(event, events.ReceiptEvent):
+            name = event.receipt.delegation_ref
+        else:
+            call_id = register.call_of.get(getattr(event, "hem_id", ""))
+            name = find(register.calls, call_id, "call").about.delegation_ref
+        return register.denials_under(self._find(entry.header, name).id)
 
     def _keys_behind(self, event: events.Event, now: datetime) -> list[Jwk]:
         """Returns the keys, besides the caller's, whose authority the entry uses or reinstates."""

@@ -151,12 +151,20 @@ class Replay:
             prior_denial_count=self._state.session_of(header).denials.total() if recorded.in_session else 0,
             mandate_count=target.tree.count_live(header.occurred_at, self._state.party_revocations),
             sub_phase=target.position.sub_phase,
+            cumulative_denial_count=self._cumulative_denials(recorded),
         )
         for name, value in context.of_object(expected, target.zone_a).items():
             if not is_same(value, recorded.query.context.get(name)):
                 raise VerificationError(
                     f"the policy was evaluated with a context.{name} that differs from the log"
                 )
+
+    def _cumulative_denials(self, recorded: Recorded) -> int | None:
+        if recorded.facts.cumulative_denial_count is None and not self._state.has_agent_counts:
+            return None
+        if recorded.in_session:
+            return self._state.count_against(recorded.entry.header, "denials")
+        return self._calls.denials_before(recorded.entry) if recorded.query.is_tool_call else 0
 
     def _check_intent(self, recorded: Recorded) -> Intent | None:
         header, query = recorded.entry.header, recorded.query

@@ -5,7 +5,7 @@ from attestation.errors import VerificationError
 from attestation.records import events
 from attestation.records.governance.so_type import ACTIVE
 from attestation.records.log.header import Header
-from attestation.rules import approvals, mandate_steps, sessions
+from attestation.rules import agent_counts, approvals, mandate_steps, sessions
 
 
 class Sessions:
@@ -29,11 +29,20 @@ class Sessions:
                 session.denials[event.cedar_action] += 1
                 session.intent = None if event.idp_id else session.intent
             case events.HemEscalated(trigger_class="HEM_AGENT_ESCALATED"):
-                session = self._state.session_of(header)
-                approvals.check_rate(session.own_escalations)
-                session.own_escalations += 1
+                self._escalate(header)
             case events.SessionClosed():
                 self._state.sessions.pop(header.session_id, None)
+        if kind := agent_counts.kind_of(event):
+            agent_counts.add(self._state.agent_counts, kind, self._state.chain_of(header))
+
+    def _escalate(self, header: Header) -> None:
+        state, session = self._state, self._state.session_of(header)
+        # Earlier releases applied the limit to each session.
+        cumulative = state.has_agent_counts
+        approvals.check_rate(
+            state.count_against(header, "escalations") if cumulative else session.own_escalations
+        )
+        session.own_escalations += 1
 
     def _open(self, header: Header, session_id: str, event: events.SessionOpened) -> None:
         state = self._state

@@ -15,7 +15,7 @@ from attestation.records.governance.party import Party
 from attestation.records.governance.so_type import ACTIVE, Phase, SoType, ZoneValue
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.header import Header
-from attestation.rules import machine
+from attestation.rules import agent_counts, machine
 from attestation.rules.constraints import Constraints
 from attestation.rules.mandate_tree import MandateTree
 from attestation.rules.views import PartyRevocation
@@ -98,6 +98,7 @@ class ReplayedState:
         self.unconfirmed_parties: dict[str, str] = {}
         self.objects: dict[str, ReplayedObject] = {}
         self.mandates: dict[str, ReplayedMandate] = {}
+        self.agent_counts: dict[agent_counts.Key, int] = {}
         self.sessions: dict[str, ReplayedSession] = {}
         self.endorsements: dict[str, ReplayedEndorsement] | None = {} if with_endorsements else None
 
@@ -108,6 +109,16 @@ class ReplayedState:
     def live_party(self, party_id: str) -> Party | None:
         party = self.parties.get(party_id)
         return party if party and party.public_key.fingerprint not in self.revoked_keys else None
+
+    @property
+    def has_agent_counts(self) -> bool:
+        return self.rules_revision >= agent_counts.SINCE_REVISION
+
+    def chain_of(self, header: Header) -> agent_counts.Chain:
+        return agent_counts.Chain.of_mandate(self.mandates, self.session_of(header).mandate_id)
+
+    def count_against(self, header: Header, kind: agent_counts.Kind) -> int:
+        return agent_counts.count(self.agent_counts, kind, self.chain_of(header))
 
     def has_intent(self, so_id: str, idp_id: str) -> bool:
         return idp_id in self.objects[so_id].intent_ids

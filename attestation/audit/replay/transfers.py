@@ -18,7 +18,7 @@ from attestation.records.governance.attachment import Attachment
 from attestation.records.governance.transfer import TransferRecord
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.header import Header
-from attestation.rules import confirmation
+from attestation.rules import agent_counts, confirmation
 from attestation.rules.machine import Position
 from attestation.rules.mandate_tree import MandateTree
 
@@ -96,7 +96,8 @@ class Transfers:
                 for m in exported.mandates
             ],
         )
-        if not is_same(found, stated):
+        counts = agent_counts.exported(self._state.agent_counts, self._state.mandates, target.mandate_ids)
+        if not is_same(found, stated) or (self._state.has_agent_counts and counts != exported.agent_counts):
             raise VerificationError("the exported state does not match the object's history in the log")
 
     def _apply_incoming(self, header: Header, exported: ExportedState, stale: bool) -> None:
@@ -125,5 +126,6 @@ class Transfers:
         if earlier := self._state.objects.get(so_id):
             target.intent_ids = earlier.intent_ids
         self._state.objects[so_id] = target
+        agent_counts.merge(self._state.agent_counts, exported)
         for carried in exported.mandates:
             self._mandates.add_transferred(so_id, carried, carried.suspended or stale)

@@ -46,7 +46,7 @@ class CarriedMandate(Struct, frozen=True, forbid_unknown_fields=True):
     constraints: tuple[tuple[str, str], ...]
 
 
-class ExportedState(Struct, frozen=True, forbid_unknown_fields=True):
+class ExportedState(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     needs: TransferRequirements
     created_at: Time
     designation_chain: Annotated[tuple[str, ...], Meta(min_length=1)]
@@ -60,6 +60,8 @@ class ExportedState(Struct, frozen=True, forbid_unknown_fields=True):
     mandates: tuple[CarriedMandate, ...]
     # The Attachment Index. Each entry keeps the signature of the kernel that created it.
     attachments: tuple[JsonObject, ...]
+    # The agents' cumulative counts: the kind, the root mandate, an agent, a delegate and a number.
+    agent_counts: tuple[tuple[str, str, str, str, int], ...] = ()
 
     @property
     def hash(self) -> str:

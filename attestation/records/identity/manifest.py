@@ -85,7 +85,8 @@ class Manifest(Struct, frozen=True, omit_defaults=True):
         key_custody: Where the kernel key is kept. It is None in manifests from releases that had only
             "hsm" custody.
         rules_revision: The revision of the rules that the kernel enforces. From revision 1, they include a
-            mandate's `max_delegation_depth`, and that no entry is signed outside the certificate's validity.
+            mandate's `max_delegation_depth`, the counts of denials and escalations across sessions, and that
+            no entry is signed outside the certificate's validity.
     """
 
     version: Literal[1]

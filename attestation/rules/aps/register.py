@@ -11,13 +11,17 @@ from attestation.records.aps.delegation import Bounded, Delegation
 from attestation.records.aps.identity import KeyHistory
 from attestation.records.governance.party import Party
 from attestation.records.log.header import Header
+from attestation.rules import agent_counts
 from attestation.rules.aps.entities import Call, CallState, Delegated, Holder, PartyName
+from attestation.rules.deny_codes import DenyCode
 from attestation.rules.views import ObjectView, PartyRevocation, StateView
 
 # A factory that creates a table for the given key type and value type.
 Maker = Callable[[Any, Any], MutableMapping[Any, Any]]
 
 STATE_AFTER: dict[claims.Verdict, CallState] = {"allow": "RUNNING", "deny": "DENIED", "escalate": "HELD"}
+# The upstream, or a bundle that has just changed a tool's scopes, causes these denials.
+NOT_COUNTED = (DenyCode.APS_UPSTREAM_UNAVAILABLE, DenyCode.APS_TOOL_CHANGED, DenyCode.APS_INTENT_MISMATCH)
 
 
 class Register:
@@ -40,6 +44,11 @@ class Register:
         self.custodians: MutableMapping[tuple[str, str], str] = growing(tuple[str, str], str)
         # Maps each receipt that a party submitted to whether it is a challenge that awaits its disposition.
         self.submitted: MutableMapping[str, bool] = growing(str, bool)
+        # The denials of tool calls, as `agent_counts` keeps them.
+        self.counts: MutableMapping[agent_counts.Key, int] = growing(agent_counts.Key, int)
+
+    def denials_under(self, delegation_id: str) -> int:
+        return agent_counts.count(self.counts, "denials", self._holders(delegation_id))
 
     def names_of(self, party: Party) -> list[PartyName]:
         """Returns the party's id, and the DID of the identity that has or had the party's key."""
@@ -88,6 +97,8 @@ class Register:
                 self._change(event.delegation_id, suspended=False)
             case events.ReceiptEvent():
                 self._apply_receipt(header, event.decoded)
+                if _is_agents_fault(event):
+                    agent_counts.add(self.counts, "denials", self._holders(event.receipt.delegation_ref))
             case events.HemEscalated(call={"call_id": str(call_id), "tool_sha256": str(tool)}):
                 self.calls[call_id] = replace(
                     self.calls[call_id], escalation_reasons=event.trigger_detail, tool_sha256=tool
@@ -96,6 +107,10 @@ class Register:
                 self._resolve(self.calls[self.call_of[event.hem_id]], event.resolution, header)
             case events.LogRestored():
                 self._suspend(header)
+
+    def _holders(self, delegation_id: str) -> agent_counts.Chain:
+        chain = self.chain(self.delegations[delegation_id])
+        return agent_counts.Chain(chain[0].id, tuple(link.subject for link in chain))
 
     def _apply_identity(self, event: events.IdentityEvent) -> None:
         holder = self.holders.get(event.did) or Holder(KeyHistory.begun(event.did))
@@ -191,3 +206,14 @@ class Register:
 
     def _change(self, name: str, **fields: Any) -> None:
         self.delegations[name] = replace(self.delegations[name], **fields)
+
+
+def _is_agents_fault(event: events.Event) -> bool:
+    """
+    Returns whether the entry denies a call for what its agent asked.
+
+    A call that did not reach the policy is not counted, since another agent can cause that by a freeze.
+    """
+    if not (isinstance(event, events.CallDecided) and event.decision):
+        return False
+    return event.decoded.claims.deny_code not in (None, *NOT_COUNTED)

@@ -140,7 +140,7 @@ def test_an_agent_reaches_a_human_against_the_policy_but_no_human_overrides_it(r
     assert session.transition(CANCEL)
 
 
-def test_a_session_asks_for_a_human_only_so_often(rig, monkeypatch):
+def test_an_agent_asks_for_a_human_only_so_often(rig, monkeypatch):
     monkeypatch.setattr(approvals, "MAX_OWN_ESCALATIONS", 1)
     _, _, session = rig.engage()
     rig.principal.escalations.approve(held(session, CHECK, **ASK))

@@ -64,6 +64,7 @@ def test_a_permit_and_a_denial_leave_their_entries_in_order(rig):
         "current_phase": "ACTIVE",
         "human_principal_id": "principal",
         "prior_denial_count": 0,
+        "cumulative_denial_count": 0,
         "mandate_count": 1,
     }
 
@@ -123,8 +124,9 @@ def test_repeated_denials_stop_an_agent_but_for_raising_the_alarm(rig):
 
 def test_of_50_concurrent_requests_for_one_edge_exactly_one_passes(real_rig):
     rig = real_rig
-    target, mandate, _ = rig.engage()
-    sessions, start = [rig.agent.open_session(mandate) for _ in range(50)], threading.Barrier(50)
+    target = rig.booking()
+    # Under one mandate, the example policy would stop the agent after five denials.
+    sessions, start = [rig.engage(target)[2] for _ in range(50)], threading.Barrier(50)
 
     def attempt(session):
         start.wait(30)

@@ -15,13 +15,13 @@ from appliance.service import transfer_in, transfer_out
 from appliance.wire import move_pb2
 from attestation.errors import FailedPrecondition, Forbidden, NotFound, Unavailable, VerificationError
 from attestation.records import events
-from attestation.rules import confirmation
+from attestation.rules import agent_counts, confirmation
 from attestation.verify import verify_audit
 from tests.support.commands import gec_json
 from tests.support.faults import fail, patched
 from tests.support.outcomes import denied, held, status
 from tests.support.peers import introduced, kia, offering, siblings
-from tests.support.rig import ACTIONS, CHECK, REQUEST, REVISE, amend, grant, reasoning
+from tests.support.rig import ACTIONS, CHECK, CONFIRM, REQUEST, REVISE, amend, grant, reasoning
 from tests.support.rollback import confirm_parties, recover, snapshot
 from tests.support.snapshots import check_paging
 from tests.support.waiting import wait_for
@@ -54,6 +54,18 @@ def has_key(rig, name):
         ObjectKeys(rig.kernel.backend.signer).unseal(name, bytes(60), b"")
     except VerificationError as error:
         return "has no key" not in str(error)
+
+
+def test_an_agents_denials_move_with_the_object(kernels):
+    first, second = kernels
+    target, root, session = first.engage()
+    for _ in range(5):
+        with denied("POLICY_DENY"):
+            session.transition(CONFIRM)
+    first.operator.move_object(target.so_id, kia(second))
+    with denied("POLICY_DENY"):
+        second.agent.open_session(root).transition(CHECK)
+    assert second.engage(second.current(target))[2].transition(CHECK)
 
 
 def test_an_object_moves_with_its_mandates_revocations_and_zone_b_and_comes_back(kernels, tmp_path):
@@ -280,6 +292,13 @@ def test_an_audit_refuses_a_move_that_sheds_a_revocation_or_that_one_kernel_sign
         )
         carried = transfers._carried
         with patched(transfers, "_carried", lambda bound: replace(carried(bound), revocation=None)):
+            first.operator.move_object(shed.so_id, kia(second))
+        refused(first, shed, "the exported state does not match")
+
+        shed, _, session = first.engage()
+        with denied("POLICY_DENY"):
+            session.transition(CONFIRM)
+        with patched(agent_counts, "exported", lambda *_: ()):
             first.operator.move_object(shed.so_id, kia(second))
         refused(first, shed, "the exported state does not match")
 
