@@ -17,6 +17,9 @@ from google.protobuf.message import DecodeError, Message
 from google.protobuf.message_factory import GetMessageClass
 
 from appliance.api.admission import AdmissionControl
+from appliance.host.tasks import ignore_failure
+from appliance.ledger import call_deadline
+from appliance.wire import timeouts
 from appliance.wire.routes import method_path
 from appliance.wire.status import status_for
 from attestation.errors import GecError, Malformed, Overloaded, Unauthenticated
@@ -29,6 +32,9 @@ FIRST_MESSAGE_SECONDS = 10
 UNREAD_SECONDS = 120
 # A request is examined for an emergency before any limit applies, so only a small one is decoded for that.
 MAX_EMERGENCY_BYTES = 4096
+
+# The event loop keeps only a weak reference to a task.
+_uncancellable: set[asyncio.Task[bytes]] = set()
 
 
 @dataclass(frozen=True)
@@ -111,10 +117,13 @@ class Method:
         """
 
         async def serve(_: AsyncIterator[bytes], context: Context) -> None:
-            peer = context.peer()
+            peer, timeout = context.peer(), next(iter(_metadata(context, timeouts.KEY)), None)
 
             async def answer(token: str, body: bytes) -> bytes:
-                with carried.admitted(peer, [token], body) as proof:
+                with (
+                    call_deadline.within(timeouts.decode(timeout)),
+                    carried.admitted(peer, [token], body) as proof,
+                ):
                     return await carried._encode(await carried.handler(carried._decode(body), *proof))
 
             async with self._serving(context, b"") as proof:
@@ -169,8 +178,17 @@ class Method:
         return None
 
     async def _answer(self, body: bytes, context: Context) -> bytes:
-        async with self._serving(context, body) as proof:
-            return await self._encode(await self.handler(self._decode(body), *proof))
+        async def answer() -> bytes:
+            async with self._serving(context, body) as proof:
+                return await self._encode(await self.handler(self._decode(body), *proof))
+
+        if self.rpc.urgent is False:
+            return await answer()
+        # gRPC cancels a call at its deadline, which must not drop a revocation that still waits for its turn.
+        _uncancellable.add(task := asyncio.create_task(answer()))
+        task.add_done_callback(_uncancellable.discard)
+        task.add_done_callback(ignore_failure)
+        return await asyncio.shield(task)
 
     async def _stream(self, body: bytes, context: Context) -> None:
         async with (
@@ -193,9 +211,12 @@ class Method:
 
     @asynccontextmanager
     async def _serving(self, context: Context, body: bytes) -> AsyncIterator[tuple[Proof, ...]]:
-        tokens = [str(value) for key, value in context.invocation_metadata() or () if key == METADATA_KEY]
+        tokens = _metadata(context, METADATA_KEY)
         try:
-            with self.admitted(context.peer(), tokens, body) as proof:
+            with (
+                call_deadline.within(context.time_remaining()),
+                self.admitted(context.peer(), tokens, body) as proof,
+            ):
                 yield proof
         except GecError as error:
             await context.abort(*status_for(error))
@@ -205,6 +226,10 @@ class Method:
 
     def _decode(self, body: bytes) -> Message:
         return decode(GetMessageClass(self.descriptor.input_type), body)
+
+
+def _metadata(context: Context, name: str) -> list[str]:
+    return [str(value) for key, value in context.invocation_metadata() or () if key == name]
 
 
 async def _write(context: Context, body: bytes) -> None:

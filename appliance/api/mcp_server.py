@@ -14,7 +14,7 @@ from starlette.routing import Route
 
 from appliance.api.admission import AdmissionControl
 from appliance.api.grpc.server import MAX_REQUEST_BYTES
-from appliance.api.http.responses import peer_of
+from appliance.api.http.responses import peer_of, within_timeout
 from appliance.api.mcp_bodies import EXCHANGE, Bodies, Exchange
 from appliance.gateway import responses
 from appliance.gateway.arguments import Arguments
@@ -68,6 +68,7 @@ async def serving(backend: Backend, admission: AdmissionControl) -> AsyncIterato
         with (
             _as_error(is_call=True),
             admission.metering("tools/call"),
+            within_timeout(context.request),
             admission.authenticated(_peer(context), lambda: read().proof) as proof,
         ):
             answer = await calls.call(read())

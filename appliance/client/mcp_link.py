@@ -10,7 +10,7 @@ from typing import Any
 from appliance.client.connection import RECONNECT_SECONDS
 from appliance.client.site import NoEffect, Site
 from appliance.wire import mcp_binding as binding
-from appliance.wire import routes
+from appliance.wire import routes, timeouts
 from attestation.appraisal.kernel import AttestedKernel
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import FailedPrecondition, GecError, Malformed, Unavailable, VerificationError
@@ -50,6 +50,7 @@ class McpLink:
             "Content-Type": "application/json",
             "MCP-Protocol-Version": VERSION,
             "Mcp-Method": method,
+            timeouts.KEY: timeouts.encode(self._timeout + extra_timeout),
             **({"Mcp-Name": params["name"]} if "name" in params else {}),
         }
         sent, site = json.dumps(message, ensure_ascii=False).encode(), self._current()

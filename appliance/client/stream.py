@@ -11,6 +11,7 @@ from queue import SimpleQueue
 import grpc
 
 from appliance.wire import governance_pb2 as wire
+from appliance.wire import timeouts
 from appliance.wire.routes import method_path
 from appliance.wire.status import ERROR_OF
 from attestation.errors import Unavailable
@@ -47,7 +48,8 @@ class TransitionStream:
         with self._lock:
             current = self._current
             if current is None or current.channel is not channel or current.can_reopen():
-                current = self._current = _Call(channel, self._authenticate(), self._lock)
+                metadata = (*self._authenticate(), (timeouts.KEY, timeouts.encode(timeout)))
+                current = self._current = _Call(channel, metadata, self._lock)
             if current.ended:
                 return None
             reply = current.send(wire.StreamedCall(id=next(self._ids), request=body, proof=proof))

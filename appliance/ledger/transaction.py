@@ -1,9 +1,12 @@
 """One operation's access to the log. The operation reads the state and records its entries atomically."""
 
+import math
+import time
 from collections.abc import Callable, Iterable
 
 from appliance.kernel.core.decision import Draft, Moment
 from appliance.kernel.objects import objects
+from appliance.ledger import call_deadline
 from appliance.ledger.followers import ONLY_STOPS
 from appliance.ledger.log import Log
 from appliance.ledger.quota import Quota
@@ -26,6 +29,9 @@ class Transaction:
         self.moment = moment
         self.now = moment.now
         self.checkpoint = log.chain.checkpoint
+        # The caller's deadline, on the monotonic clock.
+        self.deadline = math.inf
+        self._began = time.monotonic()
         self._log = log
         self._refusals = refusals
         self._backpressure = backpressure
@@ -66,17 +72,22 @@ class Transaction:
         request = self._request(proof)
         if answered := self._log.idempotency.find(request):
             return [self._log.entry(index) for index in answered]
-        return self.record(decide(), request)
+        return self._record_in_time(decide(), request)
 
     def record_again(self, proof: Proof, drafts: Iterable[Draft]) -> list[Entry]:
         """Records a call again even if it is a repeat. A read needs this, because a permit is single-use."""
         request = self._request(proof)
         # This rejects a `jti` that another call used, whose cached result would otherwise be overwritten.
         self._log.idempotency.find(request)
-        return self.record(drafts, request)
+        return self._record_in_time(drafts, request)
 
     def entry(self, index: int) -> Entry:
         return self._log.entry(index)
+
+    def _record_in_time(self, drafts: Iterable[Draft], request: Request) -> list[Entry]:
+        entries = self.record(drafts, request)
+        call_deadline.check_in_time(entries, self._began, self.deadline)
+        return entries
 
     def _request(self, proof: Proof) -> Request:
         self.check_fresh(proof)

@@ -18,6 +18,7 @@ from appliance.host.concurrency_limit import ConcurrencyLimit
 from appliance.identity.attester import Attester
 from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext, Draft, MandateSettings
+from appliance.ledger import call_deadline
 from appliance.ledger.transaction import Transaction
 from appliance.ledger.vault import Vault
 from appliance.ledger.writer import Ledger
@@ -84,7 +85,13 @@ class Backend:
         roles.require_operator(state, proof.caller)
 
     async def run(self, operation: Callable[[Transaction], T]) -> T:
-        return await asyncio.wrap_future(self.ledger.run(operation))
+        deadline = call_deadline.current()
+
+        def with_deadline(transaction: Transaction) -> T:
+            transaction.deadline = deadline
+            return operation(transaction)
+
+        return await asyncio.wrap_future(self.ledger.run(with_deadline))
 
     async def change(self, proof: Proof, decide: Decision) -> list[Entry]:
         """

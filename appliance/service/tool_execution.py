@@ -18,6 +18,7 @@ from appliance.kernel.aps import call_outcomes, tool_calls
 from appliance.kernel.aps.tool_calls import CallRequest, Observations
 from appliance.kernel.core.decision import DecisionContext, Drafts
 from appliance.kernel.core.state import State
+from appliance.ledger import call_deadline
 from appliance.ledger.transaction import Transaction
 from appliance.service.backend import Backend
 from appliance.service.unsent_calls import NOT_SENT, Attempt, UnsentCalls
@@ -207,6 +208,7 @@ class ToolCalls:
                     backend.context_for(each, backend.kernel_id), call_id
                 )
             )
+            call_deadline.check(call_deadline.current())
         except Denied as denied:
             action, answer = claims.Action("not_executed", None, denied.code), Answer(entries)
         except GecError as error:

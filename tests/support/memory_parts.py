@@ -108,6 +108,9 @@ class _ServerContext:
     def __init__(self, metadata):
         self.invocation_metadata, self.written = lambda: metadata, []
 
+    def time_remaining(self):
+        return None
+
     def peer(self):
         return "ipv4:127.0.0.1:1"
 

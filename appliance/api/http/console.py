@@ -16,7 +16,7 @@ from starlette.routing import Route
 from appliance import console
 from appliance.api.admission import AdmissionControl
 from appliance.api.dispatch import Method, Service
-from appliance.api.http.responses import HEADERS, JSON, body_of, json_response, peer_of
+from appliance.api.http.responses import HEADERS, JSON, body_of, json_response, peer_of, within_timeout
 from appliance.wire import routes
 from attestation.encoding import canonical
 from attestation.errors import Malformed, Overloaded
@@ -67,7 +67,8 @@ def console_routes(services: Sequence[Service], admission: AdmissionControl) -> 
 async def _call(method: Method, request: Request) -> Response:
     """Serves one call in protobuf's JSON encoding. A stream of replies is returned as an array."""
     body = await body_of(request, MAX_REQUEST_BYTES, "a request")
-    with method.admitted(peer_of(request), request.headers.getlist(METADATA_KEY), body) as proof:
+    tokens = request.headers.getlist(METADATA_KEY)
+    with within_timeout(request), method.admitted(peer_of(request), tokens, body) as proof:
         answer = method.handler(_read(method, body), *proof)
         if not method.descriptor.server_streaming:
             return json_response(_fields(await method.finished(await answer)))

@@ -1,11 +1,14 @@
 """Helpers that all HTTPS routes use to read requests and build responses."""
 
 import asyncio
+from contextlib import AbstractContextManager
 
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 
+from appliance.ledger import call_deadline
+from appliance.wire import timeouts
 from appliance.wire.status import HTTP_STATUS_OF
 from attestation.encoding import canonical
 from attestation.errors import Malformed, Overloaded
@@ -25,6 +28,11 @@ async def error_response(_: Request, error: Exception) -> Response:
     response = json_response({"error": error.detail}, error.status_code)
     response.headers.update(error.headers or {})
     return response
+
+
+def within_timeout(request: Request | None) -> AbstractContextManager[None]:
+    """Applies the timeout that the request's header states, if it has one."""
+    return call_deadline.within(timeouts.decode(request.headers.get(timeouts.KEY)) if request else None)
 
 
 def peer_of(request: Request) -> str:

@@ -80,7 +80,7 @@ def initiate(
             attachments.index_entry(entry_at(state.attachments[name].log_index), name)
             for name in target.attachment_ids
         ),
-        agent_counts=agent_counts.exported(state.agent_counts, state.mandates, target.mandate_ids),
+        agent_counts=agent_counts.exported(state.agent_counts, state.mandates, (m.claims.jti for m in held)),
     )
     if len(held) > MAX_EXPORTED_MANDATES or len(canonical.encode(exported)) > MAX_EXPORTED_STATE_BYTES:
         raise Overloaded(

@@ -97,8 +97,7 @@ class Register:
                 self._change(event.delegation_id, suspended=False)
             case events.ReceiptEvent():
                 self._apply_receipt(header, event.decoded)
-                if _is_agents_fault(event):
-                    agent_counts.add(self.counts, "denials", self._holders(event.receipt.delegation_ref))
+                self._count(event)
             case events.HemEscalated(call={"call_id": str(call_id), "tool_sha256": str(tool)}):
                 self.calls[call_id] = replace(
                     self.calls[call_id], escalation_reasons=event.trigger_detail, tool_sha256=tool
@@ -107,6 +106,13 @@ class Register:
                 self._resolve(self.calls[self.call_of[event.hem_id]], event.resolution, header)
             case events.LogRestored():
                 self._suspend(header)
+
+    def _count(self, event: events.ReceiptEvent) -> None:
+        # A call that did not reach the policy is not counted, since another agent can cause that by a freeze.
+        if not (isinstance(event, events.CallDecided) and event.decision):
+            return
+        if event.decoded.claims.deny_code not in (None, *NOT_COUNTED):
+            agent_counts.add(self.counts, "denials", self._holders(event.receipt.delegation_ref))
 
     def _holders(self, delegation_id: str) -> agent_counts.Chain:
         chain = self.chain(self.delegations[delegation_id])
@@ -206,14 +212,3 @@ class Register:
 
     def _change(self, name: str, **fields: Any) -> None:
         self.delegations[name] = replace(self.delegations[name], **fields)
-
-
-def _is_agents_fault(event: events.Event) -> bool:
-    """
-    Returns whether the entry denies a call for what its agent asked.
-
-    A call that did not reach the policy is not counted, since another agent can cause that by a freeze.
-    """
-    if not (isinstance(event, events.CallDecided) and event.decision):
-        return False
-    return event.decoded.claims.deny_code not in (None, *NOT_COUNTED)
