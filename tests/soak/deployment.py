@@ -34,9 +34,8 @@ from appliance.runtime.config import load_config
 from appliance.transparency import service
 from appliance.transparency.settings import TransparencySettings
 from attestation.encoding.ids import kia_urn
-from tests.soak.faulty import reuse_code_digest, serve
+from tests.soak.faulty import reuse_code_digest, run_gec
 from tests.support import forks
-from tests.support.commands import gec_json
 from tests.support.outside import Witness
 from tests.support.ports import free_port
 from tests.support.postgres import Postgres, configure, execute
@@ -111,7 +110,7 @@ class Machine:
         words = "serve", "--json", f"--config={self.folder.config}"
         # The process logs to a pipe, because the file size limit would also block a log file.
         self.process = forks.child(
-            *words, function=partial(serve, digest_of_code(), self.offset, self.defect), pipe_errors=True
+            *words, function=partial(run_gec, digest_of_code(), self.offset, self.defect), pipe_errors=True
         )
         self._listening = threading.Thread(target=self.said.extend, args=[self.process.stderr])
         self._listening.start()
@@ -312,8 +311,13 @@ class Deployment:
     def _certify(self, *words):
         keys = self.folder.keys
         options = "--trust", self.folder.trust, "--root-key", keys / "operator.pem", "--allow-simulated"
-        code, report = gec_json(*words, *options, *(f"--publisher={keys / n}.pub.pem" for n in PUBLISHERS))
-        assert code == 0, report
+        publishers = (f"--publisher={keys / name}.pub.pem" for name in PUBLISHERS)
+        # The operator's clock agrees with the kernels'.
+        gec = partial(run_gec, digest_of_code(), self.main.offset, None)
+        with forks.child(*words, *options, *publishers, "--json", function=gec) as process:
+            process.stdin.close()
+            report = json.loads(process.stdout.read())
+        assert report["ok"], report
 
     def _introduce(self):
         """Lists every kernel in the one trust file, and in the allow lists."""

@@ -124,7 +124,7 @@ def reuse_code_digest(digest):
         module.code_digest = lambda: digest
 
 
-def serve(digest, offset, defect):
+def run_gec(digest, offset, defect):
     reuse_code_digest(digest)
     (faults := Faults(offset)).install()
     shift_clock(lambda: faults.offset)
