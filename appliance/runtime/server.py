@@ -19,7 +19,7 @@ from appliance.disclosure.ptd import PtdIssuer
 from appliance.disclosure.settings import Endpoints
 from appliance.gateway.parts import GatewayParts
 from appliance.gateway.programs import Launcher
-from appliance.host import disk, http
+from appliance.host import disk, http, memory
 from appliance.identity.attester import Attester, Deployment
 from appliance.identity.tls import TlsIdentity
 from appliance.ledger.anchor import Anchoring
@@ -94,6 +94,7 @@ def serve(
             await kernel.watch(stop)
             logger.info("the kernel is stopping")
 
+    memory.release_large_blocks()
     if config.telemetry.log_format == "json":
         logs.use_json()
     with ExitStack() as parts:
