@@ -83,7 +83,7 @@ def _items(array: Raw) -> Iterator[tuple[bytes, Raw]]:
         if found:
             yield from ((b"", each) for each in ([Raw(run)] if len(run) <= PIECE_BYTES else found))
         start, size = (start + len(run) + 1, PIECE_BYTES) if found else (start, size * 2)
-    yield from ((b"", each) for each in _ARRAY.decode(array if start == 1 else b"[%b" % view[start:]))
+    yield from ((b"", each) for each in _ARRAY.decode(array if start == 1 else b"[" + view[start:]))
 
 
 def _group(items: Iterable[tuple[bytes, Any]]) -> Iterator[list[tuple[bytes, Any]]]:
