@@ -22,7 +22,8 @@ from attestation.records.governance.attachment import MAX_BYTES, Attachment
 from attestation.records.governance.proof import Proof
 from attestation.records.log.entry import Entry
 
-LARGE_BYTES = 1 << 20
+# The number of large attachments in memory is twice one caller's share, so no caller blocks the rest.
+LARGE_BYTES, LARGE_IN_MEMORY = 1 << 20, 8
 
 logger = logging.getLogger(__name__)
 
@@ -49,7 +50,10 @@ class Attachments:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._limit = ConcurrencyLimit("attachment uploads and downloads", total=16, per_caller=4)
-        self._large = asyncio.Lock()
+        self._in_memory = asyncio.Semaphore(LARGE_IN_MEMORY)
+        # Large content enters or leaves the vault one at a time. Each needs several copies there, and the
+        # writer would wait for all that are ahead of its own.
+        self._in_vault = asyncio.Semaphore()
 
     async def attach(self, proof: Proof, access: attachments.Access, upload: Upload) -> Entry:
         """Receives and stores the content. Returns the entry that records the attachment or denies it."""
@@ -73,9 +77,10 @@ class Attachments:
         ):
             return deciding_entry(answered, events.ZoneBAttached)
         with self._limit.held(proof.caller):
-            content = await upload.receive()
-            async with self._turn(upload.size):
-                return deciding_entry(await backend.change(proof, attach), events.ZoneBAttached)
+            async with _if_large(upload.size, self._in_memory):
+                content = await upload.receive()
+                async with _if_large(upload.size, self._in_vault):
+                    return deciding_entry(await backend.change(proof, attach), events.ZoneBAttached)
 
     @asynccontextmanager
     async def read(
@@ -88,7 +93,12 @@ class Attachments:
             yield deciding_entry(refusal)
             return
         with self._limit.held(proof.caller):
-            yield await self._load(proof, access, attachment_id)
+            indexed = await self._backend.read(proof, lambda ctx: ctx.state.attachments.get(attachment_id))
+            # Any wait comes before the decision, so that a revocation or an erasure in that time counts.
+            async with _if_large(size := indexed.entry.size if indexed else 0, self._in_memory):
+                async with _if_large(size, self._in_vault):
+                    found = await self._load(proof, access, attachment_id)
+                yield found
 
     async def detach(self, proof: Proof, access: attachments.Access, attachment_id: str) -> Entry:
         """Records the detachment and deletes the content. Returns that entry, or a denial."""
@@ -107,14 +117,6 @@ class Attachments:
                 )
         return entry
 
-    def _turn(self, size: int) -> AbstractAsyncContextManager[None]:
-        """
-        Lets one large attachment at a time into or out of the vault.
-
-        Each needs several copies in memory, and the writer would wait for all that are ahead of its own.
-        """
-        return self._large if size > LARGE_BYTES else nullcontext()
-
     async def _load(self, proof: Proof, access: attachments.Access, attachment_id: str) -> Download | Entry:
         backend = self._backend
         entries = await backend.record_read(proof, lambda ctx: attachments.read(ctx, access, attachment_id))
@@ -125,11 +127,14 @@ class Attachments:
             proof, lambda ctx: (ctx.state.attachments[attachment_id], ctx.state.objects[access.so_id])
         )
         try:
-            async with self._turn(indexed.entry.size):
-                content = await asyncio.to_thread(backend.vault.get, indexed.entry, target.key_name)
+            content = await asyncio.to_thread(backend.vault.get, indexed.entry, target.key_name)
         except VerificationError as error:
             denial, *_ = await backend.act(lambda ctx: attachments.report_damage(ctx, indexed.entry))
             logger.critical("attachment %s: %s", attachment_id, error)
             return denial
         index_entry = attachments.index_entry(await backend.entry(indexed.log_index), attachment_id)
         return Download(entry, index_entry, content)
+
+
+def _if_large(size: int, limit: asyncio.Semaphore) -> AbstractAsyncContextManager[None]:
+    return limit if size > LARGE_BYTES else nullcontext()
