@@ -6,7 +6,9 @@ Validating Cedar can take seconds, so it runs on another thread between two shor
 
 import asyncio
 import logging
-from collections.abc import Callable
+import sys
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from functools import partial
 
 from appliance.kernel.core import roles
@@ -20,6 +22,10 @@ from attestation.records.governance.proof import Proof
 from attestation.records.governance.so_type import SoType
 from attestation.records.log.entry import Entry
 from attestation.rules.policy import Policy
+
+# A revocation takes the interpreter's lock dozens of times. While another thread is busy, it waits this long
+# each time, and Python's default is 5 ms.
+SWITCH_SECONDS = 0.0005
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +42,7 @@ async def load_policy(backend: Backend, proof: Proof, bundle: Bundle) -> Entry:
         return entries
 
     if not (entries := await _screen(backend, proof, lambda ctx: registry.check_bundle(ctx, bundle))):
-        async with backend.validation:
+        async with _validating(backend):
             types = await backend.run(_types)
             await asyncio.to_thread(policy.check, types)
             await asyncio.to_thread(policy.prepare)
@@ -51,7 +57,7 @@ async def register_type(backend: Backend, proof: Proof, declaration: SoType) -> 
         return transaction.record_once(proof, lambda: registry.register_type(ctx, declaration, policy))
 
     if not (entries := await _screen(backend, proof, lambda ctx: registry.check_type(ctx, declaration))):
-        async with backend.validation:
+        async with _validating(backend):
             policy, types = await backend.run(lambda each: (each.state.require_policy(), _types(each)))
             await asyncio.to_thread(policy.check_fits, declaration, types)
             entries = await backend.run(partial(register, policy))
@@ -71,6 +77,17 @@ async def review_stored(backend: Backend) -> None:
         warning = f"the policy bundle in force would now be refused, so load a corrected one: {error}"
         backend.bundle_warnings[policy.hash] = warning
         logger.warning("%s", warning)
+
+
+@asynccontextmanager
+async def _validating(backend: Backend) -> AsyncIterator[None]:
+    async with backend.validation:
+        usual = sys.getswitchinterval()
+        sys.setswitchinterval(SWITCH_SECONDS)
+        try:
+            yield
+        finally:
+            sys.setswitchinterval(usual)
 
 
 async def _screen(backend: Backend, proof: Proof, check: Callable[[DecisionContext], None]) -> list[Entry]:
