@@ -31,11 +31,9 @@ logger = logging.getLogger(__name__)
 
 
 async def load_policy(backend: Backend, proof: Proof, bundle: Bundle) -> Entry:
-    policy = Policy(bundle.profile)
-
-    def load(types: list[SoType], transaction: Transaction) -> list[Entry]:
+    def load(policy: Policy, met: registry.BundleRequirements, transaction: Transaction) -> list[Entry]:
         ctx = backend.context_for(transaction, proof.caller)
-        entries = transaction.record_once(proof, lambda: registry.load_policy(ctx, bundle, policy, types))
+        entries = transaction.record_once(proof, lambda: registry.load_policy(ctx, bundle, policy, met))
         transaction.state.require_policy().reuse_parsed(policy)
         # The new manifest is in the same commit, so that nothing is decided under an unmeasured bundle.
         backend.attester.current(transaction)
@@ -43,10 +41,9 @@ async def load_policy(backend: Backend, proof: Proof, bundle: Bundle) -> Entry:
 
     if not (entries := await _screen(backend, proof, lambda ctx: registry.check_bundle(ctx, bundle))):
         async with _validating(backend):
-            types = await backend.run(_types)
-            await asyncio.to_thread(policy.check, types)
-            await asyncio.to_thread(policy.prepare)
-            entries = await backend.run(partial(load, types))
+            needed = await backend.run(lambda each: registry.BundleRequirements.of(each.state))
+            policy = await asyncio.to_thread(needed.validate, bundle)
+            entries = await backend.run(partial(load, policy, needed))
     await backend.await_receipts(entries[0].header.log_index + 1)
     return entries[0]
 

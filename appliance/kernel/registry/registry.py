@@ -1,10 +1,12 @@
 """What operators decide: parties, policy, types and revocations."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
 
 from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
 from appliance.kernel.core.state import State
+from attestation.encoding.keys import Jwk
 from attestation.errors import AlreadyExists, FailedPrecondition, Forbidden, Malformed, NotFound, checking
 from attestation.records import events
 from attestation.records.governance.bundle import Bundle
@@ -73,9 +75,6 @@ def check_bundle(ctx: DecisionContext, bundle: Bundle) -> None:
     """Runs the checks of a new bundle that come before its Cedar is parsed."""
     state = ctx.state
     roles.require_operator(state, ctx.caller)
-    # Signatures come first, so that Cedar parses only what the publishers wrote.
-    with checking("the policy bundle is not loaded", Forbidden):
-        bundle.verify(state.require_identity().certificate.publisher_keys)
     current = state.policy.get()
     if current and bundle.profile.serial <= current.profile.serial:
         raise FailedPrecondition(
@@ -83,11 +82,31 @@ def check_bundle(ctx: DecisionContext, bundle: Bundle) -> None:
         )
 
 
-def load_policy(ctx: DecisionContext, bundle: Bundle, policy: Policy, types: Sequence[SoType]) -> Drafts:
-    """Loads a bundle. Its `policy` has passed `Policy.check` for `types`, which is too slow to run here."""
+@dataclass(frozen=True)
+class BundleRequirements:
+    """The part of the state that a bundle is validated against. That is too slow for the writer."""
+
+    publishers: tuple[Jwk, ...]
+    types: tuple[SoType, ...]
+
+    @classmethod
+    def of(cls, state: State) -> Self:
+        return cls(tuple(state.require_identity().certificate.publisher_keys), tuple(state.types.values()))
+
+    def validate(self, bundle: Bundle) -> Policy:
+        # Signatures come first, so that Cedar parses only what the publishers wrote.
+        with checking("the policy bundle is not loaded", Forbidden):
+            bundle.verify(self.publishers)
+        (policy := Policy(bundle.profile)).check(self.types)
+        policy.prepare()
+        return policy
+
+
+def load_policy(ctx: DecisionContext, bundle: Bundle, policy: Policy, met: BundleRequirements) -> Drafts:
+    """Loads a bundle, for which `met.validate` has returned `policy`."""
     state = ctx.state
     check_bundle(ctx, bundle)
-    _check_unchanged(list(types) == list(state.types.values()))
+    _check_unchanged(met == BundleRequirements.of(state))
     if policy.prohibitions.need_countersignatures or bundle.countersignatures:
         with checking("the policy bundle is not loaded", Forbidden):
             bundle.verify_countersignatures(
