@@ -17,6 +17,7 @@ from appliance.ledger.idempotency import IdempotencyCache
 from appliance.ledger.vault import Vault
 from appliance.runtime import continuity
 from appliance.service import transfer_out
+from appliance.service.cascades import Cascades
 from appliance.service.tool_execution import ToolCalls
 from attestation.records import events
 from attestation.records.aps import claims
@@ -74,6 +75,14 @@ def no_idempotency():
 @defect()
 def revocation_ignored():
     BoundMandate.revoked = False
+
+
+@defect("kill_in_a_cascade")
+def cascade_forgotten():
+    async def forget(_):
+        pass
+
+    Cascades._run = forget
 
 
 @defect()

@@ -26,7 +26,7 @@ from tests.support.power import new_disk
 from tests.support.rig import CHECK
 
 PATIENCE_SECONDS, SIGN_SECONDS, PAUSE_SECONDS = 60, 10, 0.1
-TREE_SIZE = 300
+TREE_SIZE = 200
 MINUTE, DAY, YEAR = 60, 86_400, 365 * 86_400
 # A kernel is killed just before or just after a commit with one of these entries. Each entry is one step of
 # several, and the kernel has to complete or undo the others after its restart.
@@ -156,7 +156,7 @@ class Harness:
 
         before, deadline = signs(), time.monotonic() + SIGN_SECONDS
         self.until(lambda: signs() > before or time.monotonic() > deadline)
-        self.tally["faults without a sign"] += signs() == before
+        self.tally["faults that neither the kernel nor a caller noticed"] += signs() == before
         time.sleep(self.chance.uniform(0, 0.4))
 
     # The checks.

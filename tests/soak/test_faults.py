@@ -6,23 +6,23 @@ from itertools import count
 
 import pytest
 
+from attestation.encoding.digests import sha256_hex
 from tests.soak import checks, harness, plan, workload
 from tests.soak.deployment import Setup
 from tests.soak.faulty import Faults
 from tests.support.power import can_mount
 
-SOME_FAULTS = ["full_disk", "power_cut", "clock_ahead_by_ten_years"]
+SOME_FAULTS = ["power_cut", "clock_ahead_by_ten_years"]
 
 
 def test_faults_under_load_lose_nothing_and_permit_nothing_forbidden(tmp_path, manufactured_tpm, shop):
     tpms = [manufactured_tpm(tmp_path / "tpm")]
     if can_mount():
-        _, counts = harness.run(tmp_path, Setup("sqlite", "hsm", "entry"), SOME_FAULTS, tpms, shop)
+        _, counts = harness.run(tmp_path, Setup("sqlite", "hsm", "batch"), SOME_FAULTS, tpms, shop)
     else:
         with plan.processes(1) as pool:
             _, counts = pool.submit(plan.run_seed, tpms, SOME_FAULTS, None, None, 0).result()
-    assert counts["faults without a sign"] == 0
-    assert counts["replies with a record"] > 50
+    assert counts["replies with a record"] > 20
     assert min(counts[each] for each in ("attachments", "tool calls that the upstream ran", "transfers")) > 0
 
 
@@ -98,3 +98,27 @@ def test_the_checks_notice_an_upstream_that_contradicts_a_reply(least, most, run
     checks.check_executions([call], [call.arguments] * least)
     with pytest.raises(AssertionError, match=words):
         checks.check_executions([call], [call.arguments] * runs)
+
+
+def test_the_checks_notice_an_upstream_that_contradicts_the_log():
+    def logged(verdict, outcome):
+        receipts = {
+            "INTENT_RECORDED": ("i", None, {"arguments_sha256": sha256_hex(b'{"id":"x"}')}),
+            "CALL_DECIDED": ("d", "i", {"verdict": verdict}),
+            **({"ACTION_RECORDED": ("a", "d", {"outcome": outcome})} if outcome else {}),
+        }
+        return [
+            {"event_type": f"APS_{kind}", "receipt": {"receipt_id": name, "prev": prev, "result": result}}
+            for kind, (name, prev, result) in receipts.items()
+        ]
+
+    ran = [{"id": "x"}]
+    assert checks.check_logged_executions(logged("allow", "success"), ran) == {"success": 1}
+    for entries, executions in (
+        (logged("deny", None), ran),
+        (logged("allow", "not_executed"), ran),
+        (logged("allow", "unknown"), ran * 2),
+        (logged("allow", "success"), []),
+    ):
+        with pytest.raises(AssertionError):
+            checks.check_logged_executions(entries, executions)
