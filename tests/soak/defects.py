@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from appliance.custody.key_store import KeyStore
-from appliance.gateway.upstream import Link
+from appliance.gateway.link import Link
 from appliance.host import sqlite
 from appliance.kernel.aps import call_outcomes
 from appliance.kernel.core.entities import BoundMandate
@@ -96,11 +96,11 @@ def tool_runs_twice():
 @defect()
 def denied_tool_runs():
     @wrap(ToolCalls, "_call")
-    async def _(call, calls, proof, request):
-        if request.arguments.get("payee") == "rival":
-            async with calls._backend.gateway.find("shop").borrow(None) as (link, _):
-                await link.call("pay", request.arguments, 5)
-        return await call(calls, proof, request)
+    async def _(decide_and_run, calls, call):
+        if b"rival" in call.arguments.json:
+            async with calls._backend.gateway.find("shop").borrow(None) as (link, definitions):
+                await link.call(definitions["pay"], call.arguments, 5, call.protocol_version)
+        return await decide_and_run(calls, call)
 
 
 @defect("kill_at_a_step", step=("main", "before", "APS_ACTION_RECORDED"))

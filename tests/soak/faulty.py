@@ -24,7 +24,6 @@ from appliance.ledger.store import Store
 from appliance.runtime import supervisor
 from appliance.service import transfer_out
 from attestation.errors import Unavailable
-from tests.soak.defects import DEFECTS
 
 
 class Faults:
@@ -131,6 +130,9 @@ def run_gec(digest, offset, defect):
     # Short intervals give a short log some snapshots, and let the kernel recover sooner.
     snapshot.INTERVAL, supervisor.TICK_SECONDS, transfer_out.RETRY_SECONDS = 50, 0.3, 0.3
     if defect:
+        # Every test's fork server loads this module, and needs none of the internals that the defects touch.
+        from tests.soak.defects import DEFECTS
+
         DEFECTS[defect].plant()
     threading.Thread(target=obey, args=[faults], daemon=True).start()
     main()
