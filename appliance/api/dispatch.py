@@ -28,6 +28,8 @@ from attestation.records.governance.proof import METADATA_KEY, Proof, verify_pro
 Context = grpc.aio.ServicerContext[bytes, bytes]
 Handler = Callable[..., Awaitable[Message | None] | AsyncIterator[Message]]
 
+T = TypeVar("T")
+
 FIRST_MESSAGE_SECONDS = 10
 UNREAD_SECONDS = 120
 # A request is examined for an emergency before any limit applies, so only a small one is decoded for that.
@@ -103,10 +105,10 @@ class Method:
 
     def bind(self) -> "grpc.RpcMethodHandler[bytes, bytes]":
         if self.descriptor.client_streaming:
-            return grpc.stream_unary_rpc_method_handler(self._take_stream)
+            return grpc.stream_unary_rpc_method_handler(_reporting(self._take_stream))
         if self.descriptor.server_streaming:
-            return grpc.unary_stream_rpc_method_handler(self._stream)
-        return grpc.unary_unary_rpc_method_handler(self._answer)
+            return grpc.unary_stream_rpc_method_handler(_reporting(self._stream))
+        return grpc.unary_unary_rpc_method_handler(_reporting(self._answer))
 
     def carry(self, carried: "Method") -> "grpc.RpcMethodHandler[bytes, bytes]":
         """
@@ -129,7 +131,7 @@ class Method:
             async with self._serving(context, b"") as proof:
                 await self.handler(self._decode(b""), *proof, context, answer)
 
-        return grpc.stream_stream_rpc_method_handler(serve)
+        return grpc.stream_stream_rpc_method_handler(_reporting(serve))
 
     @contextmanager
     def admitted(self, peer: str, tokens: list[str], body: bytes) -> Iterator[tuple[Proof, ...]]:
@@ -203,8 +205,8 @@ class Method:
         try:
             async with asyncio.timeout(FIRST_MESSAGE_SECONDS):
                 first = await anext(bodies := aiter(bodies), b"")
-        except TimeoutError:
-            await context.abort(*status_for(Overloaded(f"no message came within {FIRST_MESSAGE_SECONDS} s")))
+        except TimeoutError as error:
+            raise Overloaded(f"no message came within {FIRST_MESSAGE_SECONDS} s") from error
         async with self._serving(context, first) as proof:
             rest = (self._decode(each) async for each in bodies)
             return await self._encode(await self.handler(self._decode(first), *proof, rest))
@@ -212,14 +214,11 @@ class Method:
     @asynccontextmanager
     async def _serving(self, context: Context, body: bytes) -> AsyncIterator[tuple[Proof, ...]]:
         tokens = _metadata(context, METADATA_KEY)
-        try:
-            with (
-                call_deadline.within(context.time_remaining()),
-                self.admitted(context.peer(), tokens, body) as proof,
-            ):
-                yield proof
-        except GecError as error:
-            await context.abort(*status_for(error))
+        with (
+            call_deadline.within(context.time_remaining()),
+            self.admitted(context.peer(), tokens, body) as proof,
+        ):
+            yield proof
 
     async def _encode(self, response: Message) -> bytes:
         return (await self.finished(response)).SerializeToString()
@@ -230,6 +229,29 @@ class Method:
 
 def _metadata(context: Context, name: str) -> list[str]:
     return [str(value) for key, value in context.invocation_metadata() or () if key == name]
+
+
+def _reporting(serve: Callable[[Any, Context], Awaitable[T]]) -> Callable[[Any, Context], Awaitable[T]]:
+    """Returns a handler that ends the call with the status of any `GecError` that `serve` raises."""
+
+    async def handler(request: Any, context: Context) -> T:
+        try:
+            return await serve(request, context)
+        except GecError as error:
+            status = status_for(error)
+            _drop_tracebacks(error)
+        # gRPC keeps the abort's traceback in a reference cycle, which would keep each refused request in
+        # memory until a garbage collection.
+        del request
+        return await context.abort(*status)
+
+    return handler
+
+
+def _drop_tracebacks(error: BaseException | None) -> None:
+    """Frees the frames that an error holds. An error that passed through a future is in a cycle with them."""
+    while error:
+        error.__traceback__, error = None, error.__context__
 
 
 async def _write(context: Context, body: bytes) -> None:

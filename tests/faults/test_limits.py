@@ -1,11 +1,13 @@
 """Requests over a limit are refused quickly and clearly under a memory cap, and revocations still work."""
 
 import asyncio
+import gc
 import json
 import resource
 import subprocess
 import threading
 import time
+import tracemalloc
 import zipfile
 from collections import Counter
 from contextlib import contextmanager, suppress
@@ -153,6 +155,21 @@ def start(rig, request, party):
     method = method_path(method_of(request))
     metadata = [(METADATA_KEY, rig.proof(request, party))] if party else []
     return rig.channel.unary_unary(method).future(request.SerializeToString(), 150, metadata)
+
+
+@pytest.mark.parametrize("field", ["so_id", "so_type_id"])
+def test_a_refused_request_is_freed_without_a_garbage_collection(rig, field):
+    kind = governance_pb2.GetObjectRequest if field == "so_id" else governance_pb2.CreateObjectRequest
+    request, stranger = kind(**{field: "x" * 1_000_000}), Ed25519PrivateKey.generate()
+    gc.disable()
+    tracemalloc.start()
+    try:
+        for party in [None, stranger] * 8:
+            assert start(rig, request, party).code().name != "OK"
+        assert tracemalloc.get_traced_memory()[0] < 6_000_000
+    finally:
+        tracemalloc.stop()
+        gc.enable()
 
 
 def test_a_flood_is_refused_at_once_and_a_revocation_takes_its_place_among_what_was_let_in(own_rig):
