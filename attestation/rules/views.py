@@ -125,5 +125,8 @@ class StateView(Protocol):
     def live_party(self, party_id: str) -> Party | None:
         """Returns the party, unless it is unknown or revoked."""
 
+    def party_with_key(self, fingerprint: str) -> Party | None:
+        """Returns the party that has the key, or ever had it. The party may be revoked."""
+
     def has_intent(self, so_id: str, idp_id: str) -> bool:
         """Returns whether an intent with this id was accepted for the object."""

@@ -154,6 +154,9 @@ class State:
         party = self.parties.get(party_id)
         return party if party and party.public_key.fingerprint not in self.revoked_parties else None
 
+    def party_with_key(self, fingerprint: str) -> Party | None:
+        return self.parties_by_key.get(fingerprint)
+
     def tree_of(self, target: SovereignObject) -> MandateTree:
         return self.mandate_trees.get(target.so_id) or MandateTree(target.human_principal_id)
 

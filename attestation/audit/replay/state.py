@@ -110,6 +110,11 @@ class ReplayedState:
         party = self.parties.get(party_id)
         return party if party and party.public_key.fingerprint not in self.revoked_keys else None
 
+    def party_with_key(self, fingerprint: str) -> Party | None:
+        return next(
+            (each for each in self.parties.values() if each.public_key.fingerprint == fingerprint), None
+        )
+
     @property
     def has_agent_counts(self) -> bool:
         return self.rules_revision >= agent_counts.SINCE_REVISION
