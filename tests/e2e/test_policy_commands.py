@@ -70,10 +70,11 @@ def test_a_folder_is_built_signed_checked_and_loaded_once(own_rig, folder, tmp_p
 def test_cases_are_decided_without_a_kernel_and_a_wrong_one_fails(folder):
     code, report = gec_json("policy", "test", folder)
     outcomes = ["PERMIT", "POLICY_DENY", "TIER_2_DENY", "ESCALATE", "PERMIT", "POLICY_DENY", "ESCALATE"]
+    outcomes += ["POLICY_DENY", "POLICY_DENY"]
     assert (code, [case["outcome"] for case in report["cases"]]) == (0, outcomes)
     edit(folder / "booking.cedar", '"0.8"', '"0.4"')
     done = gec("policy", "test", folder)
-    assert (done.returncode, done.stderr) == (1, "refused: 1 of 7 cases failed\n")
+    assert (done.returncode, done.stderr) == (1, "refused: 1 of 9 cases failed\n")
     assert (
         "FAIL  an unsure one does not: PERMIT by move-bookings, expected POLICY_DENY by confirm-only"
         in done.stdout

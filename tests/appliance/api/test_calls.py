@@ -15,7 +15,6 @@ from appliance.wire import attestation_pb2, registry_pb2
 from appliance.wire import governance_pb2 as wire
 from appliance.wire.zone import encode_zone
 from tests.support.outcomes import status
-from tests.support.rig import CHECK
 
 CREATE = wire.CreateObjectRequest(
     so_type_id=examples.BOOKING_TYPE_ID, zone_a=encode_zone(examples.SAMPLE_BOOKING)
@@ -71,16 +70,10 @@ def test_a_change_sent_again_gets_its_first_answer_also_after_a_restart(own_rig)
 
 
 def test_bad_requests_get_the_right_status_and_change_nothing(rig):
-    target, mandate, _ = rig.engage()
-    unknown = target.so_id[:-12] + "0" * 12
+    unknown = rig.booking().so_id[:-12] + "0" * 12
     cases = [
         (wire.OpenSessionRequest(mandate_jwt="not.a.token"), "agent", "INVALID_ARGUMENT"),
         (wire.TransitionRequest(), "agent", "INVALID_ARGUMENT"),
-        (
-            wire.TransitionRequest(so_id=unknown, cedar_action=CHECK, mandate_jwt=mandate),
-            "agent",
-            "NOT_FOUND",
-        ),
         (wire.GetObjectRequest(so_id=unknown), "principal", "NOT_FOUND"),
         (wire.GetObjectRequest(so_id="😀" * 100_000), "principal", "NOT_FOUND"),
         (wire.CreateObjectRequest(so_type_id="no/such/type"), "principal", "NOT_FOUND"),

@@ -227,7 +227,7 @@ def test_it_speaks_tls_and_leaves_loopback_only_with_that(tmp_path, issuer):
     command = "transparency", "serve", "--dir", tmp_path / "service", issuer
     assert "loopback" in gec_json(*command, "--listen=service.invalid:0")[1]["reason"]
     assert (
-        "not a certificate"
+        "has no certificate for the key"
         in gec_json(*command, "--tls-cert", root, "--tls-key", tmp_path / "tls.key")[1]["reason"]
     )
 
