@@ -2,6 +2,8 @@
 
 from datetime import datetime
 
+from msgspec.structs import replace
+
 from attestation.audit.replay.decisions import is_same
 from attestation.audit.replay.depth import Depth
 from attestation.audit.replay.mandates import Mandates
@@ -15,10 +17,11 @@ from attestation.errors import VerificationError
 from attestation.records import events
 from attestation.records.events.transfers import ExportedState
 from attestation.records.governance.attachment import Attachment
+from attestation.records.governance.mandate import Mandate
 from attestation.records.governance.transfer import TransferRecord
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.header import Header
-from attestation.rules import agent_counts, confirmation
+from attestation.rules import agent_counts, confirmation, mandate_steps
 from attestation.rules.machine import Position
 from attestation.rules.mandate_tree import MandateTree
 
@@ -79,7 +82,12 @@ class Transfers:
             (event.deed.dossier_sha256, target.declaration.so_type_id, target.humans),
             (target.position.pairs, target.current_phase, target.zone_a, sorted(target.pending_escalations)),
             [
-                (m.claims, m.revoked, m.suspended and not m.revoked, [c.text for c in m.constraints])
+                (
+                    self._compared(m.claims),
+                    m.revoked,
+                    m.suspended and not m.revoked,
+                    [c.text for c in m.constraints],
+                )
                 for m in held
             ],
         )
@@ -88,7 +96,7 @@ class Transfers:
             (exported.position, exported.phase, exported.zone_a, []),
             [
                 (
-                    m.claims,
+                    self._compared(m.claims),
                     bool(m.revocation),
                     m.suspended and not m.revocation,
                     [c[1] for c in m.constraints],
@@ -99,6 +107,11 @@ class Transfers:
         counts = agent_counts.exported(self._state.agent_counts, self._state.mandates, target.mandate_ids)
         if not is_same(found, stated) or (self._state.has_agent_counts and counts != exported.agent_counts):
             raise VerificationError("the exported state does not match the object's history in the log")
+
+    def _compared(self, claims: Mandate) -> Mandate:
+        """Returns the claims that a transfer must state. Earlier releases left out the delegation depth."""
+        has_depth = self._state.rules_revision >= mandate_steps.DEPTH_REVISION
+        return claims if has_depth else replace(claims, max_delegation_depth=None)
 
     def _apply_incoming(self, header: Header, exported: ExportedState, stale: bool) -> None:
         so_id = str(header.so_id)

@@ -10,6 +10,8 @@ from appliance.client import issue_mandate
 from appliance.identity import attester
 from appliance.kernel.core import state
 from appliance.kernel.mandates import issuance
+from appliance.kernel.transfer import transfers
+from attestation.encoding.keys import fingerprint
 from attestation.errors import Denied, Malformed, VerificationError
 from attestation.records.governance.mandate import PresentedMandate
 from attestation.rules import mandate_steps
@@ -151,6 +153,33 @@ def test_the_audit_refuses_the_use_of_an_earlier_child_beyond_the_depth(earlier_
     with patched(mandate_steps, "check_depth", lambda *_: None):
         rig.agent.open_session(child)
     with pytest.raises(VerificationError, match="is used up"):
+        rig.audit()
+
+
+def start_a_transfer_without_the_depth(rig):
+    so_id = PresentedMandate.parse(bound(rig, 1)).claims.so_id
+    operator, backend = fingerprint(rig.key("operator").public_key()), rig.kernel.backend
+    carried = transfers._carried
+
+    def without_depth(mandate):
+        return replace(carried(mandate), claims=replace(mandate.claims, max_delegation_depth=None))
+
+    def start(transaction):
+        ctx = backend.context_for(transaction, operator)
+        transaction.record(transfers.initiate(ctx, so_id, "urn:peer", "0" * 64, transaction.entry))
+
+    with patched(transfers, "_carried", without_depth):
+        rig.ledger.run(start).result()
+
+
+@pytest.mark.false_log
+def test_only_an_earlier_release_may_leave_the_depth_out_of_a_transfer(earlier_release):
+    rig = earlier_release
+    start_a_transfer_without_the_depth(rig)
+    rig.restart()
+    assert rig.audit()
+    start_a_transfer_without_the_depth(rig)
+    with pytest.raises(VerificationError, match="the exported state does not match"):
         rig.audit()
 
 
