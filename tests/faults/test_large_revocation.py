@@ -190,7 +190,17 @@ def test_all_that_a_party_holds_ends_before_the_entries_are_recorded(rig):
     finish(rig)
     assert len(recorded(rig, events.MandateRevoked)) == rig.log.state.party_totals["agent"] == 15 + SEEDED
     assert largest_commit(rig, before) <= 2 * STEP
+    assert rig.auditor.mandates.revocation(mandate_id(leaf)) == answer
     assert counted_mandates(rig, rig.sub_agent.resume_session(own, bystander.session_id)) == 1
+
+
+def test_a_mandate_that_is_bound_after_its_holders_revocation_can_still_get_its_entry(rig):
+    target, _, bystander = rig.engage()
+    rig.operator.revoke_party("sub-agent", "Left")
+    late = rig.mandate(target, sub="sub-agent", cnf={"jwk": rig.log.state.parties["sub-agent"].public_key})
+    rig.principal.bind_mandate(late)
+    assert rig.principal.revoke_mandate(mandate_id(late), "Bound by mistake").mandates == 1
+    assert counted_mandates(rig, bystander) == 1
 
 
 def test_revoking_a_principal_in_steps_counts_all_and_closes_the_sessions_that_nobody_can_decide(rig):

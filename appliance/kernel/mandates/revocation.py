@@ -36,7 +36,8 @@ class Status:
 def revoke_mandate(ctx: DecisionContext, jti: str, reason: str) -> Drafts:
     bound = _find_own(ctx, jti, "revoke")
     check_reason(reason)
-    if mandate_steps.is_revoked(ctx.state, jti):
+    # A mandate that was bound after its holder's revocation gets an entry only in this way.
+    if _has_entry_or_is_due_one(ctx.state, jti):
         raise FailedPrecondition(f"the mandate {jti} is already revoked")
     yield from cascade(ctx, jti, reason, bound.claims.human_principal_id)
 
@@ -64,16 +65,19 @@ def reinstate_mandate(ctx: DecisionContext, jti: str) -> Drafts:
     yield Draft(events.MandateReinstated(claims.human_principal_id), Scope(claims.so_id, claims.sub, jti))
 
 
-def cascade(ctx: DecisionContext, jti: str, reason: str, principal_id: str) -> Drafts:
+def cascade(
+    ctx: DecisionContext, jti: str, reason: str, principal_id: str, since: datetime | None = None
+) -> Drafts:
     """
     Revokes a mandate and all of its descendants with one entry, unless it already has one or is due one.
 
     The first step of the entries that must follow is in the same commit. `continue_cascades` adds the rest.
+    `since` is the time at which the mandate ended, if that was before this entry.
     """
     state, claims = ctx.state, ctx.state.mandates[jti].claims
-    if state.mandates[jti].revoked or jti in state.unrecorded_mandates:
+    if _has_entry_or_is_due_one(state, jti):
         return
-    revoked = events.MandateRevoked(jti, "DIRECT", None, reason, principal_id, ctx.now)
+    revoked = events.MandateRevoked(jti, "DIRECT", None, reason, principal_id, since or ctx.now)
     yield Draft(revoked, Scope(claims.so_id, claims.sub, jti))
     if jti in state.cascades:
         for descendant in _first_step(each for each, by in state.unrecorded_mandates.items() if by == jti):
@@ -106,6 +110,10 @@ def is_unfinished(state: State, target: SovereignObject) -> bool:
     return len(tree.in_force(state.party_revocations)) < len(tree.members) or any(
         state.mandates[jti].claims.so_id == target.so_id for jti in causes
     )
+
+
+def _has_entry_or_is_due_one(state: State, jti: str) -> bool:
+    return state.mandates[jti].revoked or jti in state.unrecorded_mandates
 
 
 def _first_step(names: Iterable[str]) -> list[str]:

@@ -100,7 +100,7 @@ def _withdrawals(
     state = ctx.state
     reason, revoked = state.party_cascades[party_id].reason, state.party_revocations[party_id]
     for member in state.tree_of(target).ended_by(party_id, revoked):
-        yield revocation.cascade(ctx, member.jti, reason, OPERATOR)
+        yield revocation.cascade(ctx, member.jti, reason, OPERATOR, revoked.at)
     for each in map(state.aps.delegations.__getitem__, state.aps.of_object.get(target.so_id, ())):
         concerned = name in each.parties and each.log_index < revoked.log_index
         if concerned and not any(link.revoked_at for link in state.aps.chain(each)):
