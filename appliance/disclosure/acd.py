@@ -8,6 +8,7 @@ from appliance.kernel.core.decision import DecisionContext, Draft
 from appliance.kernel.core.entities import Session
 from appliance.kernel.core.state import State
 from appliance.kernel.disclosure import disclosures
+from appliance.kernel.objects import objects
 from appliance.ledger.quota import Quota
 from appliance.ledger.transaction import Transaction
 from attestation.encoding import canonical, ids, jose, times
@@ -150,6 +151,7 @@ def _failed_check(state: State, session: Session, now: datetime) -> int | None:
         return 3
     if revoked := in_force(state.kia_revocations.values(), state.kernel_id, identity.manifest.hash, now):
         return 3 if revoked.subject == "key" else 1
-    bound = state.mandates[session.mandate_id]
-    withdrawn = session.closure or bound.suspended or mandate_steps.is_revoked(state, session.mandate_id)
+    bound = state.mandates[jti := session.mandate_id]
+    suspended = bound.suspended or jti in objects.awaiting_confirmation(state, state.objects[session.so_id])
+    withdrawn = session.closure or suspended or mandate_steps.is_revoked(state, jti)
     return None if bound.claims.is_valid(now) and not withdrawn else 4

@@ -5,7 +5,7 @@ It answers the questions about all of an object's mandates without reading the m
 """
 
 from bisect import bisect_right
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from datetime import datetime
 
 from msgspec import Struct
@@ -136,6 +136,14 @@ class MandateTree(Struct, frozen=True):
         for each in reversed(self.members):
             if each.jti in found:
                 found.add(each.parent)
+        return found
+
+    def derived_from(self, keys: Container[str]) -> set[str | None]:
+        """Returns the ids of the members that have one of these cnf keys, and of their descendants."""
+        found: set[str | None] = set()
+        for each in self.members:
+            if each.key in keys or each.parent in found:
+                found.add(each.jti)
         return found
 
     def _counting(self, new: Member) -> "MandateTree":

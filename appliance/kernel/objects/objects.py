@@ -138,7 +138,15 @@ def held_mandates(ctx: DecisionContext, target: SovereignObject) -> list[Member]
     if (agent := roles.party_in_role(state, ctx.caller, Role.AGENT)) is None:
         return []
     live = state.tree_of(target).live(ctx.now, state.party_revocations)
-    return [each for each in live if each.holder == agent.party_id and each.key == ctx.caller]
+    held = (each for each in live if each.holder == agent.party_id and each.key == ctx.caller)
+    waiting = awaiting_confirmation(state, target)
+    return [each for each in held if each.jti not in waiting]
+
+
+def awaiting_confirmation(state: State, target: SovereignObject) -> set[str | None]:
+    """Returns the ids of the object's mandates that have an unconfirmed agent in their chain."""
+    keys = state.unconfirmed_parties
+    return state.tree_of(target).derived_from(keys) if keys else set()
 
 
 def constraints_over(state: State, target: SovereignObject, held: list[Member]) -> set[Constraints]:

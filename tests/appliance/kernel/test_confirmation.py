@@ -13,6 +13,7 @@ from appliance.kernel.core.entities import Scope
 from attestation.encoding import keys
 from attestation.errors import FailedPrecondition, Forbidden, NotFound, VerificationError
 from attestation.records import events
+from attestation.records.exchange.acd import MEDIA_TYPE, WELL_KNOWN_PATH
 from attestation.rules import confirmation
 from tests.support.faults import patched
 from tests.support.outcomes import denied
@@ -112,6 +113,26 @@ def test_a_reinstated_child_waits_for_the_agent_that_delegated_it(own_rig):
         session.transition(CHECK)
     with failing_the_audit(rig, "MANDATE_SUSPENDED"), patched(rig.log.state, "unconfirmed_parties", {}):
         assert session.transition(CHECK)
+
+
+def test_a_child_of_an_unconfirmed_agent_reads_nothing_and_gets_no_disclosure(own_rig):
+    rig, (target, root, _) = own_rig, own_rig.engage()
+    session = rig.sub_agent.open_session(child := rig.agent.mandates.delegate(root, grant()))
+    declare_restore(rig)
+    confirm_parties(rig, but=["agent"])
+    for mandate in root, child:
+        rig.principal.mandates.reinstate(mandate_id(mandate))
+
+    def disclosure_status():
+        url = session.acd_base_uri + WELL_KNOWN_PATH
+        return rig.http.get(url, headers={"Accept": MEDIA_TYPE}).status_code
+
+    assert disclosure_status() == 403
+    with pytest.raises(NotFound):
+        rig.sub_agent.get_object(target.so_id)
+    rig.operator.confirm_party("agent")
+    assert disclosure_status() == 200
+    assert rig.sub_agent.get_object(target.so_id)
 
 
 @pytest.mark.false_log
