@@ -18,7 +18,7 @@ from appliance.runtime.provisioning import next_key
 from appliance.service import clock as confirmation
 from appliance.wire.clock_pb2 import ConfirmClockRequest
 from attestation.audit.attestations import Attestations
-from attestation.errors import FailedPrecondition, Forbidden, Unavailable, VerificationError
+from attestation.errors import FailedPrecondition, Forbidden, Unauthenticated, Unavailable, VerificationError
 from attestation.records.events import ClockConfirmed
 from attestation.records.events.base import MANIFESTS
 from tests.support.commands import gec_json
@@ -119,6 +119,21 @@ def test_after_a_confirmed_step_back_the_kernel_waits_for_the_clock(own_rig, ski
     assert rig.ledger.clock.read().fault
     skip_ahead(minutes=10)
     assert rig.booking()
+
+
+@pytest.mark.in_memory
+def test_a_clock_that_was_ahead_at_a_reboot_holds_up_revocations_until_that_time(own_rig, skip_ahead):
+    rig = own_rig
+    rig.engage()
+    last, rig.jump = rig.log.chain.last_time, HOUR
+    rig.ledger.clock.start(Window(last, last + downtime.MAX_DOWNTIME), last)
+    assert not rig.ledger.clock.read().fault
+    rig.jump = timedelta()
+    with rig.unchanged(), pytest.raises(Unauthenticated, match="too old"):
+        rig.principal.revoke_mandate(mandate_id(rig), "Stolen")
+    confirm(rig)
+    skip_ahead(hours=1)
+    assert rig.principal.revoke_mandate(mandate_id(rig), "Stolen")
 
 
 @pytest.mark.in_memory
