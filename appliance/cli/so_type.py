@@ -46,7 +46,7 @@ def check(
                 check_size(str(policy), rules)
                 type_policy = TypePolicy(PolicySet.parse(str(policy), rules))
                 type_policy.check_annotations(rationales=None)
-                type_policy.check_fits(declaration, {}, declared_by([declaration], {}))
+                type_policy.check_fits(declaration, None, declared_by([declaration], {}))
         machine = declaration.state_machine
         report.done(
             "The declaration is valid.",

@@ -59,19 +59,21 @@ _HUMAN = {
     "context.agent_miscalibration_active": one_of(False),
 }
 _AGENT = {"context.idp.profile": one_of("IDP_STANDARD", "IDP_THIN")}
+_CALL = {"principal": _DID, _SESSION_DENIALS: _ZERO}
 
 
 def check(
     set_name: str,
     rules: Iterable[Rule],
     layer: Layer,
-    tools: Mapping[str, Tool],
+    tools: Mapping[str, Tool] | None,
     known: vocabulary.Vocabulary,
 ) -> None:
     """
     Checks each policy against the requests that the kernel can send to its layer. Raises `Malformed`.
 
-    If `known` lacks a kind of name, such as the states, any name of that kind is taken to exist.
+    If `known` lacks a kind of name, such as the states, any name of that kind is taken to exist. The same
+    holds for tools if `tools` is None.
     """
     common = {path: one_of(*each) for path, each in vocabulary.by_path(known).items()} | _EVERY_REQUEST
     kinds = list(_kinds_of_request(layer, tools, common))
@@ -84,7 +86,7 @@ def check(
 
 
 def _kinds_of_request(
-    layer: Layer, tools: Mapping[str, Tool], common: dict[str, Values]
+    layer: Layer, tools: Mapping[str, Tool] | None, common: dict[str, Values]
 ) -> Iterator[Requests]:
     def kind(
         principal: str,
@@ -106,10 +108,11 @@ def _kinds_of_request(
         for action in names.READS if layer != "prohibitions" else ():
             yield kind(principal, None, one_of(action), [], _UNCOUNTED)
     yield kind("Agent", None, one_of(*names.PEER), ["peer"], {})
-    for name, tool in tools.items():
+    if tools is None:
+        yield kind("Agent", names.TOOLS, Values(fits=names.is_tool), ["call"], _CALL)
+    for name, tool in (tools or {}).items():
         call = {
-            "principal": _DID,
-            _SESSION_DENIALS: _ZERO,
+            **_CALL,
             "context.call.tool": one_of(name),
             "context.call.arguments has": one_of(*tool.inputs),
             "context.call.reversibility": one_of(tool.reversibility),

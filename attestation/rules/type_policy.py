@@ -43,8 +43,9 @@ class TypePolicy:
                 f"two policies of {self.policies.name} have the @id {name}; each @id must be unique"
             )
 
-    def check_fits(self, declaration: SoType, tools: Mapping[str, Tool], known: Vocabulary) -> None:
-        self.policies.check_against(names.schema_for(declaration, tools), declaration.so_type_id, known)
+    def check_fits(self, declaration: SoType, tools: Mapping[str, Tool] | None, known: Vocabulary) -> None:
+        """Validates the policies for a type. `tools` is None if the catalogue is not known."""
+        self.policies.check_against(names.schema_for(declaration, tools or {}), declaration.so_type_id, known)
         reachability.check(self.policies.name, self.policies.rules, "type", tools, known)
         named = self.policies.named_actions()
         if names.TRANSITIONS not in named and (unruled := sorted(set(declaration.actions) - named)):

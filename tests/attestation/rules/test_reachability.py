@@ -9,6 +9,7 @@ from attestation.records.governance.bundle import PROHIBITIONS, CapProfile
 from attestation.rules.constraints import Constraints
 from attestation.rules.declarations import parse_declaration
 from attestation.rules.policy import Policy
+from tests.support.commands import gec_json
 from tests.support.prohibitions import prohibition
 from tests.support.rig import ALLOW, CHECK
 from tests.support.tools import CATALOGUE
@@ -157,3 +158,13 @@ def test_prohibitions_and_constraints_are_checked_too():
     for condition in "resource has on_hold", "principal is Human", "context has call":
         with pytest.raises(Malformed, match=f"held .* tests `{condition}`"):
             Constraints("1", forbid(ANY, condition)).check_fits(BOOKING)
+
+
+def test_a_type_is_checked_without_a_bundle_as_if_any_tool_existed(tmp_path):
+    def type_check(condition):
+        (tmp_path / "type.json").write_text(examples.BOOKING_TYPE)
+        (tmp_path / "policy.cedar").write_text(ALLOW + forbid(ANY, condition))
+        return gec_json("type", "check", "type.json", "--policy", "policy.cedar", cwd=tmp_path)[1]
+
+    assert type_check("context has call && context.call.spend > 5")["ok"]
+    assert "can never be true" in type_check("context has call && principal is Human")["reason"]
