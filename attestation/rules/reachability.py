@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Literal
 
 from attestation.encoding.canonical import JsonObject
+from attestation.encoding.ids import kia_urn
 from attestation.errors import Malformed
 from attestation.records.aps.catalogue import Tool
 from attestation.records.governance.intent import BASIS_TYPES
@@ -37,6 +38,7 @@ _EVERY_REQUEST = {
     "context.so.so_id": _UUID,
     "context.so.human_principal_id": _NAME,
     "context.call.root": _DID,
+    "context.peer.kia": Values(fits=re.compile(kia_urn("[0-9a-f]{64}")).fullmatch),
     "context.idp.reasoning_basis has": one_of("type"),
     "context.idp.reasoning_basis.type": Values(
         fits=lambda name: name in (*BASIS_TYPES, "NONE") or ":" in name

@@ -18,6 +18,7 @@ BOOKING = parse_declaration(examples.BOOKING_TYPE)
 ANY, MOVE = "principal, action, resource", f'principal, action == Action::"{CHECK}", resource'
 PAY = 'principal, action == Action::"soos:tool:pay", resource'
 READ = 'principal, action == Action::"soos:object:read", resource'
+PEER = 'principal, action == Action::"soos:peer:initiate", resource'
 UUID = "01900000-0000-7000-8000-000000000000"
 COUNT, STATE = "context.so.mandate_count", "context.so.current_state"
 CONFIDENCE = "context.idp.confidence_level"
@@ -69,6 +70,7 @@ CONDITIONS = [
     (MOVE, f'principal is Human && {CONFIDENCE}.lessThan(decimal("0.8"))', f'{CONFIDENCE} == decimal("0.8")'),
     (MOVE, "1 > 2", "2 > 1"),
     (MOVE, "!(context has so)", "!(context has idp) || context.idp.has_endorsed_eod"),
+    (PEER, f'context.peer.kia == "{"a" * 64}"', f'context.peer.kia == "urn:soos:kia:{"a" * 64}"'),
     (PAY, "principal is Human", "principal is Agent"),
     (PAY, 'principal == Agent::"planner"', 'principal == Agent::"did:aps:z6Mk"'),
     (PAY, 'context.call.tool == "look"', 'context.call.tool == "pay"'),
