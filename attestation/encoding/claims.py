@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 from msgspec import inspect
 
 from attestation.encoding import canonical, hints
-from attestation.encoding.canonical import JsonObject
+from attestation.encoding.canonical import MAX_INTEGER, JsonObject
 from attestation.errors import Malformed
 
 T = TypeVar("T")
@@ -34,7 +34,7 @@ def _normalised(fields: JsonObject, shape: inspect.Type) -> JsonObject:
         match found[name]:
             case None if not known[name].required:
                 del found[name]
-            case float(number) if name in ROUNDING or number.is_integer():
+            case float(number) if abs(number) <= MAX_INTEGER and (name in ROUNDING or number.is_integer()):
                 found[name] = ROUNDING.get(name, int)(number)
             case [str(audience)] if name == "aud":
                 found[name] = audience

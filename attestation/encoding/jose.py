@@ -22,6 +22,7 @@ ALGORITHM = "EdDSA"
 ALGORITHMS = (ALGORITHM, "Ed25519")
 # The likely cause if a token is not a compact JWS, by a pattern that the token contains.
 CAUSES = {
+    r"\A\s*\Z": "it is empty",
     r"\A\s*\{": "it is JSON, and a JWT must use the compact serialisation",
     r"(?i)\ABearer\s": "leave out the word Bearer",
     r"""\Ab?["']""": "leave out the quotes around it",

@@ -127,7 +127,7 @@ class PresentedMandate:
 
     def check_depth_claim(self) -> None:
         if not _has_valid_depth(self.jws):
-            raise Malformed(f"the mandate's {DEPTH_CLAIM} must be a whole number, 0 or more")
+            raise Malformed(f"the mandate's {DEPTH_CLAIM} must be a whole number, 0 or more, below 2^53")
 
     def check_no_private_key(self) -> None:
         if "d" in self.jws.claims["cnf"]["jwk"]:
@@ -149,7 +149,9 @@ def _claims_of(jws: jose.UnverifiedJws) -> Mandate:
 
 def _has_valid_depth(jws: jose.UnverifiedJws) -> bool:
     depth = jws.claims.get(DEPTH_CLAIM)
-    return depth is None or (type(depth) in (int, float) and 0 <= depth == int(depth))
+    return depth is None or (
+        type(depth) in (int, float) and 0 <= depth == int(depth) <= canonical.MAX_INTEGER
+    )
 
 
 @lru_cache(maxsize=CACHE_SIZE)

@@ -52,6 +52,12 @@ def test_a_mandate_in_another_librarys_form_is_bound_used_and_delegated(rig, cla
     assert rig.agent.mandates.delegate(token, grant())
 
 
+@pytest.mark.parametrize("claim", ["exp", "max_delegation_depth"])
+def test_a_number_that_the_log_cannot_hold_as_an_integer_is_refused(rig, claims, claim):
+    with rig.unchanged(), pytest.raises(Malformed, match=claim):
+        rig.principal.bind_mandate(signed(rig.key("principal"), HEADER, claims | {claim: 1e300}))
+
+
 def test_a_fraction_of_a_second_never_lengthens_a_mandate(rig, claims):
     token = signed(rig.key("principal"), HEADER, claims | {"nbf": 10.1, "exp": 20.9})
     read = PresentedMandate.parse(token).claims
@@ -87,6 +93,7 @@ def test_a_forbidden_header_is_named_whoever_the_issuer_is(rig, claims, header, 
 @pytest.mark.parametrize(
     ("change", "words"),
     [
+        (lambda _: "\n", "it is empty"),
         (lambda token: f"{token}==", "padding"),
         (lambda token: f"{token[:-4]}+/AA", "plain base64"),
         (lambda token: f"{token[:-1]}B", "not unpadded base64url$"),
