@@ -8,6 +8,7 @@ its size in memory.
 import asyncio
 import gc
 import json
+import os
 import pickle
 import resource
 import signal
@@ -16,6 +17,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 from attestation.errors import GecError, Overloaded, Unavailable
@@ -29,6 +31,9 @@ MEMORY_BYTES, JOB_SECONDS = 352 << 20, 60
 TOO_COSTLY = f"reading it takes more than {MEMORY_BYTES >> 20} MiB of memory or {JOB_SECONDS} s"
 # The worker imports the same code as this process, wherever that is installed.
 _START = f"import json, sys; sys.path[:] = json.loads(sys.argv[1]); import {__name__} as own; own.serve()"
+# An interpreter may need this variable to find its own libraries.
+_INHERITED = ("LD_LIBRARY_PATH",)
+_READY = b"+"
 
 
 def is_large(body: Body) -> bool:
@@ -70,11 +75,14 @@ class Worker:
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=subprocess.DEVNULL,
-                    env={},
+                    env={name: os.environ[name] for name in _INHERITED if name in os.environ},
                     start_new_session=True,
                 )
             except OSError as error:
                 return Unavailable(f"the gateway cannot start a worker process: {error.strerror}")
+            if (replies := self._process.stdout) and replies.read(1) != _READY:
+                self._stop()
+                return Unavailable(f"the gateway cannot start a worker process with {sys.executable}")
         pipes: Any = self._process
         try:
             pickle.dump((job, arguments), pipes.stdin, pickle.HIGHEST_PROTOCOL)
@@ -110,8 +118,12 @@ def serve() -> None:
     """Runs the jobs that arrive on standard input, until the kernel closes it."""
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_BYTES, MEMORY_BYTES))
+    # If the machine runs out of memory, Linux ends this process before the kernel's, which may be larger.
+    with suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text("1000")
     # Parsed JSON has no cycles, and looking for them would take most of the time.
     gc.disable()
+    os.write(sys.stdout.fileno(), _READY)
     while True:
         _serve_one()
         gc.collect(0)
