@@ -88,9 +88,8 @@ class Link:
         try:
             if not self.is_open:
                 raise Unavailable(CLOSED)
-            if tool.headers:
-                find = responses.argument_headers
-                call.headers = await self.workers.requests.run(find, arguments.json, tool.headers)
+            # This must not wait for a worker, because the kernel has made its last check of the call.
+            call.headers = responses.argument_headers(arguments.json, tool.headers)
             return await self._call(tool.name, call, time.monotonic() + seconds, agent_version)
         except GecError as error:
             reason = str(error)

@@ -1,6 +1,7 @@
 """Rewrites a large JSON text piece by piece, so that only a small part of it is ever parsed into values."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import lru_cache
 from typing import Any
 
 import msgspec
@@ -30,6 +31,22 @@ def members(text: Raw | bytes | bytearray) -> dict[str, Raw]:
     return _OBJECT.decode(text)
 
 
+def selected(text: Raw, paths: Collection[tuple[str, ...]]) -> Any:
+    """Parses only the members of objects that lie on these paths. An array becomes None."""
+    if (opening := bytes(memoryview(text)[:1])) != b"{":
+        return None if opening == b"[" else parse(text)
+    names = tuple(dict.fromkeys(path[0] for path in paths if path))
+    try:
+        found = dict(zip(names, msgspec.structs.astuple(_only(names).decode(text)), strict=True))
+    except ValueError:
+        # msgspec cannot select a member whose name JSON must escape.
+        found = members(text)
+    return {
+        name: selected(found[name], [path[1:] for path in paths if path[:1] == (name,)])
+        for name in found.keys() & names
+    }
+
+
 def batches(array: Raw) -> Iterator[list[Any]]:
     """Yields an array's parsed items in order, a few at a time."""
     for batch in _group(_items(array)):
@@ -49,6 +66,14 @@ def rewritten(text: Raw | bytes, change: Callable[[Any], Any]) -> bytes:
 def hashed_form(text: Raw | bytes) -> bytes:
     """Returns `canonical.encode(exact(parse(text)))`, which is what the hash of a result covers."""
     return _Writer(_encode_exactly, _by_code_unit).write(Raw(text))
+
+
+@lru_cache(maxsize=256)
+def _only(names: tuple[str, ...]) -> "msgspec.json.Decoder[Any]":
+    """Returns a decoder that skips all other members, and gives null for a missing one."""
+    renamed = {f"member{number}": name for number, name in enumerate(names)}
+    fields = [(each, Raw, Raw(b"null")) for each in renamed]
+    return msgspec.json.Decoder(msgspec.defstruct("Members", fields, rename=renamed))
 
 
 def _encode_exactly(value: object) -> bytes:

@@ -2,19 +2,23 @@
 
 import asyncio
 import json
+import sys
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from mcp import types
 from mcp.client import session as sdk
+from mcp.shared.inbound import mcp_param_headers
 from mcp.types import methods
 
 from appliance.api import mcp_bodies
 from appliance.gateway import credentials, framing, pieces, responses, workers
 from appliance.gateway.responses import Session
 from appliance.gateway.settings import AdvisorSettings
+from appliance.kernel.aps import call_outcomes
 from attestation.encoding import canonical
 from attestation.encoding.digests import sha256_hex
 from attestation.errors import Denied, Malformed, Overloaded, Unavailable
@@ -190,6 +194,30 @@ def test_a_job_that_needs_too_much_memory_fails_and_the_next_one_runs():
 
     with closing(workers.Worker()) as worker:
         assert asyncio.run(run(worker)) == 2000
+        # A machine that runs out of memory ends the worker first.
+        assert Path(f"/proc/{worker._process.pid}/oom_score_adj").read_text() == "1000\n"
+
+
+def test_a_worker_gets_the_library_path_and_one_that_cannot_start_says_so(tmp_path, monkeypatch):
+    python = tmp_path / "python"
+    python.write_text(f'#!/bin/sh\n[ "$LD_LIBRARY_PATH" ] || exit 127\nexec "{sys.executable}" "$@"\n')
+    python.chmod(0o700)
+    monkeypatch.setattr(sys, "executable", str(python))
+    monkeypatch.delenv("LD_LIBRARY_PATH", raising=False)
+    with closing(workers.Worker()) as worker:
+        with pytest.raises(Unavailable, match="cannot start a worker process"):
+            asyncio.run(worker.run(len, b"," * 2000))
+        monkeypatch.setenv("LD_LIBRARY_PATH", str(tmp_path))
+        assert asyncio.run(worker.run(len, b"," * 2000)) == 2000
+
+
+@pytest.mark.parametrize("odd", ["é", 'a"b'])
+def test_the_headers_of_a_call_are_those_of_all_its_arguments(odd):
+    arguments = {"a": {"b": 1, "c": [2], "d": {"e": " x"}}, odd: True, "f": None, "g": "h", "i": [0] * 9}
+    paths = [("a",), ("a", "b"), ("a", "c"), ("a", "d", "e"), (odd,), ("f",), ("g", "h"), ("i", "0"), ("j",)]
+    headers = {path: f"H{number}" for number, path in enumerate(paths)}
+    found = responses.argument_headers(canonical.encode(arguments), headers)
+    assert (found, len(found)) == (mcp_param_headers(headers, arguments), 3)
 
 
 def test_an_agent_that_does_not_read_loses_its_own_replies_only():
@@ -254,3 +282,16 @@ def test_large_arguments_lists_and_results_pass_through_and_are_not_parsed_by_th
     assert result.structured_content["rows"][-1] == {"n": 4999, "share": 1249.75, "key": "[redacted]"}
     assert [each["arguments"] for each in (*shop.calls, *map(json.loads, questions))] == [arguments] * 2
     assert not any(map(workers.is_large, parsed))
+
+
+@pytest.mark.in_memory
+def test_a_call_waits_for_no_worker_between_its_last_check_and_its_upstream(own_tools):
+    agent, steps = own_tools.hire(), []
+    check, ask = call_outcomes.check_executable, workers.Worker._ask
+    with (
+        patched(responses, "x_mcp_header_map", lambda _: {("payee",): "Payee"}),
+        patched(call_outcomes, "check_executable", lambda *given: steps.append("check") or check(*given)),
+        patched(workers.Worker, "_ask", lambda *given: steps.append("worker") or ask(*given)),
+    ):
+        assert not agent.call("pay", amount=5, payee="acme", more=[0] * 2000).is_error
+    assert (steps[0], steps[-1]) == ("worker", "check")
