@@ -27,6 +27,8 @@ def confirm(
 
     The kernel accepts its system clock if that agrees with this machine's. It then runs every timer that is
     due by that time, including erasure after a retention period.
+
+    The command does not attest the kernel, so it takes neither --trust nor --allow-simulated.
     """
     with reporting(as_json) as report:
         from appliance.wire.clock_pb2 import ConfirmClockRequest

@@ -14,7 +14,7 @@ from typer import Option
 from appliance.cli import options
 from appliance.cli.output import REFUSED, reporting
 from attestation.encoding import canonical
-from attestation.errors import AlreadyExists, FailedPrecondition, Malformed, NotFound
+from attestation.errors import AlreadyExists, FailedPrecondition, Malformed, NotFound, VerificationError
 
 if TYPE_CHECKING:
     from attestation.records.governance.so_type import ZoneValue
@@ -33,6 +33,12 @@ Records = Annotated[
 ]
 RECORD_START = b'{"checkpoint":'
 SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
+# The advice for a manifest that is not fresh, by the words of the error.
+CLOCK_ADVICE = {
+    " is stale at ": "check this machine's clock. If the kernel was off for more than four days, an operator "
+    "must run `gec clock confirm`; see docs/time.md",
+    " is not yet issued at ": "this machine's clock is behind the kernel's; see docs/time.md",
+}
 
 
 def calls_kernel(command: Callable[..., None]) -> Callable[..., None]:
@@ -61,13 +67,9 @@ def calls_kernel(command: Callable[..., None]) -> Callable[..., None]:
 
             anchors, signer = load_trust(trust), read_private_key(key)
             own |= {"signer": signer} if len(added) < len(named) else {}
-            with Client(
-                address,
-                anchors,
-                signer,
-                allow_simulated=allow_simulated,
-                on_record=keep,
-            ) as client:
+            with _advising_on_clocks():
+                client = Client(address, anchors, signer, allow_simulated=allow_simulated, on_record=keep)
+            with client:
                 try:
                     command(client, report, **own)
                 except (FailedPrecondition, NotFound, AlreadyExists) as error:
@@ -85,6 +87,18 @@ def calls_kernel(command: Callable[..., None]) -> Callable[..., None]:
     run.__annotations__ = {each.name: each.annotation for each in parameters}
     run.__name__, run.__doc__ = command.__name__, command.__doc__
     return run
+
+
+@contextmanager
+def _advising_on_clocks() -> Iterator[None]:
+    """Adds the likely cause to a failed attestation, because `gec status` cannot show it in that case."""
+    try:
+        yield
+    except VerificationError as error:
+        for words, advice in CLOCK_ADVICE.items():
+            if words in str(error):
+                raise VerificationError(f"{error}; {advice}") from error
+        raise
 
 
 @contextmanager

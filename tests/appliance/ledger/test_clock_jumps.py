@@ -6,7 +6,10 @@ from datetime import timedelta
 
 import pytest
 from msgspec.structs import replace
+from typer.testing import CliRunner
 
+from appliance import client
+from appliance.cli import make_app
 from appliance.custody.tpm import Tpm
 from appliance.doctor.clock import check_clock
 from appliance.doctor.findings import run_check
@@ -207,6 +210,19 @@ def test_the_command_confirms_the_clock_and_the_log_verifies(own_rig, tmp_path):
     assert (code, rig.log.entry(report["log_index"]).event_type) == (0, "CLOCK_CONFIRMED")
     assert rig.booking()
     assert rig.audit(tmp_path / "audit")
+
+
+@pytest.mark.parametrize(("offset", "advice"), [(21 * DAY, "`gec clock confirm`"), (-DAY, "clock is behind")])
+def test_a_command_gives_the_likely_cause_of_a_manifest_that_is_not_fresh(rig, offset, advice):
+    options = "--trust", rig.folder.trust, "--key", rig.folder.keys / "operator.pem", "--allow-simulated"
+
+    def attest(*_, **__):
+        claims.check_fresh(claims.attestation_timestamp + offset)
+
+    claims = rig.client("operator").kernel.manifest.claims
+    with patched(client, "Client", attest):
+        done = CliRunner().invoke(make_app(), list(map(str, ("status", rig.grpc, *options))))
+    assert (done.exit_code, advice in done.output) == (1, True), done.output
 
 
 def test_the_operator_certifies_no_handover_that_is_dated_in_the_future(own_rig):
