@@ -124,7 +124,8 @@ def revoke(
     """
     Revoke a mandate and all mandates delegated from it.
 
-    Each open session under those mandates is escalated to you.
+    You must be the object's principal. Each open session under those mandates is escalated to you, and the
+    object is frozen until you acknowledge each with `gec escalation approve`.
     """
     report.done("The mandate is revoked.", **asdict(client.revoke_mandate(mandate_id, reason)))
 
@@ -135,7 +136,8 @@ def reinstate(client: "Client", report: Report, mandate_id: MandateId) -> None:
     """
     Reactivate a mandate that a log restore suspended.
 
-    By running this, you confirm that you have not revoked the mandate.
+    By running this, you confirm that you have not revoked the mandate. To find the ids, run `gec object
+    stream` for mandates and `gec aps list --object` for delegations.
     """
     client.mandates.reinstate(mandate_id)
     report.done("The mandate is reinstated. Its children stay suspended.", mandate_id=mandate_id)

@@ -82,9 +82,13 @@ def stream(
     so_id: options.SoId,
     from_log_index: Annotated[int, Option(min=0, max=2**53, help="Start at this log index.")] = 0,
 ) -> None:
-    """Print an object's log entries."""
+    """
+    Print an object's log entries.
+
+    Each line has the entry's log index, time, type and mandate id. With --json, the entries are complete.
+    """
     entries = client.read_stream(so_id, from_log_index=from_log_index)
-    brief = "log_index", "occurred_at", "event_type"
+    brief = "log_index", "occurred_at", "event_type", "mandate_id"
     report.listing("entries", (json.loads(entry.json) for entry in entries), brief)
 
 

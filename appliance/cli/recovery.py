@@ -58,6 +58,7 @@ def restore(
             f"The kernel needs a recovery record before it can serve, because {status.fault}. "
             "Once it is serving, repeat each erasure and revocation made since the backup, "
             "and then confirm the parties with `gec party confirm`. "
+            "Each principal must then run `gec mandate reinstate`; see docs/recovery.md. "
             f"Next: gec recovery sign REQUEST --root-key PEM --reason TEXT --out {settings.state.recovery}"
             if status.fault
             else "It contains every entry that the TPM has recorded."

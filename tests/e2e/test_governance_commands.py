@@ -128,6 +128,9 @@ def test_agents_delegate_and_a_human_decides(run, own_rig, tmp_path):
     }
     shown = gec("escalation", "list", own_rig.grpc, "--allow-simulated", env=environment).stdout
     assert (hem_id in shown, "\x1b" in shown) == (True, False)
+    so_id = principal("escalation", "list")["escalations"][0]["so_id"]
+    lines = gec("object", "stream", own_rig.grpc, so_id, "--allow-simulated", env=environment).stdout
+    assert [line.split()[3] for line in lines.splitlines() if "MANDATE_BOUND" in line] == [root, child_id]
     options = (
         f"--trust={own_rig.folder.trust}",
         f"--key={environment['GEC_KEY']}",
