@@ -172,7 +172,7 @@ def test_a_refused_request_is_freed_without_a_garbage_collection(rig, field):
         gc.enable()
 
 
-def test_a_flood_is_refused_at_once_and_a_revocation_takes_its_place_among_what_was_let_in(own_rig):
+def test_a_flood_is_refused_at_once_and_a_revocation_goes_ahead_of_what_was_let_in(own_rig):
     rig = own_rig
     target, mandate, _ = rig.engage()
     read, strangers = governance_pb2.GetObjectRequest(so_id=target.so_id), Ed25519PrivateKey.generate()
@@ -197,7 +197,9 @@ def test_a_flood_is_refused_at_once_and_a_revocation_takes_its_place_among_what_
     finally:
         release.set()
     assert revoking.code().name == "OK"
-    assert Counter(each.code().name for each in floods["one"]) == {"OK": 1024, "RESOURCE_EXHAUSTED": 76}
+    # The revocation went first, so the agent could no longer read the object.
+    answers = Counter(each.code().name for each in floods["one"])
+    assert answers == {"NOT_FOUND": 1024, "RESOURCE_EXHAUSTED": 76}
     assert rig.auditor.mandates.revocation(mandate_id(mandate)).directly_revoked
 
 
