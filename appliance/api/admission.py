@@ -107,13 +107,16 @@ class AdmissionControl:
         if state is None or roles.is_rejected(state, caller):
             return self.public(peer)
         human = roles.is_operator(state, caller) or roles.party_in_role(state, caller, Role.HUMAN_PRINCIPAL)
+        # All keys of a party share its limits and its turn, so that adding keys takes nothing from others.
+        party = state.party_with_key(caller)
+        name = party.public_key.fingerprint if party else caller
         if human and urgent():
-            return _admitted(self._urgent, Origin(caller, urgent=True))
+            return _admitted(self._urgent, Origin(name, urgent=True))
         # When the reserved capacity is full, a rotation can still be admitted as an ordinary call.
         if (did := emergency(proof)) and self._rotations.has_room(did):
             return _admitted(self._rotations, Origin(did, urgent=True))
-        if human or caller in state.parties_by_key or _acts_for_an_identity(state, caller):
-            return _admitted(self._known, Origin(caller))
+        if human or party or _acts_for_an_identity(state, caller):
+            return _admitted(self._known, Origin(name))
         return self.public(peer)
 
 

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option, Typer
 
+from appliance.cli import party_keys
 from appliance.cli.output import Report
 from appliance.cli.remote import calls_kernel
 
 if TYPE_CHECKING:
     from appliance.client import Client
 
-app = Typer(name="party", help="Register, confirm and revoke humans, agents and other kernels.")
+app = Typer(name="party", help="Manage humans, agents and other kernels, and their keys.")
 ROLES = "OPERATOR, HUMAN_PRINCIPAL, AGENT, AUDITOR, REGULATOR, AUDIT_PRINCIPAL, GEC"
 PartyId = Annotated[str, Argument(help="The party's id.")]
 
@@ -41,6 +42,22 @@ def register(
     roles: Any = role
     client.register_party(party_id, read_public_key(public_key), roles, agent_class=agent_class)
     report.done("The party is registered.", party_id=party_id)
+
+
+@app.command("list")
+@calls_kernel
+def list_parties(client: "Client", report: Report) -> None:
+    """List the parties with their keys. Only an operator or an auditor sees other parties."""
+    found = client.list_parties()
+    if report.as_json:
+        report.listing("parties", map(asdict, found))
+        return
+    for party in found:
+        keys = {
+            key.fingerprint: f"{key.origin} {key.added_at:%Y-%m-%d}  {key.label}".strip()
+            for key in party.keys
+        }
+        report.done(f"{party.party_id}  {', '.join(party.roles)}  {party.status}", **keys)
 
 
 @app.command()
@@ -99,3 +116,6 @@ def confirm(client: "Client", report: Report, party_id: PartyId) -> None:
     """
     client.confirm_party(party_id)
     report.done("The party is confirmed.", party_id=party_id)
+
+
+app.registered_commands += party_keys.app.registered_commands

@@ -11,6 +11,7 @@ from appliance.client.client import Client
 from appliance.client.gateway import Gateway, ToolResult
 from appliance.client.mandates import Grant, mandate_id
 from appliance.client.middleware import AcdMiddleware
+from appliance.client.party_keys import PartyKey, RegisteredParty
 from appliance.client.passports import CallStatus, DelegationStatus
 from appliance.client.provider import Provider, query_acd
 from appliance.client.results import (
@@ -55,10 +56,12 @@ __all__ = [
     "Location",
     "Node",
     "Part",
+    "PartyKey",
     "PeerTransaction",
     "Permit",
     "Provider",
     "Reasoning",
+    "RegisteredParty",
     "Requirements",
     "RevocationStatus",
     "Revoked",

@@ -18,6 +18,7 @@ from appliance.client.client import Client
 from appliance.client.escalations import Escalations
 from appliance.client.inspections import Inspections
 from appliance.client.mandates import Mandates
+from appliance.client.party_keys import PartyKeys
 from appliance.client.passports import Passports
 from appliance.client.results import Escalation, Permit
 from appliance.client.session import Session
@@ -145,6 +146,18 @@ class AsyncUpstreams(_AsyncWrapper[Upstreams]):
     tools = _awaited(Upstreams.tools)
 
 
+class AsyncPartyKeys(_AsyncWrapper[PartyKeys]):
+    """The asyncio version of `PartyKeys`, available as `AsyncClient.keys`."""
+
+    add = _awaited(PartyKeys.add)
+    rotate = _awaited(PartyKeys.rotate)
+    remove = _awaited(PartyKeys.remove)
+    request = _awaited(PartyKeys.request)
+    accept = _awaited(PartyKeys.accept)
+    approve_replacement = _awaited(PartyKeys.approve_replacement)
+    replace = _awaited(PartyKeys.replace)
+
+
 class AsyncPassports(_AsyncWrapper[Passports]):
     """The asyncio version of `Passports`, available as `AsyncClient.passports`."""
 
@@ -209,6 +222,7 @@ class AsyncClient(_AsyncWrapper[Client]):
     """
 
     list_types = _awaited(Client.list_types)
+    list_parties = _awaited(Client.list_parties)
     register_party = _awaited(Client.register_party)
     revoke_party = _awaited(Client.revoke_party)
     list_unconfirmed_parties = _awaited(Client.list_unconfirmed_parties)
@@ -241,6 +255,7 @@ class AsyncClient(_AsyncWrapper[Client]):
         self.transactions = AsyncTransactions(sync.transactions, threads)
         self.passports = AsyncPassports(sync.passports, threads)
         self.upstreams = AsyncUpstreams(sync.upstreams, threads)
+        self.keys = AsyncPartyKeys(sync.keys, threads)
 
     @classmethod
     async def connect(

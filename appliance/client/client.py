@@ -17,6 +17,7 @@ from appliance.client.export import write_package
 from appliance.client.inspections import Inspections
 from appliance.client.mandates import Mandates
 from appliance.client.outcomes import require_outcome, require_permit
+from appliance.client.party_keys import PartyKeys, RegisteredParty, read_party
 from appliance.client.passports import Passports
 from appliance.client.results import (
     Entry,
@@ -75,7 +76,7 @@ class Client:
     - `streaming` sends the transitions of all threads on one gRPC stream, which reduces the kernel's load.
 
     Further calls are grouped in the attributes `mandates`, `escalations`, `inspections`, `transactions`,
-    `passports` and `upstreams`.
+    `passports`, `upstreams` and `keys`.
 
     Any call can raise a subclass of `GecError`, such as `Malformed` for an invalid argument, `Forbidden` if
     the caller lacks the required role, or `NotFound`. If the kernel is unavailable, the client waits for it,
@@ -114,6 +115,7 @@ class Client:
         self.transactions = Transactions(self._connection)
         self.passports = Passports(self._connection, key)
         self.upstreams = Upstreams(self._connection)
+        self.keys = PartyKeys(self._connection, key, lambda: self.party_id)
         self.escalations = Escalations(self._connection, key, lambda: self.party_id)
 
     def __enter__(self) -> Self:
@@ -139,6 +141,10 @@ class Client:
     def list_types(self) -> list[str]:
         """Returns the declaration of each registered object type, as JSON text."""
         return [reply.declaration_json for reply in self._connection.stream(registry_pb2.ListTypesRequest())]
+
+    def list_parties(self) -> list[RegisteredParty]:
+        """Returns all parties to an operator or an auditor, and to any other party only its own entry."""
+        return [read_party(reply) for reply in self._connection.stream(registry_pb2.ListPartiesRequest())]
 
     # For operators.
 

@@ -43,14 +43,16 @@ class UnconfirmedParty:
     """
     A party that a restore of the log has suspended, as the restored log has it.
 
-    `key_fingerprint` identifies its key. `authorities` maps the id of an object type to the authorities that
-    the party has over it. Confirming the party puts its `roles` and `authorities` back into force.
+    `key_fingerprint` and `other_keys` identify its current keys. `authorities` maps the id of an object type
+    to the authorities that the party has over it. Confirming the party puts its keys, `roles` and
+    `authorities` back into force.
     """
 
     party_id: str
     key_fingerprint: str
     roles: tuple[Role, ...]
     authorities: dict[str, tuple[Authority, ...]]
+    other_keys: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -376,4 +378,6 @@ def read_unconfirmed(reply: registry_pb2.ListUnconfirmedPartiesResponse) -> Unco
         )
         for held in reply.authorities
     }
-    return UnconfirmedParty(reply.party_id, reply.key_fingerprint, roles, authorities)
+    return UnconfirmedParty(
+        reply.party_id, reply.key_fingerprint, roles, authorities, tuple(reply.other_keys)
+    )

@@ -3,6 +3,35 @@
 import { action, facts, field, h, section } from "./dom.js";
 import { adopt, forget, generate } from "./key.js";
 
+const REQUEST_SECONDS = 3 * 24 * 3600;
+
+// The form with which a registered party asks for this browser's key to become one of its own.
+function keyRequest(key, manifest) {
+  const [party, label, lost] = [{ required: true }, { maxlength: 64 }, { maxlength: 1000 }].map((each) => h("input", each));
+  const signed = h("div", { id: "key-request" });
+  const submit = action(async () => {
+    const token = await key.sign({ typ: "soos-key-request+jws", jwk: key.jwk }, {
+      version: 1,
+      aud: manifest.kernel_keypair_fingerprint,
+      party_id: party.value.trim(),
+      label: label.value,
+      exp: Math.floor(Date.now() / 1000) + REQUEST_SECONDS,
+      lost: lost.value || undefined,
+    });
+    const command = lost.value ? "gec party approve-key" : "gec party add-key";
+    signed.replaceChildren(
+      h("p", {}, "Save this request in a file for ", h("code", {}, command), ", which also needs the fingerprint below."),
+      h("p", {}, h("code", {}, token)));
+  });
+  return h("details", {}, h("summary", {}, "I am already registered with another key"),
+    h("form", { submit },
+      field("Your party id", party),
+      field("A name for this device", label),
+      field("If you have lost all your keys, what happened", lost),
+      h("button", {}, "Sign a key request")),
+    signed);
+}
+
 export function keyPage(view) {
   const then = (work) => action(async (event) => {
     await work(event);
@@ -33,6 +62,7 @@ export function keyPage(view) {
     : [
       h("p", { class: "degraded" }, view.refusal.message),
       h("p", {}, "Give this public key to the operator, who runs ", h("code", {}, "gec party register"), "."),
+      keyRequest(key, manifest),
       h("p", {}, h("button", { class: "plain", click: then(() => {}) }, "Check again")),
     ];
   return [

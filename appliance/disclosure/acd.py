@@ -154,4 +154,5 @@ def _failed_check(state: State, session: Session, now: datetime) -> int | None:
     bound = state.mandates[jti := session.mandate_id]
     suspended = bound.suspended or jti in objects.awaiting_confirmation(state, state.objects[session.so_id])
     withdrawn = session.closure or suspended or mandate_steps.is_revoked(state, jti)
-    return None if bound.claims.is_valid(now) and not withdrawn else 4
+    has_key = not state.keyring.is_removed(bound.claims.cnf.jwk.fingerprint)
+    return None if bound.claims.is_valid(now) and has_key and not withdrawn else 4

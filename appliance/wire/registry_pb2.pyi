@@ -1,3 +1,6 @@
+import datetime
+
+from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from appliance.wire import entry_pb2 as _entry_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
@@ -77,16 +80,18 @@ class ListUnconfirmedPartiesRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class ListUnconfirmedPartiesResponse(_message.Message):
-    __slots__ = ("party_id", "key_fingerprint", "roles", "authorities")
+    __slots__ = ("party_id", "key_fingerprint", "roles", "authorities", "other_keys")
     PARTY_ID_FIELD_NUMBER: _ClassVar[int]
     KEY_FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
     ROLES_FIELD_NUMBER: _ClassVar[int]
     AUTHORITIES_FIELD_NUMBER: _ClassVar[int]
+    OTHER_KEYS_FIELD_NUMBER: _ClassVar[int]
     party_id: str
     key_fingerprint: str
     roles: _containers.RepeatedScalarFieldContainer[Role]
     authorities: _containers.RepeatedCompositeFieldContainer[TypeAuthorities]
-    def __init__(self, party_id: _Optional[str] = ..., key_fingerprint: _Optional[str] = ..., roles: _Optional[_Iterable[_Union[Role, str]]] = ..., authorities: _Optional[_Iterable[_Union[TypeAuthorities, _Mapping]]] = ...) -> None: ...
+    other_keys: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, party_id: _Optional[str] = ..., key_fingerprint: _Optional[str] = ..., roles: _Optional[_Iterable[_Union[Role, str]]] = ..., authorities: _Optional[_Iterable[_Union[TypeAuthorities, _Mapping]]] = ..., other_keys: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class TypeAuthorities(_message.Message):
     __slots__ = ("so_type_id", "authorities")
@@ -103,6 +108,82 @@ class ConfirmPartyRequest(_message.Message):
     def __init__(self, party_id: _Optional[str] = ...) -> None: ...
 
 class ConfirmPartyResponse(_message.Message):
+    __slots__ = ("entry",)
+    ENTRY_FIELD_NUMBER: _ClassVar[int]
+    entry: _entry_pb2.EntryRef
+    def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ...) -> None: ...
+
+class ListPartiesRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class ListPartiesResponse(_message.Message):
+    __slots__ = ("party_id", "roles", "agent_class", "status", "keys")
+    PARTY_ID_FIELD_NUMBER: _ClassVar[int]
+    ROLES_FIELD_NUMBER: _ClassVar[int]
+    AGENT_CLASS_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    party_id: str
+    roles: _containers.RepeatedScalarFieldContainer[Role]
+    agent_class: int
+    status: str
+    keys: _containers.RepeatedCompositeFieldContainer[PartyKey]
+    def __init__(self, party_id: _Optional[str] = ..., roles: _Optional[_Iterable[_Union[Role, str]]] = ..., agent_class: _Optional[int] = ..., status: _Optional[str] = ..., keys: _Optional[_Iterable[_Union[PartyKey, _Mapping]]] = ...) -> None: ...
+
+class PartyKey(_message.Message):
+    __slots__ = ("fingerprint", "label", "origin", "added_at", "removed_at")
+    FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
+    LABEL_FIELD_NUMBER: _ClassVar[int]
+    ORIGIN_FIELD_NUMBER: _ClassVar[int]
+    ADDED_AT_FIELD_NUMBER: _ClassVar[int]
+    REMOVED_AT_FIELD_NUMBER: _ClassVar[int]
+    fingerprint: str
+    label: str
+    origin: str
+    added_at: _timestamp_pb2.Timestamp
+    removed_at: _timestamp_pb2.Timestamp
+    def __init__(self, fingerprint: _Optional[str] = ..., label: _Optional[str] = ..., origin: _Optional[str] = ..., added_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., removed_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ...) -> None: ...
+
+class AddPartyKeyRequest(_message.Message):
+    __slots__ = ("signed_request", "signed_approval", "signed_removal")
+    SIGNED_REQUEST_FIELD_NUMBER: _ClassVar[int]
+    SIGNED_APPROVAL_FIELD_NUMBER: _ClassVar[int]
+    SIGNED_REMOVAL_FIELD_NUMBER: _ClassVar[int]
+    signed_request: str
+    signed_approval: str
+    signed_removal: str
+    def __init__(self, signed_request: _Optional[str] = ..., signed_approval: _Optional[str] = ..., signed_removal: _Optional[str] = ...) -> None: ...
+
+class AddPartyKeyResponse(_message.Message):
+    __slots__ = ("entry",)
+    ENTRY_FIELD_NUMBER: _ClassVar[int]
+    entry: _entry_pb2.EntryRef
+    def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ...) -> None: ...
+
+class RemovePartyKeyRequest(_message.Message):
+    __slots__ = ("signed_removal",)
+    SIGNED_REMOVAL_FIELD_NUMBER: _ClassVar[int]
+    signed_removal: str
+    def __init__(self, signed_removal: _Optional[str] = ...) -> None: ...
+
+class RemovePartyKeyResponse(_message.Message):
+    __slots__ = ("entry",)
+    ENTRY_FIELD_NUMBER: _ClassVar[int]
+    entry: _entry_pb2.EntryRef
+    def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ...) -> None: ...
+
+class ReplacePartyKeyRequest(_message.Message):
+    __slots__ = ("signed_request", "operator_approval", "human_approval")
+    SIGNED_REQUEST_FIELD_NUMBER: _ClassVar[int]
+    OPERATOR_APPROVAL_FIELD_NUMBER: _ClassVar[int]
+    HUMAN_APPROVAL_FIELD_NUMBER: _ClassVar[int]
+    signed_request: str
+    operator_approval: str
+    human_approval: str
+    def __init__(self, signed_request: _Optional[str] = ..., operator_approval: _Optional[str] = ..., human_approval: _Optional[str] = ...) -> None: ...
+
+class ReplacePartyKeyResponse(_message.Message):
     __slots__ = ("entry",)
     ENTRY_FIELD_NUMBER: _ClassVar[int]
     entry: _entry_pb2.EntryRef

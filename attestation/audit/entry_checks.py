@@ -42,8 +42,8 @@ COMPLETENESS = {
     ),
 }
 OF_ANY_PART = (
-    " Only the kernel's signed statement shows that every policy bundle, key revocation, restore and damage "
-    "report is included."
+    " Only the kernel's signed statement shows that every policy bundle, key revocation, key replacement, "
+    "restore and damage report is included."
 )
 
 
@@ -110,6 +110,7 @@ class EntryChecks:
             damage=tuple(found.damage),
             failovers=tuple(found.failovers),
             moves=tuple(self._replay.transfers.moves),
+            key_replacements=tuple(self._replay.key_changes.replacements),
             batch_signed=found.batch_signed,
             key_custody=found.key_custody,
             hardware_warnings=tuple(sorted(found.hardware_warnings)),

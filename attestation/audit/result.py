@@ -9,6 +9,7 @@ NOT_COSIGNED = "No platform key cosigns the log, so anyone with access to the HS
 OWN_SERVICE = "According to the trust file, the log's only transparency service is the operator's own."
 RESTORED = "The operator has restored the log from a backup, so entries may be lost."
 DAMAGED = "A kernel has found the stored log damaged."
+REPLACED = "An operator and a second human have replaced a party's keys, without that party's signature."
 ARRIVED = (
     "Objects were transferred from another log. Only an audit of that log shows who granted their mandates."
 )
@@ -75,6 +76,27 @@ class ObjectTransfer:
 
 
 @dataclass(frozen=True)
+class KeyReplacement:
+    """
+    A point at which a party got a new key without the signature of any of its earlier keys.
+
+    - `key_fingerprint`: the new key. `reason`: the reason that its holder gave.
+    - `operator_id`: the operator that approved it, or None for the root key.
+    - `second_human_id`: the human that also approved it. Check that this is a real, independent person.
+    - `second_human_since`: when that human was registered or, if later, had its own keys replaced.
+    """
+
+    log_index: int
+    at: datetime
+    party_id: str
+    key_fingerprint: str
+    reason: str
+    operator_id: str | None
+    second_human_id: str
+    second_human_since: datetime
+
+
+@dataclass(frozen=True)
 class Damage:
     """
     A report that a kernel found its stored log altered and stopped.
@@ -118,6 +140,7 @@ class AuditResult:
     - `key_custody`: "tpm" if any of the log's keys was in TPM custody.
     - `hardware_warnings`: warnings from the manifests' evidence, such as a TDX status that the trust file
       accepts temporarily.
+    - `key_replacements`: each replacement of a party's lost keys in the whole log, whatever the scope.
     """
 
     kernel_id: str
@@ -146,6 +169,7 @@ class AuditResult:
     moves: tuple[ObjectTransfer, ...] = ()
     key_custody: KeyCustody = "hsm"
     hardware_warnings: tuple[str, ...] = ()
+    key_replacements: tuple[KeyReplacement, ...] = ()
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -155,6 +179,7 @@ class AuditResult:
             OWN_SERVICE: not self.registered_by,
             RESTORED: self.restorations,
             DAMAGED: self.damage,
+            REPLACED: self.key_replacements,
             ARRIVED: any(each.arrived for each in self.moves),
         }
         return (*(text for text, applies in found.items() if applies), *self.hardware_warnings)

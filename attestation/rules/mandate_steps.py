@@ -21,6 +21,7 @@ from attestation.encoding import ids
 from attestation.errors import Denied, VerificationError
 from attestation.records.governance.mandate import TYP, Mandate, PresentedMandate
 from attestation.records.governance.party import Party, Role
+from attestation.rules import party_keys
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.narrowing import check_chain, check_depth, check_narrowing
 from attestation.rules.views import BindingView, MandateView, PartyRevocation, StateView
@@ -67,7 +68,9 @@ def check_signature(state: StateView, presented: PresentedMandate) -> None:
         if is_kernel_signed(state, presented):
             presented.verify(_kernel_key(state, presented), TYP)
         elif (issuer := state.live_party(mandate.iss)) and Role.HUMAN_PRINCIPAL in issuer.roles:
-            presented.verify(issuer.public_key.key, typ=None)
+            # A bound token was verified when it was bound, and outlives the key that signed it.
+            if not is_bound(state, presented):
+                party_keys.signing_key(state, issuer.party_id, presented.jws)
         else:
             raise invalid
     except VerificationError as error:
@@ -106,6 +109,7 @@ def check_bindable(state: StateView, mandate: Mandate, target: BindingView, now:
         raise Denied(DenyCode.MJWT_EXPIRED, "the mandate has expired")
     # 3
     _check_revocation(state, mandate)
+    check_holder_key(state, mandate)
     # 4
     if mandate.so_id != target.so_id:
         raise Denied(DenyCode.MJWT_SO_MISMATCH, "the mandate is for another object")
@@ -135,6 +139,12 @@ def check_bindable(state: StateView, mandate: Mandate, target: BindingView, now:
             check_chain(mandate, parent.claims, _signer_of_step(state, mandate))
 
 
+def check_holder_key(state: StateView, mandate: Mandate) -> None:
+    """Checks that the `cnf` key is not removed. Its removal leaves the mandate's descendants in force."""
+    if state.keyring.is_removed(mandate.cnf.jwk.fingerprint):
+        raise Denied(DenyCode.AGENT_NOT_REGISTERED, "the mandate's cnf key was removed from its party")
+
+
 def check_new(state: StateView, presented: PresentedMandate) -> None:
     """Raises `Malformed` for a token that may not be bound, although earlier releases bound such tokens."""
     if state.rules_revision >= DEPTH_REVISION:
@@ -155,7 +165,7 @@ def check_bound(state: StateView, presented: PresentedMandate) -> None:
 def check_registered(state: StateView, mandate: Mandate) -> Party:
     """Returns the mandate's agent, which the Party Registry must have with the mandate's key."""
     agent, key = state.live_party(mandate.sub), mandate.cnf.jwk.fingerprint
-    if agent is None or Role.AGENT not in agent.roles or agent.public_key.fingerprint != key:
+    if agent is None or Role.AGENT not in agent.roles or key not in state.keyring.current(mandate.sub):
         reason = f"the Party Registry has no agent {mandate.sub} with the mandate's cnf key"
         raise Denied(DenyCode.AGENT_NOT_REGISTERED, reason)
     return agent

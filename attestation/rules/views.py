@@ -16,6 +16,7 @@ from attestation.records import events
 from attestation.records.governance.mandate import Mandate
 from attestation.records.governance.party import Party
 from attestation.records.governance.so_type import Phase, SoType
+from attestation.rules.keyring import Keyring
 from attestation.rules.machine import Position
 
 
@@ -107,8 +108,10 @@ class StateView(Protocol):
     @property
     def parties(self) -> Mapping[str, Party]: ...
     @property
+    def keyring(self) -> Keyring: ...
+    @property
     def unconfirmed_parties(self) -> Mapping[str, str]:
-        """Returns the id of each party that a restore has suspended, by the fingerprint of its key."""
+        """Returns the id of each party that a restore has suspended, by each key that it has or had."""
 
     @property
     def party_revocations(self) -> Mapping[str, PartyRevocation]: ...

@@ -151,6 +151,24 @@ def test_markup_in_an_intent_stays_text_and_the_policy_would_stop_it_anyway(brow
         )
 
 
+def test_a_browser_asks_to_become_a_device_of_a_party_and_serves_until_its_key_is_removed(browser, rig):
+    human = rig.newcomer()
+    with visiting(browser, rig) as page:
+        page.get_by_role("button", name="Make a key").click()
+        page.get_by_text("I am already registered with another key").click()
+        page.get_by_label("Your party id").fill(human.party_id)
+        page.get_by_label("A name for this device").fill("Tablet")
+        page.get_by_role("button", name="Sign a key request").click()
+        request = page.locator("#key-request code").last.inner_text()
+        fingerprint = page.locator("dt:text-is('Fingerprint') + dd").inner_text()
+        human.keys.accept(request, fingerprint)
+        page.reload()
+        expect(page.locator("#who")).to_have_text(human.party_id)
+        human.keys.remove(fingerprint, "The tablet is lost")
+        page.reload()
+        expect(page.get_by_text("was removed from its party").first).to_be_visible()
+
+
 def test_a_key_that_is_made_in_the_browser_cannot_leave_it_and_serves_once_registered(browser, rig):
     with visiting(browser, rig) as page:
         page.get_by_label("Private key file").set_input_files(rig.folder.keys / "agent.pub.pem")

@@ -43,6 +43,7 @@ from attestation.records.governance.decision import CedarDecision
 from attestation.records.governance.grant import Instruction, Terms
 from attestation.records.governance.human_decision import HumanDecision
 from attestation.records.governance.intent import Intent
+from attestation.records.governance.key_change import KeyApproval, KeyRemoval, KeyRequest
 from attestation.records.governance.mandate import Mandate
 from attestation.records.governance.outcome import ExpectedOutcome
 from attestation.records.governance.transfer import Attestor, TransferRecord
@@ -172,6 +173,9 @@ def test_every_deny_code_and_every_field_of_an_event_is_documented():
         ExpectedOutcome,
         HumanDecision,
         Instruction,
+        KeyApproval,
+        KeyRemoval,
+        KeyRequest,
         SessionBlock,
         Terms,
     ],

@@ -1,11 +1,13 @@
 """The handlers of RegistryService, which manages parties, object types and policy bundles."""
 
 from collections.abc import AsyncIterator
+from functools import partial
 
 from appliance.api.dispatch import Rpc, Service
 from appliance.api.documents import from_operator
 from appliance.api.grpc.replies import reference
-from appliance.kernel.registry import party_revocation, registry
+from appliance.kernel.core.decision import DecisionContext
+from appliance.kernel.registry import keys, party_revocation, registry
 from appliance.service.backend import Backend
 from appliance.service.policy import load_policy, register_type
 from appliance.wire import registry_pb2 as wire
@@ -21,6 +23,8 @@ from attestation.rules.declarations import parse_declaration
 
 ROLES = {wire.Role.Value(f"ROLE_{role}"): role for role in Role}
 AUTHORITIES = {wire.Authority.Value(f"AUTHORITY_{each}"): each for each in Authority}
+# The number of parties that one operation of the writer describes.
+PAGE = 64
 
 
 class RegistryService:
@@ -35,6 +39,10 @@ class RegistryService:
                 "RevokeParty": Rpc(self._revoke_party, urgent=True, console=False),
                 "ListUnconfirmedParties": Rpc(self._list_unconfirmed, urgent=False, console=False),
                 "ConfirmParty": Rpc(self._confirm_party, urgent=False, console=False),
+                "ListParties": Rpc(self._list_parties, urgent=False, console=False),
+                "AddPartyKey": Rpc(self._add_key, urgent=_is_rotation, console=False),
+                "RemovePartyKey": Rpc(self._remove_key, urgent=True, console=False),
+                "ReplacePartyKey": Rpc(self._replace_key, urgent=True, console=False),
                 "SetAuthorities": Rpc(self._set_authorities, urgent=False, console=False),
                 "GetCaller": Rpc(self._get_caller, urgent=False, console=True),
                 "ListTypes": Rpc(self._list_types, urgent=False, console=True),
@@ -78,10 +86,11 @@ class RegistryService:
     async def _list_unconfirmed(
         self, _: wire.ListUnconfirmedPartiesRequest, proof: Proof
     ) -> AsyncIterator[wire.ListUnconfirmedPartiesResponse]:
-        for party, authorities in await self._backend.read(proof, registry.list_unconfirmed):
+        for party, held_keys, authorities in await self._backend.read(proof, registry.list_unconfirmed):
             yield wire.ListUnconfirmedPartiesResponse(
                 party_id=party.party_id,
-                key_fingerprint=party.public_key.fingerprint,
+                key_fingerprint=held_keys[0],
+                other_keys=held_keys[1:],
                 roles=[f"ROLE_{role}" for role in party.roles],
                 authorities=[
                     wire.TypeAuthorities(so_type_id=kind, authorities=[f"AUTHORITY_{each}" for each in held])
@@ -94,6 +103,33 @@ class RegistryService:
     ) -> wire.ConfirmPartyResponse:
         [entry] = await self._backend.change(proof, lambda ctx: registry.confirm_party(ctx, request.party_id))
         return wire.ConfirmPartyResponse(entry=reference(entry))
+
+    async def _list_parties(
+        self, _: wire.ListPartiesRequest, proof: Proof
+    ) -> AsyncIterator[wire.ListPartiesResponse]:
+        names = await self._backend.read(proof, keys.visible_parties)
+        for start in range(0, len(names), PAGE):
+            page = partial(_describe_parties, names[start : start + PAGE])
+            for listed in await self._backend.read_again(proof, page):
+                yield _listed(listed)
+
+    async def _add_key(self, request: wire.AddPartyKeyRequest, proof: Proof) -> wire.AddPartyKeyResponse:
+        signed = request.signed_request, request.signed_approval, request.signed_removal
+        entries = await self._backend.change(proof, lambda ctx: keys.add_key(ctx, *signed))
+        return wire.AddPartyKeyResponse(entry=reference(entries[-1]))
+
+    async def _remove_key(
+        self, request: wire.RemovePartyKeyRequest, proof: Proof
+    ) -> wire.RemovePartyKeyResponse:
+        [entry] = await self._backend.change(proof, lambda ctx: keys.remove_key(ctx, request.signed_removal))
+        return wire.RemovePartyKeyResponse(entry=reference(entry))
+
+    async def _replace_key(
+        self, request: wire.ReplacePartyKeyRequest, proof: Proof
+    ) -> wire.ReplacePartyKeyResponse:
+        signed = request.signed_request, request.operator_approval, request.human_approval
+        [entry] = await self._backend.change(proof, lambda ctx: keys.replace_key(ctx, *signed))
+        return wire.ReplacePartyKeyResponse(entry=reference(entry))
 
     async def _set_authorities(
         self, request: wire.SetAuthoritiesRequest, proof: Proof
@@ -141,6 +177,33 @@ class RegistryService:
         [entry] = await self._backend.change(proof, lambda ctx: registry.revoke(ctx, request.revocation))
         await self._backend.renew_manifest()
         return wire.SubmitRevocationResponse(entry=reference(entry))
+
+
+def _is_rotation(request: wire.AddPartyKeyRequest) -> bool:
+    return bool(request.signed_removal)
+
+
+def _describe_parties(names: list[str], ctx: DecisionContext) -> list[keys.ListedParty]:
+    return [keys.describe(ctx.state, name) for name in names]
+
+
+def _listed(listed: keys.ListedParty) -> wire.ListPartiesResponse:
+    return wire.ListPartiesResponse(
+        party_id=listed.party.party_id,
+        roles=[f"ROLE_{role}" for role in listed.party.roles],
+        agent_class=listed.party.agent_class,
+        status=listed.status,
+        keys=[
+            wire.PartyKey(
+                fingerprint=held.key.fingerprint,
+                label=held.label,
+                origin=held.origin,
+                added_at=held.added_at,
+                removed_at=held.removed_at,
+            )
+            for held in listed.keys
+        ],
+    )
 
 
 def _parse_bundle(text: str) -> Bundle:

@@ -53,8 +53,8 @@ def admit(ctx: DecisionContext, passport: Passport) -> tuple[str, list[Draft]]:
 def record_standing(ctx: DecisionContext, token: str) -> Drafts:
     state = ctx.state
     roles.require_operator(state, ctx.caller)
-    party = state.parties_by_key.get(ctx.caller)
-    key = party.public_key if party else state.require_identity().certificate.operator_key
+    held = state.keyring.keys.get(ctx.caller)
+    key = held.key if held else state.require_identity().certificate.operator_key
     status = jose.read_signed(
         token, key.key, standing.TYP, standing.Standing, standing.WHAT, standing.MAX_LENGTH
     )

@@ -1,10 +1,13 @@
 """Role checks. A caller is identified by the fingerprint of the key that signed its call."""
 
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
 from appliance.kernel.core.entities import SovereignObject
 from appliance.kernel.core.state import State
-from attestation.errors import Forbidden, checking
+from attestation.encoding import jose
+from attestation.errors import Forbidden, Malformed, VerificationError, checking
 from attestation.records.governance.party import Authority, Party, Role
-from attestation.rules import confirmation
+from attestation.rules import confirmation, party_keys
 
 
 def is_root(state: State, caller: str) -> bool:
@@ -18,12 +21,15 @@ def is_root(state: State, caller: str) -> bool:
 
 def check_not_revoked(state: State, caller: str) -> None:
     """
-    Checks that the caller's key is not revoked, and that no restore can have lost its revocation.
+    Checks that the caller's key is neither revoked nor removed, and that no restore can have lost that.
 
     This runs before every decision and every read.
     """
     if caller in state.revoked_parties:
         raise Forbidden(f"the operator has revoked the key {caller}")
+    if state.keyring.is_removed(caller):
+        with checking("the key is rejected", Forbidden):
+            party_keys.check_not_removed(state, [caller])
     if state.unconfirmed_parties:
         with checking("the log was restored from a backup", Forbidden):
             confirmation.check_confirmed(state, [caller])
@@ -31,7 +37,16 @@ def check_not_revoked(state: State, caller: str) -> None:
 
 def is_rejected(state: State, key: str) -> bool:
     """Returns whether `check_not_revoked` rejects the key."""
-    return key in state.revoked_parties or key in state.unconfirmed_parties
+    return key in state.revoked_parties or key in state.unconfirmed_parties or state.keyring.is_removed(key)
+
+
+def signing_key(state: State, party: Party, token: str, what: str, max_length: int) -> Ed25519PublicKey:
+    """Returns the party's current key that signed a JWS, or raises `Malformed`."""
+    jws = jose.parse(token, what, max_length)
+    try:
+        return party_keys.signing_key(state, party.party_id, jws)
+    except VerificationError as error:
+        raise Malformed(f"{error}; sign it with the key that makes the call") from error
 
 
 def party_in_role(state: State, caller: str, role: Role) -> Party | None:

@@ -33,6 +33,7 @@ from attestation.records.identity.manifest import RULES_REVISION
 from attestation.rules import agent_counts, mandate_steps
 from attestation.rules.aps.entities import PartyName
 from attestation.rules.aps.register import Register
+from attestation.rules.keyring import Keyring
 from attestation.rules.mandate_tree import MandateTree
 from attestation.rules.policy import Policy
 from attestation.rules.views import PartyRevocation
@@ -56,8 +57,10 @@ class State:
         # Maps a cap_profile_hash to its log index.
         self.bundles = Table[str, int](journal)
         self.parties = Table[str, Party](journal)
+        # This includes removed keys. `roles.check_not_revoked` rejects those before any role is looked up.
         self.parties_by_key = Table[str, Party](journal)
-        # Maps a revoked key's fingerprint to its party's id. Neither can be registered again.
+        self.keyring = Keyring(partial(_typed, Table, journal))
+        # Maps each key of a revoked party to the party's id. Neither can be registered again.
         self.revoked_parties = Table[str, str](journal)
         # The same for the parties that a restore has suspended, until an operator confirms or revokes them.
         self.unconfirmed_parties = Table[str, str](journal)

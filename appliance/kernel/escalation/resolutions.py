@@ -160,7 +160,8 @@ def _refuse(
 
 def _read(ctx: DecisionContext, token: str) -> HumanDecision:
     human = roles.require_party(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL)
-    key, typ, limit = human.public_key.key, human_decision.TYP, human_decision.MAX_LENGTH
+    typ, limit = human_decision.TYP, human_decision.MAX_LENGTH
+    key = roles.signing_key(ctx.state, human, token, "the decision", limit)
     choice = jose.read_signed(token, key, typ, HumanDecision, "the decision", limit)
     if choice.principal_id != human.party_id or not ctx.state.is_kernel_id(choice.aud):
         raise Malformed("the decision's principal_id must be the caller, and its aud must be this kernel")

@@ -62,7 +62,8 @@ def find(ctx: DecisionContext, token: str) -> Endorsement:
 
 def _read(ctx: DecisionContext, token: str) -> tuple[outcome.ExpectedOutcome, BoundMandate]:
     principal = roles.require_party(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL)
-    key, what = principal.public_key.key, "the outcome declaration"
+    what = "the outcome declaration"
+    key = roles.signing_key(ctx.state, principal, token, what, outcome.MAX_LENGTH)
     expected = jose.read_signed(token, key, outcome.TYP, outcome.ExpectedOutcome, what, outcome.MAX_LENGTH)
     bound = ctx.state.mandates.get(expected.submitter_mjwt_id)
     if bound is None or bound.claims.human_principal_id != principal.party_id:

@@ -38,7 +38,8 @@ LAST_SECOND = int(datetime(9999, 1, 1, tzinfo=UTC).timestamp())
 
 def issue_root(ctx: DecisionContext, token: str) -> Drafts:
     principal = roles.require_party(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL)
-    key, what = principal.public_key.key, "the instruction"
+    what = "the instruction"
+    key = roles.signing_key(ctx.state, principal, token, what, MAX_LENGTH)
     instruction = jose.read_signed(token, key, INSTRUCTION_TYP, Instruction, what, MAX_LENGTH)
     if instruction.iss != principal.party_id or not ctx.state.is_kernel_id(instruction.aud):
         raise Malformed("the instruction's iss must be the caller, and its aud must be this kernel")
@@ -102,7 +103,8 @@ def _describe(ctx: DecisionContext, target: SovereignObject, terms: Terms, issue
         nbf=terms.nbf,
         exp=terms.exp or 0,
         wid=ids.workload_id(agent.party_id),
-        cnf=Confirmation(agent.public_key),
+        # The newest key, so that an agent can move to it before it removes the previous one.
+        cnf=Confirmation(ctx.state.keyring.current_keys(agent.party_id)[-1]),
         so_id=target.so_id,
         so_type_id=target.so_type_id,
         human_principal_id=target.human_principal_id,

@@ -48,19 +48,23 @@ def apply(state: State, header: Header, event: events.Event) -> None:
 
 
 def _apply_parties(state: State, header: Header, event: events.Event) -> None:
+    state.keyring.apply(header, event)
     match event:
         case events.PartyRegistered(party=party):
             state.parties[party.party_id] = state.parties_by_key[party.public_key.fingerprint] = party
+        case events.PartyKeyAdded() | events.PartyKeyReplaced():
+            state.parties_by_key[event.public_key.fingerprint] = state.parties[event.party_id]
+            confirmation.extend_suspension(state, state.unconfirmed_parties, event.party_id)
         case events.PartyRevoked():
-            state.revoked_parties[state.parties[event.party_id].public_key.fingerprint] = event.party_id
-            state.unconfirmed_parties.pop(state.parties[event.party_id].public_key.fingerprint, None)
+            state.revoked_parties.update(dict.fromkeys(state.keyring.history(event.party_id), event.party_id))
+            confirmation.end_suspension(state, state.unconfirmed_parties, event.party_id)
             state.party_revocations[event.party_id] = PartyRevocation(header.log_index, header.occurred_at)
             if event.in_steps:
                 state.party_cascades[event.party_id] = PartyCascade(event.reason)
         case events.PartyRevocationCompleted():
             state.party_totals[event.party_id] = state.party_cascades.pop(event.party_id).revoked
         case events.PartyConfirmed():
-            state.unconfirmed_parties.pop(state.parties[event.party_id].public_key.fingerprint, None)
+            confirmation.end_suspension(state, state.unconfirmed_parties, event.party_id)
         case events.AuthoritiesSet():
             state.authorities[event.party_id, event.so_type_id] = event.authorities
         case events.Miscalibration():

@@ -6,6 +6,7 @@ from typing import Self
 from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
 from appliance.kernel.core.state import State
+from appliance.kernel.registry import keys
 from attestation.encoding.keys import Jwk
 from attestation.errors import AlreadyExists, FailedPrecondition, Forbidden, Malformed, NotFound, checking
 from attestation.records import events
@@ -13,11 +14,12 @@ from attestation.records.governance.bundle import Bundle
 from attestation.records.governance.party import Authority, Party, Role
 from attestation.records.governance.so_type import SoType
 from attestation.records.identity.kia_revocation import KiaRevocation
+from attestation.rules import party_keys
 from attestation.rules.policy import Policy
 
 
 def register_party(ctx: DecisionContext, party: Party) -> Drafts:
-    state, key = ctx.state, party.public_key.fingerprint
+    state = ctx.state
     roles.require_operator(state, ctx.caller)
     if not party.roles:
         raise Malformed("a party needs at least one role")
@@ -27,13 +29,8 @@ def register_party(ctx: DecisionContext, party: Party) -> Drafts:
         raise Malformed("only an agent can have an agent_class")
     if party.party_id in state.parties:
         raise AlreadyExists(f"the party {party.party_id} is already registered")
-    if key in state.parties_by_key or state.is_kernel_id(key) or roles.is_root(state, key):
-        raise AlreadyExists("this key already belongs to a party, the operator or the kernel")
-    holder = state.aps.holders.get(state.aps.dids.get(key, ""))
-    if holder and holder.passport_expires_at and Role.AGENT not in party.roles:
-        raise AlreadyExists(
-            "this key belongs to an agent with a passport, which could then approve its own calls"
-        )
+    with checking("the party is not registered", AlreadyExists):
+        party_keys.check_new_key(keys.change_in(ctx), party, party.public_key)
     yield Draft(events.PartyRegistered(party))
 
 
@@ -50,16 +47,19 @@ def confirm_party(ctx: DecisionContext, party_id: str) -> Drafts:
     yield Draft(events.PartyConfirmed(party_id))
 
 
-def list_unconfirmed(ctx: DecisionContext) -> list[tuple[Party, dict[str, tuple[Authority, ...]]]]:
-    """Returns the parties that await confirmation, each with its authorities by type."""
+def list_unconfirmed(
+    ctx: DecisionContext,
+) -> list[tuple[Party, tuple[str, ...], dict[str, tuple[Authority, ...]]]]:
+    """Returns the parties that await confirmation, each with its current keys and its authorities by type."""
     state = ctx.state
     roles.require_operator(state, ctx.caller)
     return [
         (
             state.parties[name],
+            state.keyring.current(name),
             {kind: held for kind in state.types if (held := state.authorities.get((name, kind)))},
         )
-        for name in sorted(state.unconfirmed_parties.values())
+        for name in sorted(set(state.unconfirmed_parties.values()))
     ]
 
 
@@ -110,7 +110,11 @@ def load_policy(ctx: DecisionContext, bundle: Bundle, policy: Policy, met: Bundl
     if policy.prohibitions.need_countersignatures or bundle.countersignatures:
         with checking("the policy bundle is not loaded", Forbidden):
             bundle.verify_countersignatures(
-                [party for key, party in state.parties_by_key.items() if not roles.is_rejected(state, key)],
+                {
+                    held.key: state.parties[held.party_id]
+                    for name, held in state.keyring.keys.items()
+                    if not roles.is_rejected(state, name)
+                },
                 state.require_identity().certificate.operator_key,
             )
     yield Draft(events.BundleUpdated(bundle))

@@ -27,7 +27,7 @@ from attestation.records.governance.attachment import Attachment
 from attestation.records.governance.so_type import ERASED
 from attestation.records.governance.transfer import Attestor, Side, TransferRecord
 from attestation.records.log.entry import Entry
-from attestation.rules import agent_counts, confirmation
+from attestation.rules import agent_counts, confirmation, party_keys
 
 MAX_EXPORTED_STATE_BYTES = 4 << 20
 # No more mandates than this can fit, because each takes over 400 bytes.
@@ -55,6 +55,7 @@ def requirements_of(ctx: DecisionContext, target: SovereignObject) -> TransferRe
         cap_profile_hash=state.require_policy().hash,
         parties=tuple(state.parties[name] for name in names),
         revoked_parties=tuple(name for name in names if not state.live_party(name)),
+        party_keys=party_keys.changed_keys(state, (state.parties[name] for name in names)),
     )
 
 
@@ -109,12 +110,15 @@ def check_requirements(state: State, needs: TransferRequirements) -> None:
         name = party.party_id
         if name in state.parties and (name in needs.revoked_parties) == bool(state.live_party(name)):
             raise FailedPrecondition(f"the party {name} is revoked at only one of the two kernels")
-        if state.parties.get(name) != party:
+        own = state.parties.get(name)
+        if own is None or (own.roles, own.agent_class) != (party.roles, party.agent_class):
             raise FailedPrecondition(
-                f"the destination lacks the party {party.party_id}, or has other keys or roles for it"
+                f"the destination lacks the party {party.party_id}, or has other roles for it"
             )
+    with checking("the destination cannot take the object", FailedPrecondition):
+        party_keys.check_same_keys(state, needs)
     with checking("the destination was restored from a backup", FailedPrecondition):
-        confirmation.check_confirmed(state, (party.public_key.fingerprint for party in needs.parties))
+        confirmation.check_parties_confirmed(state, (party.party_id for party in needs.parties))
 
 
 def check_incoming(state: State, record: TransferRecord, exported: ExportedState) -> None:

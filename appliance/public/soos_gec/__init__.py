@@ -25,10 +25,12 @@ from appliance.client import (
     Location,
     Node,
     Part,
+    PartyKey,
     PeerTransaction,
     Permit,
     Provider,
     Reasoning,
+    RegisteredParty,
     Requirements,
     RevocationStatus,
     Revoked,
@@ -54,6 +56,7 @@ from appliance.client.asynchronous import (
     AsyncEscalations,
     AsyncInspections,
     AsyncMandates,
+    AsyncPartyKeys,
     AsyncPassports,
     AsyncTransactions,
     AsyncUpstreams,
@@ -61,11 +64,19 @@ from appliance.client.asynchronous import (
 from appliance.client.escalations import Escalations
 from appliance.client.inspections import Inspections
 from appliance.client.mandates import Mandates
+from appliance.client.party_keys import PartyKeys
 from appliance.client.passports import Passports
 from appliance.client.transactions import Transactions
 from appliance.client.upstreams import Upstreams
 from attestation.audit.reconciliation import Correlated
-from attestation.audit.result import Damage, Failover, ObjectTransfer, PolicyInForce, Restoration
+from attestation.audit.result import (
+    Damage,
+    Failover,
+    KeyReplacement,
+    ObjectTransfer,
+    PolicyInForce,
+    Restoration,
+)
 from attestation.encoding.keys import Jwk, Signer
 from attestation.errors import (
     AcdRejected,
@@ -118,6 +129,7 @@ __all__ = [
     "AsyncEscalations",
     "AsyncInspections",
     "AsyncMandates",
+    "AsyncPartyKeys",
     "AsyncPassports",
     "AsyncSession",
     "AsyncTransactions",
@@ -150,6 +162,7 @@ __all__ = [
     "Inspections",
     "Jurisdiction",
     "Jwk",
+    "KeyReplacement",
     "Location",
     "LogDamaged",
     "Malformed",
@@ -162,6 +175,8 @@ __all__ = [
     "OutcomeUnknown",
     "Overloaded",
     "Part",
+    "PartyKey",
+    "PartyKeys",
     "Passports",
     "PeerTransaction",
     "Permit",
@@ -172,6 +187,7 @@ __all__ = [
     "Provider",
     "Reasoning",
     "Reconciliation",
+    "RegisteredParty",
     "Requirements",
     "Restoration",
     "RevocationStatus",

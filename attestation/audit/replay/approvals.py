@@ -131,10 +131,9 @@ class Approvals:
         human, escalation = str(event.principal_id), self._find(header, event.hem_id)
         if human not in approvals.deciders(escalation.request, escalation.chain_index):
             raise VerificationError(f"{human} is not among the humans who could decide this escalation")
-        key = self._registry.key_of(human, Role.HUMAN_PRINCIPAL)
-        signed = jose.read_verified(
-            str(event.principal_signature), key, TYP, HumanDecision, "the human's decision"
-        )
+        token, what = str(event.principal_signature), "the human's decision"
+        key = self._registry.signing_key(human, Role.HUMAN_PRINCIPAL, token, what)
+        signed = jose.read_verified(token, key, TYP, HumanDecision, what)
         same = (signed.hem_id, signed.principal_id, signed.decision) == (event.hem_id, human, choice)
         if not (same and mandate_steps.is_kernel_id(self._state, signed.aud)):
             raise VerificationError("the human signed another decision")

@@ -18,7 +18,7 @@ from attestation.records.aps.receipts import AnyReceipt
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.entry import Entry
 from attestation.records.log.header import Header
-from attestation.rules import approvals, confirmation, context, object_state
+from attestation.rules import approvals, confirmation, context, object_state, party_keys
 from attestation.rules.aps import call_checks, chains, identities, inputs, receipt_submission
 from attestation.rules.aps.entities import Delegated
 from attestation.rules.aps.register import Register
@@ -42,8 +42,8 @@ def verify_receipt(event: events.ReceiptEvent, certificate: Certificate) -> AnyR
 
 
 class Calls:
-    def __init__(self, state: ReplayedState, registry: Registry) -> None:
-        self._state, self._registry, self._register = state, registry, Register()
+    def __init__(self, state: ReplayedState, registry: Registry, register: Register) -> None:
+        self._state, self._registry, self._register = state, registry, register
         # A decision, boundary or completion receipt comes directly after the receipt that it refers to.
         self._last: AnyReceipt | None = None
         # The Cedar context of the last call that was not denied.
@@ -73,9 +73,9 @@ class Calls:
                 self._check_held(header, event, recorded_call)
             case events.HemResolved(resolution="TERMINATE") if event.hem_id in register.call_of:
                 self._terminated.add(register.widest(register.calls[register.call_of[event.hem_id]]).id)
-        if self._state.unconfirmed_parties:
-            keys = self._keys_behind(event, header.occurred_at)
-            confirmation.check_confirmed(self._state, (key.fingerprint for key in keys))
+        keys = [key.fingerprint for key in self._keys_behind(event, header.occurred_at)]
+        confirmation.check_confirmed(self._state, keys)
+        party_keys.check_not_removed(self._state, keys)
         register.apply(self._state, header, event)
 
     def denials_before(self, entry: Entry) -> int:
@@ -101,7 +101,8 @@ class Calls:
             case events.DelegationReinstated():
                 delegated = register.delegations[event.delegation_id]
                 names = [delegated.issuer, delegated.subject]
-        return [key for did in names for key in register.holders[did].history.in_force(now)]
+        known = (register.holders[did] for did in names if did in register.holders)
+        return [key for holder in known for key in holder.history.in_force(now)]
 
     def _check_identity(self, event: events.IdentityEvent, now: datetime) -> None:
         register = self._register
@@ -144,6 +145,7 @@ class Calls:
             receipt_submission.check_submitted(register, event.decoded, principal, now)
         elif isinstance(body, claims.Intent):
             receipt_submission.check_timely(register, receipt.narrowed(claims.Intent), now)
+            party_keys.check_not_removed(self._state, [receipt.signers[0][1].fingerprint])
             if not header.agent_id == delegated.subject == receipt.signers[0][0]:
                 raise VerificationError("the intent is not that of the delegation's subject")
         elif isinstance(body, claims.Action):

@@ -85,9 +85,11 @@ class Mandates:
         if claims.parent_mandate_id is not None:
             self._check_delegation(header, state.mandate(claims.parent_mandate_id).claims, target)
         elif instruction is not None:
-            _check_instructed(claims, instruction, self._principal_key(target))
+            _check_instructed(
+                claims, instruction, self._principal_key(target, instruction, "the instruction")
+            )
         else:
-            confirmation.check_confirmed(state, [state.parties[claims.iss].public_key.fingerprint])
+            confirmation.check_parties_confirmed(state, [claims.iss])
         bound = ReplayedMandate(claims, presented.token_hash, self._lineage_of(claims))
         add(state.mandates, claims.jti, bound, "mandate")
         target.mandate_ids.append(claims.jti)
@@ -100,7 +102,7 @@ class Mandates:
         object_state.check_open_to_delegation(target)
 
     def _endorse(self, header: Header, event: events.OutcomeEndorsed) -> None:
-        key = self._principal_key(self._state.object_of(header))
+        key = self._principal_key(self._state.object_of(header), event.signed_eod, "the expected outcome")
         signed = jose.read_verified(
             event.signed_eod, key, outcome.TYP, outcome.ExpectedOutcome, "the expected outcome"
         )
@@ -111,8 +113,8 @@ class Mandates:
                 event, signed.submitter_mjwt_id
             )
 
-    def _principal_key(self, target: ReplayedObject) -> Ed25519PublicKey:
-        return self._registry.key_of(target.human_principal_id, Role.HUMAN_PRINCIPAL)
+    def _principal_key(self, target: ReplayedObject, token: str, what: str) -> Ed25519PublicKey:
+        return self._registry.signing_key(target.human_principal_id, Role.HUMAN_PRINCIPAL, token, what)
 
     def _lineage_of(self, claims: Mandate) -> tuple[str, ...]:
         parent = claims.parent_mandate_id

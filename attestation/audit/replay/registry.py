@@ -13,7 +13,7 @@ from attestation.records.governance.party import Authority, Party, Role
 from attestation.records.governance.so_type import SoType
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.header import Header, Request
-from attestation.rules import confirmation
+from attestation.rules import confirmation, party_keys
 from attestation.rules.policy import Policy
 from attestation.rules.views import PartyRevocation
 
@@ -40,7 +40,7 @@ class Registry:
                 add(self._state.parties, party.party_id, party, "party")
             # An export of a period may not contain the party's registration.
             case events.PartyRevoked() if event.party_id in self._state.parties:
-                self._state.revoked_keys.add(self._state.parties[event.party_id].public_key.fingerprint)
+                self._state.revoked_keys.update(self._state.keyring.history(event.party_id))
                 self._state.party_revocations[event.party_id] = PartyRevocation(
                     header.log_index, header.occurred_at
                 )
@@ -61,7 +61,7 @@ class Registry:
                 raise VerificationError("the restore does not suspend the parties")
             case events.PartyConfirmed() | events.PartyRevoked():
                 party = find(state.parties, event.party_id, "party")
-                state.unconfirmed_parties.pop(party.public_key.fingerprint, None)
+                confirmation.end_suspension(state, state.unconfirmed_parties, party.party_id)
 
     @property
     def policy(self) -> Policy:
@@ -72,12 +72,13 @@ class Registry:
     def declaration(self, so_type_id: str) -> SoType:
         return find(self._state.types, so_type_id, "type")
 
-    def key_of(self, party_id: str, role: Role) -> Ed25519PublicKey:
+    def signing_key(self, party_id: str, role: Role, token: str, what: str) -> Ed25519PublicKey:
+        """Returns the key that signed a JWS, which must be a current key of a party that may act now."""
         party = find(self._state.parties, party_id, "party")
         if role not in party.roles or party.public_key.fingerprint in self._state.revoked_keys:
             raise VerificationError(f"the party {party_id} is revoked, or does not have the role {role}")
         confirmation.check_confirmed(self._state, [party.public_key.fingerprint])
-        return party.public_key.key
+        return party_keys.signing_key(self._state, party_id, jose.parse(token, what))
 
     def check_operator(self, caller: str, certificate: Certificate) -> None:
         if all(key.fingerprint != caller for key in self._operator_keys(certificate)):
@@ -97,13 +98,15 @@ class Registry:
             bundle.verify_countersignatures(self._live(), certificate.operator_key)
 
     def _operator_keys(self, certificate: Certificate) -> list[Jwk]:
-        registered = (each.public_key for each in self._live() if Role.OPERATOR in each.roles)
+        registered = (key for key, party in self._live().items() if Role.OPERATOR in party.roles)
         return [certificate.operator_key, *registered]
 
-    def _live(self) -> list[Party]:
-        return [
-            each
-            for each in self._state.parties.values()
-            if each.public_key.fingerprint not in self._state.revoked_keys
-            and each.public_key.fingerprint not in self._state.unconfirmed_parties
-        ]
+    def _live(self) -> dict[Jwk, Party]:
+        """Maps each key that counts now to its party."""
+        state = self._state
+        return {
+            key: party
+            for name, party in state.parties.items()
+            for key in state.keyring.current_keys(name)
+            if key.fingerprint not in state.revoked_keys and key.fingerprint not in state.unconfirmed_parties
+        }

@@ -7,6 +7,7 @@ from attestation.audit.replay.approvals import Approvals
 from attestation.audit.replay.calls import Calls, verify_receipt
 from attestation.audit.replay.decisions import Recorded, is_same
 from attestation.audit.replay.depth import Depth
+from attestation.audit.replay.key_changes import KeyChanges
 from attestation.audit.replay.mandates import Mandates
 from attestation.audit.replay.objects import Objects
 from attestation.audit.replay.registry import Registry
@@ -26,6 +27,7 @@ from attestation.records.identity.manifest import SignedManifest
 from attestation.records.log.entry import Entry
 from attestation.rules import context, machine, mandate_steps, object_state, scope
 from attestation.rules import sessions as session_rules
+from attestation.rules.aps.register import Register
 from attestation.rules.clock import check_confirmation
 from attestation.rules.constraints import SET_PREFIX, Constraints
 from attestation.rules.evaluation import AGENT_URGENCY, REQUIRES_HEM
@@ -54,7 +56,8 @@ class Replay:
         self._mandates = Mandates(state, registry)
         self._sessions = Sessions(state)
         self._transactions = Transactions(state, whole_log=depth == Depth.LOG)
-        self._calls = Calls(state, registry)
+        self._calls = Calls(state, registry, identities := Register())
+        self.key_changes = KeyChanges(depth, state, identities)
         self._approvals = Approvals(state, registry)
         self.transfers = Transfers(depth, state, registry, self._mandates)
 
@@ -75,6 +78,7 @@ class Replay:
     def _apply(self, entry: Entry, certificate: Certificate) -> None:
         header, event = entry.header, entry.event
         self._registry.follow(header, event)
+        self.key_changes.follow(header, event, certificate)
         if isinstance(event, events.ManifestIssued):
             manifest = SignedManifest.read(event.manifest).claims
             self._lacks_run_key = manifest.run_key is None

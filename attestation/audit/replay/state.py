@@ -17,6 +17,7 @@ from attestation.records.identity.certificate import Certificate
 from attestation.records.log.header import Header
 from attestation.rules import agent_counts, machine
 from attestation.rules.constraints import Constraints
+from attestation.rules.keyring import Keyring
 from attestation.rules.mandate_tree import MandateTree
 from attestation.rules.views import PartyRevocation
 
@@ -93,6 +94,7 @@ class ReplayedState:
         self.rules_revision = 0
         self.types: dict[str, SoType] = {}
         self.parties: dict[str, Party] = {}
+        self.keyring = Keyring()
         self.revoked_keys: set[str] = set()
         self.party_revocations: dict[str, PartyRevocation] = {}
         self.unconfirmed_parties: dict[str, str] = {}
@@ -111,9 +113,8 @@ class ReplayedState:
         return party if party and party.public_key.fingerprint not in self.revoked_keys else None
 
     def party_with_key(self, fingerprint: str) -> Party | None:
-        return next(
-            (each for each in self.parties.values() if each.public_key.fingerprint == fingerprint), None
-        )
+        held = self.keyring.keys.get(fingerprint)
+        return self.parties[held.party_id] if held else None
 
     @property
     def has_agent_counts(self) -> bool:

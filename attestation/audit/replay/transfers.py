@@ -21,7 +21,7 @@ from attestation.records.governance.mandate import Mandate
 from attestation.records.governance.transfer import TransferRecord
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.header import Header
-from attestation.rules import agent_counts, confirmation, mandate_steps
+from attestation.rules import agent_counts, confirmation, mandate_steps, party_keys
 from attestation.rules.machine import Position
 from attestation.rules.mandate_tree import MandateTree
 
@@ -73,6 +73,7 @@ class Transfers:
         Checks the exported state against the log, so that a transfer cannot drop a revocation or alter data.
         """
         exported = event.dossier
+        party_keys.check_same_keys(self._state, exported.needs)
         held = [self._state.mandate(jti) for jti in target.mandate_ids]
         if sum(not each.revoked for each in held) != len(target.tree.in_force(self._state.party_revocations)):
             raise VerificationError(
@@ -115,8 +116,8 @@ class Transfers:
 
     def _apply_incoming(self, header: Header, exported: ExportedState, stale: bool) -> None:
         so_id = str(header.so_id)
-        parties = exported.needs.parties
-        confirmation.check_confirmed(self._state, (party.public_key.fingerprint for party in parties))
+        confirmation.check_parties_confirmed(self._state, (each.party_id for each in exported.needs.parties))
+        party_keys.check_same_keys(self._state, exported.needs)
         if self._depth >= Depth.OBJECT:
             if so_id in self._state.objects and self._away.pop(so_id, "here") is not None:
                 raise VerificationError("the object is transferred in, but had not left this kernel")

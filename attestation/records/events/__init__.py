@@ -41,6 +41,7 @@ from attestation.records.events.objects import (
     ZoneBDamaged,
     ZoneBDetached,
 )
+from attestation.records.events.party_keys import PartyKeyAdded, PartyKeyRemoved, PartyKeyReplaced
 from attestation.records.events.passports import (
     CallBounded,
     CallDecided,
@@ -170,6 +171,9 @@ __all__ = [
     "OutcomeAbsent",
     "OutcomeEndorsed",
     "PartyConfirmed",
+    "PartyKeyAdded",
+    "PartyKeyRemoved",
+    "PartyKeyReplaced",
     "PartyRegistered",
     "PartyRevocationCompleted",
     "PartyRevoked",

@@ -26,7 +26,7 @@ from attestation.records.governance.transfer import Attestor, TransferRecord
 from attestation.records.log.header import Header
 
 
-class TransferRequirements(Struct, frozen=True, forbid_unknown_fields=True):
+class TransferRequirements(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """What the destination kernel must also have, so that a transfer does not change anyone's authority."""
 
     so_type_id: str
@@ -34,6 +34,8 @@ class TransferRequirements(Struct, frozen=True, forbid_unknown_fields=True):
     cap_profile_hash: str
     parties: tuple[Party, ...]
     revoked_parties: tuple[str, ...]
+    # The fingerprints of the current keys of each party that no longer has just its registered key.
+    party_keys: dict[str, tuple[HexDigest, ...]] = {}
 
 
 class CarriedMandate(Struct, frozen=True, forbid_unknown_fields=True):

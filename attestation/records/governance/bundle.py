@@ -1,6 +1,6 @@
 """A policy bundle: the CAP Profile and its publishers' signatures."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Literal, Self
 
 from msgspec import Meta, Struct
@@ -86,12 +86,14 @@ class Bundle(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
                 f"the policy bundle needs {QUORUM} publishers' signatures and has {len(signers)}"
             )
 
-    def verify_countersignatures(self, parties: Collection[Party], root: Jwk) -> None:
-        operators = [root, *(party.public_key for party in parties if Role.OPERATOR in party.roles)]
-        auditors = [party.public_key for party in parties if Role.AUDITOR in party.roles]
+    def verify_countersignatures(self, parties: Mapping[Jwk, Party], root: Jwk) -> None:
+        """Verifies the countersignatures. `parties` maps each key that counts to its party."""
+        operators = [root, *(key for key, party in parties.items() if Role.OPERATOR in party.roles)]
+        auditors = [key for key, party in parties.items() if Role.AUDITOR in party.roles]
         whose = "an operator's or an auditor's"
         signers = self._signers(self.countersignatures, COUNTERSIGNATURE_TYP, [*operators, *auditors], whose)
-        if len(signers) < 2 or signers.isdisjoint(operators) or signers.isdisjoint(auditors):
+        distinct = {parties.get(key) for key in signers}
+        if len(distinct) < 2 or signers.isdisjoint(operators) or signers.isdisjoint(auditors):
             raise VerificationError(
                 "a bundle with Tier 1 prohibitions or clearances needs the countersignatures of an operator "
                 "and of an auditor, who must be different parties"

@@ -51,6 +51,7 @@ class Authority(StrEnum):
 
 class Party(Struct, frozen=True, omit_defaults=True):
     party_id: Name
+    # The key that the party was registered with. It may since have been removed, so never verify with it.
     public_key: Jwk
     roles: tuple[Role, ...]
     # An agent's degree of autonomy (AEP §15). A Class 3 agent may act only towards an endorsed outcome.

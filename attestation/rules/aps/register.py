@@ -32,6 +32,8 @@ class Register:
         self.holders: MutableMapping[str, Holder] = table(str, Holder)
         # Maps the fingerprint of each current or retired key to its DID.
         self.dids: MutableMapping[str, str] = table(str, str)
+        # The fingerprints of the keys that each party got after its registration.
+        self.later_keys: MutableMapping[str, tuple[str, ...]] = table(str, tuple[str, ...])
         self.delegations: MutableMapping[str, Delegated] = table(str, Delegated)
         self.of_object: MutableMapping[str, tuple[str, ...]] = table(str, tuple[str, ...])
         # The number of delegations issued, keyed by root delegation and issuer.
@@ -51,9 +53,11 @@ class Register:
         return agent_counts.count(self.counts, "denials", self._holders(delegation_id))
 
     def names_of(self, party: Party) -> list[PartyName]:
-        """Returns the party's id, and the DID of the identity that has or had the party's key."""
-        did = self.dids.get(party.public_key.fingerprint)
-        return [("party", party.party_id), ("identity", did)] if did else [("party", party.party_id)]
+        """Returns the party's id, and the DID of each identity that ever shared a key with the party."""
+        keys = party.public_key.fingerprint, *self.later_keys.get(party.party_id, ())
+        shared = dict.fromkeys(self.dids[key] for key in keys if key in self.dids)
+        identities: list[PartyName] = [("identity", did) for did in shared]
+        return [("party", party.party_id), *identities]
 
     def chain(self, delegated: Delegated) -> list[Delegated]:
         return [self.delegations[name] for name in delegated.lineage]
@@ -88,9 +92,8 @@ class Register:
                 self._apply_identity(event)
             case events.DelegationRegistered():
                 self._add(state.objects[str(header.so_id)], event.delegation, header.log_index)
-            case events.PartyRevoked() if party := state.parties.get(event.party_id):
-                revoked = PartyRevocation(header.log_index, header.occurred_at)
-                self.revoked_parties.update(dict.fromkeys(self.names_of(party), revoked))
+            case events.PartyKeyAdded() | events.PartyKeyReplaced() | events.PartyRevoked():
+                self._apply_party(state, header, event)
             case events.DelegationRevoked():
                 self._change(event.delegation_id, revoked_at=header.occurred_at)
             case events.DelegationReinstated():
@@ -106,6 +109,14 @@ class Register:
                 self._resolve(self.calls[self.call_of[event.hem_id]], event.resolution, header)
             case events.LogRestored():
                 self._suspend(header)
+
+    def _apply_party(self, state: StateView, header: Header, event: events.Event) -> None:
+        match event:
+            case events.PartyKeyAdded(party_id=name) | events.PartyKeyReplaced(party_id=name):
+                self.later_keys[name] = *self.later_keys.get(name, ()), event.public_key.fingerprint
+            case events.PartyRevoked() if party := state.parties.get(event.party_id):
+                revoked = PartyRevocation(header.log_index, header.occurred_at)
+                self.revoked_parties.update(dict.fromkeys(self.names_of(party), revoked))
 
     def _count(self, event: events.ReceiptEvent) -> None:
         # A call that did not reach the policy is not counted, since another agent can cause that by a freeze.

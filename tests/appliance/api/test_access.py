@@ -17,6 +17,7 @@ from google.protobuf.message_factory import GetMessageClass
 from appliance import examples
 from appliance.api.http import application
 from appliance.client import Gateway, Role, aps, connection
+from appliance.client.party_keys import PartyKeys
 from appliance.telemetry.metrics import Metrics
 from appliance.wire import (
     audit_pb2,
@@ -104,6 +105,21 @@ def rotation(scene, client, actor):
     client.passports.rotate(aps.sign_rotation(scene.key("identity"), named, overlap=HOUR))
 
 
+def key_removal(scene, client, actor):
+    """Requests the removal of the actor's spare key, or of a principal's if the actor is no party."""
+    owner, spare = actor if actor in ROLES else "principal", Ed25519PrivateKey.generate()
+    scene.client(owner).keys.add(spare)
+    client.keys.remove(keys.fingerprint(spare.public_key()), "Lost", party_id=scene.name(owner))
+
+
+def key_replacement(scene, client, _):
+    human, key, name = scene.client("other-principal"), Ed25519PrivateKey.generate(), secrets.token_hex(4)
+    scene.rig.operator.register_party(name, new_key(), [Role.AGENT])
+    request = PartyKeys(human._connection, key, str).request(name, lost="Lost")
+    about = request, name, keys.fingerprint(key.public_key())
+    client.keys.replace(*about, human.keys.approve_replacement(*about))
+
+
 RULES = POLICY + '@id("tidy") permit (principal, action == Action::"soos:zone_b:detach", resource);'
 # Each function takes the scene, the actor's client and the actor's name.
 CALLS = {
@@ -111,6 +127,10 @@ CALLS = {
     "RevokeParty": lambda s, c, _: (s.key("gec"), c.revoke_party(s.name("gec"), "Gone")),
     "ListUnconfirmedParties": lambda s, c, _: c.list_unconfirmed_parties(),
     "ConfirmParty": lambda s, c, _: c.confirm_party("agent"),
+    "ListParties": lambda s, c, _: c.list_parties(),
+    "AddPartyKey": lambda s, c, _: c.keys.add(Ed25519PrivateKey.generate()),
+    "RemovePartyKey": key_removal,
+    "ReplacePartyKey": key_replacement,
     "SetAuthorities": lambda s, c, _: (
         s.target,
         c.set_authorities(s.name("principal"), examples.BOOKING_TYPE_ID, []),

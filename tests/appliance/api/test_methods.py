@@ -12,6 +12,7 @@ from appliance.client import aps
 from appliance.client.connection import method_of
 from appliance.wire import passport_pb2, registry_pb2, status_pb2, upstream_pb2
 from appliance.wire.routes import method_path
+from attestation.encoding.keys import fingerprint
 from attestation.records.governance.proof import METADATA_KEY
 from tests.support.tools import DAY, new_secret, with_gateway
 from tests.support.waiting import wait_for
@@ -87,6 +88,27 @@ def test_an_operator_bars_an_identity_during_a_flood(limited):
         barring = queued(rig, lambda: thread.submit(passports.record_standing, agent.did, barred=True))
     barring.result()
     assert agent.send(agent.intent()) == "APS_BARRED"
+
+
+def test_a_partys_keys_share_its_limit_and_it_removes_one_during_a_flood(monkeypatch, limited):
+    rig, stolen = limited.rig, Ed25519PrivateKey.generate()
+    monkeypatch.setattr(admission, "REGISTERED_CALLS", (8, 1))
+    rig.restart()
+    own = rig.principal.keys
+    own.add(stolen)
+    with ThreadPoolExecutor(1) as thread:
+        release = rig.stall(60)
+        try:
+            waiting = admitted(rig, ORDINARY, stolen)
+            assert rejection(rig, ORDINARY, "principal")
+            removal = queued(
+                rig, lambda: thread.submit(own.remove, fingerprint(stolen.public_key()), "Stolen")
+            )
+        finally:
+            release.set()
+    removal.result()
+    # The removal went ahead of the call that was waiting.
+    assert waiting.code().name == "PERMISSION_DENIED"
 
 
 def test_an_operator_removes_a_credential_during_a_flood(small_limits, own_rig, shop):
