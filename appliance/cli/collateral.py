@@ -206,7 +206,7 @@ def _sources(**given: str | None) -> "Sources":
 
 
 def _on_this_machine(path: Path) -> Call:
-    from appliance.api.grpc.collateral import deliver_collateral, describe_hardware
+    from appliance.api.grpc.attestation import deliver_collateral, describe_hardware
     from appliance.custody.tpm import Tpm
     from appliance.runtime.config import load_config
     from appliance.runtime.custody import open_tee

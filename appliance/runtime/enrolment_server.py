@@ -18,8 +18,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from appliance.api.admission import AdmissionControl
 from appliance.api.dispatch import Rpc, Service
-from appliance.api.grpc.attestation import with_activation
-from appliance.api.grpc.collateral import collateral_service
+from appliance.api.grpc.attestation import collateral_service, with_activation
 from appliance.api.grpc.server import GrpcServer
 from appliance.custody.machine import Machine
 from appliance.identity.enrolment import Application

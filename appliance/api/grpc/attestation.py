@@ -1,10 +1,25 @@
-"""The handlers of AttestationService, which gives anyone the kernel's manifest and evidence."""
+"""
+The handlers for attestation.
+
+AttestationService gives anyone the kernel's manifest and evidence. Through CollateralService, an operator
+delivers the TEE vendor's collateral, which completes that evidence.
+"""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
 
 from appliance.api.dispatch import Handler, Rpc, Service
+from appliance.custody.collateral import EvidenceIncomplete
+from appliance.custody.machine import Machine
+from appliance.custody.tee import Tee
+from appliance.custody.tpm import Tpm
 from appliance.service.challenges import Challenges, TpmQueue
 from appliance.wire import attestation_pb2 as wire
+from appliance.wire import collateral_pb2
 from attestation.encoding import canonical
-from attestation.errors import FailedPrecondition
+from attestation.errors import FailedPrecondition, Malformed
+from attestation.records.governance.proof import Proof
 
 
 def attestation_service(challenges: Challenges) -> Service:
@@ -43,3 +58,67 @@ def with_activation(queue: TpmQueue, **handlers: Handler) -> Service:
         "Activate": Rpc(activate, urgent=False, console=False),
     }
     return Service(wire.DESCRIPTOR.services_by_name["AttestationService"], rpcs, public=True)
+
+
+def collateral_service(machine: Machine, tls_key_hash: str, admit: Callable[[Proof], None]) -> Service:
+    """
+    Builds the service, which never waits for the ledger's writer.
+
+    `admit` must reject all but operators.
+    """
+
+    async def describe(
+        _: collateral_pb2.DescribeHardwareRequest, proof: Proof
+    ) -> collateral_pb2.DescribeHardwareResponse:
+        admit(proof)
+        return await asyncio.to_thread(describe_hardware, machine.tee, machine.tpm)
+
+    async def deliver(
+        request: collateral_pb2.DeliverCollateralRequest, proof: Proof
+    ) -> collateral_pb2.DeliverCollateralResponse:
+        admit(proof)
+        return await asyncio.to_thread(deliver_collateral, machine.tee, machine.tpm, request)
+
+    rpcs = {
+        "DescribeHardware": Rpc(describe, urgent=False, console=False),
+        "DeliverCollateral": Rpc(deliver, urgent=False, console=False),
+    }
+    return Service(
+        collateral_pb2.DESCRIPTOR.services_by_name["CollateralService"], rpcs, audience=(tls_key_hash,)
+    )
+
+
+def describe_hardware(tee: Tee | None, tpm: Tpm) -> collateral_pb2.DescribeHardwareResponse:
+    tee, in_use = _required(tee), b""
+    answer = tee.report()
+    with suppress(EvidenceIncomplete):
+        in_use = tee.collateral(answer).data
+    return collateral_pb2.DescribeHardwareResponse(
+        tee=tee.kind,
+        report=answer.signed,
+        host_certificates=answer.certificates,
+        collateral=in_use,
+        tpm_certificate=tpm.ak_certificate() if tpm.settings.attestation_key == "gce" else b"",
+    )
+
+
+def deliver_collateral(
+    tee: Tee | None, tpm: Tpm, request: collateral_pb2.DeliverCollateralRequest
+) -> collateral_pb2.DeliverCollateralResponse:
+    tee = _required(tee)
+    if request.tpm_issuers:
+        if tpm.settings.attestation_key != "gce":
+            raise Malformed(
+                "TPM issuers can be delivered only for a Google Cloud vTPM; see tpm.ek_intermediates"
+            )
+        tee.store.deliver_tpm_chain(tpm.ak_certificate(), request.tpm_issuers)
+    if request.collateral:
+        tee.deliver(request.collateral)
+    found = tee.collateral()
+    return collateral_pb2.DeliverCollateralResponse(not_after=found.not_after, warning=found.warning)
+
+
+def _required(tee: Tee | None) -> Tee:
+    if tee is None:
+        raise FailedPrecondition("the configuration has no [tee] section, so the kernel uses no collateral")
+    return tee

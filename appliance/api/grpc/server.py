@@ -10,9 +10,8 @@ from grpc_reflection.v1alpha import reflection
 from appliance.api.admission import AdmissionControl
 from appliance.api.dispatch import Service
 from appliance.api.grpc.attachments import AttachmentService
-from appliance.api.grpc.attestation import attestation_service
+from appliance.api.grpc.attestation import attestation_service, collateral_service
 from appliance.api.grpc.audit import AuditService
-from appliance.api.grpc.collateral import collateral_service
 from appliance.api.grpc.escalations import EscalationService
 from appliance.api.grpc.governance import GovernanceService
 from appliance.api.grpc.mandates import mandate_service
