@@ -11,7 +11,7 @@ from attestation.encoding import files
 from attestation.encoding.ids import Name
 from attestation.errors import Malformed
 from attestation.records.aps.catalogue import Tool, ToolName
-from attestation.records.governance.bundle import PROHIBITIONS, CapProfile
+from attestation.records.governance.bundle import MAX_GROUPS, PROHIBITIONS, CapProfile
 from attestation.records.governance.clearance import Clearance
 from attestation.records.governance.so_type import SoType
 from attestation.rules import cedar_syntax, vocabulary
@@ -35,6 +35,7 @@ class Index(Struct, frozen=True, forbid_unknown_fields=True):
     rationales: dict[Name, str] = {}
     clearances: tuple[Clearance, ...] = ()
     tools: dict[ToolName, Tool] = {}
+    groups: Annotated[tuple[Name, ...], Meta(max_length=MAX_GROUPS)] = ()
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ class Source:
             rationales=index.rationales,
             declared_names=names,
             tools=index.tools,
+            groups=index.groups,
         )
         for name in sorted(index.policy_sets.keys() - {each.cedar_policy_set_uri for each in declarations}):
             raise Malformed(

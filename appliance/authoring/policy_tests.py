@@ -52,6 +52,8 @@ class Case(Struct, frozen=True, forbid_unknown_fields=True):
     phase: Phase = ACTIVE
     agent: Name | None = None
     human: Name | None = None
+    # The groups of that agent or human.
+    groups: tuple[Name, ...] = ()
     human_principal_id: Name = "principal"
     prior_denial_count: int = 0
     # If this is unset, all of the agent's denials were in this session.
@@ -207,7 +209,14 @@ def _query(
             intent, case.zone_a_update, miscalibrated=case.agent_miscalibration_active
         )
     actor = Actor("Human", case.human) if case.human else Actor("Agent", case.agent or "agent")
-    return Query(actor, case.action, SO_ID, context.of_object(facts, zone_a) | details)
+    member_of = _declared_groups(case.groups, policy)
+    return Query(actor, case.action, SO_ID, context.of_object(facts, zone_a) | details, member_of)
+
+
+def _declared_groups(names: tuple[str, ...], policy: Policy) -> tuple[str, ...]:
+    for name in sorted(set(names) - set(policy.profile.groups)):
+        raise Malformed(f"the bundle declares no group {name}")
+    return names
 
 
 def _call(name: str, given: CallCase, policy: Policy) -> JsonObject:

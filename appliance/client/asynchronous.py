@@ -16,6 +16,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 from appliance.client.attachments import Attachments
 from appliance.client.client import Client
 from appliance.client.escalations import Escalations
+from appliance.client.groups import Groups
 from appliance.client.inspections import Inspections
 from appliance.client.mandates import Mandates
 from appliance.client.party_keys import PartyKeys
@@ -95,6 +96,14 @@ class AsyncMandates(_AsyncWrapper[Mandates]):
     endorse = _awaited(Mandates.endorse)
     reinstate = _awaited(Mandates.reinstate)
     revocation = _awaited(Mandates.revocation)
+
+
+class AsyncGroups(_AsyncWrapper[Groups]):
+    """The asyncio version of `Groups`, available as `AsyncClient.groups`."""
+
+    add = _awaited(Groups.add)
+    remove = _awaited(Groups.remove)
+    list = _awaited(Groups.list)
 
 
 class AsyncEscalations(_AsyncWrapper[Escalations]):
@@ -251,6 +260,7 @@ class AsyncClient(_AsyncWrapper[Client]):
         super().__init__(sync, threads := ThreadPoolExecutor(THREADS, "gec"))
         self.mandates = AsyncMandates(sync.mandates, threads)
         self.escalations = AsyncEscalations(sync.escalations, threads)
+        self.groups = AsyncGroups(sync.groups, threads)
         self.inspections = AsyncInspections(sync.inspections, threads)
         self.transactions = AsyncTransactions(sync.transactions, threads)
         self.passports = AsyncPassports(sync.passports, threads)

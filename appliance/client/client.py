@@ -14,6 +14,7 @@ from appliance.client.attachments import Attachments
 from appliance.client.connection import Connection
 from appliance.client.escalations import Escalations
 from appliance.client.export import write_package
+from appliance.client.groups import Groups
 from appliance.client.inspections import Inspections
 from appliance.client.mandates import Mandates
 from appliance.client.outcomes import require_outcome, require_permit
@@ -111,6 +112,7 @@ class Client:
         )
         self._call = self._connection.call
         self.mandates = Mandates(self._connection, key)
+        self.groups = Groups(self._connection)
         self.inspections = Inspections(self._connection)
         self.transactions = Transactions(self._connection)
         self.passports = Passports(self._connection, key)

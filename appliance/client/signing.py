@@ -91,6 +91,7 @@ def sign_policy(
     types: Sequence[str] = (),
     countersigners: Sequence[Signer] = (),
     tools: Mapping[str, Mapping[str, object]] | None = None,
+    groups: Sequence[str] = (),
 ) -> str:
     """
     Builds and signs a policy bundle offline, and returns the JSON text that `Client.load_policy` takes.
@@ -106,6 +107,7 @@ def sign_policy(
     - `countersigners` are the keys of an operator and an auditor. Both are required if the bundle has
       clearances, or prohibitions that come from law (Tier 1).
     - `tools` is the tool catalogue, with the same keys as in bundle.toml.
+    - `groups` are the names of the groups that the policies refer to.
 
     Raises `Malformed` if the arguments do not form a valid bundle.
     """
@@ -119,6 +121,7 @@ def sign_policy(
         "action_labels": action_labels or {},
         "clearances": clearances,
         "tools": tools or {},
+        "groups": groups,
         "rationales": rationales or {},
         "declared_names": declared_by(map(parse_declaration, types), {}) if types else {},
     }

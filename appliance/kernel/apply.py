@@ -16,6 +16,7 @@ from appliance.kernel.sessions import apply as sessions
 from appliance.kernel.transfer import apply as transfers
 from attestation.records.events import AcdEvent
 from attestation.records.log.entry import Entry
+from attestation.rules.controls import apply as controls
 
 
 def apply(state: State, entry: Entry) -> None:
@@ -23,6 +24,7 @@ def apply(state: State, entry: Entry) -> None:
     peers.apply(state, header, event)
     passports.apply(state, header, event)
     transfers.apply(state, header, event)
+    controls.apply(state, header, event)
     if isinstance(event, AcdEvent):
         disclosures.apply(state, header, event)
     if header.so_id is None:

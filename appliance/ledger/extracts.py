@@ -45,7 +45,9 @@ def _around(target: SovereignObject, holders: Iterable[str]) -> Iterator[Topic]:
 def _around_object(log: Log, target: SovereignObject) -> Iterator[Topic]:
     yield from _around(target, log.state.tree_of(target).holders)
     tree = [log.state.aps.delegations[name] for name in log.state.aps.of_object.get(target.so_id, ())]
-    yield from {("identity", did) for each in tree for did in (each.issuer, each.subject)}
+    for did in {did for each in tree for did in (each.issuer, each.subject)}:
+        yield "identity", did
+        yield "party", log.state.names_of(did)[0]
     yield "authorities", target.so_type_id
     yield from (("party", human) for human, kind in log.state.authorities if kind == target.so_type_id)
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
@@ -15,7 +15,7 @@ from attestation.encoding.canonical import JsonObject
 from attestation.errors import Malformed
 from attestation.records.governance.decision import Actor
 from attestation.rules import cedar_cost, cedar_syntax, vocabulary
-from attestation.rules.cedar_schema import OPEN_RECORDS, READS, RESOURCE, TOOLS, TRANSITIONS, is_tool
+from attestation.rules.cedar_schema import GROUP, OPEN_RECORDS, READS, RESOURCE, TOOLS, TRANSITIONS, is_tool
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Query:
     action: str
     so_id: str
     context: JsonObject
+    groups: tuple[str, ...] = ()
 
     @property
     def is_transition(self) -> bool:
@@ -55,6 +56,9 @@ class Rule:
     # These are set if the scope specifies a single principal or a single resource.
     principal_id: str | None
     resource_id: str | None
+    # The group that the scope requires, and all groups that the policy refers to.
+    principal_group: str | None
+    groups: frozenset[str]
     # The scope and the conditions as expressions in Cedar's JSON form. All are true if the policy matches.
     scope: tuple[JsonObject, ...] = field(compare=False, repr=False)
     conditions: tuple[JsonObject, ...] = field(compare=False, repr=False)
@@ -65,12 +69,13 @@ class Rule:
     def names(self, action: str) -> bool:
         return self.actions is not None and action in self.actions
 
-    def reaches(self, actor: Actor, so_id: str) -> bool:
+    def reaches(self, query: Query) -> bool:
         """Returns whether the policy's scope matches the actor and the object, ignoring its conditions."""
         return (
-            self.principal_type in (None, actor.type)
-            and self.principal_id in (None, actor.id)
-            and self.resource_id in (None, so_id)
+            self.principal_type in (None, query.actor.type)
+            and self.principal_id in (None, query.actor.id)
+            and self.principal_group in (None, *query.groups)
+            and self.resource_id in (None, query.so_id)
         )
 
 
@@ -134,6 +139,14 @@ class PolicySet:
                 costs[action] += cedar_cost.MATCH + rule.cost
         return costs
 
+    def check_groups(self, declared: Collection[str], advice: str) -> None:
+        """Checks the names of groups, because a policy on a misspelt one would load but never match."""
+        for rule in self.rules:
+            for group in sorted(rule.groups.difference(declared)):
+                raise Malformed(
+                    f"the policy {rule.name} of {self.name} refers to the group {group!r}; {advice}"
+                )
+
     def named_actions(self) -> set[str]:
         """Returns the actions in the policies' scopes. A policy for any action counts as all transitions."""
         named = ([TRANSITIONS] if rule.actions is None else rule.actions for rule in self.rules)
@@ -162,10 +175,10 @@ class PolicySet:
             "context": self.context_of(query).decode(),
         }
         group = TRANSITIONS if query.is_transition else TOOLS if query.is_tool_call else None
-        groups = [{"type": "Action", "id": group}] if group else []
-        result = cedarpy.is_authorized(
-            request, self._parsed, [{"uid": request["action"], "attrs": {}, "parents": groups}]
-        )
+        entities = [_entity(request["action"], "Action", [group] if group else [])]
+        if query.groups:
+            entities.append(_entity(request["principal"], GROUP, query.groups))
+        result = cedarpy.is_authorized(request, self._parsed, entities)
         found = result.diagnostics
         rules = sorted(map(self._rule_of, found.reasons), key=lambda rule: rule.name)
         errors = sorted(map(self._with_policy_ids, found.errors))
@@ -184,6 +197,10 @@ class PolicySet:
         )
 
 
+def _entity(uid: object, parent_type: str, parents: Iterable[str]) -> JsonObject:
+    return {"uid": uid, "attrs": {}, "parents": [{"type": parent_type, "id": each} for each in parents]}
+
+
 def _rule(cedar_id: str, text: str, policy: JsonObject) -> Rule:
     annotations = {key: value or "" for key, value in policy.get("annotations", {}).items()}
     principal, action = policy["principal"], policy["action"]
@@ -192,17 +209,23 @@ def _rule(cedar_id: str, text: str, policy: JsonObject) -> Rule:
         each["body"] if each["kind"] == "when" else {"!": {"arg": each["body"]}}
         for each in policy["conditions"]
     )
-    nodes = cedar_syntax.expressions_in(*conditions)
+    nodes, scope = cedar_syntax.expressions_in(*conditions), tuple(_scope(policy))
+    named = principal.get("in", principal).get("entity", {})
+    single = {} if named.get("type") == GROUP else named
+    values = (each.get("Value") for each in (*nodes, *cedar_syntax.expressions_in(*scope)))
+    literals = [each["__entity"] for each in values if isinstance(each, dict) and "__entity" in each]
     return Rule(
         name=annotations.get("id") or cedar_id,
         text=text,
         forbids=policy["effect"] == "forbid",
-        principal_type=principal.get("entity_type") or principal.get("entity", {}).get("type"),
+        principal_type=principal.get("entity_type") or single.get("type"),
         actions=None if entities is None else frozenset(entity["id"] for entity in entities),
         annotations=annotations,
-        principal_id=principal.get("in", principal).get("entity", {}).get("id"),
+        principal_id=single.get("id"),
         resource_id=policy["resource"].get("in", policy["resource"]).get("entity", {}).get("id"),
-        scope=tuple(_scope(policy)),
+        principal_group=None if single else named.get("id"),
+        groups=frozenset(each["id"] for each in literals if each["type"] == GROUP),
+        scope=scope,
         conditions=conditions,
         paths=cedar_syntax.paths_read(nodes),
         cost=cedar_cost.of_conditions(conditions),

@@ -6,7 +6,7 @@ from attestation.encoding.canonical import JsonObject
 from attestation.records.aps.catalogue import Tool
 from attestation.records.governance.so_type import SoType
 
-PRINCIPALS, RESOURCE = ("Agent", "Human"), "SovereignObject"
+PRINCIPALS, RESOURCE, GROUP = ("Agent", "Human"), "SovereignObject", "Group"
 # The group of all of a type's transitions. Only they come with an intent.
 TRANSITIONS = "soos:transition"
 READS = READ_OBJECT, READ_STREAM, READ_MANDATES = "soos:object:read", "soos:stream:read", "soos:mandate:read"
@@ -109,7 +109,8 @@ def schema_for(
         **dict.fromkeys(PEER, _applies_to(context | {"peer": _PEER})),
         **dict.fromkeys(declaration.actions, transition),
     }
-    return {"": {"entityTypes": {name: {} for name in (*PRINCIPALS, RESOURCE)}, "actions": actions}}
+    entity_types = {RESOURCE: {}, GROUP: {}, **{name: {"memberOfTypes": [GROUP]} for name in PRINCIPALS}}
+    return {"": {"entityTypes": entity_types, "actions": actions}}
 
 
 def _tool(context: Mapping[str, object], tool: Tool) -> JsonObject:

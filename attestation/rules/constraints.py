@@ -43,6 +43,7 @@ class Constraints:
         rules = self.policies.rules
         if not rules or not all(rule.forbids for rule in rules):
             raise Malformed("constraints must be one or more Cedar forbid policies; they cannot permit")
+        self.policies.check_groups((), "constraints cannot refer to groups")
         known = vocabulary.declared_by([declaration], {})
         self.policies.check_against(cedar_schema.schema_for(declaration, {}), declaration.so_type_id, known)
         reachability.check(self.policies.name, rules, "constraints", {}, known)

@@ -10,7 +10,7 @@ from attestation.errors import FailedPrecondition, Malformed
 from attestation.records.aps.catalogue import Tool
 from attestation.records.governance.bundle import PROHIBITIONS, CapProfile
 from attestation.records.governance.clearance import Clearance
-from attestation.records.governance.decision import Actor, CedarDecision, Citation
+from attestation.records.governance.decision import CedarDecision, Citation
 from attestation.records.governance.so_type import SoType
 from attestation.rules import cedar_cost, cedar_schema, cedar_syntax, reachability, vocabulary
 from attestation.rules.cedar import PolicySet, Query, Rule
@@ -53,6 +53,10 @@ class Policy:
         texts = self.profile.policy_sets.items()
         return {name: TypePolicy(PolicySet.parse(name, text)) for name, text in texts if name != PROHIBITIONS}
 
+    @property
+    def _all_policies(self) -> list[PolicySet]:
+        return [self.prohibitions.policies, *(each.policies for each in self.sets.values())]
+
     def prepare(self) -> None:
         """Parses all of the bundle's Cedar now, so that no request has to."""
         _ = self.hash, self.prohibitions
@@ -73,6 +77,8 @@ class Policy:
         for policy in self.sets.values():
             policy.check_annotations(self.profile.rationales)
             actions |= policy.policies.named_actions()
+        for policies in self._all_policies:
+            policies.check_groups(self.profile.groups, "list it under `groups` in bundle.toml")
         self.prohibitions.check(actions)
         for declaration in declarations:
             self.check_fits(declaration, declarations)
@@ -143,12 +149,11 @@ class Policy:
                     return self._denial(policies.name, part, verdict.determining, verdict.errors)
         return found
 
-    def could_permit(self, declaration: SoType, actor: Actor, so_id: str, tool: str, now: datetime) -> bool:
+    def could_permit(self, declaration: SoType, call: Query, now: datetime) -> bool:
         """Returns False if Tier 0 or the scopes of the type's policies deny the tool for all arguments."""
-        action, day = cedar_schema.tool_action(tool), now.astimezone(UTC).date()
-        labels = self.prohibitions.labelled(action)
+        labels, day = self.prohibitions.labelled(call.action), now.astimezone(UTC).date()
         cleared = all(self.prohibitions.clearance(each, declaration.so_type_id, day) for each in labels)
-        return cleared and self.sets[declaration.cedar_policy_set_uri].could_permit(actor, action, so_id)
+        return cleared and self.sets[declaration.cedar_policy_set_uri].could_permit(call)
 
     def type_cost(
         self, declaration: SoType, query: Query, constraints: Collection[Constraints] = ()
@@ -197,8 +202,8 @@ class Policy:
             return Finding(
                 self._decision(PROHIBITIONS, query, [match.rule], ()), CODE_OF_TIER[match.tier], match
             )
-        names = (match.prohibition_id,)
-        decision = CedarDecision(self.hash, TIER_0_SET, query.context, names, (), query.actor, query.action)
+        names, request = (match.prohibition_id,), (query.actor, query.action)
+        decision = CedarDecision(self.hash, TIER_0_SET, query.context, names, (), *request, (), query.groups)
         return Finding(decision, DenyCode.CONSTITUTIONAL_VIOLATION, match)
 
     def _denial(self, name: str, query: Query, rules: Sequence[Rule], errors: tuple[str, ...]) -> Finding:
@@ -220,6 +225,7 @@ class Policy:
             errors=errors,
             principal=query.actor,
             action=query.action,
+            groups=query.groups,
             citations=tuple(
                 each for each in citations if each.cap_rrs_control_id or each.authority_source_uri
             ),

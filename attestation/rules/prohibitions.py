@@ -86,8 +86,8 @@ class Match:
 class Prohibitions:
     def __init__(self, profile: CapProfile) -> None:
         self._profile = profile
-        self._policies = PolicySet.parse(PROHIBITIONS, profile.policy_sets.get(PROHIBITIONS, ""))
-        self.records = {rule.name: _read(rule) for rule in self._policies.rules}
+        self.policies = PolicySet.parse(PROHIBITIONS, profile.policy_sets.get(PROHIBITIONS, ""))
+        self.records = {rule.name: _read(rule) for rule in self.policies.rules}
         self._labels = dict(profile.action_labels)
         for name, tool in profile.tools.items():
             action = names.tool_action(name)
@@ -126,19 +126,19 @@ class Prohibitions:
         """Validates the prohibitions, because a misspelt label or action would silently prohibit nothing."""
         for fault in (*self._name_faults(known_actions), *self._clearance_faults()):
             raise Malformed(fault)
-        reachability.check(PROHIBITIONS, self._policies.rules, "prohibitions", self._profile.tools, {})
+        reachability.check(PROHIBITIONS, self.policies.rules, "prohibitions", self._profile.tools, {})
 
     def cost(self, action: str, of_context: Callable[[PolicySet], float]) -> float:
         """Returns an upper bound for the cost of evaluating the prohibitions and finding their clearances."""
         if action in names.READS:
             return 0
         lookups = len(self.records) * len(self._profile.clearances)
-        return self._policies.cost(action) + of_context(self._policies) + lookups * cedar_cost.LOOP
+        return self.policies.cost(action) + of_context(self.policies) + lookups * cedar_cost.LOOP
 
     def check_fits(self, declaration: SoType, known: Vocabulary) -> None:
         own = {names.TRANSITIONS, *names.BUILT_IN, *declaration.actions, *self.tool_actions}
-        rules = [rule for rule in self._policies.rules if rule.actions is None or rule.actions & own]
-        schema = names.schema_for(declaration, self._profile.tools, self._policies.named_actions() - own)
+        rules = [rule for rule in self.policies.rules if rule.actions is None or rule.actions & own]
+        schema = names.schema_for(declaration, self._profile.tools, self.policies.named_actions() - own)
         PolicySet(PROHIBITIONS, rules).check_against(schema, declaration.so_type_id, known)
         reachability.check(PROHIBITIONS, rules, "prohibitions", self._profile.tools, known)
 
@@ -151,7 +151,7 @@ class Prohibitions:
         """Returns the matching Tier 1 and Tier 2 prohibitions in that order, and Cedar's errors."""
         if not self.records:
             return [], ()
-        verdict, matches = self._policies.evaluate(query), []
+        verdict, matches = self.policies.evaluate(query), []
         for rule in verdict.determining:
             record = self.records[rule.name]
             if record.effective_date <= day:
@@ -175,9 +175,9 @@ class Prohibitions:
                 yield f"the labelled action {action} {unknown}, or cannot be prohibited by a label"
             for label in sorted(set(labels) - TIER_0.keys()):
                 yield f"action {action} has the label {label}; the labels are {', '.join(TIER_0)}"
-        for name in repeated(rule.name for rule in self._policies.rules):
+        for name in repeated(rule.name for rule in self.policies.rules):
             yield f"two prohibitions have the @id {name}"
-        for rule in self._policies.rules:
+        for rule in self.policies.rules:
             for action in sorted((rule.actions or set()) - {*known_actions, names.TRANSITIONS}):
                 yield f"the action {action} of the prohibition {rule.name} {unknown}"
             for action in filter(rule.names, names.READS):

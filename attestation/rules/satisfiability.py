@@ -185,8 +185,10 @@ class _Search:
                 return _has(path, operands["attr"], wanted, requests)
             case "like", _, _:
                 return _like(left, operands["pattern"], wanted, requests)
+            case "in", _Entity(id=_Attribute("principal")), _Entity(type="Group"):
+                return None
             case "in", _Entity(), _Entity():
-                # Only an action has a parent.
+                # Besides the principal, only an action has a parent.
                 grouped = left.id == _Attribute(ACTION) and right == _Entity(left.type, requests.group or "")
                 return _known(True, wanted, requests) if grouped else _equal(left, right, wanted, requests)
         if name in _ORDERS:

@@ -8,7 +8,6 @@ from itertools import product
 
 from attestation.errors import Malformed
 from attestation.records.aps.catalogue import Tool
-from attestation.records.governance.decision import Actor
 from attestation.records.governance.so_type import SoType
 from attestation.rules import cedar_schema as names
 from attestation.rules import reachability
@@ -65,10 +64,10 @@ class TypePolicy:
             verdict.permitted, verdict.determining, verdict.errors, escalating if verdict.permitted else ()
         )
 
-    def could_permit(self, actor: Actor, tool_action: str, so_id: str) -> bool:
-        rules = self.policies_for(Query(actor, tool_action, so_id, {"call": {}}), approved=True).rules
-        own = [rule for rule in rules if rule.actions is None or rule.actions & {tool_action, names.TOOLS}]
-        reached = [rule for rule in own if rule.reaches(actor, so_id)]
+    def could_permit(self, call: Query) -> bool:
+        rules = self.policies_for(call, approved=True).rules
+        own = [rule for rule in rules if rule.actions is None or rule.actions & {call.action, names.TOOLS}]
+        reached = [rule for rule in own if rule.reaches(call)]
         barred = any(rule.forbids and not rule.conditions for rule in reached)
         return not barred and any(not rule.forbids for rule in reached)
 

@@ -16,6 +16,7 @@ from attestation.records import events
 from attestation.records.governance.mandate import Mandate
 from attestation.records.governance.party import Party
 from attestation.records.governance.so_type import Phase, SoType
+from attestation.rules.controls.tables import Controls
 from attestation.rules.keyring import Keyring
 from attestation.rules.machine import Position
 
@@ -130,6 +131,12 @@ class StateView(Protocol):
 
     def party_with_key(self, fingerprint: str) -> Party | None:
         """Returns the party that has the key, or ever had it. The party may be revoked."""
+
+    @property
+    def controls(self) -> Controls: ...
+
+    def names_of(self, name: str) -> tuple[str, ...]:
+        """Returns the names of a party or an APS identity. One that is both has its party id first."""
 
     def has_intent(self, so_id: str, idp_id: str) -> bool:
         """Returns whether an intent with this id was accepted for the object."""

@@ -12,6 +12,7 @@ from appliance.api.dispatch import Service
 from appliance.api.grpc.attachments import AttachmentService
 from appliance.api.grpc.attestation import attestation_service, collateral_service
 from appliance.api.grpc.audit import AuditService
+from appliance.api.grpc.controls import ControlService
 from appliance.api.grpc.escalations import EscalationService
 from appliance.api.grpc.governance import GovernanceService
 from appliance.api.grpc.mandates import mandate_service
@@ -97,6 +98,7 @@ def kernel_services(
         status_service(backend, parts),
         attestation_service(challenges),
         RegistryService(backend).describe(),
+        ControlService(backend).describe(),
         GovernanceService(backend).describe(),
         object_service(backend),
         mandate_service(backend),

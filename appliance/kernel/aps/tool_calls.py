@@ -33,6 +33,9 @@ from attestation.records.governance.decision import Actor
 from attestation.rules import approvals, context, machine
 from attestation.rules.aps import call_checks, chains, inputs, receipt_submission
 from attestation.rules.aps.entities import Call, Delegated
+from attestation.rules.cedar import Query
+from attestation.rules.cedar_schema import tool_action
+from attestation.rules.controls import groups
 from attestation.rules.deny_codes import DenyCode
 
 # This is added to the tool's timeout, to allow for a strict transparency service's receipt and for the log
@@ -126,11 +129,15 @@ def usable_tools(ctx: DecisionContext, delegation_id: str) -> dict[str, Tool]:
         chains.check_chain_valid(state.aps, delegated, target.human_principal_id, ctx.now)
     except Denied as denied:
         raise Forbidden(str(denied)) from denied
+    actor = Actor("Agent", delegated.subject)
+    member_of = groups.seen_by_policy(state, policy.profile, actor)
     return {
         name: tool
         for name, tool in policy.profile.tools.items()
         if not call_checks.exceeded(state.aps, delegated, tool, inputs.least_spend(tool), ctx.now)
-        and policy.could_permit(declaration, Actor("Agent", delegated.subject), target.so_id, name, ctx.now)
+        and policy.could_permit(
+            declaration, Query(actor, tool_action(name), target.so_id, {"call": {}}, member_of), ctx.now
+        )
     }
 
 

@@ -12,6 +12,7 @@ from attestation.records.governance.intent import Intent
 from attestation.rules import agent_counts, context
 from attestation.rules.cedar import Query
 from attestation.rules.constraints import Constraints
+from attestation.rules.controls import groups
 
 
 def constraints_on(state: State, mandate_id: str | None) -> list[Constraints]:
@@ -45,7 +46,8 @@ def query(
         sub_phase=target.position.sub_phase,
         cumulative_denial_count=cumulative_denials,
     )
-    return Query(actor, action, target.so_id, context.of_object(facts, target.zone_a) | details)
+    member_of = groups.seen_by_policy(ctx.state, ctx.state.require_policy().profile, actor)
+    return Query(actor, action, target.so_id, context.of_object(facts, target.zone_a) | details, member_of)
 
 
 def intent_facts(

@@ -33,6 +33,7 @@ from attestation.records.identity.manifest import RULES_REVISION
 from attestation.rules import agent_counts, mandate_steps
 from attestation.rules.aps.entities import PartyName
 from attestation.rules.aps.register import Register
+from attestation.rules.controls.tables import Controls
 from attestation.rules.keyring import Keyring
 from attestation.rules.mandate_tree import MandateTree
 from attestation.rules.policy import Policy
@@ -127,6 +128,7 @@ class State:
         self.ptxn_ids = Paged[str, str](journal)
         self.peer_nonces = Paged[str, str](journal)
         self.aps = Register(partial(_typed, Table, journal), partial(_typed, Paged, journal))
+        self.controls = Controls(partial(_typed, Table, journal), partial(_typed, Paged, journal))
         # Maps an upstream to the id of its credential.
         self.credentials = Table[str, str | None](journal)
         # The time at which each timer is due, in seconds since 1970.
@@ -159,6 +161,9 @@ class State:
 
     def party_with_key(self, fingerprint: str) -> Party | None:
         return self.parties_by_key.get(fingerprint)
+
+    def names_of(self, name: str) -> tuple[str, ...]:
+        return self.aps.aliases(self, name)
 
     def tree_of(self, target: SovereignObject) -> MandateTree:
         return self.mandate_trees.get(target.so_id) or MandateTree(target.human_principal_id)

@@ -54,6 +54,7 @@ from appliance.client import (
 from appliance.client.asynchronous import (
     AsyncAttachments,
     AsyncEscalations,
+    AsyncGroups,
     AsyncInspections,
     AsyncMandates,
     AsyncPartyKeys,
@@ -62,6 +63,7 @@ from appliance.client.asynchronous import (
     AsyncUpstreams,
 )
 from appliance.client.escalations import Escalations
+from appliance.client.groups import Group, Groups
 from appliance.client.inspections import Inspections
 from appliance.client.mandates import Mandates
 from appliance.client.party_keys import PartyKeys
@@ -127,6 +129,7 @@ __all__ = [
     "AsyncAttachments",
     "AsyncClient",
     "AsyncEscalations",
+    "AsyncGroups",
     "AsyncInspections",
     "AsyncMandates",
     "AsyncPartyKeys",
@@ -158,6 +161,8 @@ __all__ = [
     "Gateway",
     "GecError",
     "Grant",
+    "Group",
+    "Groups",
     "Handover",
     "Inspections",
     "Jurisdiction",

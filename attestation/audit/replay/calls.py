@@ -21,7 +21,6 @@ from attestation.records.log.header import Header
 from attestation.rules import approvals, confirmation, context, object_state, party_keys
 from attestation.rules.aps import call_checks, chains, identities, inputs, receipt_submission
 from attestation.rules.aps.entities import Delegated
-from attestation.rules.aps.register import Register
 from attestation.rules.cedar_schema import tool_action
 
 
@@ -42,8 +41,8 @@ def verify_receipt(event: events.ReceiptEvent, certificate: Certificate) -> AnyR
 
 
 class Calls:
-    def __init__(self, state: ReplayedState, registry: Registry, register: Register) -> None:
-        self._state, self._registry, self._register = state, registry, register
+    def __init__(self, state: ReplayedState, registry: Registry) -> None:
+        self._state, self._registry, self._register = state, registry, state.aps
         # A decision, boundary or completion receipt comes directly after the receipt that it refers to.
         self._last: AnyReceipt | None = None
         # The Cedar context of the last call that was not denied.

@@ -65,7 +65,7 @@ class Recorded:
         facts = canonical.convert(decision.context.get("so"), ObjectFacts, "the decision's context")
         if action is None or facts.so_id != header.so_id:
             raise VerificationError("the decision is about another action or object than the entry")
-        query = Query(actor, action, facts.so_id, decision.context)
+        query = Query(actor, action, facts.so_id, decision.context, decision.groups)
         found = cls(entry, decision, query, facts, registry.declaration(facts.so_type_id))
         # Anyone may request a transition with the name of a built-in action, so only permits are checked.
         kind = query.is_transition, query.is_tool_call, isinstance(event, events.CallDecided)

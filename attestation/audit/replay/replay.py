@@ -5,6 +5,7 @@ from functools import partial
 from attestation.audit.replay import attachments
 from attestation.audit.replay.approvals import Approvals
 from attestation.audit.replay.calls import Calls, verify_receipt
+from attestation.audit.replay.controls import ReplayedControls
 from attestation.audit.replay.decisions import Recorded, is_same
 from attestation.audit.replay.depth import Depth
 from attestation.audit.replay.key_changes import KeyChanges
@@ -59,6 +60,7 @@ class Replay:
         self._calls = Calls(state, registry, identities := Register())
         self.key_changes = KeyChanges(depth, state, identities)
         self._approvals = Approvals(state, registry)
+        self._controls = ReplayedControls(depth, state, registry)
         self.transfers = Transfers(depth, state, registry, self._mandates)
 
     def follow(self, entry: Entry, certificate: Certificate) -> None:
@@ -72,6 +74,7 @@ class Replay:
                 self._calls.follow(entry.header, event, receipt, escalation_reasons)
                 attachments.follow(self._state, entry.header, event)
             self._apply(entry, certificate)
+            self._controls.follow(entry.header, event, certificate)
         except Denied as denied:
             raise VerificationError(f"the request should have been denied: {denied}") from denied
 
@@ -115,6 +118,7 @@ class Replay:
         header, event, depth = recorded.entry.header, recorded.entry.event, self._depth
         target = self._state.object_of(header) if depth >= Depth.OBJECT else None
         # 1
+        self._controls.check_query(recorded)
         if target:
             self._check_facts(recorded, target)
         elif recorded.decision.policy_set.startswith(SET_PREFIX) and not recorded.permits:

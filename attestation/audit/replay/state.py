@@ -16,7 +16,9 @@ from attestation.records.governance.so_type import ACTIVE, Phase, SoType, ZoneVa
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.header import Header
 from attestation.rules import agent_counts, machine
+from attestation.rules.aps.register import Register
 from attestation.rules.constraints import Constraints
+from attestation.rules.controls.tables import Controls
 from attestation.rules.keyring import Keyring
 from attestation.rules.mandate_tree import MandateTree
 from attestation.rules.views import PartyRevocation
@@ -101,6 +103,7 @@ class ReplayedState:
         self.objects: dict[str, ReplayedObject] = {}
         self.mandates: dict[str, ReplayedMandate] = {}
         self.agent_counts: dict[agent_counts.Key, int] = {}
+        self.aps, self.controls = Register(), Controls()
         self.sessions: dict[str, ReplayedSession] = {}
         self.endorsements: dict[str, ReplayedEndorsement] | None = {} if with_endorsements else None
 
@@ -125,6 +128,9 @@ class ReplayedState:
 
     def count_against(self, header: Header, kind: agent_counts.Kind) -> int:
         return agent_counts.count(self.agent_counts, kind, self.chain_of(header))
+
+    def names_of(self, name: str) -> tuple[str, ...]:
+        return self.aps.aliases(self, name)
 
     def has_intent(self, so_id: str, idp_id: str) -> bool:
         return idp_id in self.objects[so_id].intent_ids

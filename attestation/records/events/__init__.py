@@ -1,6 +1,7 @@
 """The event types of log entries. The fields that all entries share are in `log.header`."""
 
 from attestation.records.events.base import Denial, Event, check_declared
+from attestation.records.events.controls import GroupMemberAdded, GroupMemberRemoved, MembershipEvent
 from attestation.records.events.disclosures import (
     AcdAccessDenied,
     AcdEscalationTriggered,
@@ -146,6 +147,8 @@ __all__ = [
     "ErasureInitiated",
     "Event",
     "GecTransitioned",
+    "GroupMemberAdded",
+    "GroupMemberRemoved",
     "HemChainExhausted",
     "HemDecisionRefused",
     "HemDeferred",
@@ -166,6 +169,7 @@ __all__ = [
     "MandateReinstated",
     "MandateRevoked",
     "ManifestIssued",
+    "MembershipEvent",
     "Miscalibration",
     "NarrowingViolation",
     "OutcomeAbsent",

@@ -18,6 +18,7 @@ TYP = "soos-cap-profile+jws"
 COUNTERSIGNATURE_TYP = "soos-cap-countersignature+jws"
 PUBLISHERS, QUORUM = 3, 2
 MAX_COUNTERSIGNATURES = 8
+MAX_GROUPS = 64
 # The name of the policy set that holds Tiers 1 and 2.
 PROHIBITIONS = "soos:prohibitions"
 
@@ -40,6 +41,8 @@ class CapProfile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=
     declared_names: dict[Name, tuple[Name, ...]] = {}
     # The MCP gateway's tool catalogue, keyed by the names that agents see.
     tools: dict[ToolName, Tool] = {}
+    # The groups that the policies may refer to. The operator decides who is in them.
+    groups: Annotated[tuple[Name, ...], Meta(max_length=MAX_GROUPS)] = ()
 
     @property
     def hash(self) -> str:

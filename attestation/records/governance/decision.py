@@ -39,3 +39,5 @@ class CedarDecision(Struct, frozen=True):
     principal: Actor | None = None
     action: str | None = None
     citations: tuple[Citation, ...] = ()
+    # The principal's groups, among those that the bundle declares.
+    groups: tuple[str, ...] = ()

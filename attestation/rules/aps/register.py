@@ -1,6 +1,6 @@
 """The state that APS entries produce. The kernel keeps one register, and an audit builds its own."""
 
-from collections.abc import Callable, MutableMapping
+from collections.abc import MutableMapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +13,9 @@ from attestation.records.governance.party import Party
 from attestation.records.log.header import Header
 from attestation.rules import agent_counts
 from attestation.rules.aps.entities import Call, CallState, Delegated, Holder, PartyName
+from attestation.rules.controls.tables import Maker
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.views import ObjectView, PartyRevocation, StateView
-
-# A factory that creates a table for the given key type and value type.
-Maker = Callable[[Any, Any], MutableMapping[Any, Any]]
 
 STATE_AFTER: dict[claims.Verdict, CallState] = {"allow": "RUNNING", "deny": "DENIED", "escalate": "HELD"}
 # The upstream, or a bundle that has just changed a tool's scopes, causes these denials.
@@ -58,6 +56,15 @@ class Register:
         shared = dict.fromkeys(self.dids[key] for key in keys if key in self.dids)
         identities: list[PartyName] = [("identity", did) for did in shared]
         return [("party", party.party_id), *identities]
+
+    def aliases(self, state: StateView, name: str) -> tuple[str, ...]:
+        """Returns all names of the party or the identity that has this name, with a party's id first."""
+        if party := state.parties.get(name):
+            return tuple(each for _, each in self.names_of(party))
+        for each in holder.history.keys if (holder := self.holders.get(name)) else ():
+            if party := state.party_with_key(each.key.fingerprint):
+                return party.party_id, name
+        return (name,)
 
     def chain(self, delegated: Delegated) -> list[Delegated]:
         return [self.delegations[name] for name in delegated.lineage]

@@ -1,0 +1,1 @@
+"""The controls that span objects: groups, pauses and standing instructions."""

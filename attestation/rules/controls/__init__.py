@@ -1,0 +1,1 @@
+"""The controls that span objects: groups, counters, pauses, standing instructions and unique fields."""
