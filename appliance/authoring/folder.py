@@ -13,7 +13,8 @@ from attestation.errors import Malformed
 from attestation.records.aps.catalogue import Tool, ToolName
 from attestation.records.governance.bundle import MAX_GROUPS, PROHIBITIONS, CapProfile
 from attestation.records.governance.clearance import Clearance
-from attestation.records.governance.so_type import SoType
+from attestation.records.governance.counter import MAX_COUNTERS, Counter, ZoneName
+from attestation.records.governance.so_type import FieldName, SoType
 from attestation.rules import cedar_syntax, vocabulary
 from attestation.rules.cedar import PolicySet
 from attestation.rules.declarations import parse_declaration, repeated
@@ -36,6 +37,8 @@ class Index(Struct, frozen=True, forbid_unknown_fields=True):
     clearances: tuple[Clearance, ...] = ()
     tools: dict[ToolName, Tool] = {}
     groups: Annotated[tuple[Name, ...], Meta(max_length=MAX_GROUPS)] = ()
+    counters: Annotated[dict[FieldName, Counter], Meta(max_length=MAX_COUNTERS)] = {}
+    time_zone: ZoneName | None = None
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,9 @@ class Source:
             declared_names=names,
             tools=index.tools,
             groups=index.groups,
-        )
+            counters=index.counters,
+            time_zone=index.time_zone,
+        ).with_time_zone_rules()
         for name in sorted(index.policy_sets.keys() - {each.cedar_policy_set_uri for each in declarations}):
             raise Malformed(
                 f"no type in {INDEX} has the cedar_policy_set_uri {name}, so nothing checks that set"

@@ -5,7 +5,7 @@ The tests assume that the mandate or delegation allows each request.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Literal
@@ -22,6 +22,7 @@ from attestation.records.governance.so_type import ACTIVE, Phase, SoType, ZoneVa
 from attestation.rules import cedar_schema, context, machine
 from attestation.rules.aps import inputs
 from attestation.rules.cedar import Query
+from attestation.rules.controls import counters, requests
 from attestation.rules.declarations import check_zone_a
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.evaluation import Evaluation
@@ -67,6 +68,8 @@ class Case(Struct, frozen=True, forbid_unknown_fields=True):
     peer: context.PeerFacts | None = None
     call: CallCase | None = None
     at: Time | None = None
+    # The totals of the bundle's counters before this request. The default is 0.
+    counters: dict[str, Annotated[int, Meta(ge=0)]] = {}
 
     def __post_init__(self) -> None:
         if self.expect not in (PERMIT, ESCALATE, *DenyCode):
@@ -116,6 +119,7 @@ def run_file(path: Path, policy: Policy, declarations: Sequence[SoType], now: da
             declaration = _type_of(case, case.so_type_id or cases.so_type_id, declarations, policy)
             position = _position(case, declaration)
             query = _query(case, declaration, position, cases.zone_a | case.zone_a, policy)
+            query = _completed(query, case, policy, case.at or now)
         outcome, policies = _decide(case, policy, declaration, position, query, case.at or now)
         passed = outcome == case.expect and set(policies if case.policies is None else case.policies) == set(
             policies
@@ -209,8 +213,17 @@ def _query(
             intent, case.zone_a_update, miscalibrated=case.agent_miscalibration_active
         )
     actor = Actor("Human", case.human) if case.human else Actor("Agent", case.agent or "agent")
-    member_of = _declared_groups(case.groups, policy)
-    return Query(actor, case.action, SO_ID, context.of_object(facts, zone_a) | details, member_of)
+    return Query(actor, case.action, SO_ID, context.of_object(facts, zone_a) | details)
+
+
+def _completed(query: Query, case: Case, policy: Policy, now: datetime) -> Query:
+    """Adds the groups, the time and the counters, which a kernel takes from its state."""
+    profile, added = policy.profile, requests.time_for(policy, now)
+    for name in sorted(case.counters.keys() - profile.counters.keys()):
+        raise Malformed(f"the bundle declares no counter {name}")
+    if profile.counters and query.is_counted:
+        added["counters"] = counters.including_request(profile, query, case.counters)
+    return replace(query, context=query.context | added, groups=_declared_groups(case.groups, policy))
 
 
 def _declared_groups(names: tuple[str, ...], policy: Policy) -> tuple[str, ...]:

@@ -33,6 +33,7 @@ def check(
     with reporting(as_json) as report:
         from attestation.encoding import canonical, files
         from attestation.rules.cedar import PolicySet
+        from attestation.rules.cedar_schema import Supplied
         from attestation.rules.cedar_syntax import check_size
         from attestation.rules.declarations import parse_declaration
         from attestation.rules.type_policy import TypePolicy
@@ -46,7 +47,9 @@ def check(
                 check_size(str(policy), rules)
                 type_policy = TypePolicy(PolicySet.parse(str(policy), rules))
                 type_policy.check_annotations(rationales=None)
-                type_policy.check_fits(declaration, None, declared_by([declaration], {}))
+                # Without a bundle, any tool and any counter that the policies read is taken to exist.
+                supplied = Supplied(None, type_policy.policies.counters_read, time=True)
+                type_policy.check_fits(declaration, supplied, declared_by([declaration], {}))
         machine = declaration.state_machine
         report.done(
             "The declaration is valid.",

@@ -92,6 +92,8 @@ def sign_policy(
     countersigners: Sequence[Signer] = (),
     tools: Mapping[str, Mapping[str, object]] | None = None,
     groups: Sequence[str] = (),
+    counters: Mapping[str, Mapping[str, object]] | None = None,
+    time_zone: str | None = None,
 ) -> str:
     """
     Builds and signs a policy bundle offline, and returns the JSON text that `Client.load_policy` takes.
@@ -108,6 +110,7 @@ def sign_policy(
       clearances, or prohibitions that come from law (Tier 1).
     - `tools` is the tool catalogue, with the same keys as in bundle.toml.
     - `groups` are the names of the groups that the policies refer to.
+    - `counters` and `time_zone` are as in bundle.toml.
 
     Raises `Malformed` if the arguments do not form a valid bundle.
     """
@@ -122,9 +125,11 @@ def sign_policy(
         "clearances": clearances,
         "tools": tools or {},
         "groups": groups,
+        "counters": counters or {},
+        "time_zone": time_zone,
         "rationales": rationales or {},
         "declared_names": declared_by(map(parse_declaration, types), {}) if types else {},
     }
-    profile = canonical.convert(fields, CapProfile, "the policy bundle")
+    profile = canonical.convert(fields, CapProfile, "the policy bundle").with_time_zone_rules()
     signatures = tuple(map(profile.sign, publishers)), tuple(map(profile.countersign, countersigners))
     return canonical.encode(Bundle(profile, *signatures)).decode()

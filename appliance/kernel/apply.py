@@ -24,7 +24,7 @@ def apply(state: State, entry: Entry) -> None:
     peers.apply(state, header, event)
     passports.apply(state, header, event)
     transfers.apply(state, header, event)
-    controls.apply(state, header, event)
+    controls.apply(state, policy.profile if (policy := state.policy.get()) else None, header, event)
     if isinstance(event, AcdEvent):
         disclosures.apply(state, header, event)
     if header.so_id is None:

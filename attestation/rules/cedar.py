@@ -36,6 +36,11 @@ class Query:
         return "call" in self.context
 
     @property
+    def is_counted(self) -> bool:
+        """Returns whether this is a kind of request that counters apply to."""
+        return self.is_transition or self.is_tool_call
+
+    @property
     def can_be_held(self) -> bool:
         """Returns whether the request can be held for a human decision."""
         return self.actor.type == "Agent" and (self.is_transition or self.is_tool_call)
@@ -110,6 +115,20 @@ class PolicySet:
         record, _, name = path.rpartition(".")
         whole = accumulate(path.split("."), lambda start, step: f"{start}.{step}")
         return not self._paths.isdisjoint((*whole, f"{record} has {name}"))
+
+    def reads_within(self, record: str) -> bool:
+        """Returns whether any policy depends on the record at this path, or on any of its attributes."""
+        return self.reads(record) or any(
+            path.startswith((f"{record}.", f"{record} ")) for path in self._paths
+        )
+
+    @property
+    def counters_read(self) -> set[str]:
+        return {
+            found[1]
+            for path in self._paths
+            if (found := re.match(r"context\.counters(?:\.| has )(\w+)", path))
+        }
 
     def context_of(self, query: Query) -> bytes:
         """Returns a query's context as JSON, without unread fields and arguments, as strings are costly."""

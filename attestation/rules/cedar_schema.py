@@ -1,9 +1,12 @@
 """The Cedar schema of everything that a type's policies may refer to (SOV §7.1, IDP §5.4)."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Self
 
 from attestation.encoding.canonical import JsonObject
 from attestation.records.aps.catalogue import Tool
+from attestation.records.governance.bundle import CapProfile
 from attestation.records.governance.so_type import SoType
 
 PRINCIPALS, RESOURCE, GROUP = ("Agent", "Human"), "SovereignObject", "Group"
@@ -63,6 +66,13 @@ _CALL = {
     **dict.fromkeys(("spend", "reputation", "depth"), _LONG),
     "values": _STRINGS,
 }
+_TIME = _record(
+    {
+        "now": {"type": "Extension", "name": "datetime"},
+        "date": _STRING,
+        **dict.fromkeys(("weekday", "hour", "minute"), _LONG),
+    }
+)
 _MOVING = {"idp": _IDP, "agent_miscalibration_active": _BOOLEAN}
 TRANSITION_CONTEXT = ("zone_a_update", *_MOVING)
 
@@ -70,13 +80,28 @@ TRANSITION_CONTEXT = ("zone_a_update", *_MOVING)
 OPEN_RECORDS = ZONE_A, UPDATE, ARGUMENTS = "context.zone_a", "context.zone_a_update", "context.call.arguments"
 # The attributes of the context records that are the same for every type.
 ATTRIBUTES = {
-    "context": ("so", "zone_a", "attachment", "peer", "call", *TRANSITION_CONTEXT),
+    "context": ("so", "zone_a", "attachment", "peer", "call", "time", "counters", *TRANSITION_CONTEXT),
+    "context.time": tuple(_TIME["attributes"]),
     "context.call": ("arguments", *_CALL),
     "context.peer": tuple(_PEER["attributes"]),
     "context.so": tuple(_SO["attributes"]),
     "context.idp": tuple(_IDP["attributes"]),
     "context.attachment": tuple(_ATTACHMENT["attributes"]),
 }
+
+
+@dataclass(frozen=True)
+class Supplied:
+    """The parts of a request that depend on the bundle. Constraints outlast a bundle, so they have none."""
+
+    # This is None if the catalogue is not known, so that any tool may exist.
+    tools: Mapping[str, Tool] | None = field(default_factory=dict)
+    counters: Collection[str] = ()
+    time: bool = False
+
+    @classmethod
+    def by(cls, profile: CapProfile) -> Self:
+        return cls(profile.tools, profile.counters, time=True)
 
 
 def tool_action(name: str) -> str:
@@ -87,23 +112,23 @@ def is_tool(action: str) -> bool:
     return action.startswith(tool_action(""))
 
 
-def schema_for(
-    declaration: SoType, tools: Mapping[str, Tool], foreign_actions: Iterable[str] = ()
-) -> JsonObject:
+def schema_for(declaration: SoType, supplied: Supplied, foreign_actions: Iterable[str] = ()) -> JsonObject:
     """
     Returns a type's Cedar schema.
 
     `foreign_actions` belong to other types. A policy may refer to them, but is not validated for them here.
     """
     fields = declaration.zone_a_schema.items()
-    zone_a = {name: {**_ZONE_TYPES[field.type], "required": field.required} for name, field in fields}
-    update = {name: {**_ZONE_TYPES[field.type], "required": False} for name, field in fields}
-    context = {"so": _SO, "zone_a": _record(zone_a)}
+    zone_a = {name: {**_ZONE_TYPES[each.type], "required": each.required} for name, each in fields}
+    update = {name: {**_ZONE_TYPES[each.type], "required": False} for name, each in fields}
+    context = {"so": _SO, "zone_a": _record(zone_a), **({"time": _TIME} if supplied.time else {})}
+    tools, counters = supplied.tools or {}, supplied.counters
+    counted = context | ({"counters": _record(dict.fromkeys(counters, _LONG))} if counters else {})
     transition_context = {**_MOVING, "zone_a_update": _record(update)}
-    transition = {**_applies_to(context | transition_context), "memberOf": [{"id": TRANSITIONS}]}
+    transition = {**_applies_to(counted | transition_context), "memberOf": [{"id": TRANSITIONS}]}
     actions = {
         **{action: {} for action in (TRANSITIONS, TOOLS, *foreign_actions)},
-        **{tool_action(name): _tool(context, tool) for name, tool in tools.items()},
+        **{tool_action(name): _tool(counted, tool) for name, tool in tools.items()},
         **dict.fromkeys(READS, _applies_to(context)),
         **dict.fromkeys(ZONE_B, _applies_to(context | {"attachment": _ATTACHMENT})),
         **dict.fromkeys(PEER, _applies_to(context | {"peer": _PEER})),

@@ -1,12 +1,13 @@
 """The context that Cedar receives for a request (SOV §7.1, IDP §5.4). It must match `cedar_schema`."""
 
 from collections.abc import Mapping
+from datetime import datetime
 from decimal import ROUND_DOWN, Decimal
 from typing import Annotated, Literal, Self
 
 from msgspec import Meta, Struct, field
 
-from attestation.encoding import canonical
+from attestation.encoding import canonical, times
 from attestation.encoding.canonical import JsonObject
 from attestation.records.exchange.ptr import TransactionClass
 from attestation.records.governance.intent import Intent, ReasoningMode, Urgency
@@ -90,6 +91,19 @@ def of_peer(facts: PeerFacts) -> JsonObject:
 
 def of_call(facts: CallFacts) -> JsonObject:
     return {"call": canonical.to_object(facts)}
+
+
+def of_time(local: datetime) -> JsonObject:
+    """Returns the time of a request. `local` must be in the bundle's time zone."""
+    return {
+        "time": {
+            "now": {"__extn": {"fn": "datetime", "arg": times.show_exactly(local)}},
+            "date": local.date().isoformat(),
+            "weekday": local.isoweekday(),
+            "hour": local.hour,
+            "minute": local.minute,
+        }
+    }
 
 
 def of_transition(facts: IntentFacts, update: Mapping[str, ZoneValue], *, miscalibrated: bool) -> JsonObject:

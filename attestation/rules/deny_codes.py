@@ -52,6 +52,7 @@ class DenyCode(StrEnum):
     TIER_2_DENY = auto()
     POLICY_DENY = auto()
     POLICY_ERROR = auto()
+    COUNTER_INPUT_INVALID = auto()
     SO_PHASE_FORBIDS = auto()
     SO_SUSPENDED = auto()
     INVALID_TRANSITION = auto()

@@ -7,7 +7,8 @@ and its intent, have been verified already.
 1. The object is open to this kind of request.
 2. No prohibition of Tier 0-A, 0-B, 1 or 2 applies.
 3. The request is within the scope of its mandate or delegation.
-4. The type's Cedar policy permits the request, and no constraint that a human has added forbids it.
+4. The counters can count the request, the type's Cedar policy permits it, and no constraint that a human has
+   added forbids it.
 5. The state machine has the transition, or the phase allows the Zone B action.
 6. Any remaining reasons for a human to decide are collected.
 """
@@ -23,6 +24,7 @@ from attestation.rules import machine, object_state
 from attestation.rules.cedar import Query
 from attestation.rules.cedar_schema import PEER, ZONE_B
 from attestation.rules.constraints import Constraints
+from attestation.rules.controls import counters
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.policy import Finding, Policy
 from attestation.rules.prohibitions import Match
@@ -89,6 +91,7 @@ class Evaluation:
         if check_scope:
             check_scope()
         # 4
+        counters.check_countable(self.policy.profile, self.query)
         finding = self.ask_policy(self.query)
         if finding.denial == DenyCode.POLICY_DENY and self.asks_for_human and not must_permit:
             self.decision, self.approvable = finding.decision, False

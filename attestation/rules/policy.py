@@ -15,6 +15,7 @@ from attestation.records.governance.so_type import SoType
 from attestation.rules import cedar_cost, cedar_schema, cedar_syntax, reachability, vocabulary
 from attestation.rules.cedar import PolicySet, Query, Rule
 from attestation.rules.constraints import Constraints
+from attestation.rules.controls import counters
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.prohibitions import Match, Prohibitions
 from attestation.rules.type_policy import RATIONALE, TypePolicy
@@ -53,13 +54,17 @@ class Policy:
         texts = self.profile.policy_sets.items()
         return {name: TypePolicy(PolicySet.parse(name, text)) for name, text in texts if name != PROHIBITIONS}
 
+    @cached_property
+    def reads_time(self) -> bool:
+        return any(each.reads_within("context.time") for each in self._all_policies)
+
     @property
     def _all_policies(self) -> list[PolicySet]:
         return [self.prohibitions.policies, *(each.policies for each in self.sets.values())]
 
     def prepare(self) -> None:
         """Parses all of the bundle's Cedar now, so that no request has to."""
-        _ = self.hash, self.prohibitions
+        _ = self.hash, self.prohibitions, self.reads_time
         for policy in self.sets.values():
             policy.prepare()
 
@@ -77,6 +82,9 @@ class Policy:
         for policy in self.sets.values():
             policy.check_annotations(self.profile.rationales)
             actions |= policy.policies.named_actions()
+        counters.check_declared(
+            self.profile, actions - {*cedar_schema.BUILT_IN, cedar_schema.TRANSITIONS, cedar_schema.TOOLS}
+        )
         for policies in self._all_policies:
             policies.check_groups(self.profile.groups, "list it under `groups` in bundle.toml")
         self.prohibitions.check(actions)
@@ -84,7 +92,7 @@ class Policy:
             self.check_fits(declaration, declarations)
         for name in self.sets.keys() - {each.cedar_policy_set_uri for each in declarations}:
             rules = self.sets[name].policies.rules
-            reachability.check(name, rules, "type", self.profile.tools, {})
+            reachability.check(name, rules, "type", cedar_schema.Supplied.by(self.profile), {})
         for name, action in product((PROHIBITIONS, *self.sets), sorted(actions)):
             _check_cost(
                 self._cost(self.sets.get(name), action, lambda _: 0), f"{action} under the policy set {name}"
@@ -104,7 +112,8 @@ class Policy:
             cost = self._cost(policy, action, partial(_of_largest_context, declaration, tool))
             _check_cost(cost, f"{action} on {declaration.so_type_id}")
         _check_cost(len(tools) * len(policy.policies.rules) * cedar_cost.LOOP, "the list of tools")
-        policy.check_fits(declaration, tools, known)
+        counters.check_fits(self.profile, declaration, known["fields"])
+        policy.check_fits(declaration, cedar_schema.Supplied.by(self.profile), known)
         self.prohibitions.check_fits(declaration, known)
 
     def ask_prohibitions(self, declaration: SoType, query: Query, now: datetime) -> Finding:

@@ -85,7 +85,7 @@ class Match:
 
 class Prohibitions:
     def __init__(self, profile: CapProfile) -> None:
-        self._profile = profile
+        self._profile, self._supplied = profile, names.Supplied.by(profile)
         self.policies = PolicySet.parse(PROHIBITIONS, profile.policy_sets.get(PROHIBITIONS, ""))
         self.records = {rule.name: _read(rule) for rule in self.policies.rules}
         self._labels = dict(profile.action_labels)
@@ -126,7 +126,7 @@ class Prohibitions:
         """Validates the prohibitions, because a misspelt label or action would silently prohibit nothing."""
         for fault in (*self._name_faults(known_actions), *self._clearance_faults()):
             raise Malformed(fault)
-        reachability.check(PROHIBITIONS, self.policies.rules, "prohibitions", self._profile.tools, {})
+        reachability.check(PROHIBITIONS, self.policies.rules, "prohibitions", self._supplied, {})
 
     def cost(self, action: str, of_context: Callable[[PolicySet], float]) -> float:
         """Returns an upper bound for the cost of evaluating the prohibitions and finding their clearances."""
@@ -138,9 +138,9 @@ class Prohibitions:
     def check_fits(self, declaration: SoType, known: Vocabulary) -> None:
         own = {names.TRANSITIONS, *names.BUILT_IN, *declaration.actions, *self.tool_actions}
         rules = [rule for rule in self.policies.rules if rule.actions is None or rule.actions & own]
-        schema = names.schema_for(declaration, self._profile.tools, self.policies.named_actions() - own)
+        schema = names.schema_for(declaration, self._supplied, self.policies.named_actions() - own)
         PolicySet(PROHIBITIONS, rules).check_against(schema, declaration.so_type_id, known)
-        reachability.check(PROHIBITIONS, rules, "prohibitions", self._profile.tools, known)
+        reachability.check(PROHIBITIONS, rules, "prohibitions", self._supplied, known)
 
     def labelled(self, action: str) -> list[Match]:
         """Returns the Tier 0 prohibitions that the action is labelled with, Tier 0-A first."""

@@ -7,7 +7,6 @@ from typing import Literal
 from attestation.encoding.canonical import JsonObject
 from attestation.encoding.ids import kia_urn
 from attestation.errors import Malformed
-from attestation.records.aps.catalogue import Tool
 from attestation.records.governance.intent import BASIS_TYPES
 from attestation.rules import cedar_schema as names
 from attestation.rules import context, vocabulary
@@ -46,6 +45,10 @@ _EVERY_REQUEST = {
     **dict.fromkeys((_SESSION_DENIALS, _ALL_DENIALS, "context.so.mandate_count"), _COUNT),
     **dict.fromkeys(("context.idp.prior_denial_count", "context.attachment.size"), _COUNT),
     **dict.fromkeys(("context.call.spend", "context.call.depth"), _COUNT),
+    "context.time.weekday": Values(low=1, high=7),
+    "context.time.hour": Values(low=0, high=23),
+    "context.time.minute": Values(low=0, high=59),
+    "context.time.date": Values(fits=re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}").fullmatch),
     "context.call.reputation": Values(low=0, high=100),
     **dict.fromkeys(("context.idp.confidence_level", "context.idp.miscalibration_score"), _SHARE),
     **dict.fromkeys(("context has so", "context has zone_a"), one_of(True)),
@@ -68,17 +71,17 @@ def check(
     set_name: str,
     rules: Iterable[Rule],
     layer: Layer,
-    tools: Mapping[str, Tool] | None,
+    supplied: names.Supplied,
     known: vocabulary.Vocabulary,
 ) -> None:
     """
     Checks each policy against the requests that the kernel can send to its layer. Raises `Malformed`.
 
     If `known` lacks a kind of name, such as the states, any name of that kind is taken to exist. The same
-    holds for tools if `tools` is None.
+    holds for tools if the catalogue is not known.
     """
     common = {path: one_of(*each) for path, each in vocabulary.by_path(known).items()} | _EVERY_REQUEST
-    kinds = list(_kinds_of_request(layer, tools, common))
+    kinds = list(_kinds_of_request(layer, supplied, common))
     for rule in rules:
         if fault := _fault(rule, kinds):
             raise Malformed(
@@ -88,7 +91,7 @@ def check(
 
 
 def _kinds_of_request(
-    layer: Layer, tools: Mapping[str, Tool] | None, common: dict[str, Values]
+    layer: Layer, supplied: names.Supplied, common: dict[str, Values]
 ) -> Iterator[Requests]:
     def kind(
         principal: str,
@@ -97,21 +100,29 @@ def _kinds_of_request(
         records: Iterable[str],
         values: Mapping[str, Values],
     ) -> Requests:
+        records = [*records, *(["time"] if supplied.time else [])]
         present = {f"context has {each}": one_of(True) for each in records}
         own = {ACTION: action, "context has": one_of("so", "zone_a", *records), **present}
         types = {"principal": principal, ACTION: "Action", "resource": names.RESOURCE}
         return Requests(types, group, {**common, **own, **values})
 
+    tools, counters = supplied.tools, supplied.counters
+    counted = ["counters"] if counters else []
+    common = (
+        common
+        | {"context.counters has": one_of(*counters)}
+        | {f"context.counters.{n}": _COUNT for n in counters}
+    )
     # Cedar's validator rejects an action that no type has.
     transitions = Values(fits=lambda action: not action.startswith("soos:"))
     for principal, values in [("Agent", _AGENT), *([("Human", _HUMAN)] if layer != "constraints" else [])]:
-        yield kind(principal, names.TRANSITIONS, transitions, names.TRANSITION_CONTEXT, values)
+        yield kind(principal, names.TRANSITIONS, transitions, [*names.TRANSITION_CONTEXT, *counted], values)
         yield kind(principal, None, one_of(*names.ZONE_B), ["attachment"], values)
         for action in names.READS if layer != "prohibitions" else ():
             yield kind(principal, None, one_of(action), [], _UNCOUNTED)
     yield kind("Agent", None, one_of(*names.PEER), ["peer"], {})
     if tools is None:
-        yield kind("Agent", names.TOOLS, Values(fits=names.is_tool), ["call"], _CALL)
+        yield kind("Agent", names.TOOLS, Values(fits=names.is_tool), ["call", *counted], _CALL)
     for name, tool in (tools or {}).items():
         call = {
             **_CALL,
@@ -120,7 +131,7 @@ def _kinds_of_request(
             "context.call.reversibility": one_of(tool.reversibility),
             "context.call.spend": _COUNT if tool.spend else _ZERO,
         }
-        yield kind("Agent", names.TOOLS, one_of(names.tool_action(name)), ["call"], call)
+        yield kind("Agent", names.TOOLS, one_of(names.tool_action(name)), ["call", *counted], call)
 
 
 def _fault(rule: Rule, kinds: list[Requests]) -> str | None:

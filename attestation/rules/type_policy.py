@@ -7,7 +7,6 @@ from functools import cached_property
 from itertools import product
 
 from attestation.errors import Malformed
-from attestation.records.aps.catalogue import Tool
 from attestation.records.governance.so_type import SoType
 from attestation.rules import cedar_schema as names
 from attestation.rules import reachability
@@ -42,10 +41,9 @@ class TypePolicy:
                 f"two policies of {self.policies.name} have the @id {name}; each @id must be unique"
             )
 
-    def check_fits(self, declaration: SoType, tools: Mapping[str, Tool] | None, known: Vocabulary) -> None:
-        """Validates the policies for a type. `tools` is None if the catalogue is not known."""
-        self.policies.check_against(names.schema_for(declaration, tools or {}), declaration.so_type_id, known)
-        reachability.check(self.policies.name, self.policies.rules, "type", tools, known)
+    def check_fits(self, declaration: SoType, supplied: names.Supplied, known: Vocabulary) -> None:
+        self.policies.check_against(names.schema_for(declaration, supplied), declaration.so_type_id, known)
+        reachability.check(self.policies.name, self.policies.rules, "type", supplied, known)
         named = self.policies.named_actions()
         if names.TRANSITIONS not in named and (unruled := sorted(set(declaration.actions) - named)):
             raise Malformed(

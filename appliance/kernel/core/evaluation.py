@@ -40,7 +40,9 @@ class PolicyEvaluation(Evaluation):
     def of_agent(cls, ctx: DecisionContext, session: Session, action: str, details: JsonObject) -> Self:
         target, actor = ctx.state.objects[session.so_id], Actor("Agent", session.agent_id)
         cumulative = queries.count_against(ctx.state, session, "denials")
-        query = queries.query(ctx, target, actor, action, session.denials, details, cumulative)
+        query = queries.query(
+            ctx, target, actor, action, session.denials, details, cumulative, session.mandate_id
+        )
         return cls(ctx, target, query, session)
 
     @classmethod
@@ -53,7 +55,7 @@ class PolicyEvaluation(Evaluation):
     def of_call(cls, ctx: DecisionContext, scope: Scope, delegation_id: str, details: JsonObject) -> Self:
         target, actor = ctx.state.objects[str(scope.so_id)], Actor("Agent", str(scope.agent_id))
         action, cumulative = tool_action(details["call"]["tool"]), ctx.state.aps.denials_under(delegation_id)
-        query = queries.query(ctx, target, actor, action, 0, details, cumulative)
+        query = queries.query(ctx, target, actor, action, 0, details, cumulative, delegation_id)
         evaluation = cls(ctx, target, query, None)
         evaluation.scope = scope
         return evaluation

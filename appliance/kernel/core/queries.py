@@ -12,7 +12,7 @@ from attestation.records.governance.intent import Intent
 from attestation.rules import agent_counts, context
 from attestation.rules.cedar import Query
 from attestation.rules.constraints import Constraints
-from attestation.rules.controls import groups
+from attestation.rules.controls import requests
 
 
 def constraints_on(state: State, mandate_id: str | None) -> list[Constraints]:
@@ -34,7 +34,9 @@ def query(
     denials: int,
     details: JsonObject,
     cumulative_denials: int = 0,
+    authority: str | None = None,
 ) -> Query:
+    """Builds a query. `authority` is the id of the mandate or the delegation that the agent acts under."""
     facts = context.ObjectFacts(
         so_id=target.so_id,
         so_type_id=target.so_type_id,
@@ -46,8 +48,8 @@ def query(
         sub_phase=target.position.sub_phase,
         cumulative_denial_count=cumulative_denials,
     )
-    member_of = groups.seen_by_policy(ctx.state, ctx.state.require_policy().profile, actor)
-    return Query(actor, action, target.so_id, context.of_object(facts, target.zone_a) | details, member_of)
+    asked = Query(actor, action, target.so_id, context.of_object(facts, target.zone_a) | details)
+    return requests.completed(ctx.state, ctx.state.require_policy(), asked, authority, ctx.now)
 
 
 def intent_facts(

@@ -79,13 +79,7 @@ class Calls:
 
     def denials_before(self, entry: Entry) -> int:
         """Returns the cumulative denials for the tool call that the entry's decision is about."""
-        register, event = self._register, entry.event
-        if isinstance(event, events.ReceiptEvent):
-            name = event.receipt.delegation_ref
-        else:
-            call_id = register.call_of.get(getattr(event, "hem_id", ""))
-            name = find(register.calls, call_id, "call").about.delegation_ref
-        return register.denials_under(self._find(entry.header, name).id)
+        return self._register.denials_under(self._find(entry.header, str(self._state.authority_of(entry))).id)
 
     def _keys_behind(self, event: events.Event, now: datetime) -> list[Jwk]:
         """Returns the keys, besides the caller's, whose authority the entry uses or reinstates."""

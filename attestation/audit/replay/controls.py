@@ -1,6 +1,6 @@
 """The replay of the controls that span objects. Only a whole log has everything that they depend on."""
 
-from attestation.audit.replay.decisions import Recorded
+from attestation.audit.replay.decisions import Recorded, is_same
 from attestation.audit.replay.depth import Depth
 from attestation.audit.replay.registry import Registry
 from attestation.audit.replay.state import ReplayedState, caller_of
@@ -8,7 +8,7 @@ from attestation.errors import VerificationError
 from attestation.records import events
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.header import Header
-from attestation.rules.controls import groups
+from attestation.rules.controls import counters, groups, requests
 from attestation.rules.controls.apply import apply
 
 
@@ -20,12 +20,24 @@ class ReplayedControls:
         if self._depth == Depth.LOG and isinstance(event, events.MembershipEvent):
             self._registry.check_operator(caller_of(header), certificate)
         if self._depth >= Depth.SESSION:
-            apply(self._state, header, event)
+            profile = self._registry.profile if self._depth == Depth.LOG else None
+            apply(self._state, profile, header, event)
 
     def check_query(self, recorded: Recorded) -> None:
         """Checks what the policy was told about the controls."""
-        query, profile = recorded.query, self._registry.policy.profile
+        state, query, policy = self._state, recorded.query, self._registry.policy
+        now, profile = recorded.entry.header.occurred_at, policy.profile
         if self._depth >= Depth.SESSION and query.groups != groups.seen_by_policy(
-            self._state, profile, query.actor
+            state, profile, query.actor
         ):
             raise VerificationError("the policy was evaluated with groups that differ from the log")
+        # No earlier release gave a policy the time.
+        expected = requests.time_for(policy, now) if state.rules_revision else {}
+        if self._depth == Depth.LOG and profile.counters and query.is_counted:
+            agents = requests.agents_behind(state, query.actor.id, state.authority_of(recorded.entry))
+            expected["counters"] = counters.totals_for(state.controls, profile, query, agents, now)
+        for name, value in expected.items():
+            if not is_same(value, query.context.get(name)):
+                raise VerificationError(
+                    f"the policy was evaluated with a context.{name} that differs from the log"
+                )

@@ -8,7 +8,7 @@ from attestation.encoding.keys import Jwk
 from attestation.errors import VerificationError
 from attestation.records import events
 from attestation.records.aps import standing
-from attestation.records.governance.bundle import Bundle
+from attestation.records.governance.bundle import Bundle, CapProfile
 from attestation.records.governance.party import Authority, Party, Role
 from attestation.records.governance.so_type import SoType
 from attestation.records.identity.certificate import Certificate
@@ -68,6 +68,10 @@ class Registry:
         if self._policy is None:
             raise VerificationError("no policy bundle was in force")
         return self._policy
+
+    @property
+    def profile(self) -> CapProfile | None:
+        return self._policy.profile if self._policy else None
 
     def declaration(self, so_type_id: str) -> SoType:
         return find(self._state.types, so_type_id, "type")

@@ -28,7 +28,6 @@ from attestation.records.identity.manifest import SignedManifest
 from attestation.records.log.entry import Entry
 from attestation.rules import context, machine, mandate_steps, object_state, scope
 from attestation.rules import sessions as session_rules
-from attestation.rules.aps.register import Register
 from attestation.rules.clock import check_confirmation
 from attestation.rules.constraints import SET_PREFIX, Constraints
 from attestation.rules.evaluation import AGENT_URGENCY, REQUIRES_HEM
@@ -57,8 +56,8 @@ class Replay:
         self._mandates = Mandates(state, registry)
         self._sessions = Sessions(state)
         self._transactions = Transactions(state, whole_log=depth == Depth.LOG)
-        self._calls = Calls(state, registry, identities := Register())
-        self.key_changes = KeyChanges(depth, state, identities)
+        self._calls = Calls(state, registry)
+        self.key_changes = KeyChanges(depth, state, state.aps)
         self._approvals = Approvals(state, registry)
         self._controls = ReplayedControls(depth, state, registry)
         self.transfers = Transfers(depth, state, registry, self._mandates)
@@ -118,10 +117,10 @@ class Replay:
         header, event, depth = recorded.entry.header, recorded.entry.event, self._depth
         target = self._state.object_of(header) if depth >= Depth.OBJECT else None
         # 1
-        self._controls.check_query(recorded)
         if target:
             self._check_facts(recorded, target)
-        elif recorded.decision.policy_set.startswith(SET_PREFIX) and not recorded.permits:
+        self._controls.check_query(recorded)
+        if not target and recorded.decision.policy_set.startswith(SET_PREFIX) and not recorded.permits:
             # A human's constraint denied the request, and the package may lack the entry that added it.
             return set()
         intent = self._check_intent(recorded) if depth >= Depth.SESSION else None

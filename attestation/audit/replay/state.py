@@ -14,6 +14,7 @@ from attestation.records.governance.mandate import Mandate
 from attestation.records.governance.party import Party
 from attestation.records.governance.so_type import ACTIVE, Phase, SoType, ZoneValue
 from attestation.records.identity.certificate import Certificate
+from attestation.records.log.entry import Entry
 from attestation.records.log.header import Header
 from attestation.rules import agent_counts, machine
 from attestation.rules.aps.register import Register
@@ -131,6 +132,17 @@ class ReplayedState:
 
     def names_of(self, name: str) -> tuple[str, ...]:
         return self.aps.aliases(self, name)
+
+    def authority_of(self, entry: Entry) -> str | None:
+        """Returns the id of the delegation or the mandate that the entry's request was made under, if any."""
+        header, event = entry.header, entry.event
+        if isinstance(event, events.ReceiptEvent):
+            name = event.receipt.delegation_ref
+        elif call_id := self.aps.call_of.get(getattr(event, "hem_id", None) or ""):
+            name = self.aps.calls[call_id].about.delegation_ref
+        else:
+            return header.mandate_id and self.mandate(header.mandate_id).claims.jti
+        return find(self.aps.delegations, name, "delegation").id
 
     def has_intent(self, so_id: str, idp_id: str) -> bool:
         return idp_id in self.objects[so_id].intent_ids

@@ -1,18 +1,22 @@
 """A policy bundle: the CAP Profile and its publishers' signatures."""
 
 from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
 from typing import Annotated, Literal, Self
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
-from attestation.encoding import canonical, jose
+from attestation.encoding import canonical, jose, time_zones
 from attestation.encoding.digests import sha256_prefixed
 from attestation.encoding.ids import Name
 from attestation.encoding.keys import Jwk, Signer
-from attestation.errors import VerificationError
+from attestation.errors import Malformed, VerificationError
 from attestation.records.aps.catalogue import Tool, ToolName
 from attestation.records.governance.clearance import Clearance
+from attestation.records.governance.counter import MAX_COUNTERS, Counter, ZoneName, ZoneRules, read_zone
 from attestation.records.governance.party import Party, Role
+from attestation.records.governance.so_type import FieldName
 
 TYP = "soos-cap-profile+jws"
 COUNTERSIGNATURE_TYP = "soos-cap-countersignature+jws"
@@ -43,6 +47,24 @@ class CapProfile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=
     tools: dict[ToolName, Tool] = {}
     # The groups that the policies may refer to. The operator decides who is in them.
     groups: Annotated[tuple[Name, ...], Meta(max_length=MAX_GROUPS)] = ()
+    counters: Annotated[dict[FieldName, Counter], Meta(max_length=MAX_COUNTERS)] = {}
+    # The time zone of `context.time`. The default is UTC.
+    time_zone: ZoneName | None = None
+    # The rules of each time zone that the bundle uses. With these, the kernel and a later audit agree on the
+    # local time, whichever time zone database each has.
+    time_zone_rules: Annotated[dict[ZoneName, ZoneRules], Meta(max_length=MAX_COUNTERS + 1)] = {}
+
+    @property
+    def time_zones(self) -> set[str]:
+        return {name for name in (self.time_zone, *(each.day for each in self.counters.values())) if name}
+
+    def local_time(self, moment: datetime, zone: str | None) -> datetime:
+        if zone is not None and zone not in self.time_zone_rules:
+            raise Malformed(f"the bundle lacks the rules of the time zone {zone}")
+        return moment.astimezone(read_zone(self.time_zone_rules[zone]) if zone else UTC)
+
+    def with_time_zone_rules(self) -> Self:
+        return replace(self, time_zone_rules=time_zones.rules_of(self.time_zones))
 
     @property
     def hash(self) -> str:

@@ -1,12 +1,41 @@
 """How entries change the controls. Nothing is validated, so that no later rule makes an old log unreadable."""
 
 from attestation.records import events
+from attestation.records.governance.bundle import CapProfile
+from attestation.records.governance.decision import CedarDecision
 from attestation.records.log.header import Header
-from attestation.rules.controls import groups
-from attestation.rules.views import StateView
+from attestation.rules.cedar import Query
+from attestation.rules.controls import counters, groups
+from attestation.rules.controls.requests import ControlsView, agents_behind
+from attestation.rules.controls.tables import Charge
 
 
-def apply(state: StateView, header: Header, event: events.Event) -> None:
+def apply(state: ControlsView, profile: CapProfile | None, header: Header, event: events.Event) -> None:
+    """Applies an entry. `profile` is the bundle in force, or None to leave the counters alone."""
+    if isinstance(event, events.MembershipEvent):
+        groups.apply(state.controls, event)
+    if profile is not None:
+        _count(state, profile, header, event)
+
+
+def _count(state: ControlsView, profile: CapProfile, header: Header, event: events.Event) -> None:
+    def add(decision: CedarDecision, authority: str | None) -> tuple[Charge, ...]:
+        if not profile.counters or decision.principal is None:
+            return ()
+        query = Query(decision.principal, str(decision.action), str(header.so_id), decision.context)
+        agents = agents_behind(state, query.actor.id, authority)
+        return counters.add(controls, profile, query, agents, header.occurred_at)
+
+    controls = state.controls
     match event:
-        case events.MembershipEvent():
-            groups.apply(state.controls, event)
+        case events.StateTransitioned():
+            add(event.decision, header.mandate_id)
+        case events.CallDecided(decision=CedarDecision() as decision) if (
+            event.decoded.claims.verdict == "allow"
+        ):
+            if charges := add(decision, event.receipt.delegation_ref):
+                controls.charges[event.receipt.receipt_id] = charges
+        case events.CallEnded() if charges := controls.charges.pop(str(event.receipt.prev), ()):
+            # A call that failed or timed out may still have had its effect.
+            if event.decoded.claims.outcome == "not_executed":
+                counters.take_back(controls, charges)
