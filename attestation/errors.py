@@ -100,6 +100,7 @@ class Denied(GecError):
     - `available_actions` are the mandate's actions that lead out of the object's current state. The policy
       may still deny them.
     - `redirect_target_state` is the state that the human requested, if the code is `HEM_REDIRECTED`.
+    - `rationale` is what the human wrote who rejected a transition. For a tool call, it is part of `reason`.
     - `warnings` contains warning codes, as in `Permit`.
     - `call_id` and `receipts` are the id and the signed receipts of a tool call.
     """
@@ -111,6 +112,7 @@ class Denied(GecError):
     last_deny_code: str | None = None
     idp_echo: dict[str, object] | None = None
     redirect_target_state: str | None = None
+    rationale: str | None = None
     warnings: tuple[str, ...] = ()
     call_id: str | None = None
     receipts: tuple[str, ...] = ()

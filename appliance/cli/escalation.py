@@ -86,12 +86,12 @@ def redirect(
 @calls_kernel
 def reject(client: "Client", report: Report, hem_id: options.HemId, rationale: Rationale = None) -> None:
     """
-    Reject a held tool call.
+    Reject a held transition or tool call.
 
-    The agent keeps its delegation. To refuse a held transition, use `redirect` or `terminate` instead.
+    The agent keeps its mandate or delegation, and can read your rationale.
     """
     client.escalations.reject(hem_id, rationale=rationale)
-    report.done("The call is rejected.", hem_id=hem_id)
+    report.done("The request is rejected.", hem_id=hem_id)
 
 
 @app.command()

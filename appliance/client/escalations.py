@@ -77,9 +77,9 @@ class Escalations:
 
     def reject(self, hem_id: str, *, rationale: str | None = None) -> None:
         """
-        Rejects a held tool call. The agent keeps its delegation.
+        Rejects a held transition or tool call. The agent keeps its mandate or delegation.
 
-        To refuse a held transition, use `redirect` or `terminate` instead.
+        The agent receives a denial with the code `HEM_REJECTED`, and can read `rationale`.
         """
         self._decide(hem_id, "REJECT", rationale)
 

@@ -46,6 +46,7 @@ def _denied(denial: wire.Denial) -> Denied:
     error.last_deny_code = denial.last_deny_code or None
     error.idp_echo = json.loads(denial.idp_echo_json) if denial.idp_echo_json else None
     error.redirect_target_state = denial.redirect_target_state or None
+    error.rationale = denial.rationale or None
     return error
 
 

@@ -54,7 +54,7 @@ class SovereignObject(_message.Message):
     def __init__(self, so_id: _Optional[str] = ..., so_type_id: _Optional[str] = ..., human_principal_id: _Optional[str] = ..., gec_id: _Optional[str] = ..., created_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., current_state: _Optional[str] = ..., current_phase: _Optional[str] = ..., state_entered_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., zone_a: _Optional[_Mapping[str, ZoneValue]] = ..., sub_phase: _Optional[str] = ..., hem_pending: _Optional[bool] = ...) -> None: ...
 
 class Denial(_message.Message):
-    __slots__ = ("deny_code", "deny_reason", "prior_denial_count", "idp_ref", "prohibition_class", "enrichment", "what_changed_guidance", "available_actions", "last_deny_code", "idp_echo_json", "redirect_target_state")
+    __slots__ = ("deny_code", "deny_reason", "prior_denial_count", "idp_ref", "prohibition_class", "enrichment", "what_changed_guidance", "available_actions", "last_deny_code", "idp_echo_json", "redirect_target_state", "rationale")
     DENY_CODE_FIELD_NUMBER: _ClassVar[int]
     DENY_REASON_FIELD_NUMBER: _ClassVar[int]
     PRIOR_DENIAL_COUNT_FIELD_NUMBER: _ClassVar[int]
@@ -66,6 +66,7 @@ class Denial(_message.Message):
     LAST_DENY_CODE_FIELD_NUMBER: _ClassVar[int]
     IDP_ECHO_JSON_FIELD_NUMBER: _ClassVar[int]
     REDIRECT_TARGET_STATE_FIELD_NUMBER: _ClassVar[int]
+    RATIONALE_FIELD_NUMBER: _ClassVar[int]
     deny_code: str
     deny_reason: str
     prior_denial_count: int
@@ -77,7 +78,8 @@ class Denial(_message.Message):
     last_deny_code: str
     idp_echo_json: str
     redirect_target_state: str
-    def __init__(self, deny_code: _Optional[str] = ..., deny_reason: _Optional[str] = ..., prior_denial_count: _Optional[int] = ..., idp_ref: _Optional[str] = ..., prohibition_class: _Optional[str] = ..., enrichment: _Optional[_Iterable[str]] = ..., what_changed_guidance: _Optional[str] = ..., available_actions: _Optional[_Iterable[str]] = ..., last_deny_code: _Optional[str] = ..., idp_echo_json: _Optional[str] = ..., redirect_target_state: _Optional[str] = ...) -> None: ...
+    rationale: str
+    def __init__(self, deny_code: _Optional[str] = ..., deny_reason: _Optional[str] = ..., prior_denial_count: _Optional[int] = ..., idp_ref: _Optional[str] = ..., prohibition_class: _Optional[str] = ..., enrichment: _Optional[_Iterable[str]] = ..., what_changed_guidance: _Optional[str] = ..., available_actions: _Optional[_Iterable[str]] = ..., last_deny_code: _Optional[str] = ..., idp_echo_json: _Optional[str] = ..., redirect_target_state: _Optional[str] = ..., rationale: _Optional[str] = ...) -> None: ...
 
 class CreateObjectRequest(_message.Message):
     __slots__ = ("so_type_id", "zone_a", "designees")

@@ -40,6 +40,7 @@ def refusal(entry: Entry, intent: JsonObject | None = None) -> dict[str, Any]:
         denial.prior_denial_count, denial.idp_ref = event.prior_denial_count, event.idp_id or ""
         denial.last_deny_code = event.last_deny_code or ""
         denial.redirect_target_state = event.redirect_target_state or ""
+        denial.rationale = event.rationale or ""
         denial.available_actions.extend(event.available_actions)
         denial.enrichment.extend(event.enrichment)
         if event.enrichment:

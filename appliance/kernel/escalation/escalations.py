@@ -47,7 +47,7 @@ def escalate(
     if held is None:
         choices = ("APPROVE", "TERMINATE") if scope.session_id else ("APPROVE",)
     else:
-        choices = (*(APPROVALS if held.approvable else ()), "REDIRECT", "TERMINATE")
+        choices = (*(APPROVALS if held.approvable else ()), "REJECT", "REDIRECT", "TERMINATE")
     request = _request(ctx, scope, escalation_reasons, choices)
     if held is None:
         return Draft(request, scope)

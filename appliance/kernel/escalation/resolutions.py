@@ -54,12 +54,16 @@ def decide(ctx: DecisionContext, token: str) -> Drafts:
         yield from revocation.cascade(
             ctx, str(escalation.request.widest_mandate_id), choice.rationale or "", choice.principal_id
         )
+    elif choice.decision == "REJECT":
+        yield resolved
+        rejected = Denied(DenyCode.HEM_REJECTED, "a human rejected the transition")
+        yield from _deny_held(ctx, escalation, rejected, rationale=choice.rationale)
     elif choice.decision == "REDIRECT":
         yield resolved
         redirected = Denied(
             DenyCode.HEM_REDIRECTED, f"a human requests the state {choice.redirect_target_state} instead"
         )
-        yield from _deny_held(ctx, escalation, redirected, choice.redirect_target_state)
+        yield from _deny_held(ctx, escalation, redirected, redirect_target_state=choice.redirect_target_state)
     elif escalation.is_incident:
         # Approving an incident does not restore a mandate or repair any damage.
         yield resolved
@@ -176,11 +180,7 @@ def _find_open(ctx: DecisionContext, choice: HumanDecision) -> Escalation:
         raise FailedPrecondition("the escalation has ended")
     if choice.decision not in (choices := escalation.open_choices):
         advice = ""
-        if choice.decision == "REJECT" and "REDIRECT" in choices:
-            advice = (
-                "; reject applies only to a tool call, so use redirect or terminate to refuse a transition"
-            )
-        elif choice.decision == "REDIRECT" and "REJECT" in choices:
+        if choice.decision == "REDIRECT" and "REJECT" in choices:
             advice = (
                 "; redirect applies only to a transition, so use reject or terminate to refuse a tool call"
             )
@@ -209,13 +209,11 @@ def _attempt(ctx: DecisionContext, escalation: Escalation) -> Attempt:
     return Attempt(ctx, session, intent, escalation.request.zone_a_update, escalation.calibration)
 
 
-def _deny_held(
-    ctx: DecisionContext, escalation: Escalation, denied: Denied, redirect: str | None = None
-) -> Drafts:
+def _deny_held(ctx: DecisionContext, escalation: Escalation, denied: Denied, **details: str | None) -> Drafts:
     """Denies the held transition, if there is one, because its agent is waiting for a permit or a denial."""
     if escalation.request.idp:
         attempt = _attempt(ctx, escalation)
-        yield from attempt.deny(denied, hem_id=escalation.request.hem_id, redirect_target_state=redirect)
+        yield from attempt.deny(denied, hem_id=escalation.request.hem_id, **details)
 
 
 def end_session(ctx: DecisionContext, escalation: Escalation, reason: ClosureReason) -> Drafts:

@@ -129,14 +129,22 @@ class HemResolved(Event, frozen=True, tag="HEM_RESOLVED"):
             Handling.ORDINARY if self.constraints is None else Handling.ANCHORED
         )
 
+    @property
+    def rationale(self) -> str | None:
+        return _read_decision(self.principal_signature).rationale if self.principal_signature else None
+
     def describe(self, header: Header) -> Description:
         if self.principal_signature is None:
             return Description(THE_KERNEL, "other", f"The escalation {self.hem_id} ends: {self.resolution}")
         return _describe_decision(self.hem_id, self.principal_signature)
 
 
+def _read_decision(token: str) -> HumanDecision:
+    return jose.parse(token, "the decision").read(HumanDecision)
+
+
 def _describe_decision(hem_id: str, token: str) -> Description:
-    signed = jose.parse(token, "the decision").read(HumanDecision)
+    signed = _read_decision(token)
     words = " ".join(filter(None, (signed.rationale, signed.constraints, signed.redirect_target_state)))
     return Description(
         signed.principal_id, "human", f"Decides the escalation {hem_id}: {signed.decision}", words

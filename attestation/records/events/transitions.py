@@ -93,6 +93,8 @@ class DenyRecorded(Denial, frozen=True, tag="CEDAR_DENY_RECORDED"):
     # The escalation that ended in this denial.
     hem_id: str | None = None
     redirect_target_state: str | None = None
+    # What the human who rejected the transition wrote.
+    rationale: str | None = None
 
     @property
     def denies_peer_request(self) -> bool:

@@ -131,7 +131,8 @@ def check_approved(
         reason = "no call with this tool, these arguments and this delegation was held under that id"
         raise Denied(DenyCode.APS_APPROVAL_INVALID, reason)
     if held.resolution in REFUSALS:
-        raise Denied(*REFUSALS[held.resolution])
+        code, reason = REFUSALS[held.resolution]
+        raise Denied(code, f"{reason}: {held.rationale}" if held.rationale else reason)
     if held.state == "HELD":
         raise Denied(DenyCode.HEM_PENDING_ACTIVE, "a human has not decided yet")
     if held.state != "APPROVED" or held.resolved_at is None or now - held.resolved_at >= validity:

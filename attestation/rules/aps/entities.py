@@ -73,3 +73,5 @@ class Call:
     tool_sha256: str | None = None
     resolution: str | None = None
     resolved_at: datetime | None = None
+    # What the human wrote who rejected the call.
+    rationale: str | None = None

@@ -113,7 +113,9 @@ class Register:
                     self.calls[call_id], escalation_reasons=event.trigger_detail, tool_sha256=tool
                 )
             case events.HemResolved() if event.hem_id in self.call_of:
-                self._resolve(self.calls[self.call_of[event.hem_id]], event.resolution, header)
+                rationale = event.rationale if event.resolution == "REJECT" else None
+                call = replace(self.calls[self.call_of[event.hem_id]], rationale=rationale)
+                self._resolve(call, event.resolution, header)
             case events.LogRestored():
                 self._suspend(header)
 
