@@ -14,6 +14,7 @@ from attestation.records.aps.catalogue import Tool, ToolName
 from attestation.records.governance.bundle import MAX_GROUPS, PROHIBITIONS, CapProfile
 from attestation.records.governance.clearance import Clearance
 from attestation.records.governance.counter import MAX_COUNTERS, Counter, ZoneName
+from attestation.records.governance.facts import Display
 from attestation.records.governance.so_type import FieldName, SoType
 from attestation.rules import cedar_syntax, vocabulary
 from attestation.rules.cedar import PolicySet
@@ -38,6 +39,7 @@ class Index(Struct, frozen=True, forbid_unknown_fields=True):
     tools: dict[ToolName, Tool] = {}
     groups: Annotated[tuple[Name, ...], Meta(max_length=MAX_GROUPS)] = ()
     counters: Annotated[dict[FieldName, Counter], Meta(max_length=MAX_COUNTERS)] = {}
+    display: dict[Name, Display] = {}
     time_zone: ZoneName | None = None
 
 
@@ -81,6 +83,7 @@ class Source:
             tools=index.tools,
             groups=index.groups,
             counters=index.counters,
+            display=index.display,
             time_zone=index.time_zone,
         ).with_time_zone_rules()
         for name in sorted(index.policy_sets.keys() - {each.cedar_policy_set_uri for each in declarations}):

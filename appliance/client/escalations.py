@@ -1,5 +1,6 @@
 """Listing and deciding the escalations that are waiting for a human."""
 
+import threading
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime, timedelta
 
@@ -12,6 +13,8 @@ from attestation.encoding.keys import Signer
 from attestation.errors import Unavailable
 from attestation.records.governance.human_decision import TYP, Choice, HumanDecision
 
+MAX_REMEMBERED = 65_536
+
 
 class Escalations:
     """
@@ -20,17 +23,23 @@ class Escalations:
     A `hem_id` identifies an escalation. Each decision is signed with the client's key, and must be one of the
     escalation's `available_decisions`. The log keeps each `rationale` permanently, so do not put personal
     data in it.
+
+    A decision also signs the hash of the `facts` that `waiting` or `watch` last returned for the escalation on
+    this client. The audit then shows what the human saw.
     """
 
     def __init__(self, connection: Connection, key: Signer, party_id: Callable[[], str]) -> None:
         self._connection = connection
         self._key = key
         self._party_id = party_id
+        # The hash of the facts of each escalation that the caller has received, oldest first.
+        self._shown: dict[str, str | None] = {}
+        self._lock = threading.Lock()
 
     def waiting(self) -> list[Escalation]:
         """Returns the escalations that are waiting for the caller's decision, oldest first."""
         replies = self._connection.stream(wire.ListEscalationsRequest())
-        return [read_escalation(reply.escalation) for reply in replies]
+        return [self._receive(reply.escalation) for reply in replies]
 
     def watch(self) -> Iterator[Escalation]:
         """
@@ -47,12 +56,17 @@ class Escalations:
                 for reply in replies:
                     if reply.HasField("escalation") and reply.escalation.request.log_index not in seen:
                         seen.add(reply.escalation.request.log_index)
-                        yield read_escalation(reply.escalation)
+                        yield self._receive(reply.escalation)
             except Unavailable:
                 continue
 
     def approve(
-        self, hem_id: str, *, constraints: str | None = None, rationale: str | None = None
+        self,
+        hem_id: str,
+        *,
+        constraints: str | None = None,
+        rationale: str | None = None,
+        facts_sha256: str | None = None,
     ) -> Permit | None:
         """
         Approves an escalation.
@@ -62,9 +76,11 @@ class Escalations:
 
         `constraints` is the text of Cedar `forbid` policies. They apply to all later requests under the
         escalation's `widest_mandate_id` and its descendants.
+
+        Pass the escalation's `facts_sha256` if the human saw its facts through another client.
         """
         choice: Choice = "APPROVE" if constraints is None else "APPROVE_WITH_CONSTRAINTS"
-        reply = self._decide(hem_id, choice, rationale, constraints=constraints)
+        reply = self._decide(hem_id, choice, rationale, facts_sha256, constraints=constraints)
         return require_permit(reply) if reply.WhichOneof("outcome") else None
 
     def redirect(self, hem_id: str, target_state: str, *, rationale: str | None = None) -> None:
@@ -91,8 +107,17 @@ class Escalations:
         """Extends the escalation's deadline by the duration `by`, which may be up to 30 days."""
         self._decide(hem_id, "DEFER", rationale, defer_seconds=int(by.total_seconds()))
 
+    def _receive(self, message: wire.Escalation) -> Escalation:
+        escalation = read_escalation(message)
+        with self._lock:
+            self._shown.pop(escalation.hem_id, None)
+            self._shown[escalation.hem_id] = escalation.facts_sha256
+            if len(self._shown) > MAX_REMEMBERED:
+                del self._shown[next(iter(self._shown))]
+        return escalation
+
     def _decide(
-        self, hem_id: str, choice: Choice, rationale: str | None, **details: object
+        self, hem_id: str, choice: Choice, rationale: str | None, shown: str | None = None, **details: object
     ) -> wire.DecideResponse:
         fields = {
             "version": 1,
@@ -102,6 +127,7 @@ class Escalations:
             "decision": choice,
             "timestamp": datetime.now(UTC),
             "rationale": rationale,
+            "facts_sha256": shown or self._shown.get(hem_id),
         }
         signed = jose.sign(canonical.convert(fields | details, HumanDecision, "the decision"), self._key, TYP)
         reply: wire.DecideResponse = self._connection.call(wire.DecideRequest(signed_decision=signed))

@@ -8,6 +8,8 @@ from typing import Any
 from appliance.wire import entry_pb2, escalation_pb2, registry_pb2, session_pb2, status_pb2
 from appliance.wire import governance_pb2 as wire
 from appliance.wire.zone import decode_zone
+from attestation.encoding import canonical
+from attestation.encoding.digests import sha256_hex
 from attestation.records.governance.party import Authority, Role
 from attestation.records.governance.so_type import ZoneValue
 
@@ -267,6 +269,8 @@ class Escalation:
       designees have missed their deadlines.
     - `request` is the signed log entry that opened the escalation.
     - `call` is set for a held tool call, and contains its `call_id` and the details that Cedar received.
+    - `facts` is the kernel's own account of a held request, which a human should read first. docs/escalation.md
+      lists its keys. `facts_sha256` is its hash, which the human's decision signs. An incident has neither.
     """
 
     hem_id: str
@@ -283,6 +287,8 @@ class Escalation:
     timeout_at: datetime | None
     request: Entry
     call: dict[str, Any] | None = None
+    facts: dict[str, Any] | None = None
+    facts_sha256: str | None = None
 
 
 def optional_time(message: Any, field: str) -> datetime | None:
@@ -341,6 +347,7 @@ def read_session(message: session_pb2.SessionStatus) -> SessionStatus:
 
 def read_escalation(message: escalation_pb2.Escalation) -> Escalation:
     fields = json.loads(message.request.json)
+    facts = fields.get("facts")
     return Escalation(
         hem_id=fields["hem_id"],
         so_id=fields["so_id"],
@@ -356,6 +363,8 @@ def read_escalation(message: escalation_pb2.Escalation) -> Escalation:
         timeout_at=optional_time(message, "timeout_at"),
         request=read_entry(message.request),
         call=fields.get("call"),
+        facts=facts,
+        facts_sha256=facts and sha256_hex(canonical.encode(facts)),
     )
 
 

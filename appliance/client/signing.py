@@ -94,6 +94,7 @@ def sign_policy(
     groups: Sequence[str] = (),
     counters: Mapping[str, Mapping[str, object]] | None = None,
     time_zone: str | None = None,
+    display: Mapping[str, Mapping[str, object]] | None = None,
 ) -> str:
     """
     Builds and signs a policy bundle offline, and returns the JSON text that `Client.load_policy` takes.
@@ -110,7 +111,7 @@ def sign_policy(
       clearances, or prohibitions that come from law (Tier 1).
     - `tools` is the tool catalogue, with the same keys as in bundle.toml.
     - `groups` are the names of the groups that the policies refer to.
-    - `counters` and `time_zone` are as in bundle.toml.
+    - `counters`, `time_zone` and `display` are as in bundle.toml.
 
     Raises `Malformed` if the arguments do not form a valid bundle.
     """
@@ -127,6 +128,7 @@ def sign_policy(
         "groups": groups,
         "counters": counters or {},
         "time_zone": time_zone,
+        "display": display or {},
         "rationales": rationales or {},
         "declared_names": declared_by(map(parse_declaration, types), {}) if types else {},
     }

@@ -12,7 +12,7 @@ from attestation.records.governance.bundle import PROHIBITIONS, CapProfile
 from attestation.records.governance.clearance import Clearance
 from attestation.records.governance.decision import CedarDecision, Citation
 from attestation.records.governance.so_type import SoType
-from attestation.rules import cedar_cost, cedar_schema, cedar_syntax, reachability, vocabulary
+from attestation.rules import cedar_cost, cedar_schema, cedar_syntax, facts, reachability, vocabulary
 from attestation.rules.cedar import PolicySet, Query, Rule
 from attestation.rules.constraints import Constraints
 from attestation.rules.controls import counters
@@ -82,6 +82,7 @@ class Policy:
         for policy in self.sets.values():
             policy.check_annotations(self.profile.rationales)
             actions |= policy.policies.named_actions()
+        self._check_display(declarations)
         counters.check_declared(
             self.profile, actions - {*cedar_schema.BUILT_IN, cedar_schema.TRANSITIONS, cedar_schema.TOOLS}
         )
@@ -112,6 +113,9 @@ class Policy:
             cost = self._cost(policy, action, partial(_of_largest_context, declaration, tool))
             _check_cost(cost, f"{action} on {declaration.so_type_id}")
         _check_cost(len(tools) * len(policy.policies.rules) * cedar_cost.LOOP, "the list of tools")
+        if display := self.profile.display.get(declaration.so_type_id):
+            kinds = {field: each.type for field, each in declaration.zone_a_schema.items()}
+            facts.check_display(declaration.so_type_id, display, kinds)
         counters.check_fits(self.profile, declaration, known["fields"])
         policy.check_fits(declaration, cedar_schema.Supplied.by(self.profile), known)
         self.prohibitions.check_fits(declaration, known)
@@ -184,6 +188,15 @@ class Policy:
         """Returns an upper bound for the cost of one request. `of_context` gives that of its context."""
         own = sum(policy.cost(each, of_context) for each in _asked_for(action)) if policy else 0
         return own + self.prohibitions.cost(action, of_context)
+
+    def _check_display(self, declarations: Sequence[SoType]) -> None:
+        for name, display in self.profile.display.items():
+            if tool := self.profile.tools.get(name):
+                facts.check_display(name, display, tool.inputs)
+            elif name not in self._known(declarations)[vocabulary.TYPES]:
+                raise Malformed(
+                    f"the bundle has a display for {name}, which is neither a type's id nor a tool"
+                )
 
     def _known(self, declarations: Iterable[SoType]) -> vocabulary.Vocabulary:
         declared = vocabulary.declared_by(declarations, self.profile.declared_names)

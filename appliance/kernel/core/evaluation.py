@@ -35,6 +35,8 @@ class PolicyEvaluation(Evaluation):
         )
         self.ctx, self.target, self.session = ctx, target, session
         self.scope = session.scope if session else Scope(target.so_id)
+        # The id of the mandate or the delegation that an agent acts under.
+        self.authority = session.mandate_id if session else None
 
     @classmethod
     def of_agent(cls, ctx: DecisionContext, session: Session, action: str, details: JsonObject) -> Self:
@@ -57,7 +59,7 @@ class PolicyEvaluation(Evaluation):
         action, cumulative = tool_action(details["call"]["tool"]), ctx.state.aps.denials_under(delegation_id)
         query = queries.query(ctx, target, actor, action, 0, details, cumulative, delegation_id)
         evaluation = cls(ctx, target, query, None)
-        evaluation.scope = scope
+        evaluation.scope, evaluation.authority = scope, delegation_id
         return evaluation
 
     def decide(

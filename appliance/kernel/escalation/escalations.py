@@ -1,7 +1,6 @@
 """Raising escalations, and who may see them. The `resolutions` module ends them."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 
 from msgspec.structs import replace
 
@@ -17,49 +16,32 @@ from attestation.records import events
 from attestation.records.governance.decision import CedarDecision
 from attestation.records.governance.human_decision import APPROVALS, Choice
 from attestation.records.governance.party import Role
-from attestation.records.governance.so_type import ZoneValue
-from attestation.rules import approvals
+from attestation.rules import approvals, facts
 from attestation.rules.cedar_schema import READ_OBJECT
+from attestation.rules.controls import requests
 from attestation.rules.evaluation import AGENT_URGENCY
 
 MANDATE_REVOKED = "MANDATE_REVOKED"
 
 
-@dataclass(frozen=True)
-class Held:
-    action: str
-    idp: JsonObject
-    zone_a_update: dict[str, ZoneValue]
-    decision: CedarDecision | None
+def escalate(ctx: DecisionContext, scope: Scope, escalation_reasons: Mapping[str, str]) -> Draft:
+    """Returns the entry that opens an incident. Approving an incident only acknowledges it."""
+    choices: tuple[Choice, ...] = ("APPROVE", "TERMINATE") if scope.session_id else ("APPROVE",)
+    return Draft(_request(ctx, scope, escalation_reasons, choices), scope)
+
+
+def hold_transition(evaluation: PolicyEvaluation, decision: CedarDecision, idp: JsonObject) -> Draft:
+    """Returns the entry that holds a transition for human approval."""
     # An agent may request a human decision even if the policy denies, but the human cannot then approve.
-    approvable: bool
-
-
-def escalate(
-    ctx: DecisionContext, scope: Scope, escalation_reasons: Mapping[str, str], held: Held | None = None
-) -> Draft:
-    """
-    Returns the entry that opens an escalation.
-
-    Without a held transition the escalation is an incident, and approving it only acknowledges it.
-    """
-    choices: tuple[Choice, ...]
-    if held is None:
-        choices = ("APPROVE", "TERMINATE") if scope.session_id else ("APPROVE",)
-    else:
-        choices = (*(APPROVALS if held.approvable else ()), "REJECT", "REDIRECT", "TERMINATE")
-    request = _request(ctx, scope, escalation_reasons, choices)
-    if held is None:
-        return Draft(request, scope)
-    holding = replace(
-        request,
-        widest_mandate_id=_widest(ctx, scope),
-        cedar_action=held.action,
-        idp=held.idp,
-        zone_a_update=held.zone_a_update,
-        decision=held.decision,
+    approving = APPROVALS if evaluation.approvable else ()
+    request = replace(
+        _hold(evaluation, (*approving, "REJECT", "REDIRECT", "TERMINATE")),
+        widest_mandate_id=widest(evaluation.ctx, evaluation.scope),
+        idp=idp,
+        zone_a_update=evaluation.query.context["zone_a_update"],
+        decision=decision,
     )
-    return Draft(holding, scope)
+    return Draft(request, evaluation.scope)
 
 
 def hold_call(evaluation: PolicyEvaluation, call_id: str, tool_sha256: str) -> events.HemEscalated:
@@ -68,11 +50,17 @@ def hold_call(evaluation: PolicyEvaluation, call_id: str, tool_sha256: str) -> e
 
     The human cannot redirect or add constraints, because a call has no target state and no mandate.
     """
-    request = _request(
-        evaluation.ctx, evaluation.scope, evaluation.escalation_reasons, ("APPROVE", "REJECT", "TERMINATE")
-    )
     call = evaluation.query.context["call"] | {"call_id": call_id, "tool_sha256": tool_sha256}
-    return replace(request, cedar_action=evaluation.query.action, call=call)
+    return replace(_hold(evaluation, ("APPROVE", "REJECT", "TERMINATE")), call=call)
+
+
+def _hold(evaluation: PolicyEvaluation, choices: tuple[Choice, ...]) -> events.HemEscalated:
+    ctx, query, reasons = evaluation.ctx, evaluation.query, evaluation.escalation_reasons
+    agents = requests.agents_behind(ctx.state, query.actor.id, evaluation.authority)
+    shown = facts.of_request(
+        evaluation.policy.profile, evaluation.declaration, query, agents, reasons.values()
+    )
+    return replace(_request(ctx, evaluation.scope, reasons, choices), cedar_action=query.action, facts=shown)
 
 
 def _request(
@@ -145,7 +133,8 @@ def find_held(ctx: DecisionContext, hem_id: str) -> Escalation:
     return escalation
 
 
-def _widest(ctx: DecisionContext, scope: Scope) -> str:
+def widest(ctx: DecisionContext, scope: Scope) -> str:
+    """Returns the highest mandate in the lineage that the agent itself holds."""
     mandates = ctx.state.mandates
     return next(
         jti for jti in mandates[str(scope.mandate_id)].lineage if mandates[jti].claims.sub == scope.agent_id

@@ -14,14 +14,14 @@ from appliance.kernel.objects.transitions import Attempt
 from appliance.kernel.sessions import sessions
 from attestation.encoding import jose
 from attestation.encoding.claims import read_claims
-from attestation.errors import Denied, FailedPrecondition, Malformed
+from attestation.errors import Denied, FailedPrecondition, Malformed, checking
 from attestation.records import events
 from attestation.records.events.sessions import ClosureReason
 from attestation.records.governance import human_decision
 from attestation.records.governance.human_decision import HumanDecision
 from attestation.records.governance.intent import Intent
 from attestation.records.governance.party import Role
-from attestation.rules import approvals, mandate_steps
+from attestation.rules import approvals, facts, mandate_steps
 from attestation.rules.constraints import Constraints, check_total_cost
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.prohibitions import Match
@@ -124,12 +124,12 @@ def _decide_call(
 
     An approval does not run the call. The agent resumes it, and all checks then run again.
     """
-    facts, register = dict(escalation.request.call or {}), ctx.state.aps
-    call = register.calls[facts.pop("call_id")]
-    del facts["tool_sha256"]
+    held, register = dict(escalation.request.call or {}), ctx.state.aps
+    call = register.calls[held.pop("call_id")]
+    del held["tool_sha256"]
     if choice.decision == "APPROVE":
         evaluation = PolicyEvaluation.of_call(
-            ctx, escalation.scope, call.about.delegation_ref, {"call": facts}
+            ctx, escalation.scope, call.about.delegation_ref, {"call": held}
         )
         try:
             evaluation.check_prohibitions()
@@ -187,6 +187,8 @@ def _find_open(ctx: DecisionContext, choice: HumanDecision) -> Escalation:
         raise FailedPrecondition(
             f"the decision for this escalation must be one of {', '.join(choices)}{advice}"
         )
+    with checking("the decision is not recorded", FailedPrecondition):
+        facts.check_signed(escalation.request.facts, choice)
     declaration = ctx.state.types[ctx.state.objects[escalation.so_id].so_type_id]
     if choice.redirect_target_state not in (None, *declaration.state_machine.states):
         raise Malformed(f"{declaration.so_type_id} has no state {choice.redirect_target_state}")

@@ -117,10 +117,7 @@ def _decide(attempt: Attempt, accepted: AcceptedIntent) -> Drafts:
     if not evaluation.escalation_reasons:
         yield from record_transition(evaluation, decision, intent.idp_id)
         return
-    held = escalations.Held(
-        intent.requested_action, accepted.document, attempt.update, decision, evaluation.approvable
-    )
-    yield escalations.escalate(evaluation.ctx, evaluation.scope, evaluation.escalation_reasons, held)
+    yield escalations.hold_transition(evaluation, decision, accepted.document)
     causes = ", ".join(evaluation.escalation_reasons)
     yield Draft(
         events.ActionResult(intent.idp_id, "HEM_PENDING", causes, evaluation.ctx.now), evaluation.scope

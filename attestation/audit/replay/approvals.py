@@ -1,9 +1,9 @@
 """The replay of escalations, and of the signed human decisions that end them."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
+from attestation.audit.replay.decisions import Replayed, is_same
 from attestation.audit.replay.registry import Registry
 from attestation.audit.replay.state import (
     ReplayedMandate,
@@ -17,9 +17,12 @@ from attestation.records import events
 from attestation.records.governance.human_decision import APPROVALS, TYP, HumanDecision
 from attestation.records.governance.party import Role
 from attestation.records.log.header import Header
-from attestation.rules import approvals, mandate_steps
+from attestation.rules import approvals, facts, mandate_steps
 from attestation.rules.constraints import Constraints
+from attestation.rules.controls import requests
 
+# The first revision of the rules in which every held request has facts.
+FACTS_REVISION = 1
 WITHOUT_A_HUMAN = ("TIMED_OUT", "WITHDRAWN")
 
 
@@ -62,9 +65,23 @@ class Approvals:
             case events.StateTransitioned() | events.DenyRecorded():
                 self._approved = None
 
-    def check_approved(
-        self, header: Header, event: events.StateTransitioned, escalation_reasons: Collection[str]
-    ) -> None:
+    def check_shown(self, header: Header, event: events.HemEscalated, replayed: Replayed | None) -> None:
+        """Checks that a held request shows the human the facts of the decision that held it."""
+        if event.facts is None and self._state.rules_revision < FACTS_REVISION:
+            return
+        if replayed is None or replayed.recorded.entry.header.request != header.request:
+            raise VerificationError("no decision of the same call led to this escalation")
+        recorded, shown = replayed.recorded, dict(zip(event.trigger_detail, event.rationales, strict=False))
+        query, profile = recorded.query, self._registry.policy.profile
+        agents = requests.agents_behind(self._state, query.actor.id, self._state.authority_of(recorded.entry))
+        expected = facts.of_request(profile, recorded.declaration, query, agents, event.rationales)
+        held = query.action, query.context.get("zone_a_update", {})
+        if not is_same((expected, held), (event.facts, (event.cedar_action, event.zone_a_update))):
+            raise VerificationError("the escalation shows the human other facts than those in the log")
+        if not replayed.escalation_reasons.items() <= shown.items():
+            raise VerificationError("the escalation does not show the human the policy's rationale")
+
+    def check_approved(self, header: Header, event: events.StateTransitioned, replayed: Replayed) -> None:
         approved, applied = (
             self._approved,
             (event.hem_id, event.cedar_action, event.zone_a_update, event.idp_id),
@@ -74,7 +91,7 @@ class Approvals:
         if approved is None or asked != applied:
             raise VerificationError("no human approved this transition")
         approvals.check_unchanged(approved.object_revision, self._state.object_of(header))
-        approvals.check_covers(approved.request.trigger_detail, escalation_reasons)
+        approvals.check_covers(approved.request.trigger_detail, replayed.escalation_reasons)
 
     def _open(self, header: Header, event: events.HemEscalated) -> None:
         add(self._seen, event.hem_id, None, "escalation")
@@ -137,6 +154,7 @@ class Approvals:
         same = (signed.hem_id, signed.principal_id, signed.decision) == (event.hem_id, human, choice)
         if not (same and mandate_steps.is_kernel_id(self._state, signed.aud)):
             raise VerificationError("the human signed another decision")
+        facts.check_signed(escalation.request.facts, signed)
         if approvals.is_overdue(escalation.timeout_at, header.occurred_at):
             raise VerificationError("the escalation had timed out, and the log does not record that")
         if choice not in approvals.open_choices(escalation.request, escalation.timeout_at):

@@ -1,9 +1,8 @@
 """The replay of APS identities, delegations and tool calls, under the rules that the kernel applies."""
 
-from collections.abc import Set
 from datetime import datetime
 
-from attestation.audit.replay.decisions import is_same
+from attestation.audit.replay.decisions import Replayed, is_same
 from attestation.audit.replay.registry import Registry
 from attestation.audit.replay.state import ReplayedState, find
 from attestation.encoding import canonical, dids, jose
@@ -54,9 +53,9 @@ class Calls:
         self._unsettled: set[str] = set()
 
     def follow(
-        self, header: Header, event: events.Event, receipt: AnyReceipt | None, escalation_reasons: Set[str]
+        self, header: Header, event: events.Event, receipt: AnyReceipt | None, replayed: Replayed | None
     ) -> None:
-        """Checks and applies an entry. `escalation_reasons` are the policy's reasons to require approval."""
+        """Checks and applies an entry. `replayed` is its decision, if it has one."""
         register = self._register
         match event:
             case events.IdentityEvent():
@@ -66,7 +65,7 @@ class Calls:
             case events.DelegationRevoked() | events.DelegationReinstated():
                 self._find(header, event.delegation_id)
             case events.ReceiptEvent() if receipt:
-                self._check_receipt(header, event, receipt, escalation_reasons)
+                self._check_receipt(header, event, receipt, replayed)
                 self._last = receipt
             case events.HemEscalated(call=dict(recorded_call)):
                 self._check_held(header, event, recorded_call)
@@ -129,7 +128,7 @@ class Calls:
         chains.check_agent(register, dids.normalise(record.subject), now)
 
     def _check_receipt(
-        self, header: Header, event: events.ReceiptEvent, receipt: AnyReceipt, escalation_reasons: Set[str]
+        self, header: Header, event: events.ReceiptEvent, receipt: AnyReceipt, replayed: Replayed | None
     ) -> None:
         register, body, now = self._register, receipt.claims, header.occurred_at
         delegated = self._find(header, receipt.envelope.delegation_ref)
@@ -152,7 +151,7 @@ class Calls:
         else:
             receipt.check_follows(self._last)
             if isinstance(event, events.CallDecided) and isinstance(body, claims.Decision):
-                self._check_decision(header, event, body, delegated, escalation_reasons)
+                self._check_decision(header, event, body, delegated, replayed)
             elif isinstance(body, claims.Completion):
                 self._check_completion(body, self._last)
             elif isinstance(body, claims.Boundary) and (body.authority, body.chain) != (
@@ -167,9 +166,9 @@ class Calls:
         event: events.CallDecided,
         body: claims.Decision,
         delegated: Delegated,
-        escalation_reasons: Set[str],
+        replayed: Replayed | None,
     ) -> None:
-        if body.verdict == "deny" or self._last is None or event.decision is None:
+        if body.verdict == "deny" or self._last is None or replayed is None:
             return
         register, now, intent = (
             self._register,
@@ -197,8 +196,8 @@ class Calls:
         if approved:
             if body.hem_id != approved.hem_id:
                 raise VerificationError("the receipt's approval is not the one that the call resumes")
-            approvals.check_covers(approved.escalation_reasons, escalation_reasons)
-        if event.concern or (escalation_reasons and not approved):
+            approvals.check_covers(approved.escalation_reasons, replayed.escalation_reasons)
+        if event.concern or (replayed.escalation_reasons and not approved):
             raise VerificationError("a human had to approve this call, and did not")
 
     def _check_call_context(

@@ -190,6 +190,15 @@ class Recorded:
             raise VerificationError(f"{event.cedar_action} leads from {source.state} to {step.target.state}")
 
 
+@dataclass(frozen=True)
+class Replayed:
+    """A decision that has been evaluated again."""
+
+    recorded: Recorded
+    # Maps each reason why a human must decide to its rationale.
+    escalation_reasons: dict[str, str]
+
+
 def is_same(one: object, other: object) -> bool:
     """Compares two values by their canonical JSON, because Python treats `True` as equal to 1."""
     return canonical.encode(one) == canonical.encode(other)

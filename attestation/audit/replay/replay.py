@@ -6,7 +6,7 @@ from attestation.audit.replay import attachments
 from attestation.audit.replay.approvals import Approvals
 from attestation.audit.replay.calls import Calls, verify_receipt
 from attestation.audit.replay.controls import ReplayedControls
-from attestation.audit.replay.decisions import Recorded, is_same
+from attestation.audit.replay.decisions import Recorded, Replayed, is_same
 from attestation.audit.replay.depth import Depth
 from attestation.audit.replay.key_changes import KeyChanges
 from attestation.audit.replay.mandates import Mandates
@@ -50,6 +50,8 @@ class Replay:
         self._depth = depth
         # Early releases had no run key. Some of them had no escalation by policy, and recorded no principal.
         self._lacks_run_key = False
+        # The latest decision. A held tool call's escalation follows its decision in a later entry.
+        self._latest: Replayed | None = None
         self._state = state = ReplayedState(with_endorsements=depth >= Depth.OBJECT)
         self._registry = registry = Registry(state)
         self._objects = Objects(state)
@@ -64,13 +66,15 @@ class Replay:
 
     def follow(self, entry: Entry, certificate: Certificate) -> None:
         try:
-            event, escalation_reasons = entry.event, set[str]()
+            event, replayed = entry.event, None
             self.transfers.follow(entry.header, event, certificate)
             receipt = verify_receipt(event, certificate) if isinstance(event, events.ReceiptEvent) else None
             if decision := getattr(event, "decision", None):
-                escalation_reasons = self._check_decision(Recorded.of(entry, decision, self._registry))
+                replayed = self._latest = self._check_decision(Recorded.of(entry, decision, self._registry))
+            if isinstance(event, events.HemEscalated) and event.cedar_action and self._depth >= Depth.SESSION:
+                self._approvals.check_shown(entry.header, event, self._latest)
             if self._depth >= Depth.OBJECT:
-                self._calls.follow(entry.header, event, receipt, escalation_reasons)
+                self._calls.follow(entry.header, event, receipt, replayed)
                 attachments.follow(self._state, entry.header, event)
             self._apply(entry, certificate)
             self._controls.follow(entry.header, event, certificate)
@@ -105,9 +109,9 @@ class Replay:
             self._transactions.follow(header, event)
             self._approvals.follow(header, event)
 
-    def _check_decision(self, recorded: Recorded) -> set[str]:
+    def _check_decision(self, recorded: Recorded) -> Replayed:
         """
-        Checks a decision and returns its escalation reasons. For a tool call, `Calls` runs steps 2 and 4.
+        Checks a decision. For a tool call, `Calls` runs steps 2 and 4.
 
         1. The Cedar context matches what the log says about the object and the intent.
         2. A permit is for the holder of a mandate that was in force, or for an entitled human.
@@ -122,7 +126,7 @@ class Replay:
         self._controls.check_query(recorded)
         if not target and recorded.decision.policy_set.startswith(SET_PREFIX) and not recorded.permits:
             # A human's constraint denied the request, and the package may lack the entry that added it.
-            return set()
+            return Replayed(recorded, {})
         intent = self._check_intent(recorded) if depth >= Depth.SESSION else None
         # 2
         check_scope = None
@@ -133,19 +137,19 @@ class Replay:
             self._check_human(recorded)
         # 3
         constraints = self._constraints(recorded) if target else ()
-        reasons = set(
-            recorded.replay(self._registry.policy, constraints, target, check_scope).escalation_reasons
-        )
+        evaluation = recorded.replay(self._registry.policy, constraints, target, check_scope)
+        reasons = evaluation.escalation_reasons
         if self._lacks_run_key and recorded.decision.principal is None:
-            reasons &= {AGENT_URGENCY, REQUIRES_HEM}
+            reasons = {name: text for name, text in reasons.items() if name in (AGENT_URGENCY, REQUIRES_HEM)}
+        replayed = Replayed(recorded, reasons)
         self.decisions += 1
         # 4
         if isinstance(event, events.StateTransitioned):
             if header.agent_id and reasons and event.hem_id is None:
                 raise VerificationError("a human had to approve this transition, and none was asked")
             if event.hem_id is not None and depth >= Depth.SESSION:
-                self._approvals.check_approved(header, event, reasons)
-        return reasons
+                self._approvals.check_approved(header, event, replayed)
+        return replayed
 
     def _check_facts(self, recorded: Recorded, target: ReplayedObject) -> None:
         header = recorded.entry.header

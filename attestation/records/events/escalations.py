@@ -16,6 +16,7 @@ from attestation.records.events.base import (
     withdraws_if,
 )
 from attestation.records.governance.decision import CedarDecision
+from attestation.records.governance.facts import Facts
 from attestation.records.governance.human_decision import Choice, HumanDecision
 from attestation.records.governance.so_type import Exhaustion, ZoneValue
 from attestation.records.log.header import Header
@@ -48,6 +49,8 @@ class HemEscalated(Event, frozen=True, tag="HEM_ESCALATED"):
     decision: CedarDecision | None
     # For a held tool call: its Cedar context, its `call_id`, and the hash of its catalogue entry.
     call: JsonObject | None = None
+    # This is null for an incident, and in the entries of earlier releases.
+    facts: Facts | None = None
 
     topics = not_indexed
 

@@ -15,6 +15,7 @@ from attestation.errors import Malformed, VerificationError
 from attestation.records.aps.catalogue import Tool, ToolName
 from attestation.records.governance.clearance import Clearance
 from attestation.records.governance.counter import MAX_COUNTERS, Counter, ZoneName, ZoneRules, read_zone
+from attestation.records.governance.facts import Display
 from attestation.records.governance.party import Party, Role
 from attestation.records.governance.so_type import FieldName
 
@@ -48,6 +49,8 @@ class CapProfile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=
     # The groups that the policies may refer to. The operator decides who is in them.
     groups: Annotated[tuple[Name, ...], Meta(max_length=MAX_GROUPS)] = ()
     counters: Annotated[dict[FieldName, Counter], Meta(max_length=MAX_COUNTERS)] = {}
+    # How to show a held request, keyed by a type's id or a tool's name.
+    display: dict[Name, Display] = {}
     # The time zone of `context.time`. The default is UTC.
     time_zone: ZoneName | None = None
     # The rules of each time zone that the bundle uses. With these, the kernel and a later audit agree on the

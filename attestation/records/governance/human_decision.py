@@ -28,6 +28,8 @@ class HumanDecision(Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
     constraints: str | None = None
     redirect_target_state: Name | None = None
     defer_seconds: int | None = None
+    # The hash of the facts that the human was shown.
+    facts_sha256: HexDigest | None = None
 
     def __post_init__(self) -> None:
         details = {

@@ -1,0 +1,65 @@
+"""The facts that a human is shown about a held request, and how a bundle says to show them."""
+
+from typing import Annotated, Any
+
+from msgspec import Meta, Struct
+
+from attestation.encoding import canonical
+from attestation.encoding.canonical import matching
+from attestation.encoding.digests import sha256_hex
+from attestation.records.aps.catalogue import InputName
+
+Currency = Annotated[
+    str,
+    matching(
+        r"^([A-Z]{3}|field:[A-Za-z][A-Za-z0-9_-]{0,63})\Z", "an ISO 4217 code such as EUR, or field:NAME"
+    ),
+]
+Label = Annotated[str, Meta(min_length=1, max_length=100)]
+
+
+class Display(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """How to show the Zone A fields of a type, or the inputs of a tool."""
+
+    # The field by which people know an object or a call.
+    reference: InputName | None = None
+    labels: dict[InputName, Label] = {}
+    # The integers that are amounts in a currency's minor unit, each with its currency or the field that has it.
+    money: dict[InputName, Currency] = {}
+
+
+class Fact(Struct, frozen=True, omit_defaults=True):
+    name: str
+    label: str
+    # This is None for a field that has no value yet.
+    value: Any
+    # For an amount of money, the value as people write it.
+    text: str | None = None
+    # These are set if the request would change the field, or how it reads.
+    new_value: Any = None
+    new_text: str | None = None
+
+
+class Facts(Struct, frozen=True, omit_defaults=True):
+    """The kernel's own account of a held request. It contains none of the agent's reasoning."""
+
+    so_id: str
+    type_name: str
+    reference: str | None
+    principal: str
+    # The agent that asks, and the agents above it in its chain, from the root down.
+    agent: str
+    delegated_by: tuple[str, ...]
+    action: str
+    state: str
+    # This is None for a tool call.
+    new_state: str | None
+    fields: tuple[Fact, ...]
+    arguments: tuple[Fact, ...]
+    # The totals of the action's counters if the request were permitted at the time it was held.
+    counters: tuple[Fact, ...]
+    rationales: tuple[str, ...]
+
+    @property
+    def hash(self) -> str:
+        return sha256_hex(canonical.encode(self))

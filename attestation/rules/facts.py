@@ -1,0 +1,121 @@
+"""
+The facts of a held request (invariant 9).
+
+They depend only on the bundle and on what the policy was given, so an audit computes the same facts again.
+"""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from attestation.errors import Malformed, VerificationError
+from attestation.records.governance.bundle import CapProfile
+from attestation.records.governance.counter import FIELD
+from attestation.records.governance.facts import Display, Fact, Facts
+from attestation.records.governance.human_decision import HumanDecision
+from attestation.records.governance.so_type import SoType
+from attestation.rules import machine
+from attestation.rules.cedar import Query
+
+# The currencies of ISO 4217 whose minor unit is not a hundredth. Changing an entry would change the facts that
+# an audit computes for earlier requests.
+_DECIMALS = {
+    **dict.fromkeys(("BIF", "CLP", "DJF", "GNF", "ISK", "JPY", "KMF", "KRW", "PYG"), 0),
+    **dict.fromkeys(("RWF", "UGX", "UYI", "VND", "VUV", "XAF", "XOF", "XPF"), 0),
+    **dict.fromkeys(("BHD", "IQD", "JOD", "KWD", "LYD", "OMR", "TND"), 3),
+    **dict.fromkeys(("CLF", "UYW"), 4),
+}
+_PLAIN = Display()
+
+
+def of_request(
+    profile: CapProfile, declaration: SoType, query: Query, agents: Sequence[str], rationales: Iterable[str]
+) -> Facts:
+    """Returns the facts. `agents` are the holders of the request's authority, from the root down."""
+    so, old = query.context["so"], query.context["zone_a"]
+    new, of_type = (
+        old | query.context.get("zone_a_update", {}),
+        profile.display.get(declaration.so_type_id, _PLAIN),
+    )
+    tool = query.context["call"]["tool"] if query.is_tool_call else None
+    given = (
+        {name: _plain(value) for name, value in query.context["call"]["arguments"].items()} if tool else {}
+    )
+    of_tool, position = (
+        profile.display.get(tool or "", _PLAIN),
+        machine.Position(so["current_state"], so.get("sub_phase")),
+    )
+    step = None if tool else machine.find_step(declaration.state_machine, position, query.action)
+    reference = given.get(of_tool.reference or "", new.get(of_type.reference))
+
+    def total(name: str) -> Fact:
+        counter, value = profile.counters[name], query.context["counters"][name]
+        summed = counter.summed_in(query.action) or ""
+        display, values = (of_tool, given) if summed in given else (of_type, new)
+        return Fact(name, counter.label or name, value, _money(display, summed, {**values, summed: value}))
+
+    return Facts(
+        so_id=query.so_id,
+        type_name=declaration.so_type_name,
+        reference=None if reference is None else str(reference),
+        principal=so["human_principal_id"],
+        agent=agents[-1],
+        delegated_by=tuple(each for each in dict.fromkeys(agents) if each != agents[-1]),
+        action=query.action,
+        state=position.state,
+        new_state=step.target.state if step else None,
+        fields=tuple(_fields(of_type, old, new)),
+        arguments=tuple(_fields(of_tool, given, given)),
+        counters=tuple(
+            total(name) for name, each in sorted(profile.counters.items()) if query.action in each.actions
+        ),
+        rationales=tuple(rationales),
+    )
+
+
+def show_money(amount: int, currency: object) -> str:
+    if not (isinstance(currency, str) and re.fullmatch("[A-Z]{3}", currency)):
+        return f"{amount:,} minor units of an unknown currency"
+    decimals = _DECIMALS.get(currency, 2)
+    whole, part = divmod(abs(amount), 10**decimals)
+    return f"{currency} {'-' * (amount < 0)}{whole:,}" + (f".{part:0{decimals}}" if decimals else "")
+
+
+def check_signed(facts: Facts | None, decision: HumanDecision) -> None:
+    """Checks that a decision which has a digest is for these facts."""
+    if decision.facts_sha256 not in (None, facts and facts.hash):
+        raise VerificationError("the human signed other facts than those of the request")
+
+
+def check_display(name: str, display: Display, kinds: Mapping[str, str]) -> None:
+    """Validates how a new bundle shows a type or a tool. `kinds` has the type of each field or input."""
+    currencies = [each.removeprefix(FIELD) for each in display.money.values() if each.startswith(FIELD)]
+    for field in (*filter(None, [display.reference]), *display.labels, *display.money, *currencies):
+        if field not in kinds:
+            raise Malformed(
+                f"the display of {name} refers to {field}, which is not one of its fields or inputs"
+            )
+    for fields, kind in (display.money, "integer"), (currencies, "string"):
+        for field in (each for each in fields if kinds[each].removesuffix("?") != kind):
+            raise Malformed(f"the display of {name} needs {field} to be of type {kind}")
+
+
+def _fields(display: Display, old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[Fact]:
+    """Yields the reference, then the amounts, and then the other fields in alphabetical order."""
+    for name in sorted(new, key=lambda each: (each != display.reference, each not in display.money, each)):
+        before, after = ((values.get(name), _money(display, name, values)) for values in (old, new))
+        yield Fact(name, display.labels.get(name, name), *before, *(after if after != before else ()))
+
+
+def _money(display: Display, name: str, values: Mapping[str, Any]) -> str | None:
+    currency, amount = display.money.get(name), values.get(name)
+    if currency is None or type(amount) is not int:
+        return None
+    return show_money(
+        amount, values.get(currency.removeprefix(FIELD)) if currency.startswith(FIELD) else currency
+    )
+
+
+def _plain(value: Any) -> Any:
+    """Returns a Cedar decimal as its digits."""
+    return value["__extn"]["arg"] if isinstance(value, dict) else value
