@@ -15,6 +15,7 @@ from attestation.records.governance.bundle import MAX_GROUPS, PROHIBITIONS, CapP
 from attestation.records.governance.clearance import Clearance
 from attestation.records.governance.counter import MAX_COUNTERS, Counter, ZoneName
 from attestation.records.governance.facts import Display
+from attestation.records.governance.quorum import Quorum
 from attestation.records.governance.so_type import FieldName, SoType
 from attestation.rules import cedar_syntax, vocabulary
 from attestation.rules.cedar import PolicySet
@@ -39,6 +40,7 @@ class Index(Struct, frozen=True, forbid_unknown_fields=True):
     tools: dict[ToolName, Tool] = {}
     groups: Annotated[tuple[Name, ...], Meta(max_length=MAX_GROUPS)] = ()
     counters: Annotated[dict[FieldName, Counter], Meta(max_length=MAX_COUNTERS)] = {}
+    approvals: dict[Name, Quorum] = {}
     display: dict[Name, Display] = {}
     time_zone: ZoneName | None = None
 
@@ -83,6 +85,7 @@ class Source:
             tools=index.tools,
             groups=index.groups,
             counters=index.counters,
+            approvals=index.approvals,
             display=index.display,
             time_zone=index.time_zone,
         ).with_time_zone_rules()

@@ -1,13 +1,14 @@
 """The `gec escalation` commands."""
 
+import json
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option, Typer
 
 from appliance.cli import options
-from appliance.cli.output import Report
+from appliance.cli.output import REFUSED, Report
 from appliance.cli.remote import calls_kernel, duration
 
 if TYPE_CHECKING:
@@ -22,8 +23,17 @@ Rationale = Annotated[
 @app.command("list")
 @calls_kernel
 def list_waiting(client: "Client", report: Report) -> None:
-    """List the escalations waiting for you, oldest first."""
-    report.listing("escalations", map(_fields, client.escalations.waiting()))
+    """List the escalations waiting for you, oldest first. Each starts with the kernel's facts."""
+    report.listing("escalations", (_fields(each, report) for each in client.escalations.waiting()))
+
+
+@app.command()
+@calls_kernel
+def show(client: "Client", report: Report, hem_id: options.HemId) -> None:
+    """Print one escalation that is waiting for you."""
+    if (escalation := _find(client, hem_id)) is None:
+        raise report.failed(f"no escalation {hem_id!r} is waiting for you", REFUSED)
+    report.done("This escalation is waiting for you:", **_fields(escalation, report))
 
 
 @app.command()
@@ -35,7 +45,7 @@ def watch(client: "Client", report: Report) -> None:
     Starts with those that are already waiting. With --json, prints one JSON object per line.
     """
     for escalation in client.escalations.watch():
-        report.done("This escalation is waiting for you:", **_fields(escalation))
+        report.done("This escalation is waiting for you:", **_fields(escalation, report))
 
 
 @app.command()
@@ -52,17 +62,34 @@ def approve(
         ),
     ] = None,
     rationale: Rationale = None,
+    facts: Annotated[
+        str | None,
+        Option(
+            metavar="SHA256", help="Approve only if the facts have this hash, which `list` and `show` print."
+        ),
+    ] = None,
 ) -> None:
     """
     Approve a held request, or acknowledge an incident.
 
-    The transition or tool call goes ahead only if all checks still pass.
+    The command prints the request's facts, and your decision signs their hash. The transition or tool call
+    goes ahead once it has all its approvals, and only if all checks still pass.
     """
     from attestation.encoding import files
 
     cedar = files.read_text(constraints) if constraints else None
-    permit = client.escalations.approve(hem_id, constraints=cedar, rationale=rationale)
-    if permit is None:
+    held = _find(client, hem_id)
+    if held and held.facts and not report.as_json:
+        report.done("You are approving:", **_readable_facts(held.facts))
+    permit = client.escalations.approve(hem_id, constraints=cedar, rationale=rationale, facts_sha256=facts)
+    if permit is None and held and held.approvers and (waiting := _find(client, hem_id)):
+        missing = waiting.approvals_missing
+        report.done(
+            f"Your approval is recorded. The request needs {missing} more.",
+            hem_id=hem_id,
+            approvals_missing=missing,
+        )
+    elif permit is None:
         report.done("The escalation is approved, and no longer freezes the object.", hem_id=hem_id)
     else:
         report.done("The object has changed state.", hem_id=hem_id, **asdict(permit))
@@ -129,7 +156,72 @@ def defer(
     report.done("The deadline is extended.", hem_id=hem_id)
 
 
-def _fields(escalation: "Escalation") -> dict[str, object]:
+def _find(client: "Client", hem_id: str) -> "Escalation | None":
+    return next((each for each in client.escalations.waiting() if each.hem_id == hem_id), None)
+
+
+def _fields(escalation: "Escalation", report: Report) -> dict[str, object]:
     fields = asdict(escalation)
     fields["log_index"] = fields.pop("request")["log_index"]
-    return fields
+    if report.as_json or not escalation.facts:
+        return fields
+    shown = _readable_facts(escalation.facts)
+    if escalation.approvers:
+        shown["needs"], shown["approved by"] = (
+            _needs(escalation.approvers),
+            ", ".join(escalation.approved_by) or "nobody yet",
+        )
+    intent = escalation.intent or {}
+    if words := [
+        intent[name]["description"] for name in ("declared_goal", "reasoning_basis") if intent.get(name)
+    ]:
+        shown["the agent claims"] = " / ".join(json.dumps(each, ensure_ascii=False) for each in words)
+    rest = (
+        "timeout_at",
+        "available_decisions",
+        "causes",
+        "so_id",
+        "widest_mandate_id",
+        "facts_sha256",
+        "hem_id",
+    )
+    fields["causes"] = list(escalation.causes)
+    return shown | {name: fields[name] for name in rest if fields[name] is not None}
+
+
+def _readable_facts(facts: dict[str, Any]) -> dict[str, object]:
+    """Returns the lines for a human. The bundle's labels are indented, so none can pass for another line."""
+    target = f", from {facts['state']} to {facts['new_state']}" if facts["new_state"] else ""
+    through = "".join(f", through {each}" for each in reversed(facts["delegated_by"]))
+    lines: dict[str, object] = {
+        "object": " ".join(filter(None, (facts["type_name"], facts["reference"]))),
+        "request": facts["action"] + target,
+        "agent": f"{facts['agent']}{through}, for {facts['principal']}",
+    }
+    for key, heading in (
+        ("arguments", "arguments"),
+        ("fields", "fields"),
+        ("counters", "totals with this request"),
+    ):
+        lines |= {heading: ""} if facts[key] else {}
+        for fact in facts[key]:
+            label = f"  {fact['label']}"
+            while label in lines:
+                label += " "
+            lines[label] = _value(fact, "") + (f" -> {_value(fact, 'new_')}" if "new_value" in fact else "")
+    return lines | {"held because": " ".join(facts["rationales"])}
+
+
+def _value(fact: dict[str, Any], prefix: str) -> str:
+    """Returns a fact's value. A string is quoted, because an agent may have written it."""
+    value = fact[f"{prefix}value"]
+    return fact.get(f"{prefix}text") or ("(none)" if value is None else json.dumps(value, ensure_ascii=False))
+
+
+def _needs(approvers: dict[str, Any]) -> str:
+    parts = [
+        f"{each.get('count', 1)} from the group {each['group']}"
+        + " (not the principal)" * each.get("exclude_principal", False)
+        for each in approvers["quorums"]
+    ]
+    return " and ".join(parts + ["the principal or a designee"] * approvers["designation_chain"])

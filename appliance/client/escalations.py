@@ -71,8 +71,9 @@ class Escalations:
         """
         Approves an escalation.
 
-        Returns the permit for a held transition, or None for an incident or a held tool call. The kernel
-        checks a held transition again before making it, and the method raises `Denied` if a check fails.
+        Returns the permit for a held transition. Returns None for an incident, for a held tool call, and if
+        the request still needs someone else's approval. The kernel checks a held transition again at each
+        approval, and the method raises `Denied` if a check fails.
 
         `constraints` is the text of Cedar `forbid` policies. They apply to all later requests under the
         escalation's `widest_mandate_id` and its descendants.

@@ -264,13 +264,15 @@ class Escalation:
       for the human.
     - `cedar_action` and `zone_a_update` describe the held transition. An incident has no action.
     - `intent` is the agent's own statement of what it wants and why, which is not independently verified.
-    - `available_decisions` are the decisions that the kernel currently accepts.
+    - `available_decisions` are the decisions that the kernel currently accepts from the caller.
     - `timeout_at` is the deadline for the human who is being asked. It is None if the principal and all
       designees have missed their deadlines.
     - `request` is the signed log entry that opened the escalation.
     - `call` is set for a held tool call, and contains its `call_id` and the details that Cedar received.
     - `facts` is the kernel's own account of a held request, which a human should read first. docs/escalation.md
       lists its keys. `facts_sha256` is its hash, which the human's decision signs. An incident has neither.
+    - `approvers` is set if members of groups must approve. `approved_by` lists those who have, and
+      `approvals_missing` is the number of approvals that the request still needs.
     """
 
     hem_id: str
@@ -289,6 +291,9 @@ class Escalation:
     call: dict[str, Any] | None = None
     facts: dict[str, Any] | None = None
     facts_sha256: str | None = None
+    approvers: dict[str, Any] | None = None
+    approved_by: tuple[str, ...] = ()
+    approvals_missing: int = 1
 
 
 def optional_time(message: Any, field: str) -> datetime | None:
@@ -365,6 +370,9 @@ def read_escalation(message: escalation_pb2.Escalation) -> Escalation:
         call=fields.get("call"),
         facts=facts,
         facts_sha256=facts and sha256_hex(canonical.encode(facts)),
+        approvers=fields.get("approvers"),
+        approved_by=tuple(message.approved_by),
+        approvals_missing=message.approvals_missing or 1,
     )
 
 

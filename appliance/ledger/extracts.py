@@ -39,7 +39,7 @@ def choose(log: Log, covers: Coverage) -> list[int]:
 def _around(target: SovereignObject, holders: Iterable[str]) -> Iterator[Topic]:
     yield "type", target.so_type_id
     yield from (("party", agent) for agent in holders)
-    yield from (("party", human) for human in target.designation_chain)
+    yield from (("party", human) for human in (*target.designation_chain, *target.other_deciders))
 
 
 def _around_object(log: Log, target: SovereignObject) -> Iterator[Topic]:

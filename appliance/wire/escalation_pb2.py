@@ -27,27 +27,27 @@ from appliance.wire import entry_pb2 as soos_dot_gec_dot_v1_dot_entry__pb2
 from appliance.wire import governance_pb2 as soos_dot_gec_dot_v1_dot_governance__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1csoos/gec/v1/escalation.proto\x12\x0bsoos.gec.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17soos/gec/v1/entry.proto\x1a\x1csoos/gec/v1/governance.proto\"~\n\nEscalation\x12#\n\x07request\x18\x01 \x01(\x0b\x32\x12.soos.gec.v1.Entry\x12.\n\ntimeout_at\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1b\n\x13\x61vailable_decisions\x18\x03 \x03(\t\"(\n\x16ListEscalationsRequest\x12\x0e\n\x06\x66ollow\x18\x01 \x01(\x08\"F\n\x17ListEscalationsResponse\x12+\n\nescalation\x18\x01 \x01(\x0b\x32\x17.soos.gec.v1.Escalation\"(\n\rDecideRequest\x12\x17\n\x0fsigned_decision\x18\x01 \x01(\t\"\x8f\x01\n\x0e\x44\x65\x63ideResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12%\n\x06permit\x18\x02 \x01(\x0b\x32\x13.soos.gec.v1.PermitH\x00\x12%\n\x06\x64\x65nial\x18\x03 \x01(\x0b\x32\x13.soos.gec.v1.DenialH\x00\x42\t\n\x07outcome\"6\n\x13\x41waitOutcomeRequest\x12\x0e\n\x06hem_id\x18\x01 \x01(\t\x12\x0f\n\x07wait_ms\x18\x02 \x01(\r\"H\n\x14\x41waitOutcomeResponse\x12\x30\n\x07outcome\x18\x01 \x01(\x0b\x32\x1f.soos.gec.v1.TransitionResponse2\x8b\x02\n\x11\x45scalationService\x12^\n\x0fListEscalations\x12#.soos.gec.v1.ListEscalationsRequest\x1a$.soos.gec.v1.ListEscalationsResponse0\x01\x12\x41\n\x06\x44\x65\x63ide\x12\x1a.soos.gec.v1.DecideRequest\x1a\x1b.soos.gec.v1.DecideResponse\x12S\n\x0c\x41waitOutcome\x12 .soos.gec.v1.AwaitOutcomeRequest\x1a!.soos.gec.v1.AwaitOutcomeResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1csoos/gec/v1/escalation.proto\x12\x0bsoos.gec.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17soos/gec/v1/entry.proto\x1a\x1csoos/gec/v1/governance.proto\"\xae\x01\n\nEscalation\x12#\n\x07request\x18\x01 \x01(\x0b\x32\x12.soos.gec.v1.Entry\x12.\n\ntimeout_at\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1b\n\x13\x61vailable_decisions\x18\x03 \x03(\t\x12\x13\n\x0b\x61pproved_by\x18\x04 \x03(\t\x12\x19\n\x11\x61pprovals_missing\x18\x05 \x01(\r\"(\n\x16ListEscalationsRequest\x12\x0e\n\x06\x66ollow\x18\x01 \x01(\x08\"F\n\x17ListEscalationsResponse\x12+\n\nescalation\x18\x01 \x01(\x0b\x32\x17.soos.gec.v1.Escalation\"(\n\rDecideRequest\x12\x17\n\x0fsigned_decision\x18\x01 \x01(\t\"\xaa\x01\n\x0e\x44\x65\x63ideResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12%\n\x06permit\x18\x02 \x01(\x0b\x32\x13.soos.gec.v1.PermitH\x00\x12%\n\x06\x64\x65nial\x18\x03 \x01(\x0b\x32\x13.soos.gec.v1.DenialH\x00\x12\x19\n\x11\x61pprovals_missing\x18\x04 \x01(\rB\t\n\x07outcome\"6\n\x13\x41waitOutcomeRequest\x12\x0e\n\x06hem_id\x18\x01 \x01(\t\x12\x0f\n\x07wait_ms\x18\x02 \x01(\r\"H\n\x14\x41waitOutcomeResponse\x12\x30\n\x07outcome\x18\x01 \x01(\x0b\x32\x1f.soos.gec.v1.TransitionResponse2\x8b\x02\n\x11\x45scalationService\x12^\n\x0fListEscalations\x12#.soos.gec.v1.ListEscalationsRequest\x1a$.soos.gec.v1.ListEscalationsResponse0\x01\x12\x41\n\x06\x44\x65\x63ide\x12\x1a.soos.gec.v1.DecideRequest\x1a\x1b.soos.gec.v1.DecideResponse\x12S\n\x0c\x41waitOutcome\x12 .soos.gec.v1.AwaitOutcomeRequest\x1a!.soos.gec.v1.AwaitOutcomeResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'appliance.wire.escalation_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_ESCALATION']._serialized_start=133
-  _globals['_ESCALATION']._serialized_end=259
-  _globals['_LISTESCALATIONSREQUEST']._serialized_start=261
-  _globals['_LISTESCALATIONSREQUEST']._serialized_end=301
-  _globals['_LISTESCALATIONSRESPONSE']._serialized_start=303
-  _globals['_LISTESCALATIONSRESPONSE']._serialized_end=373
-  _globals['_DECIDEREQUEST']._serialized_start=375
-  _globals['_DECIDEREQUEST']._serialized_end=415
-  _globals['_DECIDERESPONSE']._serialized_start=418
-  _globals['_DECIDERESPONSE']._serialized_end=561
-  _globals['_AWAITOUTCOMEREQUEST']._serialized_start=563
-  _globals['_AWAITOUTCOMEREQUEST']._serialized_end=617
-  _globals['_AWAITOUTCOMERESPONSE']._serialized_start=619
-  _globals['_AWAITOUTCOMERESPONSE']._serialized_end=691
-  _globals['_ESCALATIONSERVICE']._serialized_start=694
-  _globals['_ESCALATIONSERVICE']._serialized_end=961
+  _globals['_ESCALATION']._serialized_start=134
+  _globals['_ESCALATION']._serialized_end=308
+  _globals['_LISTESCALATIONSREQUEST']._serialized_start=310
+  _globals['_LISTESCALATIONSREQUEST']._serialized_end=350
+  _globals['_LISTESCALATIONSRESPONSE']._serialized_start=352
+  _globals['_LISTESCALATIONSRESPONSE']._serialized_end=422
+  _globals['_DECIDEREQUEST']._serialized_start=424
+  _globals['_DECIDEREQUEST']._serialized_end=464
+  _globals['_DECIDERESPONSE']._serialized_start=467
+  _globals['_DECIDERESPONSE']._serialized_end=637
+  _globals['_AWAITOUTCOMEREQUEST']._serialized_start=639
+  _globals['_AWAITOUTCOMEREQUEST']._serialized_end=693
+  _globals['_AWAITOUTCOMERESPONSE']._serialized_start=695
+  _globals['_AWAITOUTCOMERESPONSE']._serialized_end=767
+  _globals['_ESCALATIONSERVICE']._serialized_start=770
+  _globals['_ESCALATIONSERVICE']._serialized_end=1037
 # @@protoc_insertion_point(module_scope)

@@ -12,14 +12,18 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Escalation(_message.Message):
-    __slots__ = ("request", "timeout_at", "available_decisions")
+    __slots__ = ("request", "timeout_at", "available_decisions", "approved_by", "approvals_missing")
     REQUEST_FIELD_NUMBER: _ClassVar[int]
     TIMEOUT_AT_FIELD_NUMBER: _ClassVar[int]
     AVAILABLE_DECISIONS_FIELD_NUMBER: _ClassVar[int]
+    APPROVED_BY_FIELD_NUMBER: _ClassVar[int]
+    APPROVALS_MISSING_FIELD_NUMBER: _ClassVar[int]
     request: _entry_pb2.Entry
     timeout_at: _timestamp_pb2.Timestamp
     available_decisions: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, request: _Optional[_Union[_entry_pb2.Entry, _Mapping]] = ..., timeout_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., available_decisions: _Optional[_Iterable[str]] = ...) -> None: ...
+    approved_by: _containers.RepeatedScalarFieldContainer[str]
+    approvals_missing: int
+    def __init__(self, request: _Optional[_Union[_entry_pb2.Entry, _Mapping]] = ..., timeout_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., available_decisions: _Optional[_Iterable[str]] = ..., approved_by: _Optional[_Iterable[str]] = ..., approvals_missing: _Optional[int] = ...) -> None: ...
 
 class ListEscalationsRequest(_message.Message):
     __slots__ = ("follow",)
@@ -40,14 +44,16 @@ class DecideRequest(_message.Message):
     def __init__(self, signed_decision: _Optional[str] = ...) -> None: ...
 
 class DecideResponse(_message.Message):
-    __slots__ = ("entry", "permit", "denial")
+    __slots__ = ("entry", "permit", "denial", "approvals_missing")
     ENTRY_FIELD_NUMBER: _ClassVar[int]
     PERMIT_FIELD_NUMBER: _ClassVar[int]
     DENIAL_FIELD_NUMBER: _ClassVar[int]
+    APPROVALS_MISSING_FIELD_NUMBER: _ClassVar[int]
     entry: _entry_pb2.EntryRef
     permit: _governance_pb2.Permit
     denial: _governance_pb2.Denial
-    def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ..., permit: _Optional[_Union[_governance_pb2.Permit, _Mapping]] = ..., denial: _Optional[_Union[_governance_pb2.Denial, _Mapping]] = ...) -> None: ...
+    approvals_missing: int
+    def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ..., permit: _Optional[_Union[_governance_pb2.Permit, _Mapping]] = ..., denial: _Optional[_Union[_governance_pb2.Denial, _Mapping]] = ..., approvals_missing: _Optional[int] = ...) -> None: ...
 
 class AwaitOutcomeRequest(_message.Message):
     __slots__ = ("hem_id", "wait_ms")

@@ -37,7 +37,19 @@ def next_deadline(
     declaration: SoType, request: events.HemEscalated, chain_index: int, now: datetime
 ) -> datetime | None:
     """Returns the deadline after the human at `chain_index` has timed out, or None if nobody is left."""
-    return deadline(declaration, now) if chain_index + 1 < len(request.designation_chain) else None
+    has_next = waits_for_chain(request) and chain_index + 1 < len(request.designation_chain)
+    return deadline(declaration, now) if has_next else None
+
+
+def waits_for_chain(request: events.HemEscalated) -> bool:
+    """Returns False if only groups are asked. Their members are all asked at once, and share one deadline."""
+    return request.approvers is None or request.approvers.designation_chain
+
+
+def asked_last(request: events.HemEscalated, chain_index: int) -> str:
+    """Returns those whose deadline is running, for the entry of their timeout."""
+    groups = [f"the group {each.group}" for each in request.approvers.quorums] if request.approvers else []
+    return " and ".join([request.designation_chain[chain_index]] * waits_for_chain(request) + groups)
 
 
 def deferred(timeout_at: datetime | None, decision: HumanDecision, now: datetime) -> datetime:

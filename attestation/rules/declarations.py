@@ -105,6 +105,8 @@ def _edge_faults(machine: StateMachine) -> Iterator[str]:
             yield f'agents cannot act in {edge.source}, so {edge.cedar_action} needs a "kind" for humans'
         if edge.kind != "operational" and edge.requires_hem:
             yield f"a human takes {edge.cedar_action} from {edge.source}, so requires_hem must be false"
+        if edge.approval and not edge.requires_hem:
+            yield f"{edge.cedar_action} from {edge.source} has an approval, so requires_hem must be true"
     for state in sorted(without_agents & machine.sub_phases.keys()):
         yield f"agents cannot act in {state}, so it cannot have sub-phases"
 

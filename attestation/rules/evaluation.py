@@ -19,6 +19,7 @@ from datetime import datetime
 from attestation.errors import Denied
 from attestation.records.governance.clearance import Clearance
 from attestation.records.governance.decision import CedarDecision
+from attestation.records.governance.quorum import Quorum
 from attestation.records.governance.so_type import Phase, SoType
 from attestation.rules import machine, object_state
 from attestation.rules.cedar import Query
@@ -70,6 +71,8 @@ class Evaluation:
         self.clearances: tuple[Clearance, ...] = ()
         # Maps each reason why a human must decide to its rationale.
         self.escalation_reasons: dict[str, str] = {}
+        # The quorum of each of those reasons that has one.
+        self.quorums: dict[str, Quorum] = {}
         # False when the policy denies a transition that is held only because its agent asked for a human.
         self.approvable = True
 
@@ -104,6 +107,7 @@ class Evaluation:
             self.escalation_reasons[REQUIRES_HEM] = (
                 "The object's type requires a human to decide this transition."
             )
+            self.quorums |= {REQUIRES_HEM: self.step.approval} if self.step.approval else {}
         if self.asks_for_human:
             self.escalation_reasons[AGENT_URGENCY] = "The agent asks for a human's decision." + (
                 "" if self.approvable else " The policy denies this transition, so it cannot be approved."
@@ -162,5 +166,6 @@ class Evaluation:
     def _take(self, finding: Finding) -> None:
         self.decision, self.violation = finding.decision, finding.violation
         self.escalation_reasons |= finding.escalation_reasons
+        self.quorums |= finding.quorums
         if finding.denial:
             raise Denied(finding.denial, REASONS[finding.denial])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from attestation.errors import Denied
 from attestation.records.governance.party import Authority
+from attestation.records.governance.quorum import Quorum
 from attestation.records.governance.so_type import (
     ACTIVE,
     CLOSED,
@@ -45,6 +46,7 @@ class Step:
     kind: EdgeKind
     requires_hem: bool = False
     writes: tuple[str, ...] = ()
+    approval: Quorum | None = None
 
 
 def entering(machine: StateMachine, state: str) -> Position:
@@ -66,7 +68,7 @@ def find_step(machine: StateMachine, position: Position, action: str) -> Step | 
     for edge in machine.transitions:
         if (edge.source, edge.cedar_action) == (position.state, action):
             target = position if edge.target == edge.source else entering(machine, edge.target)
-            return Step(target, edge.kind, edge.requires_hem, edge.writes)
+            return Step(target, edge.kind, edge.requires_hem, edge.writes, edge.approval)
     if position.interrupted and machine.suspension and action == machine.suspension.resume_action:
         return Step(position.interrupted, "administrative")
     sub_phases = machine.sub_phases.get(position.state)

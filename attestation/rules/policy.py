@@ -11,6 +11,7 @@ from attestation.records.aps.catalogue import Tool
 from attestation.records.governance.bundle import PROHIBITIONS, CapProfile
 from attestation.records.governance.clearance import Clearance
 from attestation.records.governance.decision import CedarDecision, Citation
+from attestation.records.governance.quorum import Quorum
 from attestation.records.governance.so_type import SoType
 from attestation.rules import cedar_cost, cedar_schema, cedar_syntax, facts, reachability, vocabulary
 from attestation.rules.cedar import PolicySet, Query, Rule
@@ -21,6 +22,7 @@ from attestation.rules.prohibitions import Match, Prohibitions
 from attestation.rules.type_policy import RATIONALE, TypePolicy
 
 TIER_0_SET = "soos:tier-0"
+DECLARE_GROUP = "list it under `groups` in bundle.toml"
 CODE_OF_TIER = {"1": DenyCode.TIER_1_DENY, "2": DenyCode.TIER_2_DENY}
 
 
@@ -33,6 +35,8 @@ class Finding:
     clearances: tuple[Clearance, ...] = ()
     # Maps each reason why a human must decide to its rationale.
     escalation_reasons: dict[str, str] = field(default_factory=dict)
+    # The quorum of each of those reasons that has one.
+    quorums: dict[str, Quorum] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -83,11 +87,12 @@ class Policy:
             policy.check_annotations(self.profile.rationales)
             actions |= policy.policies.named_actions()
         self._check_display(declarations)
+        self._check_approvals()
         counters.check_declared(
             self.profile, actions - {*cedar_schema.BUILT_IN, cedar_schema.TRANSITIONS, cedar_schema.TOOLS}
         )
         for policies in self._all_policies:
-            policies.check_groups(self.profile.groups, "list it under `groups` in bundle.toml")
+            policies.check_groups(self.profile.groups, DECLARE_GROUP)
         self.prohibitions.check(actions)
         for declaration in declarations:
             self.check_fits(declaration, declarations)
@@ -113,6 +118,9 @@ class Policy:
             cost = self._cost(policy, action, partial(_of_largest_context, declaration, tool))
             _check_cost(cost, f"{action} on {declaration.so_type_id}")
         _check_cost(len(tools) * len(policy.policies.rules) * cedar_cost.LOOP, "the list of tools")
+        for edge in declaration.state_machine.transitions:
+            if edge.approval:
+                self._check_group(edge.approval, f"the approvals for {edge.cedar_action}")
         if display := self.profile.display.get(declaration.so_type_id):
             kinds = {field: each.type for field, each in declaration.zone_a_schema.items()}
             facts.check_display(declaration.so_type_id, display, kinds)
@@ -189,6 +197,22 @@ class Policy:
         own = sum(policy.cost(each, of_context) for each in _asked_for(action)) if policy else 0
         return own + self.prohibitions.cost(action, of_context)
 
+    def _check_approvals(self) -> None:
+        """Validates the quorums, because the principal alone would approve in place of a misspelt one."""
+        cited = {
+            rule.annotations.get(RATIONALE) for each in self.sets.values() for rule in each.policies.rules
+        }
+        for name, quorum in self.profile.approvals.items():
+            if name not in cited:
+                raise Malformed(
+                    f'the bundle has approvals for {name}, but no policy has @{RATIONALE}("{name}")'
+                )
+            self._check_group(quorum, f"the approvals for {name}")
+
+    def _check_group(self, quorum: Quorum, what: str) -> None:
+        if quorum.group not in self.profile.groups:
+            raise Malformed(f"{what} need the group {quorum.group!r}; {DECLARE_GROUP}")
+
     def _check_display(self, declarations: Sequence[SoType]) -> None:
         for name, display in self.profile.display.items():
             if tool := self.profile.tools.get(name):
@@ -213,11 +237,16 @@ class Policy:
             if added.determining or added.errors:
                 return self._denial(policies.name, query, added.determining, added.errors)
         rules = [*verdict.determining, *(rule for rule in escalating if rule.forbids)]
-        escalation_reasons = {
-            f"POLICY:{rule.name}": self.profile.rationales.get(rule.annotations.get(RATIONALE, ""), "")
-            for rule in escalating
-        }
-        return Finding(self._decision(name, query, rules, ()), escalation_reasons=escalation_reasons)
+        cited = {f"POLICY:{rule.name}": rule.annotations.get(RATIONALE, "") for rule in escalating}
+        return Finding(
+            self._decision(name, query, rules, ()),
+            escalation_reasons={
+                reason: self.profile.rationales.get(each, "") for reason, each in cited.items()
+            },
+            quorums={
+                reason: found for reason, each in cited.items() if (found := self.profile.approvals.get(each))
+            },
+        )
 
     def _violation(self, query: Query, match: Match) -> Finding:
         if match.rule:

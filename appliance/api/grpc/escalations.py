@@ -1,6 +1,6 @@
 """The handlers of EscalationService: humans list and decide escalations, and agents await the outcome."""
 
-from collections.abc import AsyncIterator, Container
+from collections.abc import AsyncIterator
 from functools import partial
 
 from appliance.api.dispatch import Rpc, Service
@@ -43,47 +43,46 @@ class EscalationService:
     ) -> AsyncIterator[wire.ListEscalationsResponse]:
         backend, notifier = self._backend, self._backend.notifier
         generation, asked = notifier.generation, await backend.read(proof, escalations.addressed_to)
-        waiting = await self._visible(proof, asked)
-        for escalation in waiting:
-            yield await self._describe(escalation)
+        sent: set[int] = set()
+        async for response in self._unsent(proof, asked, sent):
+            yield response
         if not request.follow:
             return
         with self._followers.held(proof.caller):
             yield wire.ListEscalationsResponse()
             while True:
                 await notifier.wait(generation)
-                sent = {each.log_index for each in waiting}
                 generation = notifier.generation
                 asked = await backend.read_again(proof, escalations.addressed_to)
-                waiting = await self._visible(proof, asked, sent)
-                for escalation in waiting:
-                    if escalation.log_index not in sent:
-                        yield await self._describe(escalation)
+                async for response in self._unsent(proof, asked, sent):
+                    yield response
 
-    async def _visible(
-        self, proof: Proof, asked: list[Escalation], sent: Container[int] = ()
-    ) -> list[Escalation]:
-        # An escalation may take a policy query, so each gets its own turn on the writer.
-        return [
-            each
-            for each in asked
-            if each.log_index in sent
-            or await self._backend.read_again(proof, partial(escalations.is_open_to_caller, each))
-        ]
-
-    async def _describe(self, escalation: Escalation) -> wire.ListEscalationsResponse:
-        described = wire.Escalation(
-            request=replies.full_entry(await self._backend.entry(escalation.log_index)),
-            timeout_at=escalation.timeout_at,
-            available_decisions=escalation.open_choices,
-        )
-        return wire.ListEscalationsResponse(escalation=described)
+    async def _unsent(
+        self, proof: Proof, asked: list[Escalation], sent: set[int]
+    ) -> AsyncIterator[wire.ListEscalationsResponse]:
+        """Yields the escalations that the caller may see and whose log index is not in `sent`, and updates it."""
+        sent.intersection_update(each.log_index for each in asked)
+        for each in (each for each in asked if each.log_index not in sent):
+            # An escalation may take a policy query, so each gets its own turn on the writer.
+            if listed := await self._backend.read_again(proof, partial(escalations.as_seen_by_caller, each)):
+                sent.add(each.log_index)
+                described = wire.Escalation(
+                    request=replies.full_entry(await self._backend.entry(each.log_index)),
+                    timeout_at=each.timeout_at,
+                    available_decisions=listed.choices,
+                    approved_by=each.approved_by,
+                    approvals_missing=listed.approvals_missing,
+                )
+                yield wire.ListEscalationsResponse(escalation=described)
 
     async def _decide(self, request: wire.DecideRequest, proof: Proof) -> wire.DecideResponse:
         entries = await self._backend.change(
             proof, lambda ctx: resolutions.decide(ctx, request.signed_decision)
         )
-        entry = deciding_entry(entries, events.HemResolved, events.HemDeferred)
+        entry = deciding_entry(entries, events.HemResolved, events.HemDeferred, events.HemApproved)
+        if isinstance(entry.event, events.HemApproved):
+            missing = entry.event.approvals_missing
+            return wire.DecideResponse(entry=replies.reference(entry), approvals_missing=missing)
         if isinstance(entry.event, events.Denial):
             return wire.DecideResponse(**replies.refusal(entry))
         if isinstance(entry.event, events.HemResolved) and entry.event.resolution in APPROVALS:

@@ -30,7 +30,7 @@ from attestation.records.aps.catalogue import Tool
 from attestation.records.aps.receipts import Receipt
 from attestation.records.events.passports import Concern
 from attestation.records.governance.decision import Actor
-from attestation.rules import approvals, context, machine
+from attestation.rules import approvals, context, machine, quorums
 from attestation.rules.aps import call_checks, chains, inputs, receipt_submission
 from attestation.rules.aps.entities import Call, Delegated
 from attestation.rules.cedar import Query
@@ -174,6 +174,7 @@ class _CallDecision:
         evaluation.run(lambda: call_checks.check_within(register, delegated, tool, self._spend, ctx.now))
         if self.approved:
             approvals.check_covers(self.approved.escalation_reasons, evaluation.escalation_reasons)
+            quorums.check_covers(self.approved.approvers, evaluation.escalation_reasons, evaluation.quorums)
         return tool, evaluation
 
     def check_observed(

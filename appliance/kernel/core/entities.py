@@ -19,6 +19,8 @@ from attestation.records.identity.manifest import SignedManifest
 from attestation.rules import approvals
 from attestation.rules.constraints import Constraints
 from attestation.rules.machine import Position
+from attestation.rules.quorums import Ballot
+from attestation.rules.views import StateView
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,8 @@ class SovereignObject:
     constrained_ids: tuple[str, ...] = ()
     attachment_ids: tuple[str, ...] = ()
     pending_escalations: tuple[str, ...] = ()
+    # The humans outside the designation chain who have decided one of the object's escalations.
+    other_deciders: tuple[str, ...] = ()
     # The id of the transfer that brought the object to this kernel.
     arrived_by: str | None = None
     outgoing_transfer: OutgoingTransfer | None = None
@@ -209,6 +213,8 @@ class Escalation:
     calibration: Calibration
     # The index in the designation chain of the human who is currently asked to decide.
     chain_index: int = 0
+    # The humans who have approved, if the request needs several.
+    approved_by: tuple[str, ...] = ()
     resolved: bool = False
     # The log index of the permit or the denial of the held transition.
     outcome_index: int | None = None
@@ -217,9 +223,8 @@ class Escalation:
     def is_incident(self) -> bool:
         return self.request.cedar_action is None
 
-    @property
-    def deciders(self) -> tuple[str, ...]:
-        return approvals.deciders(self.request, self.chain_index)
+    def ballot(self, state: StateView) -> Ballot:
+        return Ballot(state, self.request, self.chain_index, self.approved_by)
 
     @property
     def open_choices(self) -> tuple[Choice, ...]:

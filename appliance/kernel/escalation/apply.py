@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from appliance.kernel.core.entities import Calibration, Escalation, Scope
+from appliance.kernel.core.entities import Calibration, Escalation, Scope, SovereignObject
 from appliance.kernel.core.state import State
 from appliance.kernel.objects.apply import without
 from appliance.kernel.registry import involvement
@@ -12,9 +12,14 @@ from attestation.rules.constraints import Constraints
 
 
 def apply(state: State, so_id: str, header: Header, event: events.Event) -> None:
+    if isinstance(event, events.HemApproved | events.HemDeferred | events.HemResolved) and event.principal_id:
+        _note_decider(state, state.objects[so_id], event.principal_id)
     match event:
         case events.HemEscalated():
             _open(state, so_id, header, event)
+        case events.HemApproved():
+            escalation = state.escalations[event.hem_id]
+            _put(state, replace(escalation, approved_by=(*escalation.approved_by, event.principal_id)))
         case events.HemDeferred():
             _put(state, replace(state.escalations[event.hem_id], timeout_at=event.timeout_at))
         case events.HemTimeout():
@@ -27,6 +32,11 @@ def apply(state: State, so_id: str, header: Header, event: events.Event) -> None
             _resolve(state, so_id, event)
         case events.StateTransitioned(hem_id=str(hem_id)) | events.DenyRecorded(hem_id=str(hem_id)):
             _put(state, replace(state.escalations[hem_id], outcome_index=header.log_index))
+
+
+def _note_decider(state: State, target: SovereignObject, human: str) -> None:
+    if human not in (*target.designation_chain, *target.other_deciders):
+        state.objects[target.so_id] = replace(target, other_deciders=(*target.other_deciders, human))
 
 
 def _open(state: State, so_id: str, header: Header, event: events.HemEscalated) -> None:

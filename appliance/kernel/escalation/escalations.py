@@ -1,6 +1,7 @@
 """Raising escalations, and who may see them. The `resolutions` module ends them."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
 from msgspec.structs import replace
 
@@ -13,10 +14,10 @@ from attestation.encoding import times
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import NotFound
 from attestation.records import events
-from attestation.records.governance.decision import CedarDecision
+from attestation.records.governance.decision import Actor, CedarDecision
 from attestation.records.governance.human_decision import APPROVALS, Choice
 from attestation.records.governance.party import Role
-from attestation.rules import approvals, facts
+from attestation.rules import approvals, facts, quorums
 from attestation.rules.cedar_schema import READ_OBJECT
 from attestation.rules.controls import requests
 from attestation.rules.evaluation import AGENT_URGENCY
@@ -60,7 +61,11 @@ def _hold(evaluation: PolicyEvaluation, choices: tuple[Choice, ...]) -> events.H
     shown = facts.of_request(
         evaluation.policy.profile, evaluation.declaration, query, agents, reasons.values()
     )
-    return replace(_request(ctx, evaluation.scope, reasons, choices), cedar_action=query.action, facts=shown)
+    if approvers := quorums.approvers_for(reasons, evaluation.quorums):
+        # Every approver must agree to the same thing, so none can add constraints.
+        choices = tuple(each for each in choices if each != "APPROVE_WITH_CONSTRAINTS")
+    request = _request(ctx, evaluation.scope, reasons, choices)
+    return replace(request, cedar_action=query.action, facts=shown, approvers=approvers)
 
 
 def _request(
@@ -98,26 +103,39 @@ def addressed_to(ctx: DecisionContext) -> list[Escalation]:
     """Returns the open escalations that ask the caller, oldest first. `is_open_to` may still hide them."""
     human = roles.require_party(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL)
     pending = map(ctx.state.escalations.__getitem__, ctx.state.pending)
-    return sorted((each for each in pending if human.party_id in each.deciders), key=lambda e: e.log_index)
+    asking = (each for each in pending if each.ballot(ctx.state).asks(human.party_id))
+    return sorted(asking, key=lambda each: each.log_index)
 
 
-def is_open_to_caller(escalation: Escalation, ctx: DecisionContext) -> bool:
-    return is_open_to(
-        ctx, roles.require_party(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL).party_id, escalation
-    )
+@dataclass(frozen=True)
+class Listed:
+    """What one human can do about an escalation."""
+
+    choices: tuple[Choice, ...]
+    approvals_missing: int
+
+
+def as_seen_by_caller(escalation: Escalation, ctx: DecisionContext) -> Listed | None:
+    human = roles.require_party(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL).party_id
+    if not is_open_to(ctx, human, escalation):
+        return None
+    ballot = escalation.ballot(ctx.state)
+    choices = tuple(each for each in escalation.open_choices if each not in APPROVALS or ballot.awaits(human))
+    return Listed(choices, ballot.missing())
 
 
 def is_open_to(ctx: DecisionContext, human: str, escalation: Escalation) -> bool:
     """
     Returns whether the human may see and decide the escalation.
 
-    A designee must be allowed to read the object. No policy can exclude the principal, because the object
-    could then stay frozen permanently.
+    A policy that forbids a designee or an approver to read the object also hides its escalations. No policy
+    can exclude the principal, because the object could then stay frozen permanently.
     """
     target = ctx.state.objects[escalation.so_id]
     if human == target.human_principal_id:
         return True
-    return human in escalation.deciders and objects.may_read(ctx, target, READ_OBJECT)
+    asked = escalation.ballot(ctx.state).asks(human)
+    return asked and objects.policy_allows_read(ctx, target, Actor("Human", human), READ_OBJECT)
 
 
 def find_held(ctx: DecisionContext, hem_id: str) -> Escalation:

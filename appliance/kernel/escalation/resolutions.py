@@ -18,10 +18,10 @@ from attestation.errors import Denied, FailedPrecondition, Malformed, checking
 from attestation.records import events
 from attestation.records.events.sessions import ClosureReason
 from attestation.records.governance import human_decision
-from attestation.records.governance.human_decision import HumanDecision
+from attestation.records.governance.human_decision import APPROVALS, HumanDecision
 from attestation.records.governance.intent import Intent
 from attestation.records.governance.party import Role
-from attestation.rules import approvals, facts, mandate_steps
+from attestation.rules import approvals, facts, mandate_steps, quorums
 from attestation.rules.constraints import Constraints, check_total_cost
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.prohibitions import Match
@@ -78,7 +78,7 @@ def time_out(ctx: DecisionContext, hem_id: str) -> Drafts:
     request, scope, index = escalation.request, escalation.scope, escalation.chain_index
     declaration = ctx.state.types[ctx.state.objects[escalation.so_id].so_type_id]
     timeout_at = approvals.next_deadline(declaration, request, index, ctx.now)
-    yield Draft(events.HemTimeout(hem_id, request.designation_chain[index], timeout_at), scope)
+    yield Draft(events.HemTimeout(hem_id, approvals.asked_last(request, index), timeout_at), scope)
     if timeout_at is not None:
         return
     rule = declaration.escalation.on_exhaustion
@@ -102,12 +102,16 @@ def _approve(
         approvals.check_unchanged(escalation.object_revision, evaluation.target)
         decision = evaluation.run(attempt.check_scope, must_permit=True)
         approvals.check_covers(escalation.request.trigger_detail, evaluation.escalation_reasons)
+        quorums.check_covers(escalation.request.approvers, evaluation.escalation_reasons, evaluation.quorums)
     except Denied as denied:
         if evaluation.violation:
             yield from _refuse(evaluation, evaluation.violation, choice, token, denied)
         else:
             yield resolved
             yield from attempt.deny(denied, hem_id=hem_id)
+        return
+    if first := _earlier_approval(ctx, escalation, choice, token):
+        yield first
         return
     if _incidents(ctx, escalation):
         raise FailedPrecondition("the object has an open incident; decide that first")
@@ -137,11 +141,23 @@ def _decide_call(
             if evaluation.violation:
                 yield from _refuse(evaluation, evaluation.violation, choice, token, denied)
                 return
+        if first := _earlier_approval(ctx, escalation, choice, token):
+            yield first
+            return
     yield resolved
     if choice.decision == "TERMINATE":
         yield from delegations.cascade(
             ctx, register.widest(call), choice.rationale or "", choice.principal_id
         )
+
+
+def _earlier_approval(
+    ctx: DecisionContext, escalation: Escalation, choice: HumanDecision, token: str
+) -> Draft | None:
+    """Returns the entry for an approval, unless it is the last one that the request needs."""
+    if missing := escalation.ballot(ctx.state).missing(choice.principal_id):
+        return Draft(events.HemApproved(choice.hem_id, choice.principal_id, token, missing), escalation.scope)
+    return None
 
 
 def _refuse(
@@ -189,6 +205,8 @@ def _find_open(ctx: DecisionContext, choice: HumanDecision) -> Escalation:
         )
     with checking("the decision is not recorded", FailedPrecondition):
         facts.check_signed(escalation.request.facts, choice)
+        if choice.decision in APPROVALS:
+            escalation.ballot(ctx.state).check_approval(choice)
     declaration = ctx.state.types[ctx.state.objects[escalation.so_id].so_type_id]
     if choice.redirect_target_state not in (None, *declaration.state_machine.states):
         raise Malformed(f"{declaration.so_type_id} has no state {choice.redirect_target_state}")

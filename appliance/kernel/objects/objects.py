@@ -1,6 +1,6 @@
 """Creation of Sovereign Objects, and read access to them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from appliance.kernel.core import queries, roles
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
@@ -127,7 +127,13 @@ def may_read(ctx: DecisionContext, target: SovereignObject, action: str) -> bool
         actor = Actor("Agent", party.party_id)
     else:
         return False
-    query = queries.query(ctx, target, actor, action, 0, {})
+    return policy_allows_read(ctx, target, actor, action, held)
+
+
+def policy_allows_read(
+    ctx: DecisionContext, target: SovereignObject, actor: Actor, action: str, held: Sequence[Member] = ()
+) -> bool:
+    state, query = ctx.state, queries.query(ctx, target, actor, action, 0, {})
     constraints = constraints_over(state, target, held)
     return state.require_policy().ask_type(state.types[target.so_type_id], query, constraints).denial is None
 
@@ -149,7 +155,7 @@ def awaiting_confirmation(state: State, target: SovereignObject) -> set[str | No
     return state.tree_of(target).derived_from(keys) if keys else set()
 
 
-def constraints_over(state: State, target: SovereignObject, held: list[Member]) -> set[Constraints]:
+def constraints_over(state: State, target: SovereignObject, held: Sequence[Member]) -> set[Constraints]:
     """Returns the constraints on these mandates and their ancestors."""
     if not (held and target.constrained_ids):
         return set()

@@ -78,6 +78,7 @@ def _apply_incoming(state: State, header: Header, record: TransferRecord, export
         last_mandate_id=last_id,
         constrained_ids=tuple(each.claims.jti for each in exported.mandates if each.constraints),
         attachment_ids=tuple(each.attachment_id for each in index),
+        other_deciders=earlier.other_deciders if (earlier := state.objects.get(record.so_id)) else (),
         arrived_by=record.transition_id,
     )
     put(state, target)

@@ -17,7 +17,7 @@ from attestation.records import events
 from attestation.records.governance.human_decision import APPROVALS, TYP, HumanDecision
 from attestation.records.governance.party import Role
 from attestation.records.log.header import Header
-from attestation.rules import approvals, facts, mandate_steps
+from attestation.rules import approvals, facts, mandate_steps, quorums
 from attestation.rules.constraints import Constraints
 from attestation.rules.controls import requests
 
@@ -34,6 +34,7 @@ class _Escalation:
     # This is None once everyone in the designation chain has timed out.
     timeout_at: datetime | None
     chain_index: int = 0
+    approved_by: tuple[str, ...] = ()
 
 
 class Approvals:
@@ -60,6 +61,9 @@ class Approvals:
                     event.timeout_at, approvals.deferred(escalation.timeout_at, signed, header.occurred_at)
                 )
                 escalation.timeout_at = event.timeout_at
+            case events.HemApproved():
+                self._check_decision(header, event, "APPROVE")
+                self._find(header, event.hem_id).approved_by += (event.principal_id,)
             case events.HemResolved():
                 self._resolve(header, event)
             case events.StateTransitioned() | events.DenyRecorded():
@@ -89,9 +93,10 @@ class Approvals:
         held = approved and approved.request
         asked = held and (held.hem_id, held.cedar_action, held.zone_a_update, (held.idp or {}).get("idp_id"))
         if approved is None or asked != applied:
-            raise VerificationError("no human approved this transition")
+            raise VerificationError("no human approved this transition, or fewer than it needs")
         approvals.check_unchanged(approved.object_revision, self._state.object_of(header))
         approvals.check_covers(approved.request.trigger_detail, replayed.escalation_reasons)
+        quorums.check_covers(approved.request.approvers, replayed.escalation_reasons, replayed.quorums)
 
     def _open(self, header: Header, event: events.HemEscalated) -> None:
         add(self._seen, event.hem_id, None, "escalation")
@@ -132,9 +137,18 @@ class Approvals:
             self._widest(header, escalation.request).constraints.append(added)
         if event.resolution == "TERMINATE" and escalation.request.widest_mandate_id:
             self._state.revoke(self._widest(header, escalation.request).claims.jti)
-        self._approved = escalation if event.resolution in APPROVALS else None
+        # Any approval ends a transition that no longer passes its checks, but only the last can permit it.
+        approved = event.resolution in APPROVALS and self._ballot(escalation).is_complete_with(
+            str(event.principal_id)
+        )
+        if escalation.request.call and event.resolution in APPROVALS and not approved:
+            raise VerificationError("the call is approved by fewer people than it needs")
+        self._approved = escalation if approved else None
         del self._pending[event.hem_id]
         self._state.object_of(header).pending_escalations.discard(event.hem_id)
+
+    def _ballot(self, escalation: _Escalation) -> quorums.Ballot:
+        return quorums.Ballot(self._state, escalation.request, escalation.chain_index, escalation.approved_by)
 
     def _widest(self, header: Header, request: events.HemEscalated) -> ReplayedMandate:
         if request.widest_mandate_id not in self._state.mandate(header.mandate_id).lineage:
@@ -142,11 +156,11 @@ class Approvals:
         return self._state.mandate(request.widest_mandate_id)
 
     def _check_decision(
-        self, header: Header, event: events.HemResolved | events.HemDeferred, choice: str
+        self, header: Header, event: events.HemResolved | events.HemDeferred | events.HemApproved, choice: str
     ) -> HumanDecision:
         """Verifies the human's signed decision, checks that it was allowed at that time, and returns it."""
         human, escalation = str(event.principal_id), self._find(header, event.hem_id)
-        if human not in approvals.deciders(escalation.request, escalation.chain_index):
+        if not self._ballot(escalation).asks(human):
             raise VerificationError(f"{human} is not among the humans who could decide this escalation")
         token, what = str(event.principal_signature), "the human's decision"
         key = self._registry.signing_key(human, Role.HUMAN_PRINCIPAL, token, what)
@@ -161,6 +175,8 @@ class Approvals:
             raise VerificationError(
                 f"the decision {choice} was not available for this escalation, or came too late"
             )
+        if choice in APPROVALS:
+            self._ballot(escalation).check_approval(signed)
         return signed
 
 

@@ -17,7 +17,7 @@ from attestation.records.aps.receipts import AnyReceipt
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.entry import Entry
 from attestation.records.log.header import Header
-from attestation.rules import approvals, confirmation, context, object_state, party_keys
+from attestation.rules import approvals, confirmation, context, object_state, party_keys, quorums
 from attestation.rules.aps import call_checks, chains, identities, inputs, receipt_submission
 from attestation.rules.aps.entities import Delegated
 from attestation.rules.cedar_schema import tool_action
@@ -197,6 +197,7 @@ class Calls:
             if body.hem_id != approved.hem_id:
                 raise VerificationError("the receipt's approval is not the one that the call resumes")
             approvals.check_covers(approved.escalation_reasons, replayed.escalation_reasons)
+            quorums.check_covers(approved.approvers, replayed.escalation_reasons, replayed.quorums)
         if event.concern or (replayed.escalation_reasons and not approved):
             raise VerificationError("a human had to approve this call, and did not")
 

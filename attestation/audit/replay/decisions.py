@@ -11,6 +11,7 @@ from attestation.errors import Denied, VerificationError
 from attestation.records import events
 from attestation.records.governance.bundle import PROHIBITIONS
 from attestation.records.governance.decision import Actor, CedarDecision
+from attestation.records.governance.quorum import Quorum
 from attestation.records.governance.so_type import SoType
 from attestation.records.log.entry import Entry
 from attestation.rules import machine
@@ -197,6 +198,7 @@ class Replayed:
     recorded: Recorded
     # Maps each reason why a human must decide to its rationale.
     escalation_reasons: dict[str, str]
+    quorums: dict[str, Quorum]
 
 
 def is_same(one: object, other: object) -> bool:

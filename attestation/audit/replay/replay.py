@@ -126,7 +126,7 @@ class Replay:
         self._controls.check_query(recorded)
         if not target and recorded.decision.policy_set.startswith(SET_PREFIX) and not recorded.permits:
             # A human's constraint denied the request, and the package may lack the entry that added it.
-            return Replayed(recorded, {})
+            return Replayed(recorded, {}, {})
         intent = self._check_intent(recorded) if depth >= Depth.SESSION else None
         # 2
         check_scope = None
@@ -141,7 +141,7 @@ class Replay:
         reasons = evaluation.escalation_reasons
         if self._lacks_run_key and recorded.decision.principal is None:
             reasons = {name: text for name, text in reasons.items() if name in (AGENT_URGENCY, REQUIRES_HEM)}
-        replayed = Replayed(recorded, reasons)
+        replayed = Replayed(recorded, reasons, evaluation.quorums)
         self.decisions += 1
         # 4
         if isinstance(event, events.StateTransitioned):

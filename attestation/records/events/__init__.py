@@ -16,6 +16,7 @@ from attestation.records.events.disclosures import (
     SessionDesignated,
 )
 from attestation.records.events.escalations import (
+    HemApproved,
     HemChainExhausted,
     HemDecisionRefused,
     HemDeferred,
@@ -149,6 +150,7 @@ __all__ = [
     "GecTransitioned",
     "GroupMemberAdded",
     "GroupMemberRemoved",
+    "HemApproved",
     "HemChainExhausted",
     "HemDecisionRefused",
     "HemDeferred",

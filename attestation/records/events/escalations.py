@@ -18,6 +18,7 @@ from attestation.records.events.base import (
 from attestation.records.governance.decision import CedarDecision
 from attestation.records.governance.facts import Facts
 from attestation.records.governance.human_decision import Choice, HumanDecision
+from attestation.records.governance.quorum import Approvers
 from attestation.records.governance.so_type import Exhaustion, ZoneValue
 from attestation.records.log.header import Header
 
@@ -51,6 +52,8 @@ class HemEscalated(Event, frozen=True, tag="HEM_ESCALATED"):
     call: JsonObject | None = None
     # This is null for an incident, and in the entries of earlier releases.
     facts: Facts | None = None
+    # This is null if one approval from the designation chain is enough.
+    approvers: Approvers | None = None
 
     topics = not_indexed
 
@@ -64,6 +67,22 @@ class HemEscalated(Event, frozen=True, tag="HEM_ESCALATED"):
             return Description(THE_KERNEL, "other", f"An incident is raised: {reasons}", rationales)
         summary = f"{self.cedar_action} is held for human approval: {reasons}"
         return Description(self.actor(header), "other", summary, rationales)
+
+
+class HemApproved(Event, frozen=True, tag="HEM_APPROVAL_RECORDED"):
+    """An approval after which the request still needs another. The last one is in HEM_RESOLVED."""
+
+    hem_id: str
+    principal_id: str
+    principal_signature: str
+    approvals_missing: int
+
+    handling = Handling.ORDINARY
+    topics = not_indexed
+
+    def describe(self, header: Header) -> Description:
+        decided = _describe_decision(self.hem_id, self.principal_signature)
+        return decided._replace(summary=f"{decided.summary} ({self.approvals_missing} more needed)")
 
 
 class HemDeferred(Event, frozen=True, tag="HEM_DEFERRED"):

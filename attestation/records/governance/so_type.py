@@ -8,6 +8,7 @@ from msgspec import Meta, Struct, field
 from attestation.encoding.canonical import matching
 from attestation.encoding.ids import Name
 from attestation.encoding.times import Time
+from attestation.records.governance.quorum import Quorum
 
 TypeId = Annotated[
     str, matching(r"^(?a:[\w.-]+/[\w.-]+/[\w.-]+)\Z", "registry/name/version"), Meta(max_length=256)
@@ -37,6 +38,8 @@ class Edge(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     kind: EdgeKind = "operational"
     # The Zone A fields that this transition may change.
     writes: tuple[FieldName, ...] = ()
+    # With `requires_hem`, the members of a group who must approve in place of the principal.
+    approval: Quorum | None = None
 
 
 class SubPhases(Struct, frozen=True, forbid_unknown_fields=True):

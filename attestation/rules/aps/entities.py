@@ -9,6 +9,7 @@ from attestation.records.aps.delegation import Delegation
 from attestation.records.aps.identity import KeyHistory
 from attestation.records.aps.receipts import References
 from attestation.records.aps.standing import Standing
+from attestation.records.governance.quorum import Approvers
 
 # HELD becomes APPROVED or REFUSED, and APPROVED becomes RESUMED. RUNNING becomes ENDED.
 # A party of the Party Registry by its id, or an APS identity by its DID.
@@ -68,8 +69,9 @@ class Call:
     decision_id: str | None = None
     spend: Spend | None = None
     hem_id: str | None = None
-    # For a held call: the reasons, the hash of the tool's catalogue entry, and the resolution with its time.
+    # For a held call: the reasons, who was asked, the hash of the tool's catalogue entry, and the resolution.
     escalation_reasons: tuple[str, ...] = ()
+    approvers: Approvers | None = None
     tool_sha256: str | None = None
     resolution: str | None = None
     resolved_at: datetime | None = None

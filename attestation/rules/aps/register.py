@@ -110,7 +110,10 @@ class Register:
                 self._count(event)
             case events.HemEscalated(call={"call_id": str(call_id), "tool_sha256": str(tool)}):
                 self.calls[call_id] = replace(
-                    self.calls[call_id], escalation_reasons=event.trigger_detail, tool_sha256=tool
+                    self.calls[call_id],
+                    escalation_reasons=event.trigger_detail,
+                    approvers=event.approvers,
+                    tool_sha256=tool,
                 )
             case events.HemResolved() if event.hem_id in self.call_of:
                 rationale = event.rationale if event.resolution == "REJECT" else None

@@ -1,0 +1,127 @@
+"""
+Approval by members of groups.
+
+A request whose `approvers` is None needs one approval from its designation chain. Membership counts at the
+time of the last approval, so the approval of someone who has left the group, or was revoked, is void.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+
+from attestation.errors import Denied, VerificationError
+from attestation.records import events
+from attestation.records.governance.human_decision import HumanDecision
+from attestation.records.governance.quorum import Approvers, Quorum
+from attestation.rules import approvals
+from attestation.rules.deny_codes import DenyCode
+from attestation.rules.views import StateView
+
+# These reasons ask for any human, and not for a particular one.
+_ANY_HUMAN = ("AGENT_URGENCY", "ADVISORY:")
+_THE_CHAIN = Approvers((), True)
+
+
+def approvers_for(reasons: Iterable[str], quorums: Mapping[str, Quorum]) -> Approvers | None:
+    """Combines the quorums of a request's escalation reasons. The strictest for each group applies."""
+    merged: dict[str, Quorum] = {}
+    for each in quorums.values():
+        other = merged.get(each.group, each)
+        excluded = each.exclude_principal or other.exclude_principal
+        merged[each.group] = Quorum(each.group, max(each.count, other.count), excluded)
+    chain = any(name not in quorums and not name.startswith(_ANY_HUMAN) for name in reasons)
+    return Approvers(tuple(merged[name] for name in sorted(merged)), chain) if merged else None
+
+
+def check_covers(asked: Approvers | None, reasons: Collection[str], quorums: Mapping[str, Quorum]) -> None:
+    """Checks that those who were asked are enough under the bundle that is in force now. Raises `Denied`."""
+    needs_chain = any(not name.startswith(_ANY_HUMAN) for name in reasons)
+    needed, asked = approvers_for(reasons, quorums) or Approvers((), needs_chain), asked or _THE_CHAIN
+    had = {each.group: each for each in asked.quorums}
+    if needed.designation_chain > asked.designation_chain or not all(
+        (own := had.get(each.group))
+        and own.count >= each.count
+        and own.exclude_principal >= each.exclude_principal
+        for each in needed.quorums
+    ):
+        raise Denied(DenyCode.HEM_CONTEXT_CHANGED, "the policy now requires the approval of other people")
+
+
+@dataclass(frozen=True)
+class Ballot:
+    """An open escalation with the approvals that it has so far."""
+
+    state: StateView
+    request: events.HemEscalated
+    # The index in the designation chain of the human who is currently asked.
+    chain_index: int
+    approved_by: tuple[str, ...]
+
+    def asks(self, human: str) -> bool:
+        """Returns whether the human may see the request and refuse it."""
+        groups = self.state.controls.groups.get(human, ())
+        return self._in_chain(human) or any(each.group in groups for each in self._approvers.quorums)
+
+    def awaits(self, human: str) -> bool:
+        """Returns whether the human may approve now."""
+        # A change of membership can complete the approvals. Any of their signers may then confirm.
+        return self._counts(human) and (human not in self.approved_by or self.is_complete_with(human))
+
+    def check_approval(self, decision: HumanDecision) -> None:
+        human = decision.principal_id
+        if not self._counts(human):
+            raise VerificationError(
+                f"{human} may refuse this request, but is not one of those who can approve it"
+            )
+        if not self.awaits(human):
+            raise VerificationError(f"{human} has already approved this request; it needs someone else")
+        if decision.facts_sha256 is None and self._approvers.count > 1:
+            raise VerificationError(
+                "the request needs several approvals, so each must sign the hash of its facts; "
+                "list the escalation with a current client before you approve it"
+            )
+
+    def is_complete_with(self, human: str) -> bool:
+        return not self.missing(human)
+
+    def missing(self, *more: str) -> int:
+        """Returns the number of approvals that the request would still need after those of `more`."""
+        signed = [each for each in dict.fromkeys((*self.approved_by, *more)) if self._is_active(each)]
+        lacks_chain = self._approvers.designation_chain and not any(map(self._in_chain, signed))
+        seats = Counter({each: each.count for each in self._approvers.quorums})
+        return seats.total() - self._seated(signed, list(seats.elements())) + lacks_chain
+
+    @property
+    def _approvers(self) -> Approvers:
+        return self.request.approvers or _THE_CHAIN
+
+    def _seated(self, humans: list[str], seats: list[Quorum]) -> int:
+        """Returns how many seats the humans can fill with one seat each (a maximum bipartite matching)."""
+        holders: dict[int, str] = {}
+
+        def seat(human: str, tried: set[int]) -> bool:
+            for number, quorum in enumerate(seats):
+                if number not in tried and self._fits(human, quorum):
+                    tried.add(number)
+                    if number not in holders or seat(holders[number], tried):
+                        holders[number] = human
+                        return True
+            return False
+
+        return sum(seat(each, set()) for each in humans)
+
+    def _counts(self, human: str) -> bool:
+        as_chain = self._approvers.designation_chain and self._in_chain(human)
+        return as_chain or any(self._fits(human, each) for each in self._approvers.quorums)
+
+    def _fits(self, human: str, quorum: Quorum) -> bool:
+        excluded = quorum.exclude_principal and human == self.request.designation_chain[0]
+        return not excluded and quorum.group in self.state.controls.groups.get(human, ())
+
+    def _in_chain(self, human: str) -> bool:
+        return human in approvals.deciders(self.request, self.chain_index)
+
+    def _is_active(self, human: str) -> bool:
+        return (
+            self.state.live_party(human) is not None and human not in self.state.unconfirmed_parties.values()
+        )
