@@ -13,7 +13,7 @@ from attestation.errors import Malformed
 from attestation.records.aps.catalogue import Tool, ToolName
 from attestation.records.governance.bundle import MAX_GROUPS, PROHIBITIONS, CapProfile
 from attestation.records.governance.clearance import Clearance
-from attestation.records.governance.counter import MAX_COUNTERS, Counter, ZoneName
+from attestation.records.governance.counter import MAX_COUNTERS, Counter, PauseRule, ZoneName
 from attestation.records.governance.facts import Display
 from attestation.records.governance.quorum import Quorum
 from attestation.records.governance.so_type import FieldName, SoType
@@ -40,6 +40,7 @@ class Index(Struct, frozen=True, forbid_unknown_fields=True):
     tools: dict[ToolName, Tool] = {}
     groups: Annotated[tuple[Name, ...], Meta(max_length=MAX_GROUPS)] = ()
     counters: Annotated[dict[FieldName, Counter], Meta(max_length=MAX_COUNTERS)] = {}
+    pause: PauseRule | None = None
     approvals: dict[Name, Quorum] = {}
     display: dict[Name, Display] = {}
     time_zone: ZoneName | None = None
@@ -85,6 +86,7 @@ class Source:
             tools=index.tools,
             groups=index.groups,
             counters=index.counters,
+            pause=index.pause,
             approvals=index.approvals,
             display=index.display,
             time_zone=index.time_zone,

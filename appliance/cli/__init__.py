@@ -20,7 +20,7 @@ COMMANDS = {
     "diagnosis.app": ("status", "doctor"),
     "enrolment.app": ("enroll", "rotate", "promote"),
     "recovery.commands": ("backup", "restore", "migrate"),
-    **{f"{name}.app": (name,) for name in ("verify", "audit", "party", "group", "policy")},
+    **{f"{name}.app": (name,) for name in ("verify", "audit", "party", "group", "agent", "policy")},
     "so_type.app": ("type",),
     "objects.app": ("object",),
     **{f"{name}.app": (name,) for name in ("attachment", "mandate", "session", "escalation", "aps")},

@@ -21,6 +21,7 @@ from appliance.client.inspections import Inspections
 from appliance.client.mandates import Mandates
 from appliance.client.party_keys import PartyKeys
 from appliance.client.passports import Passports
+from appliance.client.pauses import Pauses
 from appliance.client.results import Escalation, Permit
 from appliance.client.session import Session
 from appliance.client.transactions import Transactions
@@ -104,6 +105,16 @@ class AsyncGroups(_AsyncWrapper[Groups]):
     add = _awaited(Groups.add)
     remove = _awaited(Groups.remove)
     list = _awaited(Groups.list)
+
+
+class AsyncPauses(_AsyncWrapper[Pauses]):
+    """The asyncio version of `Pauses`, available as `AsyncClient.pauses`."""
+
+    pause = _awaited(Pauses.pause)
+    resume = _awaited(Pauses.resume)
+    pause_all = _awaited(Pauses.pause_all)
+    resume_all = _awaited(Pauses.resume_all)
+    list = _awaited(Pauses.list)
 
 
 class AsyncEscalations(_AsyncWrapper[Escalations]):
@@ -261,6 +272,7 @@ class AsyncClient(_AsyncWrapper[Client]):
         self.mandates = AsyncMandates(sync.mandates, threads)
         self.escalations = AsyncEscalations(sync.escalations, threads)
         self.groups = AsyncGroups(sync.groups, threads)
+        self.pauses = AsyncPauses(sync.pauses, threads)
         self.inspections = AsyncInspections(sync.inspections, threads)
         self.transactions = AsyncTransactions(sync.transactions, threads)
         self.passports = AsyncPassports(sync.passports, threads)

@@ -20,6 +20,7 @@ from appliance.client.mandates import Mandates
 from appliance.client.outcomes import require_outcome, require_permit
 from appliance.client.party_keys import PartyKeys, RegisteredParty, read_party
 from appliance.client.passports import Passports
+from appliance.client.pauses import Pauses
 from appliance.client.results import (
     Entry,
     Location,
@@ -113,6 +114,7 @@ class Client:
         self._call = self._connection.call
         self.mandates = Mandates(self._connection, key)
         self.groups = Groups(self._connection)
+        self.pauses = Pauses(self._connection)
         self.inspections = Inspections(self._connection)
         self.transactions = Transactions(self._connection)
         self.passports = Passports(self._connection, key)

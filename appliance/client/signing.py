@@ -94,6 +94,7 @@ def sign_policy(
     groups: Sequence[str] = (),
     counters: Mapping[str, Mapping[str, object]] | None = None,
     time_zone: str | None = None,
+    pause: Mapping[str, object] | None = None,
     approvals: Mapping[str, Mapping[str, object]] | None = None,
     display: Mapping[str, Mapping[str, object]] | None = None,
 ) -> str:
@@ -112,7 +113,7 @@ def sign_policy(
       clearances, or prohibitions that come from law (Tier 1).
     - `tools` is the tool catalogue, with the same keys as in bundle.toml.
     - `groups` are the names of the groups that the policies refer to.
-    - `counters`, `time_zone`, `approvals` and `display` are as in bundle.toml.
+    - `counters`, `time_zone`, `pause`, `approvals` and `display` are as in bundle.toml.
 
     Raises `Malformed` if the arguments do not form a valid bundle.
     """
@@ -129,6 +130,7 @@ def sign_policy(
         "groups": groups,
         "counters": counters or {},
         "time_zone": time_zone,
+        "pause": pause,
         "approvals": approvals or {},
         "display": display or {},
         "rationales": rationales or {},

@@ -14,11 +14,12 @@ from appliance.ledger.transaction import Transaction
 from attestation.encoding import canonical, ids, jose, times
 from attestation.encoding.digests import sha256_hex
 from attestation.encoding.keys import Signer
-from attestation.errors import NotFound, VerificationError
+from attestation.errors import Denied, NotFound, VerificationError
 from attestation.records import events
 from attestation.records.exchange import acd
 from attestation.records.identity.kia_revocation import in_force
 from attestation.rules import mandate_steps
+from attestation.rules.controls import pauses
 
 QUERIES_PER_MINUTE = 600
 
@@ -152,6 +153,10 @@ def _failed_check(state: State, session: Session, now: datetime) -> int | None:
     if revoked := in_force(state.kia_revocations.values(), state.kernel_id, identity.manifest.hash, now):
         return 3 if revoked.subject == "key" else 1
     bound = state.mandates[jti := session.mandate_id]
+    try:
+        pauses.check_not_paused(state, mandate_steps.holders(state, bound.claims))
+    except Denied:
+        return 4
     suspended = bound.suspended or jti in objects.awaiting_confirmation(state, state.objects[session.so_id])
     withdrawn = session.closure or suspended or mandate_steps.is_revoked(state, jti)
     has_key = not state.keyring.is_removed(bound.claims.cnf.jwk.fingerprint)

@@ -22,28 +22,41 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 from appliance.wire import entry_pb2 as soos_dot_gec_dot_v1_dot_entry__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19soos/gec/v1/control.proto\x12\x0bsoos.gec.v1\x1a\x17soos/gec/v1/entry.proto\"8\n\x15\x41\x64\x64GroupMemberRequest\x12\r\n\x05group\x18\x01 \x01(\t\x12\x10\n\x08party_id\x18\x02 \x01(\t\">\n\x16\x41\x64\x64GroupMemberResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\";\n\x18RemoveGroupMemberRequest\x12\r\n\x05group\x18\x01 \x01(\t\x12\x10\n\x08party_id\x18\x02 \x01(\t\"A\n\x19RemoveGroupMemberResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"\x13\n\x11ListGroupsRequest\"E\n\x12ListGroupsResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07members\x18\x02 \x03(\t\x12\x10\n\x08\x64\x65\x63lared\x18\x03 \x01(\x08\x32\xa0\x02\n\x0e\x43ontrolService\x12Y\n\x0e\x41\x64\x64GroupMember\x12\".soos.gec.v1.AddGroupMemberRequest\x1a#.soos.gec.v1.AddGroupMemberResponse\x12\x62\n\x11RemoveGroupMember\x12%.soos.gec.v1.RemoveGroupMemberRequest\x1a&.soos.gec.v1.RemoveGroupMemberResponse\x12O\n\nListGroups\x12\x1e.soos.gec.v1.ListGroupsRequest\x1a\x1f.soos.gec.v1.ListGroupsResponse0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19soos/gec/v1/control.proto\x12\x0bsoos.gec.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17soos/gec/v1/entry.proto\"8\n\x15\x41\x64\x64GroupMemberRequest\x12\r\n\x05group\x18\x01 \x01(\t\x12\x10\n\x08party_id\x18\x02 \x01(\t\">\n\x16\x41\x64\x64GroupMemberResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\";\n\x18RemoveGroupMemberRequest\x12\r\n\x05group\x18\x01 \x01(\t\x12\x10\n\x08party_id\x18\x02 \x01(\t\"A\n\x19RemoveGroupMemberResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"\x13\n\x11ListGroupsRequest\"E\n\x12ListGroupsResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07members\x18\x02 \x03(\t\x12\x10\n\x08\x64\x65\x63lared\x18\x03 \x01(\x08\"P\n\x0cPauseRequest\x12\x0f\n\x05\x61gent\x18\x01 \x01(\tH\x00\x12\x15\n\x0b\x65very_agent\x18\x02 \x01(\x08H\x00\x12\x0e\n\x06reason\x18\x03 \x01(\tB\x08\n\x06target\"5\n\rPauseResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"Q\n\rResumeRequest\x12\x0f\n\x05\x61gent\x18\x01 \x01(\tH\x00\x12\x15\n\x0b\x65very_agent\x18\x02 \x01(\x08H\x00\x12\x0e\n\x06reason\x18\x03 \x01(\tB\x08\n\x06target\"6\n\x0eResumeResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"\x13\n\x11ListPausesRequest\"\x83\x01\n\x12ListPausesResponse\x12\r\n\x05\x61gent\x18\x01 \x01(\t\x12\r\n\x05\x63\x61use\x18\x02 \x01(\t\x12\x14\n\x0cprincipal_id\x18\x03 \x01(\t\x12\x0e\n\x06reason\x18\x04 \x01(\t\x12)\n\x05since\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp2\xf4\x03\n\x0e\x43ontrolService\x12Y\n\x0e\x41\x64\x64GroupMember\x12\".soos.gec.v1.AddGroupMemberRequest\x1a#.soos.gec.v1.AddGroupMemberResponse\x12\x62\n\x11RemoveGroupMember\x12%.soos.gec.v1.RemoveGroupMemberRequest\x1a&.soos.gec.v1.RemoveGroupMemberResponse\x12O\n\nListGroups\x12\x1e.soos.gec.v1.ListGroupsRequest\x1a\x1f.soos.gec.v1.ListGroupsResponse0\x01\x12>\n\x05Pause\x12\x19.soos.gec.v1.PauseRequest\x1a\x1a.soos.gec.v1.PauseResponse\x12\x41\n\x06Resume\x12\x1a.soos.gec.v1.ResumeRequest\x1a\x1b.soos.gec.v1.ResumeResponse\x12O\n\nListPauses\x12\x1e.soos.gec.v1.ListPausesRequest\x1a\x1f.soos.gec.v1.ListPausesResponse0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'appliance.wire.control_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_ADDGROUPMEMBERREQUEST']._serialized_start=67
-  _globals['_ADDGROUPMEMBERREQUEST']._serialized_end=123
-  _globals['_ADDGROUPMEMBERRESPONSE']._serialized_start=125
-  _globals['_ADDGROUPMEMBERRESPONSE']._serialized_end=187
-  _globals['_REMOVEGROUPMEMBERREQUEST']._serialized_start=189
-  _globals['_REMOVEGROUPMEMBERREQUEST']._serialized_end=248
-  _globals['_REMOVEGROUPMEMBERRESPONSE']._serialized_start=250
-  _globals['_REMOVEGROUPMEMBERRESPONSE']._serialized_end=315
-  _globals['_LISTGROUPSREQUEST']._serialized_start=317
-  _globals['_LISTGROUPSREQUEST']._serialized_end=336
-  _globals['_LISTGROUPSRESPONSE']._serialized_start=338
-  _globals['_LISTGROUPSRESPONSE']._serialized_end=407
-  _globals['_CONTROLSERVICE']._serialized_start=410
-  _globals['_CONTROLSERVICE']._serialized_end=698
+  _globals['_ADDGROUPMEMBERREQUEST']._serialized_start=100
+  _globals['_ADDGROUPMEMBERREQUEST']._serialized_end=156
+  _globals['_ADDGROUPMEMBERRESPONSE']._serialized_start=158
+  _globals['_ADDGROUPMEMBERRESPONSE']._serialized_end=220
+  _globals['_REMOVEGROUPMEMBERREQUEST']._serialized_start=222
+  _globals['_REMOVEGROUPMEMBERREQUEST']._serialized_end=281
+  _globals['_REMOVEGROUPMEMBERRESPONSE']._serialized_start=283
+  _globals['_REMOVEGROUPMEMBERRESPONSE']._serialized_end=348
+  _globals['_LISTGROUPSREQUEST']._serialized_start=350
+  _globals['_LISTGROUPSREQUEST']._serialized_end=369
+  _globals['_LISTGROUPSRESPONSE']._serialized_start=371
+  _globals['_LISTGROUPSRESPONSE']._serialized_end=440
+  _globals['_PAUSEREQUEST']._serialized_start=442
+  _globals['_PAUSEREQUEST']._serialized_end=522
+  _globals['_PAUSERESPONSE']._serialized_start=524
+  _globals['_PAUSERESPONSE']._serialized_end=577
+  _globals['_RESUMEREQUEST']._serialized_start=579
+  _globals['_RESUMEREQUEST']._serialized_end=660
+  _globals['_RESUMERESPONSE']._serialized_start=662
+  _globals['_RESUMERESPONSE']._serialized_end=716
+  _globals['_LISTPAUSESREQUEST']._serialized_start=718
+  _globals['_LISTPAUSESREQUEST']._serialized_end=737
+  _globals['_LISTPAUSESRESPONSE']._serialized_start=740
+  _globals['_LISTPAUSESRESPONSE']._serialized_end=871
+  _globals['_CONTROLSERVICE']._serialized_start=874
+  _globals['_CONTROLSERVICE']._serialized_end=1374
 # @@protoc_insertion_point(module_scope)

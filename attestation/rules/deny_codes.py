@@ -29,6 +29,8 @@ class DenyCode(StrEnum):
     MJWT_MISSION_REF_MISMATCH = auto()
 
     AGENT_NOT_REGISTERED = auto()
+    AGENT_PAUSED = auto()
+    KERNEL_PAUSED = auto()
     GEC_LEVEL_INSUFFICIENT = auto()
     SESSION_CLOSED = auto()
 

@@ -12,6 +12,7 @@ Steps 1 to 7 of the verification of a mandate (MJWT §8.1). Each check raises `D
 Steps 8 to 10 depend on the request, and are in `scope`.
 """
 
+from collections.abc import Iterator
 from datetime import datetime
 from typing import Final
 
@@ -22,6 +23,7 @@ from attestation.errors import Denied, VerificationError
 from attestation.records.governance.mandate import TYP, Mandate, PresentedMandate
 from attestation.records.governance.party import Party, Role
 from attestation.rules import party_keys
+from attestation.rules.controls import pauses
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.narrowing import check_chain, check_depth, check_narrowing
 from attestation.rules.views import BindingView, MandateView, PartyRevocation, StateView
@@ -96,10 +98,18 @@ def check_possession(mandate: Mandate, caller: str) -> None:
 
 
 def check_in_force(state: StateView, mandate: Mandate, target: BindingView, now: datetime) -> None:
-    """Runs steps 2 to 7."""
+    """Runs steps 2 to 7, and checks that no agent in the mandate's chain is paused."""
     if mandate.nbf is not None and now.timestamp() < mandate.nbf:
         raise Denied(DenyCode.MJWT_NOT_YET_VALID, "the mandate is not valid yet")
     check_bindable(state, mandate, target, now)
+    pauses.check_not_paused(state, holders(state, mandate))
+
+
+def holders(state: StateView, mandate: Mandate) -> Iterator[str]:
+    """Yields the agents in the chain of a mandate that has passed step 7."""
+    parent = mandate.parent_mandate_id
+    yield from (state.mandates[jti].claims.sub for jti in (state.mandates[parent].lineage if parent else ()))
+    yield mandate.sub
 
 
 def check_bindable(state: StateView, mandate: Mandate, target: BindingView, now: datetime) -> None:

@@ -13,6 +13,7 @@ from attestation.records.aps.receipts import Receipt
 from attestation.rules.aps import chains, identities, receipt_submission
 from attestation.rules.aps.entities import Call
 from attestation.rules.cedar_schema import READ_STREAM
+from attestation.rules.controls import pauses
 from attestation.rules.deny_codes import DenyCode
 
 UNKNOWN = claims.Action("unknown", None, None)
@@ -29,6 +30,7 @@ def check_executable(ctx: DecisionContext, call_id: str) -> None:
     chains.check_chain_valid(
         register, delegated, ctx.state.objects[delegated.so_id].human_principal_id, ctx.now
     )
+    pauses.check_not_paused(ctx.state, register.subjects(delegated.id))
     if register.calls[call_id].state != "RUNNING":
         raise Denied(DenyCode.APS_UPSTREAM_UNAVAILABLE, "the call timed out before it could start")
 

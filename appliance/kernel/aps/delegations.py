@@ -25,6 +25,7 @@ from attestation.rules import object_state
 from attestation.rules.aps import chains
 from attestation.rules.aps.entities import Delegated
 from attestation.rules.cedar_schema import READ_MANDATES
+from attestation.rules.controls import pauses
 
 MAX_FOR_AN_OBJECT, MAX_BY_AN_ISSUER = 10_000, 1000
 
@@ -49,6 +50,8 @@ def register(ctx: DecisionContext, record: Delegation, so_id: str, passport: Pas
         )
     try:
         chains.check_issuable(state.aps, record, target.human_principal_id, ctx.now)
+        if record.parent_delegation_id:
+            pauses.check_not_paused(state, state.aps.subjects(record.parent_delegation_id))
         object_state.check_open_to_agents(state.types[target.so_type_id], target)
         if not passport:
             chains.check_agent(state.aps, subject, ctx.now)

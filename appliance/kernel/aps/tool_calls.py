@@ -2,7 +2,7 @@
 The decision on a tool call (APS §4).
 
 1. The intent is signed by a current key of the delegation's subject.
-2. The delegation chain is valid: not revoked or expired, with a trusted root and valid passports.
+2. The delegation chain is valid: not paused, revoked or expired, with a trusted root and valid passports.
 3. Any approval that the call resumes is for this call and is unused, and the object is open to agents.
 4. The tool is in the catalogue, and Cedar can represent its declared arguments.
 5. No prohibition of Tier 0-A, 0-B, 1 or 2 applies.
@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 from datetime import timedelta
 
 from appliance.kernel.aps import passports
+from appliance.kernel.controls import halts
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
 from appliance.kernel.core.entities import Scope
 from appliance.kernel.core.evaluation import PolicyEvaluation
@@ -35,7 +36,7 @@ from attestation.rules.aps import call_checks, chains, inputs, receipt_submissio
 from attestation.rules.aps.entities import Call, Delegated
 from attestation.rules.cedar import Query
 from attestation.rules.cedar_schema import tool_action
-from attestation.rules.controls import groups
+from attestation.rules.controls import groups, pauses
 from attestation.rules.deny_codes import DenyCode
 
 # This is added to the tool's timeout, to allow for a strict transparency service's receipt and for the log
@@ -82,6 +83,7 @@ def screen(ctx: DecisionContext, request: CallRequest) -> Tool | None:
         return None
 
 
+@halts.after_denials
 def decide(ctx: DecisionContext, request: CallRequest, observations: Observations | None) -> Drafts:
     # 1
     if (delegated := _find_callers_delegation(ctx, request)) is None:
@@ -156,6 +158,7 @@ class _CallDecision:
         ctx, register, delegated, intent = self._ctx, self._register, self._delegated, self._request.intent
         state, target = ctx.state, ctx.state.objects[delegated.so_id]
         # 2, 3 and 4
+        pauses.check_not_paused(state, register.subjects(delegated.id))
         tool, self.approved = call_checks.check_admissible(
             register,
             intent,

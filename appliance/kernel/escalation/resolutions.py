@@ -23,6 +23,7 @@ from attestation.records.governance.intent import Intent
 from attestation.records.governance.party import Role
 from attestation.rules import approvals, facts, mandate_steps, quorums
 from attestation.rules.constraints import Constraints, check_total_cost
+from attestation.rules.controls import pauses
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.prohibitions import Match
 
@@ -97,6 +98,13 @@ def _approve(
     """Applies an approved transition. All checks run again, since the approval may come much later."""
     attempt, hem_id = _attempt(ctx, escalation), choice.hem_id
     evaluation = attempt.evaluation
+    try:
+        pauses.check_not_paused(ctx.state, mandate_steps.holders(ctx.state, attempt.mandate))
+    except Denied as paused:
+        # A pause is reversible, so it must not end the request.
+        raise FailedPrecondition(
+            f"the request stays open, but cannot be approved now: {paused.reason}"
+        ) from paused
     try:
         mandate_steps.check_in_force(ctx.state, attempt.mandate, evaluation.target, ctx.now)
         approvals.check_unchanged(escalation.object_revision, evaluation.target)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from appliance.kernel.controls import halts
 from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
 from appliance.kernel.core.entities import IndexedAttachment, Scope
@@ -122,6 +123,7 @@ def _decide_on(ctx: DecisionContext, access: Access, action: str, name: str, per
     return _decide(ctx, access, action, describe, permit)
 
 
+@halts.after_denials
 def _decide(
     ctx: DecisionContext,
     access: Access,

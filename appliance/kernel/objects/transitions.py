@@ -10,6 +10,7 @@ State transitions. `administer` decides a human's request. An agent's Transition
 from dataclasses import dataclass
 from typing import Any
 
+from appliance.kernel.controls import halts
 from appliance.kernel.core import queries, roles
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
 from appliance.kernel.core.entities import Calibration, Scope, Session, SovereignObject
@@ -41,6 +42,7 @@ class TransitionRequest:
     zone_a_update: dict[str, ZoneValue]
 
 
+@halts.after_denials
 def transition(ctx: DecisionContext, request: TransitionRequest) -> Drafts:
     presented = request.mandate
     # 1

@@ -2,6 +2,7 @@
 
 from datetime import timedelta
 
+from appliance.kernel.controls import halts
 from appliance.kernel.core.decision import KERNEL_STREAM, DecisionContext, Draft, Drafts
 from appliance.kernel.core.entities import Peering, Scope, Session
 from appliance.kernel.core.evaluation import PolicyEvaluation
@@ -21,6 +22,7 @@ OTHER: dict[Side, Side] = {"INITIATING": "RESPONDING", "RESPONDING": "INITIATING
 MAX_REASON = 500
 
 
+@halts.after_denials
 def authorize(
     ctx: DecisionContext, session: Session, begun: Peering, transaction_class: TransactionClass
 ) -> Drafts:

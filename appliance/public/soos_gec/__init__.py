@@ -59,6 +59,7 @@ from appliance.client.asynchronous import (
     AsyncMandates,
     AsyncPartyKeys,
     AsyncPassports,
+    AsyncPauses,
     AsyncTransactions,
     AsyncUpstreams,
 )
@@ -68,6 +69,7 @@ from appliance.client.inspections import Inspections
 from appliance.client.mandates import Mandates
 from appliance.client.party_keys import PartyKeys
 from appliance.client.passports import Passports
+from appliance.client.pauses import Pause, Pauses
 from appliance.client.transactions import Transactions
 from appliance.client.upstreams import Upstreams
 from attestation.audit.reconciliation import Correlated
@@ -134,6 +136,7 @@ __all__ = [
     "AsyncMandates",
     "AsyncPartyKeys",
     "AsyncPassports",
+    "AsyncPauses",
     "AsyncSession",
     "AsyncTransactions",
     "AsyncUpstreams",
@@ -183,6 +186,8 @@ __all__ = [
     "PartyKey",
     "PartyKeys",
     "Passports",
+    "Pause",
+    "Pauses",
     "PeerTransaction",
     "Permit",
     "Platform",

@@ -21,6 +21,7 @@ from attestation.rules import approvals, confirmation, context, object_state, pa
 from attestation.rules.aps import call_checks, chains, identities, inputs, receipt_submission
 from attestation.rules.aps.entities import Delegated
 from attestation.rules.cedar_schema import tool_action
+from attestation.rules.controls import pauses
 
 
 def verify_receipt(event: events.ReceiptEvent, certificate: Certificate) -> AnyReceipt:
@@ -121,6 +122,7 @@ class Calls:
             raise VerificationError("the delegation was already registered by an earlier entry")
         if record.parent_delegation_id:
             self._find(header, record.parent_delegation_id)
+            pauses.check_not_paused(self._state, register.subjects(record.parent_delegation_id))
         chains.check_signed(register, record, now)
         target = self._state.object_of(header)
         chains.check_issuable(register, record, target.human_principal_id, now)
@@ -176,6 +178,7 @@ class Calls:
             self._last.narrowed(claims.Intent),
         )
         target, policy = self._state.object_of(header), self._registry.policy
+        pauses.check_not_paused(self._state, register.subjects(delegated.id))
         listed = policy.profile.tools.get(intent.claims.tool)
         tool, approved = call_checks.check_admissible(
             register, intent, listed, target.declaration, target, self._revisions.get, now

@@ -2,26 +2,41 @@
 
 from attestation.audit.replay.decisions import Recorded, is_same
 from attestation.audit.replay.depth import Depth
+from attestation.audit.replay.halts import Halts
 from attestation.audit.replay.registry import Registry
 from attestation.audit.replay.state import ReplayedState, caller_of
 from attestation.errors import VerificationError
 from attestation.records import events
+from attestation.records.governance.party import Role
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.header import Header
-from attestation.rules.controls import counters, groups, requests
+from attestation.rules.controls import counters, groups, halts, pauses, requests
 from attestation.rules.controls.apply import apply
 
 
 class ReplayedControls:
     def __init__(self, depth: Depth, state: ReplayedState, registry: Registry) -> None:
         self._depth, self._state, self._registry = depth, state, registry
+        self._halts = Halts(state, registry)
 
     def follow(self, header: Header, event: events.Event, certificate: Certificate) -> None:
-        if self._depth == Depth.LOG and isinstance(event, events.MembershipEvent):
-            self._registry.check_operator(caller_of(header), certificate)
+        if self._depth == Depth.LOG:
+            self._check_caller(header, event, certificate)
         if self._depth >= Depth.SESSION:
             profile = self._registry.profile if self._depth == Depth.LOG else None
             apply(self._state, profile, header, event)
+        if self._depth == Depth.LOG and self._state.rules_revision >= halts.FIRST_REVISION:
+            self._halts.follow(header, event)
+
+    def _check_caller(self, header: Header, event: events.Event, certificate: Certificate) -> None:
+        match event:
+            case events.PauseStarted(cause="DENIALS" | "TIER_0A"):
+                pass
+            case events.MembershipEvent() | events.PauseEvent(principal_id=None):
+                self._registry.check_operator(caller_of(header), certificate)
+            case events.PauseEvent():
+                self._registry.check_caller(header, str(event.principal_id), Role.HUMAN_PRINCIPAL)
+                pauses.check_principal(self._state, event)
 
     def check_query(self, recorded: Recorded) -> None:
         """Checks what the policy was told about the controls."""

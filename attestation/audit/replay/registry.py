@@ -84,6 +84,11 @@ class Registry:
         confirmation.check_confirmed(self._state, [party.public_key.fingerprint])
         return party_keys.signing_key(self._state, party_id, jose.parse(token, what))
 
+    def check_caller(self, header: Header, party_id: str, role: Role) -> None:
+        caller = self._state.party_with_key(caller_of(header))
+        if caller is None or caller.party_id != party_id or role not in caller.roles:
+            raise VerificationError(f"the call was not made by {party_id}, in the role {role}")
+
     def check_operator(self, caller: str, certificate: Certificate) -> None:
         if all(key.fingerprint != caller for key in self._operator_keys(certificate)):
             raise VerificationError("the key that made the call is not an operator's")

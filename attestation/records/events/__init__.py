@@ -1,7 +1,14 @@
 """The event types of log entries. The fields that all entries share are in `log.header`."""
 
 from attestation.records.events.base import Denial, Event, check_declared
-from attestation.records.events.controls import GroupMemberAdded, GroupMemberRemoved, MembershipEvent
+from attestation.records.events.controls import (
+    GroupMemberAdded,
+    GroupMemberRemoved,
+    MembershipEvent,
+    PauseEnded,
+    PauseEvent,
+    PauseStarted,
+)
 from attestation.records.events.disclosures import (
     AcdAccessDenied,
     AcdEscalationTriggered,
@@ -184,6 +191,9 @@ __all__ = [
     "PartyRevocationCompleted",
     "PartyRevoked",
     "PassportRegistered",
+    "PauseEnded",
+    "PauseEvent",
+    "PauseStarted",
     "PeerAttested",
     "PeerAuthorized",
     "PeerCompleted",

@@ -1,9 +1,20 @@
 """Events of the controls that span objects: the membership of groups, and pauses."""
 
 from collections.abc import Iterable
+from typing import Literal
 
-from attestation.records.events.base import Event, Handling, Topic, not_described
+from attestation.records.events.base import (
+    KERNEL,
+    THE_KERNEL,
+    Description,
+    Event,
+    Handling,
+    Topic,
+    not_described,
+)
 from attestation.records.log.header import Header
+
+PauseCause = Literal["OPERATOR", "PRINCIPAL", "DENIALS", "TIER_0A"]
 
 
 class MembershipEvent(Event, frozen=True):
@@ -23,3 +34,36 @@ class GroupMemberAdded(MembershipEvent, frozen=True, tag="GROUP_MEMBER_ADDED"):
 
 class GroupMemberRemoved(MembershipEvent, frozen=True, tag="GROUP_MEMBER_REMOVED"):
     handling = Handling.WITHDRAWS | Handling.ANCHORED
+
+
+class PauseEvent(Event, frozen=True):
+    # A party's id or an APS identity's DID. If it is null, the pause is of every agent.
+    agent: str | None
+    # The human principal who started or ends the pause, or who may end an automatic one.
+    principal_id: str | None
+    reason: str
+
+    def topics(self, header: Header) -> Iterable[Topic]:
+        return [("party", self.agent), ("identity", self.agent)] if self.agent else [KERNEL]
+
+
+class PauseStarted(PauseEvent, frozen=True, tag="PAUSE_STARTED"):
+    cause: PauseCause
+
+    handling = Handling.WITHDRAWS | Handling.ANCHORED
+
+    def describe(self, header: Header) -> Description:
+        summary = f"Pauses {self.agent or 'every agent'}"
+        if self.cause in ("DENIALS", "TIER_0A"):
+            return Description(THE_KERNEL, "other", f"{summary}: {self.reason}")
+        return Description(self.principal_id or "an operator", "human", summary, self.reason)
+
+
+class PauseEnded(PauseEvent, frozen=True, tag="PAUSE_ENDED"):
+    """The end of the agent's pauses that have this `principal_id`, or of all of them if it is null."""
+
+    handling = Handling.ORDINARY
+
+    def describe(self, header: Header) -> Description:
+        summary = f"Resumes {self.agent or 'every agent'}"
+        return Description(self.principal_id or "an operator", "human", summary, self.reason)

@@ -32,7 +32,7 @@ class HemEscalated(Event, frozen=True, tag="HEM_ESCALATED"):
     """An escalation request. The signed entry is what the human is shown."""
 
     hem_id: str
-    trigger_class: Literal["HEM_CEDAR_ROUTED", "HEM_AGENT_ESCALATED"]
+    trigger_class: Literal["HEM_CEDAR_ROUTED", "HEM_AGENT_ESCALATED", "HEM_TIER0_OBSERVED"]
     trigger_detail: tuple[str, ...]
     rationales: tuple[str, ...]
     designation_chain: tuple[str, ...]

@@ -14,7 +14,14 @@ from attestation.encoding.keys import Jwk, Signer
 from attestation.errors import Malformed, VerificationError
 from attestation.records.aps.catalogue import Tool, ToolName
 from attestation.records.governance.clearance import Clearance
-from attestation.records.governance.counter import MAX_COUNTERS, Counter, ZoneName, ZoneRules, read_zone
+from attestation.records.governance.counter import (
+    MAX_COUNTERS,
+    Counter,
+    PauseRule,
+    ZoneName,
+    ZoneRules,
+    read_zone,
+)
 from attestation.records.governance.facts import Display
 from attestation.records.governance.party import Party, Role
 from attestation.records.governance.quorum import Quorum
@@ -50,6 +57,7 @@ class CapProfile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=
     # The groups that the policies may refer to. The operator decides who is in them.
     groups: Annotated[tuple[Name, ...], Meta(max_length=MAX_GROUPS)] = ()
     counters: Annotated[dict[FieldName, Counter], Meta(max_length=MAX_COUNTERS)] = {}
+    pause: PauseRule | None = None
     # Who must approve what a policy holds, keyed by the policy's @prd_id. By default, the principal approves.
     approvals: dict[Name, Quorum] = {}
     # How to show a held request, keyed by a type's id or a tool's name.

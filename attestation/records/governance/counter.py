@@ -1,4 +1,4 @@
-"""A counter that a policy bundle declares, and the time zones that its days are in."""
+"""What a policy bundle counts over time, and the time zones that its days are in."""
 
 import io
 import struct
@@ -50,7 +50,7 @@ class Counter(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=Tru
                 'a counter needs either window, such as "PT24H", or day, such as "Europe/Berlin"'
             )
         if self.window is not None:
-            check_window(self.window)
+            _check_window(self.window)
         if isinstance(self.sum, dict) and self.sum.keys() != set(self.actions):
             raise ValueError(
                 "as a table, sum must name a field for each of the counter's actions and no other"
@@ -69,7 +69,17 @@ class Counter(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=Tru
         return self.sum.get(action) if isinstance(self.sum, dict) else self.sum
 
 
-def check_window(window: timedelta) -> None:
+class PauseRule(Struct, frozen=True, forbid_unknown_fields=True):
+    """The number of denials within a rolling window after which the kernel pauses an agent."""
+
+    denials: Annotated[int, Meta(ge=1, le=1_000_000)]
+    window: timedelta
+
+    def __post_init__(self) -> None:
+        _check_window(self.window)
+
+
+def _check_window(window: timedelta) -> None:
     if not timedelta(seconds=1) <= window <= MAX_WINDOW or window.microseconds:
         raise ValueError(f"a window must be whole seconds, from PT1S to P{MAX_WINDOW.days}D")
 

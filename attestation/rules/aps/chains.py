@@ -19,6 +19,8 @@ LAPSES = (
     DenyCode.APS_BARRED,
     DenyCode.APS_PASSPORT_INVALID,
     DenyCode.APS_TIME,
+    DenyCode.AGENT_PAUSED,
+    DenyCode.KERNEL_PAUSED,
 )
 
 

@@ -66,6 +66,10 @@ class Register:
                 return party.party_id, name
         return (name,)
 
+    def subjects(self, delegation_id: str) -> list[str]:
+        """Returns the agents in a delegation's chain, from the root down."""
+        return [link.subject for link in self.chain(self.delegations[delegation_id])]
+
     def chain(self, delegated: Delegated) -> list[Delegated]:
         return [self.delegations[name] for name in delegated.lineage]
 
@@ -90,7 +94,10 @@ class Register:
 
         A TERMINATE revokes that one, so that the agent cannot escape it by first delegating to itself.
         """
-        used = self.delegations[call.about.delegation_ref]
+        return self.widest_of(call.about.delegation_ref)
+
+    def widest_of(self, delegation_id: str) -> Delegated:
+        used = self.delegations[delegation_id]
         return next(link for link in self.chain(used) if link.subject == used.subject)
 
     def apply(self, state: StateView, header: Header, event: events.Event) -> None:

@@ -1,21 +1,38 @@
 """How entries change the controls. Nothing is validated, so that no later rule makes an old log unreadable."""
 
 from attestation.records import events
+from attestation.records.events.transfers import ExportedState
 from attestation.records.governance.bundle import CapProfile
 from attestation.records.governance.decision import CedarDecision
 from attestation.records.log.header import Header
 from attestation.rules.cedar import Query
-from attestation.rules.controls import counters, groups
+from attestation.rules.controls import counters, groups, halts, pauses
 from attestation.rules.controls.requests import ControlsView, agents_behind
-from attestation.rules.controls.tables import Charge
+from attestation.rules.controls.tables import Charge, Controls
 
 
 def apply(state: ControlsView, profile: CapProfile | None, header: Header, event: events.Event) -> None:
     """Applies an entry. `profile` is the bundle in force, or None to leave the counters alone."""
-    if isinstance(event, events.MembershipEvent):
-        groups.apply(state.controls, event)
+    controls = state.controls
+    match event:
+        case events.MembershipEvent():
+            groups.apply(controls, event)
+        case events.PauseEvent():
+            pauses.apply(controls, event, header.occurred_at)
+        case events.MandateBound() | events.DelegationRegistered():
+            _note_grant(controls, state.objects[str(header.so_id)].human_principal_id, str(header.agent_id))
+        case events.GecTransitioned(dossier=ExportedState() as exported):
+            for each in exported.mandates:
+                _note_grant(controls, exported.designation_chain[0], each.claims.sub)
     if profile is not None:
         _count(state, profile, header, event)
+        if profile.pause and (offence := halts.offence_in(state, event, header.mandate_id)):
+            halts.count(controls, profile.pause, offence, header.occurred_at)
+
+
+def _note_grant(controls: Controls, principal_id: str, agent: str) -> None:
+    if (principal_id, agent) not in controls.granted:
+        controls.granted[principal_id, agent] = True
 
 
 def _count(state: ControlsView, profile: CapProfile, header: Header, event: events.Event) -> None:

@@ -1,14 +1,25 @@
 """The state of the controls. The kernel keeps one copy, and an audit builds its own."""
 
 from collections.abc import Callable, MutableMapping
+from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
+from attestation.records import events
 from attestation.rules.controls.totals import Totals
 
 # A factory that creates a table for the given key type and value type.
 Maker = Callable[[Any, Any], MutableMapping[Any, Any]]
 # The key of a total, a slot, and the amount that was added to it.
 Charge = tuple[str, int, int]
+# In the table of pauses, this stands for every agent.
+EVERY_AGENT = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Pause:
+    event: events.PauseStarted
+    since: datetime
 
 
 class Controls:
@@ -22,3 +33,9 @@ class Controls:
         self.totals: MutableMapping[str, Totals] = growing(str, Totals)
         # What each running tool call has added to the totals, by the id of its decision's receipt.
         self.charges: MutableMapping[str, tuple[Charge, ...]] = table(str, tuple[Charge, ...])
+        # An agent acts again only when all of its pauses have ended.
+        self.pauses: MutableMapping[str, tuple[Pause, ...]] = table(str, tuple[Pause, ...])
+        # Each agent's recent denials, with the length in seconds of the window that they were counted for.
+        self.denials: MutableMapping[str, tuple[float, Totals]] = growing(str, tuple[float, Totals])
+        # This has a row for each principal and each agent that has had authority in that principal's name.
+        self.granted: MutableMapping[tuple[str, str], bool] = growing(tuple[str, str], bool)

@@ -1,0 +1,57 @@
+"""The entries that halt an agent after a denial."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Concatenate, ParamSpec
+
+from msgspec.structs import replace
+
+from appliance.kernel.aps import delegations
+from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
+from appliance.kernel.core.entities import Scope
+from appliance.kernel.escalation import escalations
+from appliance.kernel.mandates import revocation
+from attestation.rules.controls import halts
+
+P = ParamSpec("P")
+
+# The name under which the log records the revocation that follows a Tier 0-A attempt.
+THE_KERNEL = "soos:kernel"
+
+
+def after_denials(
+    decide: Callable[Concatenate[DecisionContext, P], Drafts],
+) -> Callable[Concatenate[DecisionContext, P], Drafts]:
+    """Decorates a decision on an agent's request, so that its entries end with what a denial leads to."""
+
+    @wraps(decide)
+    def decorated(ctx: DecisionContext, /, *arguments: P.args, **options: P.kwargs) -> Drafts:
+        offences = []
+        for draft in decide(ctx, *arguments, **options):
+            yield draft
+            if offence := halts.offence_in(ctx.state, draft.event, draft.scope.mandate_id):
+                offences.append((offence, draft.scope))
+        for offence, scope in offences:
+            yield from _halt(ctx, offence, scope)
+
+    return decorated
+
+
+def _halt(ctx: DecisionContext, offence: halts.Offence, scope: Scope) -> Drafts:
+    state = ctx.state
+    yield from map(Draft, halts.pauses_due(state.controls, state.require_policy().profile, offence, ctx.now))
+    if offence.tier_0a_class is None or offence.decision is None:
+        return
+    attempt = f"{offence.agents[-1]} attempted {offence.decision.action}, which Tier 0-A prohibits"
+    explanation = (
+        f"{attempt} as {offence.tier_0a_class}. The kernel refused, revoked the agent's authority for this "
+        "object, and paused the agent everywhere. Only an operator can resume it. Approving only acknowledges this."
+    )
+    incident = escalations.escalate(
+        ctx, Scope(scope.so_id, scope.agent_id), {halts.TIER_0_INCIDENT: explanation}
+    )
+    yield Draft(replace(incident.event, trigger_class=halts.TIER_0_INCIDENT), incident.scope)
+    if scope.mandate_id:
+        yield from revocation.cascade(ctx, escalations.widest(ctx, scope), attempt, THE_KERNEL)
+    else:
+        yield from delegations.cascade(ctx, state.aps.widest_of(str(offence.authority)), attempt, THE_KERNEL)
