@@ -61,12 +61,16 @@ def _name_faults(declaration: SoType) -> Iterator[str]:
     for name, field in declaration.zone_a_schema.items():
         if field.personal_data:
             yield f"the Zone A field {name} holds personal data, which belongs in Zone B"
+        if field.unique and (not field.required or field.type == "boolean"):
+            yield f"the Zone A field {name} is unique, so it must be a required string or integer"
     for action in declaration.actions:
         if action.startswith(RESERVED_ACTION_PREFIX) or "*" in action:
             yield f"the action {action} must not start with {RESERVED_ACTION_PREFIX} or contain a *"
     for edge in declaration.state_machine.transitions:
         for name in sorted(set(edge.writes) - declaration.zone_a_schema.keys()):
             yield f"{edge.cedar_action} writes {name}, which is not in zone_a_schema"
+        for name in (each for each in edge.writes if each in declaration.unique_fields):
+            yield f"{edge.cedar_action} writes {name}, but a unique field cannot change"
     for name in repeated(declaration.attachment_types):
         yield f"the attachment type {name} is declared twice"
 

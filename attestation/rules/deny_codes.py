@@ -59,6 +59,7 @@ class DenyCode(StrEnum):
     SO_SUSPENDED = auto()
     INVALID_TRANSITION = auto()
     ZONE_A_WRITE_DENIED = auto()
+    ZONE_A_NOT_UNIQUE = auto()
     ZONE_B_INTEGRITY_FAILED = auto()
 
     HEM_PENDING_ACTIVE = auto()

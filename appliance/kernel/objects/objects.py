@@ -7,15 +7,16 @@ from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
 from appliance.kernel.core.entities import OutgoingTransfer, Scope, SovereignObject
 from appliance.kernel.core.state import State
 from appliance.kernel.registry import registry
-from attestation.errors import FailedPrecondition, Malformed, NotFound
+from attestation.errors import AlreadyExists, FailedPrecondition, Malformed, NotFound
 from attestation.records import events
 from attestation.records.governance.decision import Actor
 from attestation.records.governance.party import Party, Role
-from attestation.records.governance.so_type import ZoneValue
+from attestation.records.governance.so_type import SoType, ZoneValue
 from attestation.records.log.entry import Entry
 from attestation.rules import machine
 from attestation.rules.cedar_schema import READ_OBJECT, READ_STREAM
 from attestation.rules.constraints import Constraints
+from attestation.rules.controls import unique
 from attestation.rules.declarations import check_zone_a, repeated
 from attestation.rules.mandate_tree import Member
 
@@ -28,23 +29,39 @@ def create_object(
     principal = roles.require_party(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL)
     declaration = registry.find_type(ctx.state, so_type_id)
     check_zone_a(declaration, zone_a)
-    if len(designees) > MAX_DESIGNEES or repeated((principal.party_id, *designees)):
+    check_designees(ctx.state, principal.party_id, designees)
+    for name in unique.holders(ctx.state.controls, declaration, zone_a):
+        raise AlreadyExists(f"another object of this type already has this {name}, which must be unique")
+    created = creation(ctx, declaration, principal.party_id, zone_a, designees)
+    yield Draft(created, Scope(ctx.moment.uuid7("object")))
+
+
+def check_designees(state: State, principal_id: str, designees: tuple[str, ...]) -> None:
+    if len(designees) > MAX_DESIGNEES or repeated((principal_id, *designees)):
         raise Malformed(f"designees must be at most {MAX_DESIGNEES} distinct humans other than the principal")
     for name in designees:
-        if roles.named_in_role(ctx.state, name, Role.HUMAN_PRINCIPAL) is None:
+        if roles.named_in_role(state, name, Role.HUMAN_PRINCIPAL) is None:
             raise NotFound(f"the designee {name!r} is not a registered human principal")
+
+
+def creation(
+    ctx: DecisionContext,
+    declaration: SoType,
+    principal_id: str,
+    zone_a: dict[str, ZoneValue],
+    designees: tuple[str, ...],
+) -> events.SoCreated:
     start = machine.entering(declaration.state_machine, declaration.state_machine.initial_state)
-    created = events.SoCreated(
-        so_type_id=so_type_id,
+    return events.SoCreated(
+        so_type_id=declaration.so_type_id,
         created_at=ctx.now,
-        human_principal_id=principal.party_id,
+        human_principal_id=principal_id,
         gec_id=ctx.state.kernel_id,
         initial_state=start.state,
         zone_a=zone_a,
         initial_sub_phase=start.sub_phase,
         designees=designees,
     )
-    yield Draft(created, Scope(ctx.moment.uuid7("object")))
 
 
 def find(state: State, so_id: str) -> SovereignObject:

@@ -28,6 +28,7 @@ from attestation.records.governance.so_type import ERASED
 from attestation.records.governance.transfer import Attestor, Side, TransferRecord
 from attestation.records.log.entry import Entry
 from attestation.rules import agent_counts, confirmation, party_keys
+from attestation.rules.controls import unique
 
 MAX_EXPORTED_STATE_BYTES = 4 << 20
 # No more mandates than this can fit, because each takes over 400 bytes.
@@ -129,6 +130,13 @@ def check_incoming(state: State, record: TransferRecord, exported: ExportedState
         raise FailedPrecondition(
             "the destination already has the object, or has not yet recorded that it left"
         )
+    for name, so_id in unique.holders(
+        state.controls, state.types[exported.needs.so_type_id], exported.zone_a
+    ).items():
+        if so_id != record.so_id:
+            raise FailedPrecondition(
+                f"another object at the destination has the same {name}, which must be unique"
+            )
     carried = {each.claims.jti: each for each in exported.mandates}
     for earlier in state.mandates_of(known) if known else ():
         if not _preserves(carried.get(jti := earlier.claims.jti), _carried(earlier)):

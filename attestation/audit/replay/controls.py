@@ -10,7 +10,7 @@ from attestation.records import events
 from attestation.records.governance.party import Role
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.header import Header
-from attestation.rules.controls import counters, groups, halts, pauses, requests
+from attestation.rules.controls import counters, groups, halts, pauses, requests, unique
 from attestation.rules.controls.apply import apply
 
 
@@ -23,6 +23,11 @@ class ReplayedControls:
         if self._depth == Depth.LOG:
             self._check_caller(header, event, certificate)
         if self._depth >= Depth.SESSION:
+            if isinstance(event, events.SoCreated) or (
+                isinstance(event, events.GecTransitioned) and event.dossier
+            ):
+                target = self._state.object_of(header)
+                unique.check_unique(self._state.controls, target.declaration, target.so_id, target.zone_a)
             profile = self._registry.profile if self._depth == Depth.LOG else None
             apply(self._state, profile, header, event)
         if self._depth == Depth.LOG and self._state.rules_revision >= halts.FIRST_REVISION:

@@ -75,10 +75,12 @@ class StateMachine(Struct, frozen=True, forbid_unknown_fields=True, omit_default
         return [*exits, (self.suspension.state, self.suspension.resume_action)] if self.suspension else exits
 
 
-class ZoneField(Struct, frozen=True, forbid_unknown_fields=True):
+class ZoneField(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     type: Literal["string", "integer", "boolean"]
     required: bool
     personal_data: bool
+    # No two objects of the type, in any of its versions, may have the same value.
+    unique: bool = False
 
 
 class Lifecycle(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -127,3 +129,7 @@ class SoType(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
     @property
     def actions(self) -> list[str]:
         return sorted({action for _, action in self.state_machine.exits})
+
+    @property
+    def unique_fields(self) -> list[str]:
+        return sorted(name for name, each in self.zone_a_schema.items() if each.unique)

@@ -6,7 +6,7 @@ from attestation.records.governance.bundle import CapProfile
 from attestation.records.governance.decision import CedarDecision
 from attestation.records.log.header import Header
 from attestation.rules.cedar import Query
-from attestation.rules.controls import counters, groups, halts, pauses
+from attestation.rules.controls import counters, groups, halts, pauses, unique
 from attestation.rules.controls.requests import ControlsView, agents_behind
 from attestation.rules.controls.tables import Charge, Controls
 
@@ -21,7 +21,10 @@ def apply(state: ControlsView, profile: CapProfile | None, header: Header, event
             pauses.apply(controls, event, header.occurred_at)
         case events.MandateBound() | events.DelegationRegistered():
             _note_grant(controls, state.objects[str(header.so_id)].human_principal_id, str(header.agent_id))
+        case events.SoCreated():
+            unique.take(controls, state.types[event.so_type_id], str(header.so_id), event.zone_a)
         case events.GecTransitioned(dossier=ExportedState() as exported):
+            unique.take(controls, state.types[exported.needs.so_type_id], str(header.so_id), exported.zone_a)
             for each in exported.mandates:
                 _note_grant(controls, exported.designation_chain[0], each.claims.sub)
     if profile is not None:

@@ -39,3 +39,5 @@ class Controls:
         self.denials: MutableMapping[str, tuple[float, Totals]] = growing(str, tuple[float, Totals])
         # This has a row for each principal and each agent that has had authority in that principal's name.
         self.granted: MutableMapping[tuple[str, str], bool] = growing(tuple[str, str], bool)
+        # Maps the hash of a type, a unique field and a value to the object that has it.
+        self.unique_values: MutableMapping[str, str] = growing(str, str)
