@@ -23,7 +23,10 @@ COMMANDS = {
     **{f"{name}.app": (name,) for name in ("verify", "audit", "party", "group", "agent", "policy")},
     "so_type.app": ("type",),
     "objects.app": ("object",),
-    **{f"{name}.app": (name,) for name in ("attachment", "mandate", "session", "escalation", "aps")},
+    **{
+        f"{name}.app": (name,)
+        for name in ("attachment", "mandate", "instruction", "session", "escalation", "aps")
+    },
     "gateway.app": ("mcp",),
     **{
         f"{name}.app": (name,)

@@ -1,6 +1,6 @@
 """The `gec mandate` commands."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -95,9 +95,9 @@ def issue(
         max_delegation_depth=max_delegation_depth,
     )
     if so_id and not parent:
-        _issue_to_file(report, out, lambda: client.mandates.issue(client.get_object(so_id), grant))
+        issue_to_file(report, out, lambda: client.mandates.issue(client.get_object(so_id), grant))
     elif parent and not so_id:
-        _issue_to_file(report, out, lambda: client.mandates.delegate(read_token(parent), grant))
+        issue_to_file(report, out, lambda: client.mandates.delegate(read_token(parent), grant))
     else:
         raise Malformed("give either --object, for a root mandate, or --parent, to delegate")
 
@@ -188,12 +188,18 @@ def endorse(
     )
 
 
-def _issue_to_file(report: Report, out: Path, obtain: Callable[[], str]) -> None:
-    """Creates the file before it requests the mandate, so that no mandate is issued that cannot be saved."""
+def issue_to_file(
+    report: Report, out: Path, obtain: Callable[[], str], more: Mapping[str, object] | None = None
+) -> None:
+    """
+    Creates the file before it requests the mandate, so that no mandate is issued that cannot be saved.
+
+    `obtain` may add further facts for the report to `more`.
+    """
     from appliance.client import mandate_id
     from appliance.host import disk
 
     with disk.new_file(out) as file:
         token = obtain()
         file.write(f"{token}\n".encode())
-    report.done("The mandate is bound.", mandate_id=mandate_id(token), path=out)
+    report.done("The mandate is bound.", mandate_id=mandate_id(token), path=out, **(more or {}))

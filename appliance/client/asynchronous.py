@@ -18,6 +18,7 @@ from appliance.client.client import Client
 from appliance.client.escalations import Escalations
 from appliance.client.groups import Groups
 from appliance.client.inspections import Inspections
+from appliance.client.instructions import Instructions
 from appliance.client.mandates import Mandates
 from appliance.client.party_keys import PartyKeys
 from appliance.client.passports import Passports
@@ -115,6 +116,16 @@ class AsyncPauses(_AsyncWrapper[Pauses]):
     pause_all = _awaited(Pauses.pause_all)
     resume_all = _awaited(Pauses.resume_all)
     list = _awaited(Pauses.list)
+
+
+class AsyncInstructions(_AsyncWrapper[Instructions]):
+    """The asyncio version of `Instructions`, available as `AsyncClient.instructions`."""
+
+    give = _awaited(Instructions.give)
+    create_object = _awaited(Instructions.create_object)
+    revoke = _awaited(Instructions.revoke)
+    reinstate = _awaited(Instructions.reinstate)
+    list = _awaited(Instructions.list)
 
 
 class AsyncEscalations(_AsyncWrapper[Escalations]):
@@ -273,6 +284,7 @@ class AsyncClient(_AsyncWrapper[Client]):
         self.escalations = AsyncEscalations(sync.escalations, threads)
         self.groups = AsyncGroups(sync.groups, threads)
         self.pauses = AsyncPauses(sync.pauses, threads)
+        self.instructions = AsyncInstructions(sync.instructions, threads)
         self.inspections = AsyncInspections(sync.inspections, threads)
         self.transactions = AsyncTransactions(sync.transactions, threads)
         self.passports = AsyncPassports(sync.passports, threads)

@@ -16,6 +16,7 @@ from appliance.client.escalations import Escalations
 from appliance.client.export import write_package
 from appliance.client.groups import Groups
 from appliance.client.inspections import Inspections
+from appliance.client.instructions import Instructions
 from appliance.client.mandates import Mandates
 from appliance.client.outcomes import require_outcome, require_permit
 from appliance.client.party_keys import PartyKeys, RegisteredParty, read_party
@@ -78,7 +79,7 @@ class Client:
     - `streaming` sends the transitions of all threads on one gRPC stream, which reduces the kernel's load.
 
     Further calls are grouped in the attributes `mandates`, `escalations`, `inspections`, `transactions`,
-    `passports`, `upstreams` and `keys`.
+    `passports`, `upstreams`, `keys`, `instructions`, `groups` and `pauses`.
 
     Any call can raise a subclass of `GecError`, such as `Malformed` for an invalid argument, `Forbidden` if
     the caller lacks the required role, or `NotFound`. If the kernel is unavailable, the client waits for it,
@@ -115,6 +116,7 @@ class Client:
         self.mandates = Mandates(self._connection, key)
         self.groups = Groups(self._connection)
         self.pauses = Pauses(self._connection)
+        self.instructions = Instructions(self._connection, key, lambda: self.party_id)
         self.inspections = Inspections(self._connection)
         self.transactions = Transactions(self._connection)
         self.passports = Passports(self._connection, key)

@@ -93,7 +93,7 @@ class Mandates:
             "jti": ids.uuid7(now, secrets.token_bytes(10)),
             "iat": int(now.timestamp()),
             "so_id": target.so_id,
-            "terms": _terms(grant),
+            "terms": terms_of(grant),
         }
         signed = jose.sign(canonical.convert(fields, Instruction, "the grant"), self._key, INSTRUCTION_TYP)
         return str(self._connection.call(wire.IssueMandateRequest(signed_instruction=signed)).mandate_jwt)
@@ -104,7 +104,7 @@ class Mandates:
 
         The caller must hold `parent`. Raises `Denied` if the parent cannot be used or the grant exceeds it.
         """
-        terms = canonical.encode(_terms(grant)).decode()
+        terms = canonical.encode(terms_of(grant)).decode()
         reply = self._connection.call(wire.DelegateRequest(parent_mandate_jwt=parent, terms_json=terms))
         require_outcome(reply, "mandate_jwt")
         return str(reply.mandate_jwt)
@@ -167,7 +167,7 @@ class Mandates:
         return RevocationStatus(reply.directly_revoked, reply.cascade_revoked, at, root, reply.suspended)
 
 
-def _terms(grant: Grant) -> Terms:
+def terms_of(grant: Grant) -> Terms:
     start = grant.not_before or datetime.now(UTC)
     fields = {
         "sub": grant.agent_id,

@@ -31,6 +31,10 @@ def choose(log: Log, covers: Coverage) -> list[int]:
     else:
         requested = range(_first_at(log, covers.since, 0), _first_at(log, covers.until, len(durable)))
         topics = [TYPES]
+    so_id = covers.so_id or (covers.session_id and state.sessions[covers.session_id].so_id)
+    if so_id and (creation := state.controls.creations.get(so_id)):
+        topics += [("instruction", creation.instruction_id), ("mandate", creation.mandate_id)]
+        topics += [("party", state.controls.instructions[creation.instruction_id].record.terms.sub)]
     return sorted(
         {*requested, *(index for topic in (KERNEL, *topics) for index in log.index.of(topic, durable))}
     )

@@ -17,6 +17,7 @@ from attestation.records.identity.kia_revocation import check_not_revoked
 from attestation.records.log.entry import Entry
 from attestation.records.log.header import Request
 from attestation.rules.aps.chains import LAPSES
+from attestation.rules.deny_codes import DenyCode
 
 
 class WrongTime(Unavailable):
@@ -124,6 +125,8 @@ class Transaction:
         match event:
             case events.CallDecided():
                 return event.decoded.claims.deny_code in LAPSES
+            case events.CreationDenied():
+                return event.deny_code in (DenyCode.INSTRUCTION_INACTIVE, *LAPSES)
             case events.PassportRegistered():
                 return self.state.aps.dids.get(request.caller) == event.did
         return isinstance(event, events.MandateDenied | events.DelegationDenied | events.ReceiptSubmitted)

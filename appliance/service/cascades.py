@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import TypeVar
 
+from appliance.kernel.controls import instructions
 from appliance.kernel.core.decision import DecisionContext, Drafts
 from appliance.kernel.core.state import State
 from appliance.kernel.registry import party_revocation
@@ -35,6 +36,7 @@ class Cascades:
         self._ledger, self._act = ledger, act
         self._task: asyncio.Task[None] | None = None
         self._cursors: dict[str, Cursor | None] = {}
+        self._positions: dict[str, int] = {}
         self._problem: str | None = None
 
     def resume(self) -> None:
@@ -71,8 +73,12 @@ class Cascades:
                     await self._act(partial(self._continue_party, party_id, reached))
                     # The cursor moves only once the step is durable.
                     self._cursors |= reached
+                for instruction_id in list(state.controls.revoking):
+                    positions: dict[str, int] = {}
+                    await self._act(partial(self._continue_instruction, instruction_id, positions))
+                    self._positions |= positions
                 await self._act(party_revocation.continue_cascades)
-            self._cursors, self._problem = {}, None
+            self._cursors, self._positions, self._problem = {}, {}, None
         except GecError as error:
             if str(error) != self._problem:
                 logger.error("a revocation is in force, but its remaining entries are delayed: %s", error)
@@ -86,7 +92,18 @@ class Cascades:
                 ctx, party_id, self._cursors.get(party_id)
             )
 
+    def _continue_instruction(self, name: str, reached: dict[str, int], ctx: DecisionContext) -> Drafts:
+        if name in ctx.state.controls.revoking:
+            reached[name] = yield from instructions.continue_revocation(
+                ctx, name, self._positions.get(name, 0)
+            )
+
 
 def _is_unfinished(state: State) -> bool:
     """This reads the state outside the writer, so it is only a hint. Each step looks again."""
-    return bool(state.party_cascades or state.unreported_sessions or state.unrecorded_mandates)
+    return bool(
+        state.party_cascades
+        or state.controls.revoking
+        or state.unreported_sessions
+        or state.unrecorded_mandates
+    )

@@ -15,7 +15,16 @@ from attestation.encoding.canonical import JsonObject
 from attestation.errors import Malformed
 from attestation.records.governance.decision import Actor
 from attestation.rules import cedar_cost, cedar_syntax, vocabulary
-from attestation.rules.cedar_schema import GROUP, OPEN_RECORDS, READS, RESOURCE, TOOLS, TRANSITIONS, is_tool
+from attestation.rules.cedar_schema import (
+    CREATE,
+    GROUP,
+    OPEN_RECORDS,
+    READS,
+    RESOURCE,
+    TOOLS,
+    TRANSITIONS,
+    is_tool,
+)
 
 
 @dataclass(frozen=True)
@@ -38,7 +47,7 @@ class Query:
     @property
     def is_counted(self) -> bool:
         """Returns whether this is a kind of request that counters apply to."""
-        return self.is_transition or self.is_tool_call
+        return self.is_transition or self.is_tool_call or self.action == CREATE
 
     @property
     def can_be_held(self) -> bool:

@@ -16,9 +16,11 @@ READS = READ_OBJECT, READ_STREAM, READ_MANDATES = "soos:object:read", "soos:stre
 ZONE_B = READ_ZONE_B, ATTACH, DETACH = "soos:zone_b:read", "soos:zone_b:attach", "soos:zone_b:detach"
 PEER_ACTIONS = {"INITIATING": "soos:peer:initiate", "RESPONDING": "soos:peer:respond"}
 PEER = tuple(PEER_ACTIONS.values())
-BUILT_IN = (*READS, *ZONE_B, *PEER)
+# An agent's creation of an object under a standing instruction.
+CREATE = "soos:object:create"
+BUILT_IN = (*READS, *ZONE_B, *PEER, CREATE)
 # A permit for any action does not cover these actions (SOV §7.2, MJWT §12) or any tool.
-BY_NAME_ONLY = (*ZONE_B, *PEER, READ_MANDATES)
+BY_NAME_ONLY = (*ZONE_B, *PEER, READ_MANDATES, CREATE)
 # The group of all tools in the catalogue.
 TOOLS = "soos:tool"
 
@@ -132,6 +134,7 @@ def schema_for(declaration: SoType, supplied: Supplied, foreign_actions: Iterabl
         **dict.fromkeys(READS, _applies_to(context)),
         **dict.fromkeys(ZONE_B, _applies_to(context | {"attachment": _ATTACHMENT})),
         **dict.fromkeys(PEER, _applies_to(context | {"peer": _PEER})),
+        CREATE: _applies_to(counted),
         **dict.fromkeys(declaration.actions, transition),
     }
     entity_types = {RESOURCE: {}, GROUP: {}, **{name: {"memberOfTypes": [GROUP]} for name in PRINCIPALS}}

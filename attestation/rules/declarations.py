@@ -7,6 +7,7 @@ from typing import TypeVar
 from attestation.encoding import canonical, hints
 from attestation.errors import Malformed
 from attestation.records.governance.so_type import SoType, StateMachine, ZoneValue
+from attestation.records.governance.standing_instruction import Bound
 
 H = TypeVar("H", bound=Hashable)
 
@@ -51,6 +52,16 @@ def check_zone_a(declaration: SoType, values: Mapping[str, ZoneValue]) -> None:
             )
     if missing := [name for name, field in schema.items() if field.required and name not in values]:
         raise Malformed(f"required Zone A fields are missing: {', '.join(missing)}")
+
+
+def check_bounds_fit(declaration: SoType, bounds: Mapping[str, Bound]) -> None:
+    """Validates a standing instruction's bounds, because one on a misspelt field would bound nothing."""
+    for name, bound in bounds.items():
+        if (field := declaration.zone_a_schema.get(name)) is None:
+            raise Malformed(f"{declaration.so_type_id} has no Zone A field {name!r}")
+        values = bound.min, bound.max, bound.prefix, *(bound.one_of or ())
+        if any(type(each) is not ZONE_TYPES[field.type] for each in values if each is not None):
+            raise Malformed(f"the bound on {name} does not fit its type, which is {field.type}")
 
 
 def repeated(items: Iterable[H]) -> list[H]:

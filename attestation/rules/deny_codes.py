@@ -28,6 +28,8 @@ class DenyCode(StrEnum):
     MJWT_PHASE_RESTRICTED = auto()
     MJWT_MISSION_REF_MISMATCH = auto()
 
+    INSTRUCTION_INACTIVE = auto()
+    INSTRUCTION_EXCEEDED = auto()
     AGENT_NOT_REGISTERED = auto()
     AGENT_PAUSED = auto()
     KERNEL_PAUSED = auto()

@@ -23,7 +23,7 @@ from attestation.errors import Denied, VerificationError
 from attestation.records.governance.mandate import TYP, Mandate, PresentedMandate
 from attestation.records.governance.party import Party, Role
 from attestation.rules import party_keys
-from attestation.rules.controls import pauses
+from attestation.rules.controls import instructions, pauses
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.narrowing import check_chain, check_depth, check_narrowing
 from attestation.rules.views import BindingView, MandateView, PartyRevocation, StateView
@@ -184,7 +184,12 @@ def check_registered(state: StateView, mandate: Mandate) -> Party:
 def is_revoked(state: StateView, jti: str) -> bool:
     """Returns whether a bound mandate is revoked, even if its own revocation entry is still to follow."""
     lineage = map(state.mandates.__getitem__, state.mandates[jti].lineage)
-    return any(bound.revoked or party_revocation(state, bound.claims) for bound in lineage)
+    return any(_has_ended(state, bound) for bound in lineage)
+
+
+def _has_ended(state: StateView, bound: MandateView) -> bool:
+    claims = bound.claims
+    return bool(bound.revoked or party_revocation(state, claims) or instructions.revoked_at(state, claims))
 
 
 def party_revocation(state: StateView, mandate: Mandate) -> PartyRevocation | None:
@@ -227,7 +232,7 @@ def _check_revocation(state: StateView, mandate: Mandate) -> None:
     """Checks the mandate and every ancestor, without relying on a revocation entry for each child."""
     own, parent = (_find_of_grantor(state, mandate, jti) for jti in (mandate.jti, mandate.parent_mandate_id))
     known = [*([own] if own else []), *(state.mandates[jti] for jti in (parent.lineage if parent else ()))]
-    if any(bound.revoked or party_revocation(state, bound.claims) for bound in known):
+    if any(_has_ended(state, bound) for bound in known):
         raise Denied(DenyCode.MANDATE_REVOKED, "the mandate, or one that it derives from, is revoked")
     if any(bound.suspended for bound in known):
         reason = "the log was restored from a backup, and the principal has not reinstated this mandate"

@@ -88,9 +88,10 @@ class Policy:
             actions |= policy.policies.named_actions()
         self._check_display(declarations)
         self._check_approvals()
-        counters.check_declared(
-            self.profile, actions - {*cedar_schema.BUILT_IN, cedar_schema.TRANSITIONS, cedar_schema.TOOLS}
-        )
+        uncounted = {*cedar_schema.BUILT_IN, cedar_schema.TRANSITIONS, cedar_schema.TOOLS} - {
+            cedar_schema.CREATE
+        }
+        counters.check_declared(self.profile, actions - uncounted)
         for policies in self._all_policies:
             policies.check_groups(self.profile.groups, DECLARE_GROUP)
         self.prohibitions.check(actions)

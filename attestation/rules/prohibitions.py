@@ -171,7 +171,12 @@ class Prohibitions:
     def _name_faults(self, known_actions: Set[str]) -> Iterator[str]:
         unknown = "is not in any registered type or in any type's policy"
         for action, labels in self._labels.items():
-            if action not in known_actions or action in (names.TRANSITIONS, names.TOOLS, *names.READS):
+            if action not in known_actions or action in (
+                names.TRANSITIONS,
+                names.TOOLS,
+                names.CREATE,
+                *names.READS,
+            ):
                 yield f"the labelled action {action} {unknown}, or cannot be prohibited by a label"
             for label in sorted(set(labels) - TIER_0.keys()):
                 yield f"action {action} has the label {label}; the labels are {', '.join(TIER_0)}"

@@ -121,6 +121,8 @@ def _kinds_of_request(
         for action in names.READS if layer != "prohibitions" else ():
             yield kind(principal, None, one_of(action), [], _UNCOUNTED)
     yield kind("Agent", None, one_of(*names.PEER), ["peer"], {})
+    if layer != "constraints":
+        yield kind("Agent", None, one_of(names.CREATE), counted, _UNCOUNTED)
     if tools is None:
         yield kind("Agent", names.TOOLS, Values(fits=names.is_tool), ["call", *counted], _CALL)
     for name, tool in (tools or {}).items():

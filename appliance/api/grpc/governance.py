@@ -9,7 +9,6 @@ from appliance.api.grpc import replies
 from appliance.api.grpc.replies import reference
 from appliance.api.grpc.streams import Streams
 from appliance.kernel.core import roles
-from appliance.kernel.core.entities import SovereignObject
 from appliance.kernel.mandates import mandates, revocation
 from appliance.kernel.objects import objects, transitions
 from appliance.kernel.objects.apply import created_object
@@ -19,7 +18,7 @@ from appliance.ledger.transaction import Transaction
 from appliance.service.backend import Backend, deciding_entry
 from appliance.wire import entry_pb2
 from appliance.wire import governance_pb2 as wire
-from appliance.wire.zone import decode_zone, encode_zone
+from appliance.wire.zone import decode_zone
 from attestation.encoding import canonical
 from attestation.encoding.ids import Name
 from attestation.records import events
@@ -61,7 +60,7 @@ class GovernanceService:
             proof, lambda ctx: objects.create_object(ctx, request.so_type_id, zone_a, designees)
         )
         created = created_object(str(entry.header.so_id), entry.event_as(events.SoCreated))
-        return wire.CreateObjectResponse(entry=reference(entry), object=_object(created))
+        return wire.CreateObjectResponse(entry=reference(entry), object=replies.sovereign_object(created))
 
     async def _bind_mandate(self, request: wire.BindMandateRequest, proof: Proof) -> wire.BindMandateResponse:
         presented = PresentedMandate.parse(request.mandate_jwt)
@@ -124,7 +123,7 @@ class GovernanceService:
         found = await self._backend.read(
             proof, lambda ctx: objects.find_readable(ctx, request.so_id, READ_OBJECT)
         )
-        return wire.GetObjectResponse(object=_object(found))
+        return wire.GetObjectResponse(object=replies.sovereign_object(found))
 
     async def _list_objects(self, request: wire.ListObjectsRequest, proof: Proof) -> wire.ListObjectsResponse:
         backend, log = self._backend, self._backend.ledger.log
@@ -140,7 +139,8 @@ class GovernanceService:
         for origin in origins:
             found += await backend.read_again(proof, partial(objects.list_present, origins=[origin]))
         return wire.ListObjectsResponse(
-            objects=map(_object, found), next_page=indexes[-PAGE] if len(indexes) > PAGE else 0
+            objects=map(replies.sovereign_object, found),
+            next_page=indexes[-PAGE] if len(indexes) > PAGE else 0,
         )
 
     async def _read_stream(
@@ -175,19 +175,3 @@ class GovernanceService:
             for each in entries
             if (description := each.event.describe(each.header))
         ]
-
-
-def _object(found: SovereignObject) -> wire.SovereignObject:
-    return wire.SovereignObject(
-        so_id=found.so_id,
-        so_type_id=found.so_type_id,
-        human_principal_id=found.human_principal_id,
-        gec_id=found.gec_id,
-        created_at=found.created_at,
-        current_state=found.current_state,
-        current_phase=found.current_phase,
-        state_entered_at=found.state_entered_at,
-        zone_a=encode_zone(found.zone_a),
-        sub_phase=found.position.sub_phase,
-        hem_pending=bool(found.pending_escalations),
-    )

@@ -4,9 +4,10 @@ from datetime import datetime
 from typing import Any
 
 from appliance.disclosure.settings import Endpoints
-from appliance.kernel.core.entities import Session
+from appliance.kernel.core.entities import Session, SovereignObject
 from appliance.wire import entry_pb2
 from appliance.wire import governance_pb2 as wire
+from appliance.wire.zone import encode_zone
 from attestation.encoding import canonical
 from attestation.encoding.canonical import JsonObject
 from attestation.records import events
@@ -31,7 +32,10 @@ def refusal(entry: Entry, intent: JsonObject | None = None) -> dict[str, Any]:
     """Returns the `entry` and `denial` fields of a reply. The denial echoes `intent`, if one is given."""
     event = entry.event_as(events.Denial)
     denial = wire.Denial(deny_code=event.deny_code, deny_reason=event.deny_reason)
-    if isinstance(event, events.DenyRecorded | events.HemDecisionRefused) and event.prohibition_class:
+    if (
+        isinstance(event, events.DenyRecorded | events.HemDecisionRefused | events.CreationDenied)
+        and event.prohibition_class
+    ):
         denial.prohibition_class = event.prohibition_class
         return {"entry": reference(entry), "denial": denial}
     if intent is not None:
@@ -73,4 +77,20 @@ def session(found: Session, endpoints: Endpoints) -> wire.Session:
         xpid=found.xpid,
         acd_base_uri=endpoints.session(found.disclosure_id),
         endorsed_eod_id=found.endorsed_eod_id,
+    )
+
+
+def sovereign_object(found: SovereignObject) -> wire.SovereignObject:
+    return wire.SovereignObject(
+        so_id=found.so_id,
+        so_type_id=found.so_type_id,
+        human_principal_id=found.human_principal_id,
+        gec_id=found.gec_id,
+        created_at=found.created_at,
+        current_state=found.current_state,
+        current_phase=found.current_phase,
+        state_entered_at=found.state_entered_at,
+        zone_a=encode_zone(found.zone_a),
+        sub_phase=found.position.sub_phase,
+        hem_pending=bool(found.pending_escalations),
     )

@@ -15,7 +15,7 @@ from appliance.api.grpc.audit import AuditService
 from appliance.api.grpc.controls import ControlService
 from appliance.api.grpc.escalations import EscalationService
 from appliance.api.grpc.governance import GovernanceService
-from appliance.api.grpc.mandates import mandate_service
+from appliance.api.grpc.mandates import InstructionService, mandate_service
 from appliance.api.grpc.objects import object_service
 from appliance.api.grpc.passports import PassportService
 from appliance.api.grpc.peers import PeerService
@@ -102,6 +102,7 @@ def kernel_services(
         GovernanceService(backend).describe(),
         object_service(backend),
         mandate_service(backend),
+        InstructionService(backend).describe(),
         session_service(backend),
         EscalationService(backend).describe(),
         AttachmentService(backend).describe(),

@@ -51,6 +51,17 @@ def issue_root(ctx: DecisionContext, token: str) -> Drafts:
     yield _bind(ctx, mandate)
 
 
+def check_terms(ctx: DecisionContext, target: SovereignObject, terms: Terms) -> None:
+    """Checks that a root mandate with these terms would be usable."""
+    _check_usable(ctx, _describe(ctx, target, terms, target.human_principal_id, ctx.moment.uuid7("mandate")))
+
+
+def issue_instructed(ctx: DecisionContext, target: SovereignObject, terms: Terms, jti: str) -> Draft:
+    """Returns the entry that binds a root mandate on a standing instruction, for the calling agent."""
+    mandate = _describe(ctx, target, terms, target.human_principal_id, jti)
+    return _bind(ctx, replace(mandate, cnf=Confirmation(ctx.state.keyring.keys[ctx.caller].key)))
+
+
 def delegate(ctx: DecisionContext, presented: PresentedMandate, terms: Terms) -> Drafts:
     """Issues a child mandate. The letters in the comments are the steps of MJWT §6.2."""
     state, so_id = ctx.state, presented.claims.so_id

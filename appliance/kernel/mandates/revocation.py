@@ -18,6 +18,7 @@ from attestation.errors import FailedPrecondition, Forbidden, Malformed, NotFoun
 from attestation.records import events
 from attestation.records.governance.party import Role
 from attestation.rules import mandate_steps
+from attestation.rules.controls import instructions
 
 MAX_REASON = 1000
 # The number of descendants, or of sessions, that get their entry in one step. Other calls run between steps.
@@ -157,6 +158,8 @@ def _revoked_by(state: State, bound: BoundMandate) -> tuple[datetime | None, str
     for each in bound.lineage:
         if ended := mandate_steps.party_revocation(state, state.mandates[each].claims):
             return ended.at, None if each == jti else each
+        if at := instructions.revoked_at(state, state.mandates[each].claims):
+            return at, None if each == jti else each
     return None, None
 
 

@@ -13,7 +13,7 @@ from attestation.records.governance.decision import Actor
 from attestation.records.governance.party import Party, Role
 from attestation.records.governance.so_type import SoType, ZoneValue
 from attestation.records.log.entry import Entry
-from attestation.rules import machine
+from attestation.rules import machine, mandate_steps
 from attestation.rules.cedar_schema import READ_OBJECT, READ_STREAM
 from attestation.rules.constraints import Constraints
 from attestation.rules.controls import unique
@@ -162,6 +162,9 @@ def held_mandates(ctx: DecisionContext, target: SovereignObject) -> list[Member]
         return []
     live = state.tree_of(target).live(ctx.now, state.party_revocations)
     held = (each for each in live if each.holder == agent.party_id and each.key == ctx.caller)
+    if state.controls.revoking and target.so_id in state.controls.creations:
+        # The mandates of a revoked instruction leave the tree only when their own entries are recorded.
+        held = (each for each in held if not mandate_steps.is_revoked(state, each.jti))
     waiting = awaiting_confirmation(state, target)
     return [each for each in held if each.jti not in waiting]
 

@@ -29,6 +29,7 @@ from attestation.records.governance.intent import Intent
 from attestation.records.governance.mandate import PresentedMandate
 from attestation.records.governance.so_type import ACTIVE, ZoneValue
 from attestation.rules import approvals, context, machine, object_state, scope
+from attestation.rules.controls import instructions
 from attestation.rules.declarations import check_zone_a
 from attestation.rules.deny_codes import DenyCode
 
@@ -91,6 +92,7 @@ class Attempt:
     def check_scope(self) -> None:
         target = self.evaluation.target
         scope.check_transition(self.mandate, self.intent, target.current_state, target.current_phase)
+        instructions.check_update(self.evaluation.ctx.state, self.mandate, self.update)
 
     def deny(self, denied: Denied, **details: Any) -> Drafts:
         evaluation, idp_id = self.evaluation, self.intent.idp_id

@@ -28,7 +28,7 @@ from attestation.records.governance.so_type import ERASED
 from attestation.records.governance.transfer import Attestor, Side, TransferRecord
 from attestation.records.log.entry import Entry
 from attestation.rules import agent_counts, confirmation, party_keys
-from attestation.rules.controls import unique
+from attestation.rules.controls import instructions, unique
 
 MAX_EXPORTED_STATE_BYTES = 4 << 20
 # No more mandates than this can fit, because each takes over 400 bytes.
@@ -184,6 +184,8 @@ def _unfinished(ctx: DecisionContext, target: SovereignObject) -> str | None:
         return "the revocation of its mandates is still being recorded; try again shortly"
     if so_id in state.erasing or target.current_phase == ERASED:
         return "its Zone B is erased"
+    if jti := instructions.blocks_transfer(state, so_id, ctx.now):
+        return f"a standing instruction cannot be transferred, so first revoke its mandate {jti}"
     own, now = state.aps.of_object.get(so_id, ()), times.show_exactly(ctx.now)
     for delegated in map(state.aps.delegations.__getitem__, own):
         if now < delegated.record.authority.time.not_after and not state.aps.revoked_link(delegated):

@@ -56,6 +56,7 @@ from appliance.client.asynchronous import (
     AsyncEscalations,
     AsyncGroups,
     AsyncInspections,
+    AsyncInstructions,
     AsyncMandates,
     AsyncPartyKeys,
     AsyncPassports,
@@ -66,6 +67,7 @@ from appliance.client.asynchronous import (
 from appliance.client.escalations import Escalations
 from appliance.client.groups import Group, Groups
 from appliance.client.inspections import Inspections
+from appliance.client.instructions import CreatedObject, Instructions, InstructionStatus
 from appliance.client.mandates import Mandates
 from appliance.client.party_keys import PartyKeys
 from appliance.client.passports import Passports
@@ -133,6 +135,7 @@ __all__ = [
     "AsyncEscalations",
     "AsyncGroups",
     "AsyncInspections",
+    "AsyncInstructions",
     "AsyncMandates",
     "AsyncPartyKeys",
     "AsyncPassports",
@@ -149,6 +152,7 @@ __all__ = [
     "Certificate",
     "Client",
     "Correlated",
+    "CreatedObject",
     "Damage",
     "DelegationStatus",
     "Denied",
@@ -168,6 +172,8 @@ __all__ = [
     "Groups",
     "Handover",
     "Inspections",
+    "InstructionStatus",
+    "Instructions",
     "Jurisdiction",
     "Jwk",
     "KeyReplacement",

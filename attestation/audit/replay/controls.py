@@ -3,6 +3,7 @@
 from attestation.audit.replay.decisions import Recorded, is_same
 from attestation.audit.replay.depth import Depth
 from attestation.audit.replay.halts import Halts
+from attestation.audit.replay.instructions import Instructions
 from attestation.audit.replay.registry import Registry
 from attestation.audit.replay.state import ReplayedState, caller_of
 from attestation.errors import VerificationError
@@ -17,12 +18,14 @@ from attestation.rules.controls.apply import apply
 class ReplayedControls:
     def __init__(self, depth: Depth, state: ReplayedState, registry: Registry) -> None:
         self._depth, self._state, self._registry = depth, state, registry
+        self._instructions = Instructions(state, registry)
         self._halts = Halts(state, registry)
 
     def follow(self, header: Header, event: events.Event, certificate: Certificate) -> None:
         if self._depth == Depth.LOG:
             self._check_caller(header, event, certificate)
         if self._depth >= Depth.SESSION:
+            self._instructions.check(header, event)
             if isinstance(event, events.SoCreated) or (
                 isinstance(event, events.GecTransitioned) and event.dossier
             ):

@@ -16,7 +16,15 @@ from attestation.records.governance.so_type import SoType
 from attestation.records.log.entry import Entry
 from attestation.rules import machine
 from attestation.rules.cedar import Query
-from attestation.rules.cedar_schema import ATTACH, BUILT_IN, DETACH, PEER_ACTIONS, READ_ZONE_B, is_tool
+from attestation.rules.cedar_schema import (
+    ATTACH,
+    BUILT_IN,
+    CREATE,
+    DETACH,
+    PEER_ACTIONS,
+    READ_ZONE_B,
+    is_tool,
+)
 from attestation.rules.constraints import Constraints
 from attestation.rules.context import ObjectFacts, PeerFacts, of_peer
 from attestation.rules.deny_codes import DenyCode
@@ -50,6 +58,8 @@ class Recorded:
     def of(cls, entry: Entry, decision: CedarDecision, registry: Registry) -> Self:
         header, event = entry.header, entry.event
         action = ZONE_B_ACTIONS.get(type(event)) or getattr(event, "cedar_action", decision.action)
+        if isinstance(event, events.InstructionUsed | events.CreationDenied):
+            action = CREATE
         if isinstance(event, events.PeerAuthorized):
             action, facts_given = (
                 PEER_ACTIONS[event.side],
@@ -64,7 +74,9 @@ class Recorded:
         if actor is None or (actor != agent and (agent or actor.type != "Human")):
             raise VerificationError("the decision is about another actor than the entry")
         facts = canonical.convert(decision.context.get("so"), ObjectFacts, "the decision's context")
-        if action is None or facts.so_id != header.so_id:
+        # An object whose creation is denied has no stream.
+        so_id = facts.so_id if isinstance(event, events.CreationDenied) else header.so_id
+        if action is None or facts.so_id != so_id:
             raise VerificationError("the decision is about another action or object than the entry")
         query = Query(actor, action, facts.so_id, decision.context, decision.groups)
         found = cls(entry, decision, query, facts, registry.declaration(facts.so_type_id))
@@ -83,12 +95,17 @@ class Recorded:
         if isinstance(self.entry.event, events.CallDecided):
             return self.entry.event.decoded.claims.verdict == "allow"
         return isinstance(
-            self.entry.event, (events.StateTransitioned, events.PeerAuthorized, *ZONE_B_ACTIONS)
+            self.entry.event,
+            (events.StateTransitioned, events.PeerAuthorized, events.InstructionUsed, *ZONE_B_ACTIONS),
         )
 
     @property
     def in_session(self) -> bool:
-        return self.entry.header.agent_id is not None and not self.query.is_tool_call
+        return self.entry.header.agent_id is not None and not (self.query.is_tool_call or self.is_creation)
+
+    @property
+    def is_creation(self) -> bool:
+        return isinstance(self.entry.event, events.InstructionUsed | events.CreationDenied)
 
     def replay(
         self,

@@ -22,7 +22,10 @@ from attestation.records.governance.party import Role
 from attestation.records.log.header import Header
 from attestation.rules import confirmation, mandate_steps, object_state
 from attestation.rules.constraints import Constraints
+from attestation.rules.controls import instructions
 from attestation.rules.mandate_tree import Member
+
+NOT_ASKED_FOR = "the mandate is not the one that its principal asked for"
 
 
 class Mandates:
@@ -77,13 +80,18 @@ class Mandates:
         mandate_steps.check_signature(state, presented)
         mandate_steps.check_audience(state, presented, required=False)
         mandate_steps.check_bindable(state, claims, target, header.occurred_at)
-        issued = claims.parent_mandate_id is not None or instruction is not None
+        standing = instructions.behind(state, claims)
+        issued = claims.parent_mandate_id is not None or instruction is not None or standing is not None
         if issued != mandate_steps.is_kernel_signed(state, presented):
             raise VerificationError("the kernel must sign a child or an instructed mandate, and no other")
         if issued:
             mandate_steps.check_registered(state, claims)
         if claims.parent_mandate_id is not None:
             self._check_delegation(header, state.mandate(claims.parent_mandate_id).claims, target)
+        elif standing is not None:
+            if header.log_index != state.controls.creations[claims.so_id].mandate_index:
+                raise VerificationError("the mandate does not follow the creation of its object")
+            _check_terms(claims, standing.record.terms_at(header.occurred_at))
         elif instruction is not None:
             _check_instructed(
                 claims, instruction, self._principal_key(target, instruction, "the instruction")
@@ -123,6 +131,11 @@ class Mandates:
 
 def _check_instructed(claims: Mandate, token: str, principal: Ed25519PublicKey) -> None:
     given = jose.read_verified(token, principal, INSTRUCTION_TYP, Instruction, "the instruction")
-    same_terms = all(getattr(claims, name) == getattr(given.terms, name) for name in Terms.__struct_fields__)
-    if not same_terms or (given.jti, given.so_id) != (claims.jti, claims.so_id):
-        raise VerificationError("the mandate is not the one that its principal asked for")
+    if (given.jti, given.so_id) != (claims.jti, claims.so_id):
+        raise VerificationError(NOT_ASKED_FOR)
+    _check_terms(claims, given.terms)
+
+
+def _check_terms(claims: Mandate, terms: Terms) -> None:
+    if any(getattr(claims, name) != getattr(terms, name) for name in Terms.__struct_fields__):
+        raise VerificationError(NOT_ASKED_FOR)

@@ -30,6 +30,7 @@ from attestation.rules import context, machine, mandate_steps, object_state, sco
 from attestation.rules import sessions as session_rules
 from attestation.rules.clock import check_confirmation
 from attestation.rules.constraints import SET_PREFIX, Constraints
+from attestation.rules.controls import instructions
 from attestation.rules.evaluation import AGENT_URGENCY, REQUIRES_HEM
 
 # The other fields depend on endorsements and on the agent's history with all objects, so they are accepted as
@@ -119,7 +120,8 @@ class Replay:
         4. A transition has a human's approval, if it needs one.
         """
         header, event, depth = recorded.entry.header, recorded.entry.event, self._depth
-        target = self._state.object_of(header) if depth >= Depth.OBJECT else None
+        has_object = depth >= Depth.OBJECT and not isinstance(event, events.CreationDenied)
+        target = self._state.object_of(header) if has_object else None
         # 1
         if target:
             self._check_facts(recorded, target)
@@ -133,7 +135,7 @@ class Replay:
         if recorded.permits and depth >= Depth.SESSION and recorded.in_session:
             self._check_holder(recorded)
             check_scope = partial(self._check_scope, recorded, intent)
-        elif recorded.permits and depth >= Depth.SESSION and not recorded.query.is_tool_call:
+        elif recorded.permits and depth >= Depth.SESSION and header.agent_id is None:
             self._check_human(recorded)
         # 3
         constraints = self._constraints(recorded) if target else ()
@@ -241,6 +243,7 @@ class Replay:
         state, phase = recorded.facts.current_state, recorded.facts.current_phase
         if intent:
             scope.check_transition(mandate, intent, state, phase)
+            instructions.check_update(self._state, mandate, recorded.query.context.get("zone_a_update", {}))
         elif isinstance(recorded.entry.event, events.PeerAuthorized):
             scope.check_action(mandate, action, state, phase)
         else:

@@ -136,6 +136,8 @@ class ReplayedState:
     def authority_of(self, entry: Entry) -> str | None:
         """Returns the id of the delegation or the mandate that the entry's request was made under, if any."""
         header, event = entry.header, entry.event
+        if isinstance(event, events.InstructionUsed):
+            return None
         if isinstance(event, events.ReceiptEvent):
             name = event.receipt.delegation_ref
         elif call_id := self.aps.call_of.get(getattr(event, "hem_id", None) or ""):

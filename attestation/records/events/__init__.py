@@ -31,6 +31,15 @@ from attestation.records.events.escalations import (
     HemResolved,
     HemTimeout,
 )
+from attestation.records.events.instructions import (
+    CreationDenied,
+    InstructionEvent,
+    InstructionGiven,
+    InstructionReinstated,
+    InstructionRevocationCompleted,
+    InstructionRevoked,
+    InstructionUsed,
+)
 from attestation.records.events.mandates import (
     MandateBound,
     MandateDenied,
@@ -144,6 +153,7 @@ __all__ = [
     "ClearanceApplied",
     "ClockConfirmed",
     "CommitmentVerified",
+    "CreationDenied",
     "CredentialSet",
     "DelegationDenied",
     "DelegationRegistered",
@@ -166,6 +176,12 @@ __all__ = [
     "HemTimeout",
     "HumanCapViolation",
     "IdentityEvent",
+    "InstructionEvent",
+    "InstructionGiven",
+    "InstructionReinstated",
+    "InstructionRevocationCompleted",
+    "InstructionRevoked",
+    "InstructionUsed",
     "IntentRejected",
     "IntentSubmitted",
     "KeyRotated",

@@ -36,6 +36,7 @@ Topic = tuple[
         "session",
         "closed",
         "mandate",
+        "instruction",
         "party",
         "human",
         "identity",

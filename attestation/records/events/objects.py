@@ -30,6 +30,8 @@ class SoCreated(Event, frozen=True, tag="SO_CREATED"):
     initial_sub_phase: str | None = None
     # The humans who are asked, in order, if the principal does not answer an escalation.
     designees: tuple[str, ...] = ()
+    # This is set if an agent created the object in its principal's name.
+    instruction_id: str | None = None
 
     handling = Handling.ORDINARY
 
@@ -37,7 +39,10 @@ class SoCreated(Event, frozen=True, tag="SO_CREATED"):
         return [("human", name) for name in (self.human_principal_id, *self.designees)]
 
     def describe(self, header: Header) -> Description:
-        return Description(self.human_principal_id, "other", f"Creates the object in {self.initial_state}")
+        summary = f"Creates the object in {self.initial_state}"
+        if self.instruction_id:
+            return Description(self.actor(header), "other", f"{summary}, for {self.human_principal_id}")
+        return Description(self.human_principal_id, "other", summary)
 
 
 class ZoneBAttached(Event, frozen=True, tag="ZONE_B_ATTACHED"):

@@ -6,7 +6,7 @@ from attestation.records.governance.bundle import CapProfile
 from attestation.records.governance.decision import CedarDecision
 from attestation.records.log.header import Header
 from attestation.rules.cedar import Query
-from attestation.rules.controls import counters, groups, halts, pauses, unique
+from attestation.rules.controls import counters, groups, halts, instructions, pauses, unique
 from attestation.rules.controls.requests import ControlsView, agents_behind
 from attestation.rules.controls.tables import Charge, Controls
 
@@ -19,6 +19,15 @@ def apply(state: ControlsView, profile: CapProfile | None, header: Header, event
             groups.apply(controls, event)
         case events.PauseEvent():
             pauses.apply(controls, event, header.occurred_at)
+        case events.InstructionEvent():
+            instructions.apply(controls, header, event)
+            if isinstance(event, events.InstructionGiven):
+                record = controls.instructions[event.instruction_id].record
+                _note_grant(controls, record.iss, record.terms.sub)
+        case events.LogRestored():
+            instructions.suspend(controls)
+        case events.PartyKeyReplaced():
+            instructions.suspend(controls, event.party_id)
         case events.MandateBound() | events.DelegationRegistered():
             _note_grant(controls, state.objects[str(header.so_id)].human_principal_id, str(header.agent_id))
         case events.SoCreated():
@@ -50,6 +59,8 @@ def _count(state: ControlsView, profile: CapProfile, header: Header, event: even
     match event:
         case events.StateTransitioned():
             add(event.decision, header.mandate_id)
+        case events.InstructionUsed():
+            add(event.decision, None)
         case events.CallDecided(decision=CedarDecision() as decision) if (
             event.decoded.claims.verdict == "allow"
         ):

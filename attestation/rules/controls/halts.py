@@ -17,12 +17,14 @@ from attestation.rules.aps.register import NOT_COUNTED
 from attestation.rules.controls.requests import ControlsView, agents_behind
 from attestation.rules.controls.tables import Controls
 from attestation.rules.controls.totals import Period, Totals
+from attestation.rules.deny_codes import DenyCode
 from attestation.rules.policy import TIER_0_SET
 from attestation.rules.prohibitions import TIER_0A
 
 # The first revision of the rules in which a denial can halt an agent.
 FIRST_REVISION: Final = 1
 TIER_0_INCIDENT: Final = "HEM_TIER0_OBSERVED"
+_LAPSED = (DenyCode.INSTRUCTION_INACTIVE, DenyCode.AGENT_PAUSED, DenyCode.KERNEL_PAUSED)
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,9 @@ def offence_in(state: ControlsView, event: events.Event, mandate_id: str | None)
         ):
             authority = event.receipt.delegation_ref
             principal = state.aps.delegations[authority].principal
+        case events.CreationDenied() if event.deny_code not in _LAPSED:
+            record = state.controls.instructions[event.instruction_id].record
+            return Offence((record.terms.sub,), record.iss, None, event.decision)
         case _:
             return None
     return Offence(agents_behind(state, "", authority), principal, authority, event.decision)

@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import Any
 
 from attestation.records import events
+from attestation.records.governance.standing_instruction import StandingInstruction
 from attestation.rules.controls.totals import Totals
 
 # A factory that creates a table for the given key type and value type.
@@ -20,6 +21,25 @@ EVERY_AGENT = ""
 class Pause:
     event: events.PauseStarted
     since: datetime
+
+
+@dataclass(frozen=True, slots=True)
+class GivenInstruction:
+    record: StandingInstruction
+    revoked_at: datetime | None = None
+    # After a restore of the log or a replacement of its keys, the principal must reinstate the instruction.
+    suspended: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Creation:
+    """The creation of an object under a standing instruction."""
+
+    instruction_id: str
+    mandate_id: str
+    # The hash of the object's first Zone A, and the log index of the entry that binds its mandate.
+    fields_sha256: str
+    mandate_index: int
 
 
 class Controls:
@@ -41,3 +61,11 @@ class Controls:
         self.granted: MutableMapping[tuple[str, str], bool] = growing(tuple[str, str], bool)
         # Maps the hash of a type, a unique field and a value to the object that has it.
         self.unique_values: MutableMapping[str, str] = growing(str, str)
+        self.instructions: MutableMapping[str, GivenInstruction] = table(str, GivenInstruction)
+        # The number of objects created under each instruction, and their ids by instruction and position.
+        self.uses: MutableMapping[str, int] = growing(str, int)
+        self.created: MutableMapping[tuple[str, int], str] = growing(tuple[str, int], str)
+        # Keyed by object.
+        self.creations: MutableMapping[str, Creation] = growing(str, Creation)
+        # The reason of each revoked instruction whose mandates do not all have their own entry yet.
+        self.revoking: MutableMapping[str, str] = table(str, str)

@@ -1,0 +1,144 @@
+"""The `gec instruction` commands."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option, Typer
+
+from appliance.cli import options
+from appliance.cli.mandate import issue_to_file
+from appliance.cli.output import Report
+from appliance.cli.remote import calls_kernel, duration, zone_values
+from attestation.encoding import canonical
+
+if TYPE_CHECKING:
+    from appliance.client import Client
+
+app = Typer(
+    name="instruction", help="Let an agent create objects in your name, under a standing instruction."
+)
+
+InstructionId = Annotated[str, Argument(help="The standing instruction's id.")]
+
+
+@app.command()
+@calls_kernel
+def give(
+    client: "Client",
+    report: Report,
+    agent: Annotated[str, Option(metavar="ID", help="The party id of the agent that may create objects.")],
+    so_type_id: Annotated[str, Option("--type", help="The id of the type of those objects.")],
+    action: Annotated[list[str], Option(help="An action that each object's mandate grants. Repeatable.")],
+    max_objects: Annotated[int, Option(metavar="N", min=1, help="How many objects the agent may create.")],
+    lifetime: Annotated[str, Option(help="How long the instruction is valid, such as 8h or 30d.")],
+    bounds: Annotated[
+        str,
+        Option(
+            metavar="JSON",
+            help="The values that the agent may give fields, by min, max, one_of or prefix: "
+            '{"amount": {"min": 1, "max": 500}}.',
+        ),
+    ] = "{}",
+    mandate_lifetime: Annotated[
+        str | None, Option(help="How long each mandate is valid. By default, it ends with the instruction.")
+    ] = None,
+    not_before: Annotated[
+        str | None, Option(metavar="TIME", help="The RFC 3339 time at which the instruction becomes valid.")
+    ] = None,
+    designee: Annotated[
+        list[str] | None,
+        Option(help="A human who decides an escalation if you do not answer in time. Repeatable."),
+    ] = None,
+    zone_b_read: Annotated[bool, Option("--zone-b-read", help="Let the agent read attachments.")] = False,
+    zone_b_write: Annotated[
+        bool, Option("--zone-b-write", help="Let the agent add and detach attachments.")
+    ] = False,
+    max_delegation_depth: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            min=0,
+            help="How many levels of sub-agents each mandate allows. 0 forbids delegation.",
+        ),
+    ] = None,
+) -> None:
+    """
+    Sign a standing instruction as a principal.
+
+    The agent can then create objects in your name. The policy decides each creation, and the kernel issues
+    the agent a mandate for each object.
+    """
+    from appliance.client import Grant
+
+    grant = Grant(
+        agent_id=agent,
+        actions=action,
+        lifetime=duration(lifetime),
+        not_before=options.time_of(not_before),
+        zone_b_read=zone_b_read,
+        zone_b_write=zone_b_write,
+        max_delegation_depth=max_delegation_depth,
+    )
+    given = client.instructions.give(
+        so_type_id,
+        grant,
+        max_objects=max_objects,
+        bounds=canonical.parse_object(bounds, "--bounds"),
+        mandate_lifetime=None if mandate_lifetime is None else duration(mandate_lifetime),
+        designees=designee or (),
+    )
+    report.done("The standing instruction is recorded.", instruction_id=given)
+
+
+@app.command()
+@calls_kernel
+def use(
+    client: "Client",
+    report: Report,
+    instruction_id: InstructionId,
+    out: options.NewFile,
+    zone_a: options.ZoneA = "{}",
+) -> None:
+    """
+    Create an object as the instruction's agent, and write its mandate to a file.
+
+    If the type has a unique field, repeating the command with the same fields gives the first object again.
+    """
+    facts: dict[str, object] = {}
+
+    def create() -> str:
+        created = client.instructions.create_object(instruction_id, zone_values(zone_a))
+        facts.update(
+            so_id=created.object.so_id, current_state=created.object.current_state, repeated=created.repeated
+        )
+        return created.mandate
+
+    issue_to_file(report, out, create, facts)
+
+
+@app.command()
+@calls_kernel
+def revoke(
+    client: "Client",
+    report: Report,
+    instruction_id: InstructionId,
+    reason: Annotated[str, Option(help="The reason, which is recorded permanently in the log.")],
+) -> None:
+    """Permanently revoke your standing instruction and all of its mandates."""
+    client.instructions.revoke(instruction_id, reason)
+    report.done("The standing instruction and its mandates are revoked.", instruction_id=instruction_id)
+
+
+@app.command()
+@calls_kernel
+def reinstate(client: "Client", report: Report, instruction_id: InstructionId) -> None:
+    """Reactivate your standing instruction after a restore, or after your keys were replaced."""
+    client.instructions.reinstate(instruction_id)
+    report.done("The standing instruction is reinstated.", instruction_id=instruction_id)
+
+
+@app.command("list")
+@calls_kernel
+def list_instructions(client: "Client", report: Report) -> None:
+    """List the standing instructions that you gave or hold, and how much of each is used."""
+    report.listing("instructions", map(asdict, client.instructions.list()))
