@@ -17,18 +17,20 @@ from attestation.encoding.canonical import JsonObject
 from attestation.encoding.ids import Name
 from attestation.encoding.times import Time
 from attestation.errors import Denied, Malformed, checking
-from attestation.records.governance.decision import Actor
+from attestation.records.governance.decision import Actor, CedarDecision
 from attestation.records.governance.so_type import ACTIVE, Phase, SoType, ZoneValue
-from attestation.rules import cedar_schema, context, machine
+from attestation.records.governance.standing_instruction import Bound
+from attestation.rules import cedar_schema, context, machine, quorums
 from attestation.rules.aps import inputs
 from attestation.rules.cedar import Query
-from attestation.rules.controls import counters, requests
-from attestation.rules.declarations import check_zone_a
+from attestation.rules.controls import counters, halts, instructions, requests
+from attestation.rules.declarations import check_bounds_fit, check_zone_a
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.evaluation import Evaluation
 from attestation.rules.policy import Policy
 
 PERMIT, ESCALATE = "PERMIT", "ESCALATE"
+PAUSES = {True: " with a pause", False: " without a pause"}
 SO_ID = "00000000-0000-7000-8000-000000000000"
 
 
@@ -70,6 +72,14 @@ class Case(Struct, frozen=True, forbid_unknown_fields=True):
     at: Time | None = None
     # The totals of the bundle's counters before this request. The default is 0.
     counters: dict[str, Annotated[int, Meta(ge=0)]] = {}
+    # The bounds of the standing instruction that the agent acts under.
+    bounds: dict[str, Bound] = {}
+    # The humans who approve if the request is held, each with their groups.
+    approved_by: dict[Name, tuple[Name, ...]] = {}
+    # The agent's earlier denials within the window of the bundle's `pause`.
+    recent_denials: Annotated[int, Meta(ge=0)] = 0
+    # If set, whether the outcome must pause the agent.
+    pauses: bool | None = None
 
     def __post_init__(self) -> None:
         if self.expect not in (PERMIT, ESCALATE, *DenyCode):
@@ -90,6 +100,10 @@ class Case(Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError(
                 f"a case with `call` needs an action that starts with {cedar_schema.tool_action('')}; "
                 f'if {self.action} is a tool, write action = "{cedar_schema.tool_action(self.action)}"'
+            )
+        if self.human and (self.bounds or self.action == cedar_schema.CREATE):
+            raise ValueError(
+                "a case with `human` cannot be for a standing instruction, which only agents use"
             )
         if self.call is not None and self.human:
             raise ValueError("a case with `call` cannot also have `human`, because only agents call tools")
@@ -120,32 +134,50 @@ def run_file(path: Path, policy: Policy, declarations: Sequence[SoType], now: da
             position = _position(case, declaration)
             query = _query(case, declaration, position, cases.zone_a | case.zone_a, policy)
             query = _completed(query, case, policy, case.at or now)
-        outcome, policies = _decide(case, policy, declaration, position, query, case.at or now)
-        passed = outcome == case.expect and set(policies if case.policies is None else case.policies) == set(
-            policies
-        )
-        expected = (
-            case.expect
-            if case.policies is None
-            else f"{case.expect} by {', '.join(case.policies) or 'no policy'}"
-        )
-        results.append(Result(case.name, passed, expected, outcome, policies))
+            check_bounds_fit(declaration, case.bounds)
+            _declared_groups(tuple(name for groups in case.approved_by.values() for name in groups), policy)
+        outcome, decision = _decide(case, policy, declaration, position, query, case.at or now)
+        policies = decision.determining_policies if decision else ()
+        found, expected = outcome, case.expect
+        if case.pauses is not None:
+            found += PAUSES[_pauses(case, policy, outcome, decision)]
+            expected += PAUSES[case.pauses]
+        passed = found == expected and (case.policies is None or set(case.policies) == set(policies))
+        if case.policies is not None:
+            expected += f" by {', '.join(case.policies) or 'no policy'}"
+        results.append(Result(case.name, passed, expected, outcome if passed else found, policies))
     return results
 
 
 def _decide(
     case: Case, policy: Policy, declaration: SoType, position: machine.Position, query: Query, now: datetime
-) -> tuple[str, tuple[str, ...]]:
+) -> tuple[str, CedarDecision | None]:
     if case.action in cedar_schema.READS:
         found = policy.ask_type(declaration, query)
-        return found.denial or PERMIT, found.decision.determining_policies
+        return found.denial or PERMIT, found.decision
     evaluation = Evaluation(policy, declaration, query, position, case.phase, now)
     try:
-        evaluation.run()
-        outcome = ESCALATE if evaluation.escalation_reasons else PERMIT
+        if case.action == cedar_schema.CREATE:
+            instructions.check_bounds(case.bounds, query.context["zone_a"])
+        evaluation.run(lambda: instructions.check_bounds(case.bounds, case.zone_a_update))
     except Denied as denied:
-        outcome = denied.code
-    return outcome, evaluation.decision.determining_policies if evaluation.decision else ()
+        return denied.code, evaluation.decision
+    return ESCALATE if _stays_held(case, evaluation) else PERMIT, evaluation.decision
+
+
+def _stays_held(case: Case, evaluation: Evaluation) -> bool:
+    if not evaluation.escalation_reasons:
+        return False
+    approvers = quorums.approvers_for(evaluation.escalation_reasons, evaluation.quorums) or quorums.THE_CHAIN
+    ballot = quorums.Ballot(approvers, (case.human_principal_id,), tuple(case.approved_by), case.approved_by)
+    return not evaluation.approvable or ballot.missing() > 0
+
+
+def _pauses(case: Case, policy: Policy, outcome: str, decision: CedarDecision | None) -> bool:
+    if case.human or outcome in (PERMIT, ESCALATE) or case.action in cedar_schema.READS:
+        return False
+    rule = policy.profile.pause
+    return bool(halts.tier_0a_class(decision) or (rule and halts.is_too_often(rule, case.recent_denials + 1)))
 
 
 def _type_of(case: Case, so_type_id: str | None, declarations: Sequence[SoType], policy: Policy) -> SoType:
@@ -196,7 +228,7 @@ def _query(
         current_phase=case.phase,
         human_principal_id=case.human_principal_id,
         prior_denial_count=case.prior_denial_count,
-        mandate_count=case.mandate_count,
+        mandate_count=0 if case.action == cedar_schema.CREATE else case.mandate_count,
         sub_phase=position.sub_phase,
         cumulative_denial_count=case.prior_denial_count if cumulative is None else cumulative,
     )

@@ -8,6 +8,7 @@ time of the last approval, so the approval of someone who has left the group, or
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Self
 
 from attestation.errors import Denied, VerificationError
 from attestation.records import events
@@ -19,7 +20,7 @@ from attestation.rules.views import StateView
 
 # These reasons ask for any human, and not for a particular one.
 _ANY_HUMAN = ("AGENT_URGENCY", "ADVISORY:")
-_THE_CHAIN = Approvers((), True)
+THE_CHAIN = Approvers((), True)
 
 
 def approvers_for(reasons: Iterable[str], quorums: Mapping[str, Quorum]) -> Approvers | None:
@@ -36,7 +37,7 @@ def approvers_for(reasons: Iterable[str], quorums: Mapping[str, Quorum]) -> Appr
 def check_covers(asked: Approvers | None, reasons: Collection[str], quorums: Mapping[str, Quorum]) -> None:
     """Checks that those who were asked are enough under the bundle that is in force now. Raises `Denied`."""
     needs_chain = any(not name.startswith(_ANY_HUMAN) for name in reasons)
-    needed, asked = approvers_for(reasons, quorums) or Approvers((), needs_chain), asked or _THE_CHAIN
+    needed, asked = approvers_for(reasons, quorums) or Approvers((), needs_chain), asked or THE_CHAIN
     had = {each.group: each for each in asked.quorums}
     if needed.designation_chain > asked.designation_chain or not all(
         (own := had.get(each.group))
@@ -51,16 +52,28 @@ def check_covers(asked: Approvers | None, reasons: Collection[str], quorums: Map
 class Ballot:
     """An open escalation with the approvals that it has so far."""
 
-    state: StateView
-    request: events.HemEscalated
-    # The index in the designation chain of the human who is currently asked.
-    chain_index: int
+    approvers: Approvers
+    # Those in the designation chain who have been asked so far, starting with the principal.
+    deciders: tuple[str, ...]
+    # The approvals of those who are revoked or suspended are left out.
     approved_by: tuple[str, ...]
+    # The current groups of each party.
+    groups: Mapping[str, Collection[str]]
+
+    @classmethod
+    def of(
+        cls, state: StateView, request: events.HemEscalated, chain_index: int, approved_by: Iterable[str]
+    ) -> Self:
+        """`chain_index` is the position in the designation chain of the human who is currently asked."""
+        suspended = state.unconfirmed_parties.values()
+        valid = tuple(each for each in approved_by if state.live_party(each) and each not in suspended)
+        deciders = approvals.deciders(request, chain_index)
+        return cls(request.approvers or THE_CHAIN, deciders, valid, state.controls.groups)
 
     def asks(self, human: str) -> bool:
         """Returns whether the human may see the request and refuse it."""
-        groups = self.state.controls.groups.get(human, ())
-        return self._in_chain(human) or any(each.group in groups for each in self._approvers.quorums)
+        groups = self.groups.get(human, ())
+        return self._in_chain(human) or any(each.group in groups for each in self.approvers.quorums)
 
     def awaits(self, human: str) -> bool:
         """Returns whether the human may approve now."""
@@ -75,7 +88,7 @@ class Ballot:
             )
         if not self.awaits(human):
             raise VerificationError(f"{human} has already approved this request; it needs someone else")
-        if decision.facts_sha256 is None and self._approvers.count > 1:
+        if decision.facts_sha256 is None and self.approvers.count > 1:
             raise VerificationError(
                 "the request needs several approvals, so each must sign the hash of its facts; "
                 "list the escalation with a current client before you approve it"
@@ -86,14 +99,10 @@ class Ballot:
 
     def missing(self, *more: str) -> int:
         """Returns the number of approvals that the request would still need after those of `more`."""
-        signed = [each for each in dict.fromkeys((*self.approved_by, *more)) if self._is_active(each)]
-        lacks_chain = self._approvers.designation_chain and not any(map(self._in_chain, signed))
-        seats = Counter({each: each.count for each in self._approvers.quorums})
+        signed = list(dict.fromkeys((*self.approved_by, *more)))
+        lacks_chain = self.approvers.designation_chain and not any(map(self._in_chain, signed))
+        seats = Counter({each: each.count for each in self.approvers.quorums})
         return seats.total() - self._seated(signed, list(seats.elements())) + lacks_chain
-
-    @property
-    def _approvers(self) -> Approvers:
-        return self.request.approvers or _THE_CHAIN
 
     def _seated(self, humans: list[str], seats: list[Quorum]) -> int:
         """Returns how many seats the humans can fill with one seat each (a maximum bipartite matching)."""
@@ -111,17 +120,12 @@ class Ballot:
         return sum(seat(each, set()) for each in humans)
 
     def _counts(self, human: str) -> bool:
-        as_chain = self._approvers.designation_chain and self._in_chain(human)
-        return as_chain or any(self._fits(human, each) for each in self._approvers.quorums)
+        as_chain = self.approvers.designation_chain and self._in_chain(human)
+        return as_chain or any(self._fits(human, each) for each in self.approvers.quorums)
 
     def _fits(self, human: str, quorum: Quorum) -> bool:
-        excluded = quorum.exclude_principal and human == self.request.designation_chain[0]
-        return not excluded and quorum.group in self.state.controls.groups.get(human, ())
+        excluded = quorum.exclude_principal and human == self.deciders[0]
+        return not excluded and quorum.group in self.groups.get(human, ())
 
     def _in_chain(self, human: str) -> bool:
-        return human in approvals.deciders(self.request, self.chain_index)
-
-    def _is_active(self, human: str) -> bool:
-        return (
-            self.state.live_party(human) is not None and human not in self.state.unconfirmed_parties.values()
-        )
+        return human in self.deciders

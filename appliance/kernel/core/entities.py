@@ -224,7 +224,7 @@ class Escalation:
         return self.request.cedar_action is None
 
     def ballot(self, state: StateView) -> Ballot:
-        return Ballot(state, self.request, self.chain_index, self.approved_by)
+        return Ballot.of(state, self.request, self.chain_index, self.approved_by)
 
     @property
     def open_choices(self) -> tuple[Choice, ...]:

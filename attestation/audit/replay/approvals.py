@@ -148,7 +148,9 @@ class Approvals:
         self._state.object_of(header).pending_escalations.discard(event.hem_id)
 
     def _ballot(self, escalation: _Escalation) -> quorums.Ballot:
-        return quorums.Ballot(self._state, escalation.request, escalation.chain_index, escalation.approved_by)
+        return quorums.Ballot.of(
+            self._state, escalation.request, escalation.chain_index, escalation.approved_by
+        )
 
     def _widest(self, header: Header, request: events.HemEscalated) -> ReplayedMandate:
         if request.widest_mandate_id not in self._state.mandate(header.mandate_id).lineage:

@@ -40,9 +40,13 @@ class Offence:
 
     @property
     def tier_0a_class(self) -> str | None:
-        decision = self.decision
-        found = decision.determining_policies if decision and decision.policy_set == TIER_0_SET else ()
-        return next((each for each in found if each in TIER_0A), None)
+        return tier_0a_class(self.decision)
+
+
+def tier_0a_class(decision: CedarDecision | None) -> str | None:
+    """Returns the class of Tier 0-A that denied a request, if one did."""
+    found = decision.determining_policies if decision and decision.policy_set == TIER_0_SET else ()
+    return next((each for each in found if each in TIER_0A), None)
 
 
 def offence_in(state: ControlsView, event: events.Event, mandate_id: str | None) -> Offence | None:
