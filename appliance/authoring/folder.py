@@ -123,8 +123,10 @@ def read_folder(folder: Path) -> Source:
         {path: files.read_text(path) for path in (*index.types, *cedar)},
         {*map(Path.resolve, cedar)},
     )
-    # The rules in an unlisted file would be ignored without anyone noticing.
+    # The rules in an unlisted file would be ignored without anyone noticing. A subfolder with its own
+    # index is another bundle.
+    others = [each.parent for each in folder.rglob(INDEX) if each.parent != folder]
     for path in sorted(folder.rglob("*.cedar")):
-        if path.resolve() not in listed:
+        if path.resolve() not in listed and not any(map(path.is_relative_to, others)):
             raise Malformed(f"{INDEX} does not list {path}; list it, or move it out of the folder")
     return Source(index, texts)

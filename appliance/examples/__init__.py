@@ -3,6 +3,8 @@ The example booking type that `gec dev` registers, with its policy and sample da
 
 `FOLDER` is a policy folder to copy as a starting point. `BOOKING_TYPE_ID` and `SAMPLE_BOOKING` are arguments
 for `Client.create_object`. The states are from SOV Appendix A. The edges and the policy are our own.
+
+`PAYMENTS_FOLDER` is a second policy folder, for payments with a daily limit and approval by two people.
 """
 
 from pathlib import Path
@@ -20,3 +22,8 @@ SAMPLE_BOOKING = {
     "activity_id": "lake-crossing",
     "journey_date": "2030-06-01",
 }
+
+# The second example is a bundle of its own.
+PAYMENTS_FOLDER = FOLDER / "payments"
+PAYMENT_TYPE = (PAYMENTS_FOLDER / "payment-type.json").read_text("utf-8")
+PAYMENT_TYPE_ID = "example/payment/1.0"
