@@ -57,7 +57,9 @@ def list_parties(client: "Client", report: Report) -> None:
             key.fingerprint: f"{key.origin} {key.added_at:%Y-%m-%d}  {key.label}".strip()
             for key in party.keys
         }
-        report.done(f"{party.party_id}  {', '.join(party.roles)}  {party.status}", **keys)
+        groups = {"groups": ", ".join(party.groups)} if party.groups else {}
+        status = party.status + ", PAUSED" * party.paused
+        report.done(f"{party.party_id}  {', '.join(party.roles)}  {status}", **groups, **keys)
 
 
 @app.command()

@@ -24,8 +24,8 @@ class Escalations:
     escalation's `available_decisions`. The log keeps each `rationale` permanently, so do not put personal
     data in it.
 
-    A decision also signs the hash of the `facts` that `waiting` or `watch` last returned for the escalation on
-    this client. The audit then shows what the human saw.
+    A decision also signs the hash of the `facts` that `waiting` or `watch` last returned for the escalation
+    on this client. The audit then shows what the human saw.
     """
 
     def __init__(self, connection: Connection, key: Signer, party_id: Callable[[], str]) -> None:

@@ -73,8 +73,8 @@ class Instructions:
         """
         Signs a standing instruction as a principal, and returns its id.
 
-        The grant's agent may then create up to `max_objects` objects of the type in the caller's name, for the
-        grant's `lifetime`. For each, the agent receives a mandate with the grant's terms.
+        The grant's agent may then create up to `max_objects` objects of the type in the caller's name, for
+        the grant's `lifetime`. For each, the agent receives a mandate with the grant's terms.
 
         - `bounds` limits the values that the agent may give Zone A fields, at creation and later. It maps a
           field to any of `min`, `max`, `one_of` and `prefix`, such as `{"amount": {"min": 1, "max": 500}}`.
@@ -105,8 +105,8 @@ class Instructions:
         """
         Creates an object as the instruction's agent, and returns it with its mandate.
 
-        If the type has a unique field, a second call with exactly the same fields returns the first object, so
-        it is safe to retry. Raises `Denied` if the instruction or the policy does not allow the object, or
+        If the type has a unique field, a second call with exactly the same fields returns the first object,
+        so it is safe to retry. Raises `Denied` if the instruction or the policy does not allow the object, or
         another object has the value of a unique field.
         """
         request = wire.UseInstructionRequest(instruction_id=instruction_id, zone_a=encode_zone(zone_a))

@@ -39,6 +39,7 @@ class RegisteredParty:
 
     `status` is "ACTIVE", "UNCONFIRMED" after a restore, or "REVOKED". `keys` are its current keys and
     `removed_keys` its earlier ones, both oldest first. No key counts unless the party is active.
+    `groups` are the groups that it is in, and `paused` is true for an agent that has a pause of its own.
     """
 
     party_id: str
@@ -48,6 +49,8 @@ class RegisteredParty:
     registered_at: datetime
     keys: tuple[PartyKey, ...]
     removed_keys: tuple[PartyKey, ...]
+    groups: tuple[str, ...]
+    paused: bool
 
 
 class PartyKeys:
@@ -161,6 +164,8 @@ def read_party(reply: wire.ListPartiesResponse) -> RegisteredParty:
         roles=tuple(Role(wire.Role.Name(each).removeprefix("ROLE_")) for each in reply.roles),
         agent_class=reply.agent_class,
         status=reply.status,
+        groups=tuple(reply.groups),
+        paused=reply.paused,
         registered_at=held[0].added_at,
         keys=tuple(key for key in held if not key.removed_at),
         removed_keys=tuple(key for key in held if key.removed_at),

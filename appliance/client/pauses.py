@@ -13,8 +13,8 @@ class Pause:
     A pause that is in force.
 
     - `agent` is a party id or a DID. It is None if every agent is paused.
-    - `cause` is `OPERATOR`, `PRINCIPAL`, `DENIALS` (the bundle's limit on denials) or `TIER_0A` (an attempt at
-      an action that is always prohibited).
+    - `cause` is `OPERATOR`, `PRINCIPAL`, `DENIALS` (the bundle's limit on denials) or `TIER_0A` (an attempt
+      at an action that is always prohibited).
     - `principal_id` is the principal who may end the pause. An operator may end any.
     """
 

@@ -269,8 +269,8 @@ class Escalation:
       designees have missed their deadlines.
     - `request` is the signed log entry that opened the escalation.
     - `call` is set for a held tool call, and contains its `call_id` and the details that Cedar received.
-    - `facts` is the kernel's own account of a held request, which a human should read first. docs/escalation.md
-      lists its keys. `facts_sha256` is its hash, which the human's decision signs. An incident has neither.
+    - `facts` is the kernel's own account of a held request, with the keys that docs/escalation.md lists.
+      `facts_sha256` is its hash, which the human's decision signs. An incident has neither.
     - `approvers` is set if members of groups must approve. `approved_by` lists those who have, and
       `approvals_missing` is the number of approvals that the request still needs.
     """

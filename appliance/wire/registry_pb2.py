@@ -26,17 +26,17 @@ from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__
 from appliance.wire import entry_pb2 as soos_dot_gec_dot_v1_dot_entry__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1asoos/gec/v1/registry.proto\x12\x0bsoos.gec.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17soos/gec/v1/entry.proto\"s\n\x14RegisterPartyRequest\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12\x12\n\npublic_key\x18\x02 \x01(\x0c\x12 \n\x05roles\x18\x03 \x03(\x0e\x32\x11.soos.gec.v1.Role\x12\x13\n\x0b\x61gent_class\x18\x04 \x01(\r\"=\n\x15RegisterPartyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"6\n\x12RevokePartyRequest\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\"L\n\x13RevokePartyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12\x0f\n\x07revoked\x18\x02 \x01(\r\"\x1f\n\x1dListUnconfirmedPartiesRequest\"\xb4\x01\n\x1eListUnconfirmedPartiesResponse\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12\x17\n\x0fkey_fingerprint\x18\x02 \x01(\t\x12 \n\x05roles\x18\x03 \x03(\x0e\x32\x11.soos.gec.v1.Role\x12\x31\n\x0b\x61uthorities\x18\x04 \x03(\x0b\x32\x1c.soos.gec.v1.TypeAuthorities\x12\x12\n\nother_keys\x18\x05 \x03(\t\"R\n\x0fTypeAuthorities\x12\x12\n\nso_type_id\x18\x01 \x01(\t\x12+\n\x0b\x61uthorities\x18\x02 \x03(\x0e\x32\x16.soos.gec.v1.Authority\"\'\n\x13\x43onfirmPartyRequest\x12\x10\n\x08party_id\x18\x01 \x01(\t\"<\n\x14\x43onfirmPartyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"\x14\n\x12ListPartiesRequest\"\x93\x01\n\x13ListPartiesResponse\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12 \n\x05roles\x18\x02 \x03(\x0e\x32\x11.soos.gec.v1.Role\x12\x13\n\x0b\x61gent_class\x18\x03 \x01(\r\x12\x0e\n\x06status\x18\x04 \x01(\t\x12#\n\x04keys\x18\x05 \x03(\x0b\x32\x15.soos.gec.v1.PartyKey\"\x9c\x01\n\x08PartyKey\x12\x13\n\x0b\x66ingerprint\x18\x01 \x01(\t\x12\r\n\x05label\x18\x02 \x01(\t\x12\x0e\n\x06origin\x18\x03 \x01(\t\x12,\n\x08\x61\x64\x64\x65\x64_at\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nremoved_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"]\n\x12\x41\x64\x64PartyKeyRequest\x12\x16\n\x0esigned_request\x18\x01 \x01(\t\x12\x17\n\x0fsigned_approval\x18\x02 \x01(\t\x12\x16\n\x0esigned_removal\x18\x03 \x01(\t\";\n\x13\x41\x64\x64PartyKeyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"/\n\x15RemovePartyKeyRequest\x12\x16\n\x0esigned_removal\x18\x01 \x01(\t\">\n\x16RemovePartyKeyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"c\n\x16ReplacePartyKeyRequest\x12\x16\n\x0esigned_request\x18\x01 \x01(\t\x12\x19\n\x11operator_approval\x18\x02 \x01(\t\x12\x16\n\x0ehuman_approval\x18\x03 \x01(\t\"?\n\x17ReplacePartyKeyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"\x12\n\x10GetCallerRequest\"G\n\x11GetCallerResponse\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12 \n\x05roles\x18\x02 \x03(\x0e\x32\x11.soos.gec.v1.Role\"j\n\x15SetAuthoritiesRequest\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12\x12\n\nso_type_id\x18\x02 \x01(\t\x12+\n\x0b\x61uthorities\x18\x03 \x03(\x0e\x32\x16.soos.gec.v1.Authority\">\n\x16SetAuthoritiesResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"(\n\x11LoadPolicyRequest\x12\x13\n\x0b\x62undle_json\x18\x01 \x01(\t\"T\n\x12LoadPolicyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12\x18\n\x10\x63\x61p_profile_hash\x18\x02 \x01(\t\"/\n\x13RegisterTypeRequest\x12\x18\n\x10\x64\x65\x63laration_json\x18\x01 \x01(\t\"P\n\x14RegisterTypeResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12\x12\n\nso_type_id\x18\x02 \x01(\t\"\x12\n\x10ListTypesRequest\"-\n\x11ListTypesResponse\x12\x18\n\x10\x64\x65\x63laration_json\x18\x01 \x01(\t\"-\n\x17\x44\x65signateSessionRequest\x12\x12\n\nsession_id\x18\x01 \x01(\t\"@\n\x18\x44\x65signateSessionResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"-\n\x17SubmitRevocationRequest\x12\x12\n\nrevocation\x18\x01 \x01(\t\"@\n\x18SubmitRevocationResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef*\xa7\x01\n\x04Role\x12\x14\n\x10ROLE_UNSPECIFIED\x10\x00\x12\x11\n\rROLE_OPERATOR\x10\x01\x12\x18\n\x14ROLE_HUMAN_PRINCIPAL\x10\x02\x12\x0e\n\nROLE_AGENT\x10\x03\x12\x10\n\x0cROLE_AUDITOR\x10\x04\x12\x0c\n\x08ROLE_GEC\x10\x05\x12\x12\n\x0eROLE_REGULATOR\x10\x06\x12\x18\n\x14ROLE_AUDIT_PRINCIPAL\x10\x07*m\n\tAuthority\x12\x19\n\x15\x41UTHORITY_UNSPECIFIED\x10\x00\x12\x17\n\x13\x41UTHORITY_LIFECYCLE\x10\x01\x12\x15\n\x11\x41UTHORITY_DISPUTE\x10\x02\x12\x15\n\x11\x41UTHORITY_ERASURE\x10\x03\x32\xbf\n\n\x0fRegistryService\x12V\n\rRegisterParty\x12!.soos.gec.v1.RegisterPartyRequest\x1a\".soos.gec.v1.RegisterPartyResponse\x12P\n\x0bRevokeParty\x12\x1f.soos.gec.v1.RevokePartyRequest\x1a .soos.gec.v1.RevokePartyResponse\x12s\n\x16ListUnconfirmedParties\x12*.soos.gec.v1.ListUnconfirmedPartiesRequest\x1a+.soos.gec.v1.ListUnconfirmedPartiesResponse0\x01\x12S\n\x0c\x43onfirmParty\x12 .soos.gec.v1.ConfirmPartyRequest\x1a!.soos.gec.v1.ConfirmPartyResponse\x12R\n\x0bListParties\x12\x1f.soos.gec.v1.ListPartiesRequest\x1a .soos.gec.v1.ListPartiesResponse0\x01\x12P\n\x0b\x41\x64\x64PartyKey\x12\x1f.soos.gec.v1.AddPartyKeyRequest\x1a .soos.gec.v1.AddPartyKeyResponse\x12Y\n\x0eRemovePartyKey\x12\".soos.gec.v1.RemovePartyKeyRequest\x1a#.soos.gec.v1.RemovePartyKeyResponse\x12\\\n\x0fReplacePartyKey\x12#.soos.gec.v1.ReplacePartyKeyRequest\x1a$.soos.gec.v1.ReplacePartyKeyResponse\x12J\n\tGetCaller\x12\x1d.soos.gec.v1.GetCallerRequest\x1a\x1e.soos.gec.v1.GetCallerResponse\x12Y\n\x0eSetAuthorities\x12\".soos.gec.v1.SetAuthoritiesRequest\x1a#.soos.gec.v1.SetAuthoritiesResponse\x12M\n\nLoadPolicy\x12\x1e.soos.gec.v1.LoadPolicyRequest\x1a\x1f.soos.gec.v1.LoadPolicyResponse\x12S\n\x0cRegisterType\x12 .soos.gec.v1.RegisterTypeRequest\x1a!.soos.gec.v1.RegisterTypeResponse\x12L\n\tListTypes\x12\x1d.soos.gec.v1.ListTypesRequest\x1a\x1e.soos.gec.v1.ListTypesResponse0\x01\x12_\n\x10\x44\x65signateSession\x12$.soos.gec.v1.DesignateSessionRequest\x1a%.soos.gec.v1.DesignateSessionResponse\x12_\n\x10SubmitRevocation\x12$.soos.gec.v1.SubmitRevocationRequest\x1a%.soos.gec.v1.SubmitRevocationResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1asoos/gec/v1/registry.proto\x12\x0bsoos.gec.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17soos/gec/v1/entry.proto\"s\n\x14RegisterPartyRequest\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12\x12\n\npublic_key\x18\x02 \x01(\x0c\x12 \n\x05roles\x18\x03 \x03(\x0e\x32\x11.soos.gec.v1.Role\x12\x13\n\x0b\x61gent_class\x18\x04 \x01(\r\"=\n\x15RegisterPartyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"6\n\x12RevokePartyRequest\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\"L\n\x13RevokePartyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12\x0f\n\x07revoked\x18\x02 \x01(\r\"\x1f\n\x1dListUnconfirmedPartiesRequest\"\xb4\x01\n\x1eListUnconfirmedPartiesResponse\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12\x17\n\x0fkey_fingerprint\x18\x02 \x01(\t\x12 \n\x05roles\x18\x03 \x03(\x0e\x32\x11.soos.gec.v1.Role\x12\x31\n\x0b\x61uthorities\x18\x04 \x03(\x0b\x32\x1c.soos.gec.v1.TypeAuthorities\x12\x12\n\nother_keys\x18\x05 \x03(\t\"R\n\x0fTypeAuthorities\x12\x12\n\nso_type_id\x18\x01 \x01(\t\x12+\n\x0b\x61uthorities\x18\x02 \x03(\x0e\x32\x16.soos.gec.v1.Authority\"\'\n\x13\x43onfirmPartyRequest\x12\x10\n\x08party_id\x18\x01 \x01(\t\"<\n\x14\x43onfirmPartyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"\x14\n\x12ListPartiesRequest\"\xb3\x01\n\x13ListPartiesResponse\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12 \n\x05roles\x18\x02 \x03(\x0e\x32\x11.soos.gec.v1.Role\x12\x13\n\x0b\x61gent_class\x18\x03 \x01(\r\x12\x0e\n\x06status\x18\x04 \x01(\t\x12#\n\x04keys\x18\x05 \x03(\x0b\x32\x15.soos.gec.v1.PartyKey\x12\x0e\n\x06groups\x18\x06 \x03(\t\x12\x0e\n\x06paused\x18\x07 \x01(\x08\"\x9c\x01\n\x08PartyKey\x12\x13\n\x0b\x66ingerprint\x18\x01 \x01(\t\x12\r\n\x05label\x18\x02 \x01(\t\x12\x0e\n\x06origin\x18\x03 \x01(\t\x12,\n\x08\x61\x64\x64\x65\x64_at\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nremoved_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"]\n\x12\x41\x64\x64PartyKeyRequest\x12\x16\n\x0esigned_request\x18\x01 \x01(\t\x12\x17\n\x0fsigned_approval\x18\x02 \x01(\t\x12\x16\n\x0esigned_removal\x18\x03 \x01(\t\";\n\x13\x41\x64\x64PartyKeyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"/\n\x15RemovePartyKeyRequest\x12\x16\n\x0esigned_removal\x18\x01 \x01(\t\">\n\x16RemovePartyKeyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"c\n\x16ReplacePartyKeyRequest\x12\x16\n\x0esigned_request\x18\x01 \x01(\t\x12\x19\n\x11operator_approval\x18\x02 \x01(\t\x12\x16\n\x0ehuman_approval\x18\x03 \x01(\t\"?\n\x17ReplacePartyKeyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"\x12\n\x10GetCallerRequest\"G\n\x11GetCallerResponse\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12 \n\x05roles\x18\x02 \x03(\x0e\x32\x11.soos.gec.v1.Role\"j\n\x15SetAuthoritiesRequest\x12\x10\n\x08party_id\x18\x01 \x01(\t\x12\x12\n\nso_type_id\x18\x02 \x01(\t\x12+\n\x0b\x61uthorities\x18\x03 \x03(\x0e\x32\x16.soos.gec.v1.Authority\">\n\x16SetAuthoritiesResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"(\n\x11LoadPolicyRequest\x12\x13\n\x0b\x62undle_json\x18\x01 \x01(\t\"T\n\x12LoadPolicyResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12\x18\n\x10\x63\x61p_profile_hash\x18\x02 \x01(\t\"/\n\x13RegisterTypeRequest\x12\x18\n\x10\x64\x65\x63laration_json\x18\x01 \x01(\t\"P\n\x14RegisterTypeResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12\x12\n\nso_type_id\x18\x02 \x01(\t\"\x12\n\x10ListTypesRequest\"-\n\x11ListTypesResponse\x12\x18\n\x10\x64\x65\x63laration_json\x18\x01 \x01(\t\"-\n\x17\x44\x65signateSessionRequest\x12\x12\n\nsession_id\x18\x01 \x01(\t\"@\n\x18\x44\x65signateSessionResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"-\n\x17SubmitRevocationRequest\x12\x12\n\nrevocation\x18\x01 \x01(\t\"@\n\x18SubmitRevocationResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef*\xa7\x01\n\x04Role\x12\x14\n\x10ROLE_UNSPECIFIED\x10\x00\x12\x11\n\rROLE_OPERATOR\x10\x01\x12\x18\n\x14ROLE_HUMAN_PRINCIPAL\x10\x02\x12\x0e\n\nROLE_AGENT\x10\x03\x12\x10\n\x0cROLE_AUDITOR\x10\x04\x12\x0c\n\x08ROLE_GEC\x10\x05\x12\x12\n\x0eROLE_REGULATOR\x10\x06\x12\x18\n\x14ROLE_AUDIT_PRINCIPAL\x10\x07*m\n\tAuthority\x12\x19\n\x15\x41UTHORITY_UNSPECIFIED\x10\x00\x12\x17\n\x13\x41UTHORITY_LIFECYCLE\x10\x01\x12\x15\n\x11\x41UTHORITY_DISPUTE\x10\x02\x12\x15\n\x11\x41UTHORITY_ERASURE\x10\x03\x32\xbf\n\n\x0fRegistryService\x12V\n\rRegisterParty\x12!.soos.gec.v1.RegisterPartyRequest\x1a\".soos.gec.v1.RegisterPartyResponse\x12P\n\x0bRevokeParty\x12\x1f.soos.gec.v1.RevokePartyRequest\x1a .soos.gec.v1.RevokePartyResponse\x12s\n\x16ListUnconfirmedParties\x12*.soos.gec.v1.ListUnconfirmedPartiesRequest\x1a+.soos.gec.v1.ListUnconfirmedPartiesResponse0\x01\x12S\n\x0c\x43onfirmParty\x12 .soos.gec.v1.ConfirmPartyRequest\x1a!.soos.gec.v1.ConfirmPartyResponse\x12R\n\x0bListParties\x12\x1f.soos.gec.v1.ListPartiesRequest\x1a .soos.gec.v1.ListPartiesResponse0\x01\x12P\n\x0b\x41\x64\x64PartyKey\x12\x1f.soos.gec.v1.AddPartyKeyRequest\x1a .soos.gec.v1.AddPartyKeyResponse\x12Y\n\x0eRemovePartyKey\x12\".soos.gec.v1.RemovePartyKeyRequest\x1a#.soos.gec.v1.RemovePartyKeyResponse\x12\\\n\x0fReplacePartyKey\x12#.soos.gec.v1.ReplacePartyKeyRequest\x1a$.soos.gec.v1.ReplacePartyKeyResponse\x12J\n\tGetCaller\x12\x1d.soos.gec.v1.GetCallerRequest\x1a\x1e.soos.gec.v1.GetCallerResponse\x12Y\n\x0eSetAuthorities\x12\".soos.gec.v1.SetAuthoritiesRequest\x1a#.soos.gec.v1.SetAuthoritiesResponse\x12M\n\nLoadPolicy\x12\x1e.soos.gec.v1.LoadPolicyRequest\x1a\x1f.soos.gec.v1.LoadPolicyResponse\x12S\n\x0cRegisterType\x12 .soos.gec.v1.RegisterTypeRequest\x1a!.soos.gec.v1.RegisterTypeResponse\x12L\n\tListTypes\x12\x1d.soos.gec.v1.ListTypesRequest\x1a\x1e.soos.gec.v1.ListTypesResponse0\x01\x12_\n\x10\x44\x65signateSession\x12$.soos.gec.v1.DesignateSessionRequest\x1a%.soos.gec.v1.DesignateSessionResponse\x12_\n\x10SubmitRevocation\x12$.soos.gec.v1.SubmitRevocationRequest\x1a%.soos.gec.v1.SubmitRevocationResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'appliance.wire.registry_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_ROLE']._serialized_start=2402
-  _globals['_ROLE']._serialized_end=2569
-  _globals['_AUTHORITY']._serialized_start=2571
-  _globals['_AUTHORITY']._serialized_end=2680
+  _globals['_ROLE']._serialized_start=2434
+  _globals['_ROLE']._serialized_end=2601
+  _globals['_AUTHORITY']._serialized_start=2603
+  _globals['_AUTHORITY']._serialized_end=2712
   _globals['_REGISTERPARTYREQUEST']._serialized_start=101
   _globals['_REGISTERPARTYREQUEST']._serialized_end=216
   _globals['_REGISTERPARTYRESPONSE']._serialized_start=218
@@ -58,49 +58,49 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_LISTPARTIESREQUEST']._serialized_start=818
   _globals['_LISTPARTIESREQUEST']._serialized_end=838
   _globals['_LISTPARTIESRESPONSE']._serialized_start=841
-  _globals['_LISTPARTIESRESPONSE']._serialized_end=988
-  _globals['_PARTYKEY']._serialized_start=991
-  _globals['_PARTYKEY']._serialized_end=1147
-  _globals['_ADDPARTYKEYREQUEST']._serialized_start=1149
-  _globals['_ADDPARTYKEYREQUEST']._serialized_end=1242
-  _globals['_ADDPARTYKEYRESPONSE']._serialized_start=1244
-  _globals['_ADDPARTYKEYRESPONSE']._serialized_end=1303
-  _globals['_REMOVEPARTYKEYREQUEST']._serialized_start=1305
-  _globals['_REMOVEPARTYKEYREQUEST']._serialized_end=1352
-  _globals['_REMOVEPARTYKEYRESPONSE']._serialized_start=1354
-  _globals['_REMOVEPARTYKEYRESPONSE']._serialized_end=1416
-  _globals['_REPLACEPARTYKEYREQUEST']._serialized_start=1418
-  _globals['_REPLACEPARTYKEYREQUEST']._serialized_end=1517
-  _globals['_REPLACEPARTYKEYRESPONSE']._serialized_start=1519
-  _globals['_REPLACEPARTYKEYRESPONSE']._serialized_end=1582
-  _globals['_GETCALLERREQUEST']._serialized_start=1584
-  _globals['_GETCALLERREQUEST']._serialized_end=1602
-  _globals['_GETCALLERRESPONSE']._serialized_start=1604
-  _globals['_GETCALLERRESPONSE']._serialized_end=1675
-  _globals['_SETAUTHORITIESREQUEST']._serialized_start=1677
-  _globals['_SETAUTHORITIESREQUEST']._serialized_end=1783
-  _globals['_SETAUTHORITIESRESPONSE']._serialized_start=1785
-  _globals['_SETAUTHORITIESRESPONSE']._serialized_end=1847
-  _globals['_LOADPOLICYREQUEST']._serialized_start=1849
-  _globals['_LOADPOLICYREQUEST']._serialized_end=1889
-  _globals['_LOADPOLICYRESPONSE']._serialized_start=1891
-  _globals['_LOADPOLICYRESPONSE']._serialized_end=1975
-  _globals['_REGISTERTYPEREQUEST']._serialized_start=1977
-  _globals['_REGISTERTYPEREQUEST']._serialized_end=2024
-  _globals['_REGISTERTYPERESPONSE']._serialized_start=2026
-  _globals['_REGISTERTYPERESPONSE']._serialized_end=2106
-  _globals['_LISTTYPESREQUEST']._serialized_start=2108
-  _globals['_LISTTYPESREQUEST']._serialized_end=2126
-  _globals['_LISTTYPESRESPONSE']._serialized_start=2128
-  _globals['_LISTTYPESRESPONSE']._serialized_end=2173
-  _globals['_DESIGNATESESSIONREQUEST']._serialized_start=2175
-  _globals['_DESIGNATESESSIONREQUEST']._serialized_end=2220
-  _globals['_DESIGNATESESSIONRESPONSE']._serialized_start=2222
-  _globals['_DESIGNATESESSIONRESPONSE']._serialized_end=2286
-  _globals['_SUBMITREVOCATIONREQUEST']._serialized_start=2288
-  _globals['_SUBMITREVOCATIONREQUEST']._serialized_end=2333
-  _globals['_SUBMITREVOCATIONRESPONSE']._serialized_start=2335
-  _globals['_SUBMITREVOCATIONRESPONSE']._serialized_end=2399
-  _globals['_REGISTRYSERVICE']._serialized_start=2683
-  _globals['_REGISTRYSERVICE']._serialized_end=4026
+  _globals['_LISTPARTIESRESPONSE']._serialized_end=1020
+  _globals['_PARTYKEY']._serialized_start=1023
+  _globals['_PARTYKEY']._serialized_end=1179
+  _globals['_ADDPARTYKEYREQUEST']._serialized_start=1181
+  _globals['_ADDPARTYKEYREQUEST']._serialized_end=1274
+  _globals['_ADDPARTYKEYRESPONSE']._serialized_start=1276
+  _globals['_ADDPARTYKEYRESPONSE']._serialized_end=1335
+  _globals['_REMOVEPARTYKEYREQUEST']._serialized_start=1337
+  _globals['_REMOVEPARTYKEYREQUEST']._serialized_end=1384
+  _globals['_REMOVEPARTYKEYRESPONSE']._serialized_start=1386
+  _globals['_REMOVEPARTYKEYRESPONSE']._serialized_end=1448
+  _globals['_REPLACEPARTYKEYREQUEST']._serialized_start=1450
+  _globals['_REPLACEPARTYKEYREQUEST']._serialized_end=1549
+  _globals['_REPLACEPARTYKEYRESPONSE']._serialized_start=1551
+  _globals['_REPLACEPARTYKEYRESPONSE']._serialized_end=1614
+  _globals['_GETCALLERREQUEST']._serialized_start=1616
+  _globals['_GETCALLERREQUEST']._serialized_end=1634
+  _globals['_GETCALLERRESPONSE']._serialized_start=1636
+  _globals['_GETCALLERRESPONSE']._serialized_end=1707
+  _globals['_SETAUTHORITIESREQUEST']._serialized_start=1709
+  _globals['_SETAUTHORITIESREQUEST']._serialized_end=1815
+  _globals['_SETAUTHORITIESRESPONSE']._serialized_start=1817
+  _globals['_SETAUTHORITIESRESPONSE']._serialized_end=1879
+  _globals['_LOADPOLICYREQUEST']._serialized_start=1881
+  _globals['_LOADPOLICYREQUEST']._serialized_end=1921
+  _globals['_LOADPOLICYRESPONSE']._serialized_start=1923
+  _globals['_LOADPOLICYRESPONSE']._serialized_end=2007
+  _globals['_REGISTERTYPEREQUEST']._serialized_start=2009
+  _globals['_REGISTERTYPEREQUEST']._serialized_end=2056
+  _globals['_REGISTERTYPERESPONSE']._serialized_start=2058
+  _globals['_REGISTERTYPERESPONSE']._serialized_end=2138
+  _globals['_LISTTYPESREQUEST']._serialized_start=2140
+  _globals['_LISTTYPESREQUEST']._serialized_end=2158
+  _globals['_LISTTYPESRESPONSE']._serialized_start=2160
+  _globals['_LISTTYPESRESPONSE']._serialized_end=2205
+  _globals['_DESIGNATESESSIONREQUEST']._serialized_start=2207
+  _globals['_DESIGNATESESSIONREQUEST']._serialized_end=2252
+  _globals['_DESIGNATESESSIONRESPONSE']._serialized_start=2254
+  _globals['_DESIGNATESESSIONRESPONSE']._serialized_end=2318
+  _globals['_SUBMITREVOCATIONREQUEST']._serialized_start=2320
+  _globals['_SUBMITREVOCATIONREQUEST']._serialized_end=2365
+  _globals['_SUBMITREVOCATIONRESPONSE']._serialized_start=2367
+  _globals['_SUBMITREVOCATIONRESPONSE']._serialized_end=2431
+  _globals['_REGISTRYSERVICE']._serialized_start=2715
+  _globals['_REGISTRYSERVICE']._serialized_end=4058
 # @@protoc_insertion_point(module_scope)

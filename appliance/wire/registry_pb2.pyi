@@ -118,18 +118,22 @@ class ListPartiesRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class ListPartiesResponse(_message.Message):
-    __slots__ = ("party_id", "roles", "agent_class", "status", "keys")
+    __slots__ = ("party_id", "roles", "agent_class", "status", "keys", "groups", "paused")
     PARTY_ID_FIELD_NUMBER: _ClassVar[int]
     ROLES_FIELD_NUMBER: _ClassVar[int]
     AGENT_CLASS_FIELD_NUMBER: _ClassVar[int]
     STATUS_FIELD_NUMBER: _ClassVar[int]
     KEYS_FIELD_NUMBER: _ClassVar[int]
+    GROUPS_FIELD_NUMBER: _ClassVar[int]
+    PAUSED_FIELD_NUMBER: _ClassVar[int]
     party_id: str
     roles: _containers.RepeatedScalarFieldContainer[Role]
     agent_class: int
     status: str
     keys: _containers.RepeatedCompositeFieldContainer[PartyKey]
-    def __init__(self, party_id: _Optional[str] = ..., roles: _Optional[_Iterable[_Union[Role, str]]] = ..., agent_class: _Optional[int] = ..., status: _Optional[str] = ..., keys: _Optional[_Iterable[_Union[PartyKey, _Mapping]]] = ...) -> None: ...
+    groups: _containers.RepeatedScalarFieldContainer[str]
+    paused: bool
+    def __init__(self, party_id: _Optional[str] = ..., roles: _Optional[_Iterable[_Union[Role, str]]] = ..., agent_class: _Optional[int] = ..., status: _Optional[str] = ..., keys: _Optional[_Iterable[_Union[PartyKey, _Mapping]]] = ..., groups: _Optional[_Iterable[str]] = ..., paused: _Optional[bool] = ...) -> None: ...
 
 class PartyKey(_message.Message):
     __slots__ = ("fingerprint", "label", "origin", "added_at", "removed_at")

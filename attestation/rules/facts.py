@@ -17,8 +17,8 @@ from attestation.records.governance.so_type import SoType
 from attestation.rules import machine
 from attestation.rules.cedar import Query
 
-# The currencies of ISO 4217 whose minor unit is not a hundredth. Changing an entry would change the facts that
-# an audit computes for earlier requests.
+# The currencies of ISO 4217 whose minor unit is not a hundredth. Changing an entry would change the facts
+# that an audit computes for earlier requests.
 _DECIMALS = {
     **dict.fromkeys(("BIF", "CLP", "DJF", "GNF", "ISK", "JPY", "KMF", "KRW", "PYG"), 0),
     **dict.fromkeys(("RWF", "UGX", "UYI", "VND", "VUV", "XAF", "XOF", "XPF"), 0),

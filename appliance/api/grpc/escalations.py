@@ -60,7 +60,7 @@ class EscalationService:
     async def _unsent(
         self, proof: Proof, asked: list[Escalation], sent: set[int]
     ) -> AsyncIterator[wire.ListEscalationsResponse]:
-        """Yields the escalations that the caller may see and whose log index is not in `sent`, and updates it."""
+        """Yields the escalations that the caller may see, unless `sent` has their index. It adds those."""
         sent.intersection_update(each.log_index for each in asked)
         for each in (each for each in asked if each.log_index not in sent):
             # An escalation may take a policy query, so each gets its own turn on the writer.

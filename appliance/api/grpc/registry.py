@@ -193,6 +193,8 @@ def _listed(listed: keys.ListedParty) -> wire.ListPartiesResponse:
         roles=[f"ROLE_{role}" for role in listed.party.roles],
         agent_class=listed.party.agent_class,
         status=listed.status,
+        groups=listed.groups,
+        paused=listed.paused,
         keys=[
             wire.PartyKey(
                 fingerprint=held.key.fingerprint,

@@ -45,7 +45,8 @@ def _halt(ctx: DecisionContext, offence: halts.Offence, scope: Scope) -> Drafts:
     attempt = f"{offence.agents[-1]} attempted {offence.decision.action}, which Tier 0-A prohibits"
     explanation = (
         f"{attempt} as {offence.tier_0a_class}. The kernel refused, revoked the agent's authority for this "
-        "object, and paused the agent everywhere. Only an operator can resume it. Approving only acknowledges this."
+        "object, and paused the agent everywhere. Only an operator can resume it. "
+        "Approving only acknowledges this."
     )
     incident = escalations.escalate(
         ctx, Scope(scope.so_id, scope.agent_id), {halts.TIER_0_INCIDENT: explanation}

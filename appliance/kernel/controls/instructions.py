@@ -136,7 +136,7 @@ def reinstate(ctx: DecisionContext, instruction_id: str) -> Drafts:
 
 
 def listed(ctx: DecisionContext) -> list[tuple[StandingInstruction, int, str]]:
-    """Returns the instructions that the caller gave or holds, or all for an auditor, with their use and status."""
+    """Returns the caller's instructions, or all for an auditor, each with its number of uses and status."""
     state, party = ctx.state, roles.require_registered(ctx.state, ctx.caller)
     return [
         (each.record, state.controls.uses.get(name, 0), _status(ctx, each))

@@ -17,6 +17,8 @@ class ListedParty:
     party: Party
     status: Literal["ACTIVE", "UNCONFIRMED", "REVOKED"]
     keys: tuple[HeldKey, ...]
+    groups: tuple[str, ...]
+    paused: bool
 
 
 def change_in(ctx: DecisionContext) -> party_keys.Change:
@@ -59,6 +61,10 @@ def describe(state: State, party_id: str) -> ListedParty:
     party, keyring = state.parties[party_id], state.keyring
     keys = tuple(keyring.keys[each] for each in keyring.history(party_id))
     if state.live_party(party_id) is None:
-        return ListedParty(party, "REVOKED", keys)
+        return ListedParty(party, "REVOKED", keys, (), paused=False)
+    groups, paused = (
+        state.controls.groups.get(party_id, ()),
+        any(name in state.controls.pauses for name in state.names_of(party_id)),
+    )
     waits = party.public_key.fingerprint in state.unconfirmed_parties
-    return ListedParty(party, "UNCONFIRMED" if waits else "ACTIVE", keys)
+    return ListedParty(party, "UNCONFIRMED" if waits else "ACTIVE", keys, groups, paused)

@@ -24,7 +24,7 @@ class Display(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=Tru
     # The field by which people know an object or a call.
     reference: InputName | None = None
     labels: dict[InputName, Label] = {}
-    # The integers that are amounts in a currency's minor unit, each with its currency or the field that has it.
+    # The integers that are money in a minor unit, each with its currency or the field that has it.
     money: dict[InputName, Currency] = {}
 
 

@@ -49,7 +49,7 @@ class StandingInstruction(Struct, frozen=True, forbid_unknown_fields=True, omit_
     jti: Uuid7
     iat: int
     so_type_id: TypeId
-    # The terms of each mandate. Their agent is the only one that may use the instruction, between their times.
+    # The terms of each mandate. Only their agent may use the instruction, and only between their times.
     terms: Terms
     max_objects: Annotated[int, Meta(ge=1, le=MAX_INTEGER)]
     bounds: dict[FieldName, Bound] = {}

@@ -1,4 +1,4 @@
-"""How entries change the controls. Nothing is validated, so that no later rule makes an old log unreadable."""
+"""How entries change the controls. Nothing is validated, so that old logs stay readable."""
 
 from attestation.records import events
 from attestation.records.events.transfers import ExportedState
@@ -8,7 +8,7 @@ from attestation.records.log.header import Header
 from attestation.rules.cedar import Query
 from attestation.rules.controls import counters, groups, halts, instructions, pauses, unique
 from attestation.rules.controls.requests import ControlsView, agents_behind
-from attestation.rules.controls.tables import Charge, Controls
+from attestation.rules.controls.tables import Charge
 
 
 def apply(state: ControlsView, profile: CapProfile | None, header: Header, event: events.Event) -> None:
@@ -21,30 +21,33 @@ def apply(state: ControlsView, profile: CapProfile | None, header: Header, event
             pauses.apply(controls, event, header.occurred_at)
         case events.InstructionEvent():
             instructions.apply(controls, header, event)
-            if isinstance(event, events.InstructionGiven):
-                record = controls.instructions[event.instruction_id].record
-                _note_grant(controls, record.iss, record.terms.sub)
         case events.LogRestored():
             instructions.suspend(controls)
         case events.PartyKeyReplaced():
             instructions.suspend(controls, event.party_id)
-        case events.MandateBound() | events.DelegationRegistered():
-            _note_grant(controls, state.objects[str(header.so_id)].human_principal_id, str(header.agent_id))
         case events.SoCreated():
             unique.take(controls, state.types[event.so_type_id], str(header.so_id), event.zone_a)
         case events.GecTransitioned(dossier=ExportedState() as exported):
             unique.take(controls, state.types[exported.needs.so_type_id], str(header.so_id), exported.zone_a)
-            for each in exported.mandates:
-                _note_grant(controls, exported.designation_chain[0], each.claims.sub)
+    controls.granted.update(
+        {each: True for each in _grants(state, header, event) if each not in controls.granted}
+    )
     if profile is not None:
         _count(state, profile, header, event)
         if profile.pause and (offence := halts.offence_in(state, event, header.mandate_id)):
             halts.count(controls, profile.pause, offence, header.occurred_at)
 
 
-def _note_grant(controls: Controls, principal_id: str, agent: str) -> None:
-    if (principal_id, agent) not in controls.granted:
-        controls.granted[principal_id, agent] = True
+def _grants(state: ControlsView, header: Header, event: events.Event) -> list[tuple[str, str]]:
+    """Returns each principal and agent between which the entry creates authority."""
+    match event:
+        case events.MandateBound() | events.DelegationRegistered():
+            return [(state.objects[str(header.so_id)].human_principal_id, str(header.agent_id))]
+        case events.InstructionGiven(instruction=record):
+            return [(record.iss, record.terms.sub)]
+        case events.GecTransitioned(dossier=ExportedState() as exported):
+            return [(exported.designation_chain[0], each.claims.sub) for each in exported.mandates]
+    return []
 
 
 def _count(state: ControlsView, profile: CapProfile, header: Header, event: events.Event) -> None:
