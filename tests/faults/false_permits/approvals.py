@@ -12,7 +12,7 @@ from tests.support.rig import ALLOW, CHECK
 
 
 def apply_in_place_of_the_denial(skip):
-    def apply(ctx, escalation, *_):
+    def apply(ctx, escalation, *_, **__):
         attempt = resolutions._attempt(ctx, escalation)
         decision, hem_id = attempt.evaluation.run(), escalation.request.hem_id
         return transitions.record_transition(attempt.evaluation, decision, attempt.intent.idp_id, hem_id)
