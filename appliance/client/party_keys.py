@@ -49,8 +49,8 @@ class RegisteredParty:
     registered_at: datetime
     keys: tuple[PartyKey, ...]
     removed_keys: tuple[PartyKey, ...]
-    groups: tuple[str, ...]
-    paused: bool
+    groups: tuple[str, ...] = ()
+    paused: bool = False
 
 
 class PartyKeys:
