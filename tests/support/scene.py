@@ -19,7 +19,7 @@ from attestation.rules.cedar_schema import PEER
 from tests.support.faults import patched
 from tests.support.outcomes import held
 from tests.support.peers import BOOKING, kia
-from tests.support.rig import ACTIONS, CHECK, reasoning
+from tests.support.rig import ACTIONS, CHECK, grant, reasoning
 from tests.support.tools import Agent
 
 ROLES = {
@@ -107,6 +107,15 @@ class Scene:
     @cached_property
     def session(self):
         return self.client("holder").open_session(self.mandate)
+
+    def instruct(self, client):
+        self.key("holder")
+        terms = grant(agent_id=self.name("holder"), lifetime=HOUR)
+        return client.instructions.give(examples.BOOKING_TYPE_ID, terms, max_objects=1)
+
+    @cached_property
+    def instruction_id(self):
+        return self.instruct(self.client("principal"))
 
     def session_of(self, client):
         """Returns the session as used by a caller who has stolen the mandate and knows the session's id."""

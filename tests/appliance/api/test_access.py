@@ -4,7 +4,7 @@ import json
 import re
 import secrets
 import uuid
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -32,7 +32,7 @@ from appliance.wire import (
 from appliance.wire import mcp_binding as binding
 from appliance.wire.routes import method_path
 from attestation.encoding import canonical, ids, keys
-from attestation.errors import Denied, Forbidden, NotFound, Unauthenticated
+from attestation.errors import AlreadyExists, Denied, Forbidden, NotFound, Unauthenticated
 from attestation.records import events
 from attestation.records.governance.proof import METADATA_KEY
 from attestation.records.identity.kia_revocation import KiaRevocation
@@ -120,7 +120,22 @@ def key_replacement(scene, client, _):
     client.keys.replace(*about, human.keys.approve_replacement(*about))
 
 
-RULES = POLICY + '@id("tidy") permit (principal, action == Action::"soos:zone_b:detach", resource);'
+def group_removal(scene, client, _):
+    with suppress(AlreadyExists):
+        scene.rig.operator.groups.add(scene.tag, "auditor")
+    client.groups.remove(scene.tag, "auditor")
+
+
+def resumption(scene, client, _):
+    assert scene.mandate
+    with suppress(AlreadyExists):
+        scene.client("principal").pauses.pause(scene.name("holder"), "Stop")
+    client.pauses.resume(scene.name("holder"), "Go on")
+
+
+RULES = f"""{POLICY}
+@id("tidy") permit (principal, action == Action::"soos:zone_b:detach", resource);
+@id("create") permit (principal, action == Action::"soos:object:create", resource);"""
 # Each function takes the scene, the actor's client and the actor's name.
 CALLS = {
     "RegisterParty": lambda s, c, _: c.register_party(secrets.token_hex(4), new_key(), [Role.AGENT]),
@@ -131,6 +146,17 @@ CALLS = {
     "AddPartyKey": lambda s, c, _: c.keys.add(Ed25519PrivateKey.generate()),
     "RemovePartyKey": key_removal,
     "ReplacePartyKey": key_replacement,
+    "AddGroupMember": lambda s, c, _: c.groups.add(s.tag, "auditor"),
+    "RemoveGroupMember": group_removal,
+    "ListGroups": lambda s, c, _: c.groups.list(),
+    "Pause": lambda s, c, _: (s.mandate, c.pauses.pause(s.name("holder"), "Stop")),
+    "Resume": resumption,
+    "ListPauses": lambda s, c, _: c.pauses.list(),
+    "GiveInstruction": lambda s, c, _: s.instruct(c),
+    "UseInstruction": lambda s, c, _: c.instructions.create_object(s.instruction_id, examples.SAMPLE_BOOKING),
+    "RevokeInstruction": lambda s, c, _: c.instructions.revoke(s.instruction_id, "Enough"),
+    "ReinstateInstruction": lambda s, c, _: c.instructions.reinstate(s.instruction_id),
+    "ListInstructions": lambda s, c, _: c.instructions.list(),
     "SetAuthorities": lambda s, c, _: (
         s.target,
         c.set_authorities(s.name("principal"), examples.BOOKING_TYPE_ID, []),
@@ -220,6 +246,7 @@ NOT_RIPE = (
     "ConfirmParty",
     "MoveObject",
     "ReinstateMandate",
+    "ReinstateInstruction",
     "AdvancePhase",
     "DescribeHardware",
     "DeliverCollateral",
