@@ -1,4 +1,6 @@
 BIN := .venv/bin
+# The number of processes that run the tests.
+WORKERS := 4
 
 .PHONY: demo test test-faults test-install soak fuzz mutate bench bench-scale bench-attest bench-neighbours image test-image lint setup wire surface lock
 
@@ -7,11 +9,11 @@ demo: setup
 
 test:
 	@bash scripts/setup.sh tests
-	$(BIN)/pytest --numprocesses 4 --dist loadfile --ignore tests/faults
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile --ignore tests/faults
 
 test-faults:
 	@bash scripts/setup.sh tests
-	$(BIN)/pytest --numprocesses 4 --dist loadfile tests/faults
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile tests/faults
 
 test-install: setup
 	$(BIN)/pytest tests/install --timeout 1200
@@ -28,7 +30,7 @@ fuzz: setup
 mutate:
 	@bash scripts/setup.sh tests
 	rm -rf build/checks
-	$(BIN)/python -m pytest -p tests.mutation.plugin --numprocesses 4 --dist loadfile --note-checks=build/checks
+	$(BIN)/python -m pytest -p tests.mutation.plugin --numprocesses $(WORKERS) --dist loadfile --note-checks=build/checks
 	$(BIN)/python -m pytest -p tests.mutation.plugin --quiet --turn-off-checks=build/checks
 
 bench: setup
