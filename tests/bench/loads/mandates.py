@@ -27,14 +27,13 @@ def wait_until_quiet(cast):
         time.sleep(1)
 
 
-def cost_ratio(cast, session, single):
+def cost_ratio(cast, session, single, actions=(CHECK, REVISE)):
     """Returns the median ratio of the kernel's CPU time for a transition in the two sessions."""
 
     def cost(each):
         before = usage.cpu_seconds([cast.pid])
-        for _ in range(TRANSITIONS // 2):
-            each.transition(CHECK)
-            each.transition(REVISE)
+        for action in actions * (TRANSITIONS // len(actions)):
+            each.transition(action)
         return usage.cpu_seconds([cast.pid]) - before
 
     return round(statistics.median(cost(session) / cost(single) for _ in range(ROUNDS)), 2)
