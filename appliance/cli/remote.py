@@ -67,9 +67,10 @@ def calls_kernel(command: Callable[..., None]) -> Callable[..., None]:
 
             anchors, signer = load_trust(trust), read_private_key(key)
             own |= {"signer": signer} if len(added) < len(named) else {}
-            with _advising_on_clocks():
-                client = Client(address, anchors, signer, allow_simulated=allow_simulated, on_record=keep)
-            with client:
+            with (
+                _advising_on_clocks(),
+                Client(address, anchors, signer, allow_simulated=allow_simulated, on_record=keep) as client,
+            ):
                 try:
                     command(client, report, **own)
                 except (FailedPrecondition, NotFound, AlreadyExists) as error:
