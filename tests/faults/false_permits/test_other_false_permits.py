@@ -291,14 +291,10 @@ def test_a_phase_that_is_skipped(own_rig, tmp_path):
 
 @in_memory
 def test_an_approval_that_is_used_for_a_second_request(own_rig, tmp_path):
-    rig, escalate = own_rig, escalations.escalate
+    rig, request = own_rig, escalations._request
     rig.principal.escalations.approve(hem_id := held(rig.engage()[2], CHECK, hem_urgency="REQUIRED"))
 
-    def again(*given, **named):
-        draft = escalate(*given, **named)
-        return dataclasses.replace(draft, event=replace(draft.event, hem_id=hem_id))
-
-    with patched(escalations, "escalate", again):
+    with patched(escalations, "_request", lambda *given: replace(request(*given), hem_id=hem_id)):
         held(rig.engage()[2], CHECK, hem_urgency="REQUIRED")
     check_refused(rig, tmp_path, r"\d+", f"already has the escalation {hem_id}")
 
