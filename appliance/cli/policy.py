@@ -18,9 +18,30 @@ if TYPE_CHECKING:
     from attestation.records.governance.bundle import Bundle
     from attestation.rules.policy import Policy
 
-app = Typer(name="policy", help="Build, sign, check, test and load a policy bundle.")
+app = Typer(name="policy", help="Start, build, sign, check, test and load a policy bundle.")
 Folder = Annotated[Path, Argument(help="The bundle's source folder, which contains bundle.toml.")]
 BundleFile = Annotated[Path, Argument(help="A bundle file from `gec policy build`.")]
+
+
+@app.command()
+def init(
+    folder: Annotated[Path, Argument(help="The folder to write to. It is created if it is missing.")],
+    as_json: options.Json = False,
+) -> None:
+    """
+    Write a small source folder to start from: a type, a policy, bundle.toml and test cases.
+
+    The command never overwrites a file.
+    """
+    with reporting(as_json) as report:
+        from appliance.authoring import starter
+
+        starter.write(folder)
+        report.done(
+            f"The folder is written. Edit it, then run `gec policy test {shlex.quote(str(folder))}`.",
+            path=folder,
+            files=list(starter.FILES),
+        )
 
 
 @app.command()

@@ -32,6 +32,23 @@ def edit(path, old, new):
     path.write_text(path.read_text().replace(old, new, 1))
 
 
+def test_the_starter_folder_is_valid_and_its_cases_pass(tmp_path):
+    folder = tmp_path / "new/policy"
+    code, report = gec_json("policy", "init", folder)
+    assert (code, sorted(report["files"])) == (0, sorted(path.name for path in folder.iterdir()))
+    assert gec_json("policy", "check", folder)[0] == 0
+    code, report = gec_json("policy", "test", folder)
+    assert (code, [each["outcome"] for each in report["cases"]]) == (0, ["PERMIT", "ESCALATE", "POLICY_DENY"])
+
+
+def test_init_overwrites_nothing_and_leaves_no_part_of_the_starter(tmp_path):
+    (mine := tmp_path / "cases.toml").write_text("mine")
+    for target, words in (tmp_path, "cases.toml exists"), (mine, "cannot write"):
+        code, report = gec_json("policy", "init", target)
+        assert (code, words in report["reason"]) == (2, True)
+        assert (list(tmp_path.iterdir()), mine.read_text()) == ([mine], "mine")
+
+
 def test_a_folder_is_built_signed_checked_and_loaded_once(own_rig, folder, tmp_path):
     keys, bundle = own_rig.folder.keys, tmp_path / "bundle.json"
     edit(folder / "bundle.toml", "serial = 1", "serial = 2")
