@@ -57,7 +57,7 @@ class ReplayedControls:
         # No earlier release gave a policy the time.
         expected = requests.time_for(policy, now) if state.rules_revision else {}
         if self._depth == Depth.LOG and profile.counters and query.is_counted:
-            agents = requests.agents_behind(state, query.actor.id, state.authority_of(recorded.entry))
+            agents = requests.counted_against(state, query.actor.id, state.authority_of(recorded.entry))
             expected["counters"] = counters.totals_for(state.controls, profile, query, agents, now)
         for name, value in expected.items():
             if not is_same(value, query.context.get(name)):

@@ -7,7 +7,7 @@ from attestation.records.governance.decision import CedarDecision
 from attestation.records.log.header import Header
 from attestation.rules.cedar import Query
 from attestation.rules.controls import counters, groups, halts, instructions, pauses, unique
-from attestation.rules.controls.requests import ControlsView, agents_behind
+from attestation.rules.controls.requests import ControlsView, counted_against
 from attestation.rules.controls.tables import Charge
 
 
@@ -55,7 +55,7 @@ def _count(state: ControlsView, profile: CapProfile, header: Header, event: even
         if not profile.counters or decision.principal is None:
             return ()
         query = Query(decision.principal, str(decision.action), str(header.so_id), decision.context)
-        agents = agents_behind(state, query.actor.id, authority)
+        agents = counted_against(state, query.actor.id, authority)
         return counters.add(controls, profile, query, agents, header.occurred_at)
 
     controls = state.controls

@@ -30,13 +30,23 @@ def agents_behind(state: ControlsView, actor: str, authority: str | None) -> tup
     return tuple(state.mandates[jti].claims.sub for jti in state.mandates[authority].lineage)
 
 
+def counted_against(state: ControlsView, actor: str, authority: str | None) -> tuple[str, ...]:
+    """
+    Returns the names whose totals a request reads and adds to.
+
+    A passport also has a total under its DID. Otherwise, it could start again by sharing a key with a party.
+    """
+    dids = state.aps.subjects(authority) if authority and authority in state.aps.delegations else ()
+    return *agents_behind(state, actor, authority), *dids
+
+
 def completed(
     state: ControlsView, policy: Policy, query: Query, authority: str | None, now: datetime
 ) -> Query:
     """Returns the query with what the bundle needs. `authority` is the id of its mandate or delegation."""
     profile, added = policy.profile, time_for(policy, now)
     if profile.counters and query.is_counted:
-        agents = agents_behind(state, query.actor.id, authority)
+        agents = counted_against(state, query.actor.id, authority)
         added["counters"] = counters.totals_for(state.controls, profile, query, agents, now)
     member_of = groups.seen_by_policy(state, profile, query.actor)
     return replace(query, context=query.context | added, groups=member_of) if added or member_of else query

@@ -177,6 +177,15 @@ def test_an_agents_transitions_and_tool_calls_share_a_limit_with_its_sub_agents(
     bank.pay(1)
 
 
+def test_a_passport_keeps_its_total_when_a_party_takes_its_key(shared_limit, own_tools):
+    agent = own_tools.hire()
+    agent.call("pay", amount=399)
+    own_tools.rig.sub_agent.keys.add(agent.key)
+    with denied("POLICY_DENY"):
+        agent.call("pay", amount=2)
+    agent.call("pay", amount=1)
+
+
 def test_a_call_that_certainly_did_not_run_is_taken_back_and_one_that_failed_is_not(shared_limit):
     def stop(*_):
         raise Denied("APS_REVOKED", "an injected fault")
