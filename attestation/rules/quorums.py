@@ -3,6 +3,7 @@ Approval by members of groups.
 
 A request whose `approvers` is None needs one approval from its designation chain. Membership counts at the
 time of the last approval, so the approval of someone who has left the group, or was revoked, is void.
+So is an approval by someone whose keys have since been replaced.
 """
 
 from collections import Counter
@@ -69,6 +70,11 @@ class Ballot:
         valid = tuple(each for each in approved_by if state.live_party(each) and each not in suspended)
         deciders = approvals.deciders(request, chain_index)
         return cls(request.approvers or THE_CHAIN, deciders, valid, state.controls.groups)
+
+    @property
+    def counted(self) -> tuple[str, ...]:
+        """Returns the humans whose approvals still count."""
+        return tuple(filter(self._counts, self.approved_by))
 
     def asks(self, human: str) -> bool:
         """Returns whether the human may see the request and refuse it."""

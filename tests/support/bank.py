@@ -11,6 +11,7 @@ from appliance.authoring.folder import read_folder
 from appliance.client import Grant, Role
 from appliance.dev.layout import AGENT, PUBLISHERS, SUB_AGENT
 from attestation.encoding import canonical
+from attestation.encoding.keys import fingerprint
 from attestation.records.governance.bundle import Bundle, CapProfile
 from tests.support.outcomes import held
 
@@ -49,6 +50,13 @@ class Bank:
         self.rig.operator.register_party(name, self.keys[name].public_key(), [Role.HUMAN_PRINCIPAL])
         for group in groups:
             self.rig.operator.groups.add(group, name)
+
+    def replace_keys(self, name):
+        """Has the operator and the principal replace a treasurer's keys."""
+        key = self.keys[name] = Ed25519PrivateKey.generate()
+        request = self.human(name).keys.request(name, lost="Stolen")
+        about = request, name, fingerprint(key.public_key())
+        self.rig.operator.keys.replace(*about, self.rig.principal.keys.approve_replacement(*about))
 
     def human(self, name):
         """Returns the client of a party, or of the treasurer with this number."""

@@ -70,7 +70,7 @@ class EscalationService:
                     request=replies.full_entry(await self._backend.entry(each.log_index)),
                     timeout_at=each.timeout_at,
                     available_decisions=listed.choices,
-                    approved_by=each.approved_by,
+                    approved_by=listed.approved_by,
                     approvals_missing=listed.approvals_missing,
                 )
                 yield wire.ListEscalationsResponse(escalation=described)

@@ -34,6 +34,13 @@ def apply(state: State, so_id: str, header: Header, event: events.Event) -> None
             _put(state, replace(state.escalations[hem_id], outcome_index=header.log_index))
 
 
+def void_approvals(state: State, human: str) -> None:
+    """Drops a human's approvals of open requests when its keys are replaced, as a thief may have signed."""
+    for escalation in map(state.escalations.__getitem__, state.pending):
+        if human in escalation.approved_by:
+            _put(state, replace(escalation, approved_by=without(escalation.approved_by, human)))
+
+
 def _note_decider(state: State, target: SovereignObject, human: str) -> None:
     if human not in (*target.designation_chain, *target.other_deciders):
         state.objects[target.so_id] = replace(target, other_deciders=(*target.other_deciders, human))

@@ -112,6 +112,7 @@ class Listed:
     """What one human can do about an escalation."""
 
     choices: tuple[Choice, ...]
+    approved_by: tuple[str, ...]
     approvals_missing: int
 
 
@@ -121,7 +122,7 @@ def as_seen_by_caller(escalation: Escalation, ctx: DecisionContext) -> Listed | 
         return None
     ballot = escalation.ballot(ctx.state)
     choices = tuple(each for each in escalation.open_choices if each not in APPROVALS or ballot.awaits(human))
-    return Listed(choices, ballot.missing())
+    return Listed(choices, ballot.counted, ballot.missing())
 
 
 def is_open_to(ctx: DecisionContext, human: str, escalation: Escalation) -> bool:

@@ -66,6 +66,9 @@ class Approvals:
                 self._find(header, event.hem_id).approved_by += (event.principal_id,)
             case events.HemResolved():
                 self._resolve(header, event)
+            case events.PartyKeyReplaced(party_id=replaced):
+                for each in self._pending.values():
+                    each.approved_by = tuple(name for name in each.approved_by if name != replaced)
             case events.StateTransitioned() | events.DenyRecorded():
                 self._approved = None
 

@@ -85,8 +85,17 @@ def test_someone_who_has_left_cannot_approve_and_their_earlier_approval_is_void(
             bank.approve(1, other)
     else:
         operator.revoke_party("treasurer-1", "Left")
+    assert bank.shown(2, hem_id).approved_by == ()
     assert bank.approve(2, hem_id) is None
     assert bank.approve(3, hem_id).new_state == "SENT"
+
+
+def test_replacing_someones_keys_voids_their_approval_and_they_can_give_it_again(bank):
+    _, hem_id = bank.hold()
+    bank.approve(1, hem_id)
+    bank.replace_keys("treasurer-1")
+    assert bank.approve(2, hem_id) is None
+    assert bank.approve(1, hem_id).new_state == "SENT"
 
 
 def test_approvals_that_a_return_to_the_group_completes_can_be_confirmed(bank):

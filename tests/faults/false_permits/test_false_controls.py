@@ -12,6 +12,7 @@ from appliance.kernel.controls import instructions as kernel_instructions
 from appliance.kernel.core import roles
 from appliance.kernel.core.decision import Draft
 from appliance.kernel.core.entities import Scope
+from appliance.kernel.escalation import apply as escalation_apply
 from appliance.kernel.mandates import revocation
 from appliance.kernel.objects import objects
 from attestation.errors import Denied, VerificationError
@@ -130,6 +131,14 @@ def test_the_approval_of_someone_who_has_since_left(bank):
     bank.approve(1, hem_id)
     bank.rig.operator.groups.remove("treasury", "treasurer-1")
     with refused(bank.rig, "fewer than it needs", (Ballot, "_fits", lambda *_: True)):
+        bank.approve(2, hem_id)
+
+
+def test_an_approval_by_a_key_that_has_since_been_replaced(bank):
+    _, hem_id = bank.hold()
+    bank.approve(1, hem_id)
+    with refused(bank.rig, "fewer than it needs", (escalation_apply, "void_approvals", nothing)):
+        bank.replace_keys("treasurer-1")
         bank.approve(2, hem_id)
 
 
