@@ -68,6 +68,7 @@ def addition(change: Change, signed_request: str, signed_approval: str) -> event
     check_own_key(change.state, request.party_id, approver)
     check_request(change, request, replaces=False)
     check_new_key(change, change.state.parties[request.party_id], key)
+    check_identity_unshared(change, request.party_id, key)
     check_room(change.state, request.party_id)
     return events.PartyKeyAdded(request.party_id, key, request.label, signed_request, signed_approval)
 
@@ -203,6 +204,13 @@ def check_new_key(change: Change, party: Party, key: Jwk) -> None:
         raise VerificationError(
             "this key belongs to an agent with a passport, which could then approve its own calls"
         )
+
+
+def check_identity_unshared(change: Change, party_id: str, key: Jwk) -> None:
+    """Checks that a party takes no passport from another, whose pauses, totals and groups it is under."""
+    did = change.identities.dids.get(key.fingerprint)
+    if did and change.identities.aliases(change.state, did)[0] not in (did, party_id):
+        raise VerificationError("this key belongs to the passport identity of another party; use a new key")
 
 
 def check_room(state: StateView, party_id: str) -> None:

@@ -274,6 +274,13 @@ def add_a_passports_key(rig):
     return lambda: rig.principal.keys.add(key)
 
 
+def add_an_earlier_key_of_another_agents_passport(rig):
+    """The passport would then have this party's totals, groups and pauses in place of the other's."""
+    rig.operator.passports.register(aps.issue_passport(key := new_key(), name="n", owner="o", lifetime=HOUR))
+    rig.agent.passports.rotate(aps.sign_rotation(key, rig.key("agent").public_key(), overlap=HOUR))
+    return lambda: rig.sub_agent.keys.add(key)
+
+
 def add_a_ninth_key(rig):
     for _ in range(7):
         rig.principal.keys.add(new_key())
@@ -362,6 +369,11 @@ RULES = {
     "the root key": (add_the_key_of("operator"), skip("check_new_key"), "already belongs"),
     "the kernel's key": (add_the_key_of("kernel"), skip("check_new_key"), "already belongs"),
     "a passport's key": (add_a_passports_key, skip("check_new_key"), "with a passport"),
+    "a shared identity": (
+        add_an_earlier_key_of_another_agents_passport,
+        skip("check_identity_unshared"),
+        "identity of another party",
+    ),
     "too many": (add_a_ninth_key, skip("check_room"), "at most 8 keys"),
     "remover": (remove_anothers_key, skip("check_may_remove"), "only the party itself or an operator"),
     "last key": (remove_the_last_key, skip("check_not_last"), "the last key"),
