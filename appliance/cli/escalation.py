@@ -1,6 +1,8 @@
 """The `gec escalation` commands."""
 
 import json
+import re
+import unicodedata
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -18,6 +20,9 @@ app = Typer(name="escalation", help="List and decide requests that need a human 
 Rationale = Annotated[
     str | None, Option(help="Your reason, which is recorded in the log. Leave out personal data.")
 ]
+
+# These characters count as printable, but look like spaces.
+_BLANKS = "\u115f\u1160\u2800\u3164\uffa0"
 
 
 @app.command("list")
@@ -175,7 +180,7 @@ def _fields(escalation: "Escalation", report: Report) -> dict[str, object]:
     if words := [
         intent[name]["description"] for name in ("declared_goal", "reasoning_basis") if intent.get(name)
     ]:
-        shown["the agent claims"] = " / ".join(json.dumps(each, ensure_ascii=False) for each in words)
+        shown["the agent claims"] = " / ".join(map(_quoted, words))
     rest = (
         "timeout_at",
         "available_decisions",
@@ -193,9 +198,16 @@ def _readable_facts(facts: dict[str, Any]) -> dict[str, object]:
     """Returns the lines for a human. The bundle's labels are indented, so none can pass for another line."""
     target = f", from {facts['state']} to {facts['new_state']}" if facts["new_state"] else ""
     through = "".join(f", through {each}" for each in reversed(facts["delegated_by"]))
+    reference = facts["reference"]
+    # A tool's reference is one of the agent's arguments, so it must not appear to identify the object.
+    of_call = any(str(each["value"]) == reference for each in facts["arguments"])
+    if reference is None:
+        named = ""
+    else:
+        named = f" {reference if re.fullmatch('[A-Za-z0-9_./-]+', reference) else _quoted(reference)}"
     lines: dict[str, object] = {
-        "object": " ".join(filter(None, (facts["type_name"], facts["reference"]))),
-        "request": facts["action"] + target,
+        "object": facts["type_name"] + ("" if of_call else named),
+        "request": facts["action"] + (f" for{named}" if of_call else "") + target,
         "agent": f"{facts['agent']}{through}, for {facts['principal']}",
     }
     for key, heading in (
@@ -215,7 +227,20 @@ def _readable_facts(facts: dict[str, Any]) -> dict[str, object]:
 def _value(fact: dict[str, Any], prefix: str) -> str:
     """Returns a fact's value. A string is quoted, because an agent may have written it."""
     value = fact[f"{prefix}value"]
-    return fact.get(f"{prefix}text") or ("(none)" if value is None else json.dumps(value, ensure_ascii=False))
+    return fact.get(f"{prefix}text") or ("(none)" if value is None else _quoted(value))
+
+
+def _quoted(value: object) -> str:
+    """Returns JSON without runs of blanks, with which an agent could wrap its text into a false line."""
+    text = json.dumps(value, ensure_ascii=False)
+
+    def extends_blank(before: str, char: str) -> bool:
+        return before == " " and (char == " " or unicodedata.category(char).startswith("M"))
+
+    return "".join(
+        f"\\u{ord(char):04x}" if char in _BLANKS or extends_blank(before, char) else char
+        for before, char in zip(f'"{text}', text, strict=False)
+    )
 
 
 def _needs(approvers: dict[str, Any]) -> str:
