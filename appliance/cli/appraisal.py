@@ -49,9 +49,9 @@ def kernel(
         nonce, target = secrets.token_bytes(NONCE_BYTES), Address.parse(address)
 
         def appraise(context: "AppraisalContext") -> "AttestedKernel":
-            channel, found = attest(target, context, nonce, allow_simulated, options.TIMEOUT_SECONDS)
-            channel.close()
-            return found
+            found = attest(target, context, nonce, allow_simulated, options.TIMEOUT_SECONDS)
+            found.channel.close()
+            return found.kernel
 
         _report_appraisal(report, appraise, nonce, trust, at, ear_key)
 

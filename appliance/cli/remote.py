@@ -36,8 +36,9 @@ SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 # The advice for a manifest that is not fresh, by the words of the error.
 CLOCK_ADVICE = {
     " is stale at ": "check this machine's clock. If the kernel was off for more than four days, an operator "
-    "must run `gec clock confirm`; see docs/time.md",
-    " is not yet issued at ": "this machine's clock is behind the kernel's; see docs/time.md",
+    "must run `gec clock confirm`. Make any revocations first, because they work now; see docs/time.md",
+    " is not yet issued at ": "this machine's clock is behind the kernel's, so only revocations work; "
+    "see docs/time.md",
 }
 
 
@@ -47,6 +48,8 @@ def calls_kernel(command: Callable[..., None]) -> Callable[..., None]:
 
     `command` receives the client, a report and its own arguments, plus `signer` if it declares that
     parameter. To give --key its own help, annotate `signer` as `Annotated[Signer, OwnKeyOption]`.
+
+    If the kernel's manifest is not fresh, the client makes only calls that withdraw authority.
     """
     _, _, *named = inspect.signature(command).parameters.values()
     added = [each for each in named if each.name != "signer"]
@@ -69,7 +72,14 @@ def calls_kernel(command: Callable[..., None]) -> Callable[..., None]:
             own |= {"signer": signer} if len(added) < len(named) else {}
             with (
                 _advising_on_clocks(),
-                Client(address, anchors, signer, allow_simulated=allow_simulated, on_record=keep) as client,
+                Client(
+                    address,
+                    anchors,
+                    signer,
+                    allow_simulated=allow_simulated,
+                    on_record=keep,
+                    allow_stale=True,
+                ) as client,
             ):
                 try:
                     command(client, report, **own)

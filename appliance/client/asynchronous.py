@@ -302,6 +302,7 @@ class AsyncClient(_AsyncWrapper[Client]):
         timeout: float = 30,
         on_record: Callable[[str], object] | None = None,
         streaming: bool = False,
+        allow_stale: bool = False,
     ) -> Self:
         """
         Attests the kernel and returns a client that is connected to it.
@@ -309,7 +310,13 @@ class AsyncClient(_AsyncWrapper[Client]):
         The arguments and exceptions are those of `Client`. `on_record` is called on a worker thread, not in
         the event loop.
         """
-        options = partial(Client, allow_simulated=allow_simulated, on_record=on_record, streaming=streaming)
+        options = partial(
+            Client,
+            allow_simulated=allow_simulated,
+            on_record=on_record,
+            streaming=streaming,
+            allow_stale=allow_stale,
+        )
         return cls(await asyncio.to_thread(options, address, trust, key, timeout=timeout))
 
     async def __aenter__(self) -> Self:

@@ -77,6 +77,9 @@ class Client:
       receives a *reply record*: one line of JSON with the kernel's signed proof, already verified, that the
       entry is in the log. If you keep these records, `verify_audit` can detect a log that omits the entry.
     - `streaming` sends the transitions of all threads on one gRPC stream, which reduces the kernel's load.
+    - `allow_stale` lets revocations and other calls that only withdraw authority reach a kernel whose time is
+      wrong, as after a long downtime. The kernel must pass every check but that of its manifest's age. While
+      the manifest is not fresh, every other call raises `VerificationError`, and so does `kernel`.
 
     Further calls are grouped in the attributes `mandates`, `escalations`, `inspections`, `transactions`,
     `passports`, `upstreams`, `keys`, `instructions`, `groups` and `pauses`.
@@ -97,6 +100,7 @@ class Client:
         timeout: float = 30,
         on_record: Callable[[str], object] | None = None,
         streaming: bool = False,
+        allow_stale: bool = False,
     ) -> None:
         if not isinstance(trust, Trust) or not isinstance(key, Signer):
             raise TypeError(
@@ -111,6 +115,7 @@ class Client:
             timeout,
             on_record,
             streaming,
+            allow_stale,
         )
         self._call = self._connection.call
         self.mandates = Mandates(self._connection, key)
@@ -137,12 +142,13 @@ class Client:
     @property
     def kernel(self) -> AttestedKernel:
         """The kernel's identity and level, as established by the most recent attestation."""
-        return self._connection.kernel
+        return self._connection.fresh_kernel
 
     @cached_property
     def party_id(self) -> str:
         """The id of the party that is registered with this client's key. It is fetched on first use."""
-        return str(self._call(registry_pb2.GetCallerRequest()).party_id)
+        # Some withdrawals are signed with this id, and a key's party never changes.
+        return str(self._call(registry_pb2.GetCallerRequest(), withdraws=True).party_id)
 
     def list_types(self) -> list[str]:
         """Returns the declaration of each registered object type, as JSON text."""
@@ -183,7 +189,8 @@ class Client:
         principal, all mandates and delegations for that object are revoked too. Returns the number of
         mandates and delegations that were revoked.
         """
-        return int(self._call(registry_pb2.RevokePartyRequest(party_id=party_id, reason=reason)).revoked)
+        request = registry_pb2.RevokePartyRequest(party_id=party_id, reason=reason)
+        return int(self._call(request, withdraws=True).revoked)
 
     def list_unconfirmed_parties(self) -> list[UnconfirmedParty]:
         """Returns the parties that await confirmation after a restore. The caller must be an operator."""
@@ -238,7 +245,7 @@ class Client:
         `revocation` is the text that `gec revocation sign` wrote. If the kernel's current key is revoked, the
         kernel stops permitting requests. The caller must be an operator.
         """
-        self._call(registry_pb2.SubmitRevocationRequest(revocation=revocation))
+        self._call(registry_pb2.SubmitRevocationRequest(revocation=revocation), withdraws=True)
 
     def designate_session(self, session_id: str) -> None:
         """
@@ -303,7 +310,8 @@ class Client:
         The kernel raises an incident for each session that was open under those mandates, and the object is
         frozen until a human decides the incidents. The caller must be the object's principal.
         """
-        reply = self._call(governance_pb2.RevokeMandateRequest(mandate_id=mandate_id, reason=reason))
+        request = governance_pb2.RevokeMandateRequest(mandate_id=mandate_id, reason=reason)
+        reply = self._call(request, withdraws=True)
         return Revoked(reply.revoked, tuple(reply.hem_ids))
 
     def attachments(self, so_id: str) -> Attachments:

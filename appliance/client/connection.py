@@ -33,11 +33,12 @@ from attestation.errors import (
     FailedPrecondition,
     GecError,
     Malformed,
+    Unauthenticated,
     Unavailable,
     VerificationError,
     checking,
 )
-from attestation.records.governance.proof import METADATA_KEY, sign_proof
+from attestation.records.governance.proof import METADATA_KEY, kernel_time_in, sign_proof
 from attestation.records.log.acknowledgement import Acknowledgement
 
 T = TypeVar("T")
@@ -59,6 +60,8 @@ MIN_PING_MS = 1000
 class Attested(NamedTuple):
     channel: grpc.Channel
     kernel: AttestedKernel
+    # Why the manifest was not fresh when the kernel was attested, if it was not. Every other check passed.
+    stale: str | None = None
 
 
 def open_channel(address: Address, timeout: float) -> tuple[grpc.Channel, OfferedCertificate]:
@@ -108,6 +111,10 @@ def attest(
                 kernel.check_tls_key(offered.key_hash)
                 finding.holds("the manifest identifies this connection's TLS key")
         on_failure.pop_all()
+    try:
+        kernel.manifest.claims.check_fresh(context.at)
+    except VerificationError as error:
+        return Attested(channel, kernel, f"{address}: {error}")
     return Attested(channel, kernel)
 
 
@@ -119,8 +126,8 @@ def _challenge(channel: grpc.Channel, nonce: bytes, timeout: float) -> Any:
         return call_unsigned(channel, attestation_pb2.ChallengeRequest(nonce=nonce), timeout)
 
 
-def _attest_now(address: Address, trust: Trust, simulated: bool, timeout: float) -> Attested:
-    context = AppraisalContext(trust, times.or_now(None), Checklist())
+def _attest_now(address: Address, trust: Trust, simulated: bool, timeout: float, stale: bool) -> Attested:
+    context = AppraisalContext(trust, times.or_now(None), Checklist(), defer_freshness=stale)
     return attest(address, context, secrets.token_bytes(NONCE_BYTES), simulated, timeout)
 
 
@@ -136,13 +143,17 @@ class Connection:
         timeout: float,
         on_record: OnRecord | None,
         streaming: bool = False,
+        allow_stale: bool = False,
     ) -> None:
         opening = governance_pb2.StreamTransitionsRequest()
         self._stream = TransitionStream(lambda: self._sign(opening)[2]) if streaming else None
         self._on_record = on_record
         # The address that answered most recently is at the end, so a reconnection tries it last.
         self._addresses = list(addresses)
-        self._attest = partial(_attest_now, trust=trust, simulated=simulated, timeout=timeout)
+        self._attest = partial(
+            _attest_now, trust=trust, simulated=simulated, timeout=timeout, stale=allow_stale
+        )
+        self._allow_stale = allow_stale
         self._key = key
         self.timeout = timeout
         self._lock = threading.Lock()
@@ -154,15 +165,41 @@ class Connection:
     def kernel(self) -> AttestedKernel:
         return self._attested.kernel
 
-    def call(self, request: Message) -> Any:
-        method, body, metadata = self._sign(request)
+    @property
+    def fresh_kernel(self) -> AttestedKernel:
+        """The same as `kernel`, but it raises `VerificationError` if the manifest was not fresh."""
+        return _fresh(self._attested).kernel
+
+    def _require_fresh(self) -> Attested:
+        """Returns the attested kernel, unless its manifest was not fresh and still is not."""
+        if (attested := self._attested).stale:
+            self._reconnect(attested)
+        return _fresh(self._attested)
+
+    def call(self, request: Message, *, withdraws: bool = False) -> Any:
+        """
+        Makes a call. Set `withdraws` if it only withdraws authority, so that no clock holds it up.
+
+        With `allow_stale`, such a call is sent whatever the manifest's age. If the kernel's time is ahead,
+        the call is signed again with that time, so the kernel's rules against a replay apply unchanged.
+        """
+        try:
+            return self._call(request, withdraws)
+        except Unauthenticated as refusal:
+            kernel_time = kernel_time_in(refusal) if withdraws and self._allow_stale else None
+            if kernel_time is None or kernel_time <= datetime.now(UTC):
+                raise
+        return self._call(request, withdraws, kernel_time)
+
+    def _call(self, request: Message, withdraws: bool, at: datetime | None = None) -> Any:
+        method, body, metadata = self._sign(request, at)
         stream = self._stream if isinstance(request, governance_pb2.TransitionRequest) else None
 
         def send(channel: grpc.Channel) -> Any:
             streamed = stream and stream.call(body, metadata[0][1], self.timeout, channel)
             return streamed or _unary(method, body, metadata, self.timeout, channel)
 
-        return self._report_records(self._send_with_retry(send))
+        return self._report_records(self._send_with_retry(send, withdraws))
 
     def stream(self, request: Message) -> Iterator[Any]:
         return map(self._report_records, self._send_with_retry(partial(_stream, *self._sign(request))))
@@ -185,19 +222,19 @@ class Connection:
                 self._on_record(reference.record_json)
         return reply
 
-    def _sign(self, request: Message) -> tuple[MethodDescriptor, bytes, Metadata]:
+    def _sign(self, request: Message, at: datetime | None = None) -> tuple[MethodDescriptor, bytes, Metadata]:
         if not self._channels:
             raise FailedPrecondition("the client is closed")
-        return _signed(self._key, self.kernel.kernel_id, request)
+        return _signed(self._key, self.kernel.kernel_id, request, at)
 
-    def _send_with_retry(self, send: Callable[[grpc.Channel], T]) -> T:
+    def _send_with_retry(self, send: Callable[[grpc.Channel], T], withdraws: bool = False) -> T:
         """
         Sends a call, and resends it once after reconnecting if the kernel is unavailable.
 
         The retry has the same proof, so if the first attempt took effect, the kernel returns the same
         response.
         """
-        used = self._attested
+        used = self._attested if withdraws else self._require_fresh()
         try:
             return send(used.channel)
         except Unavailable:
@@ -206,7 +243,7 @@ class Connection:
                 if time.monotonic() > deadline:
                     raise
                 time.sleep(RECONNECT_SECONDS)
-        return send(self._attested.channel)
+        return send((self._attested if withdraws else _fresh(self._attested)).channel)
 
     def _reconnect(self, used: Attested) -> bool:
         """
@@ -230,8 +267,10 @@ class Connection:
     def _attest_any(self, earlier: AttestedKernel | None) -> Attested:
         """
         Returns the first kernel that is serving and, if `earlier` is given, continues that kernel's log.
+
+        A kernel whose manifest is not fresh comes last, because another kernel may have taken over from it.
         """
-        failures = list[GecError]()
+        failures, stale = list[GecError](), list[Attested]()
         for position, address in enumerate(self._addresses, 1):
             try:
                 fresh = self._attest(address)
@@ -240,13 +279,28 @@ class Connection:
                     raise VerificationError("another kernel now answers at this address")
             except GecError as error:
                 failures.append(error)
-            else:
-                self._addresses = self._addresses[position:] + self._addresses[:position]
-                return fresh
+                continue
+            if fresh.stale:
+                stale.append(fresh)
+                continue
+            self._addresses = self._addresses[position:] + self._addresses[:position]
+            for each in stale:
+                each.channel.close()
+            return fresh
+        if stale:
+            for each in stale[1:]:
+                each.channel.close()
+            return stale[0]
         for failure in failures:
             if len(failures) == 1 or not isinstance(failure, Unavailable):
                 raise failure
         raise Unavailable("; ".join(map(str, failures)))
+
+
+def _fresh(attested: Attested) -> Attested:
+    if attested.stale:
+        raise VerificationError(attested.stale)
+    return attested
 
 
 def check_record(text: str, kernel: AttestedKernel, log_index: int | None = None) -> None:
@@ -267,9 +321,11 @@ def method_of(request: Message) -> MethodDescriptor:
     return cast(MethodDescriptor, service.methods_by_name[kind.name.removesuffix("Request")])
 
 
-def _signed(key: Signer, audience: str, request: Message) -> tuple[MethodDescriptor, bytes, Metadata]:
+def _signed(
+    key: Signer, audience: str, request: Message, at: datetime | None = None
+) -> tuple[MethodDescriptor, bytes, Metadata]:
     method, body, jti = method_of(request), request.SerializeToString(), secrets.token_urlsafe(18)
-    proof = sign_proof(key, audience, method_path(method), body, jti, datetime.now(UTC))
+    proof = sign_proof(key, audience, method_path(method), body, jti, at or datetime.now(UTC))
     return method, body, ((METADATA_KEY, proof),)
 
 

@@ -11,6 +11,7 @@ from appliance.wire import escalation_pb2 as wire
 from attestation.encoding import canonical, jose
 from attestation.encoding.keys import Signer
 from attestation.errors import Unavailable
+from attestation.records.events.escalations import STOPS
 from attestation.records.governance.human_decision import TYP, Choice, HumanDecision
 
 MAX_REMEMBERED = 65_536
@@ -131,5 +132,6 @@ class Escalations:
             "facts_sha256": shown or self._shown.get(hem_id),
         }
         signed = jose.sign(canonical.convert(fields | details, HumanDecision, "the decision"), self._key, TYP)
-        reply: wire.DecideResponse = self._connection.call(wire.DecideRequest(signed_decision=signed))
+        request = wire.DecideRequest(signed_decision=signed)
+        reply: wire.DecideResponse = self._connection.call(request, withdraws=choice in STOPS)
         return reply

@@ -41,7 +41,7 @@ class Groups:
         The party's approvals stop counting for the requests that are still waiting. Raises `NotFound` if the
         party is not a member.
         """
-        self._connection.call(wire.RemoveGroupMemberRequest(group=group, party_id=party_id))
+        self._connection.call(wire.RemoveGroupMemberRequest(group=group, party_id=party_id), withdraws=True)
 
     def list(self) -> list[Group]:
         """Returns each group that has a member or is declared. For operators and auditors only."""

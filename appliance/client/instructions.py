@@ -121,7 +121,8 @@ class Instructions:
         The caller must be its principal. As with `Client.revoke_mandate`, each session that is still open
         raises an incident.
         """
-        self._connection.call(wire.RevokeInstructionRequest(instruction_id=instruction_id, reason=reason))
+        request = wire.RevokeInstructionRequest(instruction_id=instruction_id, reason=reason)
+        self._connection.call(request, withdraws=True)
 
     def reinstate(self, instruction_id: str) -> None:
         """

@@ -86,7 +86,7 @@ class PartyKeys:
         An operator can remove a key of the party `party_id`. What the key has already done stays in force.
         """
         removal = self._removal(party_id or self._party_id(), fingerprint, reason)
-        self._connection.call(wire.RemovePartyKeyRequest(signed_removal=removal))
+        self._connection.call(wire.RemovePartyKeyRequest(signed_removal=removal), withdraws=True)
 
     def request(self, party_id: str, *, label: str = "", lost: str | None = None) -> str:
         """

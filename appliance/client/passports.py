@@ -117,7 +117,7 @@ class Passports:
         token = jose.sign(
             canonical.convert(fields | claim, standing.Standing, standing.WHAT), self._key, standing.TYP
         )
-        self._connection.call(wire.RecordStandingRequest(signed_standing=token))
+        self._connection.call(wire.RecordStandingRequest(signed_standing=token), withdraws=barred)
 
     def rotate(self, rotation: str) -> str:
         """
@@ -152,7 +152,8 @@ class Passports:
         The caller must be the object's principal, the delegation's holder, or an issuer above it in the
         chain.
         """
-        self._connection.call(wire.RevokeDelegationRequest(delegation_id=delegation_id, reason=reason))
+        request = wire.RevokeDelegationRequest(delegation_id=delegation_id, reason=reason)
+        self._connection.call(request, withdraws=True)
 
     def delegations(self, so_id: str | None = None) -> list[DelegationStatus]:
         """

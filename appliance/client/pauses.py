@@ -42,7 +42,7 @@ class Pauses:
 
         The caller must be an operator, or a principal whose authority the agent has had.
         """
-        self._connection.call(wire.PauseRequest(agent=agent, reason=reason))
+        self._connection.call(wire.PauseRequest(agent=agent, reason=reason), withdraws=True)
 
     def resume(self, agent: str, reason: str) -> None:
         """
@@ -55,7 +55,7 @@ class Pauses:
 
     def pause_all(self, reason: str) -> None:
         """Pauses every agent, whose requests are then denied with `KERNEL_PAUSED`. For operators only."""
-        self._connection.call(wire.PauseRequest(every_agent=True, reason=reason))
+        self._connection.call(wire.PauseRequest(every_agent=True, reason=reason), withdraws=True)
 
     def resume_all(self, reason: str) -> None:
         """Ends the pause that `pause_all` started. The pauses of single agents stay. For operators only."""

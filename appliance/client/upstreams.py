@@ -43,9 +43,8 @@ class Upstreams:
         """
         if secret == "":
             raise Malformed("the credential is empty")
-        self._connection.call(
-            wire.SetCredentialRequest(upstream=upstream, secret=secret, salt=secrets.token_bytes(32))
-        )
+        request = wire.SetCredentialRequest(upstream=upstream, secret=secret, salt=secrets.token_bytes(32))
+        self._connection.call(request, withdraws=secret is None)
 
     def tools(self, upstream: str) -> list[UpstreamTool]:
         """Returns the tools that an upstream currently offers, with the hash of each definition."""

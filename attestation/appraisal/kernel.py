@@ -133,7 +133,11 @@ def appraise_kernel(
         finding.holds(f"{certificate.custody}: {CUSTODY[certificate.custody]}")
     with checklist.at(Link.MANIFEST) as finding:
         manifest.verify(key.key)
-        claims.check_fresh(at)
+        if not context.defer_freshness:
+            claims.check_fresh(at)
+        elif claims.attestation_timestamp > at:
+            # The verifier's clock may be the wrong one, and that must not hide a revocation.
+            check_not_revoked(trust.revocations, key.fingerprint, manifest.hash, claims.attestation_timestamp)
         _check_agreement(claims, certificate)
         check_not_revoked(trust.revocations, key.fingerprint, manifest.hash, at)
         finding.holds(f"signed by the kernel key at {times.show(claims.attestation_timestamp)}")

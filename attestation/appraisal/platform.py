@@ -31,6 +31,8 @@ class AppraisalContext:
     checklist: Checklist
     # This is set only if the verifier is connected to the machine.
     activate: Activate | None = None
+    # If this is set, the verifier checks the manifest's age itself before it relies on the kernel.
+    defer_freshness: bool = False
 
 
 @dataclass(frozen=True)

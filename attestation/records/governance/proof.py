@@ -1,6 +1,7 @@
 """The caller's signature over one call."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Annotated, Literal
@@ -11,12 +12,14 @@ from attestation.encoding import jose, times
 from attestation.encoding.canonical import matching
 from attestation.encoding.digests import HexDigest, sha256_hex
 from attestation.encoding.keys import Signer
-from attestation.errors import Unauthenticated, checking
+from attestation.errors import Malformed, Unauthenticated, checking
 
 METADATA_KEY = "gec-proof"
 TYP = "gec-proof+jwt"
 MAX_AGE = timedelta(minutes=5)
 MAX_LENGTH = 2048
+# Clients read the kernel's time from the end of this refusal.
+NOT_FRESH = "the proof is too old or dated in the future; the kernel's clock says "
 
 Jti = Annotated[str, matching(r"^[!-~]{16,64}\Z", "16 to 64 printable ASCII characters")]
 
@@ -43,9 +46,14 @@ class Proof:
         """Checks the proof's age. `or_later` means that the real time may be later than `now`."""
         postdated = not or_later and self.claims.iat > (now + times.CLOCK_SKEW).timestamp()
         if postdated or self.claims.iat < (now - MAX_AGE).timestamp():
-            raise Unauthenticated(
-                f"the proof is too old or dated in the future; the kernel's clock says {times.show(now)}"
-            )
+            raise Unauthenticated(NOT_FRESH + times.show(now))
+
+
+def kernel_time_in(refusal: Unauthenticated) -> datetime | None:
+    """Returns the kernel's time if it refused a proof for its age, and None for any other refusal."""
+    with suppress(Malformed):
+        return times.parse(str(refusal).partition(NOT_FRESH)[2])
+    return None
 
 
 def sign_proof(signer: Signer, kernel_id: str, method: str, body: bytes, jti: str, now: datetime) -> str:

@@ -48,7 +48,7 @@ def test_a_permit_after_the_callers_deadline_is_rolled_back(real_rig, streaming)
         session = agent.open_session(mandate)
         agent._connection.timeout = TIMEOUT
         # The client would otherwise send the call again.
-        agent._connection._send_with_retry = lambda send: send(rig.channel)
+        agent._connection._send_with_retry = lambda send, _=False: send(rig.channel)
         with stalled_policy(), pytest.raises(GecError):
             session.transition(CHECK)
     assert rig.current(target).current_state == "INQUIRY"
@@ -88,7 +88,7 @@ def test_an_approval_over_https_honours_the_timeout_header(real_rig):
     target, _, session = rig.engage()
     hem_id, sent = held(session, CHECK, reasoning(), hem_urgency="REQUIRED"), []
     with (
-        patched(rig.principal._connection, "call", lambda request: sent.append(request) or 1 / 0),
+        patched(rig.principal._connection, "call", lambda request, **_: sent.append(request) or 1 / 0),
         pytest.raises(ZeroDivisionError),
     ):
         rig.principal.escalations.approve(hem_id)

@@ -3,16 +3,22 @@
 import dataclasses
 import logging
 from datetime import timedelta
+from unittest.mock import MagicMock, Mock
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import replace
 from typer.testing import CliRunner
 
-from appliance import client
+from appliance.api.grpc.server import kernel_services
 from appliance.cli import make_app
+from appliance.client import Client, connection
+from appliance.client import mandate_id as jti_of
 from appliance.custody.tpm import Tpm
+from appliance.dev.layout import SUB_AGENT
 from appliance.doctor.clock import check_clock
 from appliance.doctor.findings import run_check
+from appliance.examples import BOOKING_TYPE_ID
 from appliance.identity.enrolment import enrol
 from appliance.ledger.clock import Window
 from appliance.ledger.transaction import Transaction
@@ -21,15 +27,20 @@ from appliance.runtime.provisioning import next_key
 from appliance.service import clock as confirmation
 from appliance.wire.clock_pb2 import ConfirmClockRequest
 from attestation.audit.attestations import Attestations
+from attestation.encoding.keys import Jwk, fingerprint
 from attestation.errors import FailedPrecondition, Forbidden, Unauthenticated, Unavailable, VerificationError
 from attestation.records.events import ClockConfirmed
 from attestation.records.events.base import MANIFESTS
+from attestation.records.identity.kia_revocation import KiaRevocation
 from tests.support.commands import gec_json
+from tests.support.escalations import ASK
 from tests.support.faults import patched
-from tests.support.rig import CHECK
+from tests.support.outcomes import denied, held
+from tests.support.rig import CHECK, grant
 from tests.support.tee import operator_of
 
 HOUR, DAY, TEN_YEARS = timedelta(hours=1), timedelta(days=1), timedelta(days=3653)
+WHY = "--reason", "Stolen"
 ONLY_STOPS = "the system clock is implausibly far .*; only revocations"
 
 
@@ -125,7 +136,7 @@ def test_after_a_confirmed_step_back_the_kernel_waits_for_the_clock(own_rig, ski
 
 
 @pytest.mark.in_memory
-def test_a_clock_that_was_ahead_at_a_reboot_holds_up_revocations_until_that_time(own_rig, skip_ahead):
+def test_a_kernel_whose_time_is_ahead_accepts_no_proof_that_is_older_than_five_minutes(own_rig, skip_ahead):
     rig = own_rig
     rig.engage()
     last, rig.jump = rig.log.chain.last_time, HOUR
@@ -212,17 +223,127 @@ def test_the_command_confirms_the_clock_and_the_log_verifies(own_rig, tmp_path):
     assert rig.audit(tmp_path / "audit")
 
 
-@pytest.mark.parametrize(("offset", "advice"), [(21 * DAY, "`gec clock confirm`"), (-DAY, "clock is behind")])
-def test_a_command_gives_the_likely_cause_of_a_manifest_that_is_not_fresh(rig, offset, advice):
-    options = "--trust", rig.folder.trust, "--key", rig.folder.keys / "operator.pem", "--allow-simulated"
+def run_as(rig, party, *words):
+    """Runs a command in this process, so that it has the clients' clock."""
+    options = "--trust", rig.folder.trust, "--key", rig.folder.keys / f"{party}.pem", "--allow-simulated"
+    return CliRunner().invoke(make_app(), list(map(str, (*words, *options))))
 
-    def attest(*_, **__):
-        claims.check_fresh(claims.attestation_timestamp + offset)
 
-    claims = rig.client("operator").kernel.manifest.claims
-    with patched(client, "Client", attest):
-        done = CliRunner().invoke(make_app(), list(map(str, ("status", rig.grpc, *options))))
-    assert (done.exit_code, advice in done.output) == (1, True), done.output
+def tolerant(rig, party, address=None):
+    return Client(address or rig.grpc, rig.trust, rig.key(party), allow_simulated=True, allow_stale=True)
+
+
+def withdrawals(rig):
+    """Sets up things to withdraw. Returns an escalation's id, and the commands that withdraw them."""
+    rig.principal.keys.add(spare := Ed25519PrivateKey.generate())
+    rig.operator.groups.add("planners", SUB_AGENT)
+    terms = grant(lifetime=60 * DAY)
+    instruction_id = rig.principal.instructions.give(BOOKING_TYPE_ID, terms, max_objects=1)
+    hem_ids = [held(rig.engage()[2], CHECK, **ASK) for _ in range(2)]
+    return hem_ids[0], [
+        ("principal", "escalation", "reject", rig.grpc, hem_ids[0]),
+        ("principal", "escalation", "terminate", rig.grpc, hem_ids[1], "--rationale", "Stolen"),
+        ("principal", "instruction", "revoke", rig.grpc, instruction_id, *WHY),
+        ("principal", "party", "remove-key", rig.grpc, fingerprint(spare.public_key()), *WHY),
+        ("operator", "group", "remove", rig.grpc, "planners", SUB_AGENT),
+        ("operator", "agent", "pause", rig.grpc, SUB_AGENT, *WHY),
+        ("operator", "party", "revoke", rig.grpc, SUB_AGENT, *WHY),
+    ]
+
+
+def test_after_a_long_downtime_only_withdrawals_are_sent_until_the_clock_is_confirmed(
+    own_rig, skip_ahead, tmp_path
+):
+    rig = own_rig
+    target, mandate, _ = rig.engage(exp=int((rig.now() + 60 * DAY).timestamp()))
+    hem_id, others = withdrawals(rig)
+    after_a_downtime(rig, 21)
+    with pytest.raises(VerificationError, match="is stale"):
+        rig.connect(rig.key("principal"))
+    done = run_as(rig, "operator", "status", rig.grpc)
+    assert (done.exit_code, "`gec clock confirm`" in done.output) == (1, True), done.output
+    for words in ("principal", "mandate", "revoke", rig.grpc, jti_of(mandate), *WHY), *others:
+        done = run_as(rig, *words)
+        assert done.exit_code == 0, done.output
+    with tolerant(rig, "principal") as principal:
+        for other in (
+            lambda: principal.kernel,
+            lambda: principal.get_object(target.so_id),
+            lambda: principal.read_stream(target.so_id),
+            lambda: principal.attachments(target.so_id).attach("consent_record", b""),
+            lambda: principal.escalations.approve(hem_id),
+            lambda: principal.pauses.resume(SUB_AGENT, "Found"),
+            lambda: principal.upstreams.set_credential("shop", "A secret"),
+        ):
+            with pytest.raises(VerificationError, match="is stale"):
+                other()
+        confirm(rig)
+        assert principal.get_object(target.so_id)
+    with denied("MANDATE_REVOKED"):
+        rig.agent.open_session(mandate)
+    assert rig.audit(tmp_path / "audit")
+
+
+def test_a_command_revokes_at_a_kernel_whose_clock_was_ahead_at_a_reboot(own_rig):
+    rig = own_rig
+    _, others = withdrawals(rig)
+    rig.engage()
+    last, rig.jump = rig.log.chain.last_time, 3 * DAY
+    rig.ledger.clock.start(Window(last, last + downtime.MAX_DOWNTIME), last)
+    rig.wait(rig.kernel.backend.renew_manifest())
+    rig.jump = timedelta()
+    done = run_as(rig, "operator", "status", rig.grpc)
+    assert (done.exit_code, "clock is behind" in done.output) == (1, True), done.output
+    for words in ("principal", "mandate", "revoke", rig.grpc, mandate_id(rig), *WHY), *others:
+        done = run_as(rig, *words)
+        assert done.exit_code == 0, done.output
+    assert rig.log.state.mandates[mandate_id(rig)].revocation
+    # A client whose clock is behind still honours a revocation that is in force by the kernel's time.
+    root = rig.key("operator")
+    revoked = KiaRevocation(1, Jwk.of(root.public_key()), "key", rig.kernel_id, last + DAY, "Leaked")
+    trust = dataclasses.replace(rig.trust, revocations=(revoked,))
+    with pytest.raises(VerificationError, match="Leaked"):
+        Client(rig.grpc, trust, root, allow_simulated=True, allow_stale=True)
+
+
+@pytest.mark.in_memory
+def test_the_client_sends_each_urgent_call_that_only_withdraws_to_a_kernel_that_is_not_fresh(own_rig):
+    rig, sent, digest = own_rig, [], "0" * 64
+    stale = connection.Attested(rig.channel, rig._attested(), "it is stale")
+    with patched(connection, "_attest_now", lambda *_, **__: stale):
+        client = tolerant(rig, "principal")
+    assert client.party_id
+
+    def send(method, *_):
+        sent.append(method.name)
+        return MagicMock()
+
+    with patched(connection, "_unary", send):
+        client.revoke_mandate("id", "Why")
+        client.revoke_party("id", "Why")
+        client.submit_revocation("signed")
+        client.escalations.reject("01900000-0000-7000-8000-000000000000")
+        client.groups.remove("group", "id")
+        client.instructions.revoke("id", "Why")
+        client.keys.remove(digest, "Why")
+        client.passports.revoke(digest, "Why")
+        client.passports.record_standing("did:key:z6Mk", barred=True)
+        client.pauses.pause_all("Why")
+        client.upstreams.set_credential("shop", None)
+    services = kernel_services(rig.kernel.backend, Mock(), Mock(), digest)
+    urgent = {name for each in services for name, rpc in each.rpcs.items() if rpc.urgent}
+    # The kernel declares each withdrawal as urgent, so a new one that the client leaves out shows here.
+    assert urgent - set(sent) == {"GetStatus", "ConfirmClock", "AddPartyKey", "ReplacePartyKey"}
+
+
+@pytest.mark.in_memory
+def test_a_client_prefers_a_kernel_whose_manifest_is_fresh(own_rig):
+    stale = connection.Attested(Mock(), own_rig._attested(), "it is stale")
+    found = [stale, connection.Attested(own_rig.channel, stale.kernel)]
+    with patched(connection, "_attest_now", lambda *_, **__: found.pop(0)):
+        operator = tolerant(own_rig, "operator", f"{own_rig.grpc},{own_rig.grpc}")
+    assert operator.revoke_party(SUB_AGENT, "Left") == 0
+    assert [name for name, *_ in stale.channel.mock_calls] == ["close"]
 
 
 def test_the_operator_certifies_no_handover_that_is_dated_in_the_future(own_rig):
