@@ -23,6 +23,7 @@ from appliance.custody.token import Token
 from appliance.custody.tpm import Tpm
 from appliance.doctor.clock import check_clock
 from appliance.doctor.findings import CheckWarning, Finding, run_check
+from appliance.doctor.log import check_log
 from appliance.host import disk, http
 from appliance.host.database import Server
 from appliance.host.remote import Remote
@@ -53,6 +54,7 @@ def examine(path: Path) -> Iterator[Finding]:
     yield Finding("configuration", "ok", str(path))
     yield run_check("state", "", partial(_state, config))
     if config.state.certificate.exists():
+        yield run_check("log", "See docs/recovery.md", partial(check_log, config))
         yield run_check("clock", "", partial(check_clock, config, datetime.now(UTC)))
     yield (certified := run_check("certificate", "", partial(_certificate, config)))
     certificate = None if certified.status == "failed" else config.state.own_certificate()

@@ -51,10 +51,15 @@ def read_anchor(tpm: Tpm, log_id: str) -> tuple[Anchor | None, int]:
     """
     with tpm.connected() as use:
         text, counter = nv.ANCHOR.read(use), nv.ANCHOR_COUNT.start(use)
+    return anchor_in(text, log_id), counter
+
+
+def anchor_in(slot: bytes, log_id: str) -> Anchor | None:
+    """Returns the unverified anchor in the content of the TPM's slot, if it is one for this log."""
     with suppress(Malformed):
-        if (found := canonical.decode(text, Anchor, "the anchor")).log_id == log_id:
-            return found, counter
-    return None, counter
+        if (found := canonical.decode(slot, Anchor, "the anchor")).log_id == log_id:
+            return found
+    return None
 
 
 def check_anchor(log: Log, anchor: Anchor | None, counter: int) -> None:

@@ -1,5 +1,6 @@
 """An administrator changes the database of a stopped kernel, or restores an earlier one."""
 
+import re
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ from appliance.client import mandate_id
 from appliance.custody import nv
 from appliance.custody.settings import AnchorSettings
 from appliance.custody.tpm import Tpm
+from appliance.doctor import deployment
 from appliance.ledger.anchor import Anchor, read_anchor
 from appliance.ledger.store import Store
 from appliance.runtime.provisioning import rotate
@@ -23,6 +25,7 @@ from tests.support.commands import gec, serving
 from tests.support.escalations import waiting
 from tests.support.faults import fail, patched, tamper
 from tests.support.outcomes import denied, status
+from tests.support.postgres import execute
 from tests.support.rig import CHECK, REQUEST, Cast
 from tests.support.rollback import counter, on_tpm, put_back, refusal, sign_recovery, snapshot, unanchored
 from tests.support.tee import now, operator_of
@@ -147,6 +150,23 @@ def test_a_log_that_is_long_enough_and_differs_from_the_anchor_is_refused(own_ri
     rig.start()
     put_back(rig, fork)
     refusal(rig, "not those that the TPM has anchored")
+
+
+def test_the_doctor_reports_a_log_that_is_behind_its_anchor_or_missing(own_rig, revoked):
+    def finding():
+        [found] = [each for each in deployment.examine(own_rig.folder.config) if each.name == "log"]
+        return f"{found.status}: {found.detail}"
+
+    assert finding().startswith("ok: ")
+    put_back(own_rig, revoked[3])
+    assert finding().startswith(f"failed: it has {revoked[2]} entries, but the TPM has anchored")
+    own_rig.config.state.recovery.touch()
+    assert finding().startswith("warning: ")
+    if database := own_rig.config.database:
+        execute(database.url, "DROP SCHEMA public CASCADE; CREATE SCHEMA public")
+    else:
+        own_rig.config.state.database.unlink()
+    assert re.match("failed: .*(holds no log|is missing)", finding())
 
 
 def test_an_earlier_copy_is_not_handed_to_a_new_key(own_rig, revoked):
