@@ -46,6 +46,12 @@ def serve(config: options.Config, as_json: options.Json = False) -> None:
             on_shadowing=lambda at: report.done(
                 "The kernel is following the log as a shadow.", grpc=str(at), shadow=True
             ),
+            on_failed=lambda at, causes: report.done(
+                "The kernel is running, but not serving, because a component has failed.",
+                grpc=at.grpc,
+                https=at.https,
+                failed=causes,
+            ),
         )
 
 

@@ -73,9 +73,12 @@ def serve(
     on_ready: Callable[[Endpoints], None],
     launcher: Launcher | None = None,
     on_shadowing: Callable[[Address], None] = lambda _: None,
+    on_failed: Callable[[Endpoints, list[str]], None] | None = None,
 ) -> None:
     """
     Runs the kernel until SIGINT or SIGTERM. `on_ready` runs on its own thread, so it may call the kernel.
+
+    If a component has failed at the start, `on_failed` is called with the causes in place of `on_ready`.
     """
 
     async def run(config: Config, parts: ExitStack) -> None:
@@ -89,8 +92,12 @@ def serve(
             same_port = Address(Address.parse(config.listen.grpc).host, address.port)
             config = replace(config, listen=replace(config.listen, grpc=str(same_port)))
         async with running(config, launcher=launcher, promoted=shadow) as kernel:
-            await asyncio.to_thread(on_ready, kernel.backend.endpoints)
-            logger.info("the kernel is serving")
+            causes = [each.detail for each in await kernel.health.parts() if each.condition == "failed"]
+            if causes and on_failed:
+                on_failed(kernel.backend.endpoints, causes)
+            else:
+                await asyncio.to_thread(on_ready, kernel.backend.endpoints)
+            logger.info("the kernel is running, but not serving" if causes else "the kernel is serving")
             await kernel.watch(stop)
             logger.info("the kernel is stopping")
 

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 from datetime import timedelta
-from unittest.mock import MagicMock, Mock
+from unittest.mock import AsyncMock, MagicMock, Mock
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -20,10 +20,11 @@ from appliance.doctor.clock import check_clock
 from appliance.doctor.findings import run_check
 from appliance.examples import BOOKING_TYPE_ID
 from appliance.identity.enrolment import enrol
-from appliance.ledger.clock import Window
+from appliance.ledger.clock import KernelClock, Window
 from appliance.ledger.transaction import Transaction
-from appliance.runtime import downtime
+from appliance.runtime import downtime, server
 from appliance.runtime.provisioning import next_key
+from appliance.runtime.supervisor import Supervisor
 from appliance.service import clock as confirmation
 from appliance.wire.clock_pb2 import ConfirmClockRequest
 from attestation.audit.attestations import Attestations
@@ -344,6 +345,21 @@ def test_a_client_prefers_a_kernel_whose_manifest_is_fresh(own_rig):
         operator = tolerant(own_rig, "operator", f"{own_rig.grpc},{own_rig.grpc}")
     assert operator.revoke_party(SUB_AGENT, "Left") == 0
     assert [name for name, *_ in stale.channel.mock_calls] == ["close"]
+
+
+def test_serve_does_not_claim_to_serve_while_the_clock_has_a_fault(own_rig):
+    def serve():
+        with patched(Supervisor, "watch", AsyncMock()):
+            done = CliRunner().invoke(make_app(), ["serve", "--config", str(own_rig.folder.config)])
+        assert done.exit_code == 0, done.output
+        return done.stdout
+
+    own_rig.stop()
+    assert serve().startswith("The kernel is serving.")
+    with patched(server, "KernelClock", lambda _: KernelClock(own_rig.system_time)):
+        own_rig.jump = 30 * DAY
+        text = serve()
+    assert (text.startswith("The kernel is running, but not serving"), "implausibly" in text) == (True, True)
 
 
 def test_the_operator_certifies_no_handover_that_is_dated_in_the_future(own_rig):
