@@ -199,6 +199,11 @@ def read_any_private_key(
 def read_key_text(path: FilePath) -> str:
     """Returns the contents of a key file as text, converting DER to PEM."""
     data = read_bytes(path)
+    if data.startswith(b"\x30") and key_formats.is_pkcs12(data):
+        raise Malformed(
+            f"{path} is a PKCS#12 file; extract its private key with "
+            "`openssl pkcs12 -in FILE -nocerts -out NEW`"
+        )
     return (data.startswith(b"\x30") and key_formats.pem_of_der(data)) or decode_text(data, path)
 
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any, cast
 
 import jwt
-from asn1crypto import pem
+from asn1crypto import pem, pkcs12
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
@@ -47,6 +47,13 @@ def pem_of_der(data: bytes) -> str | None:
         return None
 
 
+def is_pkcs12(data: bytes) -> bool:
+    with suppress(ValueError, TypeError):
+        archive = pkcs12.Pfx.load(data)
+        return bool(archive["version"].native == "v3" and archive["auth_safe"]["content_type"].native)
+    return False
+
+
 def parse_any_public(text: str, what: str) -> PublicKeyTypes:
     """Parses a public key in PEM, as a JWK, or in OpenSSH's form."""
     text = _unindented(text)
@@ -83,6 +90,11 @@ def parse_any_private(text: str, what: str, passphrases: Iterable[bytes]) -> Pri
             with suppress(ValueError):
                 return cast(PrivateKeyTypes, load(text.encode(), passphrase))
     except UnsupportedAlgorithm as error:
+        if is_ssh and (cipher := re.search(r"Unsupported cipher: b'([\w@.-]+)'", str(error))):
+            raise Malformed(
+                f"{what} is encrypted with a cipher that is not supported, {cipher[1]}; "
+                "change it with `ssh-keygen -p -Z aes256-ctr -f FILE`"
+            ) from error
         raise Malformed(f"{what} uses a cipher or a type of key that is not supported: {error}") from error
     except ValueError as error:
         advice = _advice(text, FOR_PRIVATE)

@@ -29,6 +29,11 @@ openssl ec -in p256.pem -aes128 -passout env:SECRET -out p256-aes.pem
 ssh-keygen -q -t ed25519 -N '' -C 'a comment' -f ssh
 ssh-keygen -q -t ed25519 -N "$SECRET" -a 1 -f ssh-aes
 ssh-keygen -q -t ed25519 -N "$SECRET" -a 1 -Z chacha20-poly1305@openssh.com -f ssh-chacha
+ssh-keygen -q -t ed25519 -N "$SECRET" -a 1 -Z aes128-ctr -f ssh-aes128
+cp ssh-aes128 ssh-changed
+ssh-keygen -q -p -Z aes256-ctr -f ssh-changed -P "$SECRET" -N "$SECRET" -a 1
+openssl pkcs12 -export -nocerts -inkey plain.pem -passout env:SECRET -out key.p12
+openssl pkcs12 -in key.p12 -nocerts -out extracted.pem -passin env:SECRET -passout env:SECRET
 ssh-keygen -q -t ecdsa -N "$SECRET" -a 1 -f ssh-p256
 ssh-keygen -q -s ssh -I name ssh-aes.pub
 ssh-keygen -e -f ssh.pub > rfc4716.pub
@@ -72,6 +77,8 @@ def no_passphrase_and_no_terminal(monkeypatch):
         ("aes.der", "public.jwk"),
         ("scrypt.pem", "one.jwks"),
         ("ssh-aes", "ssh-aes.pub"),
+        ("ssh-changed", "ssh-aes128.pub"),
+        ("extracted.pem", "public.pem"),
     ],
 )
 def test_an_encrypted_key_opens_only_with_its_passphrase(made, private, public):
@@ -148,6 +155,9 @@ def test_an_approval_key_has_the_same_forms(made, monkeypatch, private, public):
         (read_private_key, "ssh.pub", "it is a public key"),
         (read_private_key, "private.jwk", "export the private key as PKCS#8"),
         (read_private_key, "ssh-chacha", "not supported.*chacha20"),
+        (read_private_key, "ssh-aes128", "not supported, aes128-ctr; change it with `ssh-keygen -p"),
+        (read_private_key, "key.p12", "is a PKCS#12 file; extract"),
+        (read_public_key, "key.p12", "is a PKCS#12 file; extract"),
     ],
 )
 def test_a_key_of_the_wrong_kind_is_refused_with_the_cause(made, read, name, words):
