@@ -22,6 +22,9 @@ MAX_EXPANSION, MAX_MEMBERS = 100, 1000
 # These are the methods for which the output of one read is known to be limited.
 METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
 ENCRYPTED_FLAG = 1
+MEMBER_MARK, END_MARK, SPLIT_MARK = b"PK\3\4", b"PK\5\6", b"PK\7\x08"
+# The size of a zip's end record with the longest comment.
+MAX_END_BYTES = 22 + 0xFFFF
 # zipfile raises RuntimeError for a feature that it lacks, and ValueError for a bad name.
 # LZMA allocates as much memory as a member's header requests, so it can raise MemoryError.
 READ_ERRORS = (
@@ -54,6 +57,7 @@ def find_files(path: FilePath, index: str, names: Collection[str]) -> Iterator[d
         yield _select(_list_folder(Path(path), index), index, names, path)
         return
     try:
+        _check_whole(path)
         archive = zipfile.ZipFile(path)
     except READ_ERRORS as error:
         raise Malformed(f"cannot read {path} as a folder or a zip: {error}") from error
@@ -123,6 +127,22 @@ def _list_folder(top: Path, index: str) -> list[Listed]:
         return [(str(each.relative_to(top)), each) for each in below if each.is_file()]
     except OSError as error:
         raise Malformed(f"cannot read {top}: {error}") from error
+
+
+def _check_whole(path: FilePath) -> None:
+    """Rejects a truncated zip and a part of a split one, for which zipfile's errors name no cause."""
+    with Path(path).open("rb") as file:
+        start = file.read(4)
+        file.seek(max(0, file.seek(0, os.SEEK_END) - MAX_END_BYTES))
+        _, found, end = file.read().rpartition(END_MARK)
+    # The end record starts with the number of its part, which zip64 may replace with 0xFFFF.
+    is_last_part = found and len(end) > 1 and end[:2] not in (b"\0\0", b"\xff\xff")
+    if is_last_part or (start == SPLIT_MARK and not found):
+        raise Malformed(
+            f"{path} is one part of a split zip; extract all the parts together, and give the folder"
+        )
+    if start == MEMBER_MARK and not zipfile.is_zipfile(path):
+        raise Malformed(f"{path} is a zip whose end is missing; copy or download the whole file again")
 
 
 def _check_bounds(archive: zipfile.ZipFile, path: FilePath) -> None:

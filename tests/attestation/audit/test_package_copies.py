@@ -130,3 +130,16 @@ def test_a_zip_that_cannot_be_read_in_place_says_what_to_do(original, tmp_path, 
         setattr(archive.infolist()[0], field, value)
     with pytest.raises(Malformed, match=f"{words}.*extract the zip"):
         verify(path)
+
+
+def test_a_truncated_or_split_zip_is_refused_with_the_cause(tmp_path):
+    whole = (RELEASED / "object.zip").read_bytes()
+    for size in len(whole) // 2, len(whole) - 10:
+        (cut := tmp_path / "cut.zip").write_bytes(whole[:size])
+        with pytest.raises(Malformed, match="end is missing"):
+            verify(cut)
+    # The first part starts with a mark, and the last part's end record has that part's number.
+    for part in b"PK\7\x08" + whole[:1000], whole[1000:-18] + b"\1\0" + whole[-16:]:
+        cut.write_bytes(part)
+        with pytest.raises(Malformed, match="one part of a split zip"):
+            verify(cut)
