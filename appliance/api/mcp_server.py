@@ -177,5 +177,5 @@ def _as_error(*, is_call: bool) -> Iterator[None]:
         yield
     except GecError as error:
         data = binding.error_data(error, not_executed=is_call and not isinstance(error, MayHaveRun))
-        note = "this request has not run the tool: " if "outcome" in data else ""
+        note = binding.NOT_EXECUTED_NOTE if "outcome" in data else ""
         raise MCPError(binding.ERROR_CODE, f"{note}{error}", data) from error

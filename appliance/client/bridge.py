@@ -97,7 +97,7 @@ class Bridge:
         if isinstance(error, Escalated):
             self._held[request], text = str(error.call_id), f"{error}. {RETRY_ADVICE}"
         elif isinstance(error, NotExecuted | Overloaded | NoEffect):
-            text = f"NOT_EXECUTED: {error}. {NOT_EXECUTED_ADVICE}"
+            text = f"NOT_EXECUTED: {text.removeprefix(binding.NOT_EXECUTED_NOTE)}. {NOT_EXECUTED_ADVICE}"
         elif isinstance(error, OutcomeUnknown):
             self._held.pop(request, None)
             text = f"OUTCOME_UNKNOWN: {error}. {UNKNOWN_OUTCOME_ADVICE} Its call_id is {error.call_id}."

@@ -65,7 +65,8 @@ class McpLink:
                 return _result(*send(self._reconnect(site)))
             except GecError as error:
                 # The first attempt may have arrived, so report Unavailable however the retry failed.
-                raise Unavailable(f"{first_error}; the retry also failed: {error}") from error
+                cause = "" if str(error) == str(first_error) else f": {error}"
+                raise Unavailable(f"{first_error}; the retry also failed{cause}") from error
         return _result(*answer)
 
     def close(self) -> None:

@@ -21,6 +21,8 @@ TERMS, RECEIPTS, RECORD, DENIAL = (
 FAILURE = "soos-gec/failure"
 HELD = "HEM_PENDING"
 NOT_EXECUTED = "not_executed"
+# The message of an error with that outcome starts with these words.
+NOT_EXECUTED_NOTE = "this request has not run the tool: "
 # This code is outside the range that JSON-RPC reserves. The error's data contains the gRPC status name.
 ERROR_CODE = -31000
 

@@ -41,7 +41,8 @@ def test_the_endpoint_the_client_and_the_bridge_say_so_when_the_log_cannot_be_wr
         bridged = Bridge(agent.gateway, None)._call("pay", {"amount": 10})
     assert (caught.type, agent.budget) == (NotExecuted, (0, 0))
     assert replies[0]["error"]["data"] == {"status": "UNAVAILABLE", "outcome": "not_executed"}
-    assert bridged["content"][0]["text"].startswith("NOT_EXECUTED: ")
+    text = bridged["content"][0]["text"]
+    assert (text.startswith("NOT_EXECUTED: "), text.count("has not run")) == (True, 1)
 
 
 def test_a_permit_whose_commit_was_in_doubt_ends_as_not_executed_and_costs_nothing(agent):
@@ -97,6 +98,7 @@ def test_an_unreachable_kernel_has_not_executed_a_call_only_if_no_attempt_was_se
     ):
         agent.call("pay", amount=10)
     assert (caught.type, left) == (expected, [])
+    assert str(caught.value).count("injected") <= 1
 
 
 def test_a_call_whose_upstream_refuses_the_connection_costs_nothing(agent):
