@@ -7,6 +7,7 @@ A file's content and its name are synced separately: the name belongs to the fol
 
 import errno
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -23,7 +24,8 @@ def flush(file: BinaryIO) -> None:
 def sync(path: Path) -> None:
     """Makes a file's content or a folder's entries durable."""
     try:
-        descriptor = os.open(path, os.O_RDONLY)
+        # Windows syncs only a file that is open for writing.
+        descriptor = os.open(path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)
     except PermissionError:
         # A user may be allowed to write to a folder but not to open it. Windows opens no folder.
         if hasattr(os, "sync"):
