@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Literal
+from uuid import UUID
 
 from attestation.encoding.canonical import JsonObject
 from attestation.encoding.ids import kia_urn
@@ -26,9 +27,11 @@ from attestation.rules.satisfiability import (
 
 Layer = Literal["type", "prohibitions", "constraints"]
 
-_NAME = Values(fits=re.compile(r"[!-~]{1,256}").fullmatch)
-_UUID = Values(fits=re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}").fullmatch)
-_DID = Values(fits=re.compile(r"did:\S+").fullmatch)
+_NAME = Values(fits=re.compile(r"[!-~]{1,256}").fullmatch, sample="a")
+_UUID = Values(
+    fits=re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}").fullmatch, sample=str(UUID(int=0))
+)
+_DID = Values(fits=re.compile(r"did:\S+").fullmatch, sample="did:a")
 _COUNT, _SHARE, _ZERO = Values(low=0), Values(low=0, high=DECIMAL_ONE), one_of(0)
 _SESSION_DENIALS, _ALL_DENIALS = "context.so.prior_denial_count", "context.so.cumulative_denial_count"
 _EVERY_REQUEST = {
@@ -37,7 +40,7 @@ _EVERY_REQUEST = {
     "context.so.so_id": _UUID,
     "context.so.human_principal_id": _NAME,
     "context.call.root": _DID,
-    "context.peer.kia": Values(fits=re.compile(kia_urn("[0-9a-f]{64}")).fullmatch),
+    "context.peer.kia": Values(fits=re.compile(kia_urn("[0-9a-f]{64}")).fullmatch, sample=kia_urn("0" * 64)),
     "context.idp.reasoning_basis has": one_of("type"),
     "context.idp.reasoning_basis.type": Values(
         fits=lambda name: name in (*BASIS_TYPES, "NONE") or ":" in name

@@ -14,6 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from fnmatch import fnmatchcase
+from itertools import takewhile
 from math import inf
 from typing import Any
 
@@ -46,6 +47,8 @@ class Values:
     high: float = inf
     # The test that a string must pass, for an attribute that has a fixed format.
     fits: Callable[[str], object] = lambda _: True
+    # A string of that format whose end completes every possible prefix, if the format has such a string.
+    sample: str | None = None
 
     def allows(self, value: Any) -> bool:
         if value in self.never or (self.only is not None and value not in self.only):
@@ -357,4 +360,8 @@ def _like(subject: Any, pattern: list[Any], wanted: bool, requests: Requests) ->
     if isinstance(subject, _Attribute) and (only := requests.of(subject.path).only) is not None:
         matching = frozenset(each for each in only if fnmatchcase(str(each), wildcards))
         return _among(subject.path, matching, wanted, requests)
+    if isinstance(subject, _Attribute) and (sample := (values := requests.of(subject.path)).sample):
+        prefix = "".join(each["Literal"] for each in takewhile(lambda each: each != "Wildcard", pattern))
+        if not values.fits(prefix + sample[len(prefix) :]):
+            return _known(False, wanted, requests)
     return None
