@@ -3,15 +3,7 @@
 from collections.abc import Iterable
 from typing import Literal
 
-from attestation.records.events.base import (
-    KERNEL,
-    THE_KERNEL,
-    Description,
-    Event,
-    Handling,
-    Topic,
-    not_described,
-)
+from attestation.records.events.base import KERNEL, THE_KERNEL, Description, Event, Handling, Topic
 from attestation.records.log.header import Header
 
 PauseCause = Literal["OPERATOR", "PRINCIPAL", "DENIALS", "TIER_0A"]
@@ -21,8 +13,6 @@ class MembershipEvent(Event, frozen=True):
     group: str
     party_id: str
 
-    describe = not_described
-
     def topics(self, header: Header) -> Iterable[Topic]:
         return [("party", self.party_id)]
 
@@ -31,9 +21,15 @@ class GroupMemberAdded(MembershipEvent, frozen=True, tag="GROUP_MEMBER_ADDED"):
     # A policy may restrict the members of a group, so losing this entry could also restore an authority.
     handling = Handling.ANCHORED
 
+    def describe(self, header: Header) -> Description:
+        return Description("an operator", "human", f"Adds {self.party_id} to the group {self.group}")
+
 
 class GroupMemberRemoved(MembershipEvent, frozen=True, tag="GROUP_MEMBER_REMOVED"):
     handling = Handling.WITHDRAWS | Handling.ANCHORED
+
+    def describe(self, header: Header) -> Description:
+        return Description("an operator", "human", f"Removes {self.party_id} from the group {self.group}")
 
 
 class PauseEvent(Event, frozen=True):
