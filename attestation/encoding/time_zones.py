@@ -13,7 +13,7 @@ def rules_of(names: Iterable[str]) -> dict[str, str]:
     Returns each zone's TZif file in base64url.
 
     The files come from the tzdata package and not from the system, so that the same source gives the same
-    bundle on every machine.
+    bundle on every machine with the same release of that package.
     """
     if not (wanted := sorted(set(names))):
         return {}
