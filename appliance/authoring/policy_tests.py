@@ -23,7 +23,8 @@ from attestation.records.governance.standing_instruction import Bound
 from attestation.rules import cedar_schema, context, machine, quorums
 from attestation.rules.aps import inputs
 from attestation.rules.cedar import Query
-from attestation.rules.controls import counters, halts, instructions, requests
+from attestation.rules.controls import counters, halts, instructions, requests, unique
+from attestation.rules.controls.tables import Controls
 from attestation.rules.declarations import check_bounds_fit, check_zone_a
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.evaluation import Evaluation
@@ -74,6 +75,8 @@ class Case(Struct, frozen=True, forbid_unknown_fields=True):
     counters: dict[str, Annotated[int, Meta(ge=0)]] = {}
     # The bounds of the standing instruction that the agent acts under.
     bounds: dict[str, Bound] = {}
+    # For a creation, the values of unique fields that another object already has.
+    taken: dict[str, ZoneValue] = {}
     # The humans who approve if the request is held, each with their groups.
     approved_by: dict[Name, tuple[Name, ...]] = {}
     # The agent's earlier denials within the window of the bundle's `pause`.
@@ -105,6 +108,8 @@ class Case(Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError(
                 "a case with `human` cannot be for a standing instruction, which only agents use"
             )
+        if self.taken and self.action != cedar_schema.CREATE:
+            raise ValueError(f"a case with `taken` needs the action {cedar_schema.CREATE}")
         if self.call is not None and self.human:
             raise ValueError("a case with `call` cannot also have `human`, because only agents call tools")
 
@@ -135,6 +140,8 @@ def run_file(path: Path, policy: Policy, declarations: Sequence[SoType], now: da
             query = _query(case, declaration, position, cases.zone_a | case.zone_a, policy)
             query = _completed(query, case, policy, case.at or now)
             check_bounds_fit(declaration, case.bounds)
+            for name in sorted(case.taken.keys() - set(declaration.unique_fields)):
+                raise Malformed(f"{declaration.so_type_id} does not declare the field {name} unique")
             _declared_groups(tuple(name for groups in case.approved_by.values() for name in groups), policy)
         outcome, decision = _decide(case, policy, declaration, position, query, case.at or now)
         policies = decision.determining_policies if decision else ()
@@ -160,6 +167,9 @@ def _decide(
         if case.action == cedar_schema.CREATE:
             instructions.check_bounds(case.bounds, query.context["zone_a"])
         evaluation.run(lambda: instructions.check_bounds(case.bounds, case.zone_a_update))
+        if case.taken:
+            unique.take(controls := Controls(), declaration, "another object", case.taken)
+            unique.check_unique(controls, declaration, SO_ID, query.context["zone_a"])
     except Denied as denied:
         return denied.code, evaluation.decision
     return ESCALATE if _stays_held(case, evaluation) else PERMIT, evaluation.decision
