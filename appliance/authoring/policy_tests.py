@@ -108,8 +108,6 @@ class Case(Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError(
                 "a case with `human` cannot be for a standing instruction, which only agents use"
             )
-        if self.taken and self.action != cedar_schema.CREATE:
-            raise ValueError(f"a case with `taken` needs the action {cedar_schema.CREATE}")
         if self.call is not None and self.human:
             raise ValueError("a case with `call` cannot also have `human`, because only agents call tools")
 
@@ -140,8 +138,7 @@ def run_file(path: Path, policy: Policy, declarations: Sequence[SoType], now: da
             query = _query(case, declaration, position, cases.zone_a | case.zone_a, policy)
             query = _completed(query, case, policy, case.at or now)
             check_bounds_fit(declaration, case.bounds)
-            for name in sorted(case.taken.keys() - set(declaration.unique_fields)):
-                raise Malformed(f"{declaration.so_type_id} does not declare the field {name} unique")
+            _check_taken(case, declaration)
             _declared_groups(tuple(name for groups in case.approved_by.values() for name in groups), policy)
         outcome, decision = _decide(case, policy, declaration, position, query, case.at or now)
         policies = decision.determining_policies if decision else ()
@@ -173,6 +170,13 @@ def _decide(
     except Denied as denied:
         return denied.code, evaluation.decision
     return ESCALATE if _stays_held(case, evaluation) else PERMIT, evaluation.decision
+
+
+def _check_taken(case: Case, declaration: SoType) -> None:
+    if case.taken and case.action != cedar_schema.CREATE:
+        raise Malformed(f"a case with `taken` needs the action {cedar_schema.CREATE}")
+    for name in sorted(case.taken.keys() - set(declaration.unique_fields)):
+        raise Malformed(f"{declaration.so_type_id} does not declare the field {name} unique")
 
 
 def _stays_held(case: Case, evaluation: Evaluation) -> bool:
