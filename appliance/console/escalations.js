@@ -2,6 +2,7 @@
 
 import { action, facts, field, h, notify, quote, when } from "./dom.js";
 import { typeOf, unlessHidden } from "./kernel.js";
+import { factsOf, hashOf, progress } from "./request.js";
 import { timeline } from "./timeline.js";
 
 // Each decision's label, and the field that it needs besides the rationale.
@@ -18,7 +19,7 @@ const CHOICES = {
     ask: ({ states }) => field("The state that the agent should aim for",
       states ? h("select", { required: true }, ["", ...states].map((each) => h("option", {}, each))) : h("input", { required: true })),
   },
-  REJECT: { label: "Reject this call" },
+  REJECT: { label: "Reject this request" },
   DEFER: {
     label: "Decide later",
     name: "defer_seconds",
@@ -36,14 +37,21 @@ export async function escalationsPage(view) {
   // An unchanged card is not rebuilt, so it keeps whatever the user has typed into it.
   async function refresh() {
     const replies = await view.kernel.call("EscalationService/ListEscalations");
-    const waiting = new Map(replies.map(({ escalation: each }) => [`${each.request.log_index} ${each.timeout_at}`, each]));
-    for (const [name, node] of cards) {
-      if (waiting.has(name)) continue;
+    const waiting = new Map(replies.map(({ escalation: each }) => [each.request.log_index, each]));
+    for (const [index, { node }] of cards) {
+      if (waiting.has(index)) continue;
       node.remove();
-      cards.delete(name);
+      cards.delete(index);
     }
-    for (const [name, escalation] of waiting) {
-      if (!cards.has(name)) cards.set(name, list.appendChild(card(view, escalation, refresh)));
+    for (const [index, escalation] of waiting) {
+      const old = cards.get(index), version = `${escalation.timeout_at} ${escalation.available_decisions}`;
+      if (old?.version !== version) {
+        const made = { version, ...card(view, escalation, refresh) };
+        if (old) old.node.replaceWith(made.node);
+        else list.append(made.node);
+        cards.set(index, made);
+      }
+      cards.get(index).update(escalation);
     }
     none.hidden = cards.size > 0;
   }
@@ -55,9 +63,11 @@ export async function escalationsPage(view) {
 
 function card(view, escalation, refresh) {
   const request = JSON.parse(escalation.request.json);
-  const { idp, call } = request;
+  // An incident has no facts, and neither has a request that an earlier release held.
+  const { idp, call, facts: shown } = request;
   const asked = call?.tool ?? request.cedar_action;
-  const [known, leadsTo, unit] = [{}, h("span"), h("span")];
+  const [known, unit, approvals] = [{}, h("span"), h("div")];
+  const leadsTo = h("span", {}, shown?.new_state && ` → ${shown.new_state}`);
 
   // Loads the details that the request lacks, if the policy lets this user read them.
   async function complete() {
@@ -67,7 +77,7 @@ function card(view, escalation, refresh) {
     const machine = found && (await typeOf(kernel, found.object)).state_machine;
     const edge = machine?.transitions.find((each) => each.from === request.current_state && each.cedar_action === asked);
     known.states = machine?.states;
-    leadsTo.textContent = edge && !call ? ` → ${edge.to}` : "";
+    if (edge && !call && !shown) leadsTo.textContent = ` → ${edge.to}`;
     const delegations = (call && (await unlessHidden(kernel.call("PassportService/ListDelegations", { so_id })))) || [];
     const agentDelegations = delegations.map((each) => JSON.parse(each.delegation_json)).filter((each) => each.subject === request.agent_id);
     const units = new Set(agentDelegations.map((each) => each.authority.spend.unit));
@@ -84,31 +94,38 @@ function card(view, escalation, refresh) {
   watcher.observe(history);
   const values = (named) => Object.entries(named ?? {}).map(([name, value]) => h("div", {}, `${name} = ${JSON.stringify(value)}`));
   const title = call ? `An agent asks to call the tool ${asked}` : asked && `${request.agent_id} asks for ${asked}`;
-  return h("article", {},
+  const node = h("article", {},
     h("h2", {}, title || "An incident has frozen an object"),
     h("div", { class: "columns" },
       h("div", {},
+        shown && [factsOf(shown), h("h3", {}, "The request")],
         facts([
           ["Object", h("a", { href: `#objects/${request.so_id}` }, request.so_id)],
           ["State", [request.current_state, leadsTo]],
-          ["Why it was escalated", [request.trigger_detail.join(", "), request.rationales.map(quote)]],
-          ["Agent's goal", quote(idp?.declared_goal?.description)],
-          ["Agent's reason", quote(idp?.reasoning_basis?.description)],
-          ["Confidence", idp?.confidence_level],
-          ["Fields to change", Object.keys(request.zone_a_update).length ? values(request.zone_a_update) : null],
+          ["Agent", shown ? [shown.agent, shown.delegated_by.toReversed().map((each) => `, through ${each}`)] : call && request.agent_id],
+          ["Principal", shown?.principal],
+          ["Why it was escalated", [request.trigger_detail.join(", "), (shown ?? request).rationales.map(quote)]],
+          ["Fields to change", !shown && Object.keys(request.zone_a_update).length ? values(request.zone_a_update) : null],
           ...(call ? [
-            ["Agent", request.agent_id],
-            ["Arguments", [values(call.arguments), h("div", { class: "quiet" }, "Only the arguments that the tool catalogue declares are shown. The call may have others.")]],
+            ["Arguments", [!shown && values(call.arguments), h("div", { class: "quiet" }, "Only the arguments that the tool catalogue declares are shown. The call may have others.")]],
             ["Cost", call.spend ? [call.spend, unit] : "Nothing"],
             ["Reversibility", call.reversibility],
           ] : []),
           ["Decide by", escalation.timeout_at ? when(escalation.timeout_at) : "The deadline has passed"],
         ]),
-        form(view, request.hem_id, escalation.available_decisions, known, refresh)),
+        idp?.reasoning_basis || idp?.declared_goal ? h("h3", {}, "What the agent claims (not verified)") : null,
+        facts([
+          ["Goal", quote(idp?.declared_goal?.description)],
+          ["Reason", quote(idp?.reasoning_basis?.description)],
+          ["Confidence", idp?.confidence_level],
+        ]),
+        approvals,
+        form(view, request, escalation.available_decisions, known, refresh)),
       h("div", {}, h("h3", {}, "The object's history"), history)));
+  return { node, update: (latest) => approvals.replaceChildren(...progress(request, latest)) };
 }
 
-function form({ kernel, party }, hem_id, open, known, refresh) {
+function form({ kernel, party }, { hem_id, facts: shown }, open, known, refresh) {
   const detail = h("div");
   const rationale = h("input", { maxlength: 1000 });
   const change = () => {
@@ -128,11 +145,13 @@ function form({ kernel, party }, hem_id, open, known, refresh) {
       decision: choice.value,
       timestamp: new Date().toISOString(),
       rationale: rationale.value || undefined,
+      facts_sha256: shown ? await hashOf(shown) : undefined,
       ...(name && { [name]: value(detail.querySelector("input, textarea, select").value) }),
     });
-    const { entry, permit, denial } = await kernel.call("EscalationService/Decide", { signed_decision });
+    const { entry, permit, denial, approvals_missing } = await kernel.call("EscalationService/Decide", { signed_decision });
     if (denial) notify(`Your decision is recorded, but the request was still denied: ${denial.deny_code}, ${denial.deny_reason}.`, "failed");
     else if (permit) notify(`Approved. The object is now ${permit.new_state}.`);
+    else if (approvals_missing) notify(`Your approval is recorded. The request needs ${approvals_missing} more.`);
     else notify(`Your decision is recorded as entry ${entry.log_index}.`);
     await refresh();
     document.querySelector("h1").focus({ preventScroll: true });

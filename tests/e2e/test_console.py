@@ -10,11 +10,13 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from appliance import examples
 from appliance.client import Role, mandate_id
 from appliance.wire import governance_pb2
-from attestation.encoding import key_formats
+from attestation.encoding import key_formats, keys
 from attestation.errors import Denied
 from attestation.records.governance.proof import sign_proof
+from tests.support.bank import SEND, Bank
 from tests.support.browser import HOSTILE, QUIET, installed
 from tests.support.outcomes import denied, held, status
 from tests.support.rig import ACTIONS, CHECK, CONFIRM, REQUEST, grant, reasoning
@@ -202,14 +204,53 @@ def test_a_held_tool_call_shows_what_it_would_spend_and_the_root_key_gets_the_st
         call_id = agent.held(600).call_id
         with visiting(browser, rig, "principal") as page:
             card = card_of(page, agent.target)
-            for words in "call the tool pay", "amount = 600", f"600 {CENTS}", "compensable":
+            for words in "call the tool pay", f"600 {CENTS}", "compensable":
                 expect(card).to_contain_text(words)
+            expect(card.locator(".request dt:text-is('amount') + dd")).to_have_text("600")
             look(page, "tool-call")
             card.get_by_label("Decision").select_option("REJECT")
             card.get_by_role("button", name="Sign and send").click()
             assert agent.passports.call(call_id, wait=30).state == "REFUSED"
     with visiting(browser, rig, "operator") as page:
         expect(page.get_by_text("This is the root key")).to_be_visible()
+
+
+def test_a_treasurer_sees_the_facts_first_signs_them_and_can_reject(browser, own_rig, tmp_path):
+    bank, payee = Bank(own_rig, treasurers=2), f"{HOSTILE} é\U0001f4b6"
+    labels = {"amount": "<b>Amount</b>", "payee": "Payee"}
+    display = {"reference": "reference", "money": {"amount": "EUR"}, "labels": labels}
+    bank.load(display={examples.PAYMENT_TYPE_ID: display})
+    session = bank.open(3_876_543, payee=payee)
+    hem_id = held(session, SEND, reasoning(explanation="Routine 50 EUR refund"))
+    other, other_id = bank.hold()
+    (own_rig.folder.keys / "treasurer-1.pem").write_text(keys.private_pem(bank.keys["treasurer-1"]))
+    with visiting(browser, own_rig, "treasurer-1") as page:
+        card = page.locator("article", has_text="PAY-0001")
+        expect(card.locator("dt")).to_contain_text(["<b>Amount</b>", "Payee", "Sent today", "Reason"])
+        expect(card.locator("dd")).to_contain_text(
+            ["EUR 38,765.43", json.dumps(payee, ensure_ascii=False), "Routine 50 EUR", "0 of 2 approvals"]
+        )
+        assert card.locator("b, script, img").count() == 0
+        # The kernel refuses this approval unless it signs the hash of the facts.
+        card.get_by_label("Decision").select_option("APPROVE")
+        card.get_by_role("button", name="Sign and send").click()
+        expect(page.get_by_role("status")).to_contain_text("The request needs 1 more.")
+        expect(card.locator("dd")).to_contain_text(["1 of 2 approvals", "treasury", "treasurer-1"])
+        expect(card.locator("option[value=APPROVE]")).to_have_count(0)
+        expect(page.locator("article")).to_contain_text(["PAY-0001", "PAY-0002"])
+        look(page, "payment")
+        assert bank.approve(2, hem_id).new_state == "SENT"
+
+        card = page.locator("article", has_text="PAY-0002")
+        card.get_by_label("Decision").select_option("REJECT")
+        card.get_by_label("Rationale").fill("No invoice")
+        bank.approve(2, other_id)
+        expect(card.locator("dd")).to_contain_text(["1 of 2 approvals", "treasurer-2"])
+        card.get_by_role("button", name="Sign and send").click()
+        with denied("HEM_REJECTED") as caught:
+            other.wait(other_id, timeout=30)
+        assert caught.value.rationale == "No invoice"
+    own_rig.audit(tmp_path / "audit")
 
 
 def test_a_proof_serves_in_only_the_encoding_that_it_signed(rig):
