@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from appliance import examples
-from appliance.dev import folders, tools, trade
+from appliance.dev import folders, payments, tools, trade
 from appliance.dev.appliance import starting, wait_until_ready
 from appliance.dev.layout import DevFolder
 from appliance.dev.story import Narrator, Story, expect
@@ -22,13 +22,15 @@ from attestation.encoding import durable
 from attestation.errors import VerificationError
 from attestation.verify import AuditResult, load_trust, verify_aps, verify_audit
 
-AUDIT, TRUST, ACD, TYPE = "audit", "trust.toml", "acd.json", "booking-type.json"
+AUDIT, TRUST, ACD, TYPE, POLICY = "audit", "trust.toml", "acd.json", "booking-type.json", "policy"
 RECORDS, REPORT, PTR, RECEIPTS = "records.jsonl", "report.html", "ptr.json", "aps-receipts.jsonl"
-OUTPUT_FILES = (AUDIT, TRUST, ACD, TYPE, RECORDS, REPORT, PTR, RECEIPTS, "kernel.pub.pem", PUBLIC_KEY)
+OUTPUT_FILES = (AUDIT, TRUST, ACD, TYPE, POLICY, RECORDS, REPORT, PTR, RECEIPTS, "kernel.pub.pem", PUBLIC_KEY)
 
 
 def run(output: Path, narrator: Narrator) -> AuditResult:
     folders.claim(output, "demo", OUTPUT_FILES)
+    # An earlier release's demo wrote no policy folder, so one in its output belongs to the user.
+    folders.claim(output / POLICY, "demo", (path.name for path in (output / POLICY).glob("*")))
     with disk.exclusive(output), tempfile.TemporaryDirectory(prefix="gec-demo-") as name:
         scratch = Path(name)
         folder, other = DevFolder(scratch / "appliance"), DevFolder(scratch / "farm")
@@ -45,6 +47,11 @@ def run(output: Path, narrator: Narrator) -> AuditResult:
             story.revoke()
             story.erase()
             receipts = tools.call_tools(folder, ready, story.records.append, narrator)
+            payments.write_policy(scratch / POLICY)
+            bank = payments.Payments(folder, ready.grpc, clients, story.records.append, narrator)
+            bank.pay_alone(scratch / POLICY)
+            bank.ask_the_treasury()
+            bank.show_limits()
             hotel, farm = trade.Trader(folder, ready, clients), trade.Trader(other, other_ready, clients)
             trade.book(hotel, farm, narrator)
             story.export(scratch / AUDIT)
@@ -60,6 +67,7 @@ def run(output: Path, narrator: Narrator) -> AuditResult:
         disk.write_file(output / RECORDS, "".join(f"{each}\n" for each in story.records))
         disk.write_file(output / RECEIPTS, "".join(f"{each}\n" for each in receipts))
         disk.write_file(output / TYPE, examples.BOOKING_TYPE)
+        payments.write_policy(output / POLICY)
         return _audit(output, scratch / AUDIT, narrator)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import timedelta
+from pathlib import Path
 
 from appliance import examples
 from appliance.authoring.folder import read_folder
@@ -24,16 +25,23 @@ def connect(
     )
 
 
+def signed_bundle(folder: DevFolder, source: Path) -> str:
+    """Builds the bundle in the folder `source`, and signs it as two of the publishers."""
+    bundle = Bundle(read_folder(source).build()[0].profile, ())
+    for publisher in PUBLISHERS[:2]:
+        bundle = bundle.signed(folder.key(publisher))
+    return canonical.encode(bundle).decode()
+
+
 def seed(folder: DevFolder, address: str) -> None:
     """Loads the initial data. It is safe to run again after an interruption."""
     with connect(folder, address, OPERATOR) as operator:
         for name, role in ROLE_OF.items():
             with suppress(AlreadyExists):
                 operator.register_party(name, folder.key(name).public_key(), [role])
-        profile = read_folder(examples.FOLDER).build()[0].profile
-        bundle = Bundle(profile, ()).signed(folder.key(PUBLISHERS[0])).signed(folder.key(PUBLISHERS[1]))
+        bundle = signed_bundle(folder, examples.FOLDER)
         with suppress(FailedPrecondition):
-            operator.load_policy(canonical.encode(bundle).decode())
+            operator.load_policy(bundle)
         with suppress(AlreadyExists):
             operator.register_type(examples.BOOKING_TYPE)
         operator.set_authorities(PRINCIPAL, examples.BOOKING_TYPE_ID, Authority)

@@ -27,6 +27,15 @@ def test_the_demo_tells_the_story_in_order(demo):
         "CRYPTOGRAPHICALLY_ERASED",
         "6000 of 10000 cents are spent",
         "APS_SPEND",
+        "PAY-0001 (EUR 250.00) is SENT",
+        "Routine 50 EUR refund",
+        "Amount EUR 49,600.00",
+        "treasurer-1 has already approved",
+        "PAY-0002 (EUR 49,600.00) is SENT",
+        "sanctioned country: POLICY_DENY",
+        "daily limit: POLICY_DENY",
+        "AGENT_PAUSED",
+        "PAY-0005 (EUR 1.00) is SENT",
         "PEER_NOT_ALLOWED",
         "is COMPLETE",
         "both logs verify",
@@ -47,12 +56,30 @@ def test_the_demo_leaves_public_files_only(demo):
         "transparency.pub.pem",
         "acd.json",
         "booking-type.json",
+        "policy",
         "records.jsonl",
         "report.html",
         "ptr.json",
         "aps-receipts.jsonl",
     }
     assert not any(b"PRIVATE KEY" in path.read_bytes() for path in demo.folder.rglob("*.*"))
+
+
+def test_the_policy_folder_is_that_of_the_last_bundle_and_its_policies_denied_the_payments(demo):
+    entries = [json.loads(line) for line in (demo.folder / "audit/events.jsonl").read_bytes().splitlines()]
+    loaded = [each["decision"]["cap_profile_hash"] for each in entries if each.get("decision")]
+    assert gec_json("policy", "check", demo.folder / "policy")[1]["cap_profile_hash"] == loaded[-1]
+    assert gec_json("policy", "test", demo.folder / "policy")[0] == 0
+    denials = [each["decision"] for each in entries if each.get("deny_code") == "POLICY_DENY"]
+    assert [each["determining_policies"] for each in denials] == [["no-sanctioned-country"], ["daily-limit"]]
+
+
+def test_the_demo_spares_a_policy_folder_that_a_user_put_beside_its_earlier_output(tmp_path):
+    (tmp_path / ".gec-demo").write_text("1\n")
+    (tmp_path / "policy").mkdir()
+    (mine := tmp_path / "policy/bundle.toml").write_text("mine")
+    code, report = gec_json("demo", "--dir", tmp_path)
+    assert (code, "did not make" in report["reason"], mine.read_text()) == (2, True, "mine")
 
 
 def test_the_export_verifies_and_counts_its_entries(demo):
