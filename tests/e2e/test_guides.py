@@ -47,6 +47,22 @@ def test_a_guide_runs_against_gec_dev(beside_an_appliance, guide, words):
     assert re.search(words, follow(guide, beside_an_appliance))
 
 
+def test_the_payments_guide_leads_from_the_starter_folder_to_a_payment_that_two_people_approve(
+    beside_an_appliance,
+):
+    beats = (
+        "All 4 cases pass",
+        "groups +treasury",
+        "EUR 48,000.00",
+        "the agent claims .*Routine 50 EUR refund",
+        "needs 1 more",
+        "new_state +SENT",
+        "The agent is paused",
+        "The pause has ended",
+    )
+    assert re.search(".*".join(beats), output := follow("payments", beside_an_appliance), re.S), output
+
+
 def test_the_deployers_guide_leads_from_nothing_to_a_kernel_that_serves():
     with tempfile.TemporaryDirectory() as folder:
         assert "The authorities are set." in follow("deployer", folder)
