@@ -14,7 +14,7 @@ from appliance.kernel.peer import apply as peers
 from appliance.kernel.registry import apply as registry
 from appliance.kernel.sessions import apply as sessions
 from appliance.kernel.transfer import apply as transfers
-from attestation.records.events import AcdEvent, PartyKeyReplaced
+from attestation.records.events import AcdEvent, LogRestored, PartyKeyReplaced
 from attestation.records.log.entry import Entry
 from attestation.rules.controls import apply as controls
 
@@ -29,6 +29,8 @@ def apply(state: State, entry: Entry) -> None:
         disclosures.apply(state, header, event)
     if isinstance(event, PartyKeyReplaced):
         escalations.void_approvals(state, event.party_id)
+    if isinstance(event, LogRestored):
+        escalations.void_approvals(state)
     if header.so_id is None:
         registry.apply(state, header, event)
         return

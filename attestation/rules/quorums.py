@@ -3,7 +3,7 @@ Approval by members of groups.
 
 A request whose `approvers` is None needs one approval from its designation chain. Membership counts at the
 time of the last approval, so the approval of someone who has left the group, or was revoked, is void.
-So is an approval by someone whose keys have since been replaced.
+So is an approval by someone whose keys have since been replaced, and any from before a restore of the log.
 """
 
 from collections import Counter

@@ -34,11 +34,17 @@ def apply(state: State, so_id: str, header: Header, event: events.Event) -> None
             _put(state, replace(state.escalations[hem_id], outcome_index=header.log_index))
 
 
-def void_approvals(state: State, human: str) -> None:
-    """Drops a human's approvals of open requests when its keys are replaced, as a thief may have signed."""
+def void_approvals(state: State, human: str | None = None) -> None:
+    """
+    Drops one human's approvals of open requests, or everyone's.
+
+    After a human's keys are replaced, a thief may have signed any. After a restore, the lost entries may have
+    used any.
+    """
     for escalation in map(state.escalations.__getitem__, state.pending):
-        if human in escalation.approved_by:
-            _put(state, replace(escalation, approved_by=without(escalation.approved_by, human)))
+        kept = without(escalation.approved_by, human) if human else ()
+        if kept != escalation.approved_by:
+            _put(state, replace(escalation, approved_by=kept))
 
 
 def _note_decider(state: State, target: SovereignObject, human: str) -> None:

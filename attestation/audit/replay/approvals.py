@@ -66,9 +66,8 @@ class Approvals:
                 self._find(header, event.hem_id).approved_by += (event.principal_id,)
             case events.HemResolved():
                 self._resolve(header, event)
-            case events.PartyKeyReplaced(party_id=replaced):
-                for each in self._pending.values():
-                    each.approved_by = tuple(name for name in each.approved_by if name != replaced)
+            case events.PartyKeyReplaced() | events.LogRestored():
+                self._void_approvals(event.party_id if isinstance(event, events.PartyKeyReplaced) else None)
             case events.StateTransitioned() | events.DenyRecorded():
                 self._approved = None
 
@@ -109,6 +108,11 @@ class Approvals:
         _check_deadline(event.timeout_at, approvals.deadline(target.declaration, header.occurred_at))
         self._pending[event.hem_id] = _Escalation(event, header.so_id, target.revision, event.timeout_at)
         target.pending_escalations.add(event.hem_id)
+
+    def _void_approvals(self, human: str | None) -> None:
+        """Drops one human's approvals of open requests, or everyone's."""
+        for each in self._pending.values():
+            each.approved_by = tuple(name for name in each.approved_by if human not in (None, name))
 
     def _time_out(self, header: Header, event: events.HemTimeout) -> None:
         escalation, now = self._find(header, event.hem_id), header.occurred_at

@@ -26,6 +26,7 @@ from tests.faults.false_permits.approvals import apply_in_place_of_the_denial
 from tests.faults.false_permits.cases import nothing
 from tests.faults.false_permits.policy import ignore_cedar
 from tests.support.bank import ALONE, AMEND, CANCEL, LARGE, SEND, Bank
+from tests.support.rollback import confirm_parties, declare_restore
 from tests.support.tools import CATALOGUE, POLICY
 
 pytestmark = [pytest.mark.in_memory, pytest.mark.false_log]
@@ -111,6 +112,16 @@ def test_a_payment_sent_after_one_of_two_approvals(bank):
     _, hem_id = bank.hold()
     with refused(bank.rig, "fewer than it needs", (Ballot, "missing", lambda *_: 0)):
         bank.approve(1, hem_id)
+
+
+def test_an_approval_from_before_a_restore(bank):
+    rig, (session, hem_id) = bank.rig, bank.hold()
+    bank.approve(1, hem_id)
+    with refused(rig, "fewer than it needs", (escalation_apply, "void_approvals", nothing)):
+        declare_restore(rig)
+        confirm_parties(rig)
+        rig.principal.mandates.reinstate(rig.log.state.sessions[session.session_id].mandate_id)
+        bank.approve(2, hem_id)
 
 
 def test_a_call_approved_by_one_of_two(own_tools):
