@@ -132,7 +132,12 @@ def revoke(
 @app.command()
 @calls_kernel
 def reinstate(client: "Client", report: Report, instruction_id: InstructionId) -> None:
-    """Reactivate your standing instruction after a restore, or after your keys were replaced."""
+    """
+    Reactivate your standing instruction after a restore, or after your keys were replaced.
+
+    A restore forgets what the agent did after the backup. The agent can then use those objects' unique values
+    again, and they count against no limit. See docs/recovery.md first.
+    """
     client.instructions.reinstate(instruction_id)
     report.done("The standing instruction is reinstated.", instruction_id=instruction_id)
 

@@ -114,7 +114,8 @@ def confirm(client: "Client", report: Report, party_id: PartyId) -> None:
     """
     Let a party call again after a restore (operators only).
 
-    First check that the party was not revoked, and lost no authority, after the backup was taken.
+    First check that the party was not revoked or paused, lost no authority, and joined or left no group after
+    the backup was taken.
     """
     client.confirm_party(party_id)
     report.done("The party is confirmed.", party_id=party_id)

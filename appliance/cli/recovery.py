@@ -56,9 +56,11 @@ def restore(
         status, replaced = backup.restore(settings, folder, datetime.now(UTC))
         verdict = (
             f"The kernel needs a recovery record before it can serve, because {status.fault}. "
-            "Once it is serving, repeat each erasure and revocation made since the backup, "
-            "and then confirm the parties with `gec party confirm`. "
-            "Each principal must then run `gec mandate reinstate`; see docs/recovery.md. "
+            "Once it is serving, repeat each erasure, revocation, pause and change of a group made since "
+            "the backup, and then confirm the parties with `gec party confirm`. "
+            "Counters and unique fields do not know the lost actions, so an agent could repeat them. "
+            "Each principal must allow for that, and then run `gec mandate reinstate` and "
+            "`gec instruction reinstate`; see docs/recovery.md. "
             f"Next: gec recovery sign REQUEST --root-key PEM --reason TEXT --out {settings.state.recovery}"
             if status.fault
             else "It contains every entry that the TPM has recorded."
