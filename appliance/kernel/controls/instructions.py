@@ -94,6 +94,7 @@ def find_repeated(
         ) and creation.fields_sha256 == instructions.hash_of(zone_a):
             earlier = state.controls.instructions[creation.instruction_id].record
             if (earlier.iss, earlier.terms.sub) == (record.iss, record.terms.sub):
+                objects.check_not_transferred(state.objects[so_id])
                 return state.objects[so_id], creation.mandate_index
     return None
 
