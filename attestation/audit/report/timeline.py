@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 from attestation.records import events
+from attestation.records.events.base import THE_KERNEL, Description
 from attestation.records.governance.mandate import Mandate, PresentedMandate
 from attestation.records.identity.manifest import Manifest, SignedManifest
 from attestation.records.log.entry import Entry
@@ -63,6 +64,8 @@ class Timeline:
         # The log index of the first entry beyond `MAX_ROWS`. The objects' histories stop there.
         self.cut_at: int | None = None
         self._branches: dict[str, Branch] = {}
+        # The latest mandate that the kernel issued on a standing instruction.
+        self._instructed: str | None = None
 
     def note(self, entry: Entry) -> None:
         header, event = entry.header, entry.event
@@ -81,6 +84,10 @@ class Timeline:
             if len(self.rows) >= MAX_ROWS:
                 self.cut_at = header.log_index
                 return
+            if isinstance(event, events.InstructionUsed):
+                self._instructed = header.mandate_id
+            elif isinstance(event, events.MandateBound) and header.mandate_id == self._instructed:
+                description = Description(THE_KERNEL, "other", description.summary)
             self.rows.append(row := Row(header.log_index, header.occurred_at, header.so_id, *description))
             if header.so_id:
                 history = self.objects.setdefault(header.so_id, History())

@@ -65,7 +65,8 @@ class HemEscalated(Event, frozen=True, tag="HEM_ESCALATED"):
         reasons, rationales = ", ".join(self.trigger_detail), " ".join(self.rationales)
         if not self.cedar_action:
             return Description(THE_KERNEL, "other", f"An incident is raised: {reasons}", rationales)
-        summary = f"{self.cedar_action} is held for human approval: {reasons}"
+        about = f" ({brief})" if self.facts and (brief := self.facts.brief) else ""
+        summary = f"{self.cedar_action}{about} is held for human approval: {reasons}"
         return Description(self.actor(header), "other", summary, rationales)
 
 

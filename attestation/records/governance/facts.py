@@ -63,3 +63,9 @@ class Facts(Struct, frozen=True, omit_defaults=True):
     @property
     def hash(self) -> str:
         return sha256_hex(canonical.encode(self))
+
+    @property
+    def brief(self) -> str:
+        """Returns the reference and the amounts of money, as the request would leave them."""
+        amounts = (each.new_text or each.text for each in self.arguments or self.fields)
+        return ", ".join(filter(None, (self.reference, *amounts)))
