@@ -43,7 +43,9 @@ COMPLETENESS = {
 }
 OF_ANY_PART = (
     " Only the kernel's signed statement shows that every policy bundle, key revocation, key replacement, "
-    "restore and damage report is included."
+    "restore and damage report is included. Counters are taken from each decision's own record. Only the "
+    "whole log shows that they are right, that unique values are unique, and that standing instructions "
+    "and pauses were fully obeyed."
 )
 
 
