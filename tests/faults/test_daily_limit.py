@@ -8,10 +8,12 @@ from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
+import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import replace
 
 from appliance.client import Client, Grant, Role
+from appliance.dev import provisioning
 from appliance.dev.layout import AGENT, SUB_AGENT
 from attestation.errors import Denied
 from tests.support.bank import DAILY, SEND, Bank
@@ -83,6 +85,13 @@ def sent_each_day(package, zone):
     return list(days.values())
 
 
+@pytest.fixture
+def long_certificate(monkeypatch):
+    """Certifies the kernel for two years, because summer time may next end in more than a year."""
+    monkeypatch.setattr(provisioning, "VALIDITY", timedelta(days=730))
+
+
+@pytest.mark.usefixtures("long_certificate")
 def test_the_limit_holds_across_a_restart_and_the_end_of_summer_time(own_rig, skip_ahead, tmp_path):
     rig, today = own_rig, datetime.now(BERLIN).replace(hour=0, minute=0, second=0, microsecond=0)
     days = (today + timedelta(number) for number in range(1, 372))
