@@ -68,10 +68,10 @@ class Scene:
         connection._key = self.key(actor)
         sign = connection._sign
 
-        def catch(request):
+        def catch(request, *at):
             if method_of(request).name == catching:
                 raise Caught(request)
-            return sign(request)
+            return sign(request, *at)
 
         connection._sign = catch
         with patched(client_module, "Connection", lambda *_: connection):

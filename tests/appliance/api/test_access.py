@@ -410,8 +410,8 @@ def test_an_unrelated_caller_cannot_tell_whether_a_transaction_or_a_transfer_exi
 def test_a_peers_call_has_no_second_effect_and_none_after_a_revocation(make_rig, tmp_path):
     made, sign = [], connection._signed
 
-    def overheard(key, audience, request):
-        method, body, metadata = sign(key, audience, request)
+    def overheard(key, audience, request, *at):
+        method, body, metadata = sign(key, audience, request, *at)
         if WHO[method.name] == "peer":
             made.append((method.name, key, rigs[audience], request, dict(metadata)[METADATA_KEY]))
         return method, body, metadata

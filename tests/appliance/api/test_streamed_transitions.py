@@ -35,7 +35,7 @@ def request_of(rig):
     """Returns a valid request that the kernel has not seen."""
     session, caught = rig.engage()[2], []
 
-    def catch(request):
+    def catch(request, *at):
         caught.append(request)
         raise Unavailable("kept back")
 

@@ -135,15 +135,13 @@ def test_a_rejection_ends_the_call_and_a_termination_the_agents_widest_delegatio
     assert not lead.call().is_error
 
 
-def test_a_held_transition_cannot_be_rejected_and_freezes_the_objects_calls(tools):
+def test_a_held_transition_freezes_the_objects_calls(tools):
     target, _, session = tools.rig.engage()
     agent = tools.hire(target=target)
     hem_id = held(session, CHECK, **ASK)
     with denied("HEM_PENDING_ACTIVE"):
         agent.call()
-    with pytest.raises(FailedPrecondition):
-        tools.rig.principal.escalations.reject(hem_id)
-    tools.rig.principal.escalations.approve(hem_id)
+    tools.rig.principal.escalations.reject(hem_id)
     assert not agent.call().is_error
 
 

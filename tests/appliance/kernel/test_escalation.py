@@ -125,7 +125,7 @@ def test_an_agent_reaches_a_human_against_the_policy_but_no_human_overrides_it(r
     walk(session, "AWAITING_CONFIRMATION")
     hem_id = held(session, CONFIRM, reasoning(0.3), **ASK)
     [escalation] = waiting(rig.principal, target)
-    assert escalation.available_decisions == ("REDIRECT", "TERMINATE", "DEFER")
+    assert escalation.available_decisions == ("REJECT", "REDIRECT", "TERMINATE", "DEFER")
     with pytest.raises(FailedPrecondition, match="REDIRECT, TERMINATE, DEFER"):
         rig.principal.escalations.approve(hem_id)
     with pytest.raises(Malformed, match="no state NOWHERE"):

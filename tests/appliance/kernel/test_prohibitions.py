@@ -43,7 +43,6 @@ def clearance(name, **changes):
 
 
 def test_the_tiers_come_in_order_and_before_the_mandates_scope_and_the_types_policy(own_rig):
-    target, _, session = own_rig.engage(cedar_actions=[REQUEST])
     forbidding = ALLOW + ALLOW.replace("permit", "forbid")
     both = prohibition("2") + prohibition("1")
     layers = [
@@ -53,6 +52,8 @@ def test_the_tiers_come_in_order_and_before_the_mandates_scope_and_the_types_pol
         ([], prohibition("2"), "TIER_2_DENY", "HOUSE_RULE", "2"),
     ]
     for labels, prohibitions, code, name, tier in layers:
+        own_rig.load(ALLOW)
+        target, _, session = own_rig.engage(cedar_actions=[REQUEST])
         own_rig.load(forbidding, labels={CHECK: labels}, prohibitions=prohibitions)
         with denied(code) as refusal:
             session.transition(CHECK, reasoning(), hem_urgency="REQUIRED")
@@ -60,8 +61,11 @@ def test_the_tiers_come_in_order_and_before_the_mandates_scope_and_the_types_pol
         told = {field for field, value in vars(refusal.value).items() if value}
         assert (told, refusal.value.prohibition_class) == ({"code", "reason", "prohibition_class"}, name)
         assert CHECK not in refusal.value.reason
-        violation = own_rig.stream(target)[-3]
-        assert (violation["event_type"], violation["tier"]) == ("CAP_VIOLATION_DETECTED", tier)
+        own_rig.load(ALLOW)
+        stream = own_rig.stream(target)
+        assert [each["tier"] for each in stream if each["event_type"] == "CAP_VIOLATION_DETECTED"] == [tier]
+        if tier == "0A":
+            own_rig.operator.pauses.resume("agent", "Investigated")
     own_rig.load(forbidding)
     with denied("MANDATE_SCOPE"):
         session.transition(CHECK)
@@ -241,7 +245,8 @@ def test_the_disclosures_count_the_tiers_and_hide_what_is_not_public(own_rig):
 def test_each_decision_names_its_policies_and_can_be_evaluated_again_from_the_export(own_rig, tmp_path):
     rig = own_rig
     rig.load(
-        labels={EXPIRE: ["MANIPULATION"]}, prohibitions=prohibition("1", CANCEL, cap_rrs_control_id="C-1")
+        labels={EXPIRE: ["HUMAN_TRAFFICKING"]},
+        prohibitions=prohibition("1", CANCEL, cap_rrs_control_id="C-1"),
     )
     target, _, session = rig.engage(zone_b_write=True)
     walk(session, "AWAITING_CONFIRMATION")
@@ -270,7 +275,7 @@ def test_each_decision_names_its_policies_and_can_be_evaluated_again_from_the_ex
                 (*recorded.determining_policies, *(each.authority_source_uri for each in recorded.citations))
             )
     moved = [("move-bookings",)] * 2
-    denials = [("MANIPULATION",), ("tier-1", LAW), ("confirm-only-with-confidence",)]
+    denials = [("HUMAN_TRAFFICKING",), ("tier-1", LAW), ("confirm-only-with-confidence",)]
     assert seen == [*moved, ("attach-documents",), *denials, *moved]
 
 

@@ -86,7 +86,7 @@ def test_a_faulty_bundle_is_not_loaded(rig, bundle, error, words):
 def test_a_new_bundle_is_enforced_measured_and_attested(own_rig, tmp_path):
     target, _, session = own_rig.engage()
     before = own_rig.agent.kernel.manifest
-    loaded = own_rig.operator.load_policy(own_rig.bundle(2, ALLOW, labels={CANCEL: ["MANIPULATION"]}))
+    loaded = own_rig.operator.load_policy(own_rig.bundle(2, ALLOW, labels={CANCEL: ["HUMAN_TRAFFICKING"]}))
     after = own_rig.auditor.kernel.manifest.claims
     assert (after.cap_profile_hash, after.prior_manifest_hash) == (loaded, before.hash)
     # Tier 0 overrides a policy that permits everything.

@@ -23,6 +23,8 @@ from appliance.ledger.log import Log
 from attestation.encoding import jose
 from attestation.errors import Denied, Escalated
 from attestation.rules.aps.register import Register
+from attestation.rules.controls.tables import Controls
+from attestation.rules.keyring import Keyring
 from tests.support.rig import ALLOW, CHECK, REQUEST, REVISE
 
 pytestmark = pytest.mark.in_memory
@@ -72,7 +74,7 @@ def exceeds(child, ancestor):
 
 
 def contents(part):
-    if isinstance(part, State | Register):
+    if isinstance(part, State | Register | Keyring | Controls):
         return {name: contents(each) for name, each in vars(part).items()}
     return part.get() if isinstance(part, Cell) else dict(part) if isinstance(part, Table) else part
 

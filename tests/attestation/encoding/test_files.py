@@ -58,7 +58,7 @@ def test_each_kind_of_file_reads_the_same_in_each_everyday_form(form, tmp_path, 
         return built.hash, types, *found, *documents, read_token(tmp_path / "mandate.jwt")
 
     clean = read()
-    resave([*policy.iterdir(), *(tmp_path / name for name in texts)], form)
+    resave([*policy.glob("*.*"), *(tmp_path / name for name in texts)], form)
     assert read() == clean
 
 

@@ -101,7 +101,7 @@ def registry(s):
     alone = replace(tier_1.event.bundle, countersignatures=())
     yield "countersignatures of an operator", log.changing(tier_1, bundle=alone)
     yield (
-        "not signed by a registered principal",
+        "in the role HUMAN_PRINCIPAL",
         log.changing(principal, party=replace(principal.event.party, roles=(Role.AGENT,))),
     )
     yield "no policy set for the object's type", log.changing(declared, declaration=elsewhere)
@@ -161,7 +161,7 @@ def approvals(s):
         answer.event.principal_signature, s.rig.key("principal"), human_decision.TYP, constraints=long
     )
     yield "no human approved", log.changing(log.first(events.StateTransitioned), hem_id=asked.event.hem_id)
-    yield "approval for another reason", log.changing(asked, trigger_detail=())
+    yield "does not show the human the policy's rationale", log.changing(asked, trigger_detail=())
     yield (
         "escalation belongs to another object",
         log.changing(answer, {"so_id": log.first(events.SoCreated).header.so_id}),
