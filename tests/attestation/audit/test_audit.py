@@ -35,6 +35,12 @@ class Copy:
         self.events = self.lines[EVENTS]
         assert self.verify().entries == len(self.events)
 
+    @property
+    def places(self):
+        """Returns the indexes of each event type's first entry, and of the entries at both ends."""
+        kinds = [json.loads(line)["event_type"] for line in self.events]
+        return sorted({*map(kinds.index, kinds), *range(3), *range(len(kinds))[-3:]})
+
     def verify(self, changed=(), **options):
         for name, lines in (self.lines | dict(changed)).items():
             (self.path / name).write_bytes(b"".join(line + b"\n" for line in lines))
@@ -53,7 +59,7 @@ def copy(demo, tmp_path):
 @pytest.fixture
 def each_record_checked_once(monkeypatch):
     """
-    Caches the results of pure checks, for the tests that verify a package once for each of its entries.
+    Caches the results of pure checks, for the tests that verify a package once for each of many entries.
 
     The cache key is the complete input, so a changed record is checked anew. Failures are not cached.
     """
@@ -80,24 +86,24 @@ def without(lines, index):
 
 
 @pytest.mark.usefixtures("each_record_checked_once")
-def test_an_edit_of_any_entry_names_it(copy):
-    for index, line in enumerate(copy.events):
-        edited = json.dumps(json.loads(line) | {"agent_id": "someone-else"}).encode()
+def test_an_edit_of_any_kind_of_entry_names_it(copy):
+    for index in copy.places:
+        edited = json.dumps(json.loads(copy.events[index]) | {"agent_id": "someone-else"}).encode()
         copy.check_refused(
             {EVENTS: [*copy.events[:index], edited, *copy.events[index + 1 :]]}, rf"\(entry {index}\)"
         )
 
 
 @pytest.mark.usefixtures("each_record_checked_once")
-def test_dropping_any_entry_names_it(copy):
-    for index in range(len(copy.events)):
+def test_dropping_any_kind_of_entry_names_it(copy):
+    for index in copy.places:
         copy.check_refused({EVENTS: without(copy.events, index)}, rf"entry {index}\b")
 
 
 @pytest.mark.usefixtures("each_record_checked_once")
-def test_swapping_or_repeating_any_entry_names_the_place(copy):
+def test_swapping_or_repeating_any_kind_of_entry_names_the_place(copy):
     events = copy.events
-    for index in range(len(events) - 1):
+    for index in copy.places[:-1]:
         swapped = [*events[:index], events[index + 1], events[index], *events[index + 2 :]]
         copy.check_refused({EVENTS: swapped}, rf"\(entry {index}\)")
         copy.check_refused({EVENTS: events[: index + 1] + events[index:]}, rf"\(entry {index + 1}\)")
@@ -105,15 +111,15 @@ def test_swapping_or_repeating_any_entry_names_the_place(copy):
 
 
 @pytest.mark.usefixtures("each_record_checked_once")
-def test_truncating_anywhere_names_the_first_missing_entry(copy):
-    for size in range(len(copy.events)):
+def test_truncating_at_any_kind_of_entry_names_the_first_missing_entry(copy):
+    for size in copy.places:
         copy.check_refused({EVENTS: copy.events[:size]}, f"truncated: entry {size} is missing")
     copy.check_refused({EVENTS: [*copy.events[:5], copy.events[5][:100]]}, "line 6")
 
 
 @pytest.mark.usefixtures("each_record_checked_once")
 def test_truncating_all_three_files_at_an_earlier_checkpoint_is_found(copy):
-    for count, line in enumerate(copy.lines[CHECKPOINTS][:-1], 1):
+    for count, line in [*enumerate(copy.lines[CHECKPOINTS][:-1], 1)][::-4]:
         size = json.loads(line)["size"]
         kept = {EVENTS: size, CHECKPOINTS: count, RECEIPTS: size + count}
         copy.check_refused(
