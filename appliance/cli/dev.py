@@ -69,8 +69,9 @@ def dev(
     folder contains its addresses and the path of its trust file.
 
     A new folder starts with example parties, their keys, the booking type and its policy bundle, and a sample
-    booking. To add your own MCP servers, define them as [upstreams.NAME] in gateway.toml in the folder, then
-    restart this command. See docs/tools.md.
+    booking. To add your own types and policies, use `gec policy init` and `gec policy load-dev`. To add your
+    own MCP servers, define them as [upstreams.NAME] in gateway.toml in the folder, then restart this command.
+    See docs/tools.md.
     """
     with reporting(as_json) as report:
         from msgspec.structs import asdict

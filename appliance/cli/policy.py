@@ -37,8 +37,11 @@ def init(
         from appliance.authoring import starter
 
         starter.write(folder)
+        name = shlex.quote(str(folder))
         report.done(
-            f"The folder is written. Edit it, then run `gec policy test {shlex.quote(str(folder))}`.",
+            f"The folder is written. Edit it, and run `gec policy test {name}`. To try it on a kernel, run "
+            "`gec dev --dir build/dev` in another terminal, and then "
+            f"`gec policy load-dev {name} --dir build/dev`.",
             path=folder,
             files=list(starter.FILES),
         )
@@ -194,8 +197,44 @@ def run_cases(
 @app.command()
 @calls_kernel
 def load(client: "Client", report: Report, file: BundleFile) -> None:
-    """Activate a signed bundle on a kernel (operators only)."""
+    """
+    Activate a signed bundle on a kernel (operators only).
+
+    Its serial must be higher than that of the bundle in force, and it must have the policy set of every
+    registered type. Register its new types afterwards, with `gec type register`.
+    """
     report.done("The bundle is in force.", cap_profile_hash=client.load_policy(_read_text(file)))
+
+
+@app.command()
+def load_dev(
+    folder: Folder,
+    appliance: Annotated[
+        Path, Option("--dir", metavar="FOLDER", help="The folder in which `gec dev` is running.")
+    ],
+    as_json: options.Json = False,
+) -> None:
+    """
+    Put a source folder in force on a running `gec dev`.
+
+    Builds the bundle with the next serial, signs it with the development keys, loads it, and registers its
+    types. Run it again after each edit.
+
+    The example booking type keeps its policy. Any other registered type for which the folder has no policy
+    set gets one that permits nothing.
+    """
+    with reporting(as_json) as report:
+        from appliance.authoring.folder import read_folder
+        from appliance.dev import policy_loading
+        from appliance.dev.layout import DevFolder
+
+        source = read_folder(folder)
+        with invalid_as_refusal():
+            loaded = policy_loading.load(DevFolder(appliance), source)
+        headline = f"The bundle {'is' if loaded.changed else 'was already'} in force."
+        if loaded.without_policy:
+            headline += f" It permits no action on {', '.join(loaded.without_policy)}."
+        report.done(headline, **asdict(loaded))
 
 
 def _build(folder: Path) -> "Policy":
@@ -213,7 +252,8 @@ def _read_text(file: Path) -> str:
         folder = shlex.quote(str(file if files.is_folder(file) else file.parent))
         raise Malformed(
             f"{file} is not a built bundle; run `gec policy build {folder} --out bundle.json`, and pass that "
-            "file. Two publishers must sign it with `gec policy sign` before it can be loaded"
+            "file. Two publishers must sign it with `gec policy sign` before it can be loaded. "
+            f"On `gec dev`, `gec policy load-dev {folder}` does all of that"
         )
     return files.read_text(file)
 

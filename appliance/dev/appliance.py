@@ -89,4 +89,4 @@ def starting(
 
 def wait_until_ready(folder: DevFolder, process: processes.Process) -> Ready:
     processes.wait_until(folder.ready.exists, process, "the development appliance")
-    return canonical.decode(files.read_text(folder.ready), Ready, folder.ready.name)
+    return folder.read_ready()

@@ -1,5 +1,6 @@
 """The layout of a development appliance's folder."""
 
+import shlex
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -7,7 +8,8 @@ from msgspec import Struct
 
 from appliance.host import disk
 from appliance.runtime.state_folder import StateFolder
-from attestation.encoding import files, keys
+from attestation.encoding import canonical, files, keys
+from attestation.errors import Unavailable
 
 OPERATOR, PRINCIPAL, AGENT, AUDITOR = "operator", "principal", "agent", "auditor"
 SUB_AGENT = "sub-agent"
@@ -54,6 +56,14 @@ class DevFolder:
                 key = Ed25519PrivateKey.generate()
                 disk.write_file(self.keys / f"{name}.pub.pem", keys.public_pem(key.public_key()))
                 disk.write_file(self.keys / f"{name}.pem", keys.private_pem(key), disk.PRIVATE)
+
+    def read_ready(self) -> Ready:
+        if not self.ready.exists():
+            raise Unavailable(
+                f"no development appliance is running in {self.path}; "
+                f"run `gec dev --dir {shlex.quote(str(self.path))}` in another terminal"
+            )
+        return canonical.decode(files.read_text(self.ready), Ready, self.ready.name)
 
     def key(self, name: str) -> Ed25519PrivateKey:
         return files.read_private_key(self.keys / f"{name}.pem")

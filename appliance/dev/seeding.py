@@ -11,7 +11,8 @@ from appliance.client import Authority, Client, Role, issue_mandate
 from appliance.dev.layout import AGENT, AUDITOR, OPERATOR, PRINCIPAL, PUBLISHERS, SUB_AGENT, DevFolder
 from attestation.encoding import canonical
 from attestation.errors import AlreadyExists, FailedPrecondition
-from attestation.records.governance.bundle import Bundle
+from attestation.records.governance.bundle import Bundle, CapProfile
+from attestation.rules.prohibitions import Prohibitions
 from attestation.verify import load_trust
 
 ROLE_OF = {PRINCIPAL: Role.HUMAN_PRINCIPAL, AGENT: Role.AGENT, SUB_AGENT: Role.AGENT, AUDITOR: Role.AUDITOR}
@@ -27,9 +28,16 @@ def connect(
 
 def signed_bundle(folder: DevFolder, source: Path) -> str:
     """Builds the bundle in the folder `source`, and signs it as two of the publishers."""
-    bundle = Bundle(read_folder(source).build()[0].profile, ())
+    return sign_bundle(folder, read_folder(source).build()[0].profile)
+
+
+def sign_bundle(folder: DevFolder, profile: CapProfile) -> str:
+    """Signs as two of the publishers, and countersigns as the operator and the auditor if that is needed."""
+    bundle = Bundle(profile, ())
     for publisher in PUBLISHERS[:2]:
         bundle = bundle.signed(folder.key(publisher))
+    if Prohibitions(profile).need_countersignatures:
+        bundle = bundle.countersigned(folder.key(OPERATOR)).countersigned(folder.key(AUDITOR))
     return canonical.encode(bundle).decode()
 
 

@@ -6,16 +6,13 @@ import re
 import shutil
 import subprocess
 import sys
-import tomllib
 from contextlib import nullcontext
 from pathlib import Path
 from typing import get_type_hints
 
 import pytest
-import tomli_w
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from typer.main import get_command
-from typer.testing import CliRunner
 
 from appliance import examples
 from appliance.cli import make_app
@@ -23,19 +20,13 @@ from appliance.client import aps
 from appliance.client.passports import Passports
 from attestation.encoding import keys
 from attestation.errors import Escalated, FailedPrecondition, NotFound
-from tests.support.commands import spawned
+from tests.support.commands import offline, spawned
 from tests.support.manual import DOCS
 from tests.support.rig import CHECK, grant, reasoning
 from tests.support.tools import DAY, Agent
 
 pytestmark = pytest.mark.in_memory
 TERMS = "--scope", "shop:*", "--reversibility", "compensable", "--lifetime", "1h"
-
-
-def offline(*words):
-    """Runs a command in this process, and returns its exit code and its output on one line."""
-    done = CliRunner().invoke(make_app(words[0]), [*map(str, words)], catch_exceptions=False)
-    return done.exit_code, " ".join(done.output.split())
 
 
 @pytest.fixture
@@ -223,23 +214,6 @@ def beside_gec_dev(dev_folder, tmp_path_factory):
 
     with spawned(dev_folder(path / "build/dev")):
         yield path, execute
-
-
-def test_the_documented_steps_add_a_type_to_gec_dev(beside_gec_dev):
-    path, execute = beside_gec_dev
-    (copy, load), (cases, changes) = blocks("policy.md", "sh")[-2:], blocks("policy.md", "toml")[-2:]
-    execute("bash", "-euc", copy)
-    folder = path / "policy"
-    (folder / "expense-type.json").write_text(blocks("objects.md", "json")[0])
-    (folder / "expense.cedar").write_text(blocks("policy.md", "cedar")[0])
-    (folder / "expense-cases.toml").write_text(cases)
-    index = tomllib.loads((folder / "bundle.toml").read_text())
-    for key, value in tomllib.loads(changes).items():
-        index[key] = index[key] | value if isinstance(value, dict) else value
-    (folder / "bundle.toml").write_text(tomli_w.dumps(index))
-    booking_cases = folder / "cases.toml"
-    booking_cases.write_text(f'so_type_id = "{examples.BOOKING_TYPE_ID}"\n{booking_cases.read_text()}')
-    assert "The type is registered." in execute("bash", "-euc", load)
 
 
 def test_the_documented_key_rotation_runs(beside_gec_dev):

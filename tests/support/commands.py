@@ -5,6 +5,9 @@ import subprocess
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from typer.testing import CliRunner
+
+from appliance.cli import make_app
 from appliance.dev.appliance import starting, wait_until_ready
 from appliance.dev.processes import GEC, child
 from tests.support import forks
@@ -19,6 +22,12 @@ def gec(*arguments, cold=False, **options):
         done = subprocess.run([*GEC, *words], capture_output=True, text=True, timeout=90, **options)
     assert "Traceback" not in done.stderr, done.stderr
     return done
+
+
+def offline(*words):
+    """Runs a command in this process, and returns its exit code and its output on one line."""
+    done = CliRunner().invoke(make_app(words[0]), [*map(str, words)], catch_exceptions=False)
+    return done.exit_code, " ".join(done.output.split())
 
 
 def gec_json(*arguments, **options):
