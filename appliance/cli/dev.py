@@ -80,8 +80,18 @@ def dev(
         from appliance.dev.layout import DevFolder
 
         layout = DevFolder(folder)
-        headline = "A development appliance is serving, on SIMULATED hardware. Ctrl-C stops it."
-        run(layout, lambda ready: report.done(headline, **asdict(ready), keys=layout.keys), signing, custody)
+        serving = "A development appliance is serving, on SIMULATED hardware. Ctrl-C stops it."
+        failing = (
+            "A development appliance is running on SIMULATED hardware, but not serving, because a component "
+            "has failed. Ctrl-C stops it."
+        )
+        run(
+            layout,
+            lambda ready: report.done(serving, **asdict(ready), keys=layout.keys),
+            signing,
+            custody,
+            lambda ready, causes: report.done(failing, **asdict(ready), keys=layout.keys, failed=causes),
+        )
 
 
 @app.command()

@@ -26,21 +26,34 @@ def run(
     on_ready: Callable[[Ready], None],
     signing: Signing = "entry",
     custody: KeyCustody | None = None,
+    on_failed: Callable[[Ready, list[str]], None] = lambda *_: None,
 ) -> None:
     """
     Serves until SIGINT or SIGTERM.
 
-    If `custody` is None, an existing folder keeps its key custody and a new folder uses `hsm`.
+    If `custody` is None, an existing folder keeps its key custody and a new folder uses `hsm`. If a
+    component has failed at the start, `on_failed` is called with the causes in place of `on_ready`.
     """
 
     def announce(endpoints: Endpoints) -> None:
         if not folder.seeded.exists():
             seed(folder, endpoints.grpc)
             disk.write_file(folder.seeded, "")
+        on_ready(publish(endpoints))
+
+    def announce_failure(endpoints: Endpoints, causes: list[str]) -> None:
+        if not folder.seeded.exists():
+            raise Unavailable(
+                f"the example data cannot be added, because a component has failed: {'; '.join(causes)}"
+            )
+        # The addresses are needed to repair the kernel, which then serves without a restart.
+        on_failed(publish(endpoints), causes)
+
+    def publish(endpoints: Endpoints) -> Ready:
         ready = Ready(endpoints.grpc, endpoints.https, str(folder.state.tls_certificate), str(folder.trust))
         disk.write_file(folder.ready, canonical.encode(ready).decode() + "\n")
         disk.write_file(folder.last_ready, canonical.encode(ready).decode())
-        on_ready(ready)
+        return ready
 
     folders.claim(folder.path, "dev", folder.names)
     with disk.exclusive(folder.path):
@@ -48,9 +61,8 @@ def run(
         token = simulated_hsm(folder.hsm) if _custody_of(folder, custody) == "hsm" else nullcontext()
         try:
             with token as hsm, provisioned(folder, hsm, seal=True) as config:
-                serve(
-                    replace(config, signing=signing, listen=_previous_ports(folder, config.listen)), announce
-                )
+                listen = _previous_ports(folder, config.listen)
+                serve(replace(config, signing=signing, listen=listen), announce, on_failed=announce_failure)
         finally:
             folder.ready.unlink(missing_ok=True)
 
