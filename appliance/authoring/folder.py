@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, structs
 
-from attestation.encoding import files
+from attestation.encoding import canonical, files
 from attestation.encoding.ids import Name
 from attestation.errors import Malformed
 from attestation.records.aps.catalogue import Tool, ToolName
@@ -110,6 +110,7 @@ class Source:
 
 def read_folder(folder: Path) -> Source:
     try:
+        _check_top_level_keys(folder / INDEX)
         index = files.read_toml(folder / INDEX, Index)
     except Malformed as error:
         if not isinstance(error.__cause__, FileNotFoundError | NotADirectoryError):
@@ -130,3 +131,20 @@ def read_folder(folder: Path) -> Source:
         if path.resolve() not in listed and not any(map(path.is_relative_to, others)):
             raise Malformed(f"{INDEX} does not list {path}; list it, or move it out of the folder")
     return Source(index, texts)
+
+
+def _check_top_level_keys(path: Path) -> None:
+    """
+    Rejects a top-level key that was written below a table's heading, which makes it a key of that table.
+
+    Several tables take any name as a key, so `time_zone` could otherwise become an unused rationale.
+    """
+    shapes = {field.name: field.type for field in structs.fields(Index)}
+    for table, entries in files.read_toml(path, dict[str, Any]).items():
+        for key in sorted(shapes.keys() & entries.keys()) if isinstance(entries, dict) else ():
+            try:
+                canonical.convert(entries[key], shapes[key], key, lambda _, value: Path(value))
+            except Malformed:
+                # The value does not fit the top-level key, so this is an entry that only shares its name.
+                continue
+            raise Malformed(f"{path}: `{key}` is in the table [{table}]; move it to the top, above any table")
