@@ -2,18 +2,20 @@
 
 import json
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option, Typer
 
 from appliance.cli import options
-from appliance.cli.output import Report
+from appliance.cli.output import Report, denial_cause
 from appliance.cli.remote import calls_kernel, zone_values
 
 if TYPE_CHECKING:
     from appliance.client import Client
 
 app = Typer(name="object", help="Create, read and manage the records that a kernel governs.")
+# With another code, the policies that determined the decision are not the cause of the denial.
+POLICY_DENIALS = "POLICY_DENY", "TIER_1_DENY", "TIER_2_DENY"
 
 
 @app.command()
@@ -48,9 +50,20 @@ def list_objects(client: "Client", report: Report) -> None:
     """
     List your objects, newest first.
 
-    These are the objects of which you are the principal or a designee.
+    These are the objects of which you are the principal or a designee. Each line has an object's id, type and
+    state, and the values of its unique fields. With --json, the objects are complete.
     """
-    report.listing("objects", map(asdict, client.list_objects()), ("so_id", "so_type_id", "current_state"))
+    objects = client.list_objects()
+    if report.as_json:
+        report.listing("objects", map(asdict, objects))
+        return
+    schemas = {each["so_type_id"]: each["zone_a_schema"] for each in map(json.loads, client.list_types())}
+    rows = []
+    for each in objects:
+        unique = [name for name, field in schemas[each.so_type_id].items() if field.get("unique")]
+        values = (f"{name}={json.dumps(each.zone_a[name], ensure_ascii=False)}" for name in unique)
+        rows.append(asdict(each) | {"unique": " ".join(values)})
+    report.listing("objects", rows, ("so_id", "so_type_id", "current_state", "unique"))
 
 
 @app.command()
@@ -85,11 +98,19 @@ def stream(
     """
     Print an object's log entries.
 
-    Each line has the entry's log index, time, type and mandate id. With --json, the entries are complete.
+    Each line has the entry's log index, time, type and mandate id. A denial also has its code, and the
+    policies that caused it. With --json, the entries are complete.
     """
-    entries = client.read_stream(so_id, from_log_index=from_log_index)
-    brief = "log_index", "occurred_at", "event_type", "mandate_id"
-    report.listing("entries", (json.loads(entry.json) for entry in entries), brief)
+    entries = (json.loads(entry.json) for entry in client.read_stream(so_id, from_log_index=from_log_index))
+    rows = entries if report.as_json else (each | {"denial": _denial(each)} for each in entries)
+    report.listing("entries", rows, ("log_index", "occurred_at", "event_type", "mandate_id", "denial"))
+
+
+def _denial(entry: dict[str, Any]) -> str:
+    code, decision = entry.get("deny_code") or "", entry.get("decision")
+    if code not in POLICY_DENIALS or not decision:
+        return code
+    return code + denial_cause(decision["determining_policies"])
 
 
 @app.command()

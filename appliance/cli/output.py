@@ -25,6 +25,11 @@ def verified(subject: str, simulated: bool) -> str:
     return f"{subject} verifies{', on SIMULATED hardware' if simulated else ''}."
 
 
+def denial_cause(policies: Sequence[str]) -> str:
+    """Returns the words that follow the code of a denial by policy."""
+    return f" by {', '.join(policies)}" if policies else " because no permit applies"
+
+
 class Report:
     def __init__(self, as_json: bool) -> None:
         self.as_json = as_json
@@ -52,7 +57,7 @@ class Report:
             return
         for number, row in enumerate(found, 1):
             if brief:
-                self.done("  ".join(_show(row[field]) for field in brief))
+                self.done("  ".join(_show(row[field]) for field in brief).rstrip(" "))
             else:
                 self.done(f"{number} of {len(found)}", **row)
         if not found:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option, Typer
 
 from appliance.cli import options
-from appliance.cli.output import REFUSED, Report, invalid_as_refusal, reporting
+from appliance.cli.output import REFUSED, Report, denial_cause, invalid_as_refusal, reporting
 from appliance.cli.remote import calls_kernel
 from attestation.errors import Malformed, VerificationError
 
@@ -185,6 +185,8 @@ def run_cases(
             for each in results:
                 wanted = "" if each.passed else f", expected {each.expected}"
                 deciders = f" by {', '.join(each.policies)}" if each.policies else ""
+                if each.outcome == "POLICY_DENY":
+                    deciders = denial_cause(each.policies)
                 report.done(
                     f"{'ok  ' if each.passed else 'FAIL'}  {each.name}: {each.outcome}{deciders}{wanted}"
                 )

@@ -43,3 +43,11 @@ def test_a_rationale_may_share_the_name_of_a_top_level_key(index):
         index.read_text().replace("[rationales]", '[rationales]\ntime_zone = "It is night there."')
     )
     assert offline("policy", "check", index.parent)[0] == 0
+
+
+def test_a_case_that_no_permit_covers_says_so(index):
+    policy = index.with_name("policy.cedar")
+    policy.write_text(policy.read_text().replace("permit (principal,", "permit (principal is Human,"))
+    text = offline("policy", "test", index.parent)[1]
+    assert "alone: POLICY_DENY because no permit applies, expected PERMIT" in text
+    assert "denied: POLICY_DENY by positive-amounts" in text

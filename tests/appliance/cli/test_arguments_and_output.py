@@ -1,0 +1,42 @@
+"""Tests how the commands that call a kernel read their arguments, and what they print for a person."""
+
+from contextlib import nullcontext
+
+import pytest
+
+from appliance import examples
+from tests.support.bank import SEND, Bank
+from tests.support.commands import offline
+from tests.support.outcomes import denied
+
+pytestmark = pytest.mark.in_memory
+
+
+@pytest.fixture
+def bank(own_rig):
+    return Bank(own_rig, treasurers=2)
+
+
+@pytest.fixture
+def run(own_rig, tmp_path, monkeypatch):
+    """Runs a command against the in-memory kernel, as the party of that name."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("attestation.verify.load_trust", lambda _: own_rig.trust)
+    monkeypatch.setattr("appliance.client.read_private_key", lambda path: own_rig.key(path.name))
+    monkeypatch.setattr("appliance.client.Client", lambda _, __, key, **___: nullcontext(own_rig.client(key)))
+    return lambda party, group, name, *words: offline(
+        group, name, own_rig.grpc, *words, "--trust", "unused", "--key", party
+    )
+
+
+def test_a_principal_finds_an_object_by_its_reference_and_the_policy_that_denied_it(bank, run):
+    bank.load(
+        '@id("no-sevens") forbid (principal, action == Action::"payment:send", resource) '
+        "when { context.zone_a.amount == 7 };"
+    )
+    with denied("POLICY_DENY"):
+        bank.open(7, reference="PAY-7").transition(SEND)
+    so_id, rest = run("principal", "object", "list")[1].split(" ", 1)
+    assert rest.startswith(f'{examples.PAYMENT_TYPE_ID} DRAFT reference="PAY-7"')
+    assert "POLICY_DENY by no-sevens" in run("principal", "object", "stream", so_id)[1]
+    assert '"denial"' not in run("principal", "object", "stream", so_id, "--json")[1]
