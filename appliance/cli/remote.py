@@ -4,7 +4,7 @@ import inspect
 import os
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_args
@@ -33,6 +33,7 @@ Records = Annotated[
 ]
 RECORD_START = b'{"checkpoint":'
 SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
+MAX_DURATION = timedelta(days=999_999)
 # The advice for a manifest that is not fresh, by the words of the error.
 CLOCK_ADVICE = {
     " is stale at ": "check this machine's clock. If the kernel was off for more than four days, an operator "
@@ -162,10 +163,14 @@ def appending_to(
 
 
 def duration(text: str) -> timedelta:
+    """Parses the short form, such as 30d, or the ISO 8601 form that bundles and types use."""
     found = re.fullmatch(r"([0-9]{1,6})([smhd])", text)
-    if found is None:
-        raise Malformed(f"{text!r} is not a duration such as 90s, 15m, 8h or 30d")
-    return timedelta(seconds=int(found[1]) * SECONDS[found[2]])
+    if found:
+        return timedelta(seconds=int(found[1]) * SECONDS[found[2]])
+    with suppress(Malformed):
+        if timedelta(0) <= (span := canonical.convert(text, timedelta, "the duration")) <= MAX_DURATION:
+            return span
+    raise Malformed(f"{text!r} is not a duration such as 90s, 15m, 8h, 30d or P30D")
 
 
 def zone_values(text: str) -> "dict[str, ZoneValue]":

@@ -1,10 +1,13 @@
 """Tests how the commands that call a kernel read their arguments, and what they print for a person."""
 
 from contextlib import nullcontext
+from datetime import timedelta
 
 import pytest
 
 from appliance import examples
+from appliance.cli.remote import duration
+from attestation.errors import Malformed
 from tests.support.bank import SEND, Bank
 from tests.support.commands import offline
 from tests.support.outcomes import denied
@@ -40,3 +43,11 @@ def test_a_principal_finds_an_object_by_its_reference_and_the_policy_that_denied
     assert rest.startswith(f'{examples.PAYMENT_TYPE_ID} DRAFT reference="PAY-7"')
     assert "POLICY_DENY by no-sevens" in run("principal", "object", "stream", so_id)[1]
     assert '"denial"' not in run("principal", "object", "stream", so_id, "--json")[1]
+
+
+def test_a_duration_can_be_written_as_in_a_bundle():
+    assert duration("P30D") == duration("30d") == timedelta(days=30)
+    assert duration("PT1H30M") == duration("90m")
+    for wrong in "30", "P1M", "-P1D", "P99999999D", "":
+        with pytest.raises(Malformed, match="30d or P30D"):
+            duration(wrong)
