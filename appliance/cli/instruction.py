@@ -10,6 +10,7 @@ from appliance.cli.mandate import issue_to_file
 from appliance.cli.output import Report
 from appliance.cli.remote import calls_kernel, duration, zone_values
 from attestation.encoding import canonical
+from attestation.errors import Malformed
 
 if TYPE_CHECKING:
     from appliance.client import Client
@@ -32,13 +33,13 @@ def give(
     max_objects: Annotated[int, Option(metavar="N", min=1, help="How many objects the agent may create.")],
     lifetime: Annotated[str, Option(help="How long the instruction is valid, such as 8h or 30d.")],
     bounds: Annotated[
-        str,
+        list[str] | None,
         Option(
             metavar="JSON",
             help="The values that the agent may give fields, by min, max, one_of or prefix: "
-            '{"amount": {"min": 1, "max": 500}}.',
+            '{"amount": {"min": 1, "max": 500}}. Repeatable.',
         ),
-    ] = "{}",
+    ] = None,
     mandate_lifetime: Annotated[
         str | None, Option(help="How long each mandate is valid. By default, it ends with the instruction.")
     ] = None,
@@ -83,7 +84,7 @@ def give(
         so_type_id,
         grant,
         max_objects=max_objects,
-        bounds=canonical.parse_object(bounds, "--bounds"),
+        bounds=_bounds(bounds or []),
         mandate_lifetime=None if mandate_lifetime is None else duration(mandate_lifetime),
         designees=designee or (),
     )
@@ -147,3 +148,14 @@ def reinstate(client: "Client", report: Report, instruction_id: InstructionId) -
 def list_instructions(client: "Client", report: Report) -> None:
     """List the standing instructions that you gave or hold, and how much of each is used."""
     report.listing("instructions", map(asdict, client.instructions.list()))
+
+
+def _bounds(texts: list[str]) -> canonical.JsonObject:
+    """Joins the values of --bounds. Dropping one would give the agent more authority than intended."""
+    joined: canonical.JsonObject = {}
+    for text in texts:
+        for field, bound in canonical.parse_object(text, "--bounds").items():
+            if field in joined:
+                raise Malformed(f"--bounds has the field {field!r} twice; give all of its bounds together")
+            joined[field] = bound
+    return joined

@@ -5,23 +5,27 @@ from typing import Any
 
 from typer.core import TyperGroup
 
+from appliance.cli.repeats import warn_of_repeats
+
 BY_TYPE = {"int": "N", "float": "NUMBER", "path": "PATH"}
 
 
 class RootGroup(TyperGroup):
-    """The top-level command, which sets the placeholders of all commands below it."""
+    """The top-level command, which sets the placeholders and warnings of all commands below it."""
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
-        _set_placeholders(self)
+        _prepare(self)
 
 
-def _set_placeholders(command: Any) -> None:
+def _prepare(command: Any) -> None:
+    if not isinstance(command, TyperGroup):
+        warn_of_repeats(command)
     for parameter in command.params:
         # Typer has no setting for this: it shows an argument's type even if the argument has a metavar.
         parameter.display_type_rich = partial(_placeholder, parameter)
     for each in getattr(command, "commands", {}).values():
-        _set_placeholders(each)
+        _prepare(each)
 
 
 def _placeholder(parameter: Any, ctx: object) -> str | None:

@@ -51,3 +51,16 @@ def test_a_duration_can_be_written_as_in_a_bundle():
     for wrong in "30", "P1M", "-P1D", "P99999999D", "":
         with pytest.raises(Malformed, match="30d or P30D"):
             duration(wrong)
+
+
+def test_no_repeated_option_is_dropped_silently(bank, run):
+    terms = "--type", examples.PAYMENT_TYPE_ID, "--max-objects", 1, "--lifetime", "1d", "--agent", "agent"
+    give = "principal", "instruction", "give", *terms, "--action", SEND, "--action", "payment:cancel"
+    amount, country = ("--bounds", '{"amount": {"max": 5}}'), ("--bounds", '{"country": {"one_of": ["FR"]}}')
+    code, text = run(*give, *amount, *country)
+    assert (code, "warning" in text) == (0, False), text
+    assert sorted(bank.rig.principal.instructions.list()[-1].bounds) == ["amount", "country"]
+    code, text = run(*give, *amount, "--bounds", '{"amount": {"min": 1}}')
+    assert (code, "'amount' twice" in text) == (2, True)
+    code, text = run(*give, "--max-objects=2")
+    assert (code, "warning: --max-objects takes one value" in text) == (0, True)
