@@ -40,7 +40,9 @@ class Report:
         if self.as_json:
             self._send({"ok": True, **fields})
         else:
-            print(_text(headline, fields), flush=True)
+            # A label or a name that the encoding lacks must not fail a command that has already acted.
+            encoding = sys.stdout.encoding or "utf-8"
+            print(_text(headline, fields).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
     def progress(self, headline: str, **facts: object) -> None:
         """Reports a step of a long-running command. With --json, only the first report is printed."""

@@ -1,5 +1,6 @@
 """Tests how the commands that call a kernel read their arguments, and what they print for a person."""
 
+import os
 from contextlib import nullcontext
 from datetime import timedelta
 
@@ -9,7 +10,7 @@ from appliance import examples
 from appliance.cli.remote import duration
 from attestation.errors import Malformed
 from tests.support.bank import SEND, Bank
-from tests.support.commands import offline
+from tests.support.commands import gec, offline
 from tests.support.outcomes import denied
 
 pytestmark = pytest.mark.in_memory
@@ -64,3 +65,8 @@ def test_no_repeated_option_is_dropped_silently(bank, run):
     assert (code, "'amount' twice" in text) == (2, True)
     code, text = run(*give, "--max-objects=2")
     assert (code, "warning: --max-objects takes one value" in text) == (0, True)
+
+
+def test_text_that_the_outputs_encoding_lacks_is_escaped(tmp_path):
+    done = gec("policy", "init", tmp_path / "Süd", cold=True, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert (done.returncode, r"S\xfcd" in done.stdout) == (0, True), done.stderr
