@@ -51,9 +51,12 @@ def resume(
     else:
         client.pauses.resume_all(reason)
     left = [asdict(each) for each in client.pauses.list()]
-    report.done(
-        f"The pause has ended.{' Other pauses are still in force.' * bool(left)}", agent=name, pauses=left
-    )
+    if report.as_json:
+        report.done("", agent=name, pauses=left)
+        return
+    report.done(f"The pause has ended.{' These pauses are still in force:' * bool(left)}")
+    for each in left:
+        report.done(f"  {each['agent'] or 'every agent'}  {each['cause']}  {each['reason']}")
 
 
 @app.command()

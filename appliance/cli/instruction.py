@@ -114,7 +114,12 @@ def use(
         )
         return created.mandate
 
-    issue_to_file(report, out, create, facts)
+    def headline() -> str:
+        return (
+            f"The object {'already exists' if facts['repeated'] else 'is created'}. Its mandate is written."
+        )
+
+    issue_to_file(report, out, create, facts, headline)
 
 
 @app.command()

@@ -189,7 +189,11 @@ def endorse(
 
 
 def issue_to_file(
-    report: Report, out: Path, obtain: Callable[[], str], more: Mapping[str, object] | None = None
+    report: Report,
+    out: Path,
+    obtain: Callable[[], str],
+    more: Mapping[str, object] | None = None,
+    headline: Callable[[], str] = lambda: "The mandate is bound.",
 ) -> None:
     """
     Creates the file before it requests the mandate, so that no mandate is issued that cannot be saved.
@@ -202,4 +206,4 @@ def issue_to_file(
     with disk.new_file(out) as file:
         token = obtain()
         file.write(f"{token}\n".encode())
-    report.done("The mandate is bound.", mandate_id=mandate_id(token), path=out, **(more or {}))
+    report.done(headline(), mandate_id=mandate_id(token), path=out, **(more or {}))

@@ -10,7 +10,7 @@ from appliance.client.results import Escalation, Permit, read_escalation
 from appliance.wire import escalation_pb2 as wire
 from attestation.encoding import canonical, jose
 from attestation.encoding.keys import Signer
-from attestation.errors import Unavailable
+from attestation.errors import FailedPrecondition, Unavailable
 from attestation.records.events.escalations import STOPS
 from attestation.records.governance.human_decision import TYP, Choice, HumanDecision
 
@@ -79,10 +79,18 @@ class Escalations:
         `constraints` is the text of Cedar `forbid` policies. They apply to all later requests under the
         escalation's `widest_mandate_id` and its descendants.
 
-        Pass the escalation's `facts_sha256` if the human saw its facts through another client.
+        Pass the escalation's `facts_sha256` if the human saw its facts through another client. Where a
+        group must approve, either pass it or call `waiting` first.
         """
         choice: Choice = "APPROVE" if constraints is None else "APPROVE_WITH_CONSTRAINTS"
-        reply = self._decide(hem_id, choice, rationale, facts_sha256, constraints=constraints)
+        try:
+            reply = self._decide(hem_id, choice, rationale, facts_sha256, constraints=constraints)
+        except FailedPrecondition as error:
+            if "hash of its facts" not in str(error):
+                raise
+            raise FailedPrecondition(
+                f"{error}. In Python, call escalations.waiting() on this client first, or pass facts_sha256"
+            ) from error
         return require_permit(reply) if reply.WhichOneof("outcome") else None
 
     def redirect(self, hem_id: str, target_state: str, *, rationale: str | None = None) -> None:

@@ -1,5 +1,6 @@
 """Tests how the commands that call a kernel read their arguments, and what they print for a person."""
 
+import json
 import os
 from contextlib import nullcontext
 from datetime import timedelta
@@ -8,7 +9,7 @@ import pytest
 
 from appliance import examples
 from appliance.cli.remote import duration
-from attestation.errors import Malformed
+from attestation.errors import FailedPrecondition, Malformed
 from tests.support.bank import SEND, Bank
 from tests.support.commands import gec, offline
 from tests.support.outcomes import denied
@@ -70,3 +71,26 @@ def test_no_repeated_option_is_dropped_silently(bank, run):
 def test_text_that_the_outputs_encoding_lacks_is_escaped(tmp_path):
     done = gec("policy", "init", tmp_path / "Süd", cold=True, env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert (done.returncode, r"S\xfcd" in done.stdout) == (0, True), done.stderr
+
+
+def test_an_approval_without_the_facts_says_how_to_get_them(bank):
+    hem_id, escalations = bank.hold()[1], bank.human(1).escalations
+    with pytest.raises(FailedPrecondition, match=r"call escalations\.waiting\(\)"):
+        escalations.approve(hem_id)
+    escalations.waiting()
+    escalations.approve(hem_id)
+    assert escalations.waiting()[0].approvals_missing == 1
+
+
+def test_a_repeated_creation_says_that_the_object_exists(bank, run):
+    use = "agent", "instruction", "use", bank.instruct(agent="agent"), "--zone-a", json.dumps(bank.fields())
+    assert run(*use, "--out", "first.jwt")[1].startswith("The object is created.")
+    assert run(*use, "--out", "second.jwt")[1].startswith("The object already exists.")
+
+
+def test_resuming_names_the_pauses_that_remain(own_rig, run):
+    own_rig.operator.pauses.pause("agent", "A fault")
+    own_rig.operator.pauses.pause_all("An incident")
+    text = run("operator", "agent", "resume", "agent", "--reason", "Fixed")[1]
+    assert text.endswith("still in force: every agent OPERATOR An incident")
+    assert run("operator", "agent", "resume", "--all", "--reason", "Over") == (0, "The pause has ended.")
