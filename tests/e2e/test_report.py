@@ -6,6 +6,8 @@ import shutil
 import subprocess
 from html.parser import HTMLParser
 
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
 from appliance.client import mandate_id
 from appliance.dev.processes import GEC
 from attestation.audit import verifier
@@ -13,6 +15,7 @@ from attestation.audit.entry_checks import AuditOptions
 from attestation.audit.report import timeline
 from attestation.audit.report.page import run_with_report
 from attestation.verify import load_trust
+from tests.support.bank import Bank
 from tests.support.browser import HOSTILE, QUIET, installed
 from tests.support.commands import gec_json
 from tests.support.escalations import ASK
@@ -116,3 +119,19 @@ def test_a_terminal_gets_a_progress_bar(demo):
     for end in screen, terminal:
         os.close(end)
     assert (process.returncode, b"Verifying" in shown) == (0, True)
+
+
+def test_the_report_shows_fields_denied_creations_automatic_pauses_and_added_keys(own_rig, tmp_path):
+    rig, bank = own_rig, Bank(own_rig, treasurers=1)
+    bank.load(pause={"denials": 1, "window": "PT1H"})
+    bank.human(1).keys.add(Ed25519PrivateKey.generate())
+    bank.create(reference=f"PAY-1 {HOSTILE}")
+    with denied("ZONE_A_NOT_UNIQUE"):
+        bank.create(200, reference=f"PAY-1 {HOSTILE}")
+    rig.auditor.export_audit(tmp_path / "audit")
+    assert report_of(tmp_path / "audit", rig.folder.trust, tmp_path / "report.html") == 0
+    page = Page(tmp_path / "report.html")
+    assert "script" not in page.tags
+    assert f"reference PAY-1 {HOSTILE}" in "".join(page.text.values())
+    assert "amount = 200" in page.text["denials"]
+    assert all(words in page.text["other"] for words in ("Adds the key", "Pauses agent"))

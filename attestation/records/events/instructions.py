@@ -57,6 +57,11 @@ class CreationDenied(Denial, frozen=True, tag="SO_CREATION_DENIED"):
 
     handling = Handling.ORDINARY
 
+    def describe(self, header: Header) -> Description:
+        denial = Denial.describe(self, header)
+        fields = ", ".join(f"{name} = {value!r}" for name, value in self.zone_a.items())
+        return denial._replace(summary=f"Creation of an object: {denial.summary}", quotation=fields)
+
 
 class InstructionRevoked(InstructionEvent, frozen=True, tag="STANDING_INSTRUCTION_REVOKED"):
     """Every mandate that was issued on the instruction ends with this entry. Their own entries follow."""

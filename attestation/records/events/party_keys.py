@@ -5,7 +5,14 @@ from collections.abc import Iterable
 from attestation.encoding.digests import HexDigest
 from attestation.encoding.keys import Jwk
 from attestation.encoding.times import Time
-from attestation.records.events.base import Event, Handling, Topic, in_every_export, not_described
+from attestation.records.events.base import (
+    Description,
+    Event,
+    Handling,
+    Topic,
+    in_every_export,
+    not_described,
+)
 from attestation.records.log.header import Header
 
 
@@ -19,7 +26,9 @@ class PartyKeyAdded(Event, frozen=True, tag="PARTY_KEY_ADDED"):
     signed_approval: str
 
     handling = Handling.ORDINARY
-    describe = not_described
+
+    def describe(self, header: Header) -> Description:
+        return Description(self.party_id, "other", f"Adds the key {self.public_key.fingerprint}", self.label)
 
     def topics(self, header: Header) -> Iterable[Topic]:
         return [("party", self.party_id)]
@@ -34,7 +43,9 @@ class PartyKeyRemoved(Event, frozen=True, tag="PARTY_KEY_REMOVED"):
     signed_removal: str
 
     handling = Handling.WITHDRAWS | Handling.ANCHORED
-    describe = not_described
+
+    def describe(self, header: Header) -> Description:
+        return Description(self.party_id, "other", f"Removes the key {self.key_fingerprint}", self.reason)
 
     def topics(self, header: Header) -> Iterable[Topic]:
         return [("party", self.party_id)]
