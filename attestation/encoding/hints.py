@@ -24,6 +24,8 @@ def hint(message: str, shape: Any) -> str:
         return f"; it must be one of {', '.join(choices)}" if 0 < len(choices) <= MAX_LISTED else ""
     if message.startswith("Expected `array`, got `str`"):
         return '; write it as a list, as in ["…"]'
+    if message.startswith("Invalid ISO8601 duration"):
+        return '; write it as in "PT10M", "PT24H" or "P30D"'
     return "; write it without quotes" if _QUOTED.match(message) else ""
 
 
