@@ -57,7 +57,7 @@ class LargeTree(Case):
     def load(self, cast):
         self.delegate(cast, self.children * 30)
         live = cost_ratio(cast, self.session, self.single)
-        assert len(cast.auditor.query_graph(self.target.so_id, ["Mandate"])) == SIZE + 1
+        assert len(cast.auditor.query_graph(self.target.so_id, labels=["Mandate"])) == SIZE + 1
         began = time.monotonic()
         assert cast.principal.revoke_mandate(mandate_id(self.root), "All of them").mandates == SIZE
         answered = time.monotonic() - began
