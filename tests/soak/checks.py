@@ -1,11 +1,12 @@
 """Compares what the kernels acknowledged with their logs, their stores and the upstream's own record."""
 
 import json
+import time
 from collections import Counter, defaultdict
 
 from attestation.encoding import canonical
 from attestation.encoding.digests import sha256_hex
-from attestation.errors import Denied, FailedPrecondition, NotFound, Unavailable
+from attestation.errors import Denied, FailedPrecondition, NotFound, Overloaded, Unavailable
 from attestation.records.governance.mandate import PresentedMandate
 from attestation.verify import verify_audit
 from tests.soak.workload import must_be_denied
@@ -151,9 +152,18 @@ def check_revoked(load, since=0):
     """Checks that the sessions under revoked mandates are still denied."""
     for jti, session in load.revoking[since:]:
         if load.main.auditor.mandates.revocation(jti).directly_revoked:
-            must_be_denied("MANDATE_REVOKED", session.transition, CHECK)
+            _check_denied(session)
         else:
             assert jti not in load.main.revoked, "a revocation is lost"
+
+
+def _check_denied(session):
+    try:
+        must_be_denied("MANDATE_REVOKED", session.transition, CHECK)
+    except Overloaded:
+        # The kernel records only so many refused mandates in a minute.
+        time.sleep(60)
+        must_be_denied("MANDATE_REVOKED", session.transition, CHECK)
 
 
 def home_of(load, so_id):
