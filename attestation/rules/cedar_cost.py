@@ -75,7 +75,7 @@ def of_context(reads: Callable[[str], bool], declaration: SoType, tool: Tool | N
     fields: dict[str, str] = {name: each.type for name, each in declaration.zone_a_schema.items()}
     if tool is None:
         return _QUERY + of(cedar_schema.ZONE_A, fields) + of(cedar_schema.UPDATE, fields)
-    arguments = of(cedar_schema.ARGUMENTS, {name: kind.rstrip("?") for name, kind in tool.inputs.items()})
+    arguments = of(cedar_schema.ARGUMENTS, tool.input_types)
     most = MAX_BYTES * _BYTE + len(tool.inputs) * MAX_ITEMS * _VALUE
     return _QUERY + of(cedar_schema.ZONE_A, fields) + min(arguments, most)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from attestation.encoding.canonical import JsonObject
-from attestation.records.aps.catalogue import Tool
+from attestation.records.aps.catalogue import Tool, cedar_type
 from attestation.records.governance.bundle import CapProfile
 from attestation.records.governance.so_type import SoType
 
@@ -143,7 +143,7 @@ def schema_for(declaration: SoType, supplied: Supplied, foreign_actions: Iterabl
 
 def _tool(context: Mapping[str, object], tool: Tool) -> JsonObject:
     arguments = {
-        name: {**_INPUT_TYPES[kind.removesuffix("?")], "required": not kind.endswith("?")}
+        name: {**_INPUT_TYPES[cedar_type(kind)], "required": not kind.endswith("?")}
         for name, kind in tool.inputs.items()
     }
     call = _record({**_CALL, "arguments": _record(arguments)})

@@ -96,7 +96,7 @@ def check_display(name: str, display: Display, kinds: Mapping[str, str]) -> None
                 f"the display of {name} refers to {field}, which is not one of its fields or inputs"
             )
     for fields, kind in (display.money, "integer"), (currencies, "string"):
-        for field in (each for each in fields if kinds[each].removesuffix("?") != kind):
+        for field in (each for each in fields if kinds[each] != kind):
             raise Malformed(f"the display of {name} needs {field} to be of type {kind}")
 
 

@@ -217,7 +217,7 @@ class Policy:
     def _check_display(self, declarations: Sequence[SoType]) -> None:
         for name, display in self.profile.display.items():
             if tool := self.profile.tools.get(name):
-                facts.check_display(name, display, tool.inputs)
+                facts.check_display(name, display, tool.input_types)
             elif name not in self._known(declarations)[vocabulary.TYPES]:
                 raise Malformed(
                     f"the bundle has a display for {name}, which is neither a type's id nor a tool"

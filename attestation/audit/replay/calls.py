@@ -214,6 +214,7 @@ class Calls:
         """
         recorded_call = event.decision.context.get("call") if event.decision else None
         declared = canonical.convert(recorded_call, context.CallFacts, "the decision's context").arguments
+        inputs.check_normalised(tool, declared)
         expected = call_checks.facts_of(self._register, delegated, intent.tool, tool, declared)
         action = event.decision.action if event.decision else None
         if not is_same(expected, recorded_call) or action != tool_action(intent.tool):

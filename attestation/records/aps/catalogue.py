@@ -1,6 +1,7 @@
 """A tool's entry in the catalogue of the signed policy bundle."""
 
 import math
+import re
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
@@ -24,10 +25,16 @@ InputName = Annotated[
 InputType = Annotated[
     str,
     matching(
-        r"^(string|strings|integer|decimal|boolean)\??\Z",
-        "string, strings, integer, decimal or boolean, with ? if it is optional",
+        r"^((string|path|url|email)s?|integer|decimal|boolean)\??\Z",
+        "string, path, url, email, a list of those such as strings, integer, decimal or boolean, "
+        "with ? if it is optional",
     ),
 ]
+
+
+def cedar_type(declared: str) -> str:
+    """Returns an input's type as Cedar has it: string, strings, integer, decimal or boolean."""
+    return re.sub("^(path|url|email)", "string", declared.removesuffix("?"))
 
 
 class SpendRule(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -63,6 +70,10 @@ class Tool(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
             raise ValueError("a scope is listed twice")
         if self.spend and self.spend.argument and self.inputs.get(self.spend.argument) != "integer":
             raise ValueError(f'the spend\'s argument needs {self.spend.argument} = "integer" under inputs')
+
+    @property
+    def input_types(self) -> dict[str, str]:
+        return {name: cedar_type(declared) for name, declared in self.inputs.items()}
 
     @property
     def hash(self) -> str:

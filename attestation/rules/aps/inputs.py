@@ -8,8 +8,9 @@ import msgspec
 
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import Denied
-from attestation.records.aps.catalogue import Tool
+from attestation.records.aps.catalogue import Tool, cedar_type
 from attestation.records.aps.claims import Spend
+from attestation.rules.aps import normal_forms
 from attestation.rules.deny_codes import DenyCode
 
 MAX_TEXT, MAX_ITEMS = 1024, 64
@@ -38,7 +39,7 @@ def policy_inputs(tool: Tool, arguments: JsonObject) -> JsonObject:
         # Some JSON readers ignore case, and would act on a value that the policy never saw.
         if _folded(name) in undeclared:
             raise Denied(DenyCode.APS_ARGUMENTS_INVALID, f"an argument is another spelling of {name}")
-        kind, value = declared.removesuffix("?"), arguments.get(name)
+        kind, value = cedar_type(declared), arguments.get(name)
         if value is None and declared.endswith("?"):
             continue
         if (converted := _convert(kind, value)) is None:
@@ -46,11 +47,21 @@ def policy_inputs(tool: Tool, arguments: JsonObject) -> JsonObject:
                 DenyCode.APS_ARGUMENTS_INVALID,
                 f"the argument {name} must be {'present, and ' * (name not in arguments)}{WANTED[kind]}",
             )
-        found[name] = converted
+        found[name] = _normalised(name, declared, converted)
     if len(msgspec.json.encode(found)) > MAX_BYTES:
         reason = f"the arguments that the policy reads may have {MAX_BYTES >> 10} KiB in total"
         raise Denied(DenyCode.APS_ARGUMENTS_INVALID, reason)
     return found
+
+
+def check_normalised(tool: Tool, recorded: JsonObject) -> None:
+    """Checks that each path, URL and e-mail address that Cedar saw is in its normal form. Raises `Denied`."""
+    for name, declared in tool.inputs.items():
+        if name not in recorded or _base(declared) not in normal_forms.BY_TYPE:
+            continue
+        value = _convert(cedar_type(declared), recorded[name])
+        if value is None or _normalised(name, declared, value) != value:
+            raise Denied(DenyCode.APS_ARGUMENTS_INVALID, f"the argument {name} is not in its normal form")
 
 
 def relevant(declared: Collection[str], arguments: JsonObject) -> JsonObject:
@@ -78,6 +89,23 @@ def spend_of(tool: Tool, inputs: JsonObject) -> Spend | None:
 
 def least_spend(tool: Tool) -> Spend | None:
     return Spend(tool.spend.unit, str(tool.spend.fixed)) if tool.spend else None
+
+
+def _base(declared: str) -> str:
+    return declared.removesuffix("?").removesuffix("s")
+
+
+def _normalised(name: str, declared: str, value: Any) -> Any:
+    if (normal := normal_forms.BY_TYPE.get(_base(declared))) is None:
+        return value
+    try:
+        found = [normal(each) for each in (value if isinstance(value, list) else [value])]
+        if any(len(each) > MAX_TEXT for each in found):
+            raise normal_forms.Ambiguous("it is too long")
+    except normal_forms.Ambiguous as error:
+        reason = f"the argument {name} must be an unambiguous {_base(declared)}, but {error}"
+        raise Denied(DenyCode.APS_ARGUMENTS_INVALID, reason) from error
+    return found if isinstance(value, list) else found[0]
 
 
 def _folded(name: str) -> str:

@@ -105,7 +105,7 @@ def check_fits(profile: CapProfile, declaration: SoType, known_fields: Sequence[
             if action in declaration.actions:
                 kinds: Mapping[str, str | None] = own
             elif action.startswith("soos:"):
-                kinds = dict.fromkeys(known_fields) | own | (tool.inputs if tool else {})
+                kinds = dict.fromkeys(known_fields) | own | (tool.input_types if tool else {})
             else:
                 continue
             for fault in _field_faults(counter, action, kinds):
@@ -119,7 +119,7 @@ def _field_faults(counter: Counter, action: str, kinds: Mapping[str, str | None]
             yield f"{field} is neither a Zone A field nor one of a tool's inputs"
         elif (kinds[field] or "").startswith(("strings", "decimal")):
             yield f"{field} is a list or a decimal; give an amount as an integer, such as cents"
-    if summed and kinds[summed] not in (None, "integer", "integer?"):
+    if summed and kinds[summed] not in (None, "integer"):
         yield f"{summed} is not an integer"
 
 

@@ -15,13 +15,14 @@ from attestation.audit.replay.state import ReplayedState
 from attestation.errors import Denied, VerificationError
 from attestation.records.aps import claims
 from attestation.rules import approvals, mandate_steps, object_state, sessions
+from attestation.rules.aps import inputs
 from attestation.rules.cedar_schema import PEER
 from tests.faults.false_permits.cases import nothing
 from tests.support.faults import patched
 from tests.support.outcomes import denied
 from tests.support.peers import BOOKING
 from tests.support.rig import ACTIONS, CANCEL, grant
-from tests.support.tools import PAY, POLICY
+from tests.support.tools import CATALOGUE, PAY, POLICY, listed
 
 pytestmark = [pytest.mark.in_memory, pytest.mark.false_log]
 
@@ -104,6 +105,14 @@ def test_a_receipt_that_cites_another_policy_bundle(own_tools):
     with patched(tool_calls, "claims", SimpleNamespace(**vars(claims) | {"Decision": citing_another})):
         agent.call()
     check_rejected(own_tools.rig, "another policy bundle than the one in force")
+
+
+@pytest.mark.parametrize("value", ["/data/out/../ledger.txt", "/data//ledger.txt"])
+def test_a_path_that_cedar_saw_as_it_was_written(own_tools, value):
+    own_tools.load(tools=CATALOGUE | {"save": listed("look", "shop:read", inputs={"path": "path"})})
+    with patched(inputs, "_normalised", lambda name, declared, given: given):
+        own_tools.hire().call("save", path=value)
+    check_rejected(own_tools.rig, "APS_ARGUMENTS_INVALID")
 
 
 def test_a_call_that_needs_more_approval_than_the_human_gave(own_tools):
