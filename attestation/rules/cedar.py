@@ -121,9 +121,10 @@ class PolicySet:
 
     def reads(self, path: str) -> bool:
         """Returns whether any policy depends on the attribute at this path."""
-        record, _, name = path.rpartition(".")
-        whole = accumulate(path.split("."), lambda start, step: f"{start}.{step}")
-        return not self._paths.isdisjoint((*whole, f"{record} has {name}"))
+        whole = [*accumulate(path.split("."), lambda start, step: f"{start}.{step}")]
+        # The name of a nested input has dots itself.
+        tests = (f"{record} has {path[len(record) + 1 :]}" for record in whole[:-1])
+        return not self._paths.isdisjoint((*whole, *tests))
 
     def reads_within(self, record: str) -> bool:
         """Returns whether any policy depends on the record at this path, or on any of its attributes."""

@@ -18,8 +18,11 @@ PINNED = ("name", "title", "description", "inputSchema", "outputSchema", "annota
 
 ToolName = Annotated[str, matching(r"^[A-Za-z0-9_.-]{1,128}\Z", "1 to 128 letters, digits, _, . and -")]
 UpstreamName = Annotated[str, matching(r"^[a-z0-9_-]{1,32}\Z", "1 to 32 of a-z, 0-9, _ and -")]
+# Dots lead to a member of an argument that is an object.
+INPUT_NAME = r"[A-Za-z][A-Za-z0-9_-]{0,63}(\.[A-Za-z][A-Za-z0-9_-]{0,63}){0,3}"
 InputName = Annotated[
-    str, matching(r"^[A-Za-z][A-Za-z0-9_-]{0,63}\Z", "a letter, then letters, digits, _ and -")
+    str,
+    matching(rf"^{INPUT_NAME}\Z", "a letter, then letters, digits, _ and -, with dots between nested names"),
 ]
 # A trailing question mark means that the argument may be absent or null.
 InputType = Annotated[
@@ -68,6 +71,9 @@ class Tool(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     def __post_init__(self) -> None:
         if len(set(self.scopes)) < len(self.scopes):
             raise ValueError("a scope is listed twice")
+        for name in self.inputs:
+            if any(other.startswith(f"{name}.") for other in self.inputs):
+                raise ValueError(f"{name} is an input itself, so it cannot contain other inputs")
         if self.spend and self.spend.argument and self.inputs.get(self.spend.argument) != "integer":
             raise ValueError(f'the spend\'s argument needs {self.spend.argument} = "integer" under inputs')
 

@@ -13,7 +13,7 @@ from attestation.encoding import base64url
 from attestation.encoding.canonical import matching
 from attestation.encoding.ids import Name
 from attestation.errors import Malformed
-from attestation.records.aps.catalogue import InputName
+from attestation.records.aps.catalogue import INPUT_NAME, InputName
 
 MAX_COUNTERS = 32
 FIELD = "field:"
@@ -26,7 +26,7 @@ ZoneName = Annotated[
 # A time zone's rules, as a TZif file (RFC 9636) in base64url.
 ZoneRules = Annotated[str, Meta(max_length=16 << 10)]
 Subject = Annotated[
-    str, matching(r"^(agent|principal|field:[A-Za-z][A-Za-z0-9_-]{0,63})\Z", "agent, principal or field:NAME")
+    str, matching(rf"^(agent|principal|field:{INPUT_NAME})\Z", "agent, principal or field:NAME")
 ]
 
 

@@ -7,13 +7,11 @@ from msgspec import Meta, Struct
 from attestation.encoding import canonical
 from attestation.encoding.canonical import matching
 from attestation.encoding.digests import sha256_hex
-from attestation.records.aps.catalogue import InputName
+from attestation.records.aps.catalogue import INPUT_NAME, InputName
 
 Currency = Annotated[
     str,
-    matching(
-        r"^([A-Z]{3}|field:[A-Za-z][A-Za-z0-9_-]{0,63})\Z", "an ISO 4217 code such as EUR, or field:NAME"
-    ),
+    matching(rf"^([A-Z]{{3}}|field:{INPUT_NAME})\Z", "an ISO 4217 code such as EUR, or field:NAME"),
 ]
 Label = Annotated[str, Meta(min_length=1, max_length=100)]
 

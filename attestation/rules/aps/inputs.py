@@ -1,6 +1,7 @@
 """The conversion of a call's arguments for Cedar. A value that Cedar cannot represent exactly is denied."""
 
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterator, Mapping
 from decimal import Decimal
 from typing import Any
 
@@ -34,18 +35,15 @@ def policy_inputs(tool: Tool, arguments: JsonObject) -> JsonObject:
 
     The deny reason is logged, so it never contains a value or the name of an undeclared argument.
     """
-    found, undeclared = {}, {_folded(name) for name in arguments if name not in tool.inputs}
+    found, given = {}, dict(_values(tool.inputs, arguments, ""))
     for name, declared in tool.inputs.items():
-        # Some JSON readers ignore case, and would act on a value that the policy never saw.
-        if _folded(name) in undeclared:
-            raise Denied(DenyCode.APS_ARGUMENTS_INVALID, f"an argument is another spelling of {name}")
-        kind, value = cedar_type(declared), arguments.get(name)
+        kind, value = cedar_type(declared), given.get(name)
         if value is None and declared.endswith("?"):
             continue
         if (converted := _convert(kind, value)) is None:
             raise Denied(
                 DenyCode.APS_ARGUMENTS_INVALID,
-                f"the argument {name} must be {'present, and ' * (name not in arguments)}{WANTED[kind]}",
+                f"the argument {name} must be {'present, and ' * (name not in given)}{WANTED[kind]}",
             )
         found[name] = _normalised(name, declared, converted)
     if len(msgspec.json.encode(found)) > MAX_BYTES:
@@ -66,15 +64,16 @@ def check_normalised(tool: Tool, recorded: JsonObject) -> None:
 
 def relevant(declared: Collection[str], arguments: JsonObject) -> JsonObject:
     """Returns arguments of bounded size for which `policy_inputs` gives the same result."""
-    folded = set(map(_folded, declared))
-    spellings = {
-        _folded(name): name for name in arguments if name not in declared and _folded(name) in folded
-    }
-    found: JsonObject = dict.fromkeys(spellings.values())
-    for name in arguments.keys() & declared:
+    members = _members(declared)
+    found: JsonObject = dict.fromkeys(_other_spellings(members, arguments).values())
+    for name in arguments.keys() & members:
         value = arguments[name]
-        # No input type accepts an object.
-        found[name] = value if value is None or any(_convert(k, value) is not None for k in WANTED) else {}
+        if members[name]:
+            found[name] = relevant(members[name], value) if isinstance(value, dict) else value and True
+        else:
+            # No input type accepts an object.
+            fits = value is None or any(_convert(kind, value) is not None for kind in WANTED)
+            found[name] = value if fits else {}
     return found
 
 
@@ -89,6 +88,40 @@ def spend_of(tool: Tool, inputs: JsonObject) -> Spend | None:
 
 def least_spend(tool: Tool) -> Spend | None:
     return Spend(tool.spend.unit, str(tool.spend.fixed)) if tool.spend else None
+
+
+def _values(declared: Collection[str], arguments: JsonObject, prefix: str) -> Iterator[tuple[str, Any]]:
+    """Yields the declared arguments that are present, by their whole names. Raises `Denied`."""
+    members = _members(declared)
+    # Some JSON readers ignore case, and would act on a value that the policy never saw.
+    for name in sorted(_other_spellings(members, arguments)):
+        raise Denied(DenyCode.APS_ARGUMENTS_INVALID, f"an argument is another spelling of {prefix}{name}")
+    for name in (each for each in members if each in arguments):
+        if not members[name]:
+            yield prefix + name, arguments[name]
+        elif isinstance(arguments[name], dict):
+            yield from _values(members[name], arguments[name], f"{prefix}{name}.")
+        elif arguments[name] is not None:
+            # Some servers parse a string as the object that they expect.
+            raise Denied(DenyCode.APS_ARGUMENTS_INVALID, f"the argument {prefix}{name} must be an object")
+
+
+def _members(declared: Collection[str]) -> dict[str, list[str]]:
+    """Maps the first part of each name to the names that are nested in it."""
+    found: dict[str, list[str]] = {}
+    for first, _, rest in (name.partition(".") for name in declared):
+        found.setdefault(first, []).extend([rest] if rest else [])
+    return found
+
+
+def _other_spellings(members: Mapping[str, list[str]], arguments: JsonObject) -> dict[str, str]:
+    """Maps each member to an undeclared argument that a server might take for it, or for a part of it."""
+    by_spelling, found = {_folded(name): name for name in members}, {}
+    for other in (each for each in arguments if each not in members):
+        first, *rest = re.split(r"[.\[]", other, maxsplit=1)
+        if (name := by_spelling.get(_folded(first))) and (members[name] or not rest):
+            found[name] = other
+    return found
 
 
 def _base(declared: str) -> str:

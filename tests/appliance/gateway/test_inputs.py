@@ -32,3 +32,33 @@ def test_each_member_of_a_list_is_normalised(own_tools):
     agent.call("save", to=["Desk@Bank.Example"])
     with denied("APS_ARGUMENTS_INVALID"):
         agent.call("save", to=["desk@bank.example", "a@evil.example,desk@bank.example"])
+
+
+NESTED = {"payment.amount": "integer", "payment.payee.iban": "string?"}
+
+
+def test_a_nested_input_reaches_the_policy_and_a_counter(own_tools):
+    unless = '!(context.call.arguments has "payment.payee.iban") && context.counters.paid <= 100'
+    paid = {"actions": ["soos:tool:save"], "sum": "payment.amount", "window": "PT1H"}
+    agent = hire(own_tools, NESTED, unless, counters={"paid": paid})
+    agent.call("save", payment={"amount": 60, "note": "Rent", "payee": None})
+    for payment in {"amount": 41}, {"amount": 1, "payee": {"iban": "XX00"}}:
+        with denied("POLICY_DENY"):
+            agent.call("save", payment=payment)
+
+
+@pytest.mark.parametrize("padding", ["", "x" * (1 << 20)], ids=["small", "large"])
+def test_a_nested_input_cannot_be_hidden_from_the_policy(own_tools, padding):
+    agent = hire(own_tools, NESTED, 'context.call.arguments["payment.amount"] < 10')
+    agent.call("save", payment={"amount": 1}, padding=padding)
+    for arguments in (
+        {},
+        {"payment": {"amount": 1, "Amount": 99}},
+        {"payment": {"amount": 1}, "Payment": {"amount": 99}},
+        {"payment": {"amount": 1}, "payment.amount": 99},
+        {"payment": {"amount": 1}, "payment[amount]": 99},
+        {"payment": {"amount": 1, "payee": '{"iban": "XX00"}'}},
+        {"payment": {"amount": 1, "payee": []}},
+    ):
+        with denied("APS_ARGUMENTS_INVALID"):
+            agent.call("save", padding=padding, **arguments)
