@@ -1,6 +1,7 @@
 """The `gec policy` commands."""
 
 import shlex
+import sys
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -61,7 +62,12 @@ def build(folder: Folder, out: options.NewFile, as_json: options.Json = False) -
             ", and an operator and an auditor must countersign it"
             * policy.prohibitions.need_countersignatures
         )
-        report.done(f"The bundle is built. Two publishers must sign it{also}.", path=out, **_summary(policy))
+        report.done(
+            f"The bundle is built. Two publishers must sign it{also}.",
+            path=out,
+            **_summary(policy),
+            **_warn(report, policy),
+        )
 
 
 @app.command()
@@ -151,7 +157,7 @@ def check(
         if publishers and policy.prohibitions.need_countersignatures and len(bundle.countersignatures) < 2:
             raise VerificationError("the bundle needs the countersignatures of an operator and an auditor")
         facts = {} if path.is_dir() else {**_signatures(bundle), "signatures_verified": bool(publishers)}
-        report.done("The bundle is valid.", **_summary(policy), **facts)
+        report.done("The bundle is valid.", **_summary(policy), **facts, **_warn(report, policy))
 
 
 @app.command("test")
@@ -265,6 +271,17 @@ def _read(file: Path) -> "Bundle":
     from attestation.records.governance.bundle import Bundle
 
     return canonical.decode(_read_text(file), Bundle, str(file))
+
+
+def _warn(report: Report, policy: "Policy") -> dict[str, object]:
+    """Prints the bundle's warnings, or returns them for the JSON output."""
+    from appliance.authoring.warnings import warnings_for
+
+    if report.as_json:
+        return {"warnings": warnings_for(policy)}
+    for each in warnings_for(policy):
+        print(f"warning: {each}; see docs/tool-inputs.md", file=sys.stderr)
+    return {}
 
 
 def _summary(policy: "Policy") -> dict[str, object]:

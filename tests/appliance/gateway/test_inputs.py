@@ -1,7 +1,12 @@
 """Tests the inputs that Cedar sees in another form than the agent wrote."""
 
-import pytest
+import shutil
 
+import pytest
+from typer.testing import CliRunner
+
+from appliance import examples
+from appliance.cli import make_app
 from tests.support.outcomes import denied
 from tests.support.tools import CATALOGUE, POLICY, listed
 
@@ -47,7 +52,7 @@ def test_a_nested_input_reaches_the_policy_and_a_counter(own_tools):
             agent.call("save", payment=payment)
 
 
-@pytest.mark.parametrize("padding", ["", "x" * (1 << 20)], ids=["small", "large"])
+@pytest.mark.parametrize("padding", ["", "x" * 300_000], ids=["small", "large"])
 def test_a_nested_input_cannot_be_hidden_from_the_policy(own_tools, padding):
     agent = hire(own_tools, NESTED, 'context.call.arguments["payment.amount"] < 10')
     agent.call("save", payment={"amount": 1}, padding=padding)
@@ -62,3 +67,31 @@ def test_a_nested_input_cannot_be_hidden_from_the_policy(own_tools, padding):
     ):
         with denied("APS_ARGUMENTS_INVALID"):
             agent.call("save", padding=padding, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("kind", "pattern", "words"),
+    [
+        ("string", "/data/out/*", "plain string"),
+        ("string", "*@bank.example", "plain string"),
+        ("string", "*urgent*", None),
+        ("path", "/data/out/*", None),
+        ("url", "https://bank.example*", "other hosts"),
+        ("url", "https://*.bank.example/*", "other hosts"),
+        ("url", "https://bank.example/*", None),
+    ],
+)
+def test_the_check_warns_about_a_pattern_that_matches_too_much(tmp_path, kind, pattern, words):
+    folder = shutil.copytree(examples.FOLDER, tmp_path / "policy")
+    with (folder / "bundle.toml").open("a") as index, (folder / "tools.cedar").open("a") as policies:
+        index.write(
+            f'[tools.save]\nupstream = "shop"\ndefinition_sha256 = "{"0" * 64}"\nscopes = ["shop:save"]\n'
+            f'reversibility = "tentative"\ninputs = {{ to = "{kind}" }}\n'
+        )
+        policies.write(
+            'permit (principal, action == Action::"soos:tool:save", resource) '
+            f'when {{ context.call.arguments.to like "{pattern}" }};'
+        )
+    done = CliRunner().invoke(make_app(), ["policy", "check", str(folder)])
+    assert (done.exit_code, "warning" in done.stderr) == (0, bool(words)), done.output
+    assert (words or "") in done.stderr

@@ -1,0 +1,46 @@
+"""Finds policies that are valid, but probably match more than their author means."""
+
+import re
+from collections.abc import Iterator
+
+from attestation.encoding.canonical import JsonObject
+from attestation.rules import cedar_schema, cedar_syntax
+from attestation.rules.cedar import Rule
+from attestation.rules.policy import Policy
+
+PLAIN_STRING = (
+    "which is a plain string, so a value can match and still lead elsewhere, as /data/out/../x does; "
+    "if it is a path, a URL or an e-mail address, declare it as path, url or email"
+)
+OPEN_HOST = "and the pattern also matches other hosts; write the whole host, followed by /"
+# A URL pattern that has no wildcard before the end of its host.
+_FIXED_HOST = re.compile(r"[^*/]+://[^*/]+/")
+
+
+def warnings_for(policy: Policy) -> list[str]:
+    sets = [policy.prohibitions.policies, *(each.policies for each in policy.sets.values())]
+    found = (warning for each in sets for rule in each.rules for warning in _for_patterns(rule, policy))
+    return list(dict.fromkeys(found))
+
+
+def _for_patterns(rule: Rule, policy: Policy) -> Iterator[str]:
+    tools = [tool for name, tool in policy.profile.tools.items() if _applies(rule, name)]
+    for test in (node["like"] for node in cedar_syntax.expressions_in(*rule.conditions) if "like" in node):
+        record, _, name = cedar_syntax.path_of(test["left"]).partition(f"{cedar_schema.ARGUMENTS}.")
+        types = {tool.inputs.get(name, "").removesuffix("?") for tool in tools if not record}
+        pattern, start = _pattern(test), f"the policy {rule.name} tests the input {name} with `like`"
+        is_prefix_or_domain = not pattern.startswith("*") or "@" in pattern
+        if "string" in types and "*" in pattern and is_prefix_or_domain:
+            yield f"{start}, {PLAIN_STRING}"
+        if "url" in types and "*" in pattern and not _FIXED_HOST.match(pattern):
+            yield f"{start}, {OPEN_HOST}"
+
+
+def _applies(rule: Rule, tool: str) -> bool:
+    return rule.actions is None or not rule.actions.isdisjoint(
+        (cedar_schema.TOOLS, cedar_schema.tool_action(tool))
+    )
+
+
+def _pattern(test: JsonObject) -> str:
+    return "".join("*" if each == "Wildcard" else each["Literal"] for each in test["pattern"])
