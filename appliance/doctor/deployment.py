@@ -83,7 +83,7 @@ def examine(path: Path) -> Iterator[Finding]:
     for number, witness in enumerate(config.witnesses, 1):
         yield run_check(f"witness {number}", "Check its `ca_file`", partial(_reach, witness))
     if config.gateway.programs and certificate:
-        yield run_check("upstream programs", "See docs/tools.md", partial(_programs, config))
+        yield run_check("upstream programs", "See docs/upstreams.md", partial(_programs, config))
     if config.peer.allow_list:
         yield run_check("peers", "See docs/peer.md", partial(_peers, config))
 

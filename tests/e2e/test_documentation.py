@@ -195,13 +195,16 @@ def test_the_bundle_example_builds_and_each_annotation_and_key_of_a_case_is_docu
 
 
 def test_the_gateways_examples_load_and_each_key_and_member_is_documented(tmp_path):
-    tools, formats = ((DOCS / page).read_text() for page in ("tools.md", "aps-formats.md"))
-    upstreams, catalogue = re.findall("^```toml\n(.*?)^```", tools, re.S | re.M)
+    tools, servers, formats = (
+        (DOCS / page).read_text() for page in ("tools.md", "upstreams.md", "aps-formats.md")
+    )
+    upstreams, catalogue = first_example("upstreams.md", "toml"), first_example("tools.md", "toml")
     (path := tmp_path / "gec.toml").write_text(first_example("configuration.md", "toml") + upstreams)
     assert [*load_config(path).gateway.upstreams] == ["payments", "time"]
     assert canonical.convert(tomllib.loads(catalogue)["tools"]["pay"], Tool, "it").spend
     for page, records in (
-        (tools, (Tool, SpendRule, UpstreamSettings, AdvisorSettings)),
+        (tools, (Tool, SpendRule, AdvisorSettings)),
+        (servers, (UpstreamSettings,)),
         (formats, (Envelope, Standing, Delegation, *KINDS.values())),
     ):
         assert [name for each in records for name in each.__struct_fields__ if f"`{name}`" not in page] == []
