@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 from importlib import import_module
+from itertools import takewhile
 from typing import Annotated
 
 import typer
@@ -27,7 +28,7 @@ COMMANDS = {
         f"{name}.app": (name,)
         for name in ("attachment", "mandate", "instruction", "session", "escalation", "aps")
     },
-    "gateway.app": ("mcp",),
+    "mcp_setup.app": ("mcp",),
     **{
         f"{name}.app": (name,)
         for name in ("peer", "transparency", "hsm", "pin", "image", "collateral", "revocation", "recovery")
@@ -76,8 +77,10 @@ def main() -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # The words after -- may be another program's options.
+    as_json = "--json" in takewhile(lambda word: word != "--", sys.argv)
     try:
-        sys.exit(make_app(*sys.argv[1:2])(prog_name="gec", standalone_mode="--json" not in sys.argv))
+        sys.exit(make_app(*sys.argv[1:2])(prog_name="gec", standalone_mode=not as_json))
     except typer.TyperException as error:
         sys.exit(Report(as_json=True).failed(error.format_message(), UNUSABLE).exit_code)
     finally:

@@ -1,21 +1,23 @@
 """The `gec demo`, `dev` and `bench` commands."""
 
-import os
 import shlex
-import shutil
 import sys
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from rich.console import Console
 from rich.text import Text
 from typer import Option, Typer
 
 from appliance.cli import options
-from appliance.cli.output import printable, reporting
+from appliance.cli.output import Report, own_name, printable, reporting
+
+if TYPE_CHECKING:
+    from appliance.dev.layout import DevFolder, Ready
 
 app = Typer()
+SERVING = "A development appliance is serving, on SIMULATED hardware. Ctrl-C stops it."
 Signing = Annotated[
     Literal["entry", "batch"],
     Option(help="Whether the kernel signs each log entry (entry) or each commit once (batch)."),
@@ -44,7 +46,7 @@ def demo(
             return
         narrator.chapter("Verify the log yourself. The hardware is simulated, so you need --allow-simulated")
         paths = str(folder / demo.AUDIT), "--trust", str(folder / demo.TRUST)
-        narrator.note(f"{_own_name()} verify audit {shlex.join(paths)} --allow-simulated")
+        narrator.note(f"{own_name()} verify audit {shlex.join(paths)} --allow-simulated")
 
 
 @app.command()
@@ -69,9 +71,10 @@ def dev(
     folder contains its addresses and the path of its trust file.
 
     A new folder starts with example parties, their keys, the booking type and its policy bundle, and a sample
-    booking. To add your own types and policies, use `gec policy init` and `gec policy load-dev`. To add your
-    own MCP servers, define them as [upstreams.NAME] in gateway.toml in the folder, then restart this command.
-    See docs/tools.md.
+    booking. To add your own types and policies, use `gec policy init` and `gec policy load-dev`.
+
+    To govern your own MCP servers, prepare the folder with `gec mcp init`, which lists them in gateway.toml.
+    Each start then loads the folder's policy, and keeps mcp.json current for MCP clients.
     """
     with reporting(as_json) as report:
         from msgspec.structs import asdict
@@ -80,17 +83,17 @@ def dev(
         from appliance.dev.layout import DevFolder
 
         layout = DevFolder(folder)
-        serving = "A development appliance is serving, on SIMULATED hardware. Ctrl-C stops it."
         failing = (
             "A development appliance is running on SIMULATED hardware, but not serving, because a component "
             "has failed. Ctrl-C stops it."
         )
         run(
             layout,
-            lambda ready: report.done(serving, **asdict(ready), keys=layout.keys),
+            lambda ready: report.done(SERVING, **asdict(ready), keys=layout.keys),
             signing,
             custody,
             lambda ready, causes: report.done(failing, **asdict(ready), keys=layout.keys, failed=causes),
+            lambda ready, warnings: _announce_tools(report, layout, ready, warnings),
         )
 
 
@@ -120,10 +123,40 @@ def bench(
         report.done("Measured on SIMULATED hardware. The log verifies.", **asdict(figures))
 
 
-def _own_name() -> str:
-    """Returns the command that runs `gec` again. `make demo` runs it from a folder that is not in PATH."""
-    own = Path(sys.argv[0])
-    return shlex.quote(os.path.relpath(own)) if own.name == "gec" and not shutil.which("gec") else "gec"
+def _announce_tools(report: Report, layout: "DevFolder", ready: "Ready", warnings: list[str]) -> None:
+    """Says how to connect a client, approve its calls and change the policy."""
+    from msgspec.structs import asdict
+
+    from appliance.dev.layout import PRINCIPAL
+    from appliance.dev.processes import GEC
+
+    # The commands are for a second terminal, which may have another folder and PATH.
+    script, key = Path(sys.executable).with_name("gec"), layout.keys / f"{PRINCIPAL}.pem"
+    gec = shlex.join([str(script)] if script.exists() else GEC)
+    access = shlex.join([ready.grpc, "--trust", ready.trust, "--key", str(key), "--allow-simulated"])
+    commands = {
+        "list": f"{gec} escalation list {access}",
+        "approve": f"{gec} escalation approve {access} HEM_ID",
+        "reload": f"{gec} policy load-dev {shlex.join([str(layout.policy), '--dir', str(layout.path)])}",
+    }
+    more = {"mcp_config": layout.client_file, "commands": commands, "warnings": warnings}
+    report.done(SERVING, **asdict(ready), keys=layout.keys, **(more if report.as_json else {}))
+    if report.as_json:
+        return
+    for line in (
+        "",
+        "To connect an MCP client, give it this file, or put its entry in place of the client's own servers:",
+        f"  {layout.client_file}",
+        "To see the calls that wait for you, and to approve one by its hem_id:",
+        f"  {commands['list']}",
+        f"  {commands['approve']}",
+        f"  Or open {ready.https}/console/ and import {key}",
+        "  The tool runs when the agent repeats the approved call.",
+        "After you edit the policy:",
+        f"  {commands['reload']}",
+    ):
+        report.done(line)
+    report.warn(warnings)
 
 
 class _Narrator:

@@ -1,9 +1,13 @@
 """Command output, as text or as one JSON object, and exit codes."""
 
 import json
+import os
+import shlex
+import shutil
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 import msgspec
 import typer
@@ -19,6 +23,12 @@ def printable(text: str) -> str:
     Escapes control characters, so that text from a file or server cannot move the cursor or fake a line.
     """
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def own_name() -> str:
+    """Returns the command that runs `gec` again. `make demo` runs it from a folder that is not in PATH."""
+    own = Path(sys.argv[0])
+    return shlex.quote(os.path.relpath(own)) if own.name == "gec" and not shutil.which("gec") else "gec"
 
 
 def verified(subject: str, simulated: bool) -> str:
@@ -43,6 +53,11 @@ class Report:
             # A label or a name that the encoding lacks must not fail a command that has already acted.
             encoding = sys.stdout.encoding or "utf-8"
             print(_text(headline, fields).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        """Prints warnings on standard error. With --json, the command reports them in its object instead."""
+        for each in () if self.as_json else warnings:
+            print(printable(f"warning: {each}"), file=sys.stderr, flush=True)
 
     def progress(self, headline: str, **facts: object) -> None:
         """Reports a step of a long-running command. With --json, only the first report is printed."""

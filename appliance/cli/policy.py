@@ -1,7 +1,6 @@
 """The `gec policy` commands."""
 
 import shlex
-import sys
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -242,7 +241,10 @@ def load_dev(
         headline = f"The bundle {'is' if loaded.changed else 'was already'} in force."
         if loaded.without_policy:
             headline += f" It permits no action on {', '.join(loaded.without_policy)}."
-        report.done(headline, **asdict(loaded))
+        facts = asdict(loaded)
+        if not as_json:
+            report.warn(f"{each}; see docs/tool-inputs.md" for each in facts.pop("warnings"))
+        report.done(headline, **facts)
 
 
 def _build(folder: Path) -> "Policy":
@@ -279,8 +281,7 @@ def _warn(report: Report, policy: "Policy") -> dict[str, object]:
 
     if report.as_json:
         return {"warnings": warnings_for(policy)}
-    for each in warnings_for(policy):
-        print(f"warning: {each}; see docs/tool-inputs.md", file=sys.stderr)
+    report.warn(f"{each}; see docs/tool-inputs.md" for each in warnings_for(policy))
     return {}
 
 

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 
 from msgspec.structs import replace
 
-from appliance.dev import folders, processes
+from appliance.dev import folders, mcp_serving, processes
 from appliance.dev.layout import DevFolder, Ready
 from appliance.dev.provisioning import provisioned
 from appliance.dev.seeding import seed
@@ -27,25 +27,33 @@ def run(
     signing: Signing = "entry",
     custody: KeyCustody | None = None,
     on_failed: Callable[[Ready, list[str]], None] = lambda *_: None,
+    on_mcp_ready: Callable[[Ready, list[str]], None] = lambda *_: None,
 ) -> None:
     """
     Serves until SIGINT or SIGTERM.
 
     If `custody` is None, an existing folder keeps its key custody and a new folder uses `hsm`. If a
-    component has failed at the start, `on_failed` is called with the causes in place of `on_ready`.
+    component has failed at the start, `on_failed` is called with the causes in place of `on_ready`. In
+    a folder that `gec mcp init` has prepared, `on_mcp_ready` is called with any warnings in its place.
     """
 
     def announce(endpoints: Endpoints) -> None:
         if not folder.seeded.exists():
             seed(folder, endpoints.grpc)
             disk.write_file(folder.seeded, "")
-        on_ready(publish(endpoints))
+        if policy is None:
+            on_ready(publish(endpoints))
+        else:
+            warnings = mcp_serving.start(folder, policy, endpoints)
+            on_mcp_ready(publish(endpoints), warnings)
 
     def announce_failure(endpoints: Endpoints, causes: list[str]) -> None:
         if not folder.seeded.exists():
             raise Unavailable(
                 f"the example data cannot be added, because a component has failed: {'; '.join(causes)}"
             )
+        if policy is not None:
+            causes = [*causes, f"restart this command after the repair, to put {folder.policy} in force"]
         # The addresses are needed to repair the kernel, which then serves without a restart.
         on_failed(publish(endpoints), causes)
 
@@ -56,6 +64,7 @@ def run(
         return ready
 
     folders.claim(folder.path, "dev", folder.names)
+    policy = mcp_serving.read_policy(folder)
     with disk.exclusive(folder.path):
         folder.ready.unlink(missing_ok=True)
         token = simulated_hsm(folder.hsm) if _custody_of(folder, custody) == "hsm" else nullcontext()

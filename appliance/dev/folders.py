@@ -14,18 +14,25 @@ def claim(folder: Path, command: str, names: Iterable[str]) -> None:
     Marks the folder as owned by this command. Fails if the command would overwrite files that it did not
     create.
     """
+    check_free(folder, command, names)
+    disk.make_folder(folder)
+    if not is_claimed(folder, command):
+        disk.write_file(folder / f".gec-{command}", "1\n")
+
+
+def is_claimed(folder: Path, command: str) -> bool:
+    return os.path.lexists(folder / f".gec-{command}")
+
+
+def check_free(folder: Path, command: str, names: Iterable[str]) -> None:
+    """Fails where `claim` would, but writes nothing."""
     if not str(folder.absolute()).isprintable():
         raise Malformed(f"the path {folder.absolute()} is not printable UTF-8; choose another folder")
-    disk.make_folder(folder)
-    marker = folder / f".gec-{command}"
-    if marker.exists():
-        return
-    for name in names:
+    for name in () if is_claimed(folder, command) else names:
         if os.path.lexists(folder / name):
             raise AlreadyExists(
                 f"`gec {command.replace('-', ' ')}` did not make {folder / name}; choose another folder"
             )
-    disk.write_file(marker, "1\n")
 
 
 @contextmanager

@@ -42,11 +42,21 @@ class DevFolder:
         self.state = StateFolder(path / "kernel")
         self.seeded = self.state.path / "seeded"
         self.last_ready = self.state.path / "last-ready.json"
+        # These belong to the appliance only if `gec mcp init` has prepared the folder.
+        self.policy = path / "policy"
+        self.delegation = path / "delegation.json"
+        self.client_file = path / "mcp.json"
+        # Each file here is an upstream's credential, until the kernel has sealed it.
+        self.credentials = path / "credentials"
 
     @property
     def names(self) -> list[str]:
         own = self.ready, self.trust, self.config, self.keys, self.hsm, self.tpm, self.transparency
         return [path.name for path in (*own, self.key_store, self.peers, self.state.path)]
+
+    @property
+    def mcp_names(self) -> list[str]:
+        return [path.name for path in (self.policy, self.delegation, self.client_file, self.credentials)]
 
     def make_keys(self) -> None:
         """Creates any missing party keys. In a real deployment, each key stays on its owner's machine."""

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from appliance import examples
 from appliance.authoring.folder import Source
+from appliance.authoring.warnings import warnings_for
 from appliance.dev.layout import OPERATOR, DevFolder
 from appliance.dev.seeding import connect, sign_bundle
 from attestation.errors import VerificationError
@@ -30,16 +31,18 @@ class Loaded:
     registered: list[str]
     # The ids of the registered types for which the folder has no policy set. Their actions are now denied.
     without_policy: list[str]
+    warnings: list[str]
 
 
-def load(folder: DevFolder, source: Source) -> Loaded:
+def load(folder: DevFolder, source: Source, address: str | None = None) -> Loaded:
     """
     Builds, signs and loads the bundle, and then registers its new types.
 
-    It changes nothing if the source is invalid, or declares a registered type differently.
+    It changes nothing if the source is invalid, or declares a registered type differently. The default
+    `address` is the one in ready.json.
     """
     policy, declarations = source.build()
-    with connect(folder, folder.read_ready().grpc, OPERATOR) as operator:
+    with connect(folder, address or folder.read_ready().grpc, OPERATOR) as operator:
         types = [parse_declaration(text, "a registered type") for text in operator.list_types()]
         new = _new_types(source, declarations, types)
         others = [each for each in types if each.cedar_policy_set_uri not in policy.profile.policy_sets]
@@ -51,7 +54,7 @@ def load(folder: DevFolder, source: Source) -> Loaded:
             operator.load_policy(sign_bundle(folder, profile))
         registered = [operator.register_type(text) for text in new]
     denied = [each.so_type_id for each in others if each.cedar_policy_set_uri != examples.BOOKING_POLICY_URI]
-    return Loaded(profile.hash, profile.serial, changed, registered, denied)
+    return Loaded(profile.hash, profile.serial, changed, registered, denied, warnings_for(policy))
 
 
 def _new_types(source: Source, declarations: Sequence[SoType], registered: Sequence[SoType]) -> list[str]:

@@ -89,7 +89,8 @@ def _write_config(folder: DevFolder, custody: Custody, url: str) -> Config:
     }
     if not folder.peers.exists():
         write_toml(folder.peers, {"version": 1})
-    write_toml(folder.config, fields)
+    # An upstream's environment may contain secrets.
+    write_toml(folder.config, fields, disk.PRIVATE)
     return load_config(folder.config)
 
 
@@ -138,5 +139,6 @@ def _write_trust(folder: DevFolder, custody: KeyCustody) -> None:
     write_toml(folder.trust, replace(document, key_custody=("hsm", "tpm")) if custody == "tpm" else document)
 
 
-def write_toml(path: Path, document: object) -> None:
-    disk.write_file(path, tomli_w.dumps(msgspec.to_builtins(document, enc_hook=str), multiline_strings=True))
+def write_toml(path: Path, document: object, mode: int = disk.PUBLIC) -> None:
+    text = tomli_w.dumps(msgspec.to_builtins(document, enc_hook=str), multiline_strings=True)
+    disk.write_file(path, text, mode)
