@@ -13,7 +13,6 @@ from mcp.server.stdio import stdio_server
 from appliance.client.gateway import Gateway
 from appliance.client.site import NoEffect
 from appliance.wire import mcp_binding as binding
-from attestation.encoding import canonical
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import (
     Denied,
@@ -23,6 +22,7 @@ from attestation.errors import (
     OutcomeUnknown,
     Overloaded,
 )
+from attestation.records.aps.arguments import arguments_sha256
 from attestation.rules.deny_codes import DenyCode
 
 RETRY_ADVICE = (
@@ -46,7 +46,7 @@ class Bridge:
 
     def __init__(self, gateway: Gateway, on_receipt: Callable[[str], object] | None) -> None:
         self._gateway, self._on_receipt = gateway, on_receipt
-        self._held: dict[bytes, str] = {}
+        self._held: dict[tuple[str, str], str] = {}
 
     def run(self) -> None:
         """Serves requests until standard input is closed."""
@@ -75,9 +75,9 @@ class Bridge:
 
     def _call(self, tool: str, arguments: JsonObject) -> JsonObject:
         """Calls a tool. A denial is returned as a tool result, so that the model can read the reason."""
-        request = b""
+        request = tool, ""
         try:
-            request = canonical.encode([tool, arguments])
+            request = tool, arguments_sha256(arguments)
             result = self._gateway.call(tool, arguments, resume=self._held.get(request))
         except GecError as error:
             return self._error_result(request, error)
@@ -92,7 +92,7 @@ class Bridge:
             **self._record_receipts(result.receipts),
         }
 
-    def _error_result(self, request: bytes, error: GecError) -> JsonObject:
+    def _error_result(self, request: tuple[str, str], error: GecError) -> JsonObject:
         text = str(error)
         if isinstance(error, Escalated):
             self._held[request], text = str(error.call_id), f"{error}. {RETRY_ADVICE}"

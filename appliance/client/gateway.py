@@ -8,6 +8,8 @@ from datetime import UTC, datetime
 from functools import partial
 from typing import Any, Self
 
+import msgspec
+
 from appliance.client.connection import check_record
 from appliance.client.mcp_link import McpLink
 from appliance.client.site import NoEffect, Site
@@ -16,7 +18,6 @@ from attestation.appraisal.kernel import AttestedKernel
 from attestation.appraisal.trust import Trust
 from attestation.encoding import canonical, dids, times
 from attestation.encoding.canonical import JsonObject
-from attestation.encoding.digests import sha256_hex
 from attestation.encoding.keys import Jwk, Signer
 from attestation.errors import (
     Denied,
@@ -28,6 +29,7 @@ from attestation.errors import (
     Unavailable,
 )
 from attestation.records.aps import claims, receipts
+from attestation.records.aps.arguments import arguments_sha256
 from attestation.records.aps.delegation import Delegation
 from attestation.records.aps.envelope import Envelope, action_ref
 from attestation.records.governance.proof import sign_proof
@@ -136,7 +138,7 @@ class Gateway:
             # Make the call even if the tool is not listed, so that the kernel records the denial.
             with suppress(Forbidden, NotFound):
                 self.list_tools()
-        given = canonical.parse_object(canonical.encode(dict(arguments or {})), "the arguments")
+        given = msgspec.to_builtins(dict(arguments or {}))
         try:
             return self._call(tool, given, resume)
         except Denied as denied:
@@ -193,7 +195,7 @@ def sign_intent(
         "aud": kernel_id,
         "tool": tool,
         "scopes": scopes,
-        "arguments_sha256": sha256_hex(canonical.encode(arguments)),
+        "arguments_sha256": arguments_sha256(arguments),
         "nonce": secrets.token_hex(16),
         "resumes": resumes,
     }

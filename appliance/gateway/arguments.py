@@ -6,24 +6,22 @@ from dataclasses import dataclass
 from pydantic_core import from_json, to_json
 
 from appliance.gateway.workers import Body
-from attestation.encoding import canonical
 from attestation.encoding.canonical import JsonObject
-from attestation.encoding.digests import sha256_hex
 from attestation.errors import Malformed
+from attestation.records.aps.arguments import arguments_sha256
 from attestation.rules.aps import inputs
 
 
 @dataclass(frozen=True)
 class Arguments:
-    # The canonical JSON, which the intent's hash covers and which the upstream receives.
+    # The JSON for the upstream, with the members in the agent's order. The hash covers its canonical form.
     json: bytes
     sha256: str
 
     @classmethod
     def of(cls, given: JsonObject) -> "Arguments":
-        encoded = canonical.encode(given)
-        canonical.parse_object(encoded, "the arguments")
-        return cls(encoded, sha256_hex(encoded))
+        sha256 = arguments_sha256(given)
+        return cls(to_json(given), sha256)
 
 
 def detach(request: Body) -> tuple[bytes, Arguments | Malformed | None]:
@@ -43,5 +41,23 @@ def detach(request: Body) -> tuple[bytes, Arguments | Malformed | None]:
     return to_json(message), found
 
 
-def select(arguments: Body, declared: Collection[str]) -> JsonObject:
-    return inputs.relevant(declared, canonical.parse_object(bytes(arguments), "the arguments"))
+def read(arguments: Body, declared: Collection[str]) -> tuple[JsonObject, bytes]:
+    """
+    Returns the arguments as values for the policy, and as JSON for the upstream.
+
+    An input such as 5.0 becomes 5 in both, so that the upstream gets the number in the form that Cedar saw.
+    """
+    given = from_json(arguments)
+    for *parents, name in (each.split(".") for each in declared):
+        holder = given
+        for parent in parents:
+            holder = holder[parent] if isinstance(holder.get(parent), dict) else {}
+        if isinstance(value := holder.get(name), float) and value.is_integer():
+            holder[name] = int(value)
+    return given, to_json(given)
+
+
+def select(arguments: Body, declared: Collection[str]) -> tuple[JsonObject, bytes]:
+    """Does the same as `read`, but returns only the values that the declared inputs depend on."""
+    given, encoded = read(arguments, declared)
+    return inputs.relevant(declared, given), encoded

@@ -135,7 +135,7 @@ def describe(definition: Body, own: JsonObject, agent_version: str) -> bytes:
 
 
 def argument_headers(arguments: bytes, headers: HeaderMap) -> dict[str, str]:
-    """Returns the headers for canonical arguments. It is fast, because it parses only their own values."""
+    """Returns the headers for encoded arguments. It is fast, because it parses only their own values."""
     return mcp_param_headers(headers, pieces.selected(Raw(arguments), headers)) if headers else {}
 
 

@@ -22,7 +22,6 @@ from appliance.ledger import call_deadline
 from appliance.ledger.transaction import Transaction
 from appliance.service.backend import Backend
 from appliance.service.unsent_calls import NOT_SENT, Attempt, UnsentCalls
-from attestation.encoding import canonical
 from attestation.errors import Denied, GecError, Overloaded, Unavailable
 from attestation.records import events
 from attestation.records.aps import claims
@@ -111,7 +110,8 @@ class ToolCalls:
         self._unsent.close()
 
     async def _call(self, call: ToolCall) -> Answer:
-        request, covered = await self._request(call)
+        request, covered, sent = await self._request(call)
+        call = replace(call, arguments=sent)
         screened = await self._backend.run(partial(self._screen, call.proof, request, covered))
         if isinstance(screened, Answer):
             return screened
@@ -134,15 +134,19 @@ class ToolCalls:
                 return replace(decided, tool=seen.tool)
             return await self._execute(call, seen.tool, route, decided.entries, attempt)
 
-    async def _request(self, call: ToolCall) -> tuple[CallRequest, frozenset[str] | None]:
-        """Returns the request for the kernel, and the inputs that it covers if it lacks other arguments."""
-        given = call.arguments.json
-        if not is_large(given):
-            return CallRequest(call.intent, canonical.parse_object(given, "the arguments")), None
+    async def _request(self, call: ToolCall) -> tuple[CallRequest, frozenset[str] | None, Arguments]:
+        """
+        Returns the request for the kernel, the inputs that it covers if it lacks other arguments, and the
+        arguments for the upstream.
+        """
         # This reads the catalogue without waiting for the writer, so the writer checks the result.
-        covered = _inputs_of(self._backend.ledger.log.state, call.intent.claims.tool)
-        selected = await self._backend.gateway.workers.requests.run(arguments.select, given, covered)
-        return CallRequest(call.intent, selected), covered
+        declared = _inputs_of(self._backend.ledger.log.state, call.intent.claims.tool)
+        covered = declared if is_large(call.arguments.json) else None
+        read = arguments.read if covered is None else arguments.select
+        values, encoded = await self._backend.gateway.workers.requests.run(
+            read, call.arguments.json, declared
+        )
+        return CallRequest(call.intent, values), covered, replace(call.arguments, json=encoded)
 
     def _screen(
         self, proof: Proof, request: CallRequest, covered: frozenset[str] | None, transaction: Transaction

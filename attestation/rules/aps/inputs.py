@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from attestation.encoding.canonical import JsonObject
+from attestation.encoding.canonical import MAX_INTEGER, JsonObject
 from attestation.errors import Denied
 from attestation.records.aps.catalogue import Tool, cedar_type
 from attestation.records.aps.claims import Spend
@@ -23,7 +23,7 @@ PLACES, MAX_DECIMAL = Decimal("0.0001"), 10**14
 WANTED = {
     "string": f"a string of at most {MAX_TEXT} characters",
     "strings": f"a list of at most {MAX_ITEMS} strings, each of at most {MAX_TEXT} characters",
-    "integer": "a whole number",
+    "integer": "a whole number below 2^53 in size",
     "decimal": "a number below 10^14 with at most four decimal places",
     "boolean": "true or false",
 }
@@ -153,7 +153,7 @@ def _convert(kind: str, value: Any) -> Any:
             return value if all(_convert("string", each) is not None for each in value) else None
         case _, bool():
             return None
-        case "integer", int():
+        case "integer", int() if abs(value) <= MAX_INTEGER:
             return value
         case "decimal", int() | float() if abs(value) < MAX_DECIMAL:
             digits = (exact := Decimal(repr(value))).quantize(PLACES)

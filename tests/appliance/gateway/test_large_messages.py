@@ -274,7 +274,7 @@ def test_large_arguments_lists_and_results_pass_through_and_are_not_parsed_by_th
             with denied(code):
                 agent.call("pay", **arguments | change)
         with pytest.raises(Malformed, match="no canonical JSON form"):
-            agent.send(agent.intent("pay"), "pay", arguments | {"amount": 2**60})
+            agent.send(agent.intent("pay"), "pay", arguments | {"amount": float("inf")})
         with pytest.raises(Malformed, match="too large"):
             agent.send({"padding": [0] * 2000})
     answer = {"content": result.content, "isError": False, "structuredContent": result.structured_content}

@@ -301,7 +301,7 @@ def test_cedar_sees_the_arguments_exactly_or_the_call_is_denied(own_tools):
         refused(agent, "APS_ARGUMENTS_INVALID", **arguments)
     refused(agent, "APS_ARGUMENTS_INVALID", "pay", amount=1, payee={"__entity": {"type": "Agent", "id": "x"}})
     with pytest.raises(Malformed):
-        agent.call(other=2**53)
+        agent.call(other=float("nan"))
 
 
 def test_the_prohibitions_come_first_and_an_open_permit_reaches_no_tool(own_tools, tmp_path):
