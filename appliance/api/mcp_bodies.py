@@ -17,6 +17,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from appliance.api.admission import source_of
 from appliance.api.grpc.server import MAX_REQUEST_BYTES
 from appliance.api.http.responses import BODY_SECONDS, json_response, peer_of
+from appliance.api.mcp_progress import ProgressStream
 from appliance.gateway import arguments, pieces
 from appliance.gateway.arguments import Arguments
 from appliance.gateway.workers import SMALL_BYTES, Worker, is_large
@@ -36,6 +37,7 @@ MAX_UNDELIVERED_BYTES, CHUNK_BYTES = 96 << 20, 256 << 10
 class Exchange:
     """The parts of a request and of its reply that the mcp package does not see."""
 
+    progress: ProgressStream
     # These are set only for a large request.
     arguments: Arguments | Malformed | None = None
     # The JSON of members that replace those of the reply's result, and the agent that they are for.
@@ -56,18 +58,20 @@ class Bodies:
         self._deliveries = Deliveries()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        exchange, reply = Exchange(), list[Message]()
+        exchange, reply = Exchange(ProgressStream(send)), list[Message]()
 
         async def receive_again() -> Message:
             return unread.pop() if unread else await receive()
 
         async def hold_back(message: Message) -> None:
-            if exchange.members:
+            exchange.progress.close()
+            if exchange.members or exchange.progress.has_begun:
                 reply.append(message)
             else:
                 await send(message)
 
         with ExitStack() as held:
+            held.callback(exchange.progress.close)
             try:
                 body = await self._read(Request(scope, receive), exchange, held)
             except GecError as error:
@@ -80,7 +84,10 @@ class Bodies:
             start, *parts = reply
             body = _completed(b"".join(each.get("body", b"") for each in parts), exchange.members)
             exchange.members.clear()
-            await self._deliveries.deliver(exchange.caller, start, body, send)
+            if exchange.progress.has_begun:
+                body = exchange.progress.ending(body)
+            first = None if exchange.progress.has_begun else start
+            await self._deliveries.deliver(exchange.caller, first, body, send)
 
     async def _read(self, request: Request, exchange: Exchange, held: ExitStack) -> bytes:
         body, admitted, source = bytearray(), False, source_of(peer_of(request))
@@ -117,7 +124,8 @@ class Deliveries:
     def __init__(self) -> None:
         self._unread: dict[asyncio.Task[None], tuple[str, int]] = {}
 
-    async def deliver(self, caller: str, start: Message, body: bytes, send: Send) -> None:
+    async def deliver(self, caller: str, start: Message | None, body: bytes, send: Send) -> None:
+        """`start` is None if the response has begun."""
         self._unread[task := asyncio.create_task(_send(start, body, send))] = caller, len(body)
         try:
             self._make_room()
@@ -139,9 +147,10 @@ class Deliveries:
             oldest.cancel()
 
 
-async def _send(start: Message, body: bytes, send: Send) -> None:
-    headers = [each for each in start["headers"] if each[0].lower() != b"content-length"]
-    await send({**start, "headers": [*headers, (b"content-length", b"%d" % len(body))]})
+async def _send(start: Message | None, body: bytes, send: Send) -> None:
+    if start:
+        headers = [each for each in start["headers"] if each[0].lower() != b"content-length"]
+        await send({**start, "headers": [*headers, (b"content-length", b"%d" % len(body))]})
     for offset in range(0, len(body), CHUNK_BYTES):
         end = offset + CHUNK_BYTES
         await send({"type": "http.response.body", "body": body[offset:end], "more_body": end < len(body)})

@@ -2,27 +2,33 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Collection, Iterator
-from contextlib import aclosing, asynccontextmanager, contextmanager
-from functools import cache
+from contextlib import ExitStack, aclosing, asynccontextmanager, contextmanager
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 from mcp import MCPError, types
 from mcp.server.context import ServerRequestContext
 from mcp.server.lowlevel import Server
 from mcp.server.streamable_http_manager import StreamableHTTPASGIApp, StreamableHTTPSessionManager
+from mcp.shared.subscriptions import SUBSCRIPTION_ID_META_KEY, ToolsListChanged, event_to_notification
+from mcp.types.version import KNOWN_PROTOCOL_VERSIONS
 from starlette.routing import Route
 
 from appliance.api.admission import AdmissionControl
 from appliance.api.grpc.server import MAX_REQUEST_BYTES
 from appliance.api.http.responses import peer_of, within_timeout
 from appliance.api.mcp_bodies import EXCHANGE, Bodies, Exchange
-from appliance.gateway import responses
+from appliance.gateway import definitions
 from appliance.gateway.arguments import Arguments
+from appliance.gateway.link import Follower
+from appliance.gateway.responses import MODERN
 from appliance.host.tasks import OpenContext
 from appliance.service.backend import Backend
-from appliance.service.tool_execution import Answer, MayHaveRun, ToolCall, ToolCalls
+from appliance.service.tool_changes import ToolChanges
+from appliance.service.tool_execution import Answer, MayHaveRun, ToolCall, ToolCalls, explain, why_stopped
 from appliance.wire import mcp_binding as binding
-from appliance.wire import routes
+from appliance.wire import routes, timeouts
 from attestation.encoding import canonical, times
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import GecError, Malformed, Unauthenticated, checking
@@ -33,88 +39,149 @@ from attestation.records.governance.proof import Proof, ProofClaims, verify_proo
 from attestation.rules.deny_codes import DenyCode
 
 UNSIGNED = "each request must be signed; connect through `gec mcp connect`"
-OUTCOME_UNKNOWN = "The outcome of this call is unknown. Check whether the tool ran before you call it again."
+MAX_TOKEN_CHARACTERS = 256
+
+Context = ServerRequestContext[Any]
 
 
 @asynccontextmanager
 async def serving(backend: Backend, admission: AdmissionControl) -> AsyncIterator[Route]:
-    async def list_tools(context: ServerRequestContext[Any], _: object) -> types.ListToolsResult:
-        delegation_id = str((context.meta or {}).get(binding.DELEGATION))
-
-        def authenticate() -> Proof:
-            token = str(_meta(context, binding.PROOF)[binding.PROOF])
-            return verify_proof(token, admission.audience, binding.LIST, delegation_id.encode())
-
-        with (
-            _as_error(is_call=False),
-            admission.metering("tools/list"),
-            admission.authenticated(_peer(context), authenticate) as proof,
-        ):
-            found = await calls.listing(proof, delegation_id)
-            tools = [await describe(name, *each, context.protocol_version) for name, each in found.items()]
-        exchange = _exchange(context)
-        exchange.caller, exchange.members = proof.caller, {"tools": b"[%b]" % b",".join(tools)}
-        return types.ListToolsResult(tools=[])
-
-    async def describe(name: str, tool: Tool, definition: responses.Definition, version: str) -> bytes:
-        await asyncio.sleep(0)
-        own = {"name": name, "_meta": _terms(tool)}
-        return await backend.gateway.workers.read(responses.describe, definition.json, own, version)
-
-    async def call_tool(
-        context: ServerRequestContext[Any], params: types.CallToolRequestParams
-    ) -> types.CallToolResult:
-        exchange, read = _exchange(context), cache(lambda: _authenticate(context, params, admission.audience))
-        with (
-            _as_error(is_call=True),
-            admission.metering("tools/call"),
-            within_timeout(context.request),
-            admission.authenticated(_peer(context), lambda: read().proof) as proof,
-        ):
-            answer = await calls.call(read())
-            try:
-                record = await backend.record_of(answer.entries[-1].header.log_index)
-            except GecError as error:
-                if _refusal(answer) and not answer.repeated:
-                    raise
-                raise MayHaveRun(f"the call is recorded, but its record cannot be read: {error}") from error
-            exchange.caller = proof.caller
-            return _encode(answer, record, exchange)
-
+    handlers = _Handlers(backend, admission, calls := ToolCalls(backend))
     server = Server(
-        "soos-gec", on_list_tools=list_tools, on_call_tool=call_tool, get_tool_input_schema=lambda _: None
+        "soos-gec",
+        on_list_tools=handlers.list_tools,
+        on_call_tool=handlers.call_tool,
+        on_subscriptions_listen=handlers.listen,
+        get_tool_input_schema=lambda _: None,
     )
+    server.add_request_handler(binding.CANCEL, types.RequestParams, handlers.cancel)
     # Each request is signed, so the server needs no sessions and no check of the Host or Origin header.
     sessions = StreamableHTTPSessionManager(
         server, json_response=True, stateless=True, max_request_body_size=MAX_REQUEST_BYTES
     )
     manager = await OpenContext.open(sessions.run())
     try:
-        async with aclosing(ToolCalls(backend)) as calls:
+        async with aclosing(calls):
             app = Bodies(StreamableHTTPASGIApp(sessions), backend.gateway.workers.requests)
             yield Route(routes.MCP, app, methods=["POST"])
     finally:
         await manager.close()
 
 
-def _peer(context: ServerRequestContext[Any]) -> str:
+class _Handlers:
+    def __init__(self, backend: Backend, admission: AdmissionControl, calls: ToolCalls) -> None:
+        self._backend, self._admission, self._calls = backend, admission, calls
+        self._changes = ToolChanges(backend, calls)
+
+    async def list_tools(self, context: Context, _: object) -> types.ListToolsResult:
+        tools, read = [], self._backend.gateway.workers.read
+        with self._signed(context, binding.LIST, binding.DELEGATION) as (proof, delegation_id):
+            for name, (tool, definition) in (await self._calls.listing(proof, delegation_id)).items():
+                await asyncio.sleep(0)
+                own = {"name": name, "_meta": _terms(tool)}
+                if text := await read(definitions.describe, definition.json, own, context.protocol_version):
+                    tools.append(text)
+        exchange = _exchange(context)
+        exchange.caller, exchange.members = proof.caller, {"tools": b"[%b]" % b",".join(tools)}
+        return types.ListToolsResult(tools=[])
+
+    async def call_tool(self, context: Context, params: types.CallToolRequestParams) -> types.CallToolResult:
+        admission, exchange = self._admission, _exchange(context)
+        read = cache(lambda: _authenticate(context, params, admission.audience))
+        with (
+            _as_error(is_call=True),
+            admission.metering("tools/call"),
+            within_timeout(context.request),
+            admission.authenticated(_peer(context), lambda: read().proof) as proof,
+            _following(context) as follower,
+        ):
+            exchange.caller = proof.caller
+            answer = await self._calls.call(replace(read(), follower=follower))
+            try:
+                record = await self._backend.record_of(answer.entries[-1].header.log_index)
+            except GecError as error:
+                if _refusal(answer) and not answer.repeated:
+                    raise
+                raise MayHaveRun(f"the call is recorded, but its record cannot be read: {error}") from error
+            return _encode(answer, record, exchange, read().intent.id)
+
+    async def cancel(self, context: Context, _: object) -> types.EmptyResult:
+        with self._signed(context, binding.CANCEL, binding.CALL_ID) as (proof, call_id):
+            self._calls.cancel(proof, call_id)
+        return types.EmptyResult()
+
+    async def listen(
+        self, context: Context, params: types.SubscriptionsListenRequestParams
+    ) -> types.SubscriptionsListenResult:
+        meta, wanted = {SUBSCRIPTION_ID_META_KEY: context.request_id}, params.notifications.tools_list_changed
+        accepted = types.SubscriptionsAcknowledgedNotificationParams(
+            notifications=types.SubscriptionFilter(tools_list_changed=wanted or None), _meta=meta
+        )
+        send = partial(context.session.send_notification, related_request_id=context.request_id)
+        on_ready = partial(send, types.SubscriptionsAcknowledgedNotification(params=accepted))
+        on_change = partial(send, event_to_notification(ToolsListChanged(), meta))
+        with self._signed(context, binding.LISTEN, binding.DELEGATION) as (proof, delegation_id):
+            await (self._changes.follow(proof, delegation_id, on_ready, on_change) if wanted else on_ready())
+        return types.SubscriptionsListenResult(_meta=meta)
+
+    @contextmanager
+    def _signed(self, context: Context, method: str, key: str) -> Iterator[tuple[Proof, str]]:
+        """Admits a request whose proof covers the id under `key` in its `_meta`, and yields both."""
+        admission, name = self._admission, str((context.meta or {}).get(key))
+
+        def authenticate() -> Proof:
+            token = str(_meta(context, binding.PROOF)[binding.PROOF])
+            return verify_proof(token, admission.audience, method, name.encode())
+
+        with (
+            _as_error(is_call=False),
+            admission.metering(context.method),
+            admission.authenticated(_peer(context), authenticate) as proof,
+        ):
+            yield proof, name
+
+
+@contextmanager
+def _following(context: Context) -> Iterator[Follower]:
+    """Passes a call's progress to its agent, and cancels the call if the agent's disconnection means that."""
+    request: Any = context.request
+    token, on_progress = (context.meta or {}).get("progress_token"), None
+    if token is not None and binding.EVENT_STREAM in request.headers.get("Accept", ""):
+        if len(str(token)) > MAX_TOKEN_CHARACTERS:
+            raise Malformed(f"a progress token must have at most {MAX_TOKEN_CHARACTERS} characters")
+        on_progress = partial(_exchange(context).progress.report, token)
+    follower = Follower(on_progress=on_progress)
+
+    async def watch() -> None:
+        while (await request.receive())["type"] != "http.disconnect":
+            pass
+        follower.cancelled.set()
+
+    with ExitStack() as watching:
+        # A client that states its timeout is ours, and sends the request again after a broken connection.
+        if context.protocol_version >= MODERN and timeouts.KEY not in request.headers:
+            watching.callback(asyncio.create_task(watch()).cancel)
+        yield follower
+
+
+def _peer(context: Context) -> str:
     return peer_of(context.request) if context.request else ""
 
 
-def _exchange(context: ServerRequestContext[Any]) -> Exchange:
+def _exchange(context: Context) -> Exchange:
     request: Any = context.request
     found: Exchange = request.scope[EXCHANGE]
     return found
 
 
-def _meta(context: ServerRequestContext[Any], needed: str) -> JsonObject:
+def _meta(context: Context, needed: str) -> JsonObject:
     if needed not in (meta := dict(context.meta or {})):
         raise Unauthenticated(UNSIGNED)
     return meta
 
 
 def _authenticate(
-    context: ServerRequestContext[Any], params: types.CallToolRequestParams, kernel_ids: Collection[str]
+    context: Context, params: types.CallToolRequestParams, kernel_ids: Collection[str]
 ) -> ToolCall:
     """Verifies the intent, which serves as the call's proof. Returns the arguments exactly as hashed."""
     document = _meta(context, binding.INTENT)[binding.INTENT]
@@ -130,28 +197,31 @@ def _authenticate(
         raise Unauthenticated("the intent was made for another tool or other arguments")
     at = int(times.parse(intent.envelope.issued_at).timestamp())
     proof = Proof(key.fingerprint, ProofClaims(1, declared.aud, binding.CALL, intent.id, declared.nonce, at))
-    return ToolCall(proof, intent, arguments, context.protocol_version)
+    version = (context.meta or {}).get(binding.AGENT_VERSION, context.protocol_version)
+    if version not in KNOWN_PROTOCOL_VERSIONS:
+        raise Malformed(f"the protocol version must be one of {', '.join(KNOWN_PROTOCOL_VERSIONS)}")
+    return ToolCall(proof, intent, arguments, min(version, context.protocol_version))
 
 
 def _terms(tool: Tool) -> JsonObject:
     return {binding.TERMS: canonical.to_object(binding.Terms(tool.scopes, tool.timeout_seconds))}
 
 
-def _encode(answer: Answer, record: str, exchange: Exchange) -> types.CallToolResult:
+def _encode(answer: Answer, record: str, exchange: Exchange, call_id: str) -> types.CallToolResult:
     found = [entry.event for entry in answer.entries]
     issued = [canonical.to_object(each.receipt) for each in found if isinstance(each, events.ReceiptEvent)]
     meta: JsonObject = {binding.RECEIPTS: issued, binding.RECORD: record}
+    if refusal := _refusal(answer):
+        meta[binding.DENIAL] = canonical.to_object(refusal)
+    elif answer.failure:
+        meta[binding.FAILURE] = answer.failure
     if answer.output:
-        if answer.output.members is None:
-            raise MayHaveRun("the tool has run, but its result is not a valid MCP tool result")
         exchange.members = answer.output.members
         return types.CallToolResult(content=[], _meta=meta)
-    refusal = _refusal(answer)
     meta |= _terms(answer.tool) if answer.tool else {}
-    text = f"{refusal.deny_code}: {refusal.deny_reason}" if refusal else OUTCOME_UNKNOWN
-    if answer.failure and not refusal:
-        text, meta[binding.FAILURE] = f"{text} Cause: {answer.failure}.", answer.failure
-    meta |= {binding.DENIAL: canonical.to_object(refusal)} if refusal else {}
+    text = (
+        f"{refusal.deny_code}: {refusal.deny_reason}" if refusal else explain(None, answer.failure, call_id)
+    )
     return types.CallToolResult(content=[types.TextContent(text=text)], is_error=True, _meta=meta)
 
 
@@ -165,8 +235,7 @@ def _refusal(answer: Answer) -> binding.Refusal | None:
             reason = "a human must approve this call; it has not run"
             return binding.Refusal(binding.HELD, reason, event.hem_id, event.timeout_at)
         if isinstance(event, events.CallDecided | events.CallEnded) and event.decoded.claims.deny_code:
-            reason = getattr(event, "reason", "the call was permitted, but was stopped before it ran")
-            reason += f": {answer.failure}" if answer.failure else ""
+            reason = getattr(event, "reason", why_stopped(answer.failure))
             return binding.Refusal(event.decoded.claims.deny_code, reason)
     return None
 

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option, Typer
 
 from appliance.cli import options
-from appliance.cli.output import Report, reporting
+from appliance.cli.output import UNUSABLE, Report, printable, reporting
 from appliance.cli.remote import Key, Records, appending_to, calls_kernel, read_token
-from attestation.errors import Unavailable
+from attestation.errors import FailedPrecondition, Unavailable
 
 if TYPE_CHECKING:
     from appliance.client import Client
@@ -77,9 +77,32 @@ def tools(client: "Client", report: Report, upstream: Upstream) -> None:
     """
     List an upstream server's tools (operators only).
 
-    Shows each tool's definition hash, which the policy bundle's tool catalogue pins.
+    Shows each tool's definition hash, which the policy bundle's tool catalogue pins. Also names each tool
+    that the gateway leaves out, and shows the standard error of a program that has failed.
     """
-    report.listing("tools", map(asdict, client.upstreams.tools(upstream)))
+    from appliance.client.upstreams import ERROR_OUTPUT
+
+    try:
+        found = client.upstreams.listing(upstream)
+    except FailedPrecondition as error:
+        reason, _, error_output = str(error).partition(ERROR_OUTPUT)
+        if report.as_json or not error_output:
+            raise
+        failure = report.failed(reason + ERROR_OUTPUT.rstrip(), UNUSABLE)
+        for line in error_output.splitlines():
+            print(f"  {printable(line)}", file=sys.stderr)
+        raise failure from error
+    if report.as_json:
+        left_out = [{"name": name, "reason": reason} for name, reason in found.left_out.items()]
+        report.done("", tools=found.tools, left_out=left_out, error_output=found.error_output)
+        return
+    report.listing("tools", map(asdict, found.tools))
+    for name, reason in found.left_out.items():
+        report.done(f"Left out {name}: {reason}")
+    if found.error_output:
+        report.done("An earlier run of the program failed. Its standard error ends with:")
+        for line in found.error_output.splitlines():
+            report.done(f"  {line}")
 
 
 @app.command()

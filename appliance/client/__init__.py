@@ -33,7 +33,7 @@ from appliance.client.results import (
 from appliance.client.session import Reasoning, Session
 from appliance.client.signing import issue_mandate, sign_policy
 from appliance.client.transactions import PeerTransaction
-from appliance.client.upstreams import UpstreamTool
+from appliance.client.upstreams import UpstreamListing, UpstreamTool
 from attestation.appraisal.disclosure import Requirements
 from attestation.encoding.files import read_private_key, read_public_key, read_token
 from attestation.records.governance.party import Authority, Role
@@ -72,6 +72,7 @@ __all__ = [
     "Status",
     "ToolResult",
     "UnconfirmedParty",
+    "UpstreamListing",
     "UpstreamTool",
     "aps",
     "issue_mandate",

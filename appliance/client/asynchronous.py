@@ -175,6 +175,7 @@ class AsyncUpstreams(_AsyncWrapper[Upstreams]):
 
     set_credential = _awaited(Upstreams.set_credential)
     tools = _awaited(Upstreams.tools)
+    listing = _awaited(Upstreams.listing)
 
 
 class AsyncPartyKeys(_AsyncWrapper[PartyKeys]):

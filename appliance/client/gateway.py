@@ -1,6 +1,7 @@
 """The client with which an agent calls tools through the kernel's gateway, under one delegation."""
 
 import secrets
+import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,8 +11,9 @@ from typing import Any, Self
 
 import msgspec
 
+from appliance.client import following
 from appliance.client.connection import check_record
-from appliance.client.mcp_link import McpLink
+from appliance.client.mcp_link import McpLink, OnNotification
 from appliance.client.site import NoEffect, Site
 from appliance.wire import mcp_binding as binding
 from attestation.appraisal.kernel import AttestedKernel
@@ -86,6 +88,7 @@ class Gateway:
         self._link = McpLink(
             partial(Site, url, trust, allow_simulated=allow_simulated, timeout=timeout), timeout
         )
+        self._closed = threading.Event()
         self._terms: dict[str, binding.Terms] = {}
 
     def __enter__(self) -> Self:
@@ -96,6 +99,7 @@ class Gateway:
 
     def close(self) -> None:
         """Closes the connection. Later calls raise `FailedPrecondition`."""
+        self._closed.set()
         self._link.close()
 
     @property
@@ -109,11 +113,7 @@ class Gateway:
 
         A call to a listed tool can still be denied, because the policy may depend on the arguments.
         """
-        name, jti = self._delegation.delegation_id, secrets.token_urlsafe(18)
-        proof = sign_proof(
-            self._key, self.kernel.kernel_id, binding.LIST, name.encode(), jti, datetime.now(UTC)
-        )
-        meta = {binding.PROOF: proof, binding.DELEGATION: name}
+        meta = self._signed(binding.LIST, binding.DELEGATION, self._delegation.delegation_id)
         tools: list[JsonObject] = self._link.request("tools/list", {}, meta, PREPARATION_SECONDS)["tools"]
         self._terms = {
             tool["name"]: canonical.convert(tool["_meta"][binding.TERMS], binding.Terms, "a tool")
@@ -121,8 +121,25 @@ class Gateway:
         }
         return tools
 
+    def watch_tools(self, on_change: Callable[[], object]) -> None:
+        """
+        Has a background thread call `on_change` whenever `list_tools` may give a new result, until `close`.
+
+        Returns once the kernel has answered the subscription, so list the tools afterwards. If the connection
+        breaks, the thread subscribes again and then calls `on_change`, because it may have missed a change.
+        """
+        sign = partial(self._signed, binding.LISTEN, binding.DELEGATION, self._delegation.delegation_id)
+        following.watch_tools(self._link, sign, on_change, self._closed)
+
     def call(
-        self, tool: str, arguments: Mapping[str, Any] | None = None, *, resume: str | None = None
+        self,
+        tool: str,
+        arguments: Mapping[str, Any] | None = None,
+        *,
+        resume: str | None = None,
+        on_progress: Callable[[float, float | None, str | None], object] | None = None,
+        cancel: threading.Event | None = None,
+        protocol_version: str | None = None,
     ) -> ToolResult:
         """
         Calls a tool and returns its result.
@@ -133,32 +150,61 @@ class Gateway:
 
         Raises `OutcomeUnknown` if the tool may or may not have run. Find out which before you call it again.
         Its subclass `NotExecuted` means that the tool has not run, and so does `Overloaded`.
+
+        `on_progress` gets each report of the tool's progress, as the amount done, the total and a message.
+        To cancel the call, set `cancel` from another thread. The call then raises `OutcomeUnknown` if the
+        upstream had received it. If you pass the result on to an MCP client, give that client's
+        `protocol_version`, so that the logged hash covers the result in a form that the client can read.
         """
         if tool not in self._terms:
             # Make the call even if the tool is not listed, so that the kernel records the denial.
             with suppress(Forbidden, NotFound):
                 self.list_tools()
         given = msgspec.to_builtins(dict(arguments or {}))
+        meta: JsonObject = {binding.AGENT_VERSION: protocol_version} if protocol_version else {}
+        meta |= {"progressToken": 1} if on_progress else {}
+        attempt = partial(self._call, tool, given, resume, meta, following.progress_to(on_progress), cancel)
         try:
-            return self._call(tool, given, resume)
+            return attempt()
         except Denied as denied:
             if denied.code != DenyCode.APS_INTENT_MISMATCH:
                 raise
         # The denial included the tool's current scopes, so a second attempt signs the correct ones.
-        return self._call(tool, given, resume)
+        return attempt()
 
-    def _call(self, tool: str, given: JsonObject, resume: str | None) -> ToolResult:
+    def _signed(self, method: str, key: str, name: str) -> JsonObject:
+        """Returns the `_meta` of a request about the delegation or the call with this id."""
+        jti, now = secrets.token_urlsafe(18), datetime.now(UTC)
+        proof = sign_proof(self._key, self.kernel.kernel_id, method, name.encode(), jti, now)
+        return {binding.PROOF: proof, key: name}
+
+    def _cancel(self, call_id: str) -> None:
+        self._link.request(binding.CANCEL, {}, self._signed(binding.CANCEL, binding.CALL_ID, call_id))
+
+    def _call(
+        self,
+        tool: str,
+        given: JsonObject,
+        resume: str | None,
+        meta: JsonObject,
+        on_notification: OnNotification,
+        cancel: threading.Event | None,
+    ) -> ToolResult:
         terms = self._terms.get(tool, binding.Terms())
         intent = sign_intent(
             self._key, self._delegation, self.kernel.kernel_id, tool, terms.scopes, given, resume
         )
+        if cancel and cancel.is_set():
+            raise NotExecuted("the call was cancelled before it was sent", intent.receipt_id)
         try:
-            result = self._link.request(
-                "tools/call",
-                {"name": tool, "arguments": given},
-                {binding.INTENT: canonical.to_object(intent)},
-                PREPARATION_SECONDS + terms.timeout_seconds,
-            )
+            with following.cancelling(cancel, partial(self._cancel, intent.receipt_id)):
+                result = self._link.request(
+                    "tools/call",
+                    {"name": tool, "arguments": given},
+                    meta | {binding.INTENT: canonical.to_object(intent)},
+                    PREPARATION_SECONDS + terms.timeout_seconds,
+                    on_notification,
+                )
         except NoEffect as error:
             raise NotExecuted(str(error), intent.receipt_id) from error
         except Unavailable as error:
@@ -211,8 +257,8 @@ def _failure(meta: JsonObject, call_id: str) -> Denied | OutcomeUnknown | None:
     decision, action = results.get(claims.Decision.TYPE, {}), results.get(claims.Action.TYPE, {})
     if binding.DENIAL not in meta:
         known = action.get("outcome") in ("success", "error")
-        cause = meta.get(binding.FAILURE, "it did not respond")
-        return None if known else OutcomeUnknown(f"the tool may have run: {cause}", call_id)
+        cause = meta.get(binding.FAILURE, binding.NO_RESPONSE)
+        return None if known else OutcomeUnknown(binding.MAY_HAVE_RUN_NOTE + cause, call_id)
     refusal = canonical.convert(meta[binding.DENIAL], binding.Refusal, "the denial")
     if decision.get("verdict") == "escalate":
         held = Escalated(binding.HELD, f"a human must decide the escalation {decision['hem_id']}")

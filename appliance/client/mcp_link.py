@@ -1,6 +1,7 @@
 """Sends MCP requests to an attested kernel, and attests the kernel again after it restarts."""
 
 import json
+import re
 import threading
 import time
 from collections.abc import Callable
@@ -27,6 +28,13 @@ MAX_REPLY_BYTES = 64 << 20
 INVALID_REQUEST_CODES = (-32700, -32600, -32602)
 # The kernel's HTTP server gives this answer without reading the request.
 TOO_MANY_CONNECTIONS = 503, b"Service Unavailable"
+KEEP_ALIVE_SECONDS, MAX_NOTIFICATION_BYTES = 15, 64 << 10
+# This is how the kernel writes a notification or a keep-alive. It is not a parser for any event stream.
+_EVENT = b"event: message\r\ndata: "
+_NOTIFICATION = re.compile(rb'(?:%b(\{"jsonrpc":"2\.0","method":[^\r]*)|:[^\r]*)\r\n\r\n' % _EVENT)
+
+# This gets a notification's method and parameters. A keep-alive has an empty method.
+OnNotification = Callable[[str, JsonObject], None]
 
 
 class McpLink:
@@ -34,28 +42,24 @@ class McpLink:
         self._attest, self._timeout, self._lock = attest, timeout, threading.Lock()
         # The previous connection stays open, because other threads may still have calls on it.
         self._sites = [attest()]
+        self._listening: list[Site] = []
         self.kernel: AttestedKernel = self._sites[0].kernel
 
     def request(
-        self, method: str, params: JsonObject, meta: JsonObject, extra_timeout: float = 0
+        self,
+        method: str,
+        params: JsonObject,
+        meta: JsonObject,
+        extra_timeout: float = 0,
+        on_notification: OnNotification = lambda *_: None,
     ) -> JsonObject:
         """
         Sends a request, and resends it once if the connection breaks.
 
         Resending is safe, because the kernel acts on a signed request at most once.
         """
-        message = {"jsonrpc": "2.0", "id": 1, "method": method, "params": params | {"_meta": ENVELOPE | meta}}
-        headers = {
-            "Accept": "application/json, text/event-stream",
-            "Content-Type": "application/json",
-            "MCP-Protocol-Version": VERSION,
-            "Mcp-Method": method,
-            timeouts.KEY: timeouts.encode(self._timeout + extra_timeout),
-            **({"Mcp-Name": params["name"]} if "name" in params else {}),
-        }
-        sent, site = json.dumps(message, ensure_ascii=False).encode(), self._current()
-        send = partial(Site.exchange, method="POST", path=routes.MCP, content=sent, headers=headers)
-        send = partial(send, timeout=self._timeout + extra_timeout, limit=MAX_REPLY_BYTES)
+        send = _sender(method, params, meta, self._timeout + extra_timeout, on_notification)
+        site = self._current()
         try:
             answer = send(site)
         except (Unavailable, VerificationError) as first_error:
@@ -69,10 +73,35 @@ class McpLink:
                 raise Unavailable(f"{first_error}; the retry also failed{cause}") from error
         return _result(*answer)
 
+    def listen(self, params: JsonObject, meta: JsonObject, on_notification: OnNotification) -> None:
+        """Follows a subscription until it ends. After `close`, it ends at the kernel's next keep-alive."""
+
+        def notified(method: str, fields: JsonObject) -> None:
+            self._current()
+            on_notification(method, fields)
+
+        send = _sender("subscriptions/listen", params, meta, self._timeout + KEEP_ALIVE_SECONDS, notified)
+        with self._lock:
+            self._listening.append(site := self._current())
+        try:
+            _result(*send(site))
+        except NoEffect:
+            self._reconnect(site)
+        finally:
+            with self._lock:
+                self._listening.remove(site)
+                if site not in self._sites:
+                    self._retire(site)
+
     def close(self) -> None:
         with self._lock:
             while self._sites:
-                self._sites.pop().close()
+                self._retire(self._sites.pop())
+
+    def _retire(self, site: Site) -> None:
+        # A thread that waits on a closed socket could read from the next one that gets its descriptor.
+        if site not in self._listening:
+            site.close()
 
     def _current(self) -> Site:
         if not self._sites:
@@ -107,8 +136,36 @@ class McpLink:
                 self._sites.append(fresh)
                 self.kernel = fresh.kernel
                 if len(self._sites) > 2:
-                    self._sites.pop(0).close()
+                    self._retire(self._sites.pop(0))
             return self._current()
+
+
+def _sender(
+    method: str, params: JsonObject, meta: JsonObject, timeout: float, on_notification: OnNotification
+) -> Callable[[Site], tuple[int, bytes]]:
+    message = {"jsonrpc": "2.0", "id": 1, "method": method, "params": params | {"_meta": ENVELOPE | meta}}
+    headers = {
+        "Accept": f"application/json, {binding.EVENT_STREAM}",
+        "Content-Type": "application/json",
+        "MCP-Protocol-Version": VERSION,
+        "Mcp-Method": method,
+        timeouts.KEY: timeouts.encode(timeout),
+        **({"Mcp-Name": params["name"]} if "name" in params else {}),
+    }
+    sent, consume = json.dumps(message, ensure_ascii=False).encode(), partial(_consume, on_notification)
+    send = partial(Site.exchange, method="POST", path=routes.MCP, content=sent, headers=headers)
+    return partial(send, timeout=timeout, limit=MAX_REPLY_BYTES, consume=consume)
+
+
+def _consume(on_notification: OnNotification, body: bytearray) -> None:
+    """Takes the notifications from the start of an event stream, and leaves the reply."""
+    while found := _NOTIFICATION.match(body, 0, MAX_NOTIFICATION_BYTES):
+        try:
+            message = json.loads(found[1] or "{}")
+        except ValueError as error:
+            raise Unavailable("the gateway sent an unreadable notification") from error
+        del body[: found.end()]
+        on_notification(message.get("method", ""), message.get("params", {}))
 
 
 def _result(status: int, body: bytes) -> JsonObject:
@@ -122,7 +179,7 @@ def _result(status: int, body: bytes) -> JsonObject:
     if (status, body) == TOO_MANY_CONNECTIONS:
         raise NoEffect("the kernel has too many connections")
     try:
-        reply: dict[str, Any] = json.loads(body)
+        reply: dict[str, Any] = json.loads(body.removeprefix(_EVENT))
         if "result" in reply:
             return dict(reply["result"])
         error = reply["error"]

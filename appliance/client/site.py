@@ -2,6 +2,7 @@
 
 import secrets
 import ssl
+from collections.abc import Callable
 from datetime import datetime
 
 import httpx
@@ -93,7 +94,9 @@ class Site:
         headers: dict[str, str],
         timeout: float,
         limit: int = MAX_REPLY_BYTES,
+        consume: Callable[[bytearray], None] = lambda _: None,
     ) -> tuple[int, bytes]:
+        """Returns a response's status and body. `consume` may remove parts of the body as they arrive."""
         body, headers = bytearray(), HEADERS | headers
         try:
             url = self._origin.copy_with(raw_path=path.encode())
@@ -102,6 +105,7 @@ class Site:
             ) as response:
                 for chunk in response.iter_raw():
                     body += chunk
+                    consume(body)
                     if len(body) > limit:
                         raise VerificationError("the server's response is too large")
         except (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout) as error:

@@ -7,7 +7,9 @@ from typing import Any
 
 from appliance.client.connection import Connection
 from appliance.wire import upstream_pb2 as wire
-from attestation.errors import Malformed
+from attestation.errors import FailedPrecondition, Malformed
+
+ERROR_OUTPUT = "; its standard error ends with:\n"
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,22 @@ class UpstreamTool:
     name: str
     definition_sha256: str
     definition: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class UpstreamListing:
+    """
+    What the gateway finds at an upstream.
+
+    - `tools` are the tools that the catalogue can pin.
+    - `left_out` maps each tool that the gateway cannot offer, or a part of the list, to the reason.
+    - `error_output` is the end of the standard error of a local program's last failed run, without its
+      credential. It is empty if no run has failed since the kernel started.
+    """
+
+    tools: list[UpstreamTool]
+    left_out: dict[str, str]
+    error_output: str
 
 
 class Upstreams:
@@ -48,8 +66,29 @@ class Upstreams:
 
     def tools(self, upstream: str) -> list[UpstreamTool]:
         """Returns the tools that an upstream currently offers, with the hash of each definition."""
-        replies = self._connection.stream(wire.ListUpstreamToolsRequest(upstream=upstream))
-        return [
-            UpstreamTool(each.name, each.definition_sha256, json.loads(each.definition_json))
-            for each in replies
-        ]
+        return self.listing(upstream).tools
+
+    def listing(self, upstream: str) -> UpstreamListing:
+        """
+        Returns the tools that an upstream currently offers, and those that the gateway leaves out.
+
+        Raises `FailedPrecondition` if the upstream cannot be used. For a local program, the message ends with
+        its standard error.
+        """
+        request = wire.ListUpstreamToolsRequest(upstream=upstream, include_problems=True)
+        tools, left_out, error_output = [], {}, ""
+        try:
+            for each in self._connection.stream(request):
+                if each.error_output:
+                    error_output = each.error_output
+                elif each.left_out_reason:
+                    left_out[each.name] = each.left_out_reason
+                else:
+                    tools.append(
+                        UpstreamTool(each.name, each.definition_sha256, json.loads(each.definition_json))
+                    )
+        except FailedPrecondition as error:
+            if not error_output:
+                raise
+            raise FailedPrecondition(f"{error}{ERROR_OUTPUT}{error_output}") from error
+        return UpstreamListing(tools, left_out, error_output)

@@ -16,6 +16,8 @@ OWNER = "upstream-credentials"
 # A shorter credential could not be redacted from a result without also removing unrelated text.
 MIN_LENGTH, MAX_LENGTH = 8, 8192
 REDACTED = "[redacted]"
+# This many characters in a row count as a part of a credential.
+FRAGMENT = 6
 
 
 def check_secret(secret: str) -> None:
@@ -50,6 +52,21 @@ def redact(value: Any, secret: str | None) -> Any:
     # Searching the value's JSON is much faster than visiting each of its strings and numbers.
     text = json.dumps(value)
     return _cut(value, pattern) if any(each in text for each in in_json) else value
+
+
+def redact_fragments(text: str, secret: str | None) -> str:
+    """Removes each part of the credential from a short text, which may have cut or wrapped it."""
+    if secret is None:
+        return text
+    # Inside a longer value, the base64 form depends on how many bytes come before the credential.
+    forms = [*_forms(secret), *(_forms(secret[skipped:])[-1] for skipped in (1, 2))]
+    fragments = {form[at : at + FRAGMENT] for form in forms for at in range(len(form) - FRAGMENT + 1)}
+    kept, end = list[str](), 0
+    for at in (at for at in range(len(text)) if text[at : at + FRAGMENT] in fragments):
+        if at > end or not kept:
+            kept += text[end:at], REDACTED
+        end = at + FRAGMENT
+    return "".join([*kept, text[end:]])
 
 
 def _patterns(secret: str) -> tuple[re.Pattern[str], list[str]]:

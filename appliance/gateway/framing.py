@@ -1,8 +1,8 @@
 """
-Splits what an upstream sends into messages, and keeps the large ones away from the mcp package.
+Splits what an upstream sends into messages, and keeps the responses away from the mcp package.
 
-The mcp package would parse a message several times on the event loop. In place of a large response, it gets a
-short JSON-RPC error with a ticket, which the waiting call exchanges for the response's bytes.
+The mcp package would parse a message several times on the event loop, and reject it for any defect. In place
+of a response, it gets a short JSON-RPC error with a ticket, which the waiting call exchanges for the bytes.
 """
 
 import asyncio
@@ -14,18 +14,19 @@ import time
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 
-import msgspec
+from mcp import types
+from mcp.types import RequestId
 
-from appliance.gateway import pieces
+from appliance.gateway import pieces, repairs
 from appliance.gateway.workers import SMALL_BYTES, Body, Workers, is_large
 from attestation.errors import GecError, Overloaded
 
 MAX_MESSAGE_BYTES = 8 << 20
 TOO_LARGE = f"its response is larger than the limit of {MAX_MESSAGE_BYTES >> 20} MiB"
-# The mcp package itself must parse the responses of the handshake.
-HANDSHAKE_TOO_LARGE = f"its response to the handshake is larger than the limit of {SMALL_BYTES >> 10} KiB"
 # A response that nobody claims in this time came after its call had ended.
 CLAIM_SECONDS = 5
+# A response is claimed at once, so only an upstream that sends unwanted ones reaches this number.
+MAX_UNCLAIMED = 64
 EDGE_BYTES = 256
 
 # A response's id is its first or last member apart from the version, so it can be found without parsing.
@@ -38,8 +39,8 @@ _END = re.compile(rb",\s*%b\s*(?:,\s*%b\s*)?\}\s*\Z" % (_ID, _VERSION))
 class Message:
     """One message as it arrives. Beyond the size of a small message, it needs one of its upstream's slots."""
 
-    def __init__(self, inbox: "Inbox") -> None:
-        self.body = bytearray()
+    def __init__(self, inbox: "Inbox", status: int = 200) -> None:
+        self.body, self.status = bytearray(), status
         # Of a message that is too large, the body keeps only the beginning and the end.
         self.too_large = False
         self._inbox, self._has_slot = inbox, False
@@ -73,18 +74,17 @@ class Message:
     def fingerprint(self) -> bytes:
         """Returns a hash that is the same for responses that differ only in their ids."""
         at, view = self.find_id() or slice(0, 0), memoryview(self.body)
-        found = hashlib.sha256(b"%d:" % at.start)
+        found = hashlib.sha256(b"%d:%d:" % (self.status, at.start))
         found.update(view[: at.start])
         found.update(view[at.stop :])
         return found.digest()
 
 
 class Inbox:
-    """The large responses of one connection. Only the event loop's thread may use this class."""
+    """The unclaimed responses of one connection. Only the event loop's thread may use this class."""
 
     def __init__(self, slots: asyncio.Semaphore, workers: Workers) -> None:
         self.slots, self._workers = slots, workers
-        self.in_handshake = True
         self._waiting, self._last_wait = 0, -math.inf
         self._held: dict[str, Message] = {}
 
@@ -103,16 +103,17 @@ class Inbox:
 
     async def admit(self, message: Message, *, is_response: bool = False) -> bytes:
         """Returns what the mcp package should read in place of a message. It is empty for a dropped one."""
-        is_short = len(message.body) <= SMALL_BYTES and not message.too_large
-        if is_short and (self.in_handshake or not is_large(message.body)):
-            return bytes(message.body)
-        request_id = None if is_response else await self._request_id(message)
-        if request_id is None and not is_response:
+        request_id = None
+        if not is_response:
+            is_response, request_id = await self._identify(message)
+        if not is_response:
             message.release()
-            return b""
+            return b"" if message.too_large or is_large(message.body) else _readable(message.body)
+        if len(self._held) == MAX_UNCLAIMED:
+            self._discard(next(iter(self._held)))
         self._held[ticket := secrets.token_hex(16)] = message
         asyncio.get_running_loop().call_later(CLAIM_SECONDS, self._discard, ticket)
-        error = {"code": 0, "message": "large response", "data": ticket}
+        error = {"code": 0, "message": "response", "data": ticket}
         return pieces.encode({"jsonrpc": "2.0", "id": request_id, "error": error})
 
     @contextmanager
@@ -129,31 +130,58 @@ class Inbox:
                 # An exception's traceback may keep the message alive until the next garbage collection.
                 message.body = bytearray()
 
-    def close(self) -> bool:
-        """Discards the unclaimed responses. Returns whether there were any."""
-        for ticket in (tickets := list(self._held)):
+    def close(self) -> None:
+        for ticket in list(self._held):
             self._discard(ticket)
-        return bool(tickets)
 
     def _discard(self, ticket: str) -> None:
         if message := self._held.pop(ticket, None):
             message.release()
 
-    async def _request_id(self, message: Message) -> int | None:
+    async def _identify(self, message: Message) -> tuple[bool, RequestId | None]:
         if at := message.find_id():
-            return int(message.body[at])
+            return True, int(message.body[at])
         if not message.too_large:
-            with suppress(GecError), self.waiting():
-                return await self._workers.read(response_id, message.body)
-        return None
+            with suppress(GecError), self.waiting() if is_large(message.body) else nullcontext():
+                return await self._workers.read(identify, message.body)
+        return False, None
 
 
-def response_id(message: Body) -> int | None:
-    """Returns the id of a response in any layout, or None for another message."""
-    with suppress(ValueError, TypeError, KeyError, OverflowError, RecursionError, msgspec.DecodeError):
-        if "method" not in (found := pieces.members(message)):
-            return int(pieces.parse(found["id"]))
-    return None
+def identify(message: Body) -> tuple[bool, RequestId | None]:
+    """Returns whether a message in any layout is a response, and its id if it has a usable one."""
+
+    def read(text: Body) -> tuple[bool, RequestId | None]:
+        found = pieces.members(text)
+        if found.keys().isdisjoint(("result", "error")):
+            return False, None
+        match pieces.selected(found["id"], ()) if "id" in found else None:
+            case int(number) | float(number) if abs(number) < 2**63:
+                return True, int(number)
+            case str(name) if len(name) <= EDGE_BYTES:
+                return True, name
+        return True, None
+
+    try:
+        return repairs.tolerantly(read, message)
+    except repairs.UNREADABLE:
+        return False, None
+
+
+def _readable(message: Body) -> bytes:
+    """Returns a small request or notification as valid JSON-RPC, or nothing if it is neither."""
+
+    def read(text: Body) -> bytes:
+        found = pieces.parse(text)
+        if not isinstance(found, dict) or not isinstance(found.get("method"), str):
+            return b""
+        known = {name: found[name] for name in ("id", "method", "params") if found.get(name) is not None}
+        parsed = types.jsonrpc_message_adapter.validate_python(known | {"jsonrpc": "2.0"})
+        return parsed.model_dump_json(exclude_unset=True).encode()
+
+    try:
+        return repairs.tolerantly(read, message)
+    except repairs.UNREADABLE:
+        return b""
 
 
 async def read_lines(chunks: AsyncIterable[bytes], inbox: Inbox) -> AsyncGenerator[bytes, None]:
@@ -177,9 +205,9 @@ async def read_lines(chunks: AsyncIterable[bytes], inbox: Inbox) -> AsyncGenerat
         message.release()
 
 
-async def read_body(chunks: AsyncIterable[bytes], inbox: Inbox) -> AsyncGenerator[bytes, None]:
+async def read_body(chunks: AsyncIterable[bytes], inbox: Inbox, status: int) -> AsyncGenerator[bytes, None]:
     """Yields the one message of an HTTP response."""
-    message = Message(inbox)
+    message = Message(inbox, status)
     try:
         async for chunk in chunks:
             await message.add(chunk)
@@ -206,9 +234,12 @@ async def read_events(chunks: AsyncIterable[bytes], inbox: Inbox) -> AsyncGenera
                 yield b"%b: %b" % (field, part)
             else:
                 data, message = await inbox.admit(message), Message(inbox)
-                lines = data.removesuffix(b"\n").replace(b"\n", b"\ndata: ")
-                yield b"data: %b\n\n" % lines if has_data else b"\n"
+                yield b"data: %b\n\n" % data if has_data else b"\n"
                 has_data = False
+        # Some servers end the stream without the empty line that ends its last event.
+        if has_data:
+            data, message = await inbox.admit(message), Message(inbox)
+            yield b"data: %b\n\n" % data
     finally:
         message.release()
 
@@ -235,6 +266,8 @@ async def _fields(chunks: AsyncIterable[bytes]) -> AsyncIterator[tuple[bytes | N
                     yield None, b""
                 line, continued = b"", None if ended else name
             await asyncio.sleep(0)
+    if continued == b"data" or (continued is None and line.startswith(b"data:")):
+        yield b"data", line if continued else line.removeprefix(b"data:")
 
 
 def _starts_with_id(message: Message) -> bool:

@@ -1,145 +1,187 @@
 """One connection to an upstream, on which the gateway lists tools and calls them."""
 
 import asyncio
+import math
 import time
-from collections.abc import Coroutine
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
-from mcp import Client, MCPError, types
+from mcp import types
 
-from appliance.gateway import responses
+from appliance.gateway import definitions, responses, results
 from appliance.gateway.arguments import Arguments
-from appliance.gateway.framing import Inbox
-from appliance.gateway.responses import Definition, Output, Page, Session
-from appliance.gateway.transports import Outbox, Outgoing
-from appliance.gateway.workers import Workers
-from appliance.host.tasks import OpenContext, ignore_failure
-from attestation.errors import GecError, Overloaded, Unavailable
+from appliance.gateway.channel import CLOSED, Cancelled, Channel, Rejected
+from appliance.gateway.definitions import Definition, Listing, Page
+from appliance.gateway.handshake import WITH_HANDSHAKE
+from appliance.gateway.responses import Session
+from appliance.gateway.results import Output
+from appliance.gateway.transports import Outgoing
+from appliance.gateway.workers import is_large
+from appliance.wire.mcp_binding import Progress
+from attestation.errors import GecError, Unavailable
+from attestation.rules.deny_codes import DenyCode
 
-T = TypeVar("T")
+# The time for a whole listing, and for the pages after the first. With the second, a page that never comes
+# does not make an agent's listing give up on the earlier ones.
+LIST_SECONDS, LATER_PAGES_SECONDS = 20, 10
+MAX_PAGES = 100
+MAX_PROGRESS_CHARACTERS = 1024
+# JSON-RPC and MCP define these errors as refusals of a request that was not processed. INVALID_PARAMS is not
+# among them, because the official SDKs also send it when a tool that has run returns an invalid result.
+REFUSALS = (
+    types.PARSE_ERROR,
+    types.INVALID_REQUEST,
+    types.METHOD_NOT_FOUND,
+    types.HEADER_MISMATCH,
+    types.MISSING_REQUIRED_CLIENT_CAPABILITY,
+    types.UNSUPPORTED_PROTOCOL_VERSION,
+    types.URL_ELICITATION_REQUIRED,
+)
 
-LIST_SECONDS = 20
-MAX_PAGES, MAX_LIST_BYTES = 100, 16 << 20
-# How far a deadline is extended while the gateway itself holds back a large response.
-MAX_DELAY_SECONDS, DELAY_STEP_SECONDS = 30, 1
-# This is how long the mcp package may take to tell the upstream that a request is abandoned.
-CANCEL_SECONDS = 3
-CLOSED = "the connection to it has closed"
+Pages = dict[tuple[Session, bytes], Page]
 
 
 @dataclass(frozen=True)
 class Failure:
-    """The reason why a call has no result. It contains no text from the upstream."""
+    """The reason why a call has no result."""
 
     reason: str
-    may_have_run: bool
+    # The code with which the call is recorded as not executed, or None if the tool may have run.
+    deny_code: DenyCode | None
+    # The text of the upstream's error, without the credential. It is for the agent, and is never logged.
+    text: str = ""
+
+
+@dataclass(frozen=True)
+class Follower:
+    """How an agent follows its call while that runs."""
+
+    cancelled: asyncio.Event = field(default_factory=asyncio.Event)
+    on_progress: Callable[[Progress], None] | None = None
 
 
 @dataclass(eq=False)
 class Link:
     """A connection to an upstream. A call uses the connection on which its tool's definition was read."""
 
-    client: OpenContext[Client]
+    channel: Channel
     credential_id: str | None
     session: Session
-    inbox: Inbox
-    outbox: Outbox
-    workers: Workers
-    # The large pages of the upstream's last listing, which all of its connections share. Each call lists the
-    # tools, and a page with the same bytes need not be read again.
-    pages: dict[tuple[Session, bytes], Page]
-    # This is set when the connection becomes unusable.
-    broken: asyncio.Event
+    # The pages of the upstream's last listing, which all of its connections share. Each call lists the tools,
+    # and a page with the same bytes need not be read again.
+    pages: Pages
+    # Whether several calls use this connection at once.
+    is_shared: bool
     users: int = 1
+
+    def __post_init__(self) -> None:
+        if self.session.version < WITH_HANDSHAKE:
+            # A cancellation ends a program on an early Python SDK, and with it the calls of other agents.
+            self.channel.outbox.delays_cancellations = lambda: self.users > 0
 
     @property
     def is_open(self) -> bool:
-        return self.client.is_open and not self.broken.is_set()
+        return self.channel.is_open
 
-    async def close(self) -> None:
-        await self.client.close()
-        self.inbox.close()
+    async def definitions(self, enough: str | None = None) -> Listing:
+        """
+        Lists the tools, or only the pages up to the one with the tool `enough`.
 
-    async def definitions(self) -> dict[str, Definition]:
-        found, seen = dict[str, Definition](), dict[tuple[Session, bytes], Page]()
-        cursor, size, deadline = None, 0, time.monotonic() + LIST_SECONDS
-        for _ in range(MAX_PAGES):
-            page = await self._page(cursor, deadline, seen)
-            for each in page.definitions:
-                if each.name in found:
-                    raise Unavailable("it lists a tool twice")
-                found[each.name], size = each, size + len(each.json)
-            if len(found) > responses.MAX_TOOLS:
-                raise Unavailable(responses.TOO_MANY_TOOLS)
-            if size > MAX_LIST_BYTES:
-                raise Overloaded(f"its list of tools is larger than the limit of {MAX_LIST_BYTES >> 20} MiB")
-            if (cursor := page.next_cursor) is None:
-                self.pages.clear()
-                self.pages.update(seen)
+        Raises `GecError` or `TimeoutError` if the first page fails. A later failure only ends the list.
+        """
+        found, seen, cursors = Listing(), Pages(), set[object]()
+        deadline = time.monotonic() + LIST_SECONDS
+        found.add(page := await self._page(None, deadline, seen))
+        deadline = min(deadline, time.monotonic() + LATER_PAGES_SECONDS)
+        while found.is_complete and (cursor := page.next_cursor) is not None:
+            if enough in found:
                 return found
-        raise Unavailable("its list of tools has too many pages")
+            rest = f"the pages from number {len(cursors) + 2} on"
+            try:
+                if cursor in cursors or len(cursors) + 1 == MAX_PAGES:
+                    raise Unavailable(f"it repeats a cursor, or has more than {MAX_PAGES} pages")
+                cursors.add(cursor)
+                found.add(page := await self._page(cursor, deadline, seen))
+            except (GecError, TimeoutError) as error:
+                # Some servers end their list with an empty cursor, although MCP takes that for another page.
+                if cursor != "":
+                    found.cut_short(rest, str(error) or "it did not respond in time")
+                break
+        self.pages.clear()
+        self.pages.update(seen)
+        return found
 
     async def call(
-        self, tool: Definition, arguments: Arguments, seconds: float, agent_version: str
+        self,
+        tool: Definition,
+        arguments: Arguments,
+        seconds: float,
+        agent_version: str,
+        follower: Follower | None = None,
     ) -> Output | Failure:
         """Sends the call at most once."""
-        call = Outgoing(arguments.json, {})
+        call, unsent = Outgoing(arguments.json, {}), DenyCode.APS_UPSTREAM_UNAVAILABLE
         try:
             if not self.is_open:
                 raise Unavailable(CLOSED)
             # This must not wait for a worker, because the kernel has made its last check of the call.
-            call.headers = responses.argument_headers(arguments.json, tool.headers)
-            return await self._call(tool.name, call, time.monotonic() + seconds, agent_version)
+            call.headers = definitions.argument_headers(arguments.json, tool.headers)
+            deadline = time.monotonic() + seconds
+            return await self._call(tool.name, call, deadline, agent_version, follower or Follower())
+        except Rejected as rejected:
+            return _outcome_of(rejected, call)
+        except Cancelled as error:
+            reason, unsent = str(error), DenyCode.APS_CALL_CANCELLED
         except GecError as error:
             reason = str(error)
         except TimeoutError:
             reason = f"it did not respond within {seconds} s"
         except Exception:  # noqa: BLE001 (the package's errors have no common base)
             reason = responses.INVALID if self.is_open else CLOSED
-        return Failure(reason, call.may_have_arrived)
+        if not self.is_shared:
+            # A server need not end the HTTP response of an abandoned request, so its connection is closed.
+            self.channel.broken.set()
+        if call.refused_with:
+            return Failure(f"it returned HTTP {call.refused_with}", DenyCode.APS_UPSTREAM_REFUSED)
+        return Failure(reason, None if call.may_have_arrived else unsent)
 
-    async def _call(self, name: str, call: Outgoing, deadline: float, agent_version: str) -> Output:
-        try:
-            with self.outbox.offering(call) as ticket:
-                # This uses the session's method, because the client's method retries after some responses.
-                result = await self._until(deadline, self.client.value.session.call_tool(name, ticket))
-        except MCPError as error:
-            with self.inbox.claim(error.data) as message:
-                if message:
-                    read = responses.read_output
-                    return await self.workers.read(read, message.body, self.session, agent_version)
-            if error.code == types.CONNECTION_CLOSED:
-                raise Unavailable(CLOSED) from None
-            return responses.output_of_error(error.error, self.session, agent_version)
-        return responses.output_of(result, self.session, agent_version)
+    async def _call(
+        self, name: str, call: Outgoing, deadline: float, agent_version: str, follower: Follower
+    ) -> Output:
+        async def report(progress: float, total: float | None, message: str | None) -> None:
+            if follower.on_progress and math.isfinite(progress + (total or 0)):
+                text = message and responses.shortened(message, self.session, MAX_PROGRESS_CHARACTERS)
+                follower.on_progress(Progress(progress, total, text))
 
-    async def _page(
-        self, cursor: str | None, deadline: float, seen: dict[tuple[Session, bytes], Page]
-    ) -> Page:
-        try:
-            result = await self._until(deadline, self.client.value.list_tools(cursor=cursor))
-        except MCPError as error:
-            with self.inbox.claim(error.data) as message:
-                if message is None:
-                    raise
-                key = self.session, await asyncio.to_thread(message.fingerprint)
-                read = responses.read_page
-                seen[key] = self.pages.get(key) or await self.workers.read(read, message.body, self.session)
-                return seen[key]
-        return responses.page_of(result, self.session)
+        if follower.cancelled.is_set():
+            raise Cancelled("the agent cancelled the call")
+        with self.channel.outbox.offering(call) as ticket:
+            params, on_progress = (
+                {"name": name, "arguments": ticket},
+                report if follower.on_progress else None,
+            )
+            async with self.channel.response(
+                "tools/call", params, deadline, follower.cancelled, on_progress
+            ) as message:
+                return await self.channel.read(results.read_output, message, self.session, agent_version)
 
-    async def _until(self, deadline: float, request: Coroutine[Any, Any, T]) -> T:
-        """Awaits a response. It is not late if it may be one that the gateway is holding back."""
-        task, last = asyncio.create_task(request), deadline + MAX_DELAY_SECONDS
-        task.add_done_callback(ignore_failure)
-        try:
-            await asyncio.wait([task], timeout=max(0, deadline - time.monotonic()))
-            while not task.done() and self.inbox.is_delaying and time.monotonic() < last:
-                await asyncio.wait([task], timeout=DELAY_STEP_SECONDS)
-            if task.done():
-                return task.result()
-        finally:
-            task.cancel()
-        await asyncio.wait([task], timeout=CANCEL_SECONDS)
-        raise TimeoutError
+    async def _page(self, cursor: object, deadline: float, seen: Pages) -> Page:
+        params = {} if cursor is None else {"cursor": cursor}
+        async with self.channel.response("tools/list", params, deadline) as message:
+            hashed = asyncio.to_thread(message.fingerprint) if is_large(message.body) else None
+            key = self.session, await hashed if hashed else message.fingerprint()
+            seen[key] = self.pages.get(key) or await self.channel.read(
+                definitions.read_page, message, self.session
+            )
+            return seen[key]
+
+
+def _outcome_of(rejected: Rejected, call: Outgoing) -> Output | Failure:
+    error = rejected.error
+    # A sign-in link in the data would let the agent connect its own account to the gateway's credential.
+    text = error.message if error.code == types.URL_ELICITATION_REQUIRED else error.text
+    # A status from 500 on says that the server failed, whatever the code in its body.
+    code = error.code if rejected.status < 500 else None
+    if call.refused_with or code in REFUSALS:
+        return Failure(str(rejected), DenyCode.APS_UPSTREAM_REFUSED, text)
+    return Output.of_error(text) if code == types.INVALID_PARAMS else Failure(str(rejected), None, text)

@@ -53,6 +53,16 @@ def batches(array: Raw) -> Iterator[list[Any]]:
         yield parse(b"[%b]" % b",".join(text for _, text in batch))
 
 
+def items(array: Raw) -> Iterator[Raw]:
+    """Yields an array's items one by one, without parsing them."""
+    for _, text in _items(array):
+        yield from _ARRAY.decode(b"[%b]" % text)
+
+
+def object_of(found: dict[str, Raw]) -> bytes:
+    return msgspec.json.encode(found)
+
+
 def joined(arrays: Iterable[bytes]) -> bytes:
     """Concatenates encoded arrays."""
     return b"[%b]" % b",".join(each[1:-1] for each in arrays if each != b"[]")

@@ -4,13 +4,13 @@ import json
 import os
 import pwd
 import signal
-import socket
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from io import FileIO
 from pathlib import Path
-from typing import Protocol
+from typing import BinaryIO, NamedTuple, Protocol, Self
 
 from appliance.gateway import confinement
 from appliance.gateway.settings import UpstreamSettings
@@ -22,9 +22,26 @@ STOP_SECONDS = 5
 TPM_DEVICES = (Path("/dev/tpm0"), Path("/dev/tpmrm0"))
 
 
+class Pipes(NamedTuple):
+    """The kernel's ends of a program's standard streams."""
+
+    stdin: BinaryIO
+    stdout: BinaryIO
+    stderr: BinaryIO
+
+    @classmethod
+    def of(cls, descriptors: Sequence[int]) -> Self:
+        modes = zip(descriptors, ("wb", "rb", "rb"), strict=True)
+        return cls(*(FileIO(descriptor, mode) for descriptor, mode in modes))
+
+    def close(self) -> None:
+        for each in self:
+            each.close()
+
+
 class Launcher(Protocol):
-    def start(self, name: str, credential: str | None) -> socket.socket:
-        """Stops any earlier run, starts the program, and returns a socket to its stdin and stdout."""
+    def start(self, name: str, credential: str | None) -> Pipes:
+        """Stops any earlier run and starts the program. The caller must close the pipes."""
 
 
 class Programs:
@@ -47,7 +64,7 @@ class Programs:
         if done.returncode:
             raise FailedPrecondition(f"the upstream {name} cannot start: {done.stderr.strip()}")
 
-    def start(self, name: str, credential: str | None) -> socket.socket:
+    def start(self, name: str, credential: str | None) -> Pipes:
         settings = self._upstreams[name]
         self._stop(name)
         self.check(name)
@@ -55,19 +72,21 @@ class Programs:
         environment = {"PATH": PATH, "LC_ALL": "C.UTF-8", **settings.environment}
         if settings.credential_variable and credential:
             environment[settings.credential_variable] = credential
-        ours, theirs = socket.socketpair()
-        with theirs:
+        with ExitStack() as theirs, ExitStack() as on_failure:
+            stdin, to_stdin = _pipe(0o644, theirs, on_failure)
+            from_stdout, stdout = _pipe(0o622, on_failure, theirs)
+            from_stderr, stderr = _pipe(0o622, on_failure, theirs)
             self._running[name] = subprocess.Popen(
                 CONFINE,
-                stdin=theirs.fileno(),
-                stdout=theirs.fileno(),
-                # A program may print its credential.
-                stderr=subprocess.DEVNULL,
+                stdin=stdin,
+                stdout=stdout,
+                stderr=stderr,
                 env=self._order(name, environment),
                 cwd="/",
                 start_new_session=True,
             )
-        return ours
+            on_failure.pop_all()
+        return Pipes.of((to_stdin, from_stdout, from_stderr))
 
     def close(self) -> None:
         for name in list(self._running):
@@ -97,6 +116,17 @@ def confined(
     """
     spec = {"uid": uid, "guarded": [str(path.absolute()) for path in guarded]}
     return {confinement.ORDER: json.dumps(spec | {"command": command, "environment": environment})}
+
+
+def _pipe(mode: int, reader: ExitStack, writer: ExitStack) -> tuple[int, int]:
+    """Returns the reading and the writing end of a new pipe. Each stack closes one of them."""
+    ends = os.pipe()
+    reader.callback(os.close, ends[0])
+    writer.callback(os.close, ends[1])
+    # A program that opens /dev/stdin as its own user needs this. The only path to a pipe is through /proc,
+    # where Linux lets no other user follow it.
+    os.fchmod(ends[0], mode)
+    return ends
 
 
 def _uid(user: str | int) -> int:

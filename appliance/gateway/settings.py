@@ -1,7 +1,7 @@
 """Settings for the upstream servers and the advisor. The gateway connects to no other servers."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
@@ -13,6 +13,7 @@ from attestation.records.aps.catalogue import UpstreamName
 VariableName = Annotated[str, matching(r"^[A-Za-z_][A-Za-z0-9_]*\Z", "the name of an environment variable")]
 Argument = Annotated[str, matching(r"^[^\x00]*\Z", "text without a NUL")]
 HeaderName = Annotated[str, matching(r"^[A-Za-z0-9-]+\Z", "the name of an HTTP header")]
+ProtocolVersion = Literal["2024-11-05", "2025-03-26", "2025-06-18", "2025-11-25", "2026-07-28"]
 
 
 class UpstreamSettings(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -26,6 +27,9 @@ class UpstreamSettings(Struct, frozen=True, forbid_unknown_fields=True, omit_def
     user: Annotated[str, Meta(min_length=1)] | Annotated[int, Meta(ge=1, lt=2**31)] | None = None
     environment: dict[VariableName, Argument] = {}
     credential_variable: VariableName | None = None
+
+    # The version of MCP to ask for. Without it, the gateway finds one that the upstream supports.
+    protocol_version: ProtocolVersion | None = None
 
     def __post_init__(self) -> None:
         if (self.url is None) != bool(self.command):

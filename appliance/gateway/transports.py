@@ -1,34 +1,40 @@
 """
 The transports that connect the mcp package to an upstream.
 
-The package handles only small messages: `framing` holds back large responses, and a call's arguments are
+The package handles only small messages: `framing` holds back the responses, and a call's arguments are
 added to its request here.
 """
 
 import asyncio
 import secrets
-import socket
 import ssl
+from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator
-from contextlib import aclosing, asynccontextmanager, closing, contextmanager, suppress
+from contextlib import aclosing, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import anyio
 import httpx2
+from anyio.streams.memory import MemoryObjectReceiveStream
 from mcp import types
 from mcp.client.streamable_http import streamable_http_client
 from mcp.shared.message import SessionMessage
 from msgspec import Raw, json
 
-from appliance.gateway import framing
+from appliance.gateway import framing, streams
 from appliance.gateway.framing import Inbox
+from appliance.gateway.programs import Pipes
 from appliance.gateway.settings import UpstreamSettings
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import Unavailable
 
 CONNECT_SECONDS = 10
-CHUNK_BYTES = 64 << 10
+MAX_DELAYED, DELAY_SECONDS = 256, 0.05
+# A server gives these HTTP statuses before it processes a request, and also 404 if its session has ended.
+REFUSALS = 401, 403, 429
+# The key of a request's extension that holds its call. A redirected request inherits it.
+CALL = "gec_call"
 
 
 @dataclass(eq=False)
@@ -40,6 +46,8 @@ class Outgoing:
     ticket: str = field(default_factory=lambda: secrets.token_hex(16))
     # While this is false, the upstream has certainly not received the call.
     may_have_arrived: bool = False
+    # The HTTP status with which the upstream refused to process the call, if it did.
+    refused_with: int | None = None
 
 
 class Outbox:
@@ -47,6 +55,8 @@ class Outbox:
 
     def __init__(self) -> None:
         self._calls: dict[str, Outgoing] = {}
+        # While this returns true, a program is not told of cancellations.
+        self.delays_cancellations: Callable[[], bool] = lambda: False
 
     @contextmanager
     def offering(self, call: Outgoing) -> Iterator[JsonObject]:
@@ -68,20 +78,19 @@ class Outbox:
 
 
 @asynccontextmanager
-async def over_socket(
-    connection: socket.socket, inbox: Inbox, outbox: Outbox, on_end: Callable[[], None]
+async def over_pipes(
+    pipes: Pipes, inbox: Inbox, outbox: Outbox, on_end: Callable[[], None]
 ) -> AsyncIterator[Any]:
     """
-    Provides MCP's stdio framing over a socket.
+    Provides MCP's stdio framing over a program's pipes.
 
     The mcp package's own stdio transport would start the program itself, as the kernel's user.
     """
-    reader, writer = await asyncio.open_unix_connection(sock=connection)
     received, incoming = anyio.create_memory_object_stream[SessionMessage](0)
     outgoing, to_send = anyio.create_memory_object_stream[SessionMessage](0)
 
     async def chunks() -> AsyncIterator[bytes]:
-        while chunk := await reader.read(CHUNK_BYTES):
+        while chunk := await reader.read(streams.CHUNK_BYTES):
             yield chunk
         # This ends a last message that has no line feed.
         yield b"\n"
@@ -95,26 +104,55 @@ async def over_socket(
                         await received.send(SessionMessage(types.jsonrpc_message_adapter.validate_json(line)))
         on_end()
 
-    async def write() -> None:
-        with to_send, suppress(OSError):
-            async for each in to_send:
-                with suppress(Unavailable):
-                    message = each.message.model_dump(mode="json", by_alias=True, exclude_unset=True)
-                    writer.write(outbox.encode(message)[0] + b"\n")
-                    await writer.drain()
-
-    with closing(writer), incoming, outgoing:
-        async with anyio.create_task_group() as tasks:
+    with incoming, outgoing, to_send, pipes.stdin, pipes.stdout:
+        async with (
+            streams.reading(pipes.stdout) as reader,
+            streams.writing(pipes.stdin) as writer,
+            anyio.create_task_group() as tasks,
+        ):
+            sender = _Sender(writer, outbox)
             tasks.start_soon(read)
-            tasks.start_soon(write)
+            tasks.start_soon(sender.send, to_send)
+            tasks.start_soon(sender.send_delayed)
             yield incoming, outgoing
             tasks.cancel_scope.cancel()
 
 
+class _Sender:
+    """Writes messages to a program's standard input."""
+
+    def __init__(self, writer: asyncio.StreamWriter, outbox: Outbox) -> None:
+        self._writer, self._outbox = writer, outbox
+        self._delayed, self._has_delayed = deque[bytes](maxlen=MAX_DELAYED), asyncio.Event()
+
+    async def send(self, messages: MemoryObjectReceiveStream[SessionMessage]) -> None:
+        with messages, suppress(OSError):
+            async for each in messages:
+                with suppress(Unavailable):
+                    await self._send(each.message.model_dump(mode="json", by_alias=True, exclude_unset=True))
+
+    async def send_delayed(self) -> None:
+        while await self._has_delayed.wait():
+            await asyncio.sleep(DELAY_SECONDS)
+            if not self._outbox.delays_cancellations():
+                self._writer.writelines(self._delayed)
+                self._delayed.clear()
+                self._has_delayed.clear()
+
+    async def _send(self, message: JsonObject) -> None:
+        line = self._outbox.encode(message)[0] + b"\n"
+        if message.get("method") == "notifications/cancelled" and self._outbox.delays_cancellations():
+            self._delayed.append(line)
+            self._has_delayed.set()
+        else:
+            self._writer.write(line)
+            await self._writer.drain()
+
+
 @asynccontextmanager
 async def over_http(url: str, http: "HttpClient") -> AsyncIterator[Any]:
-    async with http, streamable_http_client(url, http_client=http) as streams:
-        yield streams
+    async with http, streamable_http_client(url, http_client=http) as opened:
+        yield opened
 
 
 class HttpClient(httpx2.AsyncClient):
@@ -126,15 +164,13 @@ class HttpClient(httpx2.AsyncClient):
         tls: ssl.SSLContext,
         credential: str | None,
         boxes: tuple[Inbox, Outbox],
-        on_status: Callable[[int], None],
     ) -> None:
         headers = {"Accept-Encoding": "identity"}
         if settings.credential_header and credential:
             headers[settings.credential_header] = credential
         timeout = httpx2.Timeout(None, connect=CONNECT_SECONDS)
         super().__init__(headers=headers, verify=tls, trust_env=False, timeout=timeout)
-        (self._inbox, self._outbox), self._on_status = boxes, on_status
-        self._unsent: dict[httpx2.Request, Outgoing] = {}
+        self._inbox, self._outbox = boxes
 
     def build_request(self, method: str, url: httpx2.URL | str, **options: Any) -> httpx2.Request:
         call = None
@@ -143,28 +179,40 @@ class HttpClient(httpx2.AsyncClient):
         request = super().build_request(method, url, **options)
         if call:
             request.headers.update(call.headers)
-            self._unsent[request] = call
+            request.extensions[CALL] = call
         return request
 
     async def send(self, request: httpx2.Request, **options: Any) -> httpx2.Response:
-        # A redirected call is a new request, so a failure to connect for it proves nothing.
-        call = self._unsent.pop(request, None)
+        # A call is repeated only after 307 or 308, which say that the first address did not process it.
+        call: Outgoing | None = request.extensions.get(CALL)
         try:
             response = await super().send(request, **options)
         except (httpx2.ConnectError, httpx2.ConnectTimeout):
             if call:
                 call.may_have_arrived = False
             raise
-        if request.method == "POST":
-            self._on_status(response.status_code)
+        status = response.status_code
+        if call and (status in REFUSALS or (status == 404 and "Mcp-Session-Id" in request.headers)):
+            call.refused_with = status
         if response.headers.get("Content-Encoding", "identity") != "identity":
             await response.aclose()
             raise Unavailable("the response is compressed, which the gateway does not accept")
         is_stream = response.headers.get("Content-Type", "").lower().startswith("text/event-stream")
-        read, stream = framing.read_events if is_stream else framing.read_body, response.stream
-        if isinstance(stream, httpx2.AsyncByteStream):
-            response.stream = _Framed(stream, read(stream, self._inbox))
+        if isinstance(stream := response.stream, httpx2.AsyncByteStream):
+            if is_stream and response.is_success:
+                response.stream = _Framed(stream, framing.read_events(stream, self._inbox))
+            elif request.method == "POST" and not response.is_redirect:
+                # The mcp package then reads the ticket, whatever type the server gave to the body.
+                response.headers["Content-Type"] = "application/json"
+                response.stream = _Framed(stream, framing.read_body(stream, self._inbox, status))
+            else:
+                # Nothing else has a message, and the mcp package would read it without a limit.
+                response.stream = _Framed(stream, _nothing())
         return response
+
+
+async def _nothing() -> AsyncGenerator[bytes, None]:
+    yield b""
 
 
 class _Framed(httpx2.AsyncByteStream):

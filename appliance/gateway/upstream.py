@@ -1,29 +1,30 @@
 """
 The client for one upstream MCP server.
 
-Failure messages from the server or from the mcp package are never logged or passed on.
+The text of an upstream's failure is never logged, because it may contain a credential or a tool's result.
 """
 
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager, nullcontext
+from functools import partial
 
-from mcp import Client, MCPError, types
-
-from appliance.gateway import framing, transports
-from appliance.gateway.link import Link
+from appliance.gateway import framing, handshake, transports
+from appliance.gateway.changes import Changes
+from appliance.gateway.channel import Channel, Rejected
+from appliance.gateway.definitions import Listing
+from appliance.gateway.handshake import START_SECONDS
+from appliance.gateway.link import Link, Pages
 from appliance.gateway.programs import Launcher
-from appliance.gateway.responses import Definition, Page, Session
 from appliance.gateway.settings import UpstreamSettings
+from appliance.gateway.streams import ErrorOutput
 from appliance.gateway.workers import Workers
 from appliance.host.remote import Remote
-from appliance.host.tasks import OpenContext
 from appliance.host.tls import client_context
 from attestation.errors import GecError, Unavailable
 
-START_SECONDS = 60
 MAX_IDLE = 16
 # The number of an upstream's large responses that are in memory at once. The others stay in its socket.
 LARGE_RESPONSES = 3
@@ -35,6 +36,12 @@ logger = logging.getLogger(__name__)
 for _name in "mcp", "client", "httpx2", "httpcore2":
     logging.getLogger(_name).propagate = False
     logging.getLogger(_name).addHandler(logging.NullHandler())
+
+
+class Unusable(Unavailable):
+    """An upstream cannot be used. `detail` has its own words without the credential, for the operator."""
+
+    detail = ""
 
 
 class Upstream:
@@ -56,7 +63,7 @@ class Upstream:
         self._name, self._settings, self._launcher, self._unseal = name, settings, launcher, unseal
         self._tls = client_context(settings.ca_file) if settings.url else None
         self._workers, self._slots = workers, asyncio.Semaphore(LARGE_RESPONSES)
-        self._pages: dict[tuple[Session, bytes], Page] = {}
+        self._pages: Pages = {}
         self._links: list[Link] = []
         self._starting = asyncio.Lock()
         self._last_error: str | None = None
@@ -64,33 +71,59 @@ class Upstream:
         self._remote = (
             Remote(f"the upstream {name}", settings.url, settings.ca_file) if settings.url else None
         )
-        # The status code of the last HTTP response.
-        self._status = 200
+        self.changes = Changes()
+        # The version that the last connection to a server agreed on. Any failure to list the tools clears it.
+        self._version: str | None = None
+        # The tools of a list that ends in a failing page. A call to one of them does not ask for that page.
+        self._before_fault: Collection[str] = ()
+        # The standard error of the program's latest run, and of the last run that failed.
+        self._errors: ErrorOutput | None = None
+        self._failed_run: ErrorOutput | None = None
+
+    @property
+    def is_connected(self) -> bool:
+        return any(each.is_open for each in self._links)
 
     @asynccontextmanager
-    async def borrow(self, credential_id: str | None) -> AsyncIterator[tuple[Link, dict[str, Definition]]]:
+    async def borrow(
+        self, credential_id: str | None, tool: str | None = None
+    ) -> AsyncIterator[tuple[Link, Listing]]:
         """
-        Yields a connection and the upstream's current tool definitions.
+        Yields a connection and the upstream's current tool definitions, or at least that of `tool`.
 
-        Raises `Unavailable` with a message that is meant for the operator.
+        Raises `Unusable` with a message that is meant for the operator.
         """
+        enough = tool if tool in self._before_fault else None
         try:
-            link, definitions = await self._look(credential_id)
+            link, listing = await self._look(credential_id, enough)
         except Exception as error:  # noqa: BLE001 (the package's errors have no common base)
-            reason = self._explain(error)
-            if (trouble := f"cannot use the upstream {self._name}: {reason}") != self._last_error:
-                logger.error("%s", trouble)
-            self._last_error, self._failed_at = trouble, time.monotonic()
-            raise Unavailable(trouble) from None
+            raise self._unusable(error) from None
         self._last_error = None
+        if enough not in listing:
+            self._before_fault = () if listing.is_complete else set(listing)
+            self.changes.compare(listing)
         try:
-            yield link, definitions
+            yield link, listing
         finally:
             link.users -= 1
 
-    async def definitions(self, credential_id: str | None) -> dict[str, Definition]:
-        async with self.borrow(credential_id) as (_, found):
-            return found
+    async def definitions(self, credential_id: str | None) -> Listing:
+        """Lists the tools, or raises `Unavailable` with the upstream's own error. Do not log that."""
+        try:
+            async with self.borrow(credential_id) as (_, found):
+                return found
+        except Unusable as error:
+            raise Unavailable(str(error) + (error.detail and f": {error.detail}")) from None
+
+    async def error_output(self) -> str:
+        """Returns the end of the standard error of the program's last run that failed, for the operator."""
+        return await self._failed_run.text() if self._failed_run else ""
+
+    async def watch(self) -> None:
+        """Has a connected upstream announce its changes. This opens no connection and starts no program."""
+        # Over HTTP, a failure to subscribe would also end a call on the same connection.
+        if link := next((k for k in self._links if k.is_open and (k.is_shared or not k.users)), None):
+            await self.changes.subscribe(link)
 
     async def probe(self) -> str:
         """
@@ -114,7 +147,7 @@ class Upstream:
         # A program that serves one request at a time could not answer during a call.
         if not link.users:
             try:
-                await link.definitions()
+                await link.definitions(next(iter(self._before_fault), None))
             except Exception as error:  # noqa: BLE001 (the package's errors have no common base)
                 raise Unavailable(f"{name} does not list its tools: {self._explain(error)}") from None
         return f"{name} is running"
@@ -122,22 +155,28 @@ class Upstream:
     async def close(self) -> None:
         if self._remote:
             self._remote.close()
+        self.changes.close()
         links, self._links = self._links, []
-        await asyncio.gather(*(link.close() for link in links))
+        await asyncio.gather(*(link.channel.close() for link in links))
+        if self._errors:
+            await self._errors.close()
 
-    async def _look(self, credential_id: str | None) -> tuple[Link, dict[str, Definition]]:
+    async def _look(self, credential_id: str | None, enough: str | None) -> tuple[Link, Listing]:
+        is_retry = False
         while True:
+            was_known = self._version is not None and not is_retry
             link, is_new = await self._take(credential_id)
             try:
-                return link, await link.definitions()
+                return link, await link.definitions(enough)
             except BaseException as error:
-                link.users -= 1
+                link.users, self._version, is_retry = link.users - 1, None, is_new
                 # The connection stays open while other calls use it: the program may only be busy.
                 if not link.users:
-                    link.broken.set()
-                # A reused connection that broke is retried, because the server may have restarted.
+                    link.channel.broken.set()
+                    self._failed_run = self._errors
+                # A server may have restarted, so a broken connection or a remembered version gets a retry.
                 if (
-                    is_new
+                    (is_new and not was_known)
                     or link.is_open
                     or isinstance(error, TimeoutError)
                     or not isinstance(error, Exception)
@@ -152,54 +191,71 @@ class Upstream:
             if link := next((each for each in usable if shared or not each.users), None):
                 link.users += 1
                 return link, False
-            if shared and any(each.is_open for each in self._links):
+            if shared and self.is_connected:
                 raise Unavailable("its new credential takes effect once its calls in progress have ended")
-            self._links.append(link := await self._connect(credential_id))
+            link = await self._connect(credential_id)
+            self._links.append(link)
             return link, True
 
     async def _prune(self, credential_id: str | None) -> None:
+        if self._links and not self._links[-1].is_open:
+            self._failed_run = self._errors
         idle = [each for each in self._links if not each.users]
         kept = [each for each in idle if each.is_open and each.credential_id == credential_id][:MAX_IDLE]
         if unwanted := [each for each in idle if each not in kept]:
             self._links = [each for each in self._links if each not in unwanted]
-            await asyncio.gather(*(each.close() for each in unwanted))
+            await asyncio.gather(*(each.channel.close() for each in unwanted))
 
     async def _connect(self, credential_id: str | None) -> Link:
-        secret, broken = None, asyncio.Event()
+        secret = None
         if self._settings.takes_credential:
             if credential_id is None:
                 raise Unavailable("it has no credential; run `gec mcp credential`")
             secret = await asyncio.to_thread(self._unseal, credential_id)
-        boxes = inbox, outbox = framing.Inbox(self._slots, self._workers), transports.Outbox()
+        runs: list[ErrorOutput] = []
+        try:
+            channel, session = await handshake.connect(
+                partial(self._open, secret, runs),
+                secret,
+                named=self._settings.protocol_version,
+                known=self._version,
+                is_program=self._tls is None,
+            )
+        except BaseException:
+            # The first run says more than one that was only started to try the stateless version.
+            self._failed_run = runs[0] if runs else None
+            raise
+        self._version = session.version if self._tls else None
+        return Link(channel, credential_id, session, self._pages, is_shared=self._tls is None)
+
+    async def _open(self, secret: str | None, runs: list[ErrorOutput]) -> Channel:
+        boxes, broken = (framing.Inbox(self._slots, self._workers), transports.Outbox()), asyncio.Event()
         if self._tls:
-            http = transports.HttpClient(self._settings, self._tls, secret, boxes, self._note_status)
+            http = transports.HttpClient(self._settings, self._tls, secret, boxes)
             transport = transports.over_http(str(self._settings.url), http)
         else:
-            transport = transports.over_socket(self._launcher.start(self._name, secret), *boxes, broken.set)
-        try:
-            client = await OpenContext.open(Client(transport, cache=None, validate_tool_results=False))
-        except Exception:
-            if inbox.close():
-                raise Unavailable(framing.HANDSHAKE_TOO_LARGE) from None
-            raise
-        inbox.in_handshake = False
-        session = Session(str(client.value.session.protocol_version), secret)
-        return Link(client, credential_id, session, inbox, outbox, self._workers, self._pages, broken)
+            if self._errors:
+                self._errors.retire()
+            pipes = self._launcher.start(self._name, secret)
+            self._errors = ErrorOutput(pipes.stderr, secret)
+            runs.append(self._errors)
+            transport = transports.over_pipes(pipes, *boxes, broken.set)
+        return await Channel.open(transport, boxes, self._workers, broken, self.changes.announce)
 
-    def _note_status(self, status: int) -> None:
-        self._status = status
+    def _unusable(self, error: Exception) -> Unusable:
+        failure = Unusable(trouble := f"cannot use the upstream {self._name}: {self._explain(error)}")
+        if isinstance(error, Rejected) and error.status < 300:
+            failure.detail = error.error.text
+        if trouble != self._last_error:
+            logger.error("%s%s", trouble, "" if self._tls else "; `gec mcp tools` shows its standard error")
+        self._last_error, self._failed_at = trouble, time.monotonic()
+        return failure
 
     def _explain(self, error: BaseException) -> str:
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
-        if isinstance(error, GecError):
-            return str(error)
-        if not isinstance(error, MCPError):
-            return type(error).__name__
-        if error.code == types.CONNECTION_CLOSED:
-            return "it has closed the connection" + "; run its command by hand to see why" * (
-                self._tls is None
-            )
-        if self._status >= 300:
-            return f"it returned HTTP {self._status}; check its url and its credential"
-        return f"it returned the JSON-RPC error {error.code}"
+        if isinstance(error, Rejected) and error.status >= 300:
+            return f"{error}; check its url and its credential"
+        if isinstance(error, TimeoutError):
+            return "it did not respond in time"
+        return str(error) if isinstance(error, GecError) else type(error).__name__

@@ -14,7 +14,7 @@ from appliance.custody.settings import TpmSettings
 from appliance.custody.tpm import Tpm
 from appliance.gateway.programs import TPM_DEVICES
 from appliance.guest import config_disk, console, state_disk
-from appliance.guest.launcher import RootLauncher, fork_launcher
+from appliance.guest.launcher import RootLauncher, fork_launcher, link_streams
 from appliance.guest.settings import ImageConfig, NetworkSettings
 from appliance.guest.site import TSM_REQUEST, Site
 from appliance.guest.system import find_disk, run, start, wait_for
@@ -63,6 +63,7 @@ def start_launcher(site: Site) -> RootLauncher | None:
     for folder in RUN, STATE:
         os.chown(folder, USER, USER)
         folder.chmod(0o700)
+    link_streams(Path("/dev"))
     return fork_launcher(programs, [RUN, STATE, OPENED, *TPM_DEVICES])
 
 

@@ -8,17 +8,18 @@ one of those programs, identified by name, as that program's own user.
 import os
 import socket
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from msgspec.structs import replace
 
-from appliance.gateway.programs import Programs
+from appliance.gateway.programs import Pipes, Programs
 from appliance.gateway.settings import UpstreamSettings
 from attestation.errors import GecError, Unavailable
 
 FIRST_USER = 2000
 MAX_MESSAGE_BYTES = 16 << 10
+STREAMS = "stdin", "stdout", "stderr"
 
 
 class RootLauncher:
@@ -27,14 +28,22 @@ class RootLauncher:
     def __init__(self, channel: socket.socket) -> None:
         self._channel = channel
 
-    def start(self, name: str, credential: str | None) -> socket.socket:
+    def start(self, name: str, credential: str | None) -> Pipes:
         self._channel.send(f"{name}\n{credential or ''}".encode())
         reason, descriptors, _, _ = socket.recv_fds(
-            self._channel, MAX_MESSAGE_BYTES, 1, socket.MSG_CMSG_CLOEXEC
+            self._channel, MAX_MESSAGE_BYTES, len(STREAMS), socket.MSG_CMSG_CLOEXEC
         )
         if not descriptors:
             raise Unavailable(reason.decode() or "the launcher has ended")
-        return socket.socket(fileno=descriptors[0])
+        return Pipes.of(descriptors)
+
+
+def link_streams(devices: Path) -> None:
+    """Adds /dev/stdin and the like, which some programs open. Elsewhere udev creates them."""
+    targets = {name: f"/proc/self/fd/{number}" for number, name in enumerate(STREAMS)}
+    for name, target in (targets | {"fd": "/proc/self/fd"}).items():
+        with suppress(FileExistsError):
+            (devices / name).symlink_to(target)
 
 
 def fork_launcher(upstreams: Mapping[str, UpstreamSettings], guarded: Sequence[Path]) -> RootLauncher:
@@ -60,7 +69,7 @@ def _serve(
         while request := channel.recv(MAX_MESSAGE_BYTES):
             name, _, credential = request.decode().partition("\n")
             try:
-                with programs.start(name, credential) as connection:
-                    socket.send_fds(channel, [b"started"], [connection.fileno()])
+                with closing(programs.start(name, credential)) as pipes:
+                    socket.send_fds(channel, [b"started"], [each.fileno() for each in pipes])
             except (GecError, OSError) as error:
                 channel.send(str(error).encode())

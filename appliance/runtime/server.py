@@ -155,7 +155,6 @@ async def running(
         admission = AdmissionControl(kernel_ids, backend.ledger.log.state, backend.acknowledge, meter)
         services = kernel_services(backend, challenges, health, tls.key_hash)
         await servers.enter_async_context(server.serving(services, admission))
-        servers.callback(backend.notifier.close)
         more = console_routes(services, admission)
         if config.gateway.upstreams:
             from appliance.api import mcp_server
@@ -165,6 +164,8 @@ async def running(
         await servers.enter_async_context(
             http.serving(app, listener, tls.server_context(config.disclosure.provider_roots))
         )
+        # This ends the calls that only wait, before the servers wait for their calls to end.
+        servers.callback(backend.notifier.close)
         servers.push_async_callback(server.report_health, serving=False)
         yield Supervisor(backend, server, health)
 

@@ -2,14 +2,16 @@
 
 import asyncio
 import time
+from collections.abc import Mapping
 from contextlib import AsyncExitStack, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from appliance.gateway import arguments
 from appliance.gateway.arguments import Arguments
-from appliance.gateway.link import Failure, Link
-from appliance.gateway.responses import Definition, Output
+from appliance.gateway.definitions import Definition, Listing
+from appliance.gateway.link import Failure, Follower, Link
+from appliance.gateway.results import Output
 from appliance.gateway.workers import is_large
 from appliance.host.concurrency_limit import ConcurrencyLimit
 from appliance.host.http import GRACE_SECONDS
@@ -22,6 +24,7 @@ from appliance.ledger import call_deadline
 from appliance.ledger.transaction import Transaction
 from appliance.service.backend import Backend
 from appliance.service.unsent_calls import NOT_SENT, Attempt, UnsentCalls
+from appliance.wire import mcp_binding as binding
 from attestation.errors import Denied, GecError, Overloaded, Unavailable
 from attestation.records import events
 from attestation.records.aps import claims
@@ -29,6 +32,7 @@ from attestation.records.aps.catalogue import Tool
 from attestation.records.aps.receipts import Receipt
 from attestation.records.governance.proof import Proof
 from attestation.records.log.entry import Entry
+from attestation.rules.deny_codes import DenyCode
 
 Route = tuple[Link, Definition]
 
@@ -46,13 +50,15 @@ class ToolCall:
     proof: Proof
     intent: Receipt[claims.Intent]
     arguments: Arguments
+    # The version of MCP that the result must fit.
     protocol_version: str
+    follower: Follower = field(default_factory=Follower)
 
 
 @dataclass(frozen=True)
 class Answer:
     entries: list[Entry]
-    # The upstream's result. It is set only after its hash is in the log.
+    # The upstream's result, or the text of its error. It is set only after its hash is in the log.
     output: Output | None = None
     # The reason why a permitted call has no result.
     failure: str | None = None
@@ -65,8 +71,8 @@ class ToolCalls:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._limit = ConcurrencyLimit("tool calls", total=256, per_caller=128)
-        self._running: set[asyncio.Task[Answer]] = set()
-        self._listings: dict[str, tuple[asyncio.Task[dict[str, Definition]], float]] = {}
+        self._running: dict[asyncio.Task[Answer], ToolCall] = {}
+        self._listings: dict[str, tuple[asyncio.Task[Listing], float]] = {}
         self._unsent = UnsentCalls(backend)
 
     async def listing(self, proof: Proof, delegation_id: str) -> dict[str, tuple[Tool, Definition]]:
@@ -86,15 +92,28 @@ class ToolCalls:
             name: (tool, seen)
             for name, tool in tools.items()
             if (seen := offered.get(tool.upstream, {}).get(tool.upstream_name or name))
-            and seen.sha256 == tool.definition_sha256
+            and seen.hash_for(tool.definition_sha256) == tool.definition_sha256
         }
 
     async def call(self, call: ToolCall) -> Answer:
         """Runs a tool call, which completes and is recorded even if the agent disconnects."""
-        self._running.add(task := asyncio.create_task(self._call(call)))
-        task.add_done_callback(self._running.discard)
+        self._running[task := asyncio.create_task(self._call(call))] = call
+        task.add_done_callback(self._running.pop)
         task.add_done_callback(ignore_failure)
         return await asyncio.shield(task)
+
+    def cancel(self, proof: Proof, call_id: str) -> None:
+        """Cancels the caller's own call, if it is in progress."""
+        for call in self._running.values():
+            if (call.intent.id, call.proof.caller) == (call_id, proof.caller):
+                call.follower.cancelled.set()
+
+    async def connect(self, credentials: Mapping[str, str | None]) -> None:
+        """Connects to those of these upstreams that have no connection, or gives up as a listing does."""
+        upstreams = self._backend.gateway.upstreams
+        await asyncio.gather(
+            *(self._offered(*each) for each in credentials.items() if not upstreams[each[0]].is_connected)
+        )
 
     async def aclose(self) -> None:
         """
@@ -118,6 +137,8 @@ class ToolCalls:
         async with AsyncExitStack() as held:
             held.enter_context(self._limit.held(call.proof.caller))
             route, seen = await self._observe(held, call, *screened)
+            if call.follower.cancelled.is_set():
+                raise Unavailable("the agent cancelled the call")
             attempt = held.enter_context(self._unsent.attempt(call.intent.id))
 
             def decide(transaction: Transaction) -> Answer:
@@ -177,13 +198,15 @@ class ToolCalls:
         advisor, intent, concern = self._backend.gateway.advisor, call.intent.claims, None
         if advisor and intent.resumes is None:
             concern = await advisor.ask(call.intent.envelope, call.arguments)
-        link, found = None, None
+        name, route, sha256, reached = tool.upstream_name or intent.tool, None, None, False
         if upstream := self._backend.gateway.find(tool.upstream):
             with suppress(Unavailable):
-                link, definitions = await held.enter_async_context(upstream.borrow(credential_id))
-                found = definitions.get(tool.upstream_name or intent.tool)
-        seen = Observations(tool, link is not None, found.sha256 if found else None, concern)
-        return (link, found) if link and found else None, seen
+                link, listing = await held.enter_async_context(upstream.borrow(credential_id, name))
+                if found := listing.get(name):
+                    route, sha256 = (link, found), found.hash_for(tool.definition_sha256)
+                # The tool may be on a page that failed, which does not show that it has changed.
+                reached = listing.is_complete or name in listing or name in listing.left_out
+        return route, Observations(tool, reached, sha256, concern)
 
     async def _offered(self, name: str, credential_id: str | None) -> dict[str, Definition]:
         """
@@ -243,11 +266,30 @@ async def _send(
     call: ToolCall, tool: Tool, route: Route, entries: list[Entry]
 ) -> tuple[claims.Action, Answer]:
     link, definition = route
-    found = await link.call(definition, call.arguments, tool.timeout_seconds, call.protocol_version)
-    if isinstance(found, Failure):
-        reason = f"the upstream {tool.upstream} failed: {found.reason}"
-        return call_outcomes.UNKNOWN if found.may_have_run else NOT_SENT, Answer(entries, failure=reason)
-    return claims.Action("error" if found.is_error else "success", found.sha256, None), Answer(entries, found)
+    found = await link.call(
+        definition, call.arguments, tool.timeout_seconds, call.protocol_version, call.follower
+    )
+    if not isinstance(found, Failure):
+        outcome: claims.Outcome = "error" if found.is_error else "success"
+        return claims.Action(outcome, found.sha256, None), Answer(entries, found)
+    verb = "refused the call" if found.deny_code == DenyCode.APS_UPSTREAM_REFUSED else "gave no result"
+    reason = f"the upstream {tool.upstream} {verb}: {found.reason}" + (found.text and f": {found.text}")
+    # An upstream's words reach the agent only in a result whose hash is in the log.
+    output = Output.of_error(explain(found.deny_code, reason, call.intent.id)) if found.text else None
+    outcome = "not_executed" if found.deny_code else "unknown"
+    action = claims.Action(outcome, output.sha256 if output else None, found.deny_code)
+    return action, Answer(entries, output, reason)
+
+
+def explain(deny_code: str | None, failure: str | None, call_id: str) -> str:
+    """Returns the text for a model about a permitted call that has no result."""
+    if deny_code:
+        return f"{deny_code}: {why_stopped(failure)}"
+    return binding.unknown_outcome(binding.MAY_HAVE_RUN_NOTE + (failure or binding.NO_RESPONSE), call_id)
+
+
+def why_stopped(failure: str | None) -> str:
+    return "the call was permitted, but was stopped before it ran" + (f": {failure}" if failure else "")
 
 
 def _inputs_of(state: State, tool: str) -> frozenset[str]:

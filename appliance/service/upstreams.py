@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -15,7 +16,7 @@ from attestation.records.governance.proof import Proof
 from attestation.records.log.entry import Entry
 
 if TYPE_CHECKING:
-    from appliance.gateway.responses import Definition
+    from appliance.gateway.definitions import Listing
 
 SALT_BYTES = 16
 
@@ -54,14 +55,23 @@ async def set_credential(backend: Backend, proof: Proof, upstream: str, secret: 
     return entry
 
 
-async def list_tools(backend: Backend, proof: Proof, upstream: str) -> dict[str, "Definition"]:
-    """Fetches the upstream's current tool definitions, by name."""
-    credential_id = await backend.read(proof, partial(_authorize, backend, upstream))
+@dataclass(frozen=True)
+class Inspection:
+    """An upstream's tools or the reason why it has none, and the standard error of its last failed run."""
+
+    tools: "Listing | FailedPrecondition"
+    error_output: str
+
+
+async def list_tools(backend: Backend, proof: Proof, name: str) -> Inspection:
+    """Fetches the upstream's current tool definitions."""
+    credential_id = await backend.read(proof, partial(_authorize, backend, name))
+    upstream = backend.gateway.upstreams[name]
     try:
-        return await backend.gateway.upstreams[upstream].definitions(credential_id)
+        return Inspection(await upstream.definitions(credential_id), await upstream.error_output())
     except Unavailable as error:
         # A client would take UNAVAILABLE to mean that the kernel itself is unreachable, and would wait.
-        raise FailedPrecondition(str(error)) from error
+        return Inspection(FailedPrecondition(str(error)), await upstream.error_output())
 
 
 def _authorize(backend: Backend, upstream: str, ctx: DecisionContext) -> str | None:

@@ -1,5 +1,7 @@
 """The keys and structures that carry signatures and receipts in MCP's `_meta` field."""
 
+from typing import NamedTuple
+
 from msgspec import Struct
 
 from appliance.wire.status import ERROR_OF, code_of
@@ -7,9 +9,12 @@ from attestation.encoding.canonical import JsonObject
 from attestation.encoding.times import Time
 from attestation.errors import GecError, Unavailable
 
-LIST, CALL = "mcp:tools/list", "mcp:tools/call"
+LIST, CALL, LISTEN = "mcp:tools/list", "mcp:tools/call", "mcp:subscriptions/listen"
+# This is both the method of a signed cancellation and the method in its proof.
+CANCEL = "soos-gec/cancel"
 # These keys appear in requests.
 PROOF, DELEGATION, INTENT = "soos-gec/proof", "soos-gec/delegation", "soos-gec/intent"
+CALL_ID, AGENT_VERSION = "soos-gec/call", "soos-gec/protocol-version"
 # These keys appear in tool listings and in results.
 TERMS, RECEIPTS, RECORD, DENIAL = (
     "soos-gec/terms",
@@ -19,6 +24,8 @@ TERMS, RECEIPTS, RECORD, DENIAL = (
 )
 # This key of a result says why a call's outcome is unknown.
 FAILURE = "soos-gec/failure"
+MAY_HAVE_RUN_NOTE, NO_RESPONSE = "the tool may have run: ", "it did not respond"
+EVENT_STREAM = "text/event-stream"
 HELD = "HEM_PENDING"
 NOT_EXECUTED = "not_executed"
 # The message of an error with that outcome starts with these words.
@@ -32,6 +39,12 @@ class Terms(Struct, frozen=True):
 
     scopes: tuple[str, ...] = ()
     timeout_seconds: int = 0
+
+
+class Progress(NamedTuple):
+    progress: float
+    total: float | None
+    message: str | None
 
 
 class Refusal(Struct, frozen=True, omit_defaults=True):
@@ -53,6 +66,12 @@ def for_protocol_version(fields: JsonObject, version: str) -> JsonObject:
         "outputSchema": fields.get("outputSchema", {}).get("type") != "object",
     }
     return {name: value for name, value in fields.items() if version >= "2026" or not unsupported.get(name)}
+
+
+def unknown_outcome(reason: str, call_id: str | None) -> str:
+    """Returns the text that tells a model that its tool may have run."""
+    advice = "Find out whether the tool ran before you call it again."
+    return f"OUTCOME_UNKNOWN: {reason}. {advice} Its call_id is {call_id}."
 
 
 def error_data(error: GecError, *, not_executed: bool) -> JsonObject:

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from appliance.wire import entry_pb2 as soos_dot_gec_dot_v1_dot_entry__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1asoos/gec/v1/upstream.proto\x12\x0bsoos.gec.v1\x1a\x17soos/gec/v1/entry.proto\"F\n\x14SetCredentialRequest\x12\x10\n\x08upstream\x18\x01 \x01(\t\x12\x0e\n\x06secret\x18\x02 \x01(\t\x12\x0c\n\x04salt\x18\x03 \x01(\x0c\"=\n\x15SetCredentialResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\",\n\x18ListUpstreamToolsRequest\x12\x10\n\x08upstream\x18\x01 \x01(\t\"]\n\x19ListUpstreamToolsResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x17\n\x0f\x64\x65\x66inition_json\x18\x02 \x01(\t\x12\x19\n\x11\x64\x65\x66inition_sha256\x18\x03 \x01(\t2\xcf\x01\n\x0fUpstreamService\x12V\n\rSetCredential\x12!.soos.gec.v1.SetCredentialRequest\x1a\".soos.gec.v1.SetCredentialResponse\x12\x64\n\x11ListUpstreamTools\x12%.soos.gec.v1.ListUpstreamToolsRequest\x1a&.soos.gec.v1.ListUpstreamToolsResponse0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1asoos/gec/v1/upstream.proto\x12\x0bsoos.gec.v1\x1a\x17soos/gec/v1/entry.proto\"F\n\x14SetCredentialRequest\x12\x10\n\x08upstream\x18\x01 \x01(\t\x12\x0e\n\x06secret\x18\x02 \x01(\t\x12\x0c\n\x04salt\x18\x03 \x01(\x0c\"=\n\x15SetCredentialResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\"F\n\x18ListUpstreamToolsRequest\x12\x10\n\x08upstream\x18\x01 \x01(\t\x12\x18\n\x10include_problems\x18\x02 \x01(\x08\"\x8c\x01\n\x19ListUpstreamToolsResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x17\n\x0f\x64\x65\x66inition_json\x18\x02 \x01(\t\x12\x19\n\x11\x64\x65\x66inition_sha256\x18\x03 \x01(\t\x12\x17\n\x0fleft_out_reason\x18\x04 \x01(\t\x12\x14\n\x0c\x65rror_output\x18\x05 \x01(\t2\xcf\x01\n\x0fUpstreamService\x12V\n\rSetCredential\x12!.soos.gec.v1.SetCredentialRequest\x1a\".soos.gec.v1.SetCredentialResponse\x12\x64\n\x11ListUpstreamTools\x12%.soos.gec.v1.ListUpstreamToolsRequest\x1a&.soos.gec.v1.ListUpstreamToolsResponse0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -37,9 +37,9 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SETCREDENTIALRESPONSE']._serialized_start=140
   _globals['_SETCREDENTIALRESPONSE']._serialized_end=201
   _globals['_LISTUPSTREAMTOOLSREQUEST']._serialized_start=203
-  _globals['_LISTUPSTREAMTOOLSREQUEST']._serialized_end=247
-  _globals['_LISTUPSTREAMTOOLSRESPONSE']._serialized_start=249
-  _globals['_LISTUPSTREAMTOOLSRESPONSE']._serialized_end=342
-  _globals['_UPSTREAMSERVICE']._serialized_start=345
-  _globals['_UPSTREAMSERVICE']._serialized_end=552
+  _globals['_LISTUPSTREAMTOOLSREQUEST']._serialized_end=273
+  _globals['_LISTUPSTREAMTOOLSRESPONSE']._serialized_start=276
+  _globals['_LISTUPSTREAMTOOLSRESPONSE']._serialized_end=416
+  _globals['_UPSTREAMSERVICE']._serialized_start=419
+  _globals['_UPSTREAMSERVICE']._serialized_end=626
 # @@protoc_insertion_point(module_scope)

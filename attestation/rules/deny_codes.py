@@ -102,3 +102,5 @@ class DenyCode(StrEnum):
     APS_ARGUMENTS_INVALID = auto()
     APS_INTENT_MISMATCH = auto()
     APS_APPROVAL_INVALID = auto()
+    APS_UPSTREAM_REFUSED = auto()
+    APS_CALL_CANCELLED = auto()

@@ -4,11 +4,11 @@ import asyncio
 import json
 import ssl
 import sys
-from contextlib import closing
+from contextlib import closing, nullcontext
 
 import httpx2
 import pytest
-from mcp import Client, MCPError, StdioServerParameters
+from mcp import Client, MCPError, StdioServerParameters, types
 from mcp.client.streamable_http import streamable_http_client
 from msgspec.structs import replace
 
@@ -19,6 +19,7 @@ from attestation.verify import verify_aps
 from tests.support.commands import gec
 from tests.support.escalations import waiting
 from tests.support.tools import CATALOGUE, POLICY, ToolRig
+from tests.support.waiting import wait_for
 
 VERSIONS = pytest.mark.parametrize(("mode", "version"), [("auto", "2026-07-28"), ("legacy", "2025-11-25")])
 NOT_TOKYO = """forbid (principal, action == Action::"soos:tool:get_current_time", resource)
@@ -164,3 +165,37 @@ def test_the_gateway_itself_is_an_mcp_server_that_takes_only_signed_calls(clock,
 def test_the_bridge_serves_nothing_of_a_kernel_that_it_cannot_attest(clock, tmp_path):
     done = gec(*connect(clock.hire(), tmp_path), input="")
     assert (done.returncode, done.stdout, "simulated hardware" in done.stderr) == (1, "", True)
+
+
+@VERSIONS
+def test_progress_cancellation_and_changes_pass_through_the_bridge(clock, tmp_path, mode, version):
+    agent, kept = clock.hire(), tmp_path / "receipts.jsonl"
+    arguments = {"amount": 10, "id": 2**60 + 7, "then": "work", "until": mode}
+
+    async def use():
+        changed, reports = asyncio.Event(), asyncio.Queue()
+
+        async def notified(message):
+            if isinstance(message, types.ToolListChangedNotification):
+                changed.set()
+
+        started = bridge(agent, tmp_path, "--keep-receipts", kept)
+        async with (
+            asyncio.timeout(60),
+            Client(started, mode=mode, message_handler=notified) as client,
+            client.listen(tools_list_changed=True) if version > "2026" else nullcontext(),
+        ):
+            assert client.server_capabilities.tools.list_changed
+            await client.list_tools()
+            await client.call_tool("look", {"then": "announce"})
+            call = asyncio.create_task(
+                client.call_tool("pay", arguments, progress_callback=lambda *each: reports.put(each))
+            )
+            assert await reports.get() == (1, 2, "Half")
+            call.cancel()
+            await changed.wait()
+            await asyncio.to_thread(wait_for, lambda: '"outcome":"unknown"' in kept.read_text())
+
+    asyncio.run(use())
+    wait_for((clock.shop.folder / f"{mode}.cancelled").exists)
+    assert (clock.shop.calls[-1]["arguments"], agent.budget) == (arguments, (0, 10))

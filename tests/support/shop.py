@@ -11,8 +11,10 @@ import uvicorn
 from mcp import MCPError, types
 from mcp.server.lowlevel import Server
 from mcp.server.stdio import stdio_server
+from mcp.server.subscriptions import InMemorySubscriptionBus, ListenHandler, ToolsListChanged
 
 FOLDER = Path(sys.argv[1])
+CHANGES = InMemorySubscriptionBus()
 
 
 async def list_tools(*_):
@@ -35,12 +37,27 @@ async def misbehave(given, secret):
             raise MCPError(types.INTERNAL_ERROR, f"failed with {secret}")
 
 
+async def notify(context, given):
+    match given.get("then"):
+        case "announce":
+            await CHANGES.publish(ToolsListChanged())
+        case "work":
+            try:
+                await context.session.report_progress(1, 2, "Half")
+                await misbehave(given | {"then": "wait"}, None)
+            except asyncio.CancelledError:
+                (FOLDER / f"{given['until']}.cancelled").touch()
+                raise
+            await context.session.report_progress(2, 2)
+
+
 async def call_tool(context, params):
     given = params.arguments or {}
     secret = context.request.headers.get("Authorization") if context.request else os.environ.get("SHOP_KEY")
     with (FOLDER / "calls.jsonl").open("a") as journal:
         print(json.dumps({"tool": params.name, "arguments": given, "secret": secret}), file=journal)
     await misbehave(given, secret)
+    await notify(context, given)
     text, structured = "done", None
     match given.get("then"):
         case "escapes":
@@ -77,7 +94,12 @@ async def over_stdio(server):
 
 
 if __name__ == "__main__":
-    shop = Server("shop", on_list_tools=list_tools, on_call_tool=call_tool)
+    shop = Server(
+        "shop",
+        on_list_tools=list_tools,
+        on_call_tool=call_tool,
+        on_subscriptions_listen=ListenHandler(CHANGES),
+    )
     if len(sys.argv) > 2:
         uvicorn.run(shop.streamable_http_app(), host="127.0.0.1", port=int(sys.argv[2]), log_level="critical")
     else:

@@ -8,6 +8,7 @@ from appliance.gateway import pieces
 from appliance.service import upstreams
 from appliance.service.backend import Backend
 from appliance.wire import upstream_pb2 as wire
+from attestation.errors import GecError
 from attestation.records.governance.proof import Proof
 
 
@@ -37,8 +38,14 @@ class UpstreamService:
     async def _list_tools(
         self, request: wire.ListUpstreamToolsRequest, proof: Proof
     ) -> AsyncIterator[wire.ListUpstreamToolsResponse]:
-        definitions = await upstreams.list_tools(self._backend, proof, request.upstream)
-        for name, each in definitions.items():
+        found = await upstreams.list_tools(self._backend, proof, request.upstream)
+        if request.include_problems and found.error_output:
+            yield wire.ListUpstreamToolsResponse(error_output=found.error_output)
+        if isinstance(found.tools, GecError):
+            raise found.tools
+        for name, reason in found.tools.left_out.items() if request.include_problems else ():
+            yield wire.ListUpstreamToolsResponse(name=name, left_out_reason=reason)
+        for name, each in found.tools.items():
             text = await self._backend.gateway.workers.read(pieces.hashed_form, each.json)
             yield wire.ListUpstreamToolsResponse(
                 name=name, definition_json=text.decode(), definition_sha256=each.sha256

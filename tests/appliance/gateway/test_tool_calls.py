@@ -15,7 +15,6 @@ from attestation.errors import (
     Forbidden,
     Malformed,
     NotFound,
-    OutcomeUnknown,
     Overloaded,
     Unauthenticated,
 )
@@ -349,12 +348,3 @@ def test_no_tool_is_called_for_an_object_that_is_suspended_or_complete(tools):
 def test_a_catalogue_or_policy_that_could_never_match_does_not_load(tools, policy, tool, words):
     with tools.rig.unchanged(), pytest.raises(Malformed, match=words):
         tools.load(examples.BOOKING_POLICY + policy, CATALOGUE | {"new": listed("look", "a") | tool})
-
-
-def test_an_answer_that_cannot_be_passed_on_is_not_blamed_on_the_request(tools, monkeypatch):
-    agent = tools.hire()
-    agent.gateway.list_tools()
-    monkeypatch.setattr("appliance.wire.mcp_binding.for_protocol_version", lambda *_: {"content": 7})
-    with pytest.raises(OutcomeUnknown) as caught:
-        agent.call("pay", amount=10)
-    assert (caught.type, agent.budget) == (OutcomeUnknown, (0, 10))
