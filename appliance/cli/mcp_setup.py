@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from appliance.cli import options
 from appliance.cli.gateway import app
-from appliance.cli.output import REFUSED, Report, invalid_as_refusal, own_name, reporting
+from appliance.cli.output import REFUSED, UNUSABLE, Report, invalid_as_refusal, own_name, reporting
 from appliance.cli.remote import calls_kernel
 from attestation.errors import Malformed
 
@@ -26,7 +26,7 @@ CLAIM = "The read-only mark is each server's own claim, which nothing verifies."
 def init(
     folder: Annotated[Path, Option("--dir", metavar="FOLDER", help="The folder to prepare for `gec dev`.")],
     command: Annotated[
-        list[str] | None, Argument(metavar="[-- COMMAND...]", help="A server's program and its arguments.")
+        list[str] | None, Argument(metavar="COMMAND", help="A server's program and its arguments, after --.")
     ] = None,
     url: Annotated[str | None, Option(help="The address of a streamable HTTP server.")] = None,
     client_file: Annotated[
@@ -74,10 +74,19 @@ def init(
             entry = _entry(command, env or [], url, header)
             entries = {name or mcp_entries.suggested_name(entry): entry}
         done = mcp_init.prepare(layout := DevFolder(folder), entries)
+        left_out = {name: f"{name} is left out: {why}" for name, why in done.left_out.items()}
+        report.warn(done.warnings)
+        for each, text in left_out.items():
+            report.warn([text], done.error_output.get(each, "").splitlines())
+        if not done.servers:
+            facts = asdict(done) if as_json else {}
+            reason = (
+                "; ".join(left_out.values()) if as_json else "no server can be used, so nothing is written"
+            )
+            raise report.failed(reason, UNUSABLE, **facts)
         if as_json:
             report.done("", dir=layout.path, policy=layout.policy, **asdict(done))
             return
-        report.warn([*(f"{each} is left out: {why}" for each, why in done.left_out.items()), *done.warnings])
         report.done(f"{folder} is ready for {', '.join(done.servers)}.")
         _show_tools(report, done.run_at_once, done.wait_for_a_human)
         report.done(f"The policy is in {folder / layout.policy.name}, and you can edit it.")
@@ -113,18 +122,19 @@ def catalogue(
     code 1, until you pass --accept. It keeps your edits, and changes nothing on the kernel.
     """
     from appliance.authoring.tools.catalogue import Catalogue, digest_of_changes
+    from appliance.authoring.tools.differences import describe_left_out
     from appliance.authoring.tools.entries import Offered
 
     draft = Catalogue(folder)
     if not (names := upstreams or draft.upstreams):
         raise Malformed(f"{folder} has no tools yet; name an upstream after HOST:PORT")
-    offered = {
-        name: [
-            Offered(each.name, each.definition_sha256, each.definition)
-            for each in client.upstreams.tools(name)
+    offered = {}
+    for name in names:
+        listing = client.upstreams.listing(name)
+        offered[name] = [
+            Offered(each.name, each.definition_sha256, each.definition) for each in listing.tools
         ]
-        for name in names
-    }
+        draft.warnings += describe_left_out(name, listing.left_out)
     changes = [change for name, tools in offered.items() for change in draft.review(name, tools)]
     if changes and accept != (digest := digest_of_changes(changes)):
         _show_changes(report, changes)

@@ -54,10 +54,11 @@ class Report:
             encoding = sys.stdout.encoding or "utf-8"
             print(_text(headline, fields).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
-    def warn(self, warnings: Iterable[str]) -> None:
+    def warn(self, warnings: Iterable[str], quoted_lines: Iterable[str] = ()) -> None:
         """Prints warnings on standard error. With --json, the command reports them in its object instead."""
-        for each in () if self.as_json else warnings:
-            print(printable(f"warning: {each}"), file=sys.stderr, flush=True)
+        lines = [*(f"warning: {each}" for each in warnings), *(f"  | {each}" for each in quoted_lines)]
+        for line in () if self.as_json else lines:
+            print(printable(line), file=sys.stderr, flush=True)
 
     def progress(self, headline: str, **facts: object) -> None:
         """Reports a step of a long-running command. With --json, only the first report is printed."""

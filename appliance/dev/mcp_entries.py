@@ -62,7 +62,7 @@ def read_client_file(path: Path) -> dict[str, Any]:
     """Returns each server's unparsed entry, so that one odd entry does not cost the others."""
     fields = canonical.parse_object(files.read_text(path), str(path))
     # Visual Studio Code uses the second name.
-    if not isinstance(found := fields.get("mcpServers") or fields.get("servers"), dict):
+    if not isinstance(found := fields.get("mcpServers") or fields.get("servers"), dict) or not found:
         raise Malformed(f"{path} has no servers under `mcpServers`")
     return found
 

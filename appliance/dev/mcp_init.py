@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import os
 from collections.abc import Mapping
 from contextlib import closing
@@ -15,19 +16,19 @@ import tomli_w
 
 from appliance.authoring.toml_edits import Document
 from appliance.authoring.tools.catalogue import Catalogue
-from appliance.authoring.tools.differences import quoted
+from appliance.authoring.tools.differences import describe_left_out, quoted
 from appliance.authoring.tools.entries import Offered
 from appliance.dev import folders, mcp_entries, mcp_serving
 from appliance.dev.layout import DevFolder
 from appliance.dev.mcp_entries import Entry, Server
-from appliance.gateway import pieces
+from appliance.gateway import credentials, pieces
 from appliance.gateway.programs import Programs
 from appliance.gateway.settings import GatewaySettings, UpstreamSettings
 from appliance.gateway.upstream import Upstream
 from appliance.gateway.workers import Workers
 from appliance.host import disk
 from attestation.encoding import canonical, files
-from attestation.errors import GecError, Malformed, Unavailable
+from attestation.errors import GecError, Malformed
 
 # `gec dev` adds an example upstream to those in gateway.toml.
 MAX_SERVERS = 63
@@ -45,6 +46,8 @@ class Prepared:
     wait_for_a_human: list[str] = field(default_factory=list)
     # Maps each server that cannot be used to the reason.
     left_out: dict[str, str] = field(default_factory=dict)
+    # The end of the standard error of each such server that is a program.
+    error_output: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
 
@@ -52,7 +55,7 @@ def prepare(folder: DevFolder, entries: Mapping[str, Entry | Any]) -> Prepared:
     """
     Adds the servers to the folder. An entry is either an `Entry` or its JSON from a client's file.
 
-    It starts each server once to list its tools. If no server can be used, it raises and writes nothing.
+    It starts each server once to list its tools. If no server can be used, it writes nothing.
     """
     exists, result = folder.gateway.exists(), Prepared()
     configured = files.read_toml(folder.gateway, GatewaySettings).upstreams if exists else {}
@@ -60,10 +63,7 @@ def prepare(folder: DevFolder, entries: Mapping[str, Entry | Any]) -> Prepared:
     folders.check_free(folder.path, "mcp-init", folder.mcp_names)
     folders.check_free(folder.path, "dev", folder.names)
     catalogue, servers = Catalogue(folder.policy), _servers(entries, configured, result)
-    for name, listed in asyncio.run(_list_all(servers)).items():
-        if isinstance(listed, str):
-            result.left_out[name] = listed
-            continue
+    for name, listed in asyncio.run(_list_all(servers, result)).items():
         result.servers.append(name)
         result.warnings += _exposures(folder, name, settings := servers[name].settings)
         if name not in configured:
@@ -73,7 +73,7 @@ def prepare(folder: DevFolder, entries: Mapping[str, Entry | Any]) -> Prepared:
         else:
             catalogue.pin(name, offered)
     if not result.servers:
-        raise Unavailable("; ".join(f"{name} is left out: {why}" for name, why in result.left_out.items()))
+        return result
     if len(gateway.fields["upstreams"]) > MAX_SERVERS:
         raise Malformed(f"`gec dev` takes at most {MAX_SERVERS} servers")
     catalogue.check()
@@ -124,27 +124,47 @@ def _as_configured(server: Server, configured: UpstreamSettings | None) -> Serve
     return Server(configured, server.credential)
 
 
-async def _list_all(servers: Mapping[str, Server]) -> dict[str, list[Offered] | str]:
-    """Returns each server's tools, or the reason why it has none. It connects exactly as the kernel will."""
+async def _list_all(servers: Mapping[str, Server], result: Prepared) -> dict[str, list[Offered]]:
+    """Returns the tools of each server that has any. It connects exactly as the kernel will."""
     settings = {name: each.settings for name, each in servers.items()}
     with closing(Programs(settings, ())) as programs, closing(Workers()) as workers:
 
-        async def list_one(name: str) -> list[Offered] | str:
+        async def list_one(name: str) -> list[Offered]:
             credential = servers[name].credential
             upstream = Upstream(name, settings[name], programs, lambda _: credential or "", workers)
             try:
                 found = await upstream.definitions(credential and name)
             except GecError as error:
-                return str(error).removeprefix(f"cannot use the upstream {name}: ")
+                reason = str(error).removeprefix(f"cannot use the upstream {name}: ")
+                result.left_out[name] = _redacted(reason, settings[name])
+                if output := await upstream.error_output():
+                    result.error_output[name] = _redacted(output, settings[name])
+                return []
             finally:
                 await upstream.close()
-            tools = [
+            result.warnings += (
+                _redacted(each, settings[name]) for each in describe_left_out(name, found.left_out)
+            )
+            if not found:
+                result.left_out[name] = "it offers no tools"
+            return [
                 Offered(each.name, each.sha256, json.loads(pieces.hashed_form(each.json)))
                 for each in found.values()
             ]
-            return tools or "it offers no tools"
 
-        return dict(zip(servers, await asyncio.gather(*map(list_one, servers)), strict=True))
+        # The result reports each failure, and the gateway's own message refers to a running kernel.
+        (logger := logging.getLogger(Upstream.__module__)).disabled = True
+        try:
+            listed = await asyncio.gather(*map(list_one, servers))
+        finally:
+            logger.disabled = False
+    return {name: tools for name, tools in zip(servers, listed, strict=True) if tools}
+
+
+def _redacted(text: str, settings: UpstreamSettings) -> str:
+    for _, secret in mcp_entries.secrets_in(settings.environment):
+        text = credentials.redact(text, secret)
+    return text
 
 
 def _without_secrets(

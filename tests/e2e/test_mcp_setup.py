@@ -190,6 +190,16 @@ def test_an_entry_that_cannot_be_used_costs_no_other(server, entry, reason):
     assert "hunter2" not in json.dumps(report)
 
 
+def test_a_failing_programs_output_is_shown_as_text_and_an_odd_tool_is_named(server):
+    script = r'printf "no licence for $API_KEY $DB_PASSWORD\033[2J\n" >&2'
+    variables = f"--env=API_KEY={SEALED}", f"--env=DB_PASSWORD={SECOND}"
+    code, text = offline("mcp", "init", "--dir", "dev", *variables, "--", "sh", "-c", script)
+    assert (code, r"| no licence for [redacted] [redacted]\x1b[2J" in text) == (2, True), text
+    Path("tools.json").write_text(json.dumps([READ, {"name": "odd", "inputSchema": 7}]))
+    report = init("--", *server)[1]
+    assert (report["run_at_once"], 'leaves out "odd"' in report["warnings"][0]) == (["read"], True)
+
+
 def test_a_folder_with_someone_elses_files_is_left_alone(server):
     Path("dev").mkdir()
     Path("dev/mcp.json").write_text("mine")

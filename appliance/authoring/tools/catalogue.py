@@ -24,7 +24,8 @@ from attestation.encoding import canonical, files
 from attestation.encoding.digests import sha256_hex
 from attestation.encoding.ids import Name
 from attestation.errors import AlreadyExists, Malformed
-from attestation.records.aps.catalogue import Tool, digest_of
+from attestation.records.aps.catalogue import Tool
+from attestation.records.aps.pins import pins_of
 
 DEFINITIONS, MAX_DEFINITIONS_BYTES = "definitions", 128 << 20
 NOT_ON_FILE = f"the pinned definition is not in {DEFINITIONS}/, so all of the new one is shown"
@@ -84,7 +85,7 @@ class Catalogue:
             return []
         changes = []
         for name, entry, tool in self._entries(upstream, offered):
-            if tool and tool.definition_sha256 != entry.definition_sha256:
+            if tool and not _is_pinned(entry, tool):
                 before = self._pinned(entry, tool.name)
                 notes = [*entries.unfit_inputs(entry, tool)]
                 if before is None:
@@ -106,7 +107,7 @@ class Catalogue:
             if tool is None:
                 self.warnings.append(f"{upstream} no longer offers {name}, so calls to it are denied")
                 continue
-            if tool.definition_sha256 != entry.definition_sha256:
+            if not _is_pinned(entry, tool):
                 self._bundle.replace(("tools", name, "definition_sha256"), tool.definition_sha256)
                 self.pinned_again.append(name)
                 if (before := self._pinned(entry, tool.name)) and _lost_mark(before, tool):
@@ -221,7 +222,7 @@ class Catalogue:
     def _pinned(self, entry: Tool, name: str) -> Offered | None:
         """Returns the saved definition if it is the pinned one. The file is not signed, so it is checked."""
         saved = self._seen_of(entry.upstream).get(name)
-        return saved if saved and digest_of(saved.definition) == entry.definition_sha256 else None
+        return saved if saved and _is_pinned(entry, saved) else None
 
     def _seen_of(self, upstream: str) -> dict[str, Offered]:
         if upstream not in self._seen:
@@ -236,6 +237,10 @@ class Catalogue:
 
     def _definitions_file(self, upstream: str) -> Path:
         return self._folder / DEFINITIONS / f"{upstream}.json"
+
+
+def _is_pinned(entry: Tool, tool: Offered) -> bool:
+    return entry.definition_sha256 in pins_of(tool.definition)
 
 
 def _lost_mark(before: Offered, after: Offered) -> bool:

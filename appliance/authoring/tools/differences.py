@@ -1,8 +1,8 @@
-"""The differences between two definitions of a tool, as lines for a person to review."""
+"""Shows a server's definitions, and the differences between them, as lines for a person to review."""
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from attestation.encoding.canonical import JsonObject
@@ -13,6 +13,10 @@ _ABSENT = object()
 def differences(before: JsonObject, after: JsonObject) -> list[str]:
     """Returns a line with `-` for each value that is gone, and one with `+` for each value that is new."""
     return list(_compare(before, after, ""))
+
+
+def describe_left_out(upstream: str, left_out: Mapping[str, str]) -> list[str]:
+    return [f"the gateway leaves out {quoted(name)} of {upstream}: {why}" for name, why in left_out.items()]
 
 
 def quoted(value: object) -> str:

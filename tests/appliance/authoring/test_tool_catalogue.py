@@ -17,6 +17,7 @@ from appliance.authoring.tools.entries import Offered
 from appliance.authoring.tools.starter import POLICY_FILE, TYPE_ID
 from attestation.errors import AlreadyExists, Malformed
 from attestation.records.aps.catalogue import digest_of
+from attestation.records.aps.pins import pins_of
 
 STRING = {"type": "string"}
 
@@ -30,7 +31,7 @@ def tool(name, read_only=None, required=(), description="", **properties):
     schema = {"type": "object", "properties": properties, "required": [*required]}
     definition = {"name": name, "description": description, "inputSchema": schema}
     definition |= {} if read_only is None else {"annotations": {"readOnlyHint": read_only}}
-    return Offered(name, digest_of(definition), definition)
+    return Offered(name, pins_of(definition)[0], definition)
 
 
 def pin(folder, *tools, upstream="up", **options):
@@ -206,6 +207,14 @@ def test_an_edited_copy_of_a_definition_cannot_hide_a_change(folder):
     (folder / "definitions/up.json").write_text("[")
     with pytest.raises(Malformed, match="restore it or delete it"):
         review(folder, tool("a"))
+
+
+def test_neither_a_pin_of_an_earlier_release_nor_another_order_is_a_change(folder):
+    pin(folder, listed := tool("a", required=["y", "x"]))
+    assert review(folder, tool("a", required=["x", "y"])) == {}
+    edit(folder / "bundle.toml", listed.definition_sha256, released := digest_of(listed.definition))
+    assert (released != listed.definition_sha256, review(folder, listed)) == (True, {})
+    assert len(review(folder, tool("a", required=["y", "x"], description="new"))["a"].differences) == 2
 
 
 def test_a_difference_hides_nothing():
