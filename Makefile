@@ -89,4 +89,7 @@ lock:
 	$(LOCK) $(FOR_ALL) --group bench-tenuo -o requirements/bench-tenuo.txt
 	$(LOCK) $(FOR_ALL) --group bench-cmcp -o requirements/bench-cmcp.txt
 	$(LOCK) --universal --python-version 3.12 --group pyscitt -o requirements/pyscitt.txt
+	$(LOCK) $(FOR_ALL) --group mcp-git -o requirements/mcp-git.txt
+	$(LOCK) $(FOR_ALL) --group mcp-langchain -o requirements/mcp-langchain.txt
+	$(LOCK) $(FOR_ALL) --group mcp-old-sdk -o requirements/mcp-old-sdk.txt
 	$(LOCK) --python-version 3.11 --group fuzz -o requirements/fuzz.txt

@@ -34,6 +34,9 @@ missing_packages() {
   if [ "$purpose" = tests ]; then
     compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || echo postgresql
     command -v npm >/dev/null || echo npm
+    # The tests run the public MCP server for git, and trace which addresses such software contacts.
+    command -v git >/dev/null || echo git
+    command -v strace >/dev/null || echo strace
     # The tests use these to read the disks for Azure and to verify an issuer's certificate chain.
     command -v qemu-img >/dev/null || echo qemu-utils
     command -v openssl >/dev/null || echo openssl
@@ -102,14 +105,19 @@ if [ "$(cat .venv/stamp 2>/dev/null)" != "$stamp" ]; then
 fi
 
 if [ "$purpose" = tests ]; then
-  if ! cmp -s examples/node/package-lock.json examples/node/node_modules/.stamp; then
-    npm ci --silent --no-audit --no-fund --prefix examples/node
-    cp examples/node/package-lock.json examples/node/node_modules/.stamp
-  fi
-  if [ ! -d .venv/pyscitt ]; then
-    .venv/bin/python -m pip install --quiet --disable-pip-version-check --no-deps --require-hashes \
-      --ignore-requires-python --target .venv/pyscitt -r requirements/pyscitt.txt
-  fi
+  for folder in examples/node tests/interop/mcp_software; do
+    if ! cmp -s "$folder/package-lock.json" "$folder/node_modules/.stamp"; then
+      npm ci --silent --no-audit --no-fund --prefix "$folder"
+      cp "$folder/package-lock.json" "$folder/node_modules/.stamp"
+    fi
+  done
+  # These need other versions of .venv's packages, so each has a folder of its own.
+  for name in pyscitt mcp-git mcp-langchain mcp-old-sdk; do
+    if [ ! -d ".venv/$name" ]; then
+      .venv/bin/python -m pip install --quiet --disable-pip-version-check --no-deps --require-hashes \
+        --ignore-requires-python --target ".venv/$name" -r "requirements/$name.txt"
+    fi
+  done
   # The tests start `gec` several hundred times, and the environment may stop Python from caching bytecode.
   .venv/bin/python -m compileall -q appliance attestation
 fi

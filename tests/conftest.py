@@ -45,6 +45,7 @@ SLOWEST = (
     "test_crashes.py",
     "test_upstreams.py",
     "test_witness.py",
+    "test_public_mcp.py",
     "test_tool_commands.py",
     "test_faults.py",
     "test_transfer.py",
