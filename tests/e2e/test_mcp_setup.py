@@ -127,6 +127,13 @@ def test_a_clients_file_is_governed_across_restarts_and_its_secrets_stay_private
         assert (started["warnings"], gateway.call("read").is_error) == ([], False)
 
 
+def test_a_url_takes_its_credential_from_a_variable(server, shop, monkeypatch):
+    monkeypatch.setenv("SHOP_TOKEN", HEADER.split()[1])
+    report = init("--url", shop.url, "--header", "Authorization: Bearer ${SHOP_TOKEN}")[1]
+    assert (report["servers"], report["wait_for_a_human"]) == (["server"], [*DEFINITIONS])
+    assert files_with(HEADER, Path("dev")) == {"credentials/server": 0o600}
+
+
 def test_a_second_run_adds_a_server_and_keeps_every_edit(server):
     assert init("--name", "one", "--", *server)[0] == 0
     folder = DevFolder(Path("dev"))
