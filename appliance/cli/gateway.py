@@ -116,7 +116,8 @@ def credential(
     """
     Set an upstream server's credential (operators only).
 
-    The credential is read from the terminal or from standard input.
+    The credential is read from the terminal or from standard input. For an upstream that uses OAuth, it is
+    the client secret.
     """
     from attestation.encoding import files
 

@@ -19,6 +19,9 @@ REDACTED = "[redacted]"
 # This many characters in a row count as a part of a credential.
 FRAGMENT = 6
 
+# What to redact: a credential, or a client secret together with its access tokens.
+Secret = str | tuple[str, ...] | None
+
 
 def check_secret(secret: str) -> None:
     if not re.fullmatch(f"[!-~][ -~]{{{MIN_LENGTH - 2},{MAX_LENGTH - 2}}}[!-~]", secret):
@@ -40,7 +43,7 @@ def unseal(vault: Vault, credential_id: str, settings: UpstreamSettings) -> str:
         ) from error
 
 
-def redact(value: Any, secret: str | None) -> Any:
+def redact(value: Any, secret: Secret) -> Any:
     """
     Removes the credential from a value that an upstream returned.
 
@@ -48,7 +51,7 @@ def redact(value: Any, secret: str | None) -> Any:
     """
     if secret is None:
         return value
-    pattern, in_json = _patterns(secret)
+    pattern, in_json = _patterns((secret,) if isinstance(secret, str) else secret)
     # Searching the value's JSON is much faster than visiting each of its strings and numbers.
     text = json.dumps(value)
     return _cut(value, pattern) if any(each in text for each in in_json) else value
@@ -69,10 +72,10 @@ def redact_fragments(text: str, secret: str | None) -> str:
     return "".join([*kept, text[end:]])
 
 
-def _patterns(secret: str) -> tuple[re.Pattern[str], list[str]]:
+def _patterns(secrets: tuple[str, ...]) -> tuple[re.Pattern[str], list[str]]:
     """Returns a pattern for the credential's forms, and each form as JSON would escape it."""
     # An upstream may echo only the `TOKEN` part of `Bearer TOKEN`.
-    parts = {part for part in (secret, secret.partition(" ")[2]) if len(part) >= MIN_LENGTH}
+    parts = {part for each in secrets for part in (each, each.partition(" ")[2]) if len(part) >= MIN_LENGTH}
     forms = sorted({form for part in parts for form in _forms(part)}, key=len, reverse=True)
     return re.compile("|".join(map(re.escape, forms))), [json.dumps(each)[1:-1] for each in forms]
 

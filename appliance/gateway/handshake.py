@@ -15,6 +15,7 @@ from mcp.types.version import HANDSHAKE_PROTOCOL_VERSIONS
 
 from appliance.gateway import responses
 from appliance.gateway.channel import Channel, Closed, Rejected
+from appliance.gateway.credentials import Secret
 from appliance.gateway.responses import Session
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import GecError, Unavailable
@@ -31,7 +32,7 @@ class UnknownVersion(Unavailable):
 
 async def connect(
     open_channel: Callable[[], Awaitable[Channel]],
-    secret: str | None,
+    secret: Secret,
     *,
     named: str | None,
     known: str | None,

@@ -13,6 +13,7 @@ from appliance.gateway.arguments import Arguments
 from appliance.gateway.channel import CLOSED, Cancelled, Channel, Rejected
 from appliance.gateway.definitions import Definition, Listing, Page
 from appliance.gateway.handshake import WITH_HANDSHAKE
+from appliance.gateway.oauth import Token
 from appliance.gateway.responses import Session
 from appliance.gateway.results import Output
 from appliance.gateway.transports import Outgoing
@@ -73,6 +74,8 @@ class Link:
     # Whether several calls use this connection at once.
     is_shared: bool
     users: int = 1
+    # The access token that this connection sends, if the upstream uses OAuth.
+    token: Token | None = None
 
     def __post_init__(self) -> None:
         if self.session.version < WITH_HANDSHAKE:

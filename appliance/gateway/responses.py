@@ -29,7 +29,7 @@ class Session:
     """What is needed to read the responses on one connection."""
 
     version: str
-    secret: str | None
+    secret: credentials.Secret
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,32 @@ VariableName = Annotated[str, matching(r"^[A-Za-z_][A-Za-z0-9_]*\Z", "the name o
 Argument = Annotated[str, matching(r"^[^\x00]*\Z", "text without a NUL")]
 HeaderName = Annotated[str, matching(r"^[A-Za-z0-9-]+\Z", "the name of an HTTP header")]
 ProtocolVersion = Literal["2024-11-05", "2025-03-26", "2025-06-18", "2025-11-25", "2026-07-28"]
+Scope = Annotated[str, matching(r"^[!#-\[\]-~]+\Z", "one OAuth scope, without spaces")]
+Resource = Annotated[str, matching(r"^[A-Za-z][A-Za-z0-9+.-]*:[^#\s]+\Z", "a URI without a fragment")]
+
+
+class OAuthSettings(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """How to get an upstream's access tokens. The upstream's credential is the client secret."""
+
+    token_url: str
+    client_id: Annotated[str, Meta(min_length=1)]
+    scopes: tuple[Scope, ...] = ()
+    resource: Resource | None = None
+    auth_method: Literal["client_secret_basic", "client_secret_post"] = "client_secret_basic"
+    ca_file: Path | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            check_url(self.token_url)
+        except ValueError as error:
+            raise ValueError(f"token_{error}") from None
+        if "@" in self.token_url.split("/")[2]:
+            raise ValueError("keep credentials out of token_url; use client_id and `gec mcp credential`")
+
+    @property
+    def destination(self) -> list[object]:
+        roots = files.digest_of(self.ca_file).hex() if self.ca_file else None
+        return [self.token_url, roots, self.client_id, self.scopes, self.resource, self.auth_method]
 
 
 class UpstreamSettings(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -30,6 +56,7 @@ class UpstreamSettings(Struct, frozen=True, forbid_unknown_fields=True, omit_def
 
     # The version of MCP to ask for. Without it, the gateway finds one that the upstream supports.
     protocol_version: ProtocolVersion | None = None
+    oauth: OAuthSettings | None = None
 
     def __post_init__(self) -> None:
         if (self.url is None) != bool(self.command):
@@ -44,21 +71,25 @@ class UpstreamSettings(Struct, frozen=True, forbid_unknown_fields=True, omit_def
                 raise ValueError(
                     "user, environment and credential_variable only go with command, not with url"
                 )
-        elif self.ca_file or self.credential_header:
-            raise ValueError("ca_file and credential_header only go with url, not with command")
+            if self.oauth and self.credential_header:
+                raise ValueError("an upstream can have either oauth or credential_header, but not both")
+        elif self.ca_file or self.credential_header or self.oauth:
+            raise ValueError("ca_file, credential_header and oauth only go with url, not with command")
         elif not self.command[0].startswith("/"):
             raise ValueError("command must start with the absolute path of a program")
 
     @property
     def takes_credential(self) -> bool:
-        return bool(self.credential_header or self.credential_variable)
+        return bool(self.credential_header or self.credential_variable or self.oauth)
 
     @property
     def destination(self) -> bytes:
         """Returns the settings that a credential is bound to, so that editing them cannot redirect it."""
         roots = files.digest_of(self.ca_file).hex() if self.ca_file else None
         program = self.command, self.environment, self.credential_variable, self.user
-        return canonical.encode([self.url, roots, self.credential_header, *program])
+        # Without OAuth, these bytes must stay the ones to which earlier releases bound their credentials.
+        oauth = [self.oauth.destination] if self.oauth else []
+        return canonical.encode([self.url, roots, self.credential_header, *program, *oauth])
 
 
 class AdvisorSettings(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):

@@ -24,6 +24,7 @@ from msgspec import Raw, json
 
 from appliance.gateway import framing, streams
 from appliance.gateway.framing import Inbox
+from appliance.gateway.oauth import Token
 from appliance.gateway.programs import Pipes
 from appliance.gateway.settings import UpstreamSettings
 from attestation.encoding.canonical import JsonObject
@@ -162,11 +163,14 @@ class HttpClient(httpx2.AsyncClient):
         self,
         settings: UpstreamSettings,
         tls: ssl.SSLContext,
-        credential: str | None,
+        credential: str | Token | None,
         boxes: tuple[Inbox, Outbox],
     ) -> None:
         headers = {"Accept-Encoding": "identity"}
-        if settings.credential_header and credential:
+        self._token = credential if isinstance(credential, Token) else None
+        if isinstance(credential, Token):
+            headers["Authorization"] = f"Bearer {credential.value}"
+        elif settings.credential_header and credential:
             headers[settings.credential_header] = credential
         timeout = httpx2.Timeout(None, connect=CONNECT_SECONDS)
         super().__init__(headers=headers, verify=tls, trust_env=False, timeout=timeout)
@@ -192,6 +196,9 @@ class HttpClient(httpx2.AsyncClient):
                 call.may_have_arrived = False
             raise
         status = response.status_code
+        # A server may refuse the optional GET for its notifications, although it accepts the token.
+        if self._token and status == 401 and request.method == "POST":
+            self._token.discard()
         if call and (status in REFUSALS or (status == 404 and "Mcp-Session-Id" in request.headers)):
             call.refused_with = status
         if response.headers.get("Content-Encoding", "identity") != "identity":

@@ -17,6 +17,7 @@ from appliance.gateway.channel import Channel, Rejected
 from appliance.gateway.definitions import Listing
 from appliance.gateway.handshake import START_SECONDS
 from appliance.gateway.link import Link, Pages
+from appliance.gateway.oauth import Token, Tokens
 from appliance.gateway.programs import Launcher
 from appliance.gateway.settings import UpstreamSettings
 from appliance.gateway.streams import ErrorOutput
@@ -71,6 +72,7 @@ class Upstream:
         self._remote = (
             Remote(f"the upstream {name}", settings.url, settings.ca_file) if settings.url else None
         )
+        self._tokens = Tokens(settings.oauth, str(settings.url), unseal) if settings.oauth else None
         self.changes = Changes()
         # The version that the last connection to a server agreed on. Any failure to list the tools clears it.
         self._version: str | None = None
@@ -95,7 +97,7 @@ class Upstream:
         """
         enough = tool if tool in self._before_fault else None
         try:
-            link, listing = await self._look(credential_id, enough)
+            link, listing = await self._look_authorized(credential_id, enough)
         except Exception as error:  # noqa: BLE001 (the package's errors have no common base)
             raise self._unusable(error) from None
         self._last_error = None
@@ -155,11 +157,23 @@ class Upstream:
     async def close(self) -> None:
         if self._remote:
             self._remote.close()
+        if self._tokens:
+            self._tokens.close()
         self.changes.close()
         links, self._links = self._links, []
         await asyncio.gather(*(link.channel.close() for link in links))
         if self._errors:
             await self._errors.close()
+
+    async def _look_authorized(self, credential_id: str | None, enough: str | None) -> tuple[Link, Listing]:
+        """Lists the tools again if the upstream refuses a cached token. This precedes any call."""
+        cached = self._tokens and self._tokens.cached(credential_id)
+        try:
+            return await self._look(credential_id, enough)
+        except Rejected as error:
+            if not cached or error.status != 401:
+                raise
+        return await self._look(credential_id, enough)
 
     async def _look(self, credential_id: str | None, enough: str | None) -> tuple[Link, Listing]:
         is_retry = False
@@ -186,37 +200,42 @@ class Upstream:
     async def _take(self, credential_id: str | None) -> tuple[Link, bool]:
         shared = self._tls is None
         async with asyncio.timeout(START_SECONDS), self._starting if shared else nullcontext():
-            await self._prune(credential_id)
-            usable = (each for each in self._links if each.is_open and each.credential_id == credential_id)
+            token = await self._tokens.get(credential_id) if self._tokens and credential_id else None
+
+            def is_usable(link: Link) -> bool:
+                return link.is_open and link.credential_id == credential_id and link.token is token
+
+            await self._prune(is_usable)
+            usable = filter(is_usable, self._links)
             if link := next((each for each in usable if shared or not each.users), None):
                 link.users += 1
                 return link, False
             if shared and self.is_connected:
                 raise Unavailable("its new credential takes effect once its calls in progress have ended")
-            link = await self._connect(credential_id)
+            link = await self._connect(credential_id, token)
             self._links.append(link)
             return link, True
 
-    async def _prune(self, credential_id: str | None) -> None:
+    async def _prune(self, is_usable: Callable[[Link], bool]) -> None:
         if self._links and not self._links[-1].is_open:
             self._failed_run = self._errors
         idle = [each for each in self._links if not each.users]
-        kept = [each for each in idle if each.is_open and each.credential_id == credential_id][:MAX_IDLE]
+        kept = [each for each in idle if is_usable(each)][:MAX_IDLE]
         if unwanted := [each for each in idle if each not in kept]:
             self._links = [each for each in self._links if each not in unwanted]
             await asyncio.gather(*(each.channel.close() for each in unwanted))
 
-    async def _connect(self, credential_id: str | None) -> Link:
+    async def _connect(self, credential_id: str | None, token: Token | None) -> Link:
         secret = None
-        if self._settings.takes_credential:
+        if self._settings.takes_credential and not token:
             if credential_id is None:
                 raise Unavailable("it has no credential; run `gec mcp credential`")
             secret = await asyncio.to_thread(self._unseal, credential_id)
         runs: list[ErrorOutput] = []
         try:
             channel, session = await handshake.connect(
-                partial(self._open, secret, runs),
-                secret,
+                partial(self._open, secret, token, runs),
+                token.secrets if token else secret,
                 named=self._settings.protocol_version,
                 known=self._version,
                 is_program=self._tls is None,
@@ -226,12 +245,12 @@ class Upstream:
             self._failed_run = runs[0] if runs else None
             raise
         self._version = session.version if self._tls else None
-        return Link(channel, credential_id, session, self._pages, is_shared=self._tls is None)
+        return Link(channel, credential_id, session, self._pages, is_shared=self._tls is None, token=token)
 
-    async def _open(self, secret: str | None, runs: list[ErrorOutput]) -> Channel:
+    async def _open(self, secret: str | None, token: Token | None, runs: list[ErrorOutput]) -> Channel:
         boxes, broken = (framing.Inbox(self._slots, self._workers), transports.Outbox()), asyncio.Event()
         if self._tls:
-            http = transports.HttpClient(self._settings, self._tls, secret, boxes)
+            http = transports.HttpClient(self._settings, self._tls, token or secret, boxes)
             transport = transports.over_http(str(self._settings.url), http)
         else:
             if self._errors:

@@ -36,7 +36,7 @@ async def set_credential(backend: Backend, proof: Proof, upstream: str, secret: 
             raise Malformed(f"the salt must be at least {SALT_BYTES} random bytes")
         if not (settings := backend.gateway.settings.upstreams[upstream]).takes_credential:
             raise FailedPrecondition(
-                f"configure credential_header or credential_variable for the upstream {upstream} first"
+                f"configure credential_header, credential_variable or oauth for the upstream {upstream} first"
             )
         new = f"credential-{secrets.token_hex(16)}"
         await asyncio.to_thread(credentials.seal, backend.vault, new, settings, secret)
