@@ -55,6 +55,7 @@ async def serving(backend: Backend, admission: AdmissionControl) -> AsyncIterato
         get_tool_input_schema=lambda _: None,
     )
     server.add_request_handler(binding.CANCEL, types.RequestParams, handlers.cancel)
+    server.add_request_handler(binding.WAIT, types.RequestParams, handlers.wait)
     # Each request is signed, so the server needs no sessions and no check of the Host or Origin header.
     sessions = StreamableHTTPSessionManager(
         server, json_response=True, stateless=True, max_request_body_size=MAX_REQUEST_BYTES
@@ -109,6 +110,14 @@ class _Handlers:
         with self._signed(context, binding.CANCEL, binding.CALL_ID) as (proof, call_id):
             self._calls.cancel(proof, call_id)
         return types.EmptyResult()
+
+    async def wait(self, context: Context, _: object) -> types.EmptyResult:
+        with self._signed(context, binding.WAIT, binding.CALL_ID) as (proof, call_id):
+            wait_ms = (context.meta or {}).get(binding.WAIT_MS, 0)
+            if type(wait_ms) is not int or not 0 <= wait_ms <= binding.MAX_WAIT_MS:
+                raise Malformed(f"{binding.WAIT_MS} must be an integer from 0 to {binding.MAX_WAIT_MS}")
+            state = await self._calls.wait(proof, call_id, wait_ms / 1000)
+        return types.EmptyResult(_meta={binding.STATE: state})
 
     async def listen(
         self, context: Context, params: types.SubscriptionsListenRequestParams
@@ -226,14 +235,26 @@ def _encode(answer: Answer, record: str, exchange: Exchange, call_id: str) -> ty
 
 
 def _refusal(answer: Answer) -> binding.Refusal | None:
+    refusal, held = _recorded_refusal(answer), answer.escalation
+    if refusal is None or held is None or held.request.call is None:
+        return refusal
+    return binding.Refusal(
+        refusal.deny_code,
+        refusal.deny_reason,
+        held.request.hem_id,
+        held.timeout_at,
+        held.request.call["call_id"],
+    )
+
+
+def _recorded_refusal(answer: Answer) -> binding.Refusal | None:
     if answer.repeated:
         return binding.Refusal(DenyCode.APS_REPLAY, "this intent was already used; its receipts are attached")
     for event in (entry.event for entry in answer.entries):
         if isinstance(event, events.UnprovenCallerDenied):
             return binding.Refusal(event.deny_code, event.deny_reason)
         if isinstance(event, events.HemEscalated):
-            reason = "a human must approve this call; it has not run"
-            return binding.Refusal(binding.HELD, reason, event.hem_id, event.timeout_at)
+            return binding.Refusal(binding.HELD, "a human must approve this call; it has not run")
         if isinstance(event, events.CallDecided | events.CallEnded) and event.decoded.claims.deny_code:
             reason = getattr(event, "reason", why_stopped(answer.failure))
             return binding.Refusal(event.decoded.claims.deny_code, reason)

@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import threading
+import time
 from collections.abc import Callable, Coroutine
 from concurrent.futures import CancelledError
 from contextlib import suppress
@@ -20,24 +21,23 @@ from appliance.client.gateway import Gateway
 from appliance.client.site import NoEffect
 from appliance.wire import mcp_binding as binding
 from appliance.wire.mcp_listing import for_listing
+from attestation.encoding import canonical
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import (
-    Denied,
     Escalated,
     GecError,
     NotExecuted,
     OutcomeUnknown,
     Overloaded,
+    Unavailable,
 )
-from attestation.records.aps.arguments import arguments_sha256
-from attestation.rules.deny_codes import DenyCode
 
 RETRY_ADVICE = (
     "The tool has not run. After a human approves, call the tool again with exactly the same arguments."
 )
 NOT_EXECUTED_ADVICE = "The tool has not run, so it is safe to call it again."
-# An approval remains usable after these denials, so the bridge keeps the held call's id.
-TRANSIENT_DENIALS = (DenyCode.HEM_PENDING_ACTIVE, DenyCode.APS_UPSTREAM_UNAVAILABLE)
+# While the bridge waits for a human, it reports progress and notices a cancellation at this interval.
+WAIT_STEP_SECONDS = 2.0
 
 logger = logging.getLogger(__name__)
 
@@ -46,13 +46,14 @@ class Bridge:
     """
     Connects an ordinary MCP client to the gateway.
 
-    MCP clients have no concept of approval. When a client repeats a call that was held for human approval,
-    the bridge therefore resumes the held call instead of starting a new one.
+    MCP clients have no concept of approval, so a client repeats a held call, and the kernel matches it. The
+    bridge can also wait up to `wait_seconds` for the decision, and then repeat the call itself.
     """
 
-    def __init__(self, gateway: Gateway, on_receipt: Callable[[str], object] | None) -> None:
-        self._gateway, self._on_receipt = gateway, on_receipt
-        self._held: dict[tuple[str, str], str] = {}
+    def __init__(
+        self, gateway: Gateway, on_receipt: Callable[[str], object] | None, *, wait_seconds: float = 0
+    ) -> None:
+        self._gateway, self._on_receipt, self._wait_seconds = gateway, on_receipt, wait_seconds
         # The event that cancels each call in progress, by the id of the client's request.
         self._running: dict[str, threading.Event] = {}
         self._changes, self._is_watching = InMemorySubscriptionBus(), False
@@ -64,7 +65,8 @@ class Bridge:
         """Serves requests until standard input is closed."""
         anyio.run(self._serve)
 
-    async def _serve(self) -> None:
+    def server(self) -> Server[Any]:
+        """Returns the MCP server, for any transport."""
         server = Server(
             "soos-gec",
             on_list_tools=self._list_tools,
@@ -75,6 +77,10 @@ class Bridge:
         server.add_notification_handler(
             "notifications/cancelled", types.CancelledNotificationParams, self._cancel
         )
+        return server
+
+    async def _serve(self) -> None:
+        server = self.server()
         options = server.create_initialization_options(NotificationOptions(tools_changed=True))
         async with stdio_server() as (reader, writer):
             await server.run(reader, writer, options)
@@ -120,33 +126,49 @@ class Bridge:
             cancel.set()
 
     async def _call_tool(self, context: Any, params: types.CallToolRequestParams) -> types.CallToolResult:
-        wants_progress = (context.meta or {}).get("progress_token") is not None
+        cancel = self._running.setdefault(name := str(context.request_id), threading.Event())
+        progress, version = _Progress(context), context.protocol_version
         call = partial(
             self._call,
             params.name,
             params.arguments or {},
-            on_progress=_from_any_thread(context.session.report_progress) if wants_progress else None,
-            cancel=self._running.setdefault(name := str(context.request_id), threading.Event()),
-            protocol_version=context.protocol_version,
+            on_progress=_from_any_thread(progress.of_tool) if progress.is_wanted else None,
+            cancel=cancel,
+            protocol_version=version,
         )
         try:
             # This waits for the thread even after a cancellation, so that the call's receipts are kept.
             fields = await anyio.to_thread.run_sync(call)
+            held = fields["_meta"].get(binding.DENIAL)
+            if held and await self._await_decision(held, progress, cancel):
+                # With `resume`, several requests that wait for one approval open no new escalation.
+                fields = await anyio.to_thread.run_sync(partial(call, resume=held["call_id"]))
         finally:
             self._running.pop(name, None)
-        return types.CallToolResult.model_validate(
-            binding.for_protocol_version(fields, context.protocol_version)
-        )
+        return types.CallToolResult.model_validate(binding.for_protocol_version(fields, version))
+
+    async def _await_decision(self, held: JsonObject, progress: "_Progress", cancel: threading.Event) -> bool:
+        """Returns whether the escalation ended in time, and before the client cancelled."""
+        deadline = time.monotonic() + self._wait_seconds
+        while (step := min(deadline - time.monotonic(), WAIT_STEP_SECONDS)) > 0 and not cancel.is_set():
+            await progress.of_waiting(f"Waiting for a human to decide the escalation {held['hem_id']}")
+            wait = partial(self._gateway.wait, held["call_id"], step)
+            try:
+                if await anyio.to_thread.run_sync(wait, abandon_on_cancel=True):
+                    return not cancel.is_set()
+            except (Overloaded, Unavailable):
+                await anyio.sleep(step)
+            except GecError as error:
+                logger.error("cannot wait for the escalation %s: %s", held["hem_id"], error)
+                break
+        return False
 
     def _call(self, tool: str, arguments: JsonObject, **options: Any) -> JsonObject:
         """Calls a tool. A denial is returned as a tool result, so that the model can read the reason."""
-        request = tool, ""
         try:
-            request = tool, arguments_sha256(arguments)
-            result = self._gateway.call(tool, arguments, resume=self._held.get(request), **options)
+            result = self._gateway.call(tool, arguments, **options)
         except GecError as error:
-            return self._error_result(request, error)
-        self._held.pop(request, None)
+            return self._error_result(error)
         structured = (
             {} if result.structured_content is None else {"structuredContent": result.structured_content}
         )
@@ -157,24 +179,40 @@ class Bridge:
             **self._record_receipts(result.receipts),
         }
 
-    def _error_result(self, request: tuple[str, str], error: GecError) -> JsonObject:
-        text = str(error)
+    def _error_result(self, error: GecError) -> JsonObject:
+        text, fields = str(error), self._record_receipts(getattr(error, "receipts", ()))
         if isinstance(error, Escalated):
-            self._held[request], text = str(error.call_id), f"{error}. {RETRY_ADVICE}"
+            text = f"{error}. {RETRY_ADVICE}"
+            held = binding.Refusal(error.code, error.reason, error.hem_id, error.timeout_at, error.call_id)
+            fields["_meta"][binding.DENIAL] = canonical.to_object(held)
         elif isinstance(error, NotExecuted | Overloaded | NoEffect):
             text = f"NOT_EXECUTED: {text.removeprefix(binding.NOT_EXECUTED_NOTE)}. {NOT_EXECUTED_ADVICE}"
         elif isinstance(error, OutcomeUnknown):
-            self._held.pop(request, None)
             text = binding.unknown_outcome(str(error), error.call_id)
-        elif isinstance(error, Denied) and error.code not in TRANSIENT_DENIALS:
-            self._held.pop(request, None)
-        content = [{"type": "text", "text": text}]
-        return {"content": content, "isError": True, **self._record_receipts(getattr(error, "receipts", ()))}
+        return {"content": [{"type": "text", "text": text}], "isError": True, **fields}
 
     def _record_receipts(self, receipts: tuple[str, ...]) -> JsonObject:
         if self._on_receipt and receipts:
             self._on_receipt("\n".join(receipts))
         return {"_meta": {binding.RECEIPTS: [*map(json.loads, receipts)]}}
+
+
+class _Progress:
+    """One request's progress. MCP requires that it increases, so the tool's continues from the wait's."""
+
+    def __init__(self, context: Any) -> None:
+        self._session, self._steps = context.session, 0
+        self.is_wanted = (context.meta or {}).get("progress_token") is not None
+
+    async def of_waiting(self, message: str) -> None:
+        await self._session.report_progress(self._steps, None, message)
+        self._steps += 1
+
+    async def of_tool(self, progress: float, total: float | None, message: str | None) -> None:
+        steps = self._steps
+        await self._session.report_progress(
+            steps + progress, None if total is None else steps + total, message
+        )
 
 
 def _from_any_thread(notify: Callable[..., Coroutine[Any, Any, None]]) -> Callable[..., None]:

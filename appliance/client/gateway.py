@@ -2,6 +2,7 @@
 
 import secrets
 import threading
+import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -145,8 +146,10 @@ class Gateway:
         Calls a tool and returns its result.
 
         Raises `Denied` if the kernel denies the call, or `Escalated` if it holds the call for human approval.
-        In both cases the tool has not run, and the exception has the `call_id` and `receipts`. After a human
-        approves a held call, repeat it with the same arguments and pass its `call_id` as `resume`.
+        In both cases the tool has not run, and the exception has the `call_id` and `receipts`. Repeat a held
+        call with the same arguments to learn the decision. It raises the same `Escalated` until then, and
+        runs once after an approval. If you pass the held call's `call_id` as `resume`, the repeat can only
+        use that approval, and is never taken for a new request.
 
         Raises `OutcomeUnknown` if the tool may or may not have run. Find out which before you call it again.
         Its subclass `NotExecuted` means that the tool has not run, and so does `Overloaded`.
@@ -171,6 +174,22 @@ class Gateway:
                 raise
         # The denial included the tool's current scopes, so a second attempt signs the correct ones.
         return attempt()
+
+    def wait(self, call_id: str, timeout: float) -> bool:
+        """
+        Waits up to `timeout` seconds while a call is held for a human, and returns False if it still is.
+
+        Waiting adds nothing to the log, and does not run the call. Repeat the call to get its result or its
+        denial. Raises `NotFound` if the call is unknown, or is not one that this key may read.
+        """
+        deadline = time.monotonic() + timeout
+        while True:
+            wait_ms = int(min(max(deadline - time.monotonic(), 0) * 1000, binding.MAX_WAIT_MS))
+            meta = self._signed(binding.WAIT, binding.CALL_ID, call_id) | {binding.WAIT_MS: wait_ms}
+            if self._link.request(binding.WAIT, {}, meta, wait_ms / 1000)["_meta"][binding.STATE] != "HELD":
+                return True
+            if wait_ms < binding.MAX_WAIT_MS:
+                return False
 
     def _signed(self, method: str, key: str, name: str) -> JsonObject:
         """Returns the `_meta` of a request about the delegation or the call with this id."""
@@ -220,7 +239,7 @@ class Gateway:
             self._on_record(meta[binding.RECORD])
         lines = tuple(canonical.encode(each).decode() for each in meta[binding.RECEIPTS])
         if error := _failure(meta, call_id):
-            error.call_id, error.receipts = call_id, lines
+            error.call_id, error.receipts = error.call_id or call_id, lines
             raise error
         return ToolResult(
             result["content"], result.get("structuredContent"), bool(result.get("isError")), call_id, lines
@@ -260,13 +279,15 @@ def _failure(meta: JsonObject, call_id: str) -> Denied | OutcomeUnknown | None:
         cause = meta.get(binding.FAILURE, binding.NO_RESPONSE)
         return None if known else OutcomeUnknown(binding.MAY_HAVE_RUN_NOTE + cause, call_id)
     refusal = canonical.convert(meta[binding.DENIAL], binding.Refusal, "the denial")
-    if decision.get("verdict") == "escalate":
+    # A repeat of a held call is recorded as a denial that names the escalation.
+    if decision.get("hem_id") and decision["verdict"] != "allow":
         held = Escalated(binding.HELD, f"a human must decide the escalation {decision['hem_id']}")
         held.hem_id, held.trigger_class, held.timeout_at = (
             decision["hem_id"],
             "HEM_CEDAR_ROUTED",
             refusal.timeout_at,
         )
+        held.call_id = refusal.call_id
         return held
     if refusal.deny_code != DenyCode.APS_REPLAY:
         return Denied(refusal.deny_code, refusal.deny_reason)

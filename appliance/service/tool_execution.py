@@ -17,8 +17,9 @@ from appliance.host.concurrency_limit import ConcurrencyLimit
 from appliance.host.http import GRACE_SECONDS
 from appliance.host.tasks import ignore_failure
 from appliance.kernel.aps import call_outcomes, tool_calls
-from appliance.kernel.aps.tool_calls import CallRequest, Observations
+from appliance.kernel.aps.tool_calls import CallRequest, Observations, Screened
 from appliance.kernel.core.decision import DecisionContext, Drafts
+from appliance.kernel.core.entities import Escalation
 from appliance.kernel.core.state import State
 from appliance.ledger import call_deadline
 from appliance.ledger.transaction import Transaction
@@ -37,6 +38,7 @@ from attestation.rules.deny_codes import DenyCode
 Route = tuple[Link, Definition]
 
 LISTING_SECONDS = 15
+WAITERS = 128, 16
 
 
 class MayHaveRun(Unavailable):
@@ -65,6 +67,8 @@ class Answer:
     repeated: bool = False
     # The catalogue entry, if the call passed the initial tool call checks.
     tool: Tool | None = None
+    # The escalation that holds this call, or the earlier call that it repeats.
+    escalation: Escalation | None = None
 
 
 class ToolCalls:
@@ -74,6 +78,7 @@ class ToolCalls:
         self._running: dict[asyncio.Task[Answer], ToolCall] = {}
         self._listings: dict[str, tuple[asyncio.Task[Listing], float]] = {}
         self._unsent = UnsentCalls(backend)
+        self._waiters = ConcurrencyLimit("gateway requests that wait for a human's decision", *WAITERS)
 
     async def listing(self, proof: Proof, delegation_id: str) -> dict[str, tuple[Tool, Definition]]:
         """
@@ -108,6 +113,14 @@ class ToolCalls:
             if (call.intent.id, call.proof.caller) == (call_id, proof.caller):
                 call.follower.cancelled.set()
 
+    async def wait(self, proof: Proof, call_id: str, seconds: float) -> str:
+        """Returns a call's state once it is no longer held, or after `seconds`. It records nothing."""
+
+        def look(ctx: DecisionContext) -> str:
+            return call_outcomes.find(ctx, call_id).state
+
+        return await self._backend.watch(proof, look, lambda state: state != "HELD", seconds, self._waiters)
+
     async def connect(self, credentials: Mapping[str, str | None]) -> None:
         """Connects to those of these upstreams that have no connection, or gives up as a listing does."""
         upstreams = self._backend.gateway.upstreams
@@ -134,6 +147,7 @@ class ToolCalls:
         screened = await self._backend.run(partial(self._screen, call.proof, request, covered))
         if isinstance(screened, Answer):
             return screened
+        request = replace(request, approved_id=screened[0].approved_id)
         async with AsyncExitStack() as held:
             held.enter_context(self._limit.held(call.proof.caller))
             route, seen = await self._observe(held, call, *screened)
@@ -171,13 +185,13 @@ class ToolCalls:
 
     def _screen(
         self, proof: Proof, request: CallRequest, covered: frozenset[str] | None, transaction: Transaction
-    ) -> Answer | tuple[Tool, str | None]:
-        """Returns the tool and its upstream's credential id, or the result of a denied or repeated call."""
+    ) -> Answer | tuple[Screened, str | None]:
+        """Returns what passed and its upstream's credential id, or the result of a denied or resent call."""
         proof.check_fresh(transaction.now)
         _check_covered(transaction, request, covered)
         ctx = self._backend.context_for(transaction, proof.caller)
-        if request.intent.id not in ctx.state.aps.calls and (tool := tool_calls.screen(ctx, request)):
-            return tool, ctx.state.credentials.get(tool.upstream)
+        if request.intent.id not in ctx.state.aps.calls and (found := tool_calls.screen(ctx, request)):
+            return found, ctx.state.credentials.get(found.tool.upstream)
         return self._decide(proof, request, None, transaction)
 
     def _decide(
@@ -186,17 +200,19 @@ class ToolCalls:
         ctx = self._backend.context_for(transaction, proof.caller)
         earlier = ctx.state.aps.calls.get(request.intent.id)
         entries = transaction.record_once(proof, lambda: tool_calls.decide(ctx, request, seen))
-        return (
-            Answer([*map(transaction.entry, earlier.log_indexes)], repeated=True)
-            if earlier
-            else Answer(entries)
-        )
+        if earlier:
+            entries = [*map(transaction.entry, earlier.log_indexes)]
+        decided = ctx.state.aps.calls.get(request.intent.id)
+        awaited = decided.hem_id if decided and decided.state in ("HELD", "DENIED") else None
+        escalation = ctx.state.escalations[awaited] if awaited else None
+        return Answer(entries, repeated=earlier is not None, escalation=escalation)
 
     async def _observe(
-        self, held: AsyncExitStack, call: ToolCall, tool: Tool, credential_id: str | None
+        self, held: AsyncExitStack, call: ToolCall, screened: Screened, credential_id: str | None
     ) -> tuple[Route | None, Observations]:
         advisor, intent, concern = self._backend.gateway.advisor, call.intent.claims, None
-        if advisor and intent.resumes is None:
+        tool = screened.tool
+        if advisor and screened.approved_id is None:
             concern = await advisor.ask(call.intent.envelope, call.arguments)
         name, route, sha256, reached = tool.upstream_name or intent.tool, None, None, False
         if upstream := self._backend.gateway.find(tool.upstream):

@@ -10,8 +10,9 @@ from attestation.encoding.times import Time
 from attestation.errors import GecError, Unavailable
 
 LIST, CALL, LISTEN = "mcp:tools/list", "mcp:tools/call", "mcp:subscriptions/listen"
-# This is both the method of a signed cancellation and the method in its proof.
-CANCEL = "soos-gec/cancel"
+# Each of these is both the method of a signed request about a call and the method in its proof.
+CANCEL, WAIT = "soos-gec/cancel", "soos-gec/wait"
+WAIT_MS, MAX_WAIT_MS, STATE = "soos-gec/wait-ms", 60_000, "soos-gec/state"
 # These keys appear in requests.
 PROOF, DELEGATION, INTENT = "soos-gec/proof", "soos-gec/delegation", "soos-gec/intent"
 CALL_ID, AGENT_VERSION = "soos-gec/call", "soos-gec/protocol-version"
@@ -52,6 +53,8 @@ class Refusal(Struct, frozen=True, omit_defaults=True):
     deny_reason: str
     hem_id: str | None = None
     timeout_at: Time | None = None
+    # The id of the held call, which differs from that of a repeat.
+    call_id: str | None = None
 
 
 def for_protocol_version(fields: JsonObject, version: str) -> JsonObject:

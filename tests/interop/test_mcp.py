@@ -123,8 +123,8 @@ def test_a_client_resumes_an_approved_call_by_repeating_it(clock, tmp_path):
             async def pay():
                 return (await client.call_tool("pay", {"amount": 600})).content[0].text
 
-            assert "call the tool again" in await pay()
-            assert (await pay()).startswith("HEM_PENDING_ACTIVE")
+            assert "call the tool again" in (first := await pay())
+            assert await pay() == first
             principal.escalations.approve(waiting(principal, agent.target)[0].hem_id)
             assert await pay() == "done"
             assert "call the tool again" in await pay()

@@ -3,7 +3,8 @@ The decision on a tool call (APS §4).
 
 1. The intent is signed by a current key of the delegation's subject.
 2. The delegation chain is valid: not paused, revoked or expired, with a trusted root and valid passports.
-3. Any approval that the call resumes is for this call and is unused, and the object is open to agents.
+3. The call repeats none that is held or was just rejected. Any approval that it resumes is for this call and
+   is unused, and the object is open to agents.
 4. The tool is in the catalogue, and Cedar can represent its declared arguments.
 5. No prohibition of Tier 0-A, 0-B, 1 or 2 applies.
 6. The call is within the delegation's other dimensions, and within the budget of each ancestor.
@@ -31,8 +32,8 @@ from attestation.records.aps.catalogue import Tool
 from attestation.records.aps.receipts import Receipt
 from attestation.records.events.passports import Concern
 from attestation.records.governance.decision import Actor
-from attestation.rules import approvals, context, machine, quorums
-from attestation.rules.aps import call_checks, chains, inputs, receipt_submission
+from attestation.rules import context, machine
+from attestation.rules.aps import call_checks, chains, held_calls, inputs, receipt_submission
 from attestation.rules.aps.entities import Call, Delegated
 from attestation.rules.cedar import Query
 from attestation.rules.cedar_schema import tool_action
@@ -57,6 +58,14 @@ class CallRequest:
 
     intent: Receipt[claims.Intent]
     arguments: JsonObject
+    # The approved call that `screen` matched. The advisor is then skipped, so the call needs that approval.
+    approved_id: str | None = None
+
+
+@dataclass(frozen=True)
+class Screened:
+    tool: Tool
+    approved_id: str | None
 
 
 @dataclass(frozen=True)
@@ -69,18 +78,20 @@ class Observations:
     concern: Concern | None
 
 
-def screen(ctx: DecisionContext, request: CallRequest) -> Tool | None:
+def screen(ctx: DecisionContext, request: CallRequest) -> Screened | None:
     """
-    Runs steps 1 to 7 without recording anything, and returns the tool if they pass.
+    Runs steps 1 to 7 without recording anything, and returns the tool and any approval if they pass.
 
     A call that fails these steps is never sent to the upstream or the advisor.
     """
     if (delegated := _find_callers_delegation(ctx, request)) is None:
         return None
+    pending = _CallDecision(ctx, request, delegated)
     try:
-        return _CallDecision(ctx, request, delegated).check_request()[0]
+        tool, _ = pending.check_request()
     except Denied:
         return None
+    return Screened(tool, pending.approved.id if pending.approved else None)
 
 
 @halts.after_denials
@@ -95,11 +106,15 @@ def decide(ctx: DecisionContext, request: CallRequest, observations: Observation
     yield Draft(events.CallIntended(request.intent.envelope), pending.scope)
     try:
         tool, evaluation = pending.check_request()
+        if pending.approved and observations:
+            # A human may have approved the same call while the advisor was being asked.
+            observations = replace(observations, concern=None)
         pending.check_observed(tool, evaluation, observations)
     except Denied as denied:
         if pending.evaluation and pending.evaluation.violation:
             yield pending.evaluation.violation_by(pending.evaluation.violation, None)
-        yield from pending.conclude("deny", observations, denied=denied)
+        awaited = denied.held.hem_id if isinstance(denied, held_calls.StillHeld) else None
+        yield from pending.conclude("deny", observations, denied=denied, hem_id=awaited)
         return
     # 9
     if evaluation.escalation_reasons and pending.approved is None:
@@ -165,9 +180,13 @@ class _CallDecision:
             self._tool,
             state.types[target.so_type_id],
             target,
-            lambda hem_id: state.escalations[hem_id].object_revision,
             ctx.now,
+            state.rules_revision,
         )
+        if self._request.approved_id not in (None, self.approved and self.approved.id):
+            raise Denied(
+                DenyCode.APS_APPROVAL_INVALID, "the call's approval has just been used or has lapsed"
+            )
         declared = inputs.policy_inputs(tool, self._request.arguments)
         self._spend = inputs.spend_of(tool, declared)
         facts = call_checks.facts_of(register, delegated, intent.claims.tool, tool, declared)
@@ -175,9 +194,10 @@ class _CallDecision:
         details = context.of_call(facts)
         evaluation = self.evaluation = PolicyEvaluation.of_call(ctx, self.scope, delegated.id, details)
         evaluation.run(lambda: call_checks.check_within(register, delegated, tool, self._spend, ctx.now))
-        if self.approved:
-            approvals.check_covers(self.approved.escalation_reasons, evaluation.escalation_reasons)
-            quorums.check_covers(self.approved.approvers, evaluation.escalation_reasons, evaluation.quorums)
+        is_named = bool(intent.claims.resumes or self._request.approved_id)
+        self.approved = held_calls.approval_used(
+            self.approved, evaluation.escalation_reasons, evaluation.quorums, is_named=is_named
+        )
         return tool, evaluation
 
     def check_observed(

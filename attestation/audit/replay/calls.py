@@ -17,8 +17,8 @@ from attestation.records.aps.receipts import AnyReceipt
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.entry import Entry
 from attestation.records.log.header import Header
-from attestation.rules import approvals, confirmation, context, object_state, party_keys, quorums
-from attestation.rules.aps import call_checks, chains, identities, inputs, receipt_submission
+from attestation.rules import confirmation, context, object_state, party_keys
+from attestation.rules.aps import call_checks, chains, held_calls, identities, inputs, receipt_submission
 from attestation.rules.aps.entities import Delegated
 from attestation.rules.cedar_schema import tool_action
 from attestation.rules.controls import pauses
@@ -47,8 +47,6 @@ class Calls:
         self._last: AnyReceipt | None = None
         # The Cedar context of the last call that was not denied.
         self._call_context: dict[str, object] = {}
-        # Maps each escalation to the revision of its object when the call was held.
-        self._revisions: dict[str, int] = {}
         self._terminated: set[str] = set()
         # The calls that have an outcome, and remain RUNNING until their completion receipt.
         self._unsettled: set[str] = set()
@@ -181,7 +179,7 @@ class Calls:
         pauses.check_not_paused(self._state, register.subjects(delegated.id))
         listed = policy.profile.tools.get(intent.claims.tool)
         tool, approved = call_checks.check_admissible(
-            register, intent, listed, target.declaration, target, self._revisions.get, now
+            register, intent, listed, target.declaration, target, now, self._state.rules_revision
         )
         if not self._terminated.isdisjoint(delegated.lineage):
             raise VerificationError("a human had terminated the agent's delegation")
@@ -190,19 +188,23 @@ class Calls:
         call_checks.check_as_catalogued(tool, intent.claims, event.definition_sha256)
         if body.cap_profile_hash != policy.hash:
             raise VerificationError("the receipt specifies another policy bundle than the one in force")
+        approved = held_calls.approval_used(
+            approved, replayed.escalation_reasons, replayed.quorums, is_named=bool(intent.claims.resumes)
+        )
         if body.verdict != "allow":
+            if approved:
+                raise VerificationError("the call is held again, although a human has approved it")
             return
         if body.spend != spend:
             raise VerificationError(
                 "the reserved amount differs from the amount that the tool's spend rule gives"
             )
-        if approved:
-            if body.hem_id != approved.hem_id:
-                raise VerificationError("the receipt's approval is not the one that the call resumes")
-            approvals.check_covers(approved.escalation_reasons, replayed.escalation_reasons)
-            quorums.check_covers(approved.approvers, replayed.escalation_reasons, replayed.quorums)
+        if approved and body.hem_id != approved.hem_id:
+            raise VerificationError("the receipt's approval is not the one that the call resumes")
         if event.concern or (replayed.escalation_reasons and not approved):
             raise VerificationError("a human had to approve this call, and did not")
+        if body.hem_id and not approved:
+            raise VerificationError("the receipt names an approval that the call cannot use")
 
     def _check_call_context(
         self, event: events.CallDecided, intent: claims.Intent, delegated: Delegated, tool: Tool
@@ -231,7 +233,6 @@ class Calls:
         if (call.state, call.hem_id) != ("HELD", event.hem_id) or not is_same(recorded_call, shown):
             raise VerificationError("the escalation does not show the human the call that is held")
         self._find(header, call.about.delegation_ref)
-        self._revisions[event.hem_id] = self._state.object_of(header).revision
 
     def _check_completion(self, body: claims.Completion, action: AnyReceipt) -> None:
         call = self._register.calls[self._register.call_of[action.id]]

@@ -58,7 +58,7 @@ class Decision(Claims, frozen=True):
     context_sha256: HexDigest | None
     # The amount that an allowed call has reserved.
     spend: Spend | None
-    # The escalation that this decision raises, or whose approval it uses.
+    # The escalation that this decision raises, whose approval it uses, or that a repeated call still awaits.
     hem_id: str | None
 
 

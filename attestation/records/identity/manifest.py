@@ -23,7 +23,7 @@ MAX_AGE = timedelta(seconds=86_400)
 SIMULATED_HARDWARE, NO_TEE, PIN_NOT_SEALED = "simulated-hardware", "no-tee-report", "pin-not-sealed"
 NATIONAL_PROFILE = "national-profile:"
 # A rule that an earlier release did not enforce gets a new revision, so that its honest logs still verify.
-RULES_REVISION = 1
+RULES_REVISION = 2
 
 
 class PlatformKey(Struct, frozen=True):
@@ -86,7 +86,8 @@ class Manifest(Struct, frozen=True, omit_defaults=True):
             "hsm" custody.
         rules_revision: The revision of the rules that the kernel enforces. From revision 1, they include a
             mandate's `max_delegation_depth`, the counts of denials and escalations across sessions, and that
-            no entry is signed outside the certificate's validity.
+            no entry is signed outside the certificate's validity. From revision 2, a repeated tool call is
+            matched to the call that was held for a human.
     """
 
     version: Literal[1]

@@ -1,6 +1,5 @@
 """The deterministic checks of a tool call (APS §4): its delegation, its approval and the seven dimensions."""
 
-from collections.abc import Callable
 from datetime import datetime, timedelta
 
 from attestation.encoding.canonical import JsonObject
@@ -8,11 +7,11 @@ from attestation.errors import Denied
 from attestation.records.aps.catalogue import Tool
 from attestation.records.aps.claims import Intent, Spend
 from attestation.records.aps.delegation import Bounded, Dimension
-from attestation.records.aps.receipts import Receipt, References
+from attestation.records.aps.receipts import Receipt
 from attestation.records.governance.so_type import SoType
 from attestation.rules import approvals, context, object_state
-from attestation.rules.aps import chains
-from attestation.rules.aps.entities import Call, Delegated
+from attestation.rules.aps import chains, held_calls
+from attestation.rules.aps.entities import Call, Delegated, request_of
 from attestation.rules.aps.inputs import spend_of
 from attestation.rules.aps.register import Register
 from attestation.rules.deny_codes import DenyCode
@@ -26,10 +25,6 @@ DENIALS: dict[Dimension, tuple[DenyCode, str]] = {
     "values": (DenyCode.APS_VALUES, "the operator's record of the agent lacks a required value"),
     "spend": (DenyCode.APS_SPEND, "the call is over the budget of the delegation or of an ancestor"),
 }
-REFUSALS = {
-    "REJECT": (DenyCode.HEM_REJECTED, "a human rejected the call"),
-    "TIMED_OUT": (DenyCode.HEM_TIMED_OUT, "no human answered in time"),
-}
 
 
 def check_admissible(
@@ -38,22 +33,23 @@ def check_admissible(
     tool: Tool | None,
     declaration: SoType,
     target: ObjectView,
-    revision_when_held: Callable[[str], int | None],
     now: datetime,
+    rules_revision: int,
 ) -> tuple[Tool, Call | None]:
     """
     Runs the checks that come before the policy. Raises `Denied`.
 
-    Returns the catalogue's tool, and the approved call that the intent resumes, if it resumes one.
-    `revision_when_held` returns the object's revision at the time of an escalation, by the escalation's id.
+    Returns the catalogue's tool, and the approved call that the intent resumes or repeats, if any.
     """
     chains.check_chain_valid(
         register, register.delegations[intent.envelope.delegation_ref], target.human_principal_id, now
     )
-    approved = None
+    approved, validity = None, declaration.escalation.time_budget
     if intent.claims.resumes:
-        approved = check_approved(register, intent, tool, declaration.escalation.time_budget, now)
-        approvals.check_unchanged(revision_when_held(str(approved.hem_id)), target)
+        approved = check_approved(register, intent, tool, validity, now)
+        approvals.check_unchanged(approved.object_revision, target)
+    elif rules_revision >= held_calls.FIRST_REVISION:
+        approved = held_calls.check_repeat(register, intent, tool, target, validity, now)
     object_state.check_open_to_agents(declaration, target)
     if tool is None:
         raise Denied(DenyCode.APS_TOOL_UNLISTED, "the catalogue has no such tool")
@@ -127,15 +123,14 @@ def check_approved(
 ) -> Call:
     """Returns the held call that `intent` resumes. An approval covers one intent and is single-use."""
     held = register.calls.get(intent.claims.resumes or "")
-    if held is None or _request(held.intent, held.about) != _request(intent.claims, intent.references):
+    if held is None or request_of(held.intent, held.about) != request_of(intent.claims, intent.references):
         reason = "no call with this tool, these arguments and this delegation was held under that id"
         raise Denied(DenyCode.APS_APPROVAL_INVALID, reason)
-    if held.resolution in REFUSALS:
-        code, reason = REFUSALS[held.resolution]
-        raise Denied(code, f"{reason}: {held.rationale}" if held.rationale else reason)
+    if held.resolution in held_calls.REFUSALS:
+        raise held_calls.refusal_of(held)
     if held.state == "HELD":
         raise Denied(DenyCode.HEM_PENDING_ACTIVE, "a human has not decided yet")
-    if held.state != "APPROVED" or held.resolved_at is None or now - held.resolved_at >= validity:
+    if held.state != "APPROVED" or not held_calls.is_recent(held, validity, now):
         raise Denied(
             DenyCode.APS_APPROVAL_INVALID,
             "that call has no approval, or its approval has been used or has expired",
@@ -152,7 +147,3 @@ def _affords(link: Delegated, spend: Spend) -> bool:
         and amount <= int(limit.per_action)
         and link.reserved + link.spent + amount <= int(limit.cumulative)
     )
-
-
-def _request(intent: Intent, about: References) -> tuple[str, str, str]:
-    return intent.tool, intent.arguments_sha256, about.delegation_ref

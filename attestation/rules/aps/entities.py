@@ -15,6 +15,8 @@ from attestation.records.governance.quorum import Approvers
 # A party of the Party Registry by its id, or an APS identity by its DID.
 PartyName = tuple[Literal["party", "identity"], str]
 CallState = Literal["DENIED", "HELD", "APPROVED", "REFUSED", "RESUMED", "RUNNING", "ENDED"]
+# The delegation, the tool and the hash of the arguments, which a repeat shares with its call.
+Request = tuple[str, str, str]
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,11 +71,17 @@ class Call:
     decision_id: str | None = None
     spend: Spend | None = None
     hem_id: str | None = None
-    # For a held call: the reasons, who was asked, the hash of the tool's catalogue entry, and the resolution.
+    # For a held call: the reasons, who was asked, the hash of the tool's catalogue entry, the object's
+    # revision at the time, and the resolution.
     escalation_reasons: tuple[str, ...] = ()
     approvers: Approvers | None = None
     tool_sha256: str | None = None
+    object_revision: int | None = None
     resolution: str | None = None
     resolved_at: datetime | None = None
     # What the human wrote who rejected the call.
     rationale: str | None = None
+
+
+def request_of(intent: Intent, about: References) -> Request:
+    return about.delegation_ref, intent.tool, intent.arguments_sha256

@@ -12,7 +12,7 @@ from attestation.records.aps.identity import KeyHistory
 from attestation.records.governance.party import Party
 from attestation.records.log.header import Header
 from attestation.rules import agent_counts
-from attestation.rules.aps.entities import Call, CallState, Delegated, Holder, PartyName
+from attestation.rules.aps.entities import Call, CallState, Delegated, Holder, PartyName, Request, request_of
 from attestation.rules.controls.tables import Maker
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.views import ObjectView, PartyRevocation, StateView
@@ -40,6 +40,8 @@ class Register:
         self.calls: MutableMapping[str, Call] = growing(str, Call)
         # Maps an escalation's id, and the id of each receipt that another can follow, to the call's id.
         self.call_of: MutableMapping[str, str] = growing(str, str)
+        # The id of the most recent call that was held for each request.
+        self.last_held: MutableMapping[Request, str] = growing(Request, str)
         # The DID that has custody, keyed by root delegation and resource.
         self.custodians: MutableMapping[tuple[str, str], str] = growing(tuple[str, str], str)
         # Maps each receipt that a party submitted to whether it is a challenge that awaits its disposition.
@@ -116,12 +118,14 @@ class Register:
                 self._apply_receipt(header, event.decoded)
                 self._count(event)
             case events.HemEscalated(call={"call_id": str(call_id), "tool_sha256": str(tool)}):
-                self.calls[call_id] = replace(
+                call = self.calls[call_id] = replace(
                     self.calls[call_id],
                     escalation_reasons=event.trigger_detail,
                     approvers=event.approvers,
                     tool_sha256=tool,
+                    object_revision=state.objects[str(header.so_id)].revision,
                 )
+                self.last_held[request_of(call.intent, call.about)] = call_id
             case events.HemResolved() if event.hem_id in self.call_of:
                 rationale = event.rationale if event.resolution == "REJECT" else None
                 call = replace(self.calls[self.call_of[event.hem_id]], rationale=rationale)
@@ -208,7 +212,7 @@ class Register:
             self.call_of[str(body.hem_id)] = call.id
         elif body.verdict == "allow":
             self._update_budgets(call, reserved=1, spent=0)
-            if held := call.intent.resumes:
+            if held := call.intent.resumes or (body.hem_id and self.call_of.get(body.hem_id)):
                 self.calls[held] = replace(self.calls[held], state="RESUMED")
         return call
 

@@ -61,7 +61,7 @@ def test_an_approval_is_of_one_intent_with_its_arguments_and_its_delegation(tool
         for attempt in attempts:
             with denied("APS_APPROVAL_INVALID"):
                 attempt()
-        tools.rig.principal.escalations.reject(agent.held().hem_id)
+        tools.rig.principal.escalations.reject(agent.held(601).hem_id)
     with tools.shop.reached(1), ThreadPoolExecutor(6) as pool:
         tries = [pool.submit(resume, agent, call) for _ in range(6)]
         assert sorted(getattr(each.exception(), "code", "") for each in tries) == [

@@ -12,7 +12,7 @@ from appliance.kernel.core import roles
 from appliance.kernel.core.evaluation import PolicyEvaluation
 from attestation.errors import VerificationError
 from attestation.rules import object_state
-from attestation.rules.aps import call_checks, chains, identities, inputs, receipt_submission
+from attestation.rules.aps import call_checks, chains, held_calls, identities, inputs, receipt_submission
 from attestation.verify import verify_audit
 from tests.support.faults import patched
 from tests.support.tools import DEFINITIONS, Agent, resigned
@@ -69,6 +69,26 @@ def approved_twice(tools, skip):
     agent.call("pay", resume=call.call_id, amount=600)
     skip(call_checks, "check_approved", lambda register, *_: register.calls[call.call_id])
     agent.call("pay", resume=call.call_id, amount=600)
+
+
+def repeated_twice(tools, skip):
+    call = (agent := tools.hire(budget=2000)).held()
+    tools.rig.principal.escalations.approve(call.hem_id)
+    agent.call("pay", amount=600)
+    skip(held_calls, "check_repeat", lambda register, *_: register.calls[call.call_id])
+    agent.call("pay", amount=600)
+
+
+def asked_after_a_rejection(tools, skip):
+    tools.rig.principal.escalations.reject((agent := tools.hire()).held().hem_id)
+    skip(held_calls, "check_repeat")
+    agent.held()
+
+
+def asked_after_an_approval(tools, skip):
+    tools.rig.principal.escalations.approve((agent := tools.hire()).held().hem_id)
+    skip(held_calls, "check_repeat")
+    agent.held()
 
 
 def terminated(tools, skip):
@@ -146,6 +166,9 @@ LIES = {
     forbidden: "the policy in force denies",
     unasked: "a human had to approve",
     approved_twice: "APS_APPROVAL_INVALID",
+    repeated_twice: "a human had to approve",
+    asked_after_a_rejection: "HEM_REJECTED",
+    asked_after_an_approval: "held again",
     terminated: "had terminated",
     frozen: "frozen",
     changed: "APS_TOOL_CHANGED",

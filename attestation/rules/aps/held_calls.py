@@ -1,0 +1,97 @@
+"""
+How a call relates to an earlier one that was held for a human.
+
+A repeat has the same delegation, tool and arguments. It needs no id, so a client needs no memory.
+"""
+
+from collections.abc import Collection, Mapping
+from datetime import datetime, timedelta
+from typing import Final
+
+from attestation.errors import Denied
+from attestation.records.aps.catalogue import Tool
+from attestation.records.aps.claims import Intent
+from attestation.records.aps.receipts import Receipt
+from attestation.records.governance.quorum import Quorum
+from attestation.rules import approvals, quorums
+from attestation.rules.aps.entities import Call, request_of
+from attestation.rules.aps.register import Register
+from attestation.rules.deny_codes import DenyCode
+from attestation.rules.views import ObjectView
+
+# The first revision of the rules in which the kernel matches repeats.
+FIRST_REVISION: Final = 2
+# A rejection cannot be undone, so it must not block a call for long.
+MAX_REJECTION = timedelta(hours=1)
+REFUSALS = {
+    "REJECT": (DenyCode.HEM_REJECTED, "a human rejected the call"),
+    "TIMED_OUT": (DenyCode.HEM_TIMED_OUT, "no human answered in time"),
+}
+
+
+class StillHeld(Denied):
+    """The denial of a repeat whose call is waiting for a human."""
+
+    def __init__(self, held: Call) -> None:
+        super().__init__(
+            DenyCode.HEM_PENDING_ACTIVE,
+            f"the same call is waiting for a human, in the escalation {held.hem_id}",
+        )
+        self.held = held
+
+
+def last_held(register: Register, intent: Receipt[Intent]) -> Call | None:
+    """Returns the most recent held call that `intent` repeats, in whatever state it now is."""
+    call_id = register.last_held.get(request_of(intent.claims, intent.references))
+    return register.calls[call_id] if call_id else None
+
+
+def check_repeat(
+    register: Register,
+    intent: Receipt[Intent],
+    tool: Tool | None,
+    target: ObjectView,
+    validity: timedelta,
+    now: datetime,
+) -> Call | None:
+    """
+    Returns the approved call that `intent` repeats, or None if it is a new request.
+
+    Raises `Denied` if the call is still held, or was recently rejected.
+    """
+    if (held := last_held(register, intent)) is None:
+        return None
+    is_current = tool is not None and (tool.hash, target.revision) == (held.tool_sha256, held.object_revision)
+    if held.state == "HELD":
+        raise StillHeld(held)
+    if held.resolution == "REJECT" and is_recent(held, min(validity, MAX_REJECTION), now):
+        raise refusal_of(held)
+    return held if held.state == "APPROVED" and is_current and is_recent(held, validity, now) else None
+
+
+def approval_used(
+    approved: Call | None, reasons: Collection[str], needed: Mapping[str, Quorum], *, is_named: bool
+) -> Call | None:
+    """
+    Returns `approved` if its approval covers the reasons why the call now needs one.
+
+    Otherwise a repeat is a new request, and a call that names the approval raises `Denied`.
+    """
+    try:
+        if approved:
+            approvals.check_covers(approved.escalation_reasons, reasons)
+            quorums.check_covers(approved.approvers, reasons, needed)
+    except Denied:
+        if is_named:
+            raise
+        return None
+    return approved
+
+
+def is_recent(held: Call, period: timedelta, now: datetime) -> bool:
+    return held.resolved_at is not None and now - held.resolved_at < period
+
+
+def refusal_of(held: Call) -> Denied:
+    code, reason = REFUSALS[str(held.resolution)]
+    return Denied(code, f"{reason}: {held.rationale}" if held.rationale else reason)
