@@ -10,7 +10,7 @@ from msgspec import Meta, Struct, structs
 from attestation.encoding import canonical, files
 from attestation.encoding.ids import Name
 from attestation.errors import Malformed
-from attestation.records.aps.catalogue import Tool, ToolName
+from attestation.records.aps.catalogue import HeldCalls, Tool, ToolName
 from attestation.records.governance.bundle import MAX_GROUPS, PROHIBITIONS, CapProfile
 from attestation.records.governance.clearance import Clearance
 from attestation.records.governance.counter import MAX_COUNTERS, Counter, PauseRule, ZoneName
@@ -38,6 +38,7 @@ class Index(Struct, frozen=True, forbid_unknown_fields=True):
     rationales: dict[Name, str] = {}
     clearances: tuple[Clearance, ...] = ()
     tools: dict[ToolName, Tool] = {}
+    held_calls: HeldCalls | None = None
     groups: Annotated[tuple[Name, ...], Meta(max_length=MAX_GROUPS)] = ()
     counters: Annotated[dict[FieldName, Counter], Meta(max_length=MAX_COUNTERS)] = {}
     pause: PauseRule | None = None
@@ -84,6 +85,7 @@ class Source:
             rationales=index.rationales,
             declared_names=names,
             tools=index.tools,
+            held_calls=index.held_calls,
             groups=index.groups,
             counters=index.counters,
             pause=index.pause,

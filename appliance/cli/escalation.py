@@ -95,7 +95,7 @@ def approve(
             approvals_missing=missing,
         )
     elif permit is None:
-        report.done("The escalation is approved, and no longer freezes the object.", hem_id=hem_id)
+        report.done("The escalation is approved.", hem_id=hem_id)
     else:
         report.done("The object has changed state.", hem_id=hem_id, **asdict(permit))
 
@@ -155,7 +155,7 @@ def defer(
     """
     Extend an escalation's deadline.
 
-    The object stays frozen.
+    The request stays held, and a frozen object stays frozen.
     """
     client.escalations.defer(hem_id, duration(by), rationale=rationale)
     report.done("The deadline is extended.", hem_id=hem_id)

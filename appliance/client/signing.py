@@ -97,6 +97,7 @@ def sign_policy(
     pause: Mapping[str, object] | None = None,
     approvals: Mapping[str, Mapping[str, object]] | None = None,
     display: Mapping[str, Mapping[str, object]] | None = None,
+    held_calls: Mapping[str, object] | None = None,
 ) -> str:
     """
     Builds and signs a policy bundle offline, and returns the JSON text that `Client.load_policy` takes.
@@ -113,7 +114,7 @@ def sign_policy(
       clearances, or prohibitions that come from law (Tier 1).
     - `tools` is the tool catalogue, with the same keys as in bundle.toml.
     - `groups` are the names of the groups that the policies refer to.
-    - `counters`, `time_zone`, `pause`, `approvals` and `display` are as in bundle.toml.
+    - `counters`, `time_zone`, `pause`, `approvals`, `display` and `held_calls` are as in bundle.toml.
 
     Raises `Malformed` if the arguments do not form a valid bundle.
     """
@@ -131,6 +132,7 @@ def sign_policy(
         "counters": counters or {},
         "time_zone": time_zone,
         "pause": pause,
+        "held_calls": held_calls,
         "approvals": approvals or {},
         "display": display or {},
         "rationales": rationales or {},

@@ -81,9 +81,9 @@ def cascade(ctx: DecisionContext, revoked: Delegated, reason: str, by: str) -> D
     """Records the revocation, and withdraws the escalations of the calls that are held under it."""
     state = ctx.state
     yield Draft(events.DelegationRevoked(revoked.id, by, reason), Scope(revoked.so_id, revoked.subject))
-    for hem_id in state.objects[revoked.so_id].pending_escalations:
-        call = state.aps.calls.get(state.aps.call_of.get(hem_id, ""))
-        if call and revoked.id in state.aps.delegations[call.about.delegation_ref].lineage:
+    for call in state.aps.held_on(revoked.so_id):
+        if revoked.id in state.aps.delegations[call.about.delegation_ref].lineage:
+            hem_id = str(call.hem_id)
             yield Draft(events.HemResolved(hem_id, "WITHDRAWN"), state.escalations[hem_id].scope)
 
 

@@ -10,7 +10,8 @@ The decision on a tool call (APS §4).
 6. The call is within the delegation's other dimensions, and within the budget of each ancestor.
 7. The type's Cedar policy permits the call.
 8. The upstream still has the pinned definition of the tool, and the intent lists the tool's scopes.
-9. The call is held if a human must decide. The advisor can only add an escalation reason.
+9. The call is held if a human must decide, within the limit on held calls. The advisor can only add an
+   escalation reason.
 """
 
 from dataclasses import dataclass, replace
@@ -117,6 +118,7 @@ def decide(ctx: DecisionContext, request: CallRequest, observations: Observation
         yield from pending.conclude("deny", observations, denied=denied, hem_id=awaited)
         return
     # 9
+    earlier = held_calls.last_held(ctx.state.aps, request.intent)
     if evaluation.escalation_reasons and pending.approved is None:
         request_for_human = escalations.hold_call(evaluation, request.intent.id, tool.hash)
         yield from pending.conclude("escalate", observations, hem_id=request_for_human.hem_id)
@@ -126,6 +128,9 @@ def decide(ctx: DecisionContext, request: CallRequest, observations: Observation
         yield from pending.conclude(
             "allow", observations, hem_id=pending.approved.hem_id if pending.approved else None
         )
+    if earlier and earlier.state == "HELD" and pending.approved is None:
+        # The object or the tool has changed since that call was held, so this request replaces it.
+        yield Draft(events.HemResolved(str(earlier.hem_id), "WITHDRAWN"), pending.scope)
 
 
 def usable_tools(ctx: DecisionContext, delegation_id: str) -> dict[str, Tool]:
@@ -210,6 +215,8 @@ class _CallDecision:
         # 9
         if observations.concern:
             evaluation.escalation_reasons[f"ADVISORY:{observations.concern}"] = ADVICE[observations.concern]
+        if evaluation.escalation_reasons and self.approved is None:
+            held_calls.check_room(self._register, self._request.intent, self._policy.profile.held_calls)
 
     def conclude(
         self,

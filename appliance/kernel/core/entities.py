@@ -74,6 +74,7 @@ class SovereignObject:
     # The mandates to which a human has added constraints.
     constrained_ids: tuple[str, ...] = ()
     attachment_ids: tuple[str, ...] = ()
+    # The open escalations that freeze the object.
     pending_escalations: tuple[str, ...] = ()
     # The humans outside the designation chain who have decided one of the object's escalations.
     other_deciders: tuple[str, ...] = ()

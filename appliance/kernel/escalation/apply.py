@@ -61,7 +61,10 @@ def _open(state: State, so_id: str, header: Header, event: events.HemEscalated) 
         Escalation(event, scope, so_id, header.log_index, target.revision, event.timeout_at, calibration),
     )
     state.pending[event.hem_id] = so_id
-    state.objects[so_id] = replace(target, pending_escalations=(*target.pending_escalations, event.hem_id))
+    if event.freezes_object:
+        state.objects[so_id] = replace(
+            target, pending_escalations=(*target.pending_escalations, event.hem_id)
+        )
     if header.session_id:
         session = state.sessions[header.session_id]
         pending = (*session.pending_escalations, event.hem_id)

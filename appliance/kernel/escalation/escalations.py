@@ -52,7 +52,8 @@ def hold_call(evaluation: PolicyEvaluation, call_id: str, tool_sha256: str) -> e
     The human cannot redirect or add constraints, because a call has no target state and no mandate.
     """
     call = evaluation.query.context["call"] | {"call_id": call_id, "tool_sha256": tool_sha256}
-    return replace(_hold(evaluation, ("APPROVE", "REJECT", "TERMINATE")), call=call)
+    request = _hold(evaluation, ("APPROVE", "REJECT", "TERMINATE"))
+    return replace(request, call=call, freezes_object=evaluation.policy.profile.freezes_for_calls)
 
 
 def _hold(evaluation: PolicyEvaluation, choices: tuple[Choice, ...]) -> events.HemEscalated:

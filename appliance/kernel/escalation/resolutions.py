@@ -83,7 +83,8 @@ def time_out(ctx: DecisionContext, hem_id: str) -> Drafts:
     if timeout_at is not None:
         return
     rule = declaration.escalation.on_exhaustion
-    if rule == "SUSPEND" or _incidents(ctx, escalation):
+    # Without a freeze there is nothing to suspend, and the call could never be approved.
+    if request.freezes_object and (rule == "SUSPEND" or _incidents(ctx, escalation)):
         yield Draft(events.HemChainExhausted(hem_id, "SUSPEND"), scope)
         return
     yield Draft(events.HemChainExhausted(hem_id, "TERMINATE"), scope)
@@ -140,6 +141,11 @@ def _decide_call(
     call = register.calls[held.pop("call_id")]
     del held["tool_sha256"]
     if choice.decision == "APPROVE":
+        if not call.freezes_object and ctx.state.objects[escalation.so_id].revision != call.object_revision:
+            raise FailedPrecondition(
+                "the object has changed since the call was held, so an approval could not be used; "
+                "the agent must repeat the call, which replaces this escalation"
+            )
         evaluation = PolicyEvaluation.of_call(
             ctx, escalation.scope, call.about.delegation_ref, {"call": held}
         )

@@ -178,7 +178,7 @@ def conclude(
 
 def _unfinished(ctx: DecisionContext, target: SovereignObject) -> str | None:
     state, so_id = ctx.state, target.so_id
-    if target.pending_escalations:
+    if target.pending_escalations or state.aps.held_on(so_id):
         return "a human must first decide its escalations"
     if revocation.is_unfinished(state, target):
         return "the revocation of its mandates is still being recorded; try again shortly"

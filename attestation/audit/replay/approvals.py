@@ -107,7 +107,10 @@ class Approvals:
             raise VerificationError("the escalation does not ask the object's humans in their order")
         _check_deadline(event.timeout_at, approvals.deadline(target.declaration, header.occurred_at))
         self._pending[event.hem_id] = _Escalation(event, header.so_id, target.revision, event.timeout_at)
-        target.pending_escalations.add(event.hem_id)
+        if event.freezes_object:
+            target.pending_escalations.add(event.hem_id)
+        elif event.call is None or self._registry.policy.profile.freezes_for_calls:
+            raise VerificationError("the escalation must freeze its object, and does not")
 
     def _void_approvals(self, human: str | None) -> None:
         """Drops one human's approvals of open requests, or everyone's."""

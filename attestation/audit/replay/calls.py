@@ -194,6 +194,7 @@ class Calls:
         if body.verdict != "allow":
             if approved:
                 raise VerificationError("the call is held again, although a human has approved it")
+            held_calls.check_room(register, intent, policy.profile.held_calls)
             return
         if body.spend != spend:
             raise VerificationError(

@@ -74,6 +74,8 @@ class Transfers:
         """
         exported = event.dossier
         party_keys.check_same_keys(self._state, exported.needs)
+        if self._state.aps.held_on(target.so_id):
+            raise VerificationError("the object is transferred while one of its tool calls is held")
         held = [self._state.mandate(jti) for jti in target.mandate_ids]
         if sum(not each.revoked for each in held) != len(target.tree.in_force(self._state.party_revocations)):
             raise VerificationError(

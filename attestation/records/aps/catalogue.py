@@ -86,6 +86,14 @@ class Tool(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
         return sha256_hex(canonical.encode(self))
 
 
+class HeldCalls(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """What happens while a tool call is held for a human."""
+
+    freeze_object: bool = True
+    # This matters only without a freeze, since a frozen object has one held call at most.
+    max_per_delegation: Annotated[int, Meta(ge=1, le=100)] = 10
+
+
 def digest_of(fields: JsonObject) -> str:
     """Returns the hash of a tool's definition or result."""
     return sha256_hex(canonical.encode(exact(fields)))

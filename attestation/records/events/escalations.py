@@ -54,6 +54,8 @@ class HemEscalated(Event, frozen=True, tag="HEM_ESCALATED"):
     facts: Facts | None = None
     # This is null if one approval from the designation chain is enough.
     approvers: Approvers | None = None
+    # This is false only for a tool call under a bundle that holds the call alone.
+    freezes_object: bool = True
 
     topics = not_indexed
 

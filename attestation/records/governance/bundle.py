@@ -12,7 +12,7 @@ from attestation.encoding.digests import sha256_prefixed
 from attestation.encoding.ids import Name
 from attestation.encoding.keys import Jwk, Signer
 from attestation.errors import Malformed, VerificationError
-from attestation.records.aps.catalogue import Tool, ToolName
+from attestation.records.aps.catalogue import HeldCalls, Tool, ToolName
 from attestation.records.governance.clearance import Clearance
 from attestation.records.governance.counter import (
     MAX_COUNTERS,
@@ -54,6 +54,7 @@ class CapProfile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=
     declared_names: dict[Name, tuple[Name, ...]] = {}
     # The MCP gateway's tool catalogue, keyed by the names that agents see.
     tools: dict[ToolName, Tool] = {}
+    held_calls: HeldCalls | None = None
     # The groups that the policies may refer to. The operator decides who is in them.
     groups: Annotated[tuple[Name, ...], Meta(max_length=MAX_GROUPS)] = ()
     counters: Annotated[dict[FieldName, Counter], Meta(max_length=MAX_COUNTERS)] = {}
@@ -71,6 +72,10 @@ class CapProfile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=
     @property
     def time_zones(self) -> set[str]:
         return {name for name in (self.time_zone, *(each.day for each in self.counters.values())) if name}
+
+    @property
+    def freezes_for_calls(self) -> bool:
+        return self.held_calls is None or self.held_calls.freeze_object
 
     def local_time(self, moment: datetime, zone: str | None) -> datetime:
         if zone is not None and zone not in self.time_zone_rules:

@@ -72,11 +72,12 @@ class Call:
     spend: Spend | None = None
     hem_id: str | None = None
     # For a held call: the reasons, who was asked, the hash of the tool's catalogue entry, the object's
-    # revision at the time, and the resolution.
+    # revision at the time, whether the object is frozen, and the resolution.
     escalation_reasons: tuple[str, ...] = ()
     approvers: Approvers | None = None
     tool_sha256: str | None = None
     object_revision: int | None = None
+    freezes_object: bool = True
     resolution: str | None = None
     resolved_at: datetime | None = None
     # What the human wrote who rejected the call.

@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from typing import Final
 
 from attestation.errors import Denied
-from attestation.records.aps.catalogue import Tool
+from attestation.records.aps.catalogue import HeldCalls, Tool
 from attestation.records.aps.claims import Intent
 from attestation.records.aps.receipts import Receipt
 from attestation.records.governance.quorum import Quorum
@@ -57,12 +57,13 @@ def check_repeat(
     """
     Returns the approved call that `intent` repeats, or None if it is a new request.
 
-    Raises `Denied` if the call is still held, or was recently rejected.
+    Raises `Denied` if the call is still held, or was recently rejected. A held call whose approval could no
+    longer be used gives way to the repeat, unless it freezes the object.
     """
     if (held := last_held(register, intent)) is None:
         return None
     is_current = tool is not None and (tool.hash, target.revision) == (held.tool_sha256, held.object_revision)
-    if held.state == "HELD":
+    if held.state == "HELD" and (is_current or held.freezes_object):
         raise StillHeld(held)
     if held.resolution == "REJECT" and is_recent(held, min(validity, MAX_REJECTION), now):
         raise refusal_of(held)
@@ -86,6 +87,24 @@ def approval_used(
             raise
         return None
     return approved
+
+
+def check_room(register: Register, intent: Receipt[Intent], rule: HeldCalls | None) -> None:
+    """
+    Checks that one more call may be held, since each takes a human's time (HEM §18.1). Raises `Denied`.
+
+    An agent's delegations to itself share one limit. A held call that this one replaces is not counted.
+    """
+    if rule is None or rule.freeze_object:
+        return
+    widest, replaced = register.widest_of(intent.envelope.delegation_ref), last_held(register, intent)
+    own = (each for each in register.held_on(widest.so_id) if register.widest(each).id == widest.id)
+    if sum(each != replaced for each in own) >= rule.max_per_delegation:
+        raise Denied(
+            DenyCode.HEM_RATE_LIMITED,
+            f"at most {rule.max_per_delegation} calls of a delegation can wait for a human at once; "
+            "try again after a decision",
+        )
 
 
 def is_recent(held: Call, period: timedelta, now: datetime) -> bool:

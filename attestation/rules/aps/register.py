@@ -42,6 +42,8 @@ class Register:
         self.call_of: MutableMapping[str, str] = growing(str, str)
         # The id of the most recent call that was held for each request.
         self.last_held: MutableMapping[Request, str] = growing(Request, str)
+        # The ids of the calls that are held now, for each object that has any.
+        self.held: MutableMapping[str, tuple[str, ...]] = table(str, tuple[str, ...])
         # The DID that has custody, keyed by root delegation and resource.
         self.custodians: MutableMapping[tuple[str, str], str] = growing(tuple[str, str], str)
         # Maps each receipt that a party submitted to whether it is a challenge that awaits its disposition.
@@ -51,6 +53,9 @@ class Register:
 
     def denials_under(self, delegation_id: str) -> int:
         return agent_counts.count(self.counts, "denials", self._holders(delegation_id))
+
+    def held_on(self, so_id: str) -> list[Call]:
+        return [self.calls[call_id] for call_id in self.held.get(so_id, ())]
 
     def names_of(self, party: Party) -> list[PartyName]:
         """Returns the party's id, and the DID of each identity that ever shared a key with the party."""
@@ -118,14 +123,7 @@ class Register:
                 self._apply_receipt(header, event.decoded)
                 self._count(event)
             case events.HemEscalated(call={"call_id": str(call_id), "tool_sha256": str(tool)}):
-                call = self.calls[call_id] = replace(
-                    self.calls[call_id],
-                    escalation_reasons=event.trigger_detail,
-                    approvers=event.approvers,
-                    tool_sha256=tool,
-                    object_revision=state.objects[str(header.so_id)].revision,
-                )
-                self.last_held[request_of(call.intent, call.about)] = call_id
+                self._hold(self.calls[call_id], event, tool, state.objects[str(header.so_id)])
             case events.HemResolved() if event.hem_id in self.call_of:
                 rationale = event.rationale if event.resolution == "REJECT" else None
                 call = replace(self.calls[self.call_of[event.hem_id]], rationale=rationale)
@@ -227,7 +225,24 @@ class Register:
                     link.id, reserved=link.reserved + reserved * amount, spent=link.spent + spent * amount
                 )
 
+    def _hold(self, call: Call, event: events.HemEscalated, tool_sha256: str, target: ObjectView) -> None:
+        self.calls[call.id] = replace(
+            call,
+            escalation_reasons=event.trigger_detail,
+            approvers=event.approvers,
+            tool_sha256=tool_sha256,
+            object_revision=target.revision,
+            freezes_object=event.freezes_object,
+        )
+        self.last_held[request_of(call.intent, call.about)] = call.id
+        self.held[target.so_id] = *self.held.get(target.so_id, ()), call.id
+
     def _resolve(self, call: Call, resolution: str, header: Header) -> None:
+        so_id = self.delegations[call.about.delegation_ref].so_id
+        if others := tuple(each for each in self.held.get(so_id, ()) if each != call.id):
+            self.held[so_id] = others
+        else:
+            self.held.pop(so_id, None)
         state: CallState = "APPROVED" if resolution == "APPROVE" else "REFUSED"
         self.calls[call.id] = replace(
             call, state=state, resolution=resolution, resolved_at=header.occurred_at

@@ -11,6 +11,7 @@ from appliance.kernel.aps import call_outcomes, delegations, tool_calls
 from appliance.kernel.core import roles
 from appliance.kernel.core.evaluation import PolicyEvaluation
 from attestation.errors import VerificationError
+from attestation.records.governance.bundle import CapProfile
 from attestation.rules import object_state
 from attestation.rules.aps import call_checks, chains, held_calls, identities, inputs, receipt_submission
 from attestation.verify import verify_audit
@@ -104,6 +105,11 @@ def frozen(tools, skip):
     agent.call()
 
 
+def unfrozen(tools, skip):
+    skip(CapProfile, "freezes_for_calls", False)
+    tools.hire().held()
+
+
 def changed(tools, skip):
     skip(tool_calls._CallDecision, "check_observed")
     tools.shop.define([DEFINITIONS["look"] | {"description": "Another"}])
@@ -171,6 +177,7 @@ LIES = {
     asked_after_an_approval: "held again",
     terminated: "had terminated",
     frozen: "frozen",
+    unfrozen: "must freeze its object",
     changed: "APS_TOOL_CHANGED",
     retired: "may be retired",
     wider: "wider than its parent in: scope",

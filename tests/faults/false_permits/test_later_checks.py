@@ -15,7 +15,7 @@ from attestation.audit.replay.state import ReplayedState
 from attestation.errors import Denied, VerificationError
 from attestation.records.aps import claims
 from attestation.rules import approvals, mandate_steps, object_state, sessions
-from attestation.rules.aps import inputs
+from attestation.rules.aps import held_calls, inputs
 from attestation.rules.cedar_schema import PEER
 from tests.faults.false_permits.cases import nothing
 from tests.support.faults import patched
@@ -157,3 +157,15 @@ def test_a_transaction_that_is_authorised_for_a_completed_object(own_rig):
     with patched(object_state, "check_open_to_peers", nothing), pytest.raises(Denied, match="PEER_"):
         session.start_transaction(KIA, BOOKING)
     check_rejected(own_rig, "SO_PHASE_FORBIDS")
+
+
+@pytest.mark.parametrize(
+    ("check", "amount", "words"),
+    [("check_room", 601, "HEM_RATE_LIMITED"), ("check_repeat", 600, "HEM_PENDING_ACTIVE")],
+)
+def test_a_call_that_is_held_beyond_the_limit_or_twice(own_tools, check, amount, words):
+    own_tools.load(held_calls={"freeze_object": False, "max_per_delegation": 1})
+    (agent := own_tools.hire()).held()
+    with patched(held_calls, check, lambda *_: None):
+        agent.held(amount)
+    check_rejected(own_tools.rig, words)
