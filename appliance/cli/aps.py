@@ -370,10 +370,18 @@ def call(
     client: "Client",
     report: Report,
     call_id: Annotated[str, Argument(help="The `receipt_id` of the call's intent.")],
+    content: Annotated[
+        bool, Option("--content", help="As an auditor, also show the arguments and the result that are kept.")
+    ] = False,
 ) -> None:
     """Show a tool call's state and the results in its receipts."""
     found = client.passports.call(call_id)
     results = {each["receipt_type"]: each["result"] for each in map(json.loads, found.receipts)}
+    if content:
+        kept = {"arguments": client.passports.call_arguments(call_id)}
+        if results.get("aps:action", {}).get("result_sha256"):
+            kept["result"] = client.passports.call_result(call_id)
+        results |= kept if report.as_json else {name: json.dumps(each) for name, each in kept.items()}
     report.done(f"The call is {found.state}.", state=found.state, **results)
 
 

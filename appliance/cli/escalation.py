@@ -12,6 +12,7 @@ from typer import Option, Typer
 from appliance.cli import options
 from appliance.cli.output import REFUSED, Report
 from appliance.cli.remote import calls_kernel, duration
+from attestation.errors import FailedPrecondition, NotFound
 
 if TYPE_CHECKING:
     from appliance.client import Client, Escalation
@@ -21,6 +22,10 @@ Rationale = Annotated[
     str | None, Option(help="Your reason, which is recorded in the log. Leave out personal data.")
 ]
 
+WAITING = "This escalation is waiting for you:"
+# A held call's whole arguments, or the reason why they cannot be shown. It is None for any other request.
+Arguments = dict[str, Any] | str | None
+
 # These characters count as printable, but look like spaces.
 _BLANKS = "\u115f\u1160\u2800\u3164\uffa0"
 
@@ -29,7 +34,10 @@ _BLANKS = "\u115f\u1160\u2800\u3164\uffa0"
 @calls_kernel
 def list_waiting(client: "Client", report: Report) -> None:
     """List the escalations waiting for you, oldest first. Each starts with the kernel's facts."""
-    report.listing("escalations", (_fields(each, report) for each in client.escalations.waiting()))
+    report.listing(
+        "escalations",
+        (_fields(each, report, _arguments(client, each)) for each in client.escalations.waiting()),
+    )
 
 
 @app.command()
@@ -38,7 +46,7 @@ def show(client: "Client", report: Report, hem_id: options.HemId) -> None:
     """Print one escalation that is waiting for you."""
     if (escalation := _find(client, hem_id)) is None:
         raise report.failed(f"no escalation {hem_id!r} is waiting for you", REFUSED)
-    report.done("This escalation is waiting for you:", **_fields(escalation, report))
+    report.done(WAITING, **_fields(escalation, report, _arguments(client, escalation)))
 
 
 @app.command()
@@ -50,7 +58,7 @@ def watch(client: "Client", report: Report) -> None:
     Starts with those that are already waiting. With --json, prints one JSON object per line.
     """
     for escalation in client.escalations.watch():
-        report.done("This escalation is waiting for you:", **_fields(escalation, report))
+        report.done(WAITING, **_fields(escalation, report, _arguments(client, escalation)))
 
 
 @app.command()
@@ -85,7 +93,7 @@ def approve(
     cedar = files.read_text(constraints) if constraints else None
     held = _find(client, hem_id)
     if held and held.facts and not report.as_json:
-        report.done("You are approving:", **_readable_facts(held.facts))
+        report.done("You are approving:", **_readable_facts(held.facts, _arguments(client, held)))
     permit = client.escalations.approve(hem_id, constraints=cedar, rationale=rationale, facts_sha256=facts)
     if permit is None and held and held.approvers and (waiting := _find(client, hem_id)):
         missing = waiting.approvals_missing
@@ -165,12 +173,21 @@ def _find(client: "Client", hem_id: str) -> "Escalation | None":
     return next((each for each in client.escalations.waiting() if each.hem_id == hem_id), None)
 
 
-def _fields(escalation: "Escalation", report: Report) -> dict[str, object]:
+def _arguments(client: "Client", escalation: "Escalation") -> Arguments:
+    try:
+        return client.escalations.arguments(escalation) if escalation.call else None
+    except (FailedPrecondition, NotFound) as error:
+        return str(error)
+
+
+def _fields(escalation: "Escalation", report: Report, arguments: Arguments = None) -> dict[str, object]:
     fields = asdict(escalation)
+    if arguments is not None:
+        fields["arguments_error" if isinstance(arguments, str) else "arguments"] = arguments
     fields["log_index"] = fields.pop("request")["log_index"]
     if report.as_json or not escalation.facts:
         return fields
-    shown = _readable_facts(escalation.facts)
+    shown = _readable_facts(escalation.facts, arguments)
     if escalation.approvers:
         shown["needs"], shown["approved by"] = (
             _needs(escalation.approvers),
@@ -194,7 +211,7 @@ def _fields(escalation: "Escalation", report: Report) -> dict[str, object]:
     return shown | {name: fields[name] for name in rest if fields[name] is not None}
 
 
-def _readable_facts(facts: dict[str, Any]) -> dict[str, object]:
+def _readable_facts(facts: dict[str, Any], arguments: Arguments) -> dict[str, object]:
     """Returns the lines for a human. The bundle's labels are indented, so none can pass for another line."""
     target = f", from {facts['state']} to {facts['new_state']}" if facts["new_state"] else ""
     through = "".join(f", through {each}" for each in reversed(facts["delegated_by"]))
@@ -221,6 +238,13 @@ def _readable_facts(facts: dict[str, Any]) -> dict[str, object]:
             while label in lines:
                 label += " "
             lines[label] = _value(fact, "") + (f" -> {_value(fact, 'new_')}" if "new_value" in fact else "")
+    if isinstance(arguments, str):
+        lines["all arguments"] = f"NOT SHOWN, because {arguments}"
+    elif arguments is not None:
+        lines["all arguments"] = "as the agent wrote them" if arguments else "(none)"
+        # The agent chose the names too, so they stay out of the column of labels.
+        for number, (name, value) in enumerate(arguments.items(), 1):
+            lines[f"  argument {number}"] = f"{_quoted(name)}: {_quoted(value)}"
     return lines | {"held because": " ".join(facts["rationales"])}
 
 

@@ -132,6 +132,7 @@ class AsyncEscalations(_AsyncWrapper[Escalations]):
     """The asyncio version of `Escalations`, available as `AsyncClient.escalations`."""
 
     waiting = _awaited(Escalations.waiting)
+    arguments = _awaited(Escalations.arguments)
     approve = _awaited(Escalations.approve)
     redirect = _awaited(Escalations.redirect)
     reject = _awaited(Escalations.reject)
@@ -201,6 +202,8 @@ class AsyncPassports(_AsyncWrapper[Passports]):
     revoke = _awaited(Passports.revoke)
     delegations = _awaited(Passports.delegations)
     call = _awaited(Passports.call)
+    call_arguments = _awaited(Passports.call_arguments)
+    call_result = _awaited(Passports.call_result)
     receipts = _listed(Passports.receipts)
     propose = _awaited(Passports.propose)
     countersign = _awaited(Passports.countersign)

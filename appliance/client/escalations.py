@@ -3,7 +3,9 @@
 import threading
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
+from appliance.client import call_content
 from appliance.client.connection import Connection
 from appliance.client.outcomes import require_permit
 from appliance.client.results import Escalation, Permit, read_escalation
@@ -60,6 +62,20 @@ class Escalations:
                         yield self._receive(reply.escalation)
             except Unavailable:
                 continue
+
+    def arguments(self, escalation: Escalation) -> dict[str, Any]:
+        """
+        Returns all arguments of a held tool call. The agent wrote them, so show them only as text.
+
+        Raises `VerificationError` unless they match the hash in the escalation's `facts`, which a decision
+        signs. Raises `FailedPrecondition` if the kernel does not have them, and `NotFound` once the
+        escalation has ended.
+        """
+        if escalation.call is None:
+            raise FailedPrecondition("the escalation is not for a tool call")
+        if not (sha256 := (escalation.facts or {}).get("arguments_sha256")):
+            raise FailedPrecondition("an earlier release held the call, and did not keep its arguments")
+        return call_content.read_arguments(self._connection, escalation.call["call_id"], sha256)
 
     def approve(
         self,

@@ -6,7 +6,9 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import Any
 
+from appliance.client import call_content
 from appliance.client.connection import Connection
 from appliance.client.outcomes import require_outcome
 from appliance.wire import governance_pb2
@@ -15,7 +17,7 @@ from attestation.encoding import canonical, dids, jose, times
 from attestation.encoding.canonical import JsonObject
 from attestation.encoding.digests import HexDigest
 from attestation.encoding.keys import Jwk, Signer
-from attestation.errors import Malformed, NotFound
+from attestation.errors import FailedPrecondition, Malformed, NotFound
 from attestation.records.aps import claims, receipts, standing
 from attestation.records.aps.delegation import Delegation
 from attestation.records.aps.envelope import WHAT, Envelope, action_ref
@@ -183,6 +185,31 @@ class Passports:
             reply = self._connection.call(wire.GetCallRequest(call_id=call_id, wait_ms=int(left * 1000)))
             if reply.state != "HELD" or time.monotonic() >= deadline:
                 return CallStatus(reply.state, tuple(reply.receipts_json))
+
+    def call_arguments(self, call_id: str) -> dict[str, Any]:
+        """
+        Returns to an auditor all arguments of a call whose tool has `retention_days` in the catalogue.
+
+        Raises `VerificationError` unless they match the hash in the call's intent, and `FailedPrecondition`
+        if they were not kept, have expired or are erased.
+        """
+        sha256 = self._claims(call_id, claims.Intent)["arguments_sha256"]
+        return call_content.read_arguments(self._connection, call_id, sha256)
+
+    def call_result(self, call_id: str) -> dict[str, Any]:
+        """
+        Returns to an auditor the result that the agent got, with `content`, `isError` and any
+        `structuredContent`.
+
+        It checks the result against the call's action receipt, and raises what `call_arguments` does.
+        """
+        if not (sha256 := self._claims(call_id, claims.Action).get("result_sha256")):
+            raise FailedPrecondition("the call has no result")
+        return call_content.read_result(self._connection, call_id, sha256)
+
+    def _claims(self, call_id: str, kind: type[claims.Claims]) -> JsonObject:
+        found = map(json.loads, self.call(call_id).receipts)
+        return next((each["result"] for each in found if each["receipt_type"] == kind.TYPE), {})
 
     def receipts(self, so_id: str) -> Iterator[str]:
         """Returns all of an object's receipts. The caller must be allowed to read the object's stream."""

@@ -8,7 +8,7 @@ from pydantic_core import from_json, to_json
 from appliance.gateway.workers import Body
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import Malformed
-from attestation.records.aps.arguments import arguments_sha256
+from attestation.records.aps.arguments import arguments_sha256, encode_arguments
 from attestation.rules.aps import inputs
 
 
@@ -61,3 +61,8 @@ def select(arguments: Body, declared: Collection[str]) -> tuple[JsonObject, byte
     """Does the same as `read`, but returns only the values that the declared inputs depend on."""
     given, encoded = read(arguments, declared)
     return inputs.relevant(declared, given), encoded
+
+
+def canonical_form(arguments: Body) -> bytes:
+    """Returns the bytes that the intent's hash covers."""
+    return encode_arguments(from_json(arguments))

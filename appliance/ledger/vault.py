@@ -1,5 +1,5 @@
 """
-Encrypted storage for Zone B content and upstream credentials.
+Encrypted storage for Zone B content, the content of tool calls, and upstream credentials.
 
 Each item has its own data key, which is wrapped by the key of the item's owner.
 """
@@ -65,13 +65,16 @@ class Vault:
         """
         Stores an attachment. `owner` is the name of the object's key, if that differs from the object's id.
         """
-        if self._is_keyless(owner := owner or entry.so_id):
+        self.check_key_not_lost(owner := owner or entry.so_id)
+        self.keep(entry.attachment_id, owner, _context(entry), content)
+
+    def check_key_not_lost(self, owner: str) -> None:
+        if self._is_keyless(owner):
             # A new key would have the same name as the original, which could then not be restored.
             raise FailedPrecondition(
                 "the token or the key store has lost this object's key; "
                 "restore the key, or detach the earlier attachments"
             )
-        self.keep(entry.attachment_id, owner, _context(entry), content)
 
     def get(self, entry: Attachment, owner: str | None = None) -> bytes:
         """
@@ -101,6 +104,14 @@ class Vault:
 
     def names(self) -> list[str]:
         return [name for (name,) in self._database.query("SELECT attachment_id FROM contents")]
+
+    def names_between(self, prefix: str, first: str, last: str) -> list[str]:
+        """Returns the names that consist of `prefix` and a rest in this range. It reads only the index."""
+        # The pattern excludes other names, wherever the database's collation puts them.
+        sql = (
+            "SELECT attachment_id FROM contents WHERE attachment_id BETWEEN ? AND ? AND attachment_id LIKE ?"
+        )
+        return [name for (name,) in self._database.query(sql, prefix + first, prefix + last, f"{prefix}%")]
 
     def holds(self, entry: Attachment, owner: str) -> bool:
         with suppress(VerificationError):

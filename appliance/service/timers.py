@@ -1,8 +1,9 @@
-"""Runs the kernel's timers that are due, and completes the erasures that have begun."""
+"""Runs the timers that are due, completes erasures, and deletes the expired content of tool calls."""
 
 from functools import partial
 
 from appliance.kernel import timers
+from appliance.service import call_content
 from appliance.service.backend import Backend
 from appliance.service.erasure import finish_erasure
 
@@ -18,3 +19,4 @@ async def run_due(backend: Backend) -> None:
         # This runs even if no entry can be recorded, because destroying a key must not wait for the log.
         for so_id in await backend.run(lambda transaction: list(transaction.state.erasing)):
             await finish_erasure(backend, so_id)
+    await call_content.delete_due(backend)

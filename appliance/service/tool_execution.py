@@ -23,6 +23,7 @@ from appliance.kernel.core.entities import Escalation
 from appliance.kernel.core.state import State
 from appliance.ledger import call_deadline
 from appliance.ledger.transaction import Transaction
+from appliance.service import call_content
 from appliance.service.backend import Backend
 from appliance.service.unsent_calls import NOT_SENT, Attempt, UnsentCalls
 from appliance.wire import mcp_binding as binding
@@ -158,7 +159,12 @@ class ToolCalls:
             def decide(transaction: Transaction) -> Answer:
                 _check_covered(transaction, request, covered)
                 attempt.claim(transaction)
-                return self._decide(call.proof, request, seen, transaction)
+                answer = self._decide(call.proof, request, seen, transaction)
+                if not answer.repeated:
+                    call_content.keep_arguments(
+                        self._backend.vault, transaction.state, call.intent.id, sent.json
+                    )
+                return answer
 
             decided = await self._backend.run(decide)
             self._backend.notifier.notify_of(decided.entries)
@@ -260,6 +266,8 @@ class ToolCalls:
             attempt.may_have_run = True
             action, answer = await _send(call, tool, route, entries)
             attempt.may_have_run = action.outcome != "not_executed"
+            if tool.retention_days and answer.output:
+                await call_content.keep_result(backend, call_id, answer.output)
 
         def end(ctx: DecisionContext) -> Drafts:
             settles = tool.spend is not None and tool.spend.on_error == "settle"

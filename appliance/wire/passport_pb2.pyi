@@ -132,6 +132,20 @@ class GetCallResponse(_message.Message):
     receipts_json: _containers.RepeatedScalarFieldContainer[str]
     def __init__(self, state: _Optional[str] = ..., receipts_json: _Optional[_Iterable[str]] = ...) -> None: ...
 
+class ReadCallContentRequest(_message.Message):
+    __slots__ = ("call_id", "result")
+    CALL_ID_FIELD_NUMBER: _ClassVar[int]
+    RESULT_FIELD_NUMBER: _ClassVar[int]
+    call_id: str
+    result: bool
+    def __init__(self, call_id: _Optional[str] = ..., result: _Optional[bool] = ...) -> None: ...
+
+class ReadCallContentResponse(_message.Message):
+    __slots__ = ("chunk",)
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    chunk: bytes
+    def __init__(self, chunk: _Optional[bytes] = ...) -> None: ...
+
 class LodgeReceiptRequest(_message.Message):
     __slots__ = ("receipt_json",)
     RECEIPT_JSON_FIELD_NUMBER: _ClassVar[int]

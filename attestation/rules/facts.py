@@ -29,7 +29,12 @@ _PLAIN = Display()
 
 
 def of_request(
-    profile: CapProfile, declaration: SoType, query: Query, agents: Sequence[str], rationales: Iterable[str]
+    profile: CapProfile,
+    declaration: SoType,
+    query: Query,
+    agents: Sequence[str],
+    rationales: Iterable[str],
+    arguments_sha256: str | None,
 ) -> Facts:
     """Returns the facts. `agents` are the holders of the request's authority, from the root down."""
     so, old = query.context["so"], query.context["zone_a"]
@@ -70,6 +75,7 @@ def of_request(
             total(name) for name, each in sorted(profile.counters.items()) if query.action in each.actions
         ),
         rationales=tuple(rationales),
+        arguments_sha256=arguments_sha256,
     )
 
 

@@ -168,3 +168,8 @@ class Scene:
     def tool_call(self):
         assert self.delegation_id
         return self.identity.call()
+
+    @cached_property
+    def held_call(self):
+        assert self.delegation_id
+        return self.identity.held()

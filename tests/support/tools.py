@@ -132,9 +132,9 @@ class Agent:
     def call(self, tool="look", resume=None, **arguments):
         return self.gateway.call(tool, arguments, resume=resume)
 
-    def held(self, amount=600):
+    def held(self, amount=600, **more):
         with pytest.raises(Escalated) as caught:
-            self.call("pay", amount=amount)
+            self.call("pay", amount=amount, **more)
         return caught.value
 
     def hire(self, other=None, **terms):

@@ -9,10 +9,13 @@ from appliance.api.grpc import replies
 from appliance.api.grpc.escalations import MAX_WAIT_SECONDS
 from appliance.host.concurrency_limit import ConcurrencyLimit
 from appliance.kernel.aps import call_outcomes, delegations, passports
+from appliance.kernel.aps.call_content import Part, find_readable
 from appliance.kernel.core.decision import DecisionContext
 from appliance.kernel.mandates import revocation
+from appliance.service import call_content
 from appliance.service.backend import Backend
 from appliance.wire import passport_pb2 as wire
+from appliance.wire.chunks import chunks
 from attestation.encoding import canonical, jose
 from attestation.errors import Forbidden, VerificationError
 from attestation.records import events
@@ -30,6 +33,7 @@ class PassportService:
         self._waiters = ConcurrencyLimit(
             "calls that wait for a human to approve a tool call", total=128, per_caller=16
         )
+        self._readers = ConcurrencyLimit("reads of a tool call's arguments or result", total=16, per_caller=4)
 
     def describe(self) -> Service:
         return Service(
@@ -43,6 +47,7 @@ class PassportService:
                 "RevokeDelegation": Rpc(self._revoke, urgent=True, console=True),
                 "ListDelegations": Rpc(self._list, urgent=False, console=True),
                 "GetCall": Rpc(self._get_call, urgent=False, console=False),
+                "ReadCallContent": Rpc(self._read_content, urgent=False, console=True),
                 "LodgeReceipt": Rpc(self._submit_receipt, urgent=False, console=False),
             },
         )
@@ -129,6 +134,16 @@ class PassportService:
         return wire.GetCallResponse(
             state=call.state, receipts_json=[canonical.encode(each).decode() for each in found]
         )
+
+    async def _read_content(
+        self, request: wire.ReadCallContentRequest, proof: Proof
+    ) -> AsyncIterator[wire.ReadCallContentResponse]:
+        part: Part = "result" if request.result else "arguments"
+        # A caller without the right must not count against the limit.
+        await self._backend.read(proof, lambda ctx: find_readable(ctx, request.call_id, part))
+        with self._readers.held(proof.caller):
+            for chunk in chunks(await call_content.read(self._backend, proof, request.call_id, part)):
+                yield wire.ReadCallContentResponse(chunk=chunk)
 
     async def _submit_receipt(
         self, request: wire.LodgeReceiptRequest, proof: Proof

@@ -257,6 +257,7 @@ class _CallDecision:
             definition_sha256=observations.definition_sha256 if observations else None,
             concern=observations.concern if observations else None,
             ends_by=ctx.now + timedelta(seconds=tool.timeout_seconds) + MARGIN if allowed and tool else None,
+            kept_until=tool.kept_until(ctx.now) if tool and verdict != "deny" else None,
         )
         yield Draft(decided, self.scope)
         bounded = receipts.by_gateway(boundary, about, at, signed.receipt_id, ctx.signer)

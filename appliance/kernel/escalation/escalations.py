@@ -52,15 +52,18 @@ def hold_call(evaluation: PolicyEvaluation, call_id: str, tool_sha256: str) -> e
     The human cannot redirect or add constraints, because a call has no target state and no mandate.
     """
     call = evaluation.query.context["call"] | {"call_id": call_id, "tool_sha256": tool_sha256}
-    request = _hold(evaluation, ("APPROVE", "REJECT", "TERMINATE"))
+    arguments_sha256 = evaluation.ctx.state.aps.calls[call_id].intent.arguments_sha256
+    request = _hold(evaluation, ("APPROVE", "REJECT", "TERMINATE"), arguments_sha256)
     return replace(request, call=call, freezes_object=evaluation.policy.profile.freezes_for_calls)
 
 
-def _hold(evaluation: PolicyEvaluation, choices: tuple[Choice, ...]) -> events.HemEscalated:
+def _hold(
+    evaluation: PolicyEvaluation, choices: tuple[Choice, ...], arguments_sha256: str | None = None
+) -> events.HemEscalated:
     ctx, query, reasons = evaluation.ctx, evaluation.query, evaluation.escalation_reasons
     agents = requests.agents_behind(ctx.state, query.actor.id, evaluation.authority)
     shown = facts.of_request(
-        evaluation.policy.profile, evaluation.declaration, query, agents, reasons.values()
+        evaluation.policy.profile, evaluation.declaration, query, agents, reasons.values(), arguments_sha256
     )
     if approvers := quorums.approvers_for(reasons, evaluation.quorums):
         # Every approver must agree to the same thing, so none can add constraints.

@@ -186,6 +186,13 @@ def _unfinished(ctx: DecisionContext, target: SovereignObject) -> str | None:
         return "its Zone B is erased"
     if jti := instructions.blocks_transfer(state, so_id, ctx.now):
         return f"a standing instruction cannot be transferred, so first revoke its mandate {jti}"
+    return _unfinished_tool_use(ctx, so_id)
+
+
+def _unfinished_tool_use(ctx: DecisionContext, so_id: str) -> str | None:
+    state = ctx.state
+    if until := state.aps.retention_end(so_id, ctx.now):
+        return f"its tool calls are kept for auditors until {times.show(until)}, and cannot be transferred"
     own, now = state.aps.of_object.get(so_id, ()), times.show_exactly(ctx.now)
     for delegated in map(state.aps.delegations.__getitem__, own):
         if now < delegated.record.authority.time.not_after and not state.aps.revoked_link(delegated):

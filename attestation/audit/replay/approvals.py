@@ -23,6 +23,8 @@ from attestation.rules.controls import requests
 
 # The first revision of the rules in which every held request has facts.
 FACTS_REVISION = 1
+# The first revision in which the facts of a tool call cover all of its arguments.
+ARGUMENTS_REVISION = 2
 WITHOUT_A_HUMAN = ("TIMED_OUT", "WITHDRAWN")
 
 
@@ -80,7 +82,12 @@ class Approvals:
         recorded, shown = replayed.recorded, dict(zip(event.trigger_detail, event.rationales, strict=False))
         query, profile = recorded.query, self._registry.policy.profile
         agents = requests.agents_behind(self._state, query.actor.id, self._state.authority_of(recorded.entry))
-        expected = facts.of_request(profile, recorded.declaration, query, agents, event.rationales)
+        sha256 = None
+        if event.call and self._state.rules_revision >= ARGUMENTS_REVISION:
+            sha256 = find(
+                self._state.aps.calls, str(event.call.get("call_id")), "call"
+            ).intent.arguments_sha256
+        expected = facts.of_request(profile, recorded.declaration, query, agents, event.rationales, sha256)
         held = query.action, query.context.get("zone_a_update", {})
         if not is_same((expected, held), (event.facts, (event.cedar_action, event.zone_a_update))):
             raise VerificationError("the escalation shows the human other facts than those in the log")

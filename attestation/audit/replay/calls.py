@@ -19,7 +19,7 @@ from attestation.records.log.entry import Entry
 from attestation.records.log.header import Header
 from attestation.rules import confirmation, context, object_state, party_keys
 from attestation.rules.aps import call_checks, chains, held_calls, identities, inputs, receipt_submission
-from attestation.rules.aps.entities import Delegated
+from attestation.rules.aps.entities import Call, Delegated
 from attestation.rules.cedar_schema import tool_action
 from attestation.rules.controls import pauses
 
@@ -186,6 +186,8 @@ class Calls:
         spend = self._check_call_context(event, intent.claims, delegated, tool)
         call_checks.check_within(register, delegated, tool, spend, now)
         call_checks.check_as_catalogued(tool, intent.claims, event.definition_sha256)
+        if event.kept_until != tool.kept_until(now):
+            raise VerificationError("the call's retention period is not the one in the catalogue")
         if body.cap_profile_hash != policy.hash:
             raise VerificationError("the receipt specifies another policy bundle than the one in force")
         approved = held_calls.approval_used(
@@ -200,12 +202,7 @@ class Calls:
             raise VerificationError(
                 "the reserved amount differs from the amount that the tool's spend rule gives"
             )
-        if approved and body.hem_id != approved.hem_id:
-            raise VerificationError("the receipt's approval is not the one that the call resumes")
-        if event.concern or (replayed.escalation_reasons and not approved):
-            raise VerificationError("a human had to approve this call, and did not")
-        if body.hem_id and not approved:
-            raise VerificationError("the receipt names an approval that the call cannot use")
+        _check_approval(body, approved, is_needed=bool(replayed.escalation_reasons), concern=event.concern)
 
     def _check_call_context(
         self, event: events.CallDecided, intent: claims.Intent, delegated: Delegated, tool: Tool
@@ -250,3 +247,14 @@ class Calls:
         if delegated.so_id != header.so_id:
             raise VerificationError("the delegation belongs to another object")
         return delegated
+
+
+def _check_approval(
+    body: claims.Decision, approved: Call | None, *, is_needed: bool, concern: str | None
+) -> None:
+    if approved and body.hem_id != approved.hem_id:
+        raise VerificationError("the receipt's approval is not the one that the call resumes")
+    if concern or (is_needed and not approved):
+        raise VerificationError("a human had to approve this call, and did not")
+    if body.hem_id and not approved:
+        raise VerificationError("the receipt names an approval that the call cannot use")

@@ -49,6 +49,8 @@ class Transfers:
                 self._away[so_id] = None
         elif isinstance(event, events.TransferInitiated) and self._depth >= Depth.OBJECT:
             self._check_exported_state(self._state.object_of(header), event)
+            if self._state.aps.retention_end(str(header.so_id), header.occurred_at):
+                raise VerificationError("the object is transferred while its tool calls must be kept")
             self._away[so_id] = event.deed
         elif isinstance(event, events.TransferAborted) and self._depth >= Depth.OBJECT:
             record = self._away.pop(so_id, None)

@@ -14,15 +14,19 @@ _TOO_LARGE = 10**MAX_DIGITS
 
 
 def arguments_sha256(arguments: JsonObject) -> str:
+    return sha256_hex(encode_arguments(arguments))
+
+
+def encode_arguments(arguments: JsonObject) -> bytes:
     """
-    Returns the hash of the arguments' canonical JSON, or raises `Malformed`.
+    Returns the arguments' canonical JSON, or raises `Malformed`.
 
     RFC 8785 has no form for an integer beyond 2^53, so such an integer is written with all of its digits.
     """
     # The encoder gets each such integer as a string with a mark that no argument can contain.
     mark = secrets.token_hex(8)
     encoded = canonical.encode(_marked(arguments, mark, MAX_DEPTH))
-    return sha256_hex(re.sub(rb'"%b(-?[0-9]+)"' % mark.encode(), rb"\1", encoded))
+    return re.sub(rb'"%b(-?[0-9]+)"' % mark.encode(), rb"\1", encoded)
 
 
 def _marked(value: Any, mark: str, depth: int) -> Any:

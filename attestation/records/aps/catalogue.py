@@ -2,6 +2,7 @@
 
 import math
 import re
+from datetime import datetime, timedelta
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
@@ -67,6 +68,8 @@ class Tool(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     inputs: Annotated[dict[InputName, InputType], Meta(max_length=32)] = {}
     min_reputation: Score = 0
     timeout_seconds: Annotated[int, Meta(ge=1, le=3600)] = 60
+    # How long the kernel keeps each call's whole arguments and its result, encrypted, for auditors.
+    retention_days: Annotated[int, Meta(ge=1, le=36_500)] | None = None
 
     def __post_init__(self) -> None:
         if len(set(self.scopes)) < len(self.scopes):
@@ -76,6 +79,10 @@ class Tool(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
                 raise ValueError(f"{name} is an input itself, so it cannot contain other inputs")
         if self.spend and self.spend.argument and self.inputs.get(self.spend.argument) != "integer":
             raise ValueError(f'the spend\'s argument needs {self.spend.argument} = "integer" under inputs')
+
+    def kept_until(self, decided_at: datetime) -> datetime | None:
+        days = self.retention_days
+        return decided_at.replace(microsecond=0) + timedelta(days) if days else None
 
     @property
     def input_types(self) -> dict[str, str]:

@@ -161,6 +161,8 @@ class CallDecided(ReceiptEvent, frozen=True, tag="APS_CALL_DECIDED"):
     concern: Concern | None
     # The time after which an allowed call's outcome is recorded as unknown.
     ends_by: Time | None
+    # The end of the retention period of the call's arguments and result, if the catalogue keeps them.
+    kept_until: Time | None = None
 
     handling = Handling.ORDINARY
 

@@ -57,6 +57,8 @@ class Facts(Struct, frozen=True, omit_defaults=True):
     # The totals of the action's counters if the request were permitted at the time it was held.
     counters: tuple[Fact, ...]
     rationales: tuple[str, ...]
+    # The hash of all of a tool call's arguments. The facts of earlier releases lack it.
+    arguments_sha256: str | None = None
 
     @property
     def hash(self) -> str:

@@ -82,6 +82,7 @@ class Call:
     resolved_at: datetime | None = None
     # What the human wrote who rejected the call.
     rationale: str | None = None
+    kept_until: datetime | None = None
 
 
 def request_of(intent: Intent, about: References) -> Request:

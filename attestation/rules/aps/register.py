@@ -2,6 +2,7 @@
 
 from collections.abc import MutableMapping
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 from attestation.encoding import dids, jose
@@ -44,6 +45,8 @@ class Register:
         self.last_held: MutableMapping[Request, str] = growing(Request, str)
         # The ids of the calls that are held now, for each object that has any.
         self.held: MutableMapping[str, tuple[str, ...]] = table(str, tuple[str, ...])
+        # For each object, the end of the last retention period of its calls.
+        self.kept_until: MutableMapping[str, datetime] = growing(str, datetime)
         # The DID that has custody, keyed by root delegation and resource.
         self.custodians: MutableMapping[tuple[str, str], str] = growing(tuple[str, str], str)
         # Maps each receipt that a party submitted to whether it is a challenge that awaits its disposition.
@@ -56,6 +59,11 @@ class Register:
 
     def held_on(self, so_id: str) -> list[Call]:
         return [self.calls[call_id] for call_id in self.held.get(so_id, ())]
+
+    def retention_end(self, so_id: str, now: datetime) -> datetime | None:
+        """Returns the time until which calls of the object are kept, unless it has passed."""
+        until = self.kept_until.get(so_id)
+        return until if until and now < until else None
 
     def names_of(self, party: Party) -> list[PartyName]:
         """Returns the party's id, and the DID of each identity that ever shared a key with the party."""
@@ -122,6 +130,7 @@ class Register:
             case events.ReceiptEvent():
                 self._apply_receipt(header, event.decoded)
                 self._count(event)
+                self._keep(str(header.so_id), event)
             case events.HemEscalated(call={"call_id": str(call_id), "tool_sha256": str(tool)}):
                 self._hold(self.calls[call_id], event, tool, state.objects[str(header.so_id)])
             case events.HemResolved() if event.hem_id in self.call_of:
@@ -224,6 +233,13 @@ class Register:
                 self._change(
                     link.id, reserved=link.reserved + reserved * amount, spent=link.spent + spent * amount
                 )
+
+    def _keep(self, so_id: str, event: events.ReceiptEvent) -> None:
+        if not (isinstance(event, events.CallDecided) and event.kept_until):
+            return
+        call_id, until = str(event.receipt.prev), event.kept_until
+        self.calls[call_id] = replace(self.calls[call_id], kept_until=until)
+        self.kept_until[so_id] = max(until, self.kept_until.get(so_id, until))
 
     def _hold(self, call: Call, event: events.HemEscalated, tool_sha256: str, target: ObjectView) -> None:
         self.calls[call.id] = replace(

@@ -25,6 +25,7 @@ from appliance.wire import (
     collateral_pb2,
     governance_pb2,
     move_pb2,
+    passport_pb2,
     peer_pb2,
     registry_pb2,
     transaction_pb2,
@@ -56,7 +57,7 @@ GROUPS = {
 CONSOLE_METHODS = (
     *("GetCaller", "GetStatus", "ListTypes", "ListEscalations", "Decide"),
     *("ListObjects", "GetObject", "ReadStream", "QueryGraph"),
-    *("RevokeMandate", "ListDelegations", "RevokeDelegation"),
+    *("RevokeMandate", "ListDelegations", "RevokeDelegation", "ReadCallContent"),
 )
 REFUSALS = "PERMISSION_DENIED", "NOT_FOUND"
 NONCE, UUID7 = "ab" * 32, "01a2a951-f4e9-7ae3-ab0b-e6593f5f4aec"
@@ -87,7 +88,7 @@ def revocation(scene):
 
 def next_bundle(scene):
     serial = scene.rig.log.state.require_policy().profile.serial + 1
-    return scene.rig.bundle(serial, RULES, tools=CATALOGUE, rationales={"costly": "It is much money"})
+    return scene.rig.bundle(serial, RULES, tools=TOOLS, rationales={"costly": "It is much money"})
 
 
 def terms_of(scene):
@@ -136,6 +137,7 @@ def resumption(scene, client, _):
 RULES = f"""{POLICY}
 @id("tidy") permit (principal, action == Action::"soos:zone_b:detach", resource);
 @id("create") permit (principal, action == Action::"soos:object:create", resource);"""
+TOOLS = CATALOGUE | {"pay": CATALOGUE["pay"] | {"retention_days": 1}}
 # Each function takes the scene, the actor's client and the actor's name.
 CALLS = {
     "RegisterParty": lambda s, c, _: c.register_party(secrets.token_hex(4), new_key(), [Role.AGENT]),
@@ -226,6 +228,7 @@ CALLS = {
     "ResolveDid": lambda s, c, a: c.passports.resolve(s.identity.did),
     "RevokeDelegation": lambda s, c, _: c.passports.revoke(s.delegation_id, "Enough"),
     "GetCall": lambda s, c, _: c.passports.call(s.tool_call.call_id),
+    "ReadCallContent": lambda s, c, _: passport_pb2.ReadCallContentRequest(call_id=s.held_call.call_id),
     "LodgeReceipt": lambda s, c, _: c.passports.contest(s.tool_call.receipts[1], "Unfair"),
     "RotateKey": rotation,
     "Greet": lambda s, c, _: peer_pb2.GreetRequest(
@@ -275,7 +278,7 @@ def stage(make_rig, shop, tmp_path_factory):
         ) as rig,
         closing(ToolRig(rig, shop)) as tools,
     ):
-        tools.load(RULES)
+        tools.load(RULES, TOOLS)
         rig.operator.upstreams.set_credential("shop", "Bearer x")
         introduce(rig, peer)
         # Otherwise the unregistered callers of so many methods would exhaust the quota of recorded refusals.

@@ -8,7 +8,7 @@ from functools import cached_property
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from appliance.client import Role, Session, aps, issue_mandate, mandate_id
+from appliance.client import Role, Session, aps, call_content, issue_mandate, mandate_id
 from appliance.wire import audit_pb2, governance_pb2, transaction_pb2
 from attestation.errors import GecError
 from tests.support.methods import METHODS
@@ -184,6 +184,7 @@ PROBES = [
     ("/mcp", "delegation", lambda t, c, x: t.gateway(c, x).gateway.list_tools()),
     ("/mcp", "delegation", lambda t, c, x: (agent := t.gateway(c, x)).send(agent.intent())),
     ("GetCall", "call", lambda t, c, x: c.passports.call(x)),
+    ("ReadCallContent", "call", lambda t, c, x: call_content.read_arguments(c._connection, x, "")),
 ]
 # These need a second kernel, so test_access.py has their rows.
 WITH_A_PEER = {

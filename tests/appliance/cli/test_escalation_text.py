@@ -15,9 +15,9 @@ pytestmark = pytest.mark.in_memory
 
 @pytest.fixture
 def printed(capsys):
-    def lines(shown):
+    def lines(shown, arguments=None):
         capsys.readouterr()
-        (report := Report(as_json=False)).done("Waiting:", **escalation._fields(shown, report))
+        (report := Report(as_json=False)).done("Waiting:", **escalation._fields(shown, report, arguments))
         found = (line.strip().partition("  ") for line in capsys.readouterr().out.splitlines())
         return {name: value.strip() for name, _, value in found}
 
@@ -48,3 +48,13 @@ def test_a_tools_reference_is_not_shown_as_the_objects(own_tools, printed):
         own_tools.hire().call("pay", amount=600, payee="BK-999")
     lines = printed(bank.shown("principal", call.value.hem_id))
     assert ("BK-999" in lines["object"], lines["request"]) == (False, "soos:tool:pay for BK-999")
+
+
+def test_all_arguments_are_printed_as_quoted_text_or_the_approver_is_warned(own_tools, printed):
+    own_tools.hire().held(**{"held because\n": ["\x1b[2J", 2**63 + 1]})
+    [shown] = (client := own_tools.rig.principal).escalations.waiting()
+    lines = printed(shown, escalation._arguments(client, shown))
+    assert lines["argument 2"] == r'"held because\n": ["\u001b[2J", 9223372036854775809]'
+    assert lines["held because"] == "It is much money"
+    (vault := own_tools.rig.kernel.backend.vault).remove(*vault.names())
+    assert printed(shown, escalation._arguments(client, shown))["all arguments"].startswith("NOT SHOWN")

@@ -14,7 +14,8 @@ from appliance.kernel.peer import peerings
 from attestation.audit.replay.state import ReplayedState
 from attestation.errors import Denied, VerificationError
 from attestation.records.aps import claims
-from attestation.rules import approvals, mandate_steps, object_state, sessions
+from attestation.records.aps.catalogue import Tool
+from attestation.rules import approvals, facts, mandate_steps, object_state, sessions
 from attestation.rules.aps import held_calls, inputs
 from attestation.rules.cedar_schema import PEER
 from tests.faults.false_permits.cases import nothing
@@ -169,3 +170,17 @@ def test_a_call_that_is_held_beyond_the_limit_or_twice(own_tools, check, amount,
     with patched(held_calls, check, lambda *_: None):
         agent.held(amount)
     check_rejected(own_tools.rig, words)
+
+
+def test_facts_that_have_the_hash_of_other_arguments(own_tools):
+    of_request = facts.of_request
+    with patched(facts, "of_request", lambda *given: of_request(*given[:-1], "0" * 64)):
+        own_tools.hire().held()
+    check_rejected(own_tools.rig, "other facts")
+
+
+def test_a_call_that_is_not_kept_as_the_catalogue_requires(own_tools):
+    own_tools.load(tools=CATALOGUE | {"look": CATALOGUE["look"] | {"retention_days": 30}})
+    with patched(Tool, "kept_until", lambda *_: None):
+        own_tools.hire().call()
+    check_rejected(own_tools.rig, "retention period")

@@ -1,0 +1,62 @@
+"""Who may read a tool call's whole arguments and its result. This module never handles that content."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+from appliance.kernel.core import roles
+from appliance.kernel.core.decision import DecisionContext
+from appliance.kernel.core.entities import SovereignObject
+from appliance.kernel.core.state import State
+from appliance.kernel.escalation import escalations
+from appliance.kernel.objects import attachments, objects
+from attestation.errors import FailedPrecondition, NotFound
+from attestation.records.governance.party import Role
+from attestation.rules.aps.entities import Call
+from attestation.rules.cedar_schema import READ_STREAM
+
+Part = Literal["arguments", "result"]
+
+
+@dataclass(frozen=True)
+class Item:
+    """A stored part of a call. Without `kept_until`, it lasts only while the call is held."""
+
+    call_id: str
+    part: Part
+    key_name: str
+    kept_until: datetime | None
+
+
+def object_of(state: State, call: Call) -> SovereignObject:
+    return state.objects[state.aps.delegations[call.about.delegation_ref].so_id]
+
+
+def find_readable(ctx: DecisionContext, call_id: str, part: Part) -> Item:
+    """Returns the arguments of a held call for a human who may decide it, or a kept part for an auditor."""
+    call = ctx.state.aps.calls.get(call_id)
+    as_approver = call is not None and part == "arguments" and _may_decide(ctx, call)
+    if call is None or not (as_approver or _may_audit(ctx, call)):
+        raise NotFound(f"there is no call {call_id!r}, or none whose content this key may read")
+    target = object_of(ctx.state, call)
+    if attachments.is_erased(ctx.state, target.so_id):
+        raise FailedPrecondition("the call's object is erased, and so is the call's content")
+    if as_approver:
+        return Item(call_id, part, target.key_name, None)
+    if call.kept_until is None:
+        raise FailedPrecondition("the call is not kept: it was denied, or its tool had no retention_days")
+    if call.kept_until <= ctx.now:
+        raise FailedPrecondition("the call's retention period has ended")
+    return Item(call_id, part, target.key_name, call.kept_until)
+
+
+def _may_decide(ctx: DecisionContext, call: Call) -> bool:
+    human = roles.party_in_role(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL)
+    if human is None or call.state != "HELD":
+        return False
+    return escalations.is_open_to(ctx, human.party_id, ctx.state.escalations[str(call.hem_id)])
+
+
+def _may_audit(ctx: DecisionContext, call: Call) -> bool:
+    auditor = roles.party_in_role(ctx.state, ctx.caller, Role.AUDITOR)
+    return auditor is not None and objects.may_read(ctx, object_of(ctx.state, call), READ_STREAM)
