@@ -1,5 +1,6 @@
 // The page that lists the user's escalations, and signs their decisions.
 
+import { argumentsOf } from "./arguments.js";
 import { action, facts, field, h, notify, quote, when } from "./dom.js";
 import { typeOf, unlessHidden } from "./kernel.js";
 import { factsOf, hashOf, progress } from "./request.js";
@@ -69,6 +70,23 @@ function card(view, escalation, refresh) {
   const [known, unit, approvals] = [{}, h("span"), h("div")];
   const leadsTo = h("span", {}, shown?.new_state && ` → ${shown.new_state}`);
 
+  const whole = h("div", {}, h("p", { class: "quiet" }, "Loading…"));
+  let loading;
+  // Shows a tool call's arguments. After a failure, the next use loads them again.
+  const showArguments = () => (loading ??= argumentsOf(view.kernel, request).then((node) => {
+    whole.replaceChildren(node);
+    whole.dataset.shown = true;
+  }, (error) => {
+    loading = undefined;
+    whole.replaceChildren(h("p", { class: "failed" }, error.message));
+    throw error;
+  }));
+  known.checkShown = async () => {
+    if (!call || whole.dataset.shown) return;
+    await showArguments();
+    throw new Error("The call's arguments have only just loaded. Read them, and then decide again.");
+  };
+
   // Loads the details that the request lacks, if the policy lets this user read them.
   async function complete() {
     const { kernel } = view, { so_id } = request;
@@ -89,6 +107,7 @@ function card(view, escalation, refresh) {
   const watcher = new IntersectionObserver(([seen]) => {
     if (!seen.isIntersecting) return;
     watcher.disconnect();
+    if (call) showArguments().catch(() => {});
     complete().catch((error) => history.replaceChildren(h("p", { class: "failed" }, error.message)));
   }, { rootMargin: "100%" });
   watcher.observe(history);
@@ -107,12 +126,13 @@ function card(view, escalation, refresh) {
           ["Why it was escalated", [request.trigger_detail.join(", "), (shown ?? request).rationales.map(quote)]],
           ["Fields to change", !shown && Object.keys(request.zone_a_update).length ? values(request.zone_a_update) : null],
           ...(call ? [
-            ["Arguments", [!shown && values(call.arguments), h("div", { class: "quiet" }, "Only the arguments that the tool catalogue declares are shown. The call may have others.")]],
+            ["Arguments", shown ? null : values(call.arguments)],
             ["Cost", call.spend ? [call.spend, unit] : "Nothing"],
             ["Reversibility", call.reversibility],
           ] : []),
           ["Decide by", escalation.timeout_at ? when(escalation.timeout_at) : "The deadline has passed"],
         ]),
+        call && [h("h3", {}, "All arguments, as the agent wrote them"), whole],
         idp?.reasoning_basis || idp?.declared_goal ? h("h3", {}, "What the agent claims (not verified)") : null,
         facts([
           ["Goal", quote(idp?.declared_goal?.description)],
@@ -137,6 +157,7 @@ function form({ kernel, party }, { hem_id, facts: shown }, open, known, refresh)
     open.filter((name) => CHOICES[name]).map((name) => h("option", { value: name }, CHOICES[name].label)));
   const submit = action(async () => {
     const { name, value = String } = CHOICES[choice.value];
+    if (choice.value === "APPROVE") await known.checkShown();
     const signed_decision = await kernel.key.sign({ typ: "soos-hem-decision+jws", kid: kernel.key.fingerprint }, {
       version: 1,
       aud: kernel.id,

@@ -4,7 +4,7 @@ import json
 import os
 import secrets
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 import pytest
@@ -12,12 +12,14 @@ from playwright.sync_api import expect, sync_playwright
 
 from appliance import examples
 from appliance.client import Role, mandate_id
+from appliance.gateway import arguments
 from appliance.wire import governance_pb2
 from attestation.encoding import key_formats, keys
 from attestation.errors import Denied
 from attestation.records.governance.proof import sign_proof
 from tests.support.bank import SEND, Bank
 from tests.support.browser import HOSTILE, QUIET, installed
+from tests.support.faults import patched
 from tests.support.outcomes import denied, held, status
 from tests.support.rig import ACTIONS, CHECK, CONFIRM, REQUEST, grant, reasoning
 from tests.support.tools import CENTS, ToolRig, with_gateway
@@ -201,18 +203,40 @@ def test_a_key_that_is_made_in_the_browser_cannot_leave_it_and_serves_once_regis
 def test_a_held_tool_call_shows_what_it_would_spend_and_the_root_key_gets_the_status(browser, rig, shop):
     with closing(ToolRig(rig, shop)) as tools:
         agent = tools.hire()
-        call_id = agent.held(600).call_id
+        call_id = agent.held(600, edit={"id": 2**63 + 1, "new": f'{HOSTILE} \\",{{'}).call_id
         with visiting(browser, rig, "principal") as page:
             card = card_of(page, agent.target)
             for words in "call the tool pay", f"600 {CENTS}", "compensable":
                 expect(card).to_contain_text(words)
             expect(card.locator(".request dt:text-is('amount') + dd")).to_have_text("600")
+            whole = {"amount": 600, "edit": {"id": 2**63 + 1, "new": f'{HOSTILE} \\",{{'}}
+            assert json.loads(card.locator("pre.arguments").inner_text()) == whole
             look(page, "tool-call")
             card.get_by_label("Decision").select_option("REJECT")
             card.get_by_role("button", name="Sign and send").click()
             assert agent.passports.call(call_id, wait=30).state == "REFUSED"
     with visiting(browser, rig, "operator") as page:
         expect(page.get_by_text("This is the root key")).to_be_visible()
+
+
+def test_a_tool_call_is_approved_only_after_its_arguments_match_their_hash(browser, rig, shop):
+    with closing(ToolRig(rig, shop)) as tools:
+        call_id = (agent := tools.hire()).held(600, memo="real").call_id
+        with ExitStack() as lying:
+            lying.enter_context(patched(arguments, "canonical_form", lambda _: b'{"memo":"false"}'))
+            with visiting(browser, rig, "principal") as page:
+                card = card_of(page, agent.target)
+                card.get_by_label("Decision").select_option("APPROVE")
+                send = card.get_by_role("button", name="Sign and send")
+                send.click()
+                expect(page.get_by_role("status")).to_contain_text("do not match their hash")
+                lying.close()
+                send.click()
+                expect(page.get_by_role("status")).to_contain_text("only just loaded")
+                expect(card.locator("pre.arguments")).to_contain_text('"memo": "real"')
+                assert agent.passports.call(call_id).state == "HELD"
+                send.click()
+                assert agent.passports.call(call_id, wait=30).state == "APPROVED"
 
 
 def test_a_treasurer_sees_the_facts_first_signs_them_and_can_reject(browser, own_rig, tmp_path):
