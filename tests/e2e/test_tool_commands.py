@@ -55,6 +55,7 @@ def test_the_manuals_commands_delegate_and_the_others_follow_a_call_to_its_recei
                 gateway.call("book_transfer", {"pickup": "here", "fare_cents": 30_000})
         [waiting] = run("principal", "escalation", "list")["escalations"]
         assert waiting["call"]["spend"] == 30_000
+        assert waiting["arguments"] == {"pickup": "here", "fare_cents": 30_000}
         run("principal", "escalation", "reject", caught.value.hem_id)
         assert run("auditor", "aps", "call", call_id)["aps:action"]["outcome"] == "success"
         [status] = run("publisher-3", "aps", "list")["delegations"]
