@@ -2,7 +2,8 @@
 
 import getpass
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,10 +13,11 @@ from typer import Argument, Option, Typer
 from appliance.cli import options
 from appliance.cli.output import UNUSABLE, Report, printable, reporting
 from appliance.cli.remote import Key, Records, appending_to, calls_kernel, read_token
-from attestation.errors import FailedPrecondition, Unavailable
+from attestation.errors import FailedPrecondition, Malformed, Unavailable
 
 if TYPE_CHECKING:
     from appliance.client import Client
+    from appliance.client.bridge import Bridge
 
 app = Typer(
     name="mcp",
@@ -23,6 +25,7 @@ app = Typer(
     "(MCP).",
 )
 Upstream = Annotated[str, Argument(help="The upstream MCP server's name in the kernel's configuration.")]
+MAX_WAIT_SECONDS = 86_400
 RECEIPT_START = b'{"action_ref":'
 
 
@@ -41,34 +44,81 @@ def connect(
         Path | None,
         Option("--keep-receipts", metavar="FILE", help="Append each call's receipts to this file."),
     ] = None,
+    wait: Annotated[
+        int,
+        Option(
+            metavar="SECONDS",
+            min=0,
+            max=MAX_WAIT_SECONDS,
+            help="Wait this long for a human to decide a held call, before answering that it is held.",
+        ),
+    ] = 0,
+    listen: Annotated[
+        str | None,
+        Option(metavar="HOST:PORT", help="Serve streamable HTTP on this loopback address instead."),
+    ] = None,
+    token_file: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="The private file with the bearer token for --listen. It is created if it does not exist.",
+        ),
+    ] = None,
     records: Records = None,
     allow_simulated: options.AllowSimulated = False,
 ) -> None:
     """
     Connect an MCP client to the kernel's tool gateway.
 
-    Attests the kernel, then serves MCP on standard input and output, and signs each request with the agent's
-    key.
+    Attests the kernel, then serves MCP on standard input and output or over HTTP, and signs each request with
+    the agent's key.
     """
     with (
-        reporting(as_json=False),
+        reporting(as_json=False) as report,
+        _transport(listen, token_file, report) as serve,
         appending_to(records) as on_record,
         appending_to(receipts, RECEIPT_START, "receipts") as on_receipt,
     ):
-        from appliance.client import Gateway, read_private_key
-        from attestation.verify import load_trust
+        # Some clients start this command for each call, so it imports only the modules that it needs.
+        from appliance.client.bridge import Bridge
+        from appliance.client.gateway import Gateway
+        from attestation.appraisal.trust import load_trust
+        from attestation.encoding.files import read_private_key
 
-        try:
-            from appliance.client.bridge import Bridge
-        except ModuleNotFoundError as error:
-            raise Unavailable(f"{error}; this command needs soos-gec[mcp]") from error
         # Any terminal belongs to the MCP client that started this command.
         signer = read_private_key(key, prompt=False)
         anchors, token = load_trust(trust), read_token(delegation)
         with Gateway(
             url, anchors, signer, token, allow_simulated=allow_simulated, on_record=_lenient(on_record)
         ) as gateway:
-            Bridge(gateway, _lenient(on_receipt)).run()
+            serve(Bridge(gateway, _lenient(on_receipt), wait_seconds=wait))
+
+
+@contextmanager
+def _transport(
+    listen: str | None, token_file: Path | None, report: Report
+) -> Iterator[Callable[["Bridge"], None]]:
+    """Checks the transport's options, and yields a function that serves a bridge on it."""
+    if listen is None and token_file is None:
+        from appliance.client.bridge_stdio import StdioServer
+
+        yield lambda bridge: StdioServer(bridge, sys.stdout.fileno()).serve(sys.stdin.buffer)
+        return
+    if listen is None or token_file is None:
+        raise Malformed("--listen and --token-file go together")
+    import asyncio
+
+    try:
+        from appliance.api import bridge_http
+    except ModuleNotFoundError as error:
+        raise Unavailable(f"{error}; --listen needs soos-gec[mcp]") from error
+
+    def on_ready(url: str) -> None:
+        report.done(f"Serving MCP at {url} for clients that send the bearer token in {token_file}")
+
+    with bridge_http.bind(listen) as listener:
+        token = bridge_http.load_token(token_file)
+        yield lambda bridge: asyncio.run(bridge_http.serve(bridge, listener, token, on_ready))
 
 
 @app.command()

@@ -1,26 +1,18 @@
-"""An MCP server on standard input and output that signs each request and forwards it to the gateway."""
+"""What `gec mcp connect` does for an MCP client's requests, whichever transport they come by."""
 
-import asyncio
 import json
 import logging
 import threading
 import time
-from collections.abc import Callable, Coroutine
-from concurrent.futures import CancelledError
-from contextlib import suppress
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import anyio
-from mcp import MCPError, types
-from mcp.server.lowlevel import NotificationOptions, Server
-from mcp.server.stdio import stdio_server
-from mcp.server.subscriptions import InMemorySubscriptionBus, ListenHandler, ToolsListChanged
+import msgspec
 
 from appliance.client.gateway import Gateway
 from appliance.client.site import NoEffect
 from appliance.wire import mcp_binding as binding
-from appliance.wire.mcp_listing import for_listing
 from attestation.encoding import canonical
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import (
@@ -32,6 +24,8 @@ from attestation.errors import (
     Unavailable,
 )
 
+NAME = "soos-gec"
+SCHEMAS = "inputSchema", "outputSchema"
 RETRY_ADVICE = (
     "The tool has not run. After a human approves, call the tool again with exactly the same arguments."
 )
@@ -39,12 +33,15 @@ NOT_EXECUTED_ADVICE = "The tool has not run, so it is safe to call it again."
 # While the bridge waits for a human, it reports progress and notices a cancellation at this interval.
 WAIT_STEP_SECONDS = 2.0
 
+# This gets the amount done, the total and a message.
+OnProgress = Callable[[float, float | None, str | None], object]
+
 logger = logging.getLogger(__name__)
 
 
 class Bridge:
     """
-    Connects an ordinary MCP client to the gateway.
+    Connects an ordinary MCP client to the gateway. Its methods block, and any thread may call them.
 
     MCP clients have no concept of approval, so a client repeats a held call, and the kernel matches it. The
     bridge can also wait up to `wait_seconds` for the decision, and then repeat the call itself.
@@ -54,110 +51,80 @@ class Bridge:
         self, gateway: Gateway, on_receipt: Callable[[str], object] | None, *, wait_seconds: float = 0
     ) -> None:
         self._gateway, self._on_receipt, self._wait_seconds = gateway, on_receipt, wait_seconds
-        # The event that cancels each call in progress, by the id of the client's request.
-        self._running: dict[str, threading.Event] = {}
-        self._changes, self._is_watching = InMemorySubscriptionBus(), False
-        self._subscriptions = ListenHandler(self._changes)
-        # The session of a client from before 2026, which is told of changes without a subscription.
-        self._session: Any = None
+        self._subscribing, self._is_watching = threading.Lock(), False
+        self._stopping = threading.Event()
 
-    def run(self) -> None:
-        """Serves requests until standard input is closed."""
-        anyio.run(self._serve)
+    @property
+    def is_stopping(self) -> bool:
+        return self._stopping.is_set()
 
-    def server(self) -> Server[Any]:
-        """Returns the MCP server, for any transport."""
-        server = Server(
-            "soos-gec",
-            on_list_tools=self._list_tools,
-            on_call_tool=self._call_tool,
-            on_subscriptions_listen=self._listen,
-        )
-        # A call is cancelled only on request. If the client just exits, its calls run to their end.
-        server.add_notification_handler(
-            "notifications/cancelled", types.CancelledNotificationParams, self._cancel
-        )
-        return server
+    def stop(self) -> None:
+        """Ends every wait for a human. Held calls stay held, and calls in progress run to their end."""
+        self._stopping.set()
 
-    async def _serve(self) -> None:
-        server = self.server()
-        options = server.create_initialization_options(NotificationOptions(tools_changed=True))
-        async with stdio_server() as (reader, writer):
-            await server.run(reader, writer, options)
+    def watch(self, on_change: Callable[[], object]) -> None:
+        """Has a thread call `on_change` whenever the tools may have changed. Only the first use counts."""
+        with self._subscribing:
+            if not self._is_watching:
+                self._is_watching = True
+                self._gateway.watch_tools(on_change)
 
-    async def _list_tools(self, context: Any, _: object) -> types.ListToolsResult:
-        if context.protocol_version < "2026":
-            self._session = context.session
-            await self._watch()
+    def list_tools(self, version: str) -> list[JsonObject]:
+        """Returns the definitions that are valid in this version of MCP. Raises `GecError`."""
         try:
-            tools = await anyio.to_thread.run_sync(self._gateway.list_tools)
+            tools = self._gateway.list_tools()
         except GecError as error:
             # Log the error as well, because few MCP clients show their users why a listing failed.
             logger.error("%s", error)
-            raise MCPError(binding.ERROR_CODE, str(error)) from error
+            raise
         fitted = []
-        for tool in tools:
-            try:
-                fitted.append(types.Tool.model_validate(for_listing(tool, context.protocol_version)))
-            except ValueError:
+        for tool in (binding.for_protocol_version(each, version) for each in tools):
+            if version >= "2026" or all(_is_valid_before_2026(tool.get(each, {})) for each in SCHEMAS):
+                fitted.append(tool)
+            else:
                 logger.warning(
                     "%s is left out, as it is not valid in the client's version of MCP", tool["name"]
                 )
-        return types.ListToolsResult(tools=fitted)
+        return fitted
 
-    async def _listen(
-        self, context: Any, params: types.SubscriptionsListenRequestParams
-    ) -> types.SubscriptionsListenResult:
-        await self._watch()
-        return await self._subscriptions(context, params)
-
-    async def _watch(self) -> None:
-        async def announce() -> None:
-            await self._changes.publish(ToolsListChanged())
-            if self._session:
-                await self._session.send_tool_list_changed()
-
-        if not self._is_watching:
-            self._is_watching = True
-            await asyncio.to_thread(self._gateway.watch_tools, _from_any_thread(announce))
-
-    async def _cancel(self, _: object, params: types.CancelledNotificationParams) -> None:
-        if cancel := self._running.get(str(params.request_id)):
-            cancel.set()
-
-    async def _call_tool(self, context: Any, params: types.CallToolRequestParams) -> types.CallToolResult:
-        cancel = self._running.setdefault(name := str(context.request_id), threading.Event())
-        progress, version = _Progress(context), context.protocol_version
+    def call_tool(
+        self,
+        tool: str,
+        arguments: JsonObject,
+        version: str,
+        on_progress: OnProgress | None,
+        cancel: threading.Event,
+    ) -> JsonObject:
+        """Returns a call's result in this version of MCP, after any wait for a human."""
+        progress = _Progress(on_progress)
         call = partial(
             self._call,
-            params.name,
-            params.arguments or {},
-            on_progress=_from_any_thread(progress.of_tool) if progress.is_wanted else None,
+            tool,
+            arguments,
+            on_progress=progress.of_tool if on_progress else None,
             cancel=cancel,
             protocol_version=version,
         )
-        try:
-            # This waits for the thread even after a cancellation, so that the call's receipts are kept.
-            fields = await anyio.to_thread.run_sync(call)
-            held = fields["_meta"].get(binding.DENIAL)
-            if held and await self._await_decision(held, progress, cancel):
-                # With `resume`, several requests that wait for one approval open no new escalation.
-                fields = await anyio.to_thread.run_sync(partial(call, resume=held["call_id"]))
-        finally:
-            self._running.pop(name, None)
-        return types.CallToolResult.model_validate(binding.for_protocol_version(fields, version))
+        fields = call()
+        if (held := fields["_meta"].get(binding.DENIAL)) and self._await_decision(held, progress, cancel):
+            # With `resume`, several requests that wait for one approval open no new escalation.
+            fields = call(resume=held["call_id"])
+        return binding.for_protocol_version(fields, version)
 
-    async def _await_decision(self, held: JsonObject, progress: "_Progress", cancel: threading.Event) -> bool:
-        """Returns whether the escalation ended in time, and before the client cancelled."""
+    def _await_decision(self, held: JsonObject, progress: "_Progress", cancel: threading.Event) -> bool:
+        """Returns whether the escalation ended in time, while the client still wants the result."""
+
+        def is_wanted() -> bool:
+            return not (cancel.is_set() or self.is_stopping)
+
         deadline = time.monotonic() + self._wait_seconds
-        while (step := min(deadline - time.monotonic(), WAIT_STEP_SECONDS)) > 0 and not cancel.is_set():
-            await progress.of_waiting(f"Waiting for a human to decide the escalation {held['hem_id']}")
-            wait = partial(self._gateway.wait, held["call_id"], step)
+        while (step := min(deadline - time.monotonic(), WAIT_STEP_SECONDS)) > 0 and is_wanted():
+            progress.of_waiting(f"Waiting for a human to decide the escalation {held['hem_id']}")
             try:
-                if await anyio.to_thread.run_sync(wait, abandon_on_cancel=True):
-                    return not cancel.is_set()
+                if self._gateway.wait(held["call_id"], step):
+                    return is_wanted()
             except (Overloaded, Unavailable):
-                await anyio.sleep(step)
+                self._stopping.wait(step)
             except GecError as error:
                 logger.error("cannot wait for the escalation %s: %s", held["hem_id"], error)
                 break
@@ -200,28 +167,23 @@ class Bridge:
 class _Progress:
     """One request's progress. MCP requires that it increases, so the tool's continues from the wait's."""
 
-    def __init__(self, context: Any) -> None:
-        self._session, self._steps = context.session, 0
-        self.is_wanted = (context.meta or {}).get("progress_token") is not None
+    def __init__(self, report: OnProgress | None) -> None:
+        self._report: OnProgress = report or (lambda *_: None)
+        self._steps = 0
 
-    async def of_waiting(self, message: str) -> None:
-        await self._session.report_progress(self._steps, None, message)
+    def of_waiting(self, message: str) -> None:
+        self._report(self._steps, None, message)
         self._steps += 1
 
-    async def of_tool(self, progress: float, total: float | None, message: str | None) -> None:
-        steps = self._steps
-        await self._session.report_progress(
-            steps + progress, None if total is None else steps + total, message
-        )
+    def of_tool(self, progress: float, total: float | None, message: str | None) -> None:
+        self._report(self._steps + progress, None if total is None else self._steps + total, message)
 
 
-def _from_any_thread(notify: Callable[..., Coroutine[Any, Any, None]]) -> Callable[..., None]:
-    """Returns a function that runs `notify` on the current event loop and waits, which keeps the order."""
-    loop = asyncio.get_running_loop()
-
-    def run(*values: object) -> None:
-        # The loop may have ended with the client's connection.
-        with suppress(RuntimeError, CancelledError):
-            asyncio.run_coroutine_threadsafe(notify(*values), loop).result()
-
-    return run
+def _is_valid_before_2026(schema: JsonObject) -> bool:
+    """Checks the members that only earlier versions constrain. A client would reject the whole list."""
+    try:
+        msgspec.convert(schema.get("properties"), dict[str, dict[str, Any] | bool] | None)
+        msgspec.convert(schema.get("required"), list[str] | None)
+    except msgspec.ValidationError:
+        return False
+    return True

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from mcp import Client
 
+from appliance.api.bridge_http import BridgeServer
 from appliance.client import bridge
 from appliance.client.bridge import Bridge
 from appliance.service.tool_execution import ToolCalls
@@ -125,7 +126,7 @@ def test_the_bridge_waits_for_the_decision_and_reports_progress(tools, monkeypat
             getattr(principal.escalations, decision)(waiting(principal, agent.target)[0].hem_id)
 
     async def use():
-        async with Client(Bridge(agent.gateway, None, wait_seconds=30).server()) as client:
+        async with Client(BridgeServer(Bridge(agent.gateway, None, wait_seconds=30))) as client:
             return await client.call_tool("pay", {"amount": 600}, progress_callback=report)
 
     with tools.shop.reached(decision == "approve"):
@@ -138,9 +139,11 @@ def test_a_wait_that_runs_out_or_is_cancelled_leaves_the_call_held(tools, monkey
     agent, principal = tools.hire(), tools.rig.principal
 
     async def use():
-        async with Client(Bridge(agent.gateway, None, wait_seconds=0.1).server()) as client:
+        async with Client(BridgeServer(Bridge(agent.gateway, None, wait_seconds=0.1))) as client:
             assert "call the tool again" in (await client.call_tool("pay", {"amount": 600})).content[0].text
-        async with Client(Bridge(agent.gateway, None, wait_seconds=30).server(), mode="legacy") as client:
+        async with Client(
+            BridgeServer(Bridge(agent.gateway, None, wait_seconds=30)), mode="legacy"
+        ) as client:
             began = asyncio.Event()
 
             async def report(*_):
