@@ -1,85 +1,23 @@
 """
 The client library for agents, principals, operators and resource providers.
 
-Only the names in `__all__` are public. `soos_gec` exports all of them.
+Only the names in `__all__` are public. `soos_gec` exports all of them. They are listed in `exports`, and
+loaded on first use, so that a newly started bridge imports only the modules that it needs.
 """
 
-from appliance.client import aps
-from appliance.client.asynchronous import AsyncClient, AsyncSession
-from appliance.client.attachments import Attachments
-from appliance.client.client import Client
-from appliance.client.gateway import Gateway, ToolResult
-from appliance.client.mandates import Grant, mandate_id
-from appliance.client.middleware import AcdMiddleware
-from appliance.client.party_keys import PartyKey, RegisteredParty
-from appliance.client.passports import CallStatus, DelegationStatus
-from appliance.client.provider import Provider, query_acd
-from appliance.client.results import (
-    Attachment,
-    Endorsement,
-    Entry,
-    Escalation,
-    Location,
-    Node,
-    Part,
-    Permit,
-    RevocationStatus,
-    Revoked,
-    SessionStatus,
-    SovereignObject,
-    Status,
-    UnconfirmedParty,
-)
-from appliance.client.session import Reasoning, Session
-from appliance.client.signing import issue_mandate, sign_policy
-from appliance.client.transactions import PeerTransaction
-from appliance.client.upstreams import UpstreamListing, UpstreamTool
-from attestation.appraisal.disclosure import Requirements
-from attestation.encoding.files import read_private_key, read_public_key, read_token
-from attestation.records.governance.party import Authority, Role
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "AcdMiddleware",
-    "AsyncClient",
-    "AsyncSession",
-    "Attachment",
-    "Attachments",
-    "Authority",
-    "CallStatus",
-    "Client",
-    "DelegationStatus",
-    "Endorsement",
-    "Entry",
-    "Escalation",
-    "Gateway",
-    "Grant",
-    "Location",
-    "Node",
-    "Part",
-    "PartyKey",
-    "PeerTransaction",
-    "Permit",
-    "Provider",
-    "Reasoning",
-    "RegisteredParty",
-    "Requirements",
-    "RevocationStatus",
-    "Revoked",
-    "Role",
-    "Session",
-    "SessionStatus",
-    "SovereignObject",
-    "Status",
-    "ToolResult",
-    "UnconfirmedParty",
-    "UpstreamListing",
-    "UpstreamTool",
-    "aps",
-    "issue_mandate",
-    "mandate_id",
-    "query_acd",
-    "read_private_key",
-    "read_public_key",
-    "read_token",
-    "sign_policy",
-]
+if TYPE_CHECKING:
+    from appliance.client.exports import *  # noqa: F403 (that module has `__all__`)
+else:
+
+    def __getattr__(name: str) -> object:
+        # `from appliance.client import following` comes here too, before that module is loaded.
+        if name.isidentifier() and find_spec(f"{__name__}.{name}"):
+            return import_module(f"{__name__}.{name}")
+        return getattr(import_module(f"{__name__}.exports"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__getattr__("__all__")})

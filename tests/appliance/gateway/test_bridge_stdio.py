@@ -1,6 +1,8 @@
 """Tests the bridge's own JSON-RPC loop against the mcp package's schemas, and with defective input."""
 
 import json
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -99,3 +101,10 @@ def test_a_tool_is_left_out_exactly_if_the_mcp_package_would_reject_it(member, s
         except ValueError:
             expected = []
         assert Bridge(SimpleNamespace(list_tools=lambda: [tool]), None).list_tools(version) == expected
+
+
+def test_the_bridge_imports_neither_the_mcp_package_nor_the_whole_client():
+    script = "import sys, appliance.client.bridge_stdio; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "appliance.client.gateway" in loaded
+    assert not {"mcp", "mcp_types", "appliance.client.client", "attestation.verify"} & set(loaded)
