@@ -35,6 +35,10 @@ types = ["{TYPE_FILE}"]
 [rationales]
 {RATIONALE_ID} = "{RATIONALE}"
 
+# While a call waits for a human, the agent's other calls go on.
+[held_calls]
+freeze_object = false
+
 [display."{TYPE_ID}"]
 reference = "name"
 """
