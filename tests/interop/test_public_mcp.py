@@ -181,25 +181,21 @@ def test_a_read_runs(site, request, client, server):
 
 
 @pytest.mark.parametrize("server", SERVERS)
-@pytest.mark.parametrize("client", ["typescript"])
+@pytest.mark.parametrize("client", CLIENTS)
 def test_a_write_is_held_and_then_runs_once(site, request, client, server):
     call, (write, runs) = request.getfixturevalue(client), write_on(site, server, client)
     failed, text = call(*write)
     assert (failed, HELD in text, runs()) == (True, True, 0), text
+    if client == "typescript":
+        assert call("read_notes", {})[0] is False, "another call must go on while this one is held"
     decide(site, "approve")
     assert runs() == 0
     failed, text = call(*write)
     assert (failed, runs(), waiting(site)) == (False, 1, []), text
-    assert (HELD in call(*write)[1], runs()) == (True, 1)
-    decide(site, "reject")
-
-
-@pytest.mark.parametrize("server", SERVERS)
-def test_a_write_from_langchain_is_held(site, langchain, server):
-    write, runs = write_on(site, server, "langchain")
-    failed, text = langchain(*write)
-    assert (failed, HELD in text, runs()) == (True, True, 0), text
-    decide(site, "reject")
+    # The approval is used up. LangChain shows that only once, because each of its calls starts a bridge.
+    if client == "typescript" or server == "notes":
+        assert (HELD in call(*write)[1], runs()) == (True, 1)
+        decide(site, "reject")
 
 
 def test_the_guides_edit_keeps_every_form_of_a_path_inside_one_folder(site, typescript):
