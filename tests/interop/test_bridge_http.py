@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import httpx
 import httpx2
 import pytest
-from mcp import Client, types
+from mcp import Client, MCPError, types
 from mcp.client.streamable_http import streamable_http_client
 
 from appliance.api import bridge_http
@@ -156,3 +156,27 @@ def test_an_address_beyond_loopback_is_refused(monkeypatch, address):
 def test_listening_needs_a_token_file(served, tmp_path):
     done = gec(*connect(served.agent, tmp_path, "--allow-simulated", "--listen", "127.0.0.1:0"))
     assert (done.returncode, "--token-file" in done.stderr) == (2, True)
+
+
+def test_a_bridge_that_is_stopped_lets_its_call_end_and_keeps_the_receipts(served, tmp_path):
+    token, kept, until = tmp_path / "token", tmp_path / "receipts.jsonl", served.shop.folder / "stopped"
+    options = "--allow-simulated", "--listen", "127.0.0.1:0", "--token-file", token, "--keep-receipts", kept
+
+    async def use(own):
+        reports = asyncio.Queue()
+        async with client_of(own, "auto") as client:
+            call = client.call_tool(
+                "look", {"then": "work", "until": until.name}, progress_callback=lambda *_: reports.put(1)
+            )
+            call = asyncio.create_task(call)
+            await reports.get()
+            process.terminate()
+            with pytest.raises(MCPError):
+                await call
+
+    with child([*GEC, *connect(served.agent, tmp_path, *options)]) as process:
+        url = re.search(r"http://\S+", process.stdout.readline())[0]
+        headers = {"Authorization": f"Bearer {token.read_text().strip()}"}
+        asyncio.run(use(SimpleNamespace(url=url, headers=headers)))
+        until.touch()
+        assert (process.wait(30), '"outcome":"success"' in kept.read_text()) == (0, True)
