@@ -262,8 +262,9 @@ def _peers(config: Config) -> str:
 
 
 def _files(config: Config) -> str:
-    servers = config.telemetry, config.gateway.advisor, *config.gateway.upstreams.values()
-    paths = [*(each.ca_file for each in servers if each and each.ca_file), *config.disclosure.provider_roots]
+    paths = [*config.gateway.ca_files, *config.disclosure.provider_roots]
+    if config.telemetry.ca_file:
+        paths.append(config.telemetry.ca_file)
     for path in paths:
         client_context(path)
     for path in config.tpm.ek_intermediates:

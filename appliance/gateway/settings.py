@@ -105,5 +105,11 @@ class GatewaySettings(Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     advisor: AdvisorSettings | None = None
 
     @property
+    def ca_files(self) -> list[Path]:
+        upstreams = self.upstreams.values()
+        servers = *upstreams, self.advisor, *(each.oauth for each in upstreams)
+        return [each.ca_file for each in servers if each and each.ca_file]
+
+    @property
     def programs(self) -> dict[str, UpstreamSettings]:
         return {name: each for name, each in self.upstreams.items() if each.command}

@@ -149,9 +149,10 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
         paths: list[Path | None] = [self.operator_key, self.approval_key, *self.files]
         for service in listed(self.transparency or ()):
             paths += [service.key, service.ca_file, service.certificate_chain]
-        others = *self.witnesses, *self.gateway.upstreams.values(), self.gateway.advisor, self.telemetry
-        paths += [each.ca_file for each in others if each]
         paths += [
+            *(each.ca_file for each in self.witnesses),
+            *self.gateway.ca_files,
+            self.telemetry.ca_file,
             *self.disclosure.provider_roots,
             self.network.nts_ca_file,
             self.peer.allow_list,

@@ -8,6 +8,7 @@ import secrets
 import threading
 import time
 from contextlib import closing
+from pathlib import Path
 from types import SimpleNamespace
 from urllib.parse import parse_qsl, unquote_plus
 
@@ -15,7 +16,7 @@ import msgspec
 import pytest
 
 from appliance.gateway import oauth
-from appliance.gateway.settings import OAuthSettings, UpstreamSettings
+from appliance.gateway.settings import GatewaySettings, OAuthSettings, UpstreamSettings
 from attestation.errors import Unavailable
 from tests.support import scripted
 from tests.support.outcomes import denied
@@ -204,3 +205,9 @@ def test_the_client_secret_is_bound_to_every_oauth_setting(tmp_path):
 def test_unsafe_or_unclear_settings_are_refused(oauth, upstream, words):
     with pytest.raises(msgspec.ValidationError, match=words):
         settings(oauth, **upstream)
+
+
+def test_the_gateways_certificate_files_include_those_of_a_token_endpoint():
+    tokens = OAuthSettings("https://login.example/token", "gec", ca_file=Path("login.pem"))
+    shop = UpstreamSettings(url="https://shop.example/mcp", ca_file=Path("shop.pem"), oauth=tokens)
+    assert GatewaySettings({"shop": shop}).ca_files == [Path("shop.pem"), Path("login.pem")]
