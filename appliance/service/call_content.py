@@ -17,7 +17,10 @@ from appliance.kernel.objects import attachments
 from appliance.ledger.transaction import Transaction
 from appliance.ledger.vault import Vault
 from appliance.service.backend import Backend
+from attestation.encoding import jose
 from attestation.errors import FailedPrecondition, GecError, Overloaded, VerificationError
+from attestation.records.governance import human_decision
+from attestation.records.governance.human_decision import HumanDecision
 from attestation.records.governance.proof import Proof
 
 # A kept item's name continues with the end of its retention period, so the vault's index finds those due.
@@ -40,7 +43,7 @@ def keep_arguments(vault: Vault, state: State, call_id: str, content: bytes) -> 
         try:
             _put(vault, Item(call_id, "arguments", key_name, None), content)
         except (FailedPrecondition, Overloaded) as error:
-            # A token that cannot have the object's key must not end all approvals. The approver is warned.
+            # The call can still be approved if its facts have all of its arguments.
             logger.error("the arguments of the held call %s cannot be kept: %s", call_id, error)
 
 
@@ -71,17 +74,30 @@ async def keep_result(backend: Backend, call_id: str, output: Output) -> None:
 async def read(backend: Backend, proof: Proof, call_id: str, part: Part) -> bytes:
     """Returns a part as JSON. The arguments are in the canonical form that their hash covers."""
     item = await backend.read(proof, lambda ctx: call_content.find_readable(ctx, call_id, part))
-    try:
-        content = await asyncio.to_thread(
-            backend.vault.open, _name(item), item.key_name, _context(item), MAX_BYTES
-        )
-    except VerificationError as error:
-        raise FailedPrecondition(
-            f"the kernel cannot read the call's {part}: nothing was stored, or it is lost or damaged"
-        ) from error
+    content = await asyncio.to_thread(_open, backend.vault, item)
     if part == "result":
         return content
     return await backend.gateway.workers.requests.run(arguments.canonical_form, content)
+
+
+async def check_approvable(backend: Backend, proof: Proof, signed_decision: str) -> None:
+    """
+    Refuses an approval of a call whose arguments the human cannot have been shown.
+
+    Otherwise, whoever fills the token or deletes a row could have a call approved unseen.
+    """
+    try:
+        # The claims are unverified here. The decision itself verifies them, and reports any defect.
+        choice = jose.parse(signed_decision, "the decision", human_decision.MAX_LENGTH).read(HumanDecision)
+    except GecError:
+        return
+    if choice.decision not in human_decision.APPROVALS:
+        return
+    try:
+        if item := await backend.read(proof, lambda ctx: call_content.find_needed(ctx, choice.hem_id)):
+            await asyncio.to_thread(_open, backend.vault, item)
+    except FailedPrecondition as error:
+        raise FailedPrecondition(f"the call cannot be approved, only refused, because {error}") from error
 
 
 async def delete_due(backend: Backend) -> None:
@@ -98,6 +114,15 @@ async def delete_due(backend: Backend) -> None:
     expired = await asyncio.to_thread(vault.names_between, KEPT, "0", _sortable(now)) if now else []
     for name in *ended, *expired[:BATCH]:
         await asyncio.to_thread(vault.remove, name)
+
+
+def _open(vault: Vault, item: Item) -> bytes:
+    try:
+        return vault.open(_name(item), item.key_name, _context(item), MAX_BYTES)
+    except VerificationError as error:
+        raise FailedPrecondition(
+            f"the kernel cannot read the call's {item.part}: nothing was stored, or it is lost or damaged"
+        ) from error
 
 
 def _put(vault: Vault, item: Item, content: bytes) -> None:

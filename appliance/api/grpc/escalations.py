@@ -9,6 +9,7 @@ from appliance.host.concurrency_limit import ConcurrencyLimit
 from appliance.kernel.core.decision import DecisionContext
 from appliance.kernel.core.entities import Escalation
 from appliance.kernel.escalation import escalations, resolutions
+from appliance.service import call_content
 from appliance.service.backend import Backend, deciding_entry
 from appliance.wire import escalation_pb2 as wire
 from appliance.wire import governance_pb2
@@ -76,6 +77,7 @@ class EscalationService:
                 yield wire.ListEscalationsResponse(escalation=described)
 
     async def _decide(self, request: wire.DecideRequest, proof: Proof) -> wire.DecideResponse:
+        await call_content.check_approvable(self._backend, proof, request.signed_decision)
         entries = await self._backend.change(
             proof, lambda ctx: resolutions.decide(ctx, request.signed_decision)
         )

@@ -11,6 +11,7 @@ from appliance.kernel.core.state import State
 from appliance.kernel.escalation import escalations
 from appliance.kernel.objects import attachments, objects
 from attestation.errors import FailedPrecondition, NotFound
+from attestation.records.aps.arguments import arguments_sha256
 from attestation.records.governance.party import Role
 from attestation.rules.aps.entities import Call
 from attestation.rules.cedar_schema import READ_STREAM
@@ -48,6 +49,19 @@ def find_readable(ctx: DecisionContext, call_id: str, part: Part) -> Item:
     if call.kept_until <= ctx.now:
         raise FailedPrecondition("the call's retention period has ended")
     return Item(call_id, part, target.key_name, call.kept_until)
+
+
+def find_needed(ctx: DecisionContext, hem_id: str) -> Item | None:
+    """Returns the stored arguments that the caller must be able to read before approving an escalation."""
+    escalation = ctx.state.escalations.get(hem_id)
+    if escalation is None or not (held := escalation.request.call):
+        return None
+    # An earlier release kept no arguments, and the facts suffice if the inputs are all of them.
+    sha256 = escalation.request.facts.arguments_sha256 if escalation.request.facts else None
+    call = ctx.state.aps.calls[held["call_id"]]
+    if sha256 in (None, arguments_sha256(held["arguments"])) or not _may_decide(ctx, call):
+        return None
+    return find_readable(ctx, call.id, "arguments")
 
 
 def _may_decide(ctx: DecisionContext, call: Call) -> bool:

@@ -1,6 +1,7 @@
 """Tests the whole arguments and the results that the kernel keeps for approvers and auditors."""
 
 import json
+from contextlib import nullcontext
 
 import pytest
 
@@ -141,3 +142,18 @@ def test_a_full_token_still_lets_a_call_be_held_and_its_approver_is_told(own_too
         agent.held()
     with pytest.raises(FailedPrecondition, match="nothing was stored"):
         humans.arguments(waiting(own_tools.rig.principal, agent.target)[0])
+
+
+@pytest.mark.parametrize("is_stored", [False, True], ids=["never stored", "deleted"])
+def test_a_call_cannot_be_approved_while_some_arguments_cannot_be_shown(own_tools, is_stored):
+    rig, humans = own_tools.rig, own_tools.rig.principal.escalations
+    with nullcontext() if is_stored else failing(Overloaded("the HSM token is full")):
+        hidden, declared = own_tools.hire().held(**MORE), own_tools.hire().held(payee="A shop")
+    for name in stored(rig):
+        rig.kernel.backend.vault.remove(name)
+    with pytest.raises(FailedPrecondition, match="cannot be approved"):
+        humans.approve(hidden.hem_id)
+    humans.reject(hidden.hem_id)
+    # The facts have all arguments of this call.
+    humans.approve(declared.hem_id)
+    assert rig.auditor.passports.call(declared.call_id).state == "APPROVED"
