@@ -12,7 +12,7 @@ from typer import Option, Typer
 from appliance.cli import options
 from appliance.cli.output import REFUSED, Report
 from appliance.cli.remote import calls_kernel, duration
-from attestation.errors import FailedPrecondition, NotFound
+from attestation.errors import FailedPrecondition, NotFound, Overloaded, Unavailable
 
 if TYPE_CHECKING:
     from appliance.client import Client, Escalation
@@ -93,7 +93,8 @@ def approve(
     cedar = files.read_text(constraints) if constraints else None
     held = _find(client, hem_id)
     if held and held.facts and not report.as_json:
-        report.done("You are approving:", **_readable_facts(held.facts, _arguments(client, held)))
+        arguments = _arguments(client, held, to_approve=True)
+        report.done("You are approving:", **_readable_facts(held.facts, arguments))
     permit = client.escalations.approve(hem_id, constraints=cedar, rationale=rationale, facts_sha256=facts)
     if permit is None and held and held.approvers and (waiting := _find(client, hem_id)):
         missing = waiting.approvals_missing
@@ -173,10 +174,15 @@ def _find(client: "Client", hem_id: str) -> "Escalation | None":
     return next((each for each in client.escalations.waiting() if each.hem_id == hem_id), None)
 
 
-def _arguments(client: "Client", escalation: "Escalation") -> Arguments:
+def _arguments(client: "Client", escalation: "Escalation", *, to_approve: bool = False) -> Arguments:
     try:
         return client.escalations.arguments(escalation) if escalation.call else None
     except (FailedPrecondition, NotFound) as error:
+        return str(error)
+    except (Overloaded, Unavailable) as error:
+        # The human must still see what is waiting, but must not approve arguments that were not printed.
+        if to_approve:
+            raise
         return str(error)
 
 

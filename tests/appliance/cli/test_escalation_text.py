@@ -4,8 +4,9 @@ import pytest
 
 from appliance.cli import escalation
 from appliance.cli.output import Report
-from attestation.errors import Escalated
+from attestation.errors import Escalated, Overloaded
 from tests.support.bank import LARGE, SEND, Bank
+from tests.support.faults import patched
 from tests.support.outcomes import held
 from tests.support.rig import reasoning
 from tests.support.tools import CATALOGUE, POLICY
@@ -58,3 +59,15 @@ def test_all_arguments_are_printed_as_quoted_text_or_the_approver_is_warned(own_
     assert lines["held because"] == "It is much money"
     (vault := own_tools.rig.kernel.backend.vault).remove(*vault.names())
     assert printed(shown, escalation._arguments(client, shown))["all arguments"].startswith("NOT SHOWN")
+
+
+def test_a_busy_kernel_does_not_cost_the_listing_but_stops_an_approval(own_tools):
+    def busy(*_):
+        raise Overloaded("too many reads")
+
+    own_tools.hire().held()
+    [shown] = (client := own_tools.rig.principal).escalations.waiting()
+    with patched(type(client.escalations), "arguments", busy):
+        assert escalation._arguments(client, shown) == "too many reads"
+        with pytest.raises(Overloaded):
+            escalation._arguments(client, shown, to_approve=True)
