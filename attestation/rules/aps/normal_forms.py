@@ -10,6 +10,7 @@ import string
 import unicodedata
 from collections.abc import Callable
 from ipaddress import IPv4Address, IPv6Address
+from urllib.parse import unquote
 
 # Control characters, and the invisible ones that hide or reorder text.
 _HIDDEN = re.compile(
@@ -25,10 +26,11 @@ _URL = re.compile(
     r"(?P<path>/[^?#]*)?(?P<query>\?[^#]*)?(#.*)?"
 )
 _NOT_IN_URL = re.compile(r"[^A-Za-z0-9._~:/?#\[\]@!$&'()*+,;=%-]|%(?![0-9A-Fa-f]{2})")
+_OVERLONG = re.compile("%(C[01]|E0%[89]|F0%8)")
 _UNRESERVED = string.ascii_letters + string.digits + "._~-"
 _DEFAULT_PORTS = {"http": 80, "ws": 80, "https": 443, "wss": 443, "ftp": 21}
-# Some mail servers read `%` and `!` as a route to another host.
-_LOCAL_PART = re.compile(r"[A-Za-z0-9_'+=#&-]+(\.[A-Za-z0-9_'+=#&-]+)*")
+# Some mail servers read `%` and `!` as a route to another host, and a leading `-` as an option.
+_LOCAL_PART = re.compile(r"(?!-)[A-Za-z0-9_'+=#&-]+(\.[A-Za-z0-9_'+=#&-]+)*")
 
 
 class Ambiguous(ValueError):
@@ -72,10 +74,19 @@ def url(value: str) -> str:
     location = _with_plain_escapes(found["path"] or "/")
     if "//" in location or re.search("%(2F|5C|25|[01][0-9A-F])", location):
         raise Ambiguous("its path has a doubled slash, or encodes a slash, a % or a control character")
-    if any(each.partition(";")[0] == "." or _PARENT.match(each) for each in location.split("/")):
+    if any(map(_is_dots, location.split("/"))):
         raise Ambiguous("its path has a . or .. segment")
+    # Some servers read an overlong UTF-8 sequence or a full-width character as a dot or a slash.
+    read = unicodedata.normalize("NFKC", unquote(location))
+    is_disguised = read.count("/") != location.count("/") or "\\" in read
+    if is_disguised or _OVERLONG.search(location) or any(map(_is_dots, read.split("/"))):
+        raise Ambiguous("its path encodes a character that resembles a dot or a slash")
     authority = _host(found["host"]) + ("" if port in (None, _DEFAULT_PORTS.get(scheme)) else f":{port}")
     return f"{scheme}://{authority}{location}{_with_plain_escapes(found['query'] or '')}"
+
+
+def _is_dots(segment: str) -> bool:
+    return segment.partition(";")[0] == "." or _PARENT.match(segment) is not None
 
 
 def _with_plain_escapes(text: str) -> str:

@@ -18,6 +18,7 @@ NORMAL = {
         "/data/..hidden/50% off/\u00e9t\u00e9..txt": "/data/..hidden/50% off/\u00e9t\u00e9..txt",
     },
     url: {
+        "https://a.example/caf%c3%a9/%e9": "https://a.example/caf%C3%A9/%E9",
         "HTTPS://Bank.Example.:443": "https://bank.example/",
         "http://bank.example:0443/%61dmin/%c3%a9?to=%2fa#part": "http://bank.example:443/admin/%C3%A9?to=%2Fa",
         "http://127.0.0.1:80/": "http://127.0.0.1/",
@@ -53,11 +54,13 @@ AMBIGUOUS = {
             "https://a.example/%252e",
             "https://a.example:99999",
         ),
+        *("https://a.example/x/%c0%ae%c0%ae/y", "https://a.example/x/%e0%80%ae./y"),
+        *("https://a.example/x/%EF%BC%8E%EF%BC%8E/y", "https://a.example/x/a%EF%BC%8F../y"),
     ],
     email: [
         *("", "desk", "a@b.example,c@d.example", "Desk <a@b.example>", '"a@evil.example"@b.example'),
         *("a@evil.example@b.example", "a%evil.example@b.example", "a@b.example\nBcc: c", "a@b.example."),
-        *("a@[127.0.0.1]", "a(c)@b.example", "a@ban\u212a.example"),
+        *("a@[127.0.0.1]", "a(c)@b.example", "a@ban\u212a.example", "-Xlog@b.example"),
     ],
 }
 
