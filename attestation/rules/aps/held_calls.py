@@ -23,6 +23,8 @@ from attestation.rules.views import ObjectView
 FIRST_REVISION: Final = 2
 # A rejection cannot be undone, so it must not block a call for long.
 MAX_REJECTION = timedelta(hours=1)
+# An agent can delegate to any number of new keys, and the kernel stores each held call's arguments.
+MAX_FOR_AN_OBJECT = 1000
 REFUSALS = {
     "REJECT": (DenyCode.HEM_REJECTED, "a human rejected the call"),
     "TIMED_OUT": (DenyCode.HEM_TIMED_OUT, "no human answered in time"),
@@ -98,8 +100,11 @@ def check_room(register: Register, intent: Receipt[Intent], rule: HeldCalls | No
     if rule is None or rule.freeze_object:
         return
     widest, replaced = register.widest_of(intent.envelope.delegation_ref), last_held(register, intent)
-    own = (each for each in register.held_on(widest.so_id) if register.widest(each).id == widest.id)
-    if sum(each != replaced for each in own) >= rule.max_per_delegation:
+    others = [each for each in register.held_on(widest.so_id) if each != replaced]
+    if len(others) >= MAX_FOR_AN_OBJECT:
+        reason = f"at most {MAX_FOR_AN_OBJECT} calls for an object can wait for a human at once"
+        raise Denied(DenyCode.HEM_RATE_LIMITED, f"{reason}; try again after a decision")
+    if sum(register.widest(each).id == widest.id for each in others) >= rule.max_per_delegation:
         raise Denied(
             DenyCode.HEM_RATE_LIMITED,
             f"at most {rule.max_per_delegation} calls of a delegation can wait for a human at once; "

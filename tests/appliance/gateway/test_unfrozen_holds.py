@@ -4,7 +4,9 @@ import pytest
 
 from appliance.kernel.transfer import transfers
 from attestation.errors import FailedPrecondition
+from attestation.rules.aps import held_calls
 from tests.support.escalations import ASK, waiting
+from tests.support.faults import patched
 from tests.support.outcomes import denied, held
 from tests.support.rig import CHECK
 
@@ -47,6 +49,17 @@ def test_the_limit_is_for_each_delegation_and_includes_those_to_oneself(unfrozen
     sibling.held(602)
     unfrozen.rig.principal.escalations.reject(first.hem_id)
     agent.held(602)
+
+
+def test_delegating_to_new_keys_does_not_lift_the_limit_for_the_object(unfrozen):
+    lead = unfrozen.hire()
+    with patched(held_calls, "MAX_FOR_AN_OBJECT", 2):
+        first, _, third = lead.hire().held(), lead.hire().held(), lead.hire()
+        with denied("HEM_RATE_LIMITED"):
+            third.call("pay", amount=600)
+        unfrozen.hire().held()
+        unfrozen.rig.principal.escalations.reject(first.hem_id)
+        third.held()
 
 
 def test_a_transition_goes_on_and_the_repeat_replaces_the_call_that_it_outdated(unfrozen):
