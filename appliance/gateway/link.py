@@ -27,12 +27,11 @@ from attestation.rules.deny_codes import DenyCode
 LIST_SECONDS, LATER_PAGES_SECONDS = 20, 10
 MAX_PAGES = 100
 MAX_PROGRESS_CHARACTERS = 1024
-# JSON-RPC and MCP define these errors as refusals of a request that was not processed. INVALID_PARAMS is not
-# among them, because the official SDKs also send it when a tool that has run returns an invalid result.
+# JSON-RPC and MCP define these errors as refusals of a request that was not processed. Three others are left
+# out, because a server can also send them after a tool has started: INVALID_PARAMS for an invalid result,
+# and INVALID_REQUEST or METHOD_NOT_FOUND when the tool's own request to the client fails.
 REFUSALS = (
     types.PARSE_ERROR,
-    types.INVALID_REQUEST,
-    types.METHOD_NOT_FOUND,
     types.HEADER_MISMATCH,
     types.MISSING_REQUIRED_CLIENT_CAPABILITY,
     types.UNSUPPORTED_PROTOCOL_VERSION,
@@ -187,4 +186,6 @@ def _outcome_of(rejected: Rejected, call: Outgoing) -> Output | Failure:
     code = error.code if rejected.status < 500 else None
     if call.refused_with or code in REFUSALS:
         return Failure(str(rejected), DenyCode.APS_UPSTREAM_REFUSED, text)
-    return Output.of_error(text) if code == types.INVALID_PARAMS else Failure(str(rejected), None, text)
+    if code in (types.INVALID_PARAMS, types.METHOD_NOT_FOUND):
+        return Output.of_error(text)
+    return Failure(str(rejected), None, text)

@@ -110,7 +110,7 @@ def test_the_hash_covers_the_result_in_the_version_of_the_bridges_client(scripte
 
 WORDS = f"Room 12 is taken, {SECRET}"
 REFUSED = [
-    *(error(code, WORDS) for code in (-32700, -32600, -32601, -32020, -32021, -32022)),
+    *(error(code, WORDS) for code in (-32700, -32020, -32021, -32022)),
     error(-32042, WORDS, data={"elicitations": [{"url": "https://sign-in.example"}]}),
     [401, "text/plain", WORDS],
     [403, JSON, json.dumps({"error": "denied", "error_description": WORDS})],
@@ -120,6 +120,8 @@ REFUSED = [
 UNKNOWN = [
     error(-32603, "Failed", data=WORDS),
     error(-32000, WORDS),
+    # The Python SDK sends this when a running tool asks the client for input.
+    error(-32600, WORDS),
     error("-32601", WORDS),
     f'{{"id":$ID,"error":"{WORDS}"}}',
     error(-32601, WORDS).replace('"error"', '"result":{},"error"'),
@@ -134,7 +136,7 @@ UNKNOWN = [
     [
         *((each, "not_executed", 0) for each in REFUSED),
         *((each, "unknown", 10) for each in UNKNOWN),
-        (error(-32602, WORDS), "error", 0),
+        *((error(code, WORDS), "error", 0) for code in (-32601, -32602)),
     ],
 )
 def test_an_errors_text_reaches_the_agent_and_only_a_refusal_costs_nothing(scripted, reply, outcome, spent):
