@@ -60,7 +60,13 @@ class Server:
 
 def read_client_file(path: Path) -> dict[str, Any]:
     """Returns each server's unparsed entry, so that one odd entry does not cost the others."""
-    fields = canonical.parse_object(files.read_text(path), str(path))
+    try:
+        fields = canonical.parse_object(files.read_text(path), str(path))
+    except Malformed as error:
+        if not isinstance(error.__cause__, json.JSONDecodeError):
+            raise
+        # Some editors accept both in their own settings, so the file may look valid to its owner.
+        raise Malformed(f"{error}; if it has comments or trailing commas, use a copy without them") from error
     # Visual Studio Code uses the second name.
     if not isinstance(found := fields.get("mcpServers") or fields.get("servers"), dict) or not found:
         raise Malformed(f"{path} has no servers under `mcpServers`")

@@ -197,6 +197,18 @@ def test_an_entry_that_cannot_be_used_costs_no_other(server, entry, reason):
     assert "hunter2" not in json.dumps(report)
 
 
+@pytest.mark.parametrize(
+    ("text", "advised"),
+    [('{\n// mine\n"servers": {}}', True), ('{"servers": {},\n}', True), ('{"a": 1, "a": 2}', False)],
+    ids=["comment", "trailing comma", "duplicate key"],
+)
+def test_a_client_file_with_comments_or_trailing_commas_is_refused_with_advice(server, text, advised):
+    Path("client.json").write_text(text)
+    code, output = offline("mcp", "init", "--dir", "dev", "--from", "client.json")
+    assert (code, "client.json" in output, "use a copy without them" in output) == (2, True, advised), output
+    assert not Path("dev").exists()
+
+
 def test_a_failing_programs_output_is_shown_as_text_and_an_odd_tool_is_named(server):
     script = r'printf "no licence for $API_KEY $DB_PASSWORD\033[2J\n" >&2'
     variables = f"--env=API_KEY={SEALED}", f"--env=DB_PASSWORD={SECOND}"
