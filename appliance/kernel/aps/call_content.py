@@ -56,6 +56,9 @@ def find_needed(ctx: DecisionContext, hem_id: str) -> Item | None:
     escalation = ctx.state.escalations.get(hem_id)
     if escalation is None or not (held := escalation.request.call):
         return None
+    # Without this table, a deployment whose token cannot hold an object's key must still be able to approve.
+    if ctx.state.require_policy().profile.held_calls is None:
+        return None
     # An earlier release kept no arguments, and the facts suffice if the inputs are all of them.
     sha256 = escalation.request.facts.arguments_sha256 if escalation.request.facts else None
     call = ctx.state.aps.calls[held["call_id"]]

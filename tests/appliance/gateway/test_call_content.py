@@ -147,6 +147,7 @@ def test_a_full_token_still_lets_a_call_be_held_and_its_approver_is_told(own_too
 @pytest.mark.parametrize("is_stored", [False, True], ids=["never stored", "deleted"])
 def test_a_call_cannot_be_approved_while_some_arguments_cannot_be_shown(own_tools, is_stored):
     rig, humans = own_tools.rig, own_tools.rig.principal.escalations
+    own_tools.load(held_calls={})
     with nullcontext() if is_stored else failing(Overloaded("the HSM token is full")):
         hidden, declared = own_tools.hire().held(**MORE), own_tools.hire().held(payee="A shop")
     for name in stored(rig):
@@ -157,3 +158,10 @@ def test_a_call_cannot_be_approved_while_some_arguments_cannot_be_shown(own_tool
     # The facts have all arguments of this call.
     humans.approve(declared.hem_id)
     assert rig.auditor.passports.call(declared.call_id).state == "APPROVED"
+
+
+def test_a_bundle_from_before_kept_arguments_can_still_approve_on_a_token_that_holds_none(own_tools):
+    with failing(Overloaded("the HSM token is full")):
+        call = own_tools.hire().held(**MORE)
+    own_tools.rig.principal.escalations.approve(call.hem_id)
+    assert own_tools.rig.auditor.passports.call(call.call_id).state == "APPROVED"
