@@ -10,8 +10,9 @@ from appliance.kernel.core.entities import SovereignObject
 from appliance.kernel.core.state import State
 from appliance.kernel.escalation import escalations
 from appliance.kernel.objects import attachments, objects
+from attestation.encoding import canonical
+from attestation.encoding.digests import sha256_hex
 from attestation.errors import FailedPrecondition, NotFound
-from attestation.records.aps.arguments import arguments_sha256
 from attestation.records.governance.party import Role
 from attestation.rules.aps.entities import Call
 from attestation.rules.cedar_schema import READ_STREAM
@@ -62,7 +63,7 @@ def find_needed(ctx: DecisionContext, hem_id: str) -> Item | None:
     # An earlier release kept no arguments, and the facts suffice if the inputs are all of them.
     sha256 = escalation.request.facts.arguments_sha256 if escalation.request.facts else None
     call = ctx.state.aps.calls[held["call_id"]]
-    if sha256 in (None, arguments_sha256(held["arguments"])) or not _may_decide(ctx, call):
+    if sha256 in (None, sha256_hex(canonical.encode(held["arguments"]))) or not _may_decide(ctx, call):
         return None
     return find_readable(ctx, call.id, "arguments")
 
