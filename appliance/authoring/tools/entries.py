@@ -12,7 +12,7 @@ from appliance.authoring.toml_edits import key, literal
 from appliance.authoring.tools.starter import SCOPE
 from attestation.encoding.canonical import JsonObject
 from attestation.records.aps.catalogue import INPUT_NAME, Tool, cedar_type
-from attestation.rules.aps.inputs import MAX_TEXT
+from attestation.rules.aps.inputs import MAX_TEXT, folded
 
 MAX_INPUTS, MAX_NAME = 32, 128
 INPUT_TYPES = {"string": "string", "integer": "integer", "number": "decimal", "boolean": "boolean"}
@@ -73,11 +73,11 @@ def possible_inputs(tool: Offered) -> dict[str, str]:
     """Returns the type of each top-level argument that can be an input."""
     arguments, required = _arguments(tool), _object(tool.definition.get("inputSchema")).get("required")
     # The kernel denies an argument whose name is another spelling of an input's name.
-    spellings, found = Counter(map(_folded, arguments)), {}
+    spellings, found = Counter(map(folded, arguments)), {}
     for name, schema in arguments.items():
         kinds = set(_kinds(schema))
         optional = "null" in kinds or not isinstance(required, list) or name not in required
-        if len(kinds := kinds - {"null"}) != 1 or "" in kinds or spellings[_folded(name)] > 1:
+        if len(kinds := kinds - {"null"}) != 1 or "" in kinds or spellings[folded(name)] > 1:
             continue
         if "." not in name and re.fullmatch(INPUT_NAME, name):
             found[name] = kinds.pop() + "?" * optional
@@ -122,10 +122,6 @@ def _kinds(schema: Any, depth: int = 2) -> Iterator[str]:
 
 def _arguments(tool: Offered) -> JsonObject:
     return _object(_object(tool.definition.get("inputSchema")).get("properties"))
-
-
-def _folded(name: str) -> str:
-    return re.sub("[_-]", "", name.casefold())
 
 
 def _object(value: Any) -> JsonObject:

@@ -116,10 +116,10 @@ def _members(declared: Collection[str]) -> dict[str, list[str]]:
 
 def _other_spellings(members: Mapping[str, list[str]], arguments: JsonObject) -> dict[str, str]:
     """Maps each member to an undeclared argument that a server might take for it, or for a part of it."""
-    by_spelling, found = {_folded(name): name for name in members}, {}
+    by_spelling, found = {folded(name): name for name in members}, {}
     for other in (each for each in arguments if each not in members):
         first, *rest = re.split(r"[.\[]", other, maxsplit=1)
-        if (name := by_spelling.get(_folded(first))) and (members[name] or not rest):
+        if (name := by_spelling.get(folded(first))) and (members[name] or not rest):
             found[name] = other
     return found
 
@@ -141,7 +141,8 @@ def _normalised(name: str, declared: str, value: Any) -> Any:
     return found if isinstance(value, list) else found[0]
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
+    """Returns the form in which two spellings of an argument's name are equal."""
     return name.casefold().replace("_", "").replace("-", "")
 
 
