@@ -18,8 +18,8 @@ _FIXED_HOST = re.compile(r"[^*/]+://[^*/]+/")
 
 
 def warnings_for(policy: Policy) -> list[str]:
-    sets = [policy.prohibitions.policies, *(each.policies for each in policy.sets.values())]
-    found = (warning for each in sets for rule in each.rules for warning in _for_patterns(rule, policy))
+    rules = (rule for each in policy.all_policies for rule in each.rules)
+    found = (warning for rule in rules for warning in _for_patterns(rule, policy))
     return list(dict.fromkeys(found))
 
 

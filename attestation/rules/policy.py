@@ -60,10 +60,10 @@ class Policy:
 
     @cached_property
     def reads_time(self) -> bool:
-        return any(each.reads_within("context.time") for each in self._all_policies)
+        return any(each.reads_within("context.time") for each in self.all_policies)
 
     @property
-    def _all_policies(self) -> list[PolicySet]:
+    def all_policies(self) -> list[PolicySet]:
         return [self.prohibitions.policies, *(each.policies for each in self.sets.values())]
 
     def prepare(self) -> None:
@@ -92,7 +92,7 @@ class Policy:
             cedar_schema.CREATE
         }
         counters.check_declared(self.profile, actions - uncounted)
-        for policies in self._all_policies:
+        for policies in self.all_policies:
             policies.check_groups(self.profile.groups, DECLARE_GROUP)
         self.prohibitions.check(actions)
         for declaration in declarations:
