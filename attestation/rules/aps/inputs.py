@@ -68,8 +68,11 @@ def relevant(declared: Collection[str], arguments: JsonObject) -> JsonObject:
     found: JsonObject = dict.fromkeys(_other_spellings(members, arguments).values())
     for name in arguments.keys() & members:
         value = arguments[name]
-        if members[name]:
-            found[name] = relevant(members[name], value) if isinstance(value, dict) else value and True
+        if members[name] and isinstance(value, dict):
+            found[name] = relevant(members[name], value)
+        elif members[name]:
+            # Any value but null is denied in place of an object, so a small one will do.
+            found[name] = None if value is None else True
         else:
             # No input type accepts an object.
             fits = value is None or any(_convert(kind, value) is not None for kind in WANTED)
