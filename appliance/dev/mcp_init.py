@@ -33,7 +33,7 @@ from attestation.errors import GecError, Malformed
 # `gec dev` adds an example upstream to those in gateway.toml.
 MAX_SERVERS = 63
 GATEWAY = """\
-# The MCP servers behind `gec dev`. Restart it after a change. docs/tools.md describes every key.
+# The MCP servers behind `gec dev`. Restart it after a change. docs/upstreams.md describes every key.
 # This file may contain secrets, so only you can read it.
 """
 
