@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import Annotated, Any, Literal
 
@@ -55,6 +56,21 @@ class SpendRule(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=T
             raise ValueError("a spend rule needs fixed or argument")
 
 
+class Performs(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """The transition that a call performs, on the object that one of its arguments identifies."""
+
+    action: Name
+    argument: InputName
+    # The unique Zone A field whose value the argument has. Without it, the argument is the object's id.
+    field: Name | None = None
+    # Use "ask" for a tool that can report an error after it has had its effect.
+    on_error: Literal["release", "ask"] = "release"
+
+    def __post_init__(self) -> None:
+        if self.action.startswith("soos:"):
+            raise ValueError("a tool can perform only one of a type's own transitions")
+
+
 class Tool(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     upstream: UpstreamName
     definition_sha256: HexDigest
@@ -70,6 +86,7 @@ class Tool(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     timeout_seconds: Annotated[int, Meta(ge=1, le=3600)] = 60
     # How long the kernel keeps each call's whole arguments and its result, encrypted, for auditors.
     retention_days: Annotated[int, Meta(ge=1, le=36_500)] | None = None
+    performs: Performs | None = None
 
     def __post_init__(self) -> None:
         if len(set(self.scopes)) < len(self.scopes):
@@ -79,6 +96,21 @@ class Tool(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
                 raise ValueError(f"{name} is an input itself, so it cannot contain other inputs")
         if self.spend and self.spend.argument and self.inputs.get(self.spend.argument) != "integer":
             raise ValueError(f'the spend\'s argument needs {self.spend.argument} = "integer" under inputs')
+        if self.performs:
+            name, kinds = (
+                self.performs.argument,
+                ("string", "integer") if self.performs.field else ("string",),
+            )
+            if self.inputs.get(name) not in kinds:
+                raise ValueError(
+                    f'the argument that identifies the object needs {name} = "string" under inputs'
+                )
+
+    @property
+    def errors_need_a_human(self) -> bool:
+        """Returns whether an error leaves it open if the call has performed its transition."""
+        settles = self.spend is not None and self.spend.on_error == "settle"
+        return self.performs is not None and (settles or self.performs.on_error == "ask")
 
     def kept_until(self, decided_at: datetime) -> datetime | None:
         days = self.retention_days
@@ -99,6 +131,11 @@ class HeldCalls(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=T
     freeze_object: bool = True
     # This matters only without a freeze, since a frozen object has one held call at most.
     max_per_delegation: Annotated[int, Meta(ge=1, le=100)] = 10
+
+
+def performers_of(tools: Mapping[str, Tool], action: str) -> dict[str, Tool]:
+    """Returns the tools that perform a transition."""
+    return {name: each for name, each in tools.items() if each.performs and each.performs.action == action}
 
 
 def digest_of(fields: JsonObject) -> str:

@@ -1,6 +1,7 @@
 """The event types of log entries. The fields that all entries share are in `log.header`."""
 
 from attestation.records.events.base import Denial, Event, check_declared
+from attestation.records.events.call_transitions import CallTransitionDecided, CallTransitionOutcome
 from attestation.records.events.controls import (
     GroupMemberAdded,
     GroupMemberRemoved,
@@ -149,6 +150,8 @@ __all__ = [
     "CallEnded",
     "CallIntended",
     "CallSettled",
+    "CallTransitionDecided",
+    "CallTransitionOutcome",
     "CapViolation",
     "ClearanceApplied",
     "ClockConfirmed",

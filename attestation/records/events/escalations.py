@@ -63,6 +63,11 @@ class HemEscalated(Event, frozen=True, tag="HEM_ESCALATED"):
     def handling(self) -> Handling:
         return withdraws_if(self.cedar_action is None)
 
+    @property
+    def holds_a_call_transition(self) -> bool:
+        """Returns whether this holds a tool call that performs a transition. Only that has a mandate."""
+        return self.call is not None and self.widest_mandate_id is not None
+
     def describe(self, header: Header) -> Description:
         reasons, rationales = ", ".join(self.trigger_detail), " ".join(self.rationales)
         if not self.cedar_action:

@@ -14,9 +14,10 @@ from attestation.records.events.base import (
     Topic,
     not_described,
     not_indexed,
+    withdraws_if,
 )
 from attestation.records.governance.decision import CedarDecision
-from attestation.records.governance.so_type import Phase, ZoneValue
+from attestation.records.governance.so_type import COMPLETE, Phase, ZoneValue
 from attestation.records.log.header import Header
 
 
@@ -93,8 +94,12 @@ class PhaseTransitioned(Event, frozen=True, tag="PHASE_TRANSITIONED"):
     # This is null if the phase changed automatically.
     authorized_by: str | None
 
-    handling = Handling.ORDINARY
     topics = not_indexed
+
+    @property
+    def handling(self) -> Handling:
+        # This step only closes the object to agents.
+        return withdraws_if(self.new_phase == COMPLETE)
 
     def describe(self, header: Header) -> Description:
         summary = f"The object's phase becomes {self.new_phase}"

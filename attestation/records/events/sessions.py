@@ -23,6 +23,7 @@ ClosureReason = Literal[
     "HEM_TERMINATED",
     "GEC_TRANSITIONED",
     "KERNEL_REJECTED",
+    "TOOL_CALL_ENDED",
 ]
 EodOutcome = Literal["MATCHED", "PLAN_B_MATCHED", "UNMATCHED"]
 

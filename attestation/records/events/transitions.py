@@ -50,7 +50,7 @@ class IntentSubmitted(Event, frozen=True, tag="IDP_SUBMITTED"):
 
 
 class StateTransitioned(Event, frozen=True, tag="STATE_TRANSITIONED"):
-    # Null when a human made the transition.
+    # Null when a human made the transition, or a tool call did.
     idp_id: str | None
     from_state: str
     to_state: str
@@ -65,20 +65,26 @@ class StateTransitioned(Event, frozen=True, tag="STATE_TRANSITIONED"):
     completes: bool = False
     # The escalation in which a human approved the transition.
     hem_id: str | None = None
+    # The tool call that performed the transition. The decision is then the one from before that call.
+    call_id: str | None = None
 
-    handling = Handling.ORDINARY
     topics = not_indexed
+
+    @property
+    def handling(self) -> Handling:
+        # The tool has already had its effect, so nothing may keep the kernel from recording it.
+        return withdraws_if(self.call_id is not None)
 
     def describe(self, header: Header) -> Description:
         target = self.to_state + (f" ({self.to_sub_phase})" if self.to_sub_phase else "")
         summary = f"{self.cedar_action} moves the object from {self.from_state} to {target}"
         if self.zone_a_update:
             summary += f", and sets {canonical.encode(self.zone_a_update).decode()}"
-        return Description(self.actor(header), "permit" if self.idp_id else "human", summary)
+        return Description(self.actor(header), "permit" if self.idp_id or self.call_id else "human", summary)
 
 
 class DenyRecorded(Denial, frozen=True, tag="CEDAR_DENY_RECORDED"):
-    # Null for a human's request, and for Zone B.
+    # Null for a human's request, for a tool call and for Zone B.
     idp_id: str | None
     cedar_action: str
     denied_at: Time
@@ -95,6 +101,8 @@ class DenyRecorded(Denial, frozen=True, tag="CEDAR_DENY_RECORDED"):
     redirect_target_state: str | None = None
     # What the human who rejected the transition wrote.
     rationale: str | None = None
+    # The tool call that would have performed the transition.
+    call_id: str | None = None
 
     @property
     def denies_peer_request(self) -> bool:

@@ -12,7 +12,7 @@ from attestation.encoding.digests import sha256_prefixed
 from attestation.encoding.ids import Name
 from attestation.encoding.keys import Jwk, Signer
 from attestation.errors import Malformed, VerificationError
-from attestation.records.aps.catalogue import HeldCalls, Tool, ToolName
+from attestation.records.aps.catalogue import HeldCalls, Tool, ToolName, performers_of
 from attestation.records.governance.clearance import Clearance
 from attestation.records.governance.counter import (
     MAX_COUNTERS,
@@ -72,6 +72,9 @@ class CapProfile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=
     @property
     def time_zones(self) -> set[str]:
         return {name for name in (self.time_zone, *(each.day for each in self.counters.values())) if name}
+
+    def performers_of(self, action: str) -> dict[str, Tool]:
+        return performers_of(self.tools, action)
 
     @property
     def freezes_for_calls(self) -> bool:
