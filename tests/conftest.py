@@ -29,6 +29,7 @@ from tests.support.postgres import running_postgres
 from tests.support.rig import Rig
 from tests.support.snapshots import check_paging
 from tests.support.tools import Shop, ToolRig, with_gateway
+from tests.support.wired_bank import WiredBank
 
 # The slowest files start first, so that no worker is left with one of them at the end of the run.
 SLOWEST = (
@@ -307,6 +308,11 @@ def own_tools(own_rig, shop):
         own_rig.restart()
     with closing(ToolRig(own_rig, shop)) as tools:
         yield tools
+
+
+@pytest.fixture
+def wired_bank(own_tools):
+    return WiredBank(own_tools)
 
 
 @pytest.fixture

@@ -253,7 +253,7 @@ def _recorded_refusal(answer: Answer) -> binding.Refusal | None:
     for event in (entry.event for entry in answer.entries):
         if isinstance(event, events.UnprovenCallerDenied):
             return binding.Refusal(event.deny_code, event.deny_reason)
-        if isinstance(event, events.HemEscalated):
+        if isinstance(event, events.HemEscalated) and event.call:
             return binding.Refusal(binding.HELD, "a human must approve this call; it has not run")
         if isinstance(event, events.CallDecided | events.CallEnded) and event.decoded.claims.deny_code:
             reason = getattr(event, "reason", why_stopped(answer.failure))

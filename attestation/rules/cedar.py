@@ -42,7 +42,13 @@ class Query:
 
     @property
     def is_tool_call(self) -> bool:
-        return "call" in self.context
+        """Returns whether the query is for a tool's own action, not for a transition that it performs."""
+        return "call" in self.context and not self.is_transition
+
+    @property
+    def tool(self) -> str | None:
+        """Returns the tool that is called, or that would perform the transition."""
+        return str(self.context["call"]["tool"]) if "call" in self.context else None
 
     @property
     def is_counted(self) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from attestation.encoding.canonical import JsonObject
-from attestation.records.aps.catalogue import Tool, cedar_type
+from attestation.records.aps.catalogue import Tool, performers_of
 from attestation.records.governance.bundle import CapProfile
 from attestation.records.governance.so_type import SoType
 
@@ -126,28 +126,35 @@ def schema_for(declaration: SoType, supplied: Supplied, foreign_actions: Iterabl
     context = {"so": _SO, "zone_a": _record(zone_a), **({"time": _TIME} if supplied.time else {})}
     tools, counters = supplied.tools or {}, supplied.counters
     counted = context | ({"counters": _record(dict.fromkeys(counters, _LONG))} if counters else {})
-    transition_context = {**_MOVING, "zone_a_update": _record(update)}
-    transition = {**_applies_to(counted | transition_context), "memberOf": [{"id": TRANSITIONS}]}
+    moving = counted | {**_MOVING, "zone_a_update": _record(update)}
     actions = {
         **{action: {} for action in (TRANSITIONS, TOOLS, *foreign_actions)},
-        **{tool_action(name): _tool(counted, tool) for name, tool in tools.items()},
+        **{tool_action(name): _member_of(TOOLS, counted, [tool]) for name, tool in tools.items()},
         **dict.fromkeys(READS, _applies_to(context)),
         **dict.fromkeys(ZONE_B, _applies_to(context | {"attachment": _ATTACHMENT})),
         **dict.fromkeys(PEER, _applies_to(context | {"peer": _PEER})),
         CREATE: _applies_to(counted),
-        **dict.fromkeys(declaration.actions, transition),
+        **{
+            action: _member_of(TRANSITIONS, moving, performers_of(tools, action).values())
+            for action in declaration.actions
+        },
     }
     entity_types = {RESOURCE: {}, GROUP: {}, **{name: {"memberOfTypes": [GROUP]} for name in PRINCIPALS}}
     return {"": {"entityTypes": entity_types, "actions": actions}}
 
 
-def _tool(context: Mapping[str, object], tool: Tool) -> JsonObject:
+def _member_of(group: str, context: Mapping[str, object], tools: Collection[Tool]) -> JsonObject:
+    """Returns an action's schema. A request for it comes with a call to one of `tools`, if there are any."""
     arguments = {
-        name: {**_INPUT_TYPES[cedar_type(kind)], "required": not kind.endswith("?")}
-        for name, kind in tool.inputs.items()
+        name: {
+            **_INPUT_TYPES[kind],
+            "required": not any(each.inputs.get(name, "?").endswith("?") for each in tools),
+        }
+        for tool in tools
+        for name, kind in tool.input_types.items()
     }
-    call = _record({**_CALL, "arguments": _record(arguments)})
-    return {**_applies_to({**context, "call": call}), "memberOf": [{"id": TOOLS}]}
+    call = {"call": _record({**_CALL, "arguments": _record(arguments)})} if tools else {}
+    return {**_applies_to({**context, **call}), "memberOf": [{"id": group}]}
 
 
 def _applies_to(context: Mapping[str, object]) -> JsonObject:

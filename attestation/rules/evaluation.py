@@ -22,6 +22,7 @@ from attestation.records.governance.decision import CedarDecision
 from attestation.records.governance.quorum import Quorum
 from attestation.records.governance.so_type import Phase, SoType
 from attestation.rules import machine, object_state
+from attestation.rules.aps import performing
 from attestation.rules.cedar import Query
 from attestation.rules.cedar_schema import PEER, ZONE_B
 from attestation.rules.constraints import Constraints
@@ -60,10 +61,11 @@ class Evaluation:
         constraints: Collection[Constraints] = (),
         *,
         erasing: bool = False,
+        call_running: bool = False,
     ) -> None:
         self.policy, self.declaration, self.query = policy, declaration, query
         self._position, self._phase, self._erasing = position, phase, erasing
-        self._now, self._constraints = now, constraints
+        self._now, self._constraints, self._call_running = now, constraints, call_running
         # The decision of the last policy set that was evaluated.
         self.decision: CedarDecision | None = None
         self.violation: Match | None = None
@@ -146,7 +148,10 @@ class Evaluation:
     def _check_open(self) -> None:
         if self.query.is_tool_call:
             machine.check_open_to_agents(self.declaration.state_machine, self._position, self._phase)
-        elif self.query.action in PEER and not self.query.is_transition:
+        elif self.query.is_transition:
+            performing.check_way(self.policy.profile, self.query)
+            performing.check_idle(self._call_running)
+        elif self.query.action in PEER:
             object_state.check_open_to_peers(self._phase)
 
     def _check_state(self) -> None:

@@ -42,7 +42,7 @@ def of_request(
         old | query.context.get("zone_a_update", {}),
         profile.display.get(declaration.so_type_id, _PLAIN),
     )
-    tool = query.context["call"]["tool"] if query.is_tool_call else None
+    tool = query.tool
     given = (
         {name: _plain(value) for name, value in query.context["call"]["arguments"].items()} if tool else {}
     )
@@ -50,13 +50,17 @@ def of_request(
         profile.display.get(tool or "", _PLAIN),
         machine.Position(so["current_state"], so.get("sub_phase")),
     )
-    step = None if tool else machine.find_step(declaration.state_machine, position, query.action)
-    reference = given.get(of_tool.reference or "", new.get(of_type.reference))
+    step = (
+        None if query.is_tool_call else machine.find_step(declaration.state_machine, position, query.action)
+    )
+    # A transition is about its object, whatever the arguments of the tool that performs it say.
+    own = given if query.is_tool_call else {}
+    reference = own.get(of_tool.reference or "", new.get(of_type.reference))
 
     def total(name: str) -> Fact:
         counter, value = profile.counters[name], query.context["counters"][name]
         summed = counter.summed_in(query.action) or ""
-        display, values = (of_tool, given) if summed in given else (of_type, new)
+        display, values = (of_tool, own) if summed in own else (of_type, new)
         return Fact(name, counter.label or name, value, _money(display, summed, {**values, summed: value}))
 
     return Facts(

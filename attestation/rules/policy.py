@@ -14,6 +14,7 @@ from attestation.records.governance.decision import CedarDecision, Citation
 from attestation.records.governance.quorum import Quorum
 from attestation.records.governance.so_type import SoType
 from attestation.rules import cedar_cost, cedar_schema, cedar_syntax, facts, reachability, vocabulary
+from attestation.rules.aps import performing
 from attestation.rules.cedar import PolicySet, Query, Rule
 from attestation.rules.constraints import Constraints
 from attestation.rules.controls import counters
@@ -92,6 +93,7 @@ class Policy:
             cedar_schema.CREATE
         }
         counters.check_declared(self.profile, actions - uncounted)
+        performing.check_declared(self.profile, actions)
         for policies in self.all_policies:
             policies.check_groups(self.profile.groups, DECLARE_GROUP)
         self.prohibitions.check(actions)
@@ -115,7 +117,10 @@ class Policy:
             )
         policy, tools = self.sets[name], self.profile.tools
         actions: dict[str, Tool | None] = dict.fromkeys((*declaration.actions, *cedar_schema.BUILT_IN))
-        for action, tool in (actions | {cedar_schema.tool_action(n): t for n, t in tools.items()}).items():
+        actions |= {cedar_schema.tool_action(name): tool for name, tool in tools.items()}
+        performed = ((each.performs.action, each) for each in tools.values() if each.performs)
+        performing.check_fits(self.profile, declaration)
+        for action, tool in *actions.items(), *performed:
             cost = self._cost(policy, action, partial(_of_largest_context, declaration, tool))
             _check_cost(cost, f"{action} on {declaration.so_type_id}")
         _check_cost(len(tools) * len(policy.policies.rules) * cedar_cost.LOOP, "the list of tools")

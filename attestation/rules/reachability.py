@@ -68,6 +68,12 @@ _HUMAN = {
 }
 _AGENT = {"context.idp.profile": one_of("IDP_STANDARD", "IDP_THIN")}
 _CALL = {"principal": _DID, _SESSION_DENIALS: _ZERO}
+# A transition that a tool performs has a new session, and a thin intent.
+_BY_CALL = {
+    _SESSION_DENIALS: _ZERO,
+    "context.idp.profile": one_of("IDP_THIN"),
+    "context.idp.prior_denial_count": _ZERO,
+}
 
 
 def check(
@@ -117,7 +123,9 @@ def _kinds_of_request(
         | {f"context.counters.{n}": _COUNT for n in counters}
     )
     # Cedar's validator rejects an action that no type has.
-    transitions = Values(fits=lambda action: not action.startswith("soos:"))
+    # Constraints outlast a catalogue, so they are checked as if no tool performed a transition.
+    performed = {each.performs.action for each in (tools or {}).values() if each.performs}
+    transitions = Values(fits=lambda action: not action.startswith("soos:") and action not in performed)
     for principal, values in [("Agent", _AGENT), *([("Human", _HUMAN)] if layer != "constraints" else [])]:
         yield kind(principal, names.TRANSITIONS, transitions, [*names.TRANSITION_CONTEXT, *counted], values)
         yield kind(principal, None, one_of(*names.ZONE_B), ["attachment"], values)
@@ -130,13 +138,15 @@ def _kinds_of_request(
         yield kind("Agent", names.TOOLS, Values(fits=names.is_tool), ["call", *counted], _CALL)
     for name, tool in (tools or {}).items():
         call = {
-            **_CALL,
             "context.call.tool": one_of(name),
             "context.call.arguments has": one_of(*tool.inputs),
             "context.call.reversibility": one_of(tool.reversibility),
             "context.call.spend": _COUNT if tool.spend else _ZERO,
         }
-        yield kind("Agent", names.TOOLS, one_of(names.tool_action(name)), ["call", *counted], call)
+        yield kind("Agent", names.TOOLS, one_of(names.tool_action(name)), ["call", *counted], _CALL | call)
+        if tool.performs:
+            records = [*names.TRANSITION_CONTEXT, "call", *counted]
+            yield kind("Agent", names.TRANSITIONS, one_of(tool.performs.action), records, _BY_CALL | call)
 
 
 def _fault(rule: Rule, kinds: list[Requests]) -> str | None:

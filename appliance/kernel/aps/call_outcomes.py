@@ -1,6 +1,6 @@
 """The steps after a tool call's decision: the check at execution, completion and receipt submission."""
 
-from appliance.kernel.aps import delegations
+from appliance.kernel.aps import call_transitions, delegations
 from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
 from appliance.kernel.core.entities import Scope
@@ -21,7 +21,7 @@ UNKNOWN = claims.Action("unknown", None, None)
 
 def check_executable(ctx: DecisionContext, call_id: str) -> None:
     """
-    Checks the delegation chain again just before execution (APS §3.2).
+    Checks the delegation chain, and any mandate, again just before execution (APS §3.2).
 
     The chain may have changed while the kernel committed the decision and waited for its receipt.
     """
@@ -33,6 +33,7 @@ def check_executable(ctx: DecisionContext, call_id: str) -> None:
     pauses.check_not_paused(ctx.state, register.subjects(delegated.id))
     if register.calls[call_id].state != "RUNNING":
         raise Denied(DenyCode.APS_UPSTREAM_UNAVAILABLE, "the call timed out before it could start")
+    call_transitions.check_executable(ctx, call_id)
 
 
 def end(ctx: DecisionContext, call_id: str, result: claims.Action, *, settle_errors: bool = False) -> Drafts:
@@ -53,6 +54,7 @@ def end(ctx: DecisionContext, call_id: str, result: claims.Action, *, settle_err
     yield Draft(
         events.CallSettled(receipts.by_gateway(closed, call.about, at, action.receipt_id, ctx.signer)), scope
     )
+    yield from call_transitions.end(ctx, call_id, result.outcome)
 
 
 def abandon_all(ctx: DecisionContext) -> Drafts:

@@ -8,7 +8,7 @@ The decision on a tool call (APS §4).
 4. The tool is in the catalogue, and Cedar can represent its declared arguments.
 5. No prohibition of Tier 0-A, 0-B, 1 or 2 applies.
 6. The call is within the delegation's other dimensions, and within the budget of each ancestor.
-7. The type's Cedar policy permits the call.
+7. The type's Cedar policy permits the call. `call_transitions` checks any transition that the tool performs.
 8. The upstream still has the pinned definition of the tool, and the intent lists the tool's scopes.
 9. The call is held if a human must decide, within the limit on held calls. The advisor can only add an
    escalation reason.
@@ -17,7 +17,8 @@ The decision on a tool call (APS §4).
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
-from appliance.kernel.aps import passports
+from appliance.kernel.aps import call_transitions, passports
+from appliance.kernel.aps.call_transitions import CallTransition
 from appliance.kernel.controls import halts
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
 from appliance.kernel.core.entities import Scope
@@ -29,7 +30,7 @@ from attestation.encoding.digests import sha256_hex
 from attestation.errors import Denied, Forbidden, NotFound, Unauthenticated, checking
 from attestation.records import events
 from attestation.records.aps import claims, receipts
-from attestation.records.aps.catalogue import Tool
+from attestation.records.aps.catalogue import Performs, Tool
 from attestation.records.aps.receipts import Receipt
 from attestation.records.events.passports import Concern
 from attestation.records.governance.decision import Actor
@@ -114,23 +115,27 @@ def decide(ctx: DecisionContext, request: CallRequest, observations: Observation
     except Denied as denied:
         if pending.evaluation and pending.evaluation.violation:
             yield pending.evaluation.violation_by(pending.evaluation.violation, None)
+        if pending.transition:
+            yield from pending.transition.record_denial(request.intent.id)
         awaited = denied.held.hem_id if isinstance(denied, held_calls.StillHeld) else None
         yield from pending.conclude("deny", observations, denied=denied, hem_id=awaited)
         return
     # 9
     earlier = held_calls.last_held(ctx.state.aps, request.intent)
-    if evaluation.escalation_reasons and pending.approved is None:
-        request_for_human = escalations.hold_call(evaluation, request.intent.id, tool.hash)
-        yield from pending.conclude("escalate", observations, hem_id=request_for_human.hem_id)
-        yield Draft(request_for_human, pending.scope)
+    held = pending.hold(tool, evaluation) if pending.needs_a_human else None
+    hem_id = getattr(held.event if held else pending.approved, "hem_id", None)
+    if pending.transition:
+        yield from pending.transition.record(request.intent, tool, hem_id, held=held is not None)
+    if held:
+        yield from pending.conclude("escalate", observations, hem_id=hem_id)
+        yield held
     else:
         yield from evaluation.clearance_entries()
-        yield from pending.conclude(
-            "allow", observations, hem_id=pending.approved.hem_id if pending.approved else None
-        )
+        yield from pending.conclude("allow", observations, hem_id=hem_id)
     if earlier and earlier.state == "HELD" and pending.approved is None:
         # The object or the tool has changed since that call was held, so this request replaces it.
-        yield Draft(events.HemResolved(str(earlier.hem_id), "WITHDRAWN"), pending.scope)
+        replaced = str(earlier.hem_id)
+        yield Draft(events.HemResolved(replaced, "WITHDRAWN"), ctx.state.escalations[replaced].scope)
 
 
 def usable_tools(ctx: DecisionContext, delegation_id: str) -> dict[str, Tool]:
@@ -172,7 +177,16 @@ class _CallDecision:
         # Each of these is set when its step is reached.
         self.approved: Call | None = None
         self.evaluation: PolicyEvaluation | None = None
+        self.transition: CallTransition | None = None
         self._spend: claims.Spend | None = None
+
+    @property
+    def needs_a_human(self) -> bool:
+        return self.approved is None and any(each.escalation_reasons for each in self._evaluations)
+
+    @property
+    def _evaluations(self) -> list[PolicyEvaluation]:
+        return [each for each in (self.evaluation, self.transition and self.transition.evaluation) if each]
 
     def check_request(self) -> tuple[Tool, PolicyEvaluation]:
         ctx, register, delegated, intent = self._ctx, self._register, self._delegated, self._request.intent
@@ -180,13 +194,7 @@ class _CallDecision:
         # 2, 3 and 4
         pauses.check_not_paused(state, register.subjects(delegated.id))
         tool, self.approved = call_checks.check_admissible(
-            register,
-            intent,
-            self._tool,
-            state.types[target.so_type_id],
-            target,
-            ctx.now,
-            state.rules_revision,
+            register, intent, self._tool, state, target, ctx.now
         )
         if self._request.approved_id not in (None, self.approved and self.approved.id):
             raise Denied(
@@ -199,11 +207,31 @@ class _CallDecision:
         details = context.of_call(facts)
         evaluation = self.evaluation = PolicyEvaluation.of_call(ctx, self.scope, delegated.id, details)
         evaluation.run(lambda: call_checks.check_within(register, delegated, tool, self._spend, ctx.now))
+        if tool.performs:
+            self._check_transition(tool.performs, facts, target.human_principal_id)
         is_named = bool(intent.claims.resumes or self._request.approved_id)
-        self.approved = held_calls.approval_used(
-            self.approved, evaluation.escalation_reasons, evaluation.quorums, is_named=is_named
-        )
+        self.approved = held_calls.approval_used(self.approved, self._evaluations, is_named=is_named)
         return tool, evaluation
+
+    def _check_transition(self, performs: Performs, facts: context.CallFacts, principal: str) -> None:
+        mandate = call_transitions.find_mandate(self._ctx, performs, facts, principal)
+        if self.approved and self.approved.held_on != mandate.so_id:
+            raise Denied(DenyCode.HEM_CONTEXT_CHANGED, "the call was approved for another object")
+        try:
+            self.transition = CallTransition(self._ctx, mandate, performs.action, facts)
+            self.transition.check()
+        except Denied:
+            # The tool's own policy did not deny the call, and the denial must not be counted twice.
+            self.evaluation = None
+            raise
+
+    def hold(self, tool: Tool, evaluation: PolicyEvaluation) -> Draft:
+        call_id = self._request.intent.id
+        if self.transition:
+            return escalations.hold_call_transition(
+                self.transition.evaluation, evaluation, call_id, tool.hash
+            )
+        return Draft(escalations.hold_call(evaluation, call_id, tool.hash), self.scope)
 
     def check_observed(
         self, tool: Tool, evaluation: PolicyEvaluation, observations: Observations | None
@@ -215,7 +243,7 @@ class _CallDecision:
         # 9
         if observations.concern:
             evaluation.escalation_reasons[f"ADVISORY:{observations.concern}"] = ADVICE[observations.concern]
-        if evaluation.escalation_reasons and self.approved is None:
+        if self.needs_a_human:
             held_calls.check_room(self._register, self._request.intent, self._policy.profile.held_calls)
 
     def conclude(

@@ -32,6 +32,7 @@ class PolicyEvaluation(Evaluation):
             ctx.now,
             queries.constraints_on(state, session.mandate_id if session else None),
             erasing=target.so_id in state.erasing,
+            call_running=target.so_id in state.controls.running,
         )
         self.ctx, self.target, self.session = ctx, target, session
         self.scope = session.scope if session else Scope(target.so_id)

@@ -30,7 +30,10 @@ def apply(state: State, so_id: str, header: Header, event: events.Event) -> None
             )
         case events.HemResolved():
             _resolve(state, so_id, event)
-        case events.StateTransitioned(hem_id=str(hem_id)) | events.DenyRecorded(hem_id=str(hem_id)):
+        case (
+            events.StateTransitioned(hem_id=str(hem_id), call_id=None)
+            | events.DenyRecorded(hem_id=str(hem_id))
+        ):
             _put(state, replace(state.escalations[hem_id], outcome_index=header.log_index))
 
 

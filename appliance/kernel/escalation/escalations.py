@@ -1,5 +1,6 @@
 """Raising escalations, and who may see them. The `resolutions` module ends them."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -49,12 +50,37 @@ def hold_call(evaluation: PolicyEvaluation, call_id: str, tool_sha256: str) -> e
     """
     Returns the event that holds a tool call for human approval.
 
-    The human cannot redirect or add constraints, because a call has no target state and no mandate.
+    The human cannot redirect or add constraints, because the agent repeats the call as it was.
     """
     call = evaluation.query.context["call"] | {"call_id": call_id, "tool_sha256": tool_sha256}
     arguments_sha256 = evaluation.ctx.state.aps.calls[call_id].intent.arguments_sha256
     request = _hold(evaluation, ("APPROVE", "REJECT", "TERMINATE"), arguments_sha256)
     return replace(request, call=call, freezes_object=evaluation.policy.profile.freezes_for_calls)
+
+
+def hold_call_transition(
+    evaluation: PolicyEvaluation, of_tool: PolicyEvaluation, call_id: str, tool_sha256: str
+) -> Draft:
+    """
+    Returns the entry that holds a tool call on the object whose transition it performs, and freezes that.
+
+    `evaluation` is that of the transition. One approval also covers the reasons that `of_tool` has.
+    """
+    ctx, scope = evaluation.ctx, dataclasses.replace(evaluation.scope, session_id=None)
+    # The two policy sets may use one name for different policies.
+    others = [f"{name} of the tool" for name in of_tool.escalation_reasons]
+    quorums_of_tool = {f"{name} of the tool": each for name, each in of_tool.quorums.items()}
+    approvers = quorums.approvers_for(
+        [*evaluation.escalation_reasons, *others], evaluation.quorums | quorums_of_tool
+    )
+    evaluation.escalation_reasons = of_tool.escalation_reasons | evaluation.escalation_reasons
+    request = replace(
+        hold_call(evaluation, call_id, tool_sha256),
+        widest_mandate_id=widest(ctx, scope),
+        approvers=approvers,
+        freezes_object=True,
+    )
+    return Draft(request, scope)
 
 
 def _hold(

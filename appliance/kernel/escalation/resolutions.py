@@ -2,10 +2,10 @@
 
 from datetime import timedelta
 
-from appliance.kernel.aps import delegations
+from appliance.kernel.aps import call_transitions, delegations
 from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
-from appliance.kernel.core.entities import Escalation
+from appliance.kernel.core.entities import Escalation, Scope
 from appliance.kernel.core.evaluation import PolicyEvaluation
 from appliance.kernel.escalation import escalations
 from appliance.kernel.mandates import revocation
@@ -23,7 +23,7 @@ from attestation.records.governance.intent import Intent
 from attestation.records.governance.party import Role
 from attestation.rules import approvals, facts, mandate_steps, quorums
 from attestation.rules.constraints import Constraints, check_total_cost
-from attestation.rules.controls import pauses
+from attestation.rules.controls import pauses, running
 from attestation.rules.deny_codes import DenyCode
 from attestation.rules.prohibitions import Match
 
@@ -48,6 +48,9 @@ def decide(ctx: DecisionContext, token: str) -> Drafts:
     )
     if escalation.request.call:
         yield from _decide_call(ctx, escalation, choice, resolved, token)
+    elif call_id := call_transitions.awaiting(ctx, escalation):
+        yield resolved
+        yield from call_transitions.end(ctx, call_id, running.OUTCOME_BY_DECISION[choice.decision], hem_id)
     elif choice.decision == "TERMINATE":
         yield resolved
         yield from _deny_held(ctx, escalation, Denied(DenyCode.HEM_TERMINATED, "a human ended the session"))
@@ -141,13 +144,11 @@ def _decide_call(
     call = register.calls[held.pop("call_id")]
     del held["tool_sha256"]
     if choice.decision == "APPROVE":
-        if not call.freezes_object and ctx.state.objects[escalation.so_id].revision != call.object_revision:
-            raise FailedPrecondition(
-                "the object has changed since the call was held, so an approval could not be used; "
-                "the agent must repeat the call, which replaces this escalation"
-            )
+        if ctx.state.objects[escalation.so_id].revision != call.object_revision:
+            _check_still_approvable(escalation)
+        delegated = register.delegations[call.about.delegation_ref]
         evaluation = PolicyEvaluation.of_call(
-            ctx, escalation.scope, call.about.delegation_ref, {"call": held}
+            ctx, Scope(delegated.so_id, delegated.subject), delegated.id, {"call": held}
         )
         try:
             evaluation.check_prohibitions()
@@ -160,9 +161,19 @@ def _decide_call(
             return
     yield resolved
     if choice.decision == "TERMINATE":
-        yield from delegations.cascade(
-            ctx, register.widest(call), choice.rationale or "", choice.principal_id
-        )
+        reason = choice.rationale or ""
+        yield from delegations.cascade(ctx, register.widest(call), reason, choice.principal_id)
+        if jti := escalation.request.widest_mandate_id:
+            yield from revocation.cascade(ctx, jti, reason, choice.principal_id)
+
+
+def _check_still_approvable(escalation: Escalation) -> None:
+    """Tells the human that an approval would be of no use, because the call's object has changed."""
+    changed = "the object has changed since the call was held, so an approval could not be used"
+    if escalation.request.holds_a_call_transition:
+        raise FailedPrecondition(f"{changed}; reject the call, so that the agent can make a new one")
+    if not escalation.request.freezes_object:
+        raise FailedPrecondition(f"{changed}; the agent must repeat the call, which replaces this escalation")
 
 
 def _earlier_approval(

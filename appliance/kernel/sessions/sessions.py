@@ -2,7 +2,7 @@
 
 from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
-from appliance.kernel.core.entities import Scope, Session
+from appliance.kernel.core.entities import Session
 from appliance.kernel.core.state import State
 from appliance.kernel.mandates import mandates
 from appliance.kernel.objects import objects
@@ -11,7 +11,7 @@ from attestation.errors import Denied, FailedPrecondition, NotFound, Overloaded
 from attestation.records import events
 from attestation.records.events.sessions import ClosureReason, EodOutcome
 from attestation.records.governance.mandate import Mandate, PresentedMandate
-from attestation.records.governance.party import Role
+from attestation.records.governance.party import Party, Role
 from attestation.records.log.session_block import SessionBlock
 from attestation.rules import mandate_steps
 from attestation.rules import sessions as session_rules
@@ -31,12 +31,21 @@ def open_session(ctx: DecisionContext, presented: PresentedMandate, endorsed_eod
     except Denied as denied:
         yield mandates.denial(state, mandate.so_id, presented, denied)
         return
-    _check_limits(state, mandate)
-    xpid = ids.xpid(state.kernel_id, agent.hash)
-    scope = Scope(mandate.so_id, agent.party_id, mandate.jti, ctx.moment.uuid7("session"), xpid)
-    yield Draft(events.SessionOpened(ctx.moment.secret("disclosure"), endorsed_eod_id), scope)
+    yield from record_opening(ctx, new_session(ctx, mandate, agent, endorsed_eod_id))
+
+
+def new_session(ctx: DecisionContext, mandate: Mandate, agent: Party, endorsed_eod_id: str | None) -> Session:
+    """Returns the session that this decision would open for the holder of a valid mandate."""
+    _check_limits(ctx.state, mandate)
+    names = mandate.so_id, agent.party_id, mandate.jti, ids.xpid(ctx.state.kernel_id, agent.hash)
+    return Session(ctx.moment.uuid7("session"), *names, ctx.moment.secret("disclosure"), endorsed_eod_id)
+
+
+def record_opening(ctx: DecisionContext, session: Session) -> Drafts:
+    agent, scope = ctx.state.parties[session.agent_id], session.scope
+    yield Draft(events.SessionOpened(session.disclosure_id, session.endorsed_eod_id), scope)
     yield Draft(events.XpidDerived(agent.hash, "1.0"), scope)
-    if endorsed_eod_id is None and agent.agent_class == session_rules.SHOULD_HAVE_ENDORSEMENT:
+    if session.endorsed_eod_id is None and agent.agent_class == session_rules.SHOULD_HAVE_ENDORSEMENT:
         yield Draft(events.OutcomeAbsent(), scope)
 
 

@@ -180,6 +180,8 @@ def _unfinished(ctx: DecisionContext, target: SovereignObject) -> str | None:
     state, so_id = ctx.state, target.so_id
     if target.pending_escalations or state.aps.held_on(so_id):
         return "a human must first decide its escalations"
+    if so_id in state.controls.running:
+        return "a tool call is changing it; try again when that has ended"
     if revocation.is_unfinished(state, target):
         return "the revocation of its mandates is still being recorded; try again shortly"
     if so_id in state.erasing or target.current_phase == ERASED:

@@ -47,6 +47,8 @@ class Approvals:
         self._seen: dict[str, None] = {}
         # The escalation that was just approved. Its outcome follows in the same commit.
         self._approved: _Escalation | None = None
+        # The unused approvals of calls that perform a transition, each with its time.
+        self._approved_calls: dict[str, tuple[_Escalation, datetime]] = {}
 
     def follow(self, header: Header, event: events.Event) -> None:
         match event:
@@ -83,7 +85,9 @@ class Approvals:
         query, profile = recorded.query, self._registry.policy.profile
         agents = requests.agents_behind(self._state, query.actor.id, self._state.authority_of(recorded.entry))
         sha256 = None
-        if event.call and self._state.rules_revision >= ARGUMENTS_REVISION:
+        if isinstance(decided := recorded.entry.event, events.CallTransitionDecided):
+            sha256 = decided.facts.arguments_sha256
+        elif event.call and self._state.rules_revision >= ARGUMENTS_REVISION:
             sha256 = find(
                 self._state.aps.calls, str(event.call.get("call_id")), "call"
             ).intent.arguments_sha256
@@ -103,6 +107,26 @@ class Approvals:
         asked = held and (held.hem_id, held.cedar_action, held.zone_a_update, (held.idp or {}).get("idp_id"))
         if approved is None or asked != applied:
             raise VerificationError("no human approved this transition, or fewer than it needs")
+        self._check_covers(approved, header, replayed)
+
+    def use_for_call(self, header: Header, event: events.CallTransitionDecided, replayed: Replayed) -> None:
+        """Checks the approval of a call that performs a transition, and marks it as used."""
+        approved, at = self._approved_calls.pop(str(event.hem_id), (None, header.occurred_at))
+        if approved is None or approved.so_id != header.so_id:
+            raise VerificationError("no human approved this call, or its approval was already used")
+        request, target = approved.request, self._state.object_of(header)
+        shown = (
+            (request.call or {}).get("tool"),
+            request.cedar_action,
+            request.facts and request.facts.arguments_sha256,
+        )
+        if shown != (replayed.recorded.query.tool, event.cedar_action, event.facts.arguments_sha256):
+            raise VerificationError("the humans approved another call")
+        if header.occurred_at - at >= target.declaration.escalation.time_budget:
+            raise VerificationError("the call's approval had expired")
+        self._check_covers(approved, header, replayed)
+
+    def _check_covers(self, approved: _Escalation, header: Header, replayed: Replayed) -> None:
         approvals.check_unchanged(approved.object_revision, self._state.object_of(header))
         approvals.check_covers(approved.request.trigger_detail, replayed.escalation_reasons)
         quorums.check_covers(approved.request.approvers, replayed.escalation_reasons, replayed.quorums)
@@ -116,11 +140,13 @@ class Approvals:
         self._pending[event.hem_id] = _Escalation(event, header.so_id, target.revision, event.timeout_at)
         if event.freezes_object:
             target.pending_escalations.add(event.hem_id)
-        elif event.call is None or self._registry.policy.profile.freezes_for_calls:
+        elif event.call is None or event.widest_mandate_id or self._registry.policy.profile.freezes_for_calls:
             raise VerificationError("the escalation must freeze its object, and does not")
 
     def _void_approvals(self, human: str | None) -> None:
         """Drops one human's approvals of open requests, or everyone's."""
+        if human is None:
+            self._approved_calls.clear()
         for each in self._pending.values():
             each.approved_by = tuple(name for name in each.approved_by if human not in (None, name))
 
@@ -161,6 +187,8 @@ class Approvals:
         if escalation.request.call and event.resolution in APPROVALS and not approved:
             raise VerificationError("the call is approved by fewer people than it needs")
         self._approved = escalation if approved else None
+        if approved and escalation.request.holds_a_call_transition:
+            self._approved_calls[event.hem_id], self._approved = (escalation, header.occurred_at), None
         del self._pending[event.hem_id]
         self._state.object_of(header).pending_escalations.discard(event.hem_id)
 

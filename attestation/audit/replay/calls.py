@@ -1,7 +1,11 @@
 """The replay of APS identities, delegations and tool calls, under the rules that the kernel applies."""
 
+import dataclasses
 from datetime import datetime
 
+from msgspec.structs import replace
+
+from attestation.audit.replay.call_transitions import CallTransitions
 from attestation.audit.replay.decisions import Replayed, is_same
 from attestation.audit.replay.registry import Registry
 from attestation.audit.replay.state import ReplayedState, find
@@ -13,13 +17,13 @@ from attestation.records import events
 from attestation.records.aps import claims, standing
 from attestation.records.aps.catalogue import Tool
 from attestation.records.aps.passport import Passport
-from attestation.records.aps.receipts import AnyReceipt
+from attestation.records.aps.receipts import AnyReceipt, Receipt
 from attestation.records.identity.certificate import Certificate
 from attestation.records.log.entry import Entry
 from attestation.records.log.header import Header
 from attestation.rules import confirmation, context, object_state, party_keys
 from attestation.rules.aps import call_checks, chains, held_calls, identities, inputs, receipt_submission
-from attestation.rules.aps.entities import Call, Delegated
+from attestation.rules.aps.entities import Call, Delegated, request_of
 from attestation.rules.cedar_schema import tool_action
 from attestation.rules.controls import pauses
 
@@ -41,8 +45,9 @@ def verify_receipt(event: events.ReceiptEvent, certificate: Certificate) -> AnyR
 
 
 class Calls:
-    def __init__(self, state: ReplayedState, registry: Registry) -> None:
+    def __init__(self, state: ReplayedState, registry: Registry, transitions: CallTransitions) -> None:
         self._state, self._registry, self._register = state, registry, state.aps
+        self._transitions = transitions
         # A decision, boundary or completion receipt comes directly after the receipt that it refers to.
         self._last: AnyReceipt | None = None
         # The Cedar context of the last call that was not denied.
@@ -66,7 +71,10 @@ class Calls:
             case events.ReceiptEvent() if receipt:
                 self._check_receipt(header, event, receipt, replayed)
                 self._last = receipt
-            case events.HemEscalated(call=dict(recorded_call)):
+            case events.HemEscalated(call=dict(recorded_call)) if (
+                # One object's export lacks the calls that performed its transitions.
+                recorded_call.get("call_id") in register.calls or not event.holds_a_call_transition
+            ):
                 self._check_held(header, event, recorded_call)
             case events.HemResolved(resolution="TERMINATE") if event.hem_id in register.call_of:
                 self._terminated.add(register.widest(register.calls[register.call_of[event.hem_id]]).id)
@@ -178,9 +186,11 @@ class Calls:
         target, policy = self._state.object_of(header), self._registry.policy
         pauses.check_not_paused(self._state, register.subjects(delegated.id))
         listed = policy.profile.tools.get(intent.claims.tool)
-        tool, approved = call_checks.check_admissible(
-            register, intent, listed, target.declaration, target, now, self._state.rules_revision
-        )
+        # The approval of such a call is in the stream of another object, which this package lacks.
+        is_partial = listed is not None and self._transitions.is_elsewhere(listed, intent.id)
+        if is_partial:
+            intent = dataclasses.replace(intent, claims=replace(intent.claims, resumes=None))
+        tool, approved = call_checks.check_admissible(register, intent, listed, self._state, target, now)
         if not self._terminated.isdisjoint(delegated.lineage):
             raise VerificationError("a human had terminated the agent's delegation")
         spend = self._check_call_context(event, intent.claims, delegated, tool)
@@ -190,11 +200,15 @@ class Calls:
             raise VerificationError("the call's retention period is not the one in the catalogue")
         if body.cap_profile_hash != policy.hash:
             raise VerificationError("the receipt specifies another policy bundle than the one in force")
-        approved = held_calls.approval_used(
-            approved, replayed.escalation_reasons, replayed.quorums, is_named=bool(intent.claims.resumes)
-        )
+        if is_partial:
+            approved = self._held_earlier(intent, body.hem_id)
+        else:
+            transition = self._transitions.match(header, body, tool, intent.id, replayed)
+            decisions = filter(None, (replayed, transition))
+            approved = held_calls.approval_used(approved, decisions, is_named=bool(intent.claims.resumes))
         if body.verdict != "allow":
-            if approved:
+            # The audit of a held transition does not collect all of its reasons.
+            if approved and not tool.performs:
                 raise VerificationError("the call is held again, although a human has approved it")
             held_calls.check_room(register, intent, policy.profile.held_calls)
             return
@@ -203,6 +217,14 @@ class Calls:
                 "the reserved amount differs from the amount that the tool's spend rule gives"
             )
         _check_approval(body, approved, is_needed=bool(replayed.escalation_reasons), concern=event.concern)
+
+    def _held_earlier(self, intent: Receipt[claims.Intent], hem_id: str | None) -> Call | None:
+        """Returns the same call if it was held in that escalation and has not run since."""
+        held = self._register.calls.get(self._register.call_of.get(hem_id or "", ""))
+        request = request_of(intent.claims, intent.references)
+        return (
+            held if held and (held.state, request_of(held.intent, held.about)) == ("HELD", request) else None
+        )
 
     def _check_call_context(
         self, event: events.CallDecided, intent: claims.Intent, delegated: Delegated, tool: Tool
@@ -230,7 +252,12 @@ class Calls:
         shown = self._call_context | {"call_id": call.id, "tool_sha256": tool.hash}
         if (call.state, call.hem_id) != ("HELD", event.hem_id) or not is_same(recorded_call, shown):
             raise VerificationError("the escalation does not show the human the call that is held")
-        self._find(header, call.about.delegation_ref)
+        if event.holds_a_call_transition != (tool.performs is not None):
+            raise VerificationError(
+                "the escalation is not of the kind that the tool's catalogue entry requires"
+            )
+        if tool.performs is None:
+            self._find(header, call.about.delegation_ref)
 
     def _check_completion(self, body: claims.Completion, action: AnyReceipt) -> None:
         call = self._register.calls[self._register.call_of[action.id]]

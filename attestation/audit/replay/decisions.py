@@ -88,12 +88,17 @@ class Recorded:
             is_tool(action),
         ):
             raise VerificationError("the decision's context does not match its kind of request")
+        by_call = isinstance(event, events.CallTransitionDecided)
+        if (found.permits or by_call) and by_call != (query.is_transition and "call" in query.context):
+            raise VerificationError("the decision's context does not match its kind of request")
         return found
 
     @property
     def permits(self) -> bool:
         if isinstance(self.entry.event, events.CallDecided):
             return self.entry.event.decoded.claims.verdict == "allow"
+        if isinstance(self.entry.event, events.CallTransitionDecided):
+            return self.entry.event.verdict == "allow"
         return isinstance(
             self.entry.event,
             (events.StateTransitioned, events.PeerAuthorized, events.InstructionUsed, *ZONE_B_ACTIONS),
@@ -113,6 +118,8 @@ class Recorded:
         constraints: Collection[Constraints],
         target: ReplayedObject | None,
         check_scope: Callable[[], None] | None,
+        *,
+        call_running: bool,
     ) -> Evaluation:
         """Evaluates the request again. A permit must pass every step, and a denial only Cedar's."""
         decision, event, now = self.decision, self.entry.event, self.entry.header.occurred_at
@@ -130,6 +137,7 @@ class Recorded:
             now,
             constraints,
             erasing=erasing,
+            call_running=call_running,
         )
         denial = None
         if self.permits:
@@ -149,6 +157,12 @@ class Recorded:
             raise VerificationError("Cedar gives another result for the recorded request than the entry has")
         if isinstance(event, events.StateTransitioned):
             self._check_edge(event, position, evaluation.step)
+        if (
+            isinstance(event, events.CallTransitionDecided)
+            and self.permits
+            and (event.to_state, event.to_sub_phase) != evaluation.step.target.pairs[0]
+        ):
+            raise VerificationError(f"{event.cedar_action} does not lead to {event.to_state}")
         return evaluation
 
     def _replay_permit(self, evaluation: Evaluation, check_scope: Callable[[], None] | None) -> None:

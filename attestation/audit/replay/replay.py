@@ -4,6 +4,7 @@ from functools import partial
 
 from attestation.audit.replay import attachments
 from attestation.audit.replay.approvals import Approvals
+from attestation.audit.replay.call_transitions import CallTransitions
 from attestation.audit.replay.calls import Calls, verify_receipt
 from attestation.audit.replay.controls import ReplayedControls
 from attestation.audit.replay.decisions import Recorded, Replayed, is_same
@@ -28,6 +29,7 @@ from attestation.records.identity.manifest import SignedManifest
 from attestation.records.log.entry import Entry
 from attestation.rules import context, machine, mandate_steps, object_state, scope
 from attestation.rules import sessions as session_rules
+from attestation.rules.aps import performing
 from attestation.rules.clock import check_confirmation
 from attestation.rules.constraints import SET_PREFIX, Constraints
 from attestation.rules.controls import instructions
@@ -59,9 +61,10 @@ class Replay:
         self._mandates = Mandates(state, registry)
         self._sessions = Sessions(state)
         self._transactions = Transactions(state, whole_log=depth == Depth.LOG)
-        self._calls = Calls(state, registry)
         self.key_changes = KeyChanges(depth, state, state.aps)
         self._approvals = Approvals(state, registry)
+        self._call_transitions = CallTransitions(depth, state, registry, self._approvals)
+        self._calls = Calls(state, registry, self._call_transitions)
         self._controls = ReplayedControls(depth, state, registry)
         self.transfers = Transfers(depth, state, registry, self._mandates)
 
@@ -70,10 +73,15 @@ class Replay:
             event, replayed = entry.event, None
             self.transfers.follow(entry.header, event, certificate)
             receipt = verify_receipt(event, certificate) if isinstance(event, events.ReceiptEvent) else None
-            if decision := getattr(event, "decision", None):
+            # A transition that a tool call has performed repeats the decision from before that call.
+            is_repeat = isinstance(event, events.StateTransitioned) and event.call_id is not None
+            if (decision := getattr(event, "decision", None)) and not is_repeat:
                 replayed = self._latest = self._check_decision(Recorded.of(entry, decision, self._registry))
+            if self._depth >= Depth.SESSION:
+                self._call_transitions.follow(entry.header, event, replayed)
             if isinstance(event, events.HemEscalated) and event.cedar_action and self._depth >= Depth.SESSION:
-                self._approvals.check_shown(entry.header, event, self._latest)
+                held = self._call_transitions.latest if event.holds_a_call_transition else self._latest
+                self._approvals.check_shown(entry.header, event, held)
             if self._depth >= Depth.OBJECT:
                 self._calls.follow(entry.header, event, receipt, replayed)
                 attachments.follow(self._state, entry.header, event)
@@ -139,7 +147,10 @@ class Replay:
             self._check_human(recorded)
         # 3
         constraints = self._constraints(recorded) if target else ()
-        evaluation = recorded.replay(self._registry.policy, constraints, target, check_scope)
+        is_running = header.so_id in self._state.controls.running
+        evaluation = recorded.replay(
+            self._registry.policy, constraints, target, check_scope, call_running=is_running
+        )
         reasons = evaluation.escalation_reasons
         if self._lacks_run_key and recorded.decision.principal is None:
             reasons = {name: text for name, text in reasons.items() if name in (AGENT_URGENCY, REQUIRES_HEM)}
@@ -184,7 +195,10 @@ class Replay:
         if not query.is_transition:
             return None
         intent, facts = None, context.HUMAN_INTENT
-        if header.agent_id:
+        if header.agent_id and query.tool:
+            # The call's own intent stands for a thin one.
+            facts = context.IntentFacts()
+        elif header.agent_id:
             session = self._state.session_of(header)
             intent = session.intent
             if (
@@ -244,6 +258,8 @@ class Replay:
         if intent:
             scope.check_transition(mandate, intent, state, phase)
             instructions.check_update(self._state, mandate, recorded.query.context.get("zone_a_update", {}))
+        elif recorded.query.is_transition:
+            performing.check_scope(mandate, recorded.declaration, action, state, phase)
         elif isinstance(recorded.entry.event, events.PeerAuthorized):
             scope.check_action(mandate, action, state, phase)
         else:

@@ -140,6 +140,8 @@ class ReplayedState:
             return None
         if isinstance(event, events.ReceiptEvent):
             name = event.receipt.delegation_ref
+        elif isinstance(event, events.CallTransitionDecided):
+            return self.mandate(header.mandate_id).claims.jti
         elif call_id := self.aps.call_of.get(getattr(event, "hem_id", None) or ""):
             name = self.aps.calls[call_id].about.delegation_ref
         else:

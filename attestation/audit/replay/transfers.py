@@ -76,6 +76,8 @@ class Transfers:
         """
         exported = event.dossier
         party_keys.check_same_keys(self._state, exported.needs)
+        if target.so_id in self._state.controls.running:
+            raise VerificationError("a tool call was changing the object")
         if self._state.aps.held_on(target.so_id):
             raise VerificationError("the object is transferred while one of its tool calls is held")
         held = [self._state.mandate(jti) for jti in target.mandate_ids]

@@ -8,14 +8,13 @@ from attestation.records.aps.catalogue import Tool
 from attestation.records.aps.claims import Intent, Spend
 from attestation.records.aps.delegation import Bounded, Dimension
 from attestation.records.aps.receipts import Receipt
-from attestation.records.governance.so_type import SoType
 from attestation.rules import approvals, context, object_state
 from attestation.rules.aps import chains, held_calls
 from attestation.rules.aps.entities import Call, Delegated, request_of
 from attestation.rules.aps.inputs import spend_of
 from attestation.rules.aps.register import Register
 from attestation.rules.deny_codes import DenyCode
-from attestation.rules.views import ObjectView
+from attestation.rules.views import ObjectView, StateView
 
 DENIALS: dict[Dimension, tuple[DenyCode, str]] = {
     "time": (DenyCode.APS_TIME, "the delegation has expired, or is not valid yet"),
@@ -31,10 +30,9 @@ def check_admissible(
     register: Register,
     intent: Receipt[Intent],
     tool: Tool | None,
-    declaration: SoType,
+    state: StateView,
     target: ObjectView,
     now: datetime,
-    rules_revision: int,
 ) -> tuple[Tool, Call | None]:
     """
     Runs the checks that come before the policy. Raises `Denied`.
@@ -44,13 +42,16 @@ def check_admissible(
     chains.check_chain_valid(
         register, register.delegations[intent.envelope.delegation_ref], target.human_principal_id, now
     )
-    approved, validity = None, declaration.escalation.time_budget
+    # A call that performs a transition is held on that transition's object.
+    earlier = register.calls.get(intent.claims.resumes or "") or held_calls.last_held(register, intent)
+    held_on = state.objects[earlier.held_on] if earlier and earlier.held_on else target
+    approved, validity = None, state.types[held_on.so_type_id].escalation.time_budget
     if intent.claims.resumes:
         approved = check_approved(register, intent, tool, validity, now)
-        approvals.check_unchanged(approved.object_revision, target)
-    elif rules_revision >= held_calls.FIRST_REVISION:
-        approved = held_calls.check_repeat(register, intent, tool, target, validity, now)
-    object_state.check_open_to_agents(declaration, target)
+        approvals.check_unchanged(approved.object_revision, held_on)
+    elif state.rules_revision >= held_calls.FIRST_REVISION:
+        approved = held_calls.check_repeat(register, intent, tool, held_on, validity, now)
+    object_state.check_open_to_agents(state.types[target.so_type_id], target)
     if tool is None:
         raise Denied(DenyCode.APS_TOOL_UNLISTED, "the catalogue has no such tool")
     return tool, approved

@@ -71,8 +71,9 @@ class Call:
     decision_id: str | None = None
     spend: Spend | None = None
     hem_id: str | None = None
-    # For a held call: the reasons, who was asked, the hash of the tool's catalogue entry, the object's
-    # revision at the time, whether the object is frozen, and the resolution.
+    # For a held call: the escalation's object, the reasons, who was asked, the hash of the tool's catalogue
+    # entry, the object's revision at the time, whether the object is frozen, and the resolution.
+    held_on: str | None = None
     escalation_reasons: tuple[str, ...] = ()
     approvers: Approvers | None = None
     tool_sha256: str | None = None

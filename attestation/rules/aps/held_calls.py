@@ -4,9 +4,9 @@ How a call relates to an earlier one that was held for a human.
 A repeat has the same delegation, tool and arguments. It needs no id, so a client needs no memory.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from datetime import datetime, timedelta
-from typing import Final
+from typing import Final, Protocol
 
 from attestation.errors import Denied
 from attestation.records.aps.catalogue import HeldCalls, Tool
@@ -29,6 +29,15 @@ REFUSALS = {
     "REJECT": (DenyCode.HEM_REJECTED, "a human rejected the call"),
     "TIMED_OUT": (DenyCode.HEM_TIMED_OUT, "no human answered in time"),
 }
+
+
+class Needs(Protocol):
+    """What the evaluation of a call, or of the transition that it performs, says about approval."""
+
+    @property
+    def escalation_reasons(self) -> Collection[str]: ...
+    @property
+    def quorums(self) -> Mapping[str, Quorum]: ...
 
 
 class StillHeld(Denied):
@@ -72,9 +81,7 @@ def check_repeat(
     return held if held.state == "APPROVED" and is_current and is_recent(held, validity, now) else None
 
 
-def approval_used(
-    approved: Call | None, reasons: Collection[str], needed: Mapping[str, Quorum], *, is_named: bool
-) -> Call | None:
+def approval_used(approved: Call | None, needs: Iterable[Needs], *, is_named: bool) -> Call | None:
     """
     Returns `approved` if its approval covers the reasons why the call now needs one.
 
@@ -82,8 +89,9 @@ def approval_used(
     """
     try:
         if approved:
-            approvals.check_covers(approved.escalation_reasons, reasons)
-            quorums.check_covers(approved.approvers, reasons, needed)
+            for each in needs:
+                approvals.check_covers(approved.escalation_reasons, each.escalation_reasons)
+                quorums.check_covers(approved.approvers, each.escalation_reasons, each.quorums)
     except Denied:
         if is_named:
             raise
@@ -97,13 +105,13 @@ def check_room(register: Register, intent: Receipt[Intent], rule: HeldCalls | No
 
     An agent's delegations to itself share one limit. A held call that this one replaces is not counted.
     """
-    if rule is None or rule.freeze_object:
-        return
     widest, replaced = register.widest_of(intent.envelope.delegation_ref), last_held(register, intent)
     others = [each for each in register.held_on(widest.so_id) if each != replaced]
     if len(others) >= MAX_FOR_AN_OBJECT:
         reason = f"at most {MAX_FOR_AN_OBJECT} calls for an object can wait for a human at once"
         raise Denied(DenyCode.HEM_RATE_LIMITED, f"{reason}; try again after a decision")
+    if rule is None or rule.freeze_object:
+        return
     if sum(register.widest(each).id == widest.id for each in others) >= rule.max_per_delegation:
         raise Denied(
             DenyCode.HEM_RATE_LIMITED,

@@ -43,7 +43,7 @@ class Register:
         self.call_of: MutableMapping[str, str] = growing(str, str)
         # The id of the most recent call that was held for each request.
         self.last_held: MutableMapping[Request, str] = growing(Request, str)
-        # The ids of the calls that are held now, for each object that has any.
+        # The ids of the calls that are held now, by the object of their delegation.
         self.held: MutableMapping[str, tuple[str, ...]] = table(str, tuple[str, ...])
         # For each object, the end of the last retention period of its calls.
         self.kept_until: MutableMapping[str, datetime] = growing(str, datetime)
@@ -131,7 +131,10 @@ class Register:
                 self._apply_receipt(header, event.decoded)
                 self._count(event)
                 self._keep(str(header.so_id), event)
-            case events.HemEscalated(call={"call_id": str(call_id), "tool_sha256": str(tool)}):
+            case events.HemEscalated(call={"call_id": str(call_id), "tool_sha256": str(tool)}) if (
+                # One object's export lacks the calls that performed its transitions.
+                call_id in self.calls
+            ):
                 self._hold(self.calls[call_id], event, tool, state.objects[str(header.so_id)])
             case events.HemResolved() if event.hem_id in self.call_of:
                 rationale = event.rationale if event.resolution == "REJECT" else None
@@ -244,6 +247,7 @@ class Register:
     def _hold(self, call: Call, event: events.HemEscalated, tool_sha256: str, target: ObjectView) -> None:
         self.calls[call.id] = replace(
             call,
+            held_on=target.so_id,
             escalation_reasons=event.trigger_detail,
             approvers=event.approvers,
             tool_sha256=tool_sha256,
@@ -251,7 +255,8 @@ class Register:
             freezes_object=event.freezes_object,
         )
         self.last_held[request_of(call.intent, call.about)] = call.id
-        self.held[target.so_id] = *self.held.get(target.so_id, ()), call.id
+        so_id = self.delegations[call.about.delegation_ref].so_id
+        self.held[so_id] = *self.held.get(so_id, ()), call.id
 
     def _resolve(self, call: Call, resolution: str, header: Header) -> None:
         so_id = self.delegations[call.about.delegation_ref].so_id

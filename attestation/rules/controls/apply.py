@@ -6,7 +6,7 @@ from attestation.records.governance.bundle import CapProfile
 from attestation.records.governance.decision import CedarDecision
 from attestation.records.log.header import Header
 from attestation.rules.cedar import Query
-from attestation.rules.controls import counters, groups, halts, instructions, pauses, unique
+from attestation.rules.controls import counters, groups, halts, instructions, pauses, running, unique
 from attestation.rules.controls.requests import ControlsView, counted_against
 from attestation.rules.controls.tables import Charge
 
@@ -29,6 +29,7 @@ def apply(state: ControlsView, profile: CapProfile | None, header: Header, event
             unique.take(controls, state.types[event.so_type_id], str(header.so_id), event.zone_a)
         case events.GecTransitioned(dossier=ExportedState() as exported):
             unique.take(controls, state.types[exported.needs.so_type_id], str(header.so_id), exported.zone_a)
+    running.apply(controls, header, event)
     controls.granted.update(
         {each: True for each in _grants(state, header, event) if each not in controls.granted}
     )
@@ -60,7 +61,7 @@ def _count(state: ControlsView, profile: CapProfile, header: Header, event: even
 
     controls = state.controls
     match event:
-        case events.StateTransitioned():
+        case events.StateTransitioned(call_id=None):
             add(event.decision, header.mandate_id)
         case events.InstructionUsed():
             add(event.decision, None)
@@ -69,6 +70,10 @@ def _count(state: ControlsView, profile: CapProfile, header: Header, event: even
         ):
             if charges := add(decision, event.receipt.delegation_ref):
                 controls.charges[event.receipt.receipt_id] = charges
+            # The call's transition is counted only now, so that both of its decisions saw the same totals.
+            if so_id := controls.running_on.get(call_id := str(event.receipt.prev)):
+                transition = controls.running[so_id]
+                controls.charges[call_id] = add(transition.permit.decision, transition.mandate_id)
         case events.CallEnded() if charges := controls.charges.pop(str(event.receipt.prev), ()):
             # A call that failed or timed out may still have had its effect.
             if event.decoded.claims.outcome == "not_executed":

@@ -42,6 +42,18 @@ class Creation:
     mandate_index: int
 
 
+@dataclass(frozen=True, slots=True)
+class RunningTransition:
+    """A permitted transition that waits for the outcome of the tool call which performs it."""
+
+    permit: events.CallTransitionDecided
+    agent_id: str
+    mandate_id: str
+    session_id: str
+    # The incident in which a human must say what the outcome was, once the kernel has raised one.
+    hem_id: str | None = None
+
+
 class Controls:
     """All values are immutable, so that the kernel's journal can restore earlier ones."""
 
@@ -51,8 +63,12 @@ class Controls:
         self.groups: MutableMapping[str, tuple[str, ...]] = table(str, tuple[str, ...])
         # Keyed by a hash of the counter and its subject.
         self.totals: MutableMapping[str, Totals] = growing(str, Totals)
-        # What each running tool call has added to the totals, by the id of its decision's receipt.
+        # What each running tool call has added to the totals, by the id of its decision's receipt. What
+        # its transition has added is under the call's id.
         self.charges: MutableMapping[str, tuple[Charge, ...]] = table(str, tuple[Charge, ...])
+        # Each object's running transition, and the object of each such call.
+        self.running: MutableMapping[str, RunningTransition] = table(str, RunningTransition)
+        self.running_on: MutableMapping[str, str] = table(str, str)
         # An agent acts again only when all of its pauses have ended.
         self.pauses: MutableMapping[str, tuple[Pause, ...]] = table(str, tuple[Pause, ...])
         # Each agent's recent denials, with the length in seconds of the window that they were counted for.

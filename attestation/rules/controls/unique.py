@@ -16,6 +16,10 @@ def holders(controls: Controls, declaration: SoType, zone_a: Mapping[str, ZoneVa
     return {name: so_id for name, so_id in found if so_id}
 
 
+def holder_of(controls: Controls, declaration: SoType, field: str, value: ZoneValue) -> str | None:
+    return holders(controls, declaration, {field: value}).get(field)
+
+
 def check_unique(
     controls: Controls, declaration: SoType, so_id: str, zone_a: Mapping[str, ZoneValue]
 ) -> None:

@@ -1,0 +1,100 @@
+"""The rules for a tool that performs a transition on the object which its call identifies."""
+
+from collections.abc import Collection, Iterator, Mapping
+
+from attestation.encoding.canonical import JsonObject
+from attestation.errors import Denied, Malformed
+from attestation.records.aps.catalogue import Performs
+from attestation.records.governance.bundle import CapProfile
+from attestation.records.governance.mandate import Mandate
+from attestation.records.governance.so_type import SoType, ZoneValue
+from attestation.rules import scope
+from attestation.rules.cedar import Query
+from attestation.rules.cedar_schema import tool_action
+from attestation.rules.deny_codes import DenyCode
+
+
+def check_way(profile: CapProfile, query: Query) -> None:
+    """Checks that a transition comes with a tool call exactly if a tool performs it. Raises `Denied`."""
+    tools = profile.performers_of(query.action)
+    if query.tool not in (tools or (None,)):
+        ways = f"a successful call of {' or '.join(sorted(tools))}" if tools else "a request without a tool"
+        raise Denied(DenyCode.TOOL_CALL_REQUIRED, f"only {ways} can take {query.action}")
+
+
+def check_idle(is_call_running: bool) -> None:
+    """Checks that no call is performing a transition on the object. Raises `Denied`."""
+    if is_call_running:
+        reason = "a tool call is changing the object, and its outcome is not known yet"
+        raise Denied(DenyCode.TOOL_CALL_RUNNING, reason)
+
+
+def check_scope(mandate: Mandate, declaration: SoType, action: str, state: str, phase: str) -> None:
+    """Runs MJWT steps 8 to 10 for a call, which declares neither reasons nor a mission. Raises `Denied`."""
+    scope.check_action(mandate, action, state, phase)
+    if mandate.mission_ref is not None:
+        raise Denied(DenyCode.MJWT_MISSION_REF_MISMATCH, "a tool call cannot declare the mandate's mission")
+    if not declaration.accepts_thin_intents:
+        raise Denied(DenyCode.IDP_THIN_NOT_ACCEPTED, "this type requires reasons, which a tool call lacks")
+
+
+def identifies(performs: Performs, inputs: JsonObject, so_id: str, zone_a: Mapping[str, ZoneValue]) -> bool:
+    own, given = zone_a.get(performs.field) if performs.field else so_id, inputs.get(performs.argument)
+    return own is not None and (type(own), own) == (type(given), given)
+
+
+def no_mandate(performs: Performs) -> Denied:
+    """Returns one denial for a missing object and for another agent's, so that nobody can probe for them."""
+    return Denied(
+        DenyCode.APS_MANDATE_REQUIRED,
+        f"the argument {performs.argument} identifies no object for which the delegation's principal has "
+        "given this key a mandate",
+    )
+
+
+def check_declared(profile: CapProfile, actions: Collection[str]) -> None:
+    """Validates a new bundle's tools, because a misspelt action would leave the real one unguarded."""
+    for name, tool in profile.tools.items():
+        if tool.performs is None:
+            continue
+        action = tool.performs.action
+        if action not in actions:
+            raise Malformed(f"the tool {name} performs {action}, which is not a transition of any type")
+        for counter, each in profile.counters.items():
+            if {action, tool_action(name)} <= set(each.actions):
+                raise Malformed(
+                    f"the counter {counter} would count each call of {name} twice, because that tool "
+                    f"performs {action}; list only one of the two"
+                )
+        for other, rival in profile.performers_of(action).items():
+            for argument, kind in tool.input_types.items():
+                if rival.input_types.get(argument, kind) != kind:
+                    raise Malformed(
+                        f"{name} and {other} both perform {action}, so their input {argument} needs one type"
+                    )
+
+
+def check_fits(profile: CapProfile, declaration: SoType) -> None:
+    for action in declaration.actions:
+        for name, tool in profile.performers_of(action).items():
+            for fault in _faults(tool.performs, tool.inputs, declaration) if tool.performs else ():
+                raise Malformed(
+                    f"the tool {name} cannot perform {action} on {declaration.so_type_id}: {fault}"
+                )
+
+
+def _faults(performs: Performs, inputs: Mapping[str, str], declaration: SoType) -> Iterator[str]:
+    declared, action = declaration.state_machine, performs.action
+    resumes = declared.suspension is not None and declared.suspension.resume_action == action
+    if resumes or any(
+        each.kind != "operational" for each in declared.transitions if each.cedar_action == action
+    ):
+        yield "a human takes that transition"
+    if not declaration.accepts_thin_intents:
+        yield "the type accepts no thin intent, and a tool call declares no reasons"
+    if performs.field is None:
+        return
+    if performs.field not in declaration.unique_fields:
+        yield f"{performs.field} is not one of its unique fields"
+    elif (kind := declaration.zone_a_schema[performs.field].type) != inputs[performs.argument]:
+        yield f"the input {performs.argument} must be of type {kind}, as the field {performs.field} is"
