@@ -5,10 +5,12 @@ from datetime import timedelta
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from appliance.client import aps
+from appliance.kernel.aps import call_transitions
 from appliance.ledger.idempotency import IdempotencyCache
 from attestation.errors import Denied
-from attestation.rules.aps import call_checks, identities
+from attestation.rules.aps import call_checks, identities, performing
 from tests.faults.false_permits.cases import case
+from tests.support.bank import CANCEL, SEND
 from tests.support.rollback import confirm_parties, declare_restore
 from tests.support.tools import CATALOGUE, Agent
 
@@ -154,3 +156,26 @@ def approval_used_twice(own_tools, skip):
     agent.call("pay", resume=call.call_id, amount=600)
     skip()
     agent.call("pay", resume=call.call_id, amount=600)
+
+
+@case("APS_MANDATE_REQUIRED", "identifies another object")
+def other_payment(wired_bank, skip):
+    payment = wired_bank.draft()
+    skip(call_transitions, "_identified", lambda ctx, *_: [ctx.state.objects[payment.so_id]])
+    wired_bank.send(payment, reference="PAY-OTHER")
+
+
+@case("TOOL_CALL_REQUIRED")
+def sent_without_the_tool(wired_bank, skip):
+    wired_bank.load(compare=False)
+    session = wired_bank.open()
+    skip(performing, "check_way")
+    session.transition(SEND)
+
+
+@case("TOOL_CALL_RUNNING")
+def cancelled_while_it_is_sent(wired_bank, skip):
+    session = wired_bank.open()
+    with wired_bank.running(wired_bank.read(session)):
+        skip(performing, "check_idle")
+        session.transition(CANCEL)
