@@ -2,15 +2,16 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, MutableMapping
+from collections.abc import Awaitable, Callable, Mapping
 from datetime import timedelta
-from typing import Any
 from urllib.parse import quote
 
+from appliance.client import mcp_requests
+from appliance.client.mcp_requests import Receive, Scope, header
 from appliance.client.provider import Provider
-from attestation.appraisal.disclosure import ValidatedAcd
 from attestation.encoding import canonical, times
 from attestation.errors import (
+    GecError,
     Malformed,
     Overloaded,
     Unauthenticated,
@@ -19,10 +20,8 @@ from attestation.errors import (
     checking,
 )
 from attestation.records.exchange import acd_proof, rgp
-from attestation.records.exchange.acd_proof import AcdProof
+from attestation.records.exchange.acd_proof import AcdProof, SignedBy
 
-Scope = MutableMapping[str, Any]
-Receive = Callable[[], Awaitable[Scope]]
 Send = Callable[[Scope], Awaitable[None]]
 App = Callable[[Scope, Receive, Send], Awaitable[None]]
 
@@ -36,8 +35,9 @@ class AcdMiddleware:
     """
     ASGI middleware that admits only agents with a valid Agent Compliance Disclosure (ACD) Record.
 
-    Each request must have the headers from `Session.acd_headers`. The application receives the `ValidatedAcd`
-    in `scope["acd"]`. The middleware responds with status 401 if the agent's proof is invalid, 403 if the
+    Each request must have the headers from `Session.acd_headers`, or those that a kernel's gateway adds to a
+    tool call. The application receives the `ValidatedAcd` in `scope["acd"]`, and "agent" or "kernel" in
+    `scope["acd_signed_by"]`. The middleware responds with status 401 if the proof is invalid, 403 if the
     record is unacceptable, and 503 if the record cannot be checked, for example because the kernel is
     unreachable.
 
@@ -47,6 +47,12 @@ class AcdMiddleware:
       None to require no action.
     - `capability_class` is this API's category in the Resource Governance Protocol (RGP), such as `CAP-NET`
       or `CAP-TXN`. The middleware publishes it at /.well-known/soos-rgp.
+    - `mcp_path` is the path of a Model Context Protocol (MCP) server, such as /mcp. A request to that path
+      needs no handshake if it certainly calls no tool.
+    - `tool_actions` takes the place of `action` for an MCP server. It maps each tool's name to the action to
+      require, or to None. Every other request that needs a handshake is then refused.
+
+    The constructor raises `Malformed` if an argument is invalid.
     """
 
     def __init__(
@@ -57,7 +63,17 @@ class AcdMiddleware:
         origin: str,
         action: Callable[[Scope], str | None] | None = None,
         capability_class: str = "CAP-NET",
+        mcp_path: str | None = None,
+        tool_actions: Mapping[str, str | None] | None = None,
     ) -> None:
+        if mcp_path is not None and not mcp_path.startswith("/"):
+            raise Malformed("mcp_path must start with a slash, such as /mcp")
+        if tool_actions is not None and (mcp_path is None or action):
+            raise Malformed("tool_actions needs mcp_path, and cannot be combined with action")
+        self._mcp_path = mcp_path
+        self._tool_actions: dict[str, str | None] | None = None
+        if tool_actions is not None:
+            self._tool_actions = canonical.convert(tool_actions, dict[str, str | None], "tool_actions")
         self._app, self._provider, self._origin, self._action = (
             app,
             provider,
@@ -75,38 +91,53 @@ class AcdMiddleware:
             return await self._app(scope, receive, send)
         if scope["type"] == "http" and scope["path"] == rgp.WELL_KNOWN_PATH:
             return await _respond(scope, send, 200, self._declaration(), rgp.media_type("fingerprint"))
+        purpose = mcp_requests.UNCLEAR
+        if scope["type"] == "http" and scope["path"] == self._mcp_path:
+            purpose, receive = await mcp_requests.inspect(scope, receive)
+        if purpose.is_open:
+            return await self._app(scope, receive, send)
         try:
-            found = await self._admit(scope)
+            proof, caller, signed_by = self._read_proof(scope)
         except Unauthenticated as error:
-            return await _respond(scope, send, 401, {"error": str(error)})
-        except (Malformed, VerificationError) as error:
-            return await _respond(scope, send, 403, {"error": str(error)})
-        except (Unavailable, Overloaded) as error:
-            logger.error("%s", error)
-            return await _respond(
-                scope, send, 503, {"error": "the compliance handshake is temporarily unavailable"}
+            return await _refuse(scope, send, error, {})
+        try:
+            found = await asyncio.to_thread(
+                self._provider.admit,
+                proof.acd_base_uri,
+                caller,
+                xpid=proof.xpid,
+                mandate=header(scope, acd_proof.MANDATE_HEADER),
+                action=self._required_action(scope, purpose.tool),
+                # A subclass of an earlier release's `Provider` does not take this argument.
+                **({"signed_by": signed_by} if signed_by == "kernel" else {}),
             )
-        return await self._app({**scope, "acd": found}, receive, send)
+            # Record the proof last, so that only admitted agents can fill the replay cache.
+            self._consume_proof(caller, proof)
+        except (Unauthenticated, Malformed, VerificationError, Unavailable, Overloaded) as error:
+            # If a proxy has repeated the request, the application may have acted on the first copy.
+            may_be_used = (caller, proof.jti) in self._used or proof.iat < self._since
+            name = acd_proof.REPLAYED_HEADER if may_be_used else acd_proof.REFUSED_HEADER
+            return await _refuse(scope, send, error, {name: proof.jti})
+        return await self._app({**scope, "acd": found, "acd_signed_by": signed_by}, receive, send)
 
-    async def _admit(self, scope: Scope) -> ValidatedAcd:
+    def _read_proof(self, scope: Scope) -> tuple[AcdProof, str, SignedBy]:
         path, query = scope.get("raw_path") or quote(scope["path"]).encode(), scope.get("query_string", b"")
         url = self._origin + (path.partition(b"?")[0] + (b"?" + query if query else b"")).decode("latin-1")
         with checking(acd_proof.HEADER, Unauthenticated):
-            token = _header(scope, acd_proof.HEADER)
+            token = header(scope, acd_proof.HEADER)
             if token is None:
                 raise Malformed("this resource requires an ACD handshake, and the header is missing")
-            proof, caller = AcdProof.verified(token, scope.get("method", "GET"), url, times.or_now(None))
-        found = await asyncio.to_thread(
-            self._provider.admit,
-            proof.acd_base_uri,
-            caller,
-            xpid=proof.xpid,
-            mandate=_header(scope, acd_proof.MANDATE_HEADER),
-            action=self._action(scope) if self._action else None,
-        )
-        # Record the proof last, so that only admitted agents can fill the replay cache.
-        self._consume_proof(caller, proof)
-        return found
+            return AcdProof.verified(token, scope.get("method", "GET"), url, times.or_now(None))
+
+    def _required_action(self, scope: Scope, tool: str | None) -> str | None:
+        if self._tool_actions is None:
+            return self._action(scope) if self._action else None
+        if tool is None or tool not in self._tool_actions:
+            raise VerificationError(
+                "the request is not a single, unambiguous call to one of the tools that this server offers "
+                f"to agents, with at most {mcp_requests.MAX_BODY_BYTES} bytes"
+            )
+        return self._tool_actions[tool]
 
     def _consume_proof(self, caller: str, proof: AcdProof) -> None:
         """
@@ -139,21 +170,26 @@ class AcdMiddleware:
         )
 
 
-def _header(scope: Scope, name: str) -> str | None:
-    values = [
-        value.decode("latin-1") for key, value in scope["headers"] if key.lower() == name.lower().encode()
-    ]
-    if len(values) > 1:
-        raise Malformed(f"the request has more than one {name} header")
-    return next(iter(values), None)
+async def _refuse(scope: Scope, send: Send, error: GecError, headers: Mapping[str, str]) -> None:
+    status, reason = 401 if isinstance(error, Unauthenticated) else 403, str(error)
+    if isinstance(error, Unavailable | Overloaded):
+        logger.error("%s", error)
+        status, reason = 503, "the compliance handshake is temporarily unavailable"
+    await _respond(scope, send, status, {"error": reason}, more=headers)
 
 
 async def _respond(
-    scope: Scope, send: Send, status: int, body: object, media_type: str = "application/json"
+    scope: Scope,
+    send: Send,
+    status: int,
+    body: object,
+    media_type: str = "application/json",
+    more: Mapping[str, str] | None = None,
 ) -> None:
     if scope["type"] != "http":
         return await send({"type": "websocket.close", "code": 1008})
     headers = [(b"content-type", media_type.encode()), (b"cache-control", b"no-store")]
     headers += [(b"www-authenticate", acd_proof.HEADER.encode())] * (status == 401)
+    headers += [(name.lower().encode(), value.encode()) for name, value in (more or {}).items()]
     await send({"type": "http.response.start", "status": status, "headers": headers})
     return await send({"type": "http.response.body", "body": canonical.encode(body)})

@@ -26,6 +26,7 @@ from attestation.encoding.canonical import JsonObject
 from attestation.encoding.files import FilePath
 from attestation.errors import AcdRejected, GecError, Overloaded, Unavailable, VerificationError
 from attestation.records.exchange import acd
+from attestation.records.exchange.acd_proof import SignedBy
 
 # The default maximum age of a record. It is short because a revocation does not invalidate the cache.
 DEFAULT_MAX_AGE = timedelta(minutes=5)
@@ -128,6 +129,7 @@ class Provider:
         xpid: str | None = None,
         mandate: str | None = None,
         action: str | None = None,
+        signed_by: SignedBy = "agent",
     ) -> ValidatedAcd:
         """
         Returns the agent's validated record if the agent may be granted access.
@@ -136,21 +138,28 @@ class Provider:
         (`Jwk.fingerprint`). You must first verify that the agent holds that key, as `AcdMiddleware` does.
         `xpid`, `mandate` and `action` are optional checks, as in `query_acd`.
 
+        Set `signed_by` to "kernel" for a request from a kernel's gateway. `caller` must then be the
+        fingerprint of the attested kernel key that signed the record.
+
         Raises `VerificationError` or its subclass `AcdRejected` if access must be refused, `Unavailable` if
         the kernel is unreachable or the compliance log cannot be written, and `Overloaded` if too many
         handshakes are in progress.
         """
         origin, path = self._split_base_uri(acd_base_uri)
         found = self._cached(origin + path)
+        # A kernel that has rotated its key since the record was cached must be attested again.
+        if found and signed_by == "kernel" and found.kernel_id != caller:
+            found = None
         if found is None or (xpid and not found.record.agent_xpid.endswith(f":{xpid}")):
             context = replace(self._context, xpid=xpid, mandate=mandate, action=action)
             if not self._handshakes.acquire(timeout=self._timeout):
                 raise Overloaded("too many compliance handshakes are in progress")
             try:
-                return self._handshake(origin, path, caller, context)
+                return self._handshake(origin, path, caller, signed_by, context)
             finally:
                 self._handshakes.release()
-        _check_holder(found.record.cnf_fingerprint, caller)
+        if signed_by != "kernel":
+            _check_holder(found.record.cnf_fingerprint, caller)
         check_binding(found.record, mandate, action)
         return found
 
@@ -176,18 +185,23 @@ class Provider:
                 return found
         return None
 
-    def _handshake(self, origin: str, path: str, caller: str, context: ValidationContext) -> ValidatedAcd:
+    def _handshake(
+        self, origin: str, path: str, caller: str, signed_by: SignedBy, context: ValidationContext
+    ) -> ValidatedAcd:
         options = {
             "allow_simulated": context.allow_simulated,
             "timeout": self._timeout,
             "certificate": self._certificate,
         }
         with closing(Site(origin, context.trust, **options)) as site:  # type: ignore[arg-type]
+            if signed_by == "kernel" and site.kernel.certificate.kernel_key.fingerprint != caller:
+                raise VerificationError("the caller's key is not the current key of the session's kernel")
             text = site.get(path + acd.WELL_KNOWN_PATH)
             document = canonical.parse_object(text, "the ACD Record")
             # Check the caller first. Otherwise, anyone who knew the base URI could cause failures to be
             # reported against the agent.
-            _check_holder(document.get("cnf_fingerprint"), caller)
+            if signed_by != "kernel":
+                _check_holder(document.get("cnf_fingerprint"), caller)
             try:
                 found = validate(text, context, times.or_now(None), site.kernel)
             except AcdRejected as rejection:

@@ -1,4 +1,4 @@
-"""An agent's signature over one request to a provider. It shows that an ACD Record is the caller's own."""
+"""A signature over one request to a provider. It shows that an ACD Record is the caller's own."""
 
 from datetime import datetime, timedelta
 from typing import Literal, Self
@@ -12,7 +12,15 @@ from attestation.records.governance.proof import Jti
 
 TYP = "soos-acd-proof+jwt"
 HEADER, MANDATE_HEADER = "ACD-Proof", "ACD-Mandate"
+# The kernel signs for a tool call that its gateway sends. Nothing else that it signs has this type.
+KERNEL_TYP = "soos-acd-kernel-proof+jwt"
+# A provider's refusal has the proof's `jti` in one of these: the first if it has let no request with that
+# proof through, and the second if it has.
+REFUSED_HEADER, REPLAYED_HEADER = "ACD-Refused", "ACD-Replayed"
 MAX_AGE, MAX_LENGTH = timedelta(minutes=1), 8192
+
+SignedBy = Literal["agent", "kernel"]
+TYPES: dict[SignedBy, str] = {"agent": TYP, "kernel": KERNEL_TYP}
 
 
 class AcdProof(Struct, frozen=True, forbid_unknown_fields=True):
@@ -25,18 +33,21 @@ class AcdProof(Struct, frozen=True, forbid_unknown_fields=True):
     jti: Jti
     iat: int
 
-    def sign(self, agent: Signer) -> str:
-        return jose.sign_with_key(self, agent, TYP)
+    def sign(self, key: Signer, signed_by: SignedBy = "agent") -> str:
+        return jose.sign_with_key(self, key, TYPES[signed_by])
 
     @classmethod
-    def verified(cls, token: str, method: str, url: str, now: datetime) -> tuple[Self, str]:
+    def verified(cls, token: str, method: str, url: str, now: datetime) -> tuple[Self, str, SignedBy]:
         """
-        Verifies a proof, and returns it with the signing key's fingerprint. The caller checks whose key it
-        is.
+        Verifies a proof, and returns it with the signing key's fingerprint and the signer's claimed role.
+
+        The caller checks that the key has that role.
         """
-        proof, signer = jose.read_self_signed(token, TYP, cls, "the proof", MAX_LENGTH)
+        is_kernels = jose.parse(token, "the proof", MAX_LENGTH).header.get("typ") == KERNEL_TYP
+        signed_by: SignedBy = "kernel" if is_kernels else "agent"
+        proof, signer = jose.read_self_signed(token, TYPES[signed_by], cls, "the proof", MAX_LENGTH)
         if (proof.htm, proof.htu) != (method, url):
             raise VerificationError(f"the proof was not made for {method} {url}")
         if not (now - MAX_AGE).timestamp() <= proof.iat <= (now + times.CLOCK_SKEW).timestamp():
             raise VerificationError("the proof is too old or dated in the future")
-        return proof, signer
+        return proof, signer, signed_by

@@ -1,0 +1,132 @@
+"""Tests which requests to an MCP server need the compliance handshake, and for which action."""
+
+import asyncio
+import json
+import secrets
+import time
+
+import httpx
+import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from starlette.requests import Request
+from starlette.responses import Response
+
+from appliance.client import AcdMiddleware, mcp_requests
+from attestation.errors import Malformed, Unavailable
+from attestation.records.exchange.acd_proof import AcdProof
+
+BANK, KEY = "https://bank.example", Ed25519PrivateKey.generate()
+GUARD = {"mcp_path": "/mcp"}
+ACTIONS = GUARD | {"tool_actions": {"pay": "payment:send", "look": None}}
+
+
+def message(method, **params):
+    return json.dumps({"jsonrpc": "2.0", "id": 1, "method": method, "params": params})
+
+
+LIST, PAY = message("tools/list"), message("tools/call", name="pay")
+
+
+class Guarded:
+    """An application that echoes the body, behind a provider that notes each required action."""
+
+    def __init__(self, **options):
+        self.actions, self.error = [], None
+        self._app = AcdMiddleware(self._echo, provider=self, origin=BANK, **options)
+
+    def admit(self, *_, xpid, mandate, action):
+        if self.error:
+            raise self.error
+        self.actions.append(action)
+
+    async def _echo(self, scope, receive, send):
+        await Response(await Request(scope, receive).body())(scope, receive, send)
+
+    def send(self, body, headers=None, method="POST", path="/mcp", jti=None):
+        headers = {"Content-Type": "application/json"} | (headers or {})
+        if jti:
+            proof = AcdProof(1, "uri", "xpid", method, BANK + path, jti, int(time.time()))
+            headers["ACD-Proof"] = proof.sign(KEY)
+
+        async def chunks():
+            for start in range(0, len(body), 1 << 16):
+                yield body[start : start + (1 << 16)].encode()
+
+        async def exchange():
+            async with httpx.AsyncClient(transport=httpx.ASGITransport(self._app)) as http:
+                return await http.request(method, BANK + path, content=chunks(), headers=headers)
+
+        return asyncio.run(exchange())
+
+    def prove(self, *request):
+        return self.send(*request, jti=secrets.token_urlsafe(18))
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        (message("initialize"),),
+        (LIST, {"Mcp-Method": "tools/list"}),
+        ('{"jsonrpc":"2.0","method":"notifications/initialized"}',),
+        ('{"jsonrpc":"2.0","id":1,"result":{}}',),
+        ("", {}, "GET"),
+        ("", {}, "DELETE"),
+    ],
+)
+def test_a_request_that_calls_no_tool_is_open_only_on_a_declared_mcp_path(given):
+    response = Guarded(**ACTIONS).send(*given)
+    assert (response.status_code, response.text) == (200, given[0])
+    assert Guarded().send(*given).status_code == 401
+
+
+UNCLEAR = {
+    "batch": (f"[{LIST}]",),
+    "duplicate key": ('{"method":"tools/call","method":"tools/list"}',),
+    "key in another case": ('{"method":"tools/list","Method":"tools/call"}',),
+    "name in another case": (message("tools/call", name="look", NAME="pay"),),
+    "name that is no string": (message("tools/call", name=["pay"]),),
+    "unknown method": (message("Tools/Call", name="pay"),),
+    "two messages": (LIST + PAY,),
+    "just too large": (LIST.ljust(mcp_requests.MAX_BODY_BYTES + 1),),
+    "huge": (LIST.ljust(2 * mcp_requests.MAX_BODY_BYTES) + PAY,),
+    "other method in header": (LIST, {"Mcp-Method": "tools/call"}),
+    "other name in header": (message("tools/call", name="look"), {"Mcp-Name": "pay"}),
+    "other charset": (LIST, {"Content-Type": "application/json; charset=utf-7"}),
+    "compressed": (LIST, {"Content-Encoding": "gzip"}),
+    "GET with a body": (PAY, {}, "GET"),
+    "other path": (LIST, {}, "POST", "/mcp/"),
+}
+
+
+@pytest.mark.parametrize("given", UNCLEAR.values(), ids=UNCLEAR)
+def test_an_unclear_request_needs_the_handshake_and_cannot_avoid_a_tools_action(given):
+    assert Guarded(**GUARD).send(*given).status_code == 401
+    assert Guarded(**GUARD).prove(*given).text == given[0]
+    assert Guarded(**ACTIONS).prove(*given).status_code == 403
+
+
+def test_the_required_action_depends_on_the_tool():
+    guarded = Guarded(**ACTIONS)
+    assert guarded.send(PAY).status_code == 401
+    calls = [(message("tools/call", name=name), {"Mcp-Name": name}) for name in ("pay", "look", "wipe")]
+    assert [guarded.prove(*each).status_code for each in calls] == [200, 200, 403]
+    assert guarded.actions == ["payment:send", None]
+
+
+def test_a_refusal_says_whether_the_proof_has_been_let_through_before():
+    guarded, used, fresh = Guarded(**GUARD), "u" * 24, "f" * 24
+    assert guarded.send(PAY, jti=used).status_code == 200
+    guarded.error = Unavailable("injected")
+    for jti, expected in (used, {"acd-replayed": used}), (fresh, {"acd-refused": fresh}):
+        response = guarded.send(PAY, jti=jti)
+        named = {name: value for name, value in response.headers.items() if name.startswith("acd-")}
+        assert (response.status_code, named) == (503, expected)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"mcp_path": "mcp"}, {"tool_actions": {}}, ACTIONS | {"action": str}, GUARD | {"tool_actions": ["pay"]}],
+)
+def test_options_that_would_not_guard_as_meant_are_rejected(options):
+    with pytest.raises(Malformed, match=r"mcp_path|tool_actions"):
+        Guarded(**options)
