@@ -14,6 +14,7 @@ from appliance.gateway.channel import CLOSED, Cancelled, Channel, Rejected
 from appliance.gateway.definitions import Definition, Listing, Page
 from appliance.gateway.handshake import WITH_HANDSHAKE
 from appliance.gateway.oauth import Token
+from appliance.gateway.regulated import Presentation
 from appliance.gateway.responses import Session
 from appliance.gateway.results import Output
 from appliance.gateway.transports import Outgoing
@@ -120,9 +121,10 @@ class Link:
         seconds: float,
         agent_version: str,
         follower: Follower | None = None,
+        presentation: Presentation | None = None,
     ) -> Output | Failure:
         """Sends the call at most once."""
-        call, unsent = Outgoing(arguments.json, {}), DenyCode.APS_UPSTREAM_UNAVAILABLE
+        call, unsent = Outgoing(arguments.json, {}, presentation), DenyCode.APS_UPSTREAM_UNAVAILABLE
         try:
             if not self.is_open:
                 raise Unavailable(CLOSED)

@@ -57,10 +57,18 @@ class UpstreamSettings(Struct, frozen=True, forbid_unknown_fields=True, omit_def
     # The version of MCP to ask for. Without it, the gateway finds one that the upstream supports.
     protocol_version: ProtocolVersion | None = None
     oauth: OAuthSettings | None = None
+    # Whether each call presents its session's ACD Record, and also its mandate. Neither can redirect a
+    # credential, so they are not part of `destination`.
+    acd_required: bool = False
+    acd_mandate: bool = False
 
     def __post_init__(self) -> None:
         if (self.url is None) != bool(self.command):
             raise ValueError("an upstream must have either url or command, but not both")
+        if self.acd_mandate and not self.acd_required:
+            raise ValueError("acd_mandate only goes with acd_required")
+        if self.acd_required and self.command:
+            raise ValueError("acd_required only goes with url, not with command")
         if self.url is not None:
             check_url(self.url)
             if "@" in self.url.split("/")[2]:

@@ -26,9 +26,11 @@ from appliance.gateway import framing, streams
 from appliance.gateway.framing import Inbox
 from appliance.gateway.oauth import Token
 from appliance.gateway.programs import Pipes
+from appliance.gateway.regulated import Presentation
 from appliance.gateway.settings import UpstreamSettings
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import Unavailable
+from attestation.records.exchange import acd_proof
 
 CONNECT_SECONDS = 10
 MAX_DELAYED, DELAY_SECONDS = 256, 0.05
@@ -44,6 +46,7 @@ class Outgoing:
 
     arguments: bytes
     headers: dict[str, str]
+    presentation: Presentation | None = None
     ticket: str = field(default_factory=lambda: secrets.token_hex(16))
     # While this is false, the upstream has certainly not received the call.
     may_have_arrived: bool = False
@@ -182,7 +185,7 @@ class HttpClient(httpx2.AsyncClient):
             options["content"], call = self._outbox.encode(message)
         request = super().build_request(method, url, **options)
         if call:
-            request.headers.update(call.headers)
+            request.headers.update(call.headers | (call.presentation.headers if call.presentation else {}))
             request.extensions[CALL] = call
         return request
 
@@ -199,8 +202,11 @@ class HttpClient(httpx2.AsyncClient):
         # A server may refuse the optional GET for its notifications, although it accepts the token.
         if self._token and status == 401 and request.method == "POST":
             self._token.discard()
-        if call and (status in REFUSALS or (status == 404 and "Mcp-Session-Id" in request.headers)):
+        if call and _is_refusal(call, request, response):
             call.refused_with = status
+        if call and call.presentation:
+            # A redirected request would take the proof and the mandate to a URL that the proof does not name.
+            response.next_request = None
         if response.headers.get("Content-Encoding", "identity") != "identity":
             await response.aclose()
             raise Unavailable("the response is compressed, which the gateway does not accept")
@@ -216,6 +222,20 @@ class HttpClient(httpx2.AsyncClient):
                 # Nothing else has a message, and the mcp package would read it without a limit.
                 response.stream = _Framed(stream, _nothing())
         return response
+
+
+def _is_refusal(call: Outgoing, request: httpx2.Request, response: httpx2.Response) -> bool:
+    """Returns whether the response shows that the upstream has not processed the call."""
+    status = response.status_code
+    if presented := call.presentation:
+        # Something between the gateway and the provider has sent the call twice, and the first may have run.
+        if acd_proof.REPLAYED_HEADER in response.headers:
+            return False
+        # A proxy or the application can also answer 503, but only the provider's check names this proof.
+        is_stopped = status == 503 and response.headers.get(acd_proof.REFUSED_HEADER) == presented.proof_id
+        if is_stopped or status in (307, 308):
+            return True
+    return status in REFUSALS or (status == 404 and "Mcp-Session-Id" in request.headers)
 
 
 async def _nothing() -> AsyncGenerator[bytes, None]:

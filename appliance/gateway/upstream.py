@@ -19,6 +19,7 @@ from appliance.gateway.handshake import START_SECONDS
 from appliance.gateway.link import Link, Pages
 from appliance.gateway.oauth import Token, Tokens
 from appliance.gateway.programs import Launcher
+from appliance.gateway.regulated import Regulated
 from appliance.gateway.settings import UpstreamSettings
 from appliance.gateway.streams import ErrorOutput
 from appliance.gateway.workers import Workers
@@ -73,6 +74,7 @@ class Upstream:
             Remote(f"the upstream {name}", settings.url, settings.ca_file) if settings.url else None
         )
         self._tokens = Tokens(settings.oauth, str(settings.url), unseal) if settings.oauth else None
+        self.regulated = Regulated(settings) if settings.acd_required else None
         self.changes = Changes()
         # The version that the last connection to a server agreed on. Any failure to list the tools clears it.
         self._version: str | None = None
@@ -97,6 +99,8 @@ class Upstream:
         """
         enough = tool if tool in self._before_fault else None
         try:
+            if self.regulated:
+                await self.regulated.discover()
             link, listing = await self._look_authorized(credential_id, enough)
         except Exception as error:  # noqa: BLE001 (the package's errors have no common base)
             raise self._unusable(error) from None
@@ -159,6 +163,8 @@ class Upstream:
             self._remote.close()
         if self._tokens:
             self._tokens.close()
+        if self.regulated:
+            self.regulated.close()
         self.changes.close()
         links, self._links = self._links, []
         await asyncio.gather(*(link.channel.close() for link in links))

@@ -11,6 +11,7 @@ from appliance.gateway import arguments
 from appliance.gateway.arguments import Arguments
 from appliance.gateway.definitions import Definition, Listing
 from appliance.gateway.link import Failure, Follower, Link
+from appliance.gateway.regulated import Presentation
 from appliance.gateway.results import Output
 from appliance.gateway.workers import is_large
 from appliance.host.concurrency_limit import ConcurrencyLimit
@@ -23,7 +24,7 @@ from appliance.kernel.core.entities import Escalation
 from appliance.kernel.core.state import State
 from appliance.ledger import call_deadline
 from appliance.ledger.transaction import Transaction
-from appliance.service import call_content
+from appliance.service import call_content, call_disclosure
 from appliance.service.backend import Backend
 from appliance.service.unsent_calls import NOT_SENT, Attempt, UnsentCalls
 from appliance.wire import mcp_binding as binding
@@ -252,6 +253,9 @@ class ToolCalls:
         backend, call_id = self._backend, call.intent.id
         try:
             await backend.await_receipts(entries[-1].header.log_index + 1)
+            # Signing can be slow, so it precedes the last check.
+            regulated = backend.gateway.upstreams[tool.upstream].regulated
+            presentation = await call_disclosure.prepare(backend, call_id, regulated) if regulated else None
             await backend.run(
                 lambda each: call_outcomes.check_executable(
                     backend.context_for(each, backend.kernel_id), call_id
@@ -260,11 +264,14 @@ class ToolCalls:
             call_deadline.check(call_deadline.current())
         except Denied as denied:
             action, answer = claims.Action("not_executed", None, denied.code), Answer(entries)
+        except call_disclosure.NoSession as error:
+            action = claims.Action("not_executed", None, DenyCode.APS_UPSTREAM_REFUSED)
+            answer = Answer(entries, failure=str(error))
         except GecError as error:
             action, answer = NOT_SENT, Answer(entries, failure=str(error))
         else:
             attempt.may_have_run = True
-            action, answer = await _send(call, tool, route, entries)
+            action, answer = await _send(call, tool, route, entries, presentation)
             attempt.may_have_run = action.outcome != "not_executed"
             if tool.retention_days and answer.output:
                 await call_content.keep_result(backend, call_id, answer.output)
@@ -287,11 +294,11 @@ class ToolCalls:
 
 
 async def _send(
-    call: ToolCall, tool: Tool, route: Route, entries: list[Entry]
+    call: ToolCall, tool: Tool, route: Route, entries: list[Entry], presentation: Presentation | None
 ) -> tuple[claims.Action, Answer]:
     link, definition = route
     found = await link.call(
-        definition, call.arguments, tool.timeout_seconds, call.protocol_version, call.follower
+        definition, call.arguments, tool.timeout_seconds, call.protocol_version, call.follower, presentation
     )
     if not isinstance(found, Failure):
         outcome: claims.Outcome = "error" if found.is_error else "success"
