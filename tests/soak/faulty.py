@@ -22,7 +22,7 @@ from appliance.host import postgres, sqlite
 from appliance.ledger import snapshot
 from appliance.ledger.store import Store
 from appliance.runtime import supervisor
-from appliance.service import transfer_out
+from appliance.service import tool_execution, transfer_out
 from attestation.errors import Unavailable
 
 
@@ -77,6 +77,7 @@ class Faults:
                 self.point("after")
 
         assign(Store, "append", append)
+        before(tool_execution, "_send", "upstream")
         before(HsmKey, "_sign_and_check", "hsm")
         before(SealedKey, "sign", "key")
         before(type(nv.ANCHOR), "write", "tpm")
