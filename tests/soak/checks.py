@@ -17,6 +17,7 @@ NEED_THE_TIME = {
     "SO_CREATED",
     "MANDATE_BOUND",
     "STATE_TRANSITIONED",
+    "CALL_TRANSITION_DECIDED",
     "ZONE_B_ATTACHED",
     "APS_DELEGATION_REGISTERED",
     "GEC_TRANSITION_INITIATED",
@@ -63,7 +64,7 @@ def check_once(entries):
     for run in indexes.values():
         assert run == list(range(run[0], run[-1] + 1)), f"a call was decided twice, at {run}"
     for kind in "SO_CREATED", "ZONE_B_ATTACHED", "STATE_TRANSITIONED":
-        calls = [each["request"]["jti"] for each in of_type(entries, kind)]
+        calls = [each.get("call_id") or each["request"]["jti"] for each in of_type(entries, kind)]
         assert len(calls) == len(set(calls)), f"a call was decided twice, with {kind}"
 
 
@@ -144,8 +145,14 @@ def check_no_grants_between(entries, pairs):
     """Checks the entries between each pair of revocations, during which the kernel's clock was wrong."""
     indexes = {each.get("revoked_jti"): index for index, each in enumerate(entries)}
     for first, last in pairs:
-        found = {each["event_type"] for each in entries[indexes[first] : indexes[last]]} & NEED_THE_TIME
+        # A transition that follows from a tool's outcome was granted when the call was permitted.
+        between = (each for each in entries[indexes[first] : indexes[last]] if not _is_by_a_tool(each))
+        found = {each["event_type"] for each in between} & NEED_THE_TIME
         assert not found, f"the kernel recorded {found} while its clock was wrong"
+
+
+def _is_by_a_tool(entry):
+    return entry["event_type"] == "STATE_TRANSITIONED" and entry.get("call_id")
 
 
 def check_revoked(load, since=0):

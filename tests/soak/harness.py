@@ -34,6 +34,9 @@ STEPS = [
     ("main", "after", "APS_CALL_DECIDED"),
     ("main", "before", "APS_ACTION_RECORDED"),
     ("main", "after", "APS_ACTION_RECORDED"),
+    ("main", "after", "CALL_TRANSITION_DECIDED"),
+    ("main", "before", "CALL_TRANSITION_OUTCOME"),
+    ("main", "after", "CALL_TRANSITION_OUTCOME"),
     ("main", "after", "HEM_RESOLVED"),
     ("main", "before", "ZONE_B_ATTACHED"),
     ("main", "after", "ZONE_B_ATTACHED"),
@@ -89,9 +92,9 @@ class Harness:
         self.peer = Parties(site.folder, site.addresses[1])
         parts.callback(self.peer.hang_up)
         self._kias = {self.main: site.main.kia, self.peer: site.peer.kia}
-        self.load = load = Workload(self.main, self.peer, self._kias.get)
+        self.load = load = Workload(self.main, self.peer, self._kias.get, shop)
         load.prepare()
-        scenarios = load.booking, load.payments, load.erasure, load.transfer
+        scenarios = load.booking, load.payments, load.sent_payment, load.erasure, load.transfer
         self.callers = [load.repeat(each, self.chance.getrandbits(32)) for each in scenarios]
         for each in self.callers:
             parts.callback(each.close)

@@ -24,6 +24,7 @@ def test_faults_under_load_lose_nothing_and_permit_nothing_forbidden(tmp_path, m
             _, counts = pool.submit(plan.run_seed, tpms, SOME_FAULTS, None, None, 0).result()
     assert counts["replies with a record"] > 20
     assert min(counts[each] for each in ("attachments", "tool calls that the upstream ran", "transfers")) > 0
+    assert counts["payments that a tool sent"] > 0
 
 
 @pytest.mark.parametrize(("part", "least"), [("store", 30), ("hsm", 12)])

@@ -27,7 +27,9 @@ from attestation.errors import (
     Unauthenticated,
     Unavailable,
 )
+from tests.soak.bank import LIMIT, SoakBank
 from tests.support import tools
+from tests.support.bank import ALONE, LARGE
 from tests.support.rig import (
     ACTIONS,
     CANCEL,
@@ -105,11 +107,13 @@ def race(chance, call, revoke):
 
 
 class Workload:
-    def __init__(self, main, peer=None, kia_of=None):
+    def __init__(self, main, peer=None, kia_of=None, shop=None):
         """`kia_of(parties)` identifies the kernel that currently serves those parties."""
-        self.main, self.peer, self.kia_of = main, peer, kia_of
+        self.main, self.peer, self.kia_of, self.shop = main, peer, kia_of, shop
         self.tally, self._root_key = Counter(), Ed25519PrivateKey.generate()
         self.tool_calls = []
+        # The payment that the agent is trying to send, with its call, and the sum of those that it has sent.
+        self._unsent, self._paid = None, 0
         # The content of each acknowledged attachment, by the ids of the object and the attachment.
         self.contents = {}
         # The sessions whose mandate, and the objects whose erasure or transfer, a request has referred to.
@@ -117,14 +121,14 @@ class Workload:
 
     def prepare(self):
         """Gives both kernels the same parties, policy and types."""
-        bundle = self.main.bundle(2, POLICY, **BUNDLE)
         for kernel in self.main, self.peer:
             seed(self.main.folder, kernel.grpc)
-            kernel.operator.load_policy(bundle)
+        self.bank, _ = (SoakBank(kernel, POLICY, **BUNDLE) for kernel in (self.main, self.peer))
         operator, changes = self.main.operator, {"so_type_id": ERASABLE, "lifecycle": {"retention_days": 1}}
         operator.register_type(json.dumps(json.loads(examples.BOOKING_TYPE) | changes))
         operator.set_authorities("principal", ERASABLE, Authority)
         operator.passports.record_standing(aps.did_of(self._root_key.public_key()), root_for="principal")
+        self.bank.delegate(self._root_key, LIFETIME)
 
     def repeat(self, scenario, number):
         """Repeats a scenario forever. It yields the error of a call that is in doubt, and starts afresh."""
@@ -206,6 +210,56 @@ class Workload:
             must_be_denied("APS_REVOKED", pay, 5, forbidden=True)
         yield
 
+    def sent_payment(self, chance):
+        """Has a tool send one payment, which the next round takes up again if a fault interrupts this one."""
+        bank = self.bank
+        if self._unsent is None:
+            payment = bank.draft(chance.choice([chance.randint(1, ALONE), LARGE]))
+            call = self._new_call(payment.zone_a["amount"], reference=payment.zone_a["reference"])
+            call.most, self._unsent = int(payment.zone_a["amount"] <= ALONE), (payment, call)
+        payment, call = self._unsent
+        with self.main.gateway(bank.key, bank.delegation) as gateway:
+            while not self._advance(gateway, payment, call):
+                yield
+            call.least, self._unsent, self._paid = 1, None, self._paid + call.arguments["amount"]
+            self.tally["payments that a tool sent"] += 1
+            must_be_denied("SO_PHASE_FORBIDS", self._send, gateway, call)
+            yield
+            over = bank.draft(LIMIT - self._paid + 1).zone_a
+            beyond_the_limit = self._new_call(over["amount"], reference=over["reference"])
+            must_be_denied("POLICY_DENY", self._send, gateway, beyond_the_limit)
+        yield
+
+    def _advance(self, gateway, payment, call):
+        """Calls the tool, and has the humans do what the reply asks for. Returns whether it is sent."""
+        bank, humans = self.bank, self.main.principal.escalations
+        try:
+            self._send(gateway, call)
+        except Escalated as held:
+            for treasurer in 1, 2:
+                shown = bank.shown(treasurer, held.hem_id)
+                if shown and "APPROVE" in shown.available_decisions:
+                    total = shown.facts["counters"][0]["value"]
+                    assert total == self._paid + LARGE, "the total is not the sum of the payments"
+                    if treasurer == 2:
+                        assert call.most or not self._has_run(call), (
+                            "a payment was sent without its approvals"
+                        )
+                        call.most = 1
+                    bank.approve(treasurer, held.hem_id)
+        except Denied as denial:
+            if denial.code == "HEM_PENDING_ACTIVE":
+                (humans.approve if self._has_run(call) else humans.reject)(bank.question(payment).hem_id)
+                self.tally["unknown outcomes that a human settled"] += 1
+            elif denial.code not in ("SO_PHASE_FORBIDS", "TOOL_CALL_RUNNING"):
+                raise
+        else:
+            assert bank.state(payment) == "SENT", "a payment with a result is not recorded as sent"
+        return bank.state(payment) == "SENT"
+
+    def _has_run(self, call):
+        return any(each["arguments"] == call.arguments for each in self.shop.calls)
+
     def erasure(self, chance):
         """Archives an object that has an attachment. It erases most of them, and the others must stay."""
         main = self.main
@@ -279,6 +333,14 @@ class Workload:
     def _new_call(self, amount, **arguments):
         self.tool_calls.append(call := ToolCall({"amount": amount, "id": secrets.token_hex(8), **arguments}))
         return call
+
+    def _send(self, gateway, call):
+        try:
+            gateway.call("send", call.arguments)
+        except Denied as denial:
+            if denial.code == "APS_UPSTREAM_UNAVAILABLE":
+                raise Unavailable(str(denial)) from denial
+            raise
 
     def _call_tool(self, gateway, call, resume=None, *, forbidden=False):
         """Makes a tool call. Every error but `OutcomeUnknown` tells the agent that the tool has not run."""
