@@ -5,7 +5,7 @@ import json
 import tempfile
 import zipfile
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from attestation.audit.replay.depth import Depth
@@ -185,22 +185,25 @@ def members():
         }
 
 
-def replay_entry(data):
+def replay_entry(sample, all_objects, data):
     """Replays an entry at the log index that it specifies, as if the kernel's key had signed it."""
-    entry, log = Entry.read(Signed(data, b"")), entries(WITH_TOOLS)
+    entry, log = Entry.read(Signed(data, b"")), entries(f"{sample}/audit.zip")
     replay, chronicle = Replay(Depth.LOG), Timeline()
     for each in [*log[: entry.header.log_index], entry]:
-        if each is entry or each.header.so_id in (None, entry.header.so_id):
-            replay.follow(each, tools_kernel())
+        if all_objects or each is entry or each.header.so_id in (None, entry.header.so_id):
+            replay.follow(each, kernel_of(sample))
             chronicle.note(each)
 
 
-WITH_TOOLS = "3-peers-and-tools/audit.zip"
+def replaying(sample, containing=b"", *, all_objects=False):
+    """Returns the target that replays one entry of this stored log, and its seeds."""
+    bodies = [each.signed.body for each in entries(f"{sample}/audit.zip") if containing in each.signed.body]
+    return partial(replay_entry, sample, all_objects), lambda _: [each for each in bodies if len(each) < 6000]
 
 
 @cache
-def tools_kernel():
-    return load_trust(RELEASED / "3-peers-and-tools/trust.toml").kernels[-1]
+def kernel_of(sample):
+    return load_trust(RELEASED / sample / "trust.toml").kernels[-1]
 
 
 def found(*patterns):
@@ -231,10 +234,9 @@ def targets(vectors):
         "checkpoint": (read_checkpoint, checkpoint_seeds),
         "package": (read_package, package_seeds),
         "member": (read_member, lambda _: [name.encode() + b"\n" + text for name, text in members().items()]),
-        "entry": (
-            replay_entry,
-            lambda _: [each.signed.body for each in entries(WITH_TOOLS) if len(each.signed.body) < 6000],
-        ),
+        "entry": replaying("3-peers-and-tools"),
+        # A call that performs a transition has entries in the streams of two objects.
+        "payment-entry": replaying("3-tool-transitions", b'"call_id":"', all_objects=True),
     }
     return {name: (read, seeds(vectors)) for name, (read, seeds) in table.items()}
 
@@ -254,4 +256,5 @@ NAMES = [
     "package",
     "member",
     "entry",
+    "payment-entry",
 ]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from attestation.errors import GecError
 from tests.fuzz.targets import NAMES, targets
 
-SLOW = {"package": 40, "member": 40, "entry": 150}
+SLOW = {"package": 40, "member": 40, "entry": 150, "payment-entry": 30}
 NOTABLE = st.sampled_from(
     [b"", b"\0", b"\xff" * 4, b"\x7f\xff\xff\xff", b"\x80", b"null", b"-1", b"[]", b"{}"]
 )
@@ -69,7 +69,7 @@ def test_only_our_own_errors_come_out_of_a_parser(parsers, name):
 
 def test_the_sound_inputs_get_through_the_parsers_that_can_refuse(parsers):
     assert [*parsers] == NAMES
-    for name in "json", "evidence", "boot-log", "hcl", "tdx", "package", "member", "entry":
+    for name in "json", "evidence", "boot-log", "hcl", "tdx", "package", "member", "entry", "payment-entry":
         read, seeds = parsers[name]
         assert seeds
         for seed in seeds:

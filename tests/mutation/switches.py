@@ -18,7 +18,7 @@ AREAS = {
     ],
     "shared rules": [
         f"attestation/rules/{name}.py"
-        for name in ("approvals", "evaluation", "object_state", "peers", "sessions")
+        for name in ("approvals", "evaluation", "object_state", "peers", "sessions", "aps/performing")
     ],
     "appraisal": [
         f"attestation/appraisal/{name}.py" for name in ("certified", "kernel", "platform", "tee", "tpm")
