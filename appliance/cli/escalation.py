@@ -23,6 +23,8 @@ Rationale = Annotated[
 ]
 
 WAITING = "This escalation is waiting for you:"
+# The start of the cause of an incident that asks whether a tool call had its effect.
+OUTCOME_UNKNOWN = "OUTCOME_UNKNOWN:"
 # A held call's whole arguments, or the reason why they cannot be shown. It is None for any other request.
 Arguments = dict[str, Any] | str | None
 
@@ -83,7 +85,7 @@ def approve(
     ] = None,
 ) -> None:
     """
-    Approve a held request, or acknowledge an incident.
+    Approve a held request, confirm that a tool call had its effect, or acknowledge another incident.
 
     The command prints the request's facts, and your decision signs their hash. The transition or tool call
     goes ahead once it has all its approvals, and only if all checks still pass.
@@ -94,7 +96,8 @@ def approve(
     held = _find(client, hem_id)
     if held and held.facts and not report.as_json:
         arguments = _arguments(client, held, to_approve=True)
-        report.done("You are approving:", **_readable_facts(held.facts, arguments))
+        heading = "You are confirming that this has happened:" if _question(held) else "You are approving:"
+        report.done(heading, **_readable_facts(held, held.facts, arguments))
     permit = client.escalations.approve(hem_id, constraints=cedar, rationale=rationale, facts_sha256=facts)
     if permit is None and held and held.approvers and (waiting := _find(client, hem_id)):
         missing = waiting.approvals_missing
@@ -127,12 +130,12 @@ def redirect(
 @calls_kernel
 def reject(client: "Client", report: Report, hem_id: options.HemId, rationale: Rationale = None) -> None:
     """
-    Reject a held transition or tool call.
+    Reject a held transition or tool call, or state that a call with an unknown outcome had no effect.
 
-    The agent keeps its mandate or delegation, and can read your rationale.
+    The agent keeps its mandate or delegation, and can read your rationale for a held request.
     """
     client.escalations.reject(hem_id, rationale=rationale)
-    report.done("The request is rejected.", hem_id=hem_id)
+    report.done("The escalation is rejected.", hem_id=hem_id)
 
 
 @app.command()
@@ -174,6 +177,12 @@ def _find(client: "Client", hem_id: str) -> "Escalation | None":
     return next((each for each in client.escalations.waiting() if each.hem_id == hem_id), None)
 
 
+def _question(escalation: "Escalation") -> str | None:
+    """Returns the kernel's question, if the escalation asks whether a tool call had its effect."""
+    causes = {} if escalation.cedar_action or escalation.call else escalation.causes
+    return next((text for cause, text in causes.items() if cause.startswith(OUTCOME_UNKNOWN)), None)
+
+
 def _arguments(client: "Client", escalation: "Escalation", *, to_approve: bool = False) -> Arguments:
     try:
         return client.escalations.arguments(escalation) if escalation.call else None
@@ -193,7 +202,7 @@ def _fields(escalation: "Escalation", report: Report, arguments: Arguments = Non
     fields["log_index"] = fields.pop("request")["log_index"]
     if report.as_json or not escalation.facts:
         return fields
-    shown = _readable_facts(escalation.facts, arguments)
+    shown = _readable_facts(escalation, escalation.facts, arguments)
     if escalation.approvers:
         shown["needs"], shown["approved by"] = (
             _needs(escalation.approvers),
@@ -217,13 +226,16 @@ def _fields(escalation: "Escalation", report: Report, arguments: Arguments = Non
     return shown | {name: fields[name] for name in rest if fields[name] is not None}
 
 
-def _readable_facts(facts: dict[str, Any], arguments: Arguments) -> dict[str, object]:
+def _readable_facts(
+    escalation: "Escalation", facts: dict[str, Any], arguments: Arguments
+) -> dict[str, object]:
     """Returns the lines for a human. The bundle's labels are indented, so none can pass for another line."""
     target = f", from {facts['state']} to {facts['new_state']}" if facts["new_state"] else ""
     through = "".join(f", through {each}" for each in reversed(facts["delegated_by"]))
     reference = facts["reference"]
     # A tool's reference is one of the agent's arguments, so it must not appear to identify the object.
-    of_call = any(str(each["value"]) == reference for each in facts["arguments"])
+    # A transition's reference is always the object's, also if a tool performs it.
+    of_call = not facts["new_state"] and any(str(each["value"]) == reference for each in facts["arguments"])
     if reference is None:
         named = ""
     else:
@@ -233,6 +245,8 @@ def _readable_facts(facts: dict[str, Any], arguments: Arguments) -> dict[str, ob
         "request": facts["action"] + (f" for{named}" if of_call else "") + target,
         "agent": f"{facts['agent']}{through}, for {facts['principal']}",
     }
+    if escalation.call and facts["new_state"]:
+        lines["by the tool"] = escalation.call["tool"]
     for key, heading in (
         ("arguments", "arguments"),
         ("fields", "fields"),
@@ -251,6 +265,8 @@ def _readable_facts(facts: dict[str, Any], arguments: Arguments) -> dict[str, ob
         # The agent chose the names too, so they stay out of the column of labels.
         for number, (name, value) in enumerate(arguments.items(), 1):
             lines[f"  argument {number}"] = f"{_quoted(name)}: {_quoted(value)}"
+    if question := _question(escalation):
+        return lines | {"did it happen": question}
     return lines | {"held because": " ".join(facts["rationales"])}
 
 

@@ -88,9 +88,12 @@ class Escalations:
         """
         Approves an escalation.
 
-        Returns the permit for a held transition. Returns None for an incident, for a held tool call, and if
-        the request still needs someone else's approval. The kernel checks a held transition again at each
+        Returns the permit for a held transition. Returns None for a held tool call, for most incidents, and
+        if the request still needs someone else's approval. The kernel checks a held transition again at each
         approval, and the method raises `Denied` if a check fails.
+
+        If the escalation's cause is `OUTCOME_UNKNOWN`, approving states that the tool call had its effect.
+        The object then changes state, and the method returns that permit.
 
         `constraints` is the text of Cedar `forbid` policies. They apply to all later requests under the
         escalation's `widest_mandate_id` and its descendants.
@@ -122,6 +125,9 @@ class Escalations:
         Rejects a held transition or tool call. The agent keeps its mandate or delegation.
 
         The agent receives a denial with the code `HEM_REJECTED`, and can read `rationale`.
+
+        If the escalation's cause is `OUTCOME_UNKNOWN`, rejecting states that the tool call had no effect. The
+        object then stays as it is, and the agent may call the tool again.
         """
         self._decide(hem_id, "REJECT", rationale)
 

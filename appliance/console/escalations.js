@@ -30,6 +30,11 @@ const CHOICES = {
   TERMINATE: { label: "Terminate, and revoke the agent's authority" },
 };
 
+// The labels for an incident that asks whether a tool call had its effect.
+const ANSWERS = { APPROVE: "Approve: it happened", REJECT: "Reject: it did not happen" };
+const asksOutcome = ({ cedar_action, call, trigger_detail }) =>
+  !cedar_action && !call && trigger_detail.some((cause) => cause.startsWith("OUTCOME_UNKNOWN:"));
+
 export async function escalationsPage(view) {
   const cards = new Map();
   const list = h("div");
@@ -64,7 +69,7 @@ export async function escalationsPage(view) {
 
 function card(view, escalation, refresh) {
   const request = JSON.parse(escalation.request.json);
-  // An incident has no facts, and neither has a request that an earlier release held.
+  // Most incidents have no facts, and neither has a request that an earlier release held.
   const { idp, call, facts: shown } = request;
   const asked = call?.tool ?? request.cedar_action;
   const [known, unit, approvals] = [{}, h("span"), h("div")];
@@ -112,7 +117,9 @@ function card(view, escalation, refresh) {
   }, { rootMargin: "100%" });
   watcher.observe(history);
   const values = (named) => Object.entries(named ?? {}).map(([name, value]) => h("div", {}, `${name} = ${JSON.stringify(value)}`));
-  const title = call ? `An agent asks to call the tool ${asked}` : asked && `${request.agent_id} asks for ${asked}`;
+  const performs = shown?.new_state ? `, which performs ${shown.action}` : "", isQuestion = asksOutcome(request);
+  const title = isQuestion ? `Did ${shown.action} happen?`
+    : call ? `An agent asks to call the tool ${asked}${performs}` : asked && `${request.agent_id} asks for ${asked}`;
   const node = h("article", {},
     h("h2", {}, title || "An incident has frozen an object"),
     h("div", { class: "columns" },
@@ -123,7 +130,7 @@ function card(view, escalation, refresh) {
           ["State", [request.current_state, leadsTo]],
           ["Agent", shown ? [shown.agent, shown.delegated_by.toReversed().map((each) => `, through ${each}`)] : call && request.agent_id],
           ["Principal", shown?.principal],
-          ["Why it was escalated", [request.trigger_detail.join(", "), (shown ?? request).rationales.map(quote)]],
+          ["Why it was escalated", [request.trigger_detail.join(", "), (isQuestion || !shown ? request : shown).rationales.map(quote)]],
           ["Fields to change", !shown && Object.keys(request.zone_a_update).length ? values(request.zone_a_update) : null],
           ...(call ? [
             ["Arguments", shown ? null : values(call.arguments)],
@@ -145,7 +152,8 @@ function card(view, escalation, refresh) {
   return { node, update: (latest) => approvals.replaceChildren(...progress(request, latest)) };
 }
 
-function form({ kernel, party }, { hem_id, facts: shown }, open, known, refresh) {
+function form({ kernel, party }, request, open, known, refresh) {
+  const { hem_id, facts: shown } = request, labels = asksOutcome(request) ? ANSWERS : {};
   const detail = h("div");
   const rationale = h("input", { maxlength: 1000 });
   const change = () => {
@@ -154,7 +162,7 @@ function form({ kernel, party }, { hem_id, facts: shown }, open, known, refresh)
   };
   const choice = h("select", { required: true, change },
     h("option", { value: "" }, "Choose…"),
-    open.filter((name) => CHOICES[name]).map((name) => h("option", { value: name }, CHOICES[name].label)));
+    open.filter((name) => CHOICES[name]).map((name) => h("option", { value: name }, labels[name] ?? CHOICES[name].label)));
   const submit = action(async () => {
     const { name, value = String } = CHOICES[choice.value];
     if (choice.value === "APPROVE") await known.checkShown();

@@ -277,6 +277,30 @@ def test_a_treasurer_sees_the_facts_first_signs_them_and_can_reject(browser, own
     own_rig.audit(tmp_path / "audit")
 
 
+def test_a_payment_by_a_tool_is_approved_and_its_unknown_outcome_is_answered(browser, wired_bank):
+    bank, rig = wired_bank, wired_bank.rig
+    large, _ = bank.held(memo="Invoice 17")
+    (arrived, _), (lost, _) = bank.uncertain(12_345), bank.uncertain()
+    with visiting(browser, rig, "principal") as page:
+        card = card_of(page, large)
+        for words in "the tool send, which performs payment:send", "EUR 10,000.01", "DRAFT → SENT":
+            expect(card).to_contain_text(words)
+        expect(card.locator("pre.arguments")).to_contain_text('"memo": "Invoice 17"')
+        card = card_of(page, arrived)
+        for words in "Did payment:send happen?", "EUR 123.45", "Approve if it did":
+            expect(card).to_contain_text(words)
+        expect(card).not_to_contain_text("acknowledge")
+        card.get_by_label("Decision").select_option(label="Approve: it happened")
+        look(page, "tool-transition")
+        card.get_by_role("button", name="Sign and send").click()
+        expect(page.get_by_role("status")).to_contain_text("The object is now SENT.")
+        card = card_of(page, lost)
+        card.get_by_label("Decision").select_option(label="Reject: it did not happen")
+        card.get_by_role("button", name="Sign and send").click()
+        expect(card).to_have_count(0)
+    assert (bank.state(arrived), bank.state(lost), bank.read(lost).hem_pending) == ("SENT", "DRAFT", False)
+
+
 def test_a_proof_serves_in_only_the_encoding_that_it_signed(rig):
     so_id, method = rig.booking().so_id, "/soos.gec.v1.GovernanceService/GetObject"
     request, text = governance_pb2.GetObjectRequest(so_id=so_id), json.dumps({"so_id": so_id}).encode()

@@ -88,9 +88,11 @@ class EscalationService:
         if isinstance(entry.event, events.Denial):
             return wire.DecideResponse(**replies.refusal(entry))
         if isinstance(entry.event, events.HemResolved) and entry.event.resolution in APPROVALS:
+            # An approval of the incident about a call's outcome reports that the call had its effect.
+            confirms = any(isinstance(each.event, events.CallTransitionOutcome) for each in entries)
             for each in entries:
                 settles = isinstance(each.event, events.StateTransitioned | events.DenyRecorded)
-                if settles and getattr(each.event, "hem_id", None) == entry.event.hem_id:
+                if settles and (confirms or getattr(each.event, "hem_id", None) == entry.event.hem_id):
                     return wire.DecideResponse(**replies.outcome(each))
         return wire.DecideResponse(entry=replies.reference(entry))
 
