@@ -12,7 +12,7 @@ from attestation.errors import Escalated, OutcomeUnknown
 from tests.support.bank import LARGE, SEND, Bank
 from tests.support.tools import CATALOGUE, CENTS, POLICY, Agent, listed
 
-PERFORMS = {"action": SEND, "argument": "reference", "field": "reference"}
+PERFORMS = {"action": SEND, "argument": "reference", "field": "reference", "on_error": "release"}
 AS_APPROVED = f"""
 @id("as-approved") forbid (principal, action == Action::"{SEND}", resource)
 unless {{ context.call.arguments.amount == context.zone_a.amount }};

@@ -63,8 +63,8 @@ class Performs(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=Tr
     argument: InputName
     # The unique Zone A field whose value the argument has. Without it, the argument is the object's id.
     field: Name | None = None
-    # Use "ask" for a tool that can report an error after it has had its effect.
-    on_error: Literal["release", "ask"] = "release"
+    # Use "release" only for a tool that never reports an error after it has had its effect.
+    on_error: Literal["ask", "release"] = "ask"
 
     def __post_init__(self) -> None:
         if self.action.startswith("soos:"):

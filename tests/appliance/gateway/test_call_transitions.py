@@ -269,7 +269,7 @@ def test_after_an_error_the_object_is_unchanged_and_nothing_is_counted(bank):
 @pytest.mark.parametrize(
     "tool",
     [
-        sending(PERFORMS | {"on_error": "ask"}),
+        sending({name: value for name, value in PERFORMS.items() if name != "on_error"}),
         sending(spend={"unit": CENTS, "fixed": 1, "on_error": "settle"}),
     ],
 )
