@@ -93,7 +93,7 @@ class Policy:
             cedar_schema.CREATE
         }
         counters.check_declared(self.profile, actions - uncounted)
-        performing.check_declared(self.profile, actions)
+        performing.check_declared(self.profile, actions, self.all_policies)
         for policies in self.all_policies:
             policies.check_groups(self.profile.groups, DECLARE_GROUP)
         self.prohibitions.check(actions)

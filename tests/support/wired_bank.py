@@ -7,12 +7,15 @@ from contextlib import contextmanager
 
 import pytest
 
+from appliance import examples
 from appliance.dev.layout import AGENT
 from attestation.errors import Escalated, OutcomeUnknown
 from tests.support.bank import LARGE, SEND, Bank
-from tests.support.tools import CATALOGUE, CENTS, POLICY, Agent, listed
+from tests.support.tools import CATALOGUE, CENTS, Agent, listed
 
 PERFORMS = {"action": SEND, "argument": "reference", "field": "reference", "on_error": "release"}
+OTHER_TOOLS = {name: each for name, each in CATALOGUE.items() if each["upstream_name"] != "pay"}
+DESK_POLICY = f'{examples.BOOKING_POLICY}\npermit (principal, action in Action::"soos:tool", resource);'
 AS_APPROVED = f"""
 @id("as-approved") forbid (principal, action == Action::"{SEND}", resource)
 unless {{ context.call.arguments.amount == context.zone_a.amount }};
@@ -36,8 +39,8 @@ class WiredBank(Bank):
     def load(self, more="", *, tool=None, desk="", compare=True, **changes):
         """`desk` has further policies for the object of the delegation."""
         rationales = {"large-payment": "It is a large payment", "costly": "It is much money"}
-        usual = {"tools": CATALOGUE | {"send": tool or sending()}, "rationales": rationales}
-        super().load(AS_APPROVED * compare + more, booking=POLICY + desk, **usual | changes)
+        usual = {"tools": OTHER_TOOLS | {"send": tool or sending()}, "rationales": rationales}
+        super().load(AS_APPROVED * compare + more, booking=DESK_POLICY + desk, **usual | changes)
 
     def draft(self, amount=100, **changes):
         """Creates a payment, and returns it as its principal sees it."""

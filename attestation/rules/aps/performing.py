@@ -1,15 +1,15 @@
 """The rules for a tool that performs a transition on the object which its call identifies."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import Denied, Malformed
-from attestation.records.aps.catalogue import Performs
+from attestation.records.aps.catalogue import Performs, Tool
 from attestation.records.governance.bundle import CapProfile
 from attestation.records.governance.mandate import Mandate
 from attestation.records.governance.so_type import SoType, ZoneValue
 from attestation.rules import scope
-from attestation.rules.cedar import Query
+from attestation.rules.cedar import PolicySet, Query, Rule
 from attestation.rules.cedar_schema import tool_action
 from attestation.rules.deny_codes import DenyCode
 
@@ -52,26 +52,46 @@ def no_mandate(performs: Performs) -> Denied:
     )
 
 
-def check_declared(profile: CapProfile, actions: Collection[str]) -> None:
-    """Validates a new bundle's tools, because a misspelt action would leave the real one unguarded."""
+def check_declared(profile: CapProfile, actions: Collection[str], policies: Iterable[PolicySet]) -> None:
+    """Validates a new bundle's tools, because each of these faults would leave a transition unguarded."""
+    rules = [rule for each in policies for rule in each.rules]
     for name, tool in profile.tools.items():
         if tool.performs is None:
             continue
         action = tool.performs.action
         if action not in actions:
             raise Malformed(f"the tool {name} performs {action}, which is not a transition of any type")
-        for counter, each in profile.counters.items():
-            if {action, tool_action(name)} <= set(each.actions):
-                raise Malformed(
-                    f"the counter {counter} would count each call of {name} twice, because that tool "
-                    f"performs {action}; list only one of the two"
-                )
-        for other, rival in profile.performers_of(action).items():
-            for argument, kind in tool.input_types.items():
-                if rival.input_types.get(argument, kind) != kind:
-                    raise Malformed(
-                        f"{name} and {other} both perform {action}, so their input {argument} needs one type"
-                    )
+        for fault in (
+            *_counter_faults(profile, name, action, rules),
+            *_rival_faults(profile, name, tool, action),
+        ):
+            raise Malformed(f"the tool {name} performs {action}, so {fault}")
+
+
+def _counter_faults(profile: CapProfile, name: str, action: str, rules: Iterable[Rule]) -> Iterator[str]:
+    """A total includes a request only if it counts the request's own action, so a limit must be on that."""
+    for counter, each in profile.counters.items():
+        if tool_action(name) in each.actions:
+            yield f"the counter {counter} must list that action in place of the tool"
+        for rule in rules if action in each.actions else ():
+            if (
+                rule.names(tool_action(name))
+                and not rule.names(action)
+                and f"context.counters.{counter}" in rule.paths
+            ):
+                yield f"the policy {rule.name}, which reads the counter {counter}, must be on that action"
+
+
+def _rival_faults(profile: CapProfile, name: str, tool: Tool, action: str) -> Iterator[str]:
+    source = tool.upstream, tool.upstream_name or name
+    for other, rival in profile.tools.items():
+        if rival.performs is None and (rival.upstream, rival.upstream_name or other) == source:
+            yield f"the catalogue cannot also list it as {other} without `performs`"
+        for argument, kind in (
+            tool.input_types.items() if rival.performs and rival.performs.action == action else ()
+        ):
+            if rival.input_types.get(argument, kind) != kind:
+                yield f"its input {argument} must have the same type as that of {other}, which does too"
 
 
 def check_fits(profile: CapProfile, declaration: SoType) -> None:

@@ -15,7 +15,7 @@ from attestation.verify import verify_audit
 from tests.support.bank import ALONE, AMEND, CANCEL, CORRECT, DAILY, LARGE, SEND
 from tests.support.outcomes import denied
 from tests.support.tools import CATALOGUE, CENTS, Agent
-from tests.support.wired_bank import PERFORMS, WiredBank, sending
+from tests.support.wired_bank import OTHER_TOOLS, PERFORMS, WiredBank, sending
 
 in_memory = pytest.mark.in_memory
 DESK_HOLDS = """
@@ -342,20 +342,25 @@ def test_the_delegation_can_be_for_the_payment_itself(bank):
         ({"tool": sending(PERFORMS | {"argument": "other"})}, "needs other = .string. under inputs"),
         ({"tool": sending(PERFORMS | {"action": "soos:object:create"})}, "a type's own transitions"),
         (
-            {"tools": CATALOGUE | {"send": sending(), "fix": sending(PERFORMS | {"action": CORRECT})}},
+            {"tools": OTHER_TOOLS | {"send": sending(), "fix": sending(PERFORMS | {"action": CORRECT})}},
             "a human takes",
         ),
         (
             {
-                "tools": CATALOGUE
+                "tools": OTHER_TOOLS
                 | {
                     "send": sending(),
                     "wire": sending(inputs={"reference": "string", "amount": "string"}, spend=None),
                 }
             },
-            "their input amount needs one type",
+            "must have the same type",
         ),
-        ({"counters": {"sent_today": {"actions": [SEND, "soos:tool:send"], "window": "PT1H"}}}, "twice"),
+        (
+            {"counters": {"sent_today": {"actions": ["soos:tool:send"], "window": "PT1H"}}},
+            "in place of the tool",
+        ),
+        ({"desk": DESK_HOLDS.replace("call.spend", "counters.sent_today")}, "must be on that action"),
+        ({"tools": CATALOGUE | {"send": sending()}}, "cannot also list it as"),
     ],
 )
 def test_a_bundle_whose_tool_cannot_perform_its_transition_is_refused(bank, changes, words):
