@@ -1,6 +1,6 @@
 """Who may decide an escalation and until when, and what an approval covers (HEM §12)."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from datetime import datetime, timedelta
 
 from attestation.errors import Denied
@@ -8,10 +8,12 @@ from attestation.records import events
 from attestation.records.governance.human_decision import APPROVALS, Choice, HumanDecision
 from attestation.records.governance.so_type import SoType
 from attestation.rules.deny_codes import DenyCode
-from attestation.rules.views import ObjectView
+from attestation.rules.views import ObjectView, StateView
 
 # The limit exists because each escalation takes a human's time (HEM §18.1).
 MAX_OWN_ESCALATIONS = 10
+# The first revision of the rules in which an unused approval of a tool call can become void.
+VOIDING_REVISION = 3
 
 
 def check_rate(own_escalations: int) -> None:
@@ -79,6 +81,16 @@ def check_unchanged(revision_when_held: int | None, target: ObjectView) -> None:
     """Checks that the object is as it was when the human was asked. Raises `Denied`."""
     if target.revision != revision_when_held:
         raise Denied(DenyCode.HEM_CONTEXT_CHANGED, "the object has changed since the request")
+
+
+def check_signers(state: StateView, humans: Iterable[str], approved_at_index: int) -> None:
+    """Checks that nobody who approved a call has since been revoked or lost its keys. Raises `Denied`."""
+    for human in humans if state.rules_revision >= VOIDING_REVISION else ():
+        events_since = state.party_revocations.get(human), state.keyring.since_operator(human)[0]
+        if any(each and each.log_index > approved_at_index for each in events_since):
+            raise Denied(
+                DenyCode.HEM_CONTEXT_CHANGED, "an approver has since been revoked, or has lost its keys"
+            )
 
 
 def check_covers(shown: Collection[str], escalation_reasons: Collection[str]) -> None:

@@ -47,8 +47,8 @@ class Approvals:
         self._seen: dict[str, None] = {}
         # The escalation that was just approved. Its outcome follows in the same commit.
         self._approved: _Escalation | None = None
-        # The unused approvals of calls that perform a transition, each with its time.
-        self._approved_calls: dict[str, tuple[_Escalation, datetime]] = {}
+        # The unused approvals of calls that perform a transition, each with its last entry.
+        self._approved_calls: dict[str, tuple[_Escalation, Header]] = {}
 
     def follow(self, header: Header, event: events.Event) -> None:
         match event:
@@ -111,7 +111,7 @@ class Approvals:
 
     def use_for_call(self, header: Header, event: events.CallTransitionDecided, replayed: Replayed) -> None:
         """Checks the approval of a call that performs a transition, and marks it as used."""
-        approved, at = self._approved_calls.pop(str(event.hem_id), (None, header.occurred_at))
+        approved, at = self._approved_calls.pop(str(event.hem_id), (None, header))
         if approved is None or approved.so_id != header.so_id:
             raise VerificationError("no human approved this call, or its approval was already used")
         request, target = approved.request, self._state.object_of(header)
@@ -122,8 +122,9 @@ class Approvals:
         )
         if shown != (replayed.recorded.query.tool, event.cedar_action, event.facts.arguments_sha256):
             raise VerificationError("the humans approved another call")
-        if header.occurred_at - at >= target.declaration.escalation.time_budget:
+        if header.occurred_at - at.occurred_at >= target.declaration.escalation.time_budget:
             raise VerificationError("the call's approval had expired")
+        approvals.check_signers(self._state, approved.approved_by, at.log_index)
         self._check_covers(approved, header, replayed)
 
     def _check_covers(self, approved: _Escalation, header: Header, replayed: Replayed) -> None:
@@ -188,7 +189,8 @@ class Approvals:
             raise VerificationError("the call is approved by fewer people than it needs")
         self._approved = escalation if approved else None
         if approved and escalation.request.holds_a_call_transition:
-            self._approved_calls[event.hem_id], self._approved = (escalation, header.occurred_at), None
+            escalation.approved_by += (str(event.principal_id),)
+            self._approved_calls[event.hem_id], self._approved = (escalation, header), None
         del self._pending[event.hem_id]
         self._state.object_of(header).pending_escalations.discard(event.hem_id)
 

@@ -51,6 +51,13 @@ def check_admissible(
         approvals.check_unchanged(approved.object_revision, held_on)
     elif state.rules_revision >= held_calls.FIRST_REVISION:
         approved = held_calls.check_repeat(register, intent, tool, held_on, validity, now)
+    try:
+        if approved:
+            approvals.check_signers(state, approved.approved_by, approved.resolved_index)
+    except Denied:
+        if intent.claims.resumes:
+            raise
+        approved = None
     object_state.check_open_to_agents(state.types[target.so_type_id], target)
     if tool is None:
         raise Denied(DenyCode.APS_TOOL_UNLISTED, "the catalogue has no such tool")

@@ -81,6 +81,9 @@ class Call:
     freezes_object: bool = True
     resolution: str | None = None
     resolved_at: datetime | None = None
+    # The humans who have approved, and the log index of the resolution.
+    approved_by: tuple[str, ...] = ()
+    resolved_index: int = 0
     # What the human wrote who rejected the call.
     rationale: str | None = None
     kept_until: datetime | None = None

@@ -136,12 +136,20 @@ class Register:
                 call_id in self.calls
             ):
                 self._hold(self.calls[call_id], event, tool, state.objects[str(header.so_id)])
-            case events.HemResolved() if event.hem_id in self.call_of:
-                rationale = event.rationale if event.resolution == "REJECT" else None
-                call = replace(self.calls[self.call_of[event.hem_id]], rationale=rationale)
-                self._resolve(call, event.resolution, header)
+            case events.HemApproved() | events.HemResolved() if event.hem_id in self.call_of:
+                self._apply_decision(header, event)
             case events.LogRestored():
                 self._suspend(header)
+
+    def _apply_decision(self, header: Header, event: events.HemApproved | events.HemResolved) -> None:
+        call = self.calls[self.call_of[event.hem_id]]
+        if isinstance(event, events.HemApproved) or event.resolution == "APPROVE":
+            self.calls[call.id] = call = replace(
+                call, approved_by=(*call.approved_by, str(event.principal_id))
+            )
+        if isinstance(event, events.HemResolved):
+            rationale = event.rationale if event.resolution == "REJECT" else None
+            self._resolve(replace(call, rationale=rationale), event.resolution, header)
 
     def _apply_party(self, state: StateView, header: Header, event: events.Event) -> None:
         match event:
@@ -266,7 +274,11 @@ class Register:
             self.held.pop(so_id, None)
         state: CallState = "APPROVED" if resolution == "APPROVE" else "REFUSED"
         self.calls[call.id] = replace(
-            call, state=state, resolution=resolution, resolved_at=header.occurred_at
+            call,
+            state=state,
+            resolution=resolution,
+            resolved_at=header.occurred_at,
+            resolved_index=header.log_index,
         )
 
     def _suspend(self, header: Header) -> None:

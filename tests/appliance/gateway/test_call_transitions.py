@@ -168,6 +168,18 @@ def test_an_approval_covers_neither_other_arguments_nor_a_changed_payment(bank):
 
 
 @in_memory
+@pytest.mark.parametrize("how", ["revoked", "stolen"])
+def test_an_unused_approval_lapses_with_one_of_its_signers(bank, how):
+    payment, held = bank.approved()
+    bank.replace_keys("treasurer-1") if how == "stolen" else bank.rig.operator.revoke_party(
+        "treasurer-2", "Left"
+    )
+    with denied("HEM_CONTEXT_CHANGED"):
+        bank.send(payment, resume=held.call_id)
+    assert bank.held(payment)[1].hem_id != held.hem_id
+
+
+@in_memory
 def test_one_escalation_covers_the_tools_policy_and_the_transitions(bank):
     bank.load(desk=DESK_HOLDS)
     payment, held = bank.approved()

@@ -13,6 +13,7 @@ from appliance.kernel.aps import call_transitions
 from appliance.kernel.aps.tool_calls import _CallDecision
 from appliance.kernel.escalation import escalations
 from attestation.errors import OutcomeUnknown, VerificationError
+from attestation.rules import approvals
 from attestation.rules.aps import held_calls, performing
 from attestation.rules.controls import counters, running
 from tests.faults.false_permits.cases import nothing
@@ -68,6 +69,13 @@ def test_an_approval_is_used_twice(bank):
 
     with refused(bank, "already used", held_calls, "check_repeat", lend):
         bank.send(other)
+
+
+def test_the_approval_of_a_revoked_treasurer_is_used(bank):
+    payment, _ = bank.approved()
+    bank.rig.operator.revoke_party("treasurer-2", "Left")
+    with refused(bank, "has since been revoked", approvals, "check_signers"):
+        bank.send(payment)
 
 
 def test_another_agents_mandate_is_used(bank):
