@@ -53,14 +53,27 @@ def find_mandate(
     return next((each for each in mandates if _covers(ctx, each, performs.action)), mandates[0])
 
 
+class MandateNotInForce(Denied):
+    def __init__(self, cause: Denied, mandate: Mandate, action: str) -> None:
+        super().__init__(cause.code, cause.reason)
+        self._scope, self._action = Scope(mandate.so_id, mandate.sub, mandate.jti), action
+
+    def entry(self, call_id: str) -> Draft:
+        return Draft(events.CallMandateDenied(self.code, self.reason, call_id, self._action), self._scope)
+
+
 class CallTransition:
     """The transition that a call asks for. The constructor runs step 2, and raises `Denied`."""
 
     def __init__(self, ctx: DecisionContext, mandate: Mandate, action: str, call: context.CallFacts) -> None:
         state, target = ctx.state, ctx.state.objects[mandate.so_id]
-        _check_may_act(ctx, mandate)
+        try:
+            mandate_steps.check_in_force(state, mandate, target, ctx.now)
+            agent = session_rules.check_opening(state, mandate, target, None)
+        except Denied as denied:
+            raise MandateNotInForce(denied, mandate, action) from denied
+        object_state.check_not_frozen(target)
         performing.check_idle(target.so_id in state.controls.running)
-        agent = session_rules.check_opening(state, mandate, target, None)
         self._ctx, self._mandate = ctx, mandate
         self._session = sessions.new_session(ctx, mandate, agent, None)
         own = queries.calibration_of(state, self._session)
@@ -124,7 +137,10 @@ def running_for(ctx: DecisionContext, call_id: str) -> RunningTransition | None:
 def check_executable(ctx: DecisionContext, call_id: str) -> None:
     """Checks the mandate again just before the tool runs. Raises `Denied`."""
     if found := running_for(ctx, call_id):
-        _check_may_act(ctx, ctx.state.mandates[found.mandate_id].claims)
+        mandate = ctx.state.mandates[found.mandate_id].claims
+        target = ctx.state.objects[mandate.so_id]
+        mandate_steps.check_in_force(ctx.state, mandate, target, ctx.now)
+        object_state.check_not_frozen(target)
 
 
 def end(ctx: DecisionContext, call_id: str, outcome: claims.Outcome, hem_id: str | None = None) -> Drafts:
@@ -183,12 +199,6 @@ def _ask(ctx: DecisionContext, found: RunningTransition, where: Scope) -> Draft:
     return Draft(replace(incident.event, available_decisions=choices, facts=permit.facts), where)
 
 
-def _check_may_act(ctx: DecisionContext, mandate: Mandate) -> None:
-    target = ctx.state.objects[mandate.so_id]
-    mandate_steps.check_in_force(ctx.state, mandate, target, ctx.now)
-    object_state.check_not_frozen(target)
-
-
 def _identified(
     ctx: DecisionContext, performs: Performs, call: context.CallFacts
 ) -> Iterator[SovereignObject]:
@@ -203,7 +213,7 @@ def _identified(
 
 
 def _mandates_of_caller(ctx: DecisionContext, target: SovereignObject) -> Iterator[Mandate]:
-    """Yields the caller's unrevoked mandates, with the expired ones last."""
+    """Yields the caller's unrevoked mandates with the expired ones last, or else recent revoked ones."""
     own = {
         m.jti: m
         for m in ctx.state.tree_of(target).in_force(ctx.state.party_revocations)
@@ -213,6 +223,9 @@ def _mandates_of_caller(ctx: DecisionContext, target: SovereignObject) -> Iterat
     widest = (each for each in own.values() if each.parent not in own)
     for member in sorted(widest, key=lambda each: each.end <= ctx.now.timestamp()):
         yield ctx.state.mandates[member.jti].claims
+    for bound in () if own else islice(ctx.state.mandates_of(target), MAX_MANDATES):
+        if bound.claims.cnf.jwk.fingerprint == ctx.caller:
+            yield bound.claims
 
 
 def _covers(ctx: DecisionContext, mandate: Mandate, action: str) -> bool:

@@ -117,6 +117,8 @@ def decide(ctx: DecisionContext, request: CallRequest, observations: Observation
             yield pending.evaluation.violation_by(pending.evaluation.violation, None)
         if pending.transition:
             yield from pending.transition.record_denial(request.intent.id)
+        if isinstance(denied, call_transitions.MandateNotInForce):
+            yield denied.entry(request.intent.id)
         awaited = denied.held.hem_id if isinstance(denied, held_calls.StillHeld) else None
         yield from pending.conclude("deny", observations, denied=denied, hem_id=awaited)
         return

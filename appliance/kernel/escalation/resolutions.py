@@ -144,6 +144,8 @@ def _decide_call(
     call = register.calls[held.pop("call_id")]
     del held["tool_sha256"]
     if choice.decision == "APPROVE":
+        if (jti := escalation.scope.mandate_id) and mandate_steps.is_revoked(ctx.state, jti):
+            raise FailedPrecondition("the agent's mandate is revoked, so the call could not run; reject it")
         if ctx.state.objects[escalation.so_id].revision != call.object_revision:
             _check_still_approvable(escalation)
         delegated = register.delegations[call.about.delegation_ref]

@@ -1,7 +1,11 @@
 """The event types of log entries. The fields that all entries share are in `log.header`."""
 
 from attestation.records.events.base import Denial, Event, check_declared
-from attestation.records.events.call_transitions import CallTransitionDecided, CallTransitionOutcome
+from attestation.records.events.call_transitions import (
+    CallMandateDenied,
+    CallTransitionDecided,
+    CallTransitionOutcome,
+)
 from attestation.records.events.controls import (
     GroupMemberAdded,
     GroupMemberRemoved,
@@ -149,6 +153,7 @@ __all__ = [
     "CallDecided",
     "CallEnded",
     "CallIntended",
+    "CallMandateDenied",
     "CallSettled",
     "CallTransitionDecided",
     "CallTransitionOutcome",

@@ -7,7 +7,7 @@ from attestation.encoding.digests import HexDigest
 from attestation.records.aps import claims, receipts
 from attestation.records.aps.envelope import Envelope
 from attestation.records.aps.receipts import Receipt
-from attestation.records.events.base import THE_KERNEL, Description, Event, Handling, not_indexed
+from attestation.records.events.base import THE_KERNEL, Denial, Description, Event, Handling, not_indexed
 from attestation.records.governance.decision import CedarDecision
 from attestation.records.governance.facts import Facts
 from attestation.records.log.header import Header
@@ -45,6 +45,15 @@ class CallTransitionDecided(Event, frozen=True, dict=True, tag="CALL_TRANSITION_
         asks = "May take" if self.verdict == "allow" else "Asks to take"
         summary = f"{asks} {self.cedar_action} by calling the tool {self.decoded.claims.tool}"
         return Description(self.actor(header), "other", summary)
+
+
+class CallMandateDenied(Denial, frozen=True, tag="CALL_MANDATE_DENIED"):
+    """The agent's own mandate for the call's object is not in force (MJWT §8.1)."""
+
+    call_id: HexDigest
+    cedar_action: str
+
+    handling = Handling.ORDINARY
 
 
 class CallTransitionOutcome(Event, frozen=True, tag="CALL_TRANSITION_OUTCOME"):

@@ -126,6 +126,17 @@ def test_a_sub_agent_needs_a_mandate_that_grants_the_action(bank):
 
 
 @in_memory
+def test_a_call_under_a_revoked_mandate_is_denied_in_the_objects_stream(bank):
+    payment, held = bank.held()
+    bank.rig.principal.instructions.revoke(bank.instruction, "Enough")
+    with pytest.raises(FailedPrecondition, match="mandate is revoked"):
+        bank.approve(1, held.hem_id)
+    with denied("MANDATE_REVOKED"):
+        bank.send(payment, note="another call")
+    assert history(bank, payment)[-1].deny_code == "MANDATE_REVOKED"
+
+
+@in_memory
 def test_the_delegations_budget_applies_too(own_tools):
     bank = WiredBank(own_tools, budget=150)
     bank.send(bank.draft(100))
