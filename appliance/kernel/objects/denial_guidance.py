@@ -62,7 +62,7 @@ def available_actions(evaluation: PolicyEvaluation, mandate: Mandate) -> tuple[s
             machine.check_step(declared, target.position, target.current_phase, action, (), by_human=False)
         except Denied:
             return False
-        return True
+        return not evaluation.policy.profile.performers_of(action)
 
     limits = (
         (target.current_state, mandate.permitted_states),

@@ -69,8 +69,9 @@ def test_the_argument_can_be_the_objects_id(bank):
 @in_memory
 def test_only_the_tool_takes_the_transition(bank):
     session = bank.open()
-    with denied("TOOL_CALL_REQUIRED"):
+    with pytest.raises(Denied) as caught:
         session.transition(SEND)
+    assert (caught.value.code, [*caught.value.available_actions]) == ("TOOL_CALL_REQUIRED", [AMEND, CANCEL])
     assert session.transition(CANCEL).new_state == "CANCELLED"
 
 
