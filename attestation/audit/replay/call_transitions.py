@@ -17,6 +17,7 @@ from attestation.errors import VerificationError
 from attestation.records import events
 from attestation.records.aps import claims
 from attestation.records.aps.catalogue import Tool
+from attestation.records.governance.so_type import ACTIVE
 from attestation.records.log.header import Header
 from attestation.rules import facts, mandate_steps
 from attestation.rules.aps import inputs, performing
@@ -173,22 +174,22 @@ class CallTransitions:
 
 
 def _takes(permit: events.CallTransitionDecided, event: events.Event) -> bool:
-    return (
-        isinstance(event, events.StateTransitioned)
-        and is_same(
-            (permit.call_id, permit.decision, permit.cedar_action, permit.hem_id, "operational", {}),
-            (
-                event.call_id,
-                event.decision,
-                event.cedar_action,
-                event.hem_id,
-                event.kind,
-                event.zone_a_update,
-            ),
-        )
-        and (event.from_state, event.to_state, event.to_sub_phase)
-        == (permit.facts.state, permit.to_state, permit.to_sub_phase)
+    if not isinstance(event, events.StateTransitioned):
+        return False
+    expected = events.StateTransitioned(
+        idp_id=None,
+        from_state=permit.facts.state,
+        to_state=permit.to_state,
+        phase=ACTIVE,
+        cedar_action=permit.cedar_action,
+        transition_at=event.transition_at,
+        decision=permit.decision,
+        to_sub_phase=permit.to_sub_phase,
+        completes=event.completes,
+        hem_id=permit.hem_id,
+        call_id=permit.call_id,
     )
+    return is_same(expected, event)
 
 
 def _asks(permit: events.CallTransitionDecided, event: events.Event) -> bool:
