@@ -150,7 +150,7 @@ def test_a_provider_takes_each_key_only_in_its_own_role_also_from_its_cache(rig,
 @in_memory
 def test_only_a_call_with_a_session_is_sent_and_only_it_has_a_proof(bank, upstream):
     with denied("APS_UPSTREAM_REFUSED") as caught:
-        bank.payer.call("pay", amount=10)
+        bank.payer.call("look")
     assert ("needs `performs`" in str(caught.value), bank.payer.budget) == (True, (0, 0))
     assert (upstream.calls, upstream.proved) == ([], [])
     assert not bank.send(bank.draft()).is_error
