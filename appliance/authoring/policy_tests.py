@@ -21,7 +21,7 @@ from attestation.records.governance.decision import Actor, CedarDecision
 from attestation.records.governance.so_type import ACTIVE, Phase, SoType, ZoneValue
 from attestation.records.governance.standing_instruction import Bound
 from attestation.rules import cedar_schema, context, machine, quorums
-from attestation.rules.aps import inputs
+from attestation.rules.aps import inputs, performing
 from attestation.rules.cedar import Query
 from attestation.rules.controls import counters, halts, instructions, requests, unique
 from attestation.rules.controls.tables import Controls
@@ -41,6 +41,8 @@ class CallCase(Struct, frozen=True, forbid_unknown_fields=True):
     values: tuple[str, ...] = ()
     depth: int = 0
     root: str = "did:example:root"
+    # For a transition, the tool that performs it. This is optional if only one tool does.
+    tool: str | None = None
 
 
 class Case(Struct, frozen=True, forbid_unknown_fields=True):
@@ -99,10 +101,14 @@ class Case(Struct, frozen=True, forbid_unknown_fields=True):
                 raise ValueError(f"a case with `{key}` needs one of the actions {', '.join(actions)}")
         if self.call is None and cedar_schema.is_tool(self.action):
             raise ValueError("a case for a tool needs `call`, such as call = { arguments = {} }")
-        if self.call is not None and not cedar_schema.is_tool(self.action):
+        if (
+            self.call is not None
+            and (self.idp or self.zone_a_update)
+            and not cedar_schema.is_tool(self.action)
+        ):
             raise ValueError(
-                f"a case with `call` needs an action that starts with {cedar_schema.tool_action('')}; "
-                f'if {self.action} is a tool, write action = "{cedar_schema.tool_action(self.action)}"'
+                "a case with `call` cannot also have `idp` or `zone_a_update`, because a call declares no "
+                "reasons and writes no fields"
             )
         if self.human and (self.bounds or self.action == cedar_schema.CREATE):
             raise ValueError(
@@ -161,6 +167,7 @@ def _decide(
         return found.denial or PERMIT, found.decision
     evaluation = Evaluation(policy, declaration, query, position, case.phase, now)
     try:
+        _check_identified(policy, query)
         if case.action == cedar_schema.CREATE:
             instructions.check_bounds(case.bounds, query.context["zone_a"])
         evaluation.run(lambda: instructions.check_bounds(case.bounds, case.zone_a_update))
@@ -170,6 +177,14 @@ def _decide(
     except Denied as denied:
         return denied.code, evaluation.decision
     return ESCALATE if _stays_held(case, evaluation) else PERMIT, evaluation.decision
+
+
+def _check_identified(policy: Policy, query: Query) -> None:
+    """Checks that a call which performs a transition is for the case's object. Raises `Denied`."""
+    if query.is_transition and query.tool and (performs := policy.profile.tools[query.tool].performs):
+        arguments, zone_a = query.context["call"]["arguments"], query.context["zone_a"]
+        if not performing.identifies(performs, arguments, SO_ID, zone_a):
+            raise performing.no_mandate(performs)
 
 
 def _check_taken(case: Case, declaration: SoType) -> None:
@@ -249,8 +264,6 @@ def _query(
     details: JsonObject = {}
     if case.attachment:
         details = context.of_attachment(case.attachment)
-    elif case.call:
-        details = _call(case.action.removeprefix(cedar_schema.tool_action("")), case.call, policy)
     elif case.peer:
         details = context.of_peer(case.peer)
     elif case.action in declaration.actions:
@@ -258,6 +271,8 @@ def _query(
         details = context.of_transition(
             intent, case.zone_a_update, miscalibrated=case.agent_miscalibration_active
         )
+    if case.call:
+        details |= _call(case.action, case.call, zone_a, policy)
     actor = Actor("Human", case.human) if case.human else Actor("Agent", case.agent or "agent")
     return Query(actor, case.action, SO_ID, context.of_object(facts, zone_a) | details)
 
@@ -278,13 +293,38 @@ def _declared_groups(names: tuple[str, ...], policy: Policy) -> tuple[str, ...]:
     return names
 
 
-def _call(name: str, given: CallCase, policy: Policy) -> JsonObject:
-    tool = policy.profile.tools[name]
+def _tool_for(action: str, given: CallCase, policy: Policy) -> str:
+    """Returns the name of the tool that a case calls."""
+    own = action.removeprefix(cedar_schema.tool_action(""))
+    names = [own] if cedar_schema.is_tool(action) else sorted(policy.profile.performers_of(action))
+    if not names:
+        raise Malformed(
+            f"no tool performs {action}; remove `call`, or add `performs` to the tool in bundle.toml"
+        )
+    found = [name for name in names if given.tool in (None, name)]
+    if len(found) != 1:
+        raise Malformed(f"for the action {action}, `call.tool` must be {' or '.join(names)}")
+    return found[0]
+
+
+def _call(action: str, given: CallCase, zone_a: dict[str, ZoneValue], policy: Policy) -> JsonObject:
+    tool, arguments = policy.profile.tools[name := _tool_for(action, given, policy)], given.arguments
+    if (performs := tool.performs) and not cedar_schema.is_tool(action):
+        own = zone_a.get(performs.field) if performs.field else SO_ID
+        arguments = _with_default(arguments, performs.argument, own)
     try:
-        declared = inputs.policy_inputs(tool, given.arguments)
+        declared = inputs.policy_inputs(tool, arguments)
         spend = inputs.spend_of(tool, declared)
     except Denied as denied:
         raise Malformed(denied.reason) from denied
     identity = given.reputation, given.values, given.depth, given.root
     amount = int(spend.amount) if spend else 0
     return context.of_call(context.CallFacts(name, declared, amount, tool.reversibility, *identity))
+
+
+def _with_default(arguments: JsonObject, path: str, value: object) -> JsonObject:
+    """Adds an argument if it is missing. Dots in `path` lead to a member of an object."""
+    name, _, rest = path.partition(".")
+    if rest and isinstance(inner := arguments.get(name, {}), dict):
+        return arguments | {name: _with_default(inner, rest, value)}
+    return {name: value} | arguments

@@ -1,9 +1,11 @@
-"""Finds policies that are valid, but probably match more than their author means."""
+"""Finds policies that are valid, but probably match or permit more than their author means."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
 
 from attestation.encoding.canonical import JsonObject
+from attestation.records.aps.catalogue import Tool
 from attestation.rules import cedar_schema, cedar_syntax
 from attestation.rules.cedar import Rule
 from attestation.rules.policy import Policy
@@ -18,13 +20,33 @@ _FIXED_HOST = re.compile(r"[^*/]+://[^*/]+/")
 
 
 def warnings_for(policy: Policy) -> list[str]:
-    rules = (rule for each in policy.all_policies for rule in each.rules)
-    found = (warning for rule in rules for warning in _for_patterns(rule, policy))
+    rules = [rule for each in policy.all_policies for rule in each.rules]
+    found = [warning for rule in rules for warning in _for_patterns(rule, policy)]
+    for name, tool in policy.profile.tools.items():
+        found += _for_unread_inputs(name, tool, rules)
     return list(dict.fromkeys(found))
 
 
+def _for_unread_inputs(name: str, tool: Tool, rules: Sequence[Rule]) -> Iterator[str]:
+    """The tool's own policy does not count, because it sees the delegation's object and not this one."""
+    if tool.performs is None:
+        return
+    paths = {path for rule in rules if _decides_transition(rule, tool) for path in rule.paths}
+    if tool.spend and tool.spend.argument and "context.call.spend" in paths:
+        paths.add(f"{cedar_schema.ARGUMENTS}.{tool.spend.argument}")
+    for each in sorted(tool.inputs.keys() - {tool.performs.argument}):
+        # A policy can also compare a whole record. A `has` test does not read the value.
+        steps = f"{cedar_schema.ARGUMENTS}.{each}".split(".")
+        if paths.isdisjoint(accumulate(steps, lambda start, step: f"{start}.{step}")):
+            yield (
+                f"the tool {name} performs {tool.performs.action}, but no policy for that action reads its "
+                f"input {each}, so an agent can pass a value that the object does not have; add a `forbid` "
+                "that compares the two"
+            )
+
+
 def _for_patterns(rule: Rule, policy: Policy) -> Iterator[str]:
-    tools = [tool for name, tool in policy.profile.tools.items() if _applies(rule, name)]
+    tools = [tool for name, tool in policy.profile.tools.items() if _applies(rule, name, tool)]
     for test in (node["like"] for node in cedar_syntax.expressions_in(*rule.conditions) if "like" in node):
         record, _, name = cedar_syntax.path_of(test["left"]).partition(f"{cedar_schema.ARGUMENTS}.")
         types = {tool.inputs.get(name, "").removesuffix("?") for tool in tools if not record}
@@ -36,10 +58,18 @@ def _for_patterns(rule: Rule, policy: Policy) -> Iterator[str]:
             yield f"{start}, {OPEN_HOST}"
 
 
-def _applies(rule: Rule, tool: str) -> bool:
-    return rule.actions is None or not rule.actions.isdisjoint(
-        (cedar_schema.TOOLS, cedar_schema.tool_action(tool))
+def _applies(rule: Rule, name: str, tool: Tool) -> bool:
+    return _covers(rule, cedar_schema.tool_action(name), cedar_schema.TOOLS) or _decides_transition(
+        rule, tool
     )
+
+
+def _decides_transition(rule: Rule, tool: Tool) -> bool:
+    return tool.performs is not None and _covers(rule, tool.performs.action, cedar_schema.TRANSITIONS)
+
+
+def _covers(rule: Rule, action: str, group: str) -> bool:
+    return rule.actions is None or not rule.actions.isdisjoint((action, group))
 
 
 def _pattern(test: JsonObject) -> str:
