@@ -30,7 +30,7 @@ from appliance.host import disk
 from attestation.encoding import canonical, files
 from attestation.errors import GecError, Malformed
 
-# `gec dev` adds an example upstream to those in gateway.toml.
+# `gec dev` adds at least one example upstream to those in gateway.toml.
 MAX_SERVERS = 63
 GATEWAY = """\
 # The MCP servers behind `gec dev`. Restart it after a change. docs/upstreams.md describes every key.

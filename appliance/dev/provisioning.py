@@ -31,6 +31,8 @@ from attestation.records.identity.evidence import CODE_PCR
 
 VALIDITY, RENEW_BEFORE = timedelta(days=365), timedelta(days=30)
 ANY_LOOPBACK_PORT = "127.0.0.1:0"
+# Maps each example upstream to its module.
+EXAMPLE_UPSTREAMS, MAX_UPSTREAMS = {"transfers": "transfers", "example-bank": "bank"}, 64
 OFFER = {"resource_id": "rgp:example:deliveries", "capability_class": "CAP-EXP", "regulated_provider": True}
 DISCLOSURE = {
     "governing_law": "None: a development appliance on simulated hardware",
@@ -95,10 +97,14 @@ def _write_config(folder: DevFolder, custody: Custody, url: str) -> Config:
 
 
 def _gateway(folder: DevFolder) -> GatewaySettings:
-    """Returns the gateway settings: the example upstream, plus anything that gateway.toml adds."""
-    example = UpstreamSettings(command=(sys.executable, "-P", "-m", "appliance.examples.transfers"))
+    """Returns the gateway settings: those of gateway.toml, and the example upstreams if there is room."""
     own = files.read_toml(folder.gateway, GatewaySettings) if folder.gateway.exists() else GatewaySettings()
-    return GatewaySettings({"transfers": example, **own.upstreams}, own.advisor)
+    examples = [
+        (name, UpstreamSettings(command=(sys.executable, "-P", "-m", f"appliance.examples.{module}")))
+        for name, module in EXAMPLE_UPSTREAMS.items()
+        if name not in own.upstreams
+    ]
+    return GatewaySettings(dict(examples[: MAX_UPSTREAMS - len(own.upstreams)]) | own.upstreams, own.advisor)
 
 
 def _enrol(folder: DevFolder, config: Config) -> None:
