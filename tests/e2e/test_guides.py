@@ -54,9 +54,9 @@ def test_the_payments_guide_leads_from_the_starter_folder_to_a_payment_that_two_
         "All 4 cases pass",
         "groups +treasury",
         "EUR 48,000.00",
-        "the agent claims .*Routine 50 EUR refund",
+        "as the agent wrote them.*Routine 50 EUR refund",
         "needs 1 more",
-        "new_state +SENT",
+        "\nSENT\n",
         "The agent is paused",
         "The pause has ended",
     )
