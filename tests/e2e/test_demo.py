@@ -27,6 +27,7 @@ def test_the_demo_tells_the_story_in_order(demo):
         "CRYPTOGRAPHICALLY_ERASED",
         "6000 of 10000 cents are spent",
         "APS_SPEND",
+        "bank pretends to pay 25000 cents",
         "PAY-0001 (EUR 250.00) is SENT",
         "Routine 50 EUR refund",
         "Amount EUR 49,600.00",
@@ -34,6 +35,7 @@ def test_the_demo_tells_the_story_in_order(demo):
         "PAY-0002 (EUR 49,600.00) is SENT",
         "sanctioned country: POLICY_DENY",
         "daily limit: POLICY_DENY",
+        "another payee in the call to the bank: POLICY_DENY",
         "AGENT_PAUSED",
         "PAY-0005 (EUR 1.00) is SENT",
         "PEER_NOT_ALLOWED",
@@ -71,7 +73,14 @@ def test_the_policy_folder_is_that_of_the_last_bundle_and_its_policies_denied_th
     assert gec_json("policy", "check", demo.folder / "policy")[1]["cap_profile_hash"] == loaded[-1]
     assert gec_json("policy", "test", demo.folder / "policy")[0] == 0
     denials = [each["decision"] for each in entries if each.get("deny_code") == "POLICY_DENY"]
-    assert [each["determining_policies"] for each in denials] == [["no-sanctioned-country"], ["daily-limit"]]
+    policies = [each["determining_policies"] for each in denials]
+    assert policies == [["no-sanctioned-country"], ["daily-limit"], ["as-recorded"]]
+    sent = [
+        each
+        for each in entries
+        if (each["event_type"], each.get("to_state")) == ("STATE_TRANSITIONED", "SENT")
+    ]
+    assert [bool(each.get("call_id")) for each in sent] == [True] * 3
 
 
 def test_the_demo_spares_a_policy_folder_that_a_user_put_beside_its_earlier_output(tmp_path):

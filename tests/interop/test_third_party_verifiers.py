@@ -146,7 +146,7 @@ def test_jwcrypto_verifies_what_the_kernel_signs_inside_entries(demo, kernel_pem
         verify_detached(sealed, "gec_signature", kernel_pem)
 
     records = [entry for entry in entries if "session_block" in entry]
-    assert len(records) == 3
+    assert len(records) == 10
     for record in records:
         verify_detached(record["session_block"], "kernel_signature", kernel_pem)
         covered = [split(entry)[0] for entry in entries if entry["session_id"] == record["session_id"]][:-1]

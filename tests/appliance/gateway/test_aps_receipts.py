@@ -233,7 +233,7 @@ def test_the_command_verifies_the_demos_receipts_and_says_what_they_prove(demo, 
     text = gec("verify", "aps", path).stdout
     assert ("This proves:" in text, "This does not prove:" in text) == (True, True)
     code, report = gec_json("verify", "aps", path, "--trust", demo.trust, "--allow-simulated")
-    assert (code, report["receipts"], report["gateways_trusted"]) == (0, 8, True)
+    assert (code, report["receipts"], report["gateways_trusted"]) == (0, 38, True)
     first = json.dumps(json.loads(path.read_text().splitlines()[0]), indent=2)
     for content, expected in (
         (path.read_text().replace('"6000"', '"60"'), 1),
