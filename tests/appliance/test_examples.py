@@ -10,6 +10,8 @@ from mcp.types import CallToolRequestParams
 from appliance import examples
 from appliance.authoring import policy_tests
 from appliance.authoring.folder import INDEX, read_folder
+from appliance.dev import mcp_init, provisioning
+from appliance.dev.layout import DevFolder
 from appliance.examples.bank import Bank
 
 SOURCE = read_folder(examples.PAYMENTS_FOLDER)
@@ -62,3 +64,12 @@ def test_the_bank_pays_each_reference_once():
 def test_the_bank_refuses_an_invalid_payment_without_using_up_its_reference(fault):
     bank = Bank()
     assert (is_refused(bank, **fault), is_refused(bank)) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("count", "added"), [(1, {"transfers", "example-bank"}), (mcp_init.MAX_SERVERS, {"transfers"})]
+)
+def test_the_example_servers_never_displace_a_users_own(tmp_path, count, added):
+    folder, own = DevFolder(tmp_path), {f"u{number}": {"command": ["/bin/true"]} for number in range(count)}
+    provisioning.write_toml(folder.gateway, {"upstreams": own})
+    assert provisioning._gateway(folder).upstreams.keys() == {*own, *added}
