@@ -27,7 +27,7 @@ MANDATE_REVOKED = "MANDATE_REVOKED"
 
 
 def escalate(ctx: DecisionContext, scope: Scope, escalation_reasons: Mapping[str, str]) -> Draft:
-    """Returns the entry that opens an incident. Approving an incident only acknowledges it."""
+    """Returns the entry that opens an incident. With these choices, approving only acknowledges it."""
     choices: tuple[Choice, ...] = ("APPROVE", "TERMINATE") if scope.session_id else ("APPROVE",)
     return Draft(_request(ctx, scope, escalation_reasons, choices), scope)
 
