@@ -31,6 +31,7 @@ from attestation.rules import sessions as session_rules
 from attestation.rules.aps import performing
 from attestation.rules.controls import requests, running, unique
 from attestation.rules.controls.tables import RunningTransition
+from attestation.rules.deny_codes import DenyCode
 
 # The number of the caller's mandates for one object that are tried. Each may be read from disk.
 MAX_MANDATES = 16
@@ -72,6 +73,12 @@ class CallTransition:
             agent = session_rules.check_opening(state, mandate, target, None)
         except Denied as denied:
             raise MandateNotInForce(denied, mandate, action) from denied
+        if (earlier := state.controls.running.get(target.so_id)) and earlier.hem_id:
+            raise Denied(
+                DenyCode.HEM_PENDING_ACTIVE,
+                "an earlier call for this object may have had its effect, so the object is frozen until a "
+                f"human has answered the escalation {earlier.hem_id}",
+            )
         object_state.check_not_frozen(target)
         performing.check_idle(target.so_id in state.controls.running)
         self._ctx, self._mandate = ctx, mandate
@@ -86,13 +93,26 @@ class CallTransition:
 
     def check(self) -> None:
         """Runs step 3. Raises `Denied`."""
-        evaluation, target = self.evaluation, self.evaluation.target
-        where = evaluation.query.action, target.current_state, target.current_phase
         try:
-            evaluation.run(lambda: performing.check_scope(self._mandate, evaluation.declaration, *where))
+            self.evaluation.run(self._check_scope)
         except Denied as denied:
             self._denial = denied
             raise
+
+    def _check_scope(self) -> None:
+        declaration, target, action = (
+            self.evaluation.declaration,
+            self.evaluation.target,
+            self.evaluation.query.action,
+        )
+        performing.check_scope(self._mandate, declaration, action, target.current_state, target.current_phase)
+        # This precedes the policy, so that an agent which repeats a finished call learns that it has run.
+        try:
+            machine.check_step(
+                declaration.state_machine, target.position, target.current_phase, action, (), by_human=False
+            )
+        except Denied as denied:
+            raise Denied(denied.code, f"the object is {target.current_state}: {denied.reason}") from denied
 
     def record_denial(self, call_id: str) -> Drafts:
         """Records the denial in the object's stream, if it was step 3 that denied the call."""

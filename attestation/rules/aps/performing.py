@@ -48,7 +48,7 @@ def no_mandate(performs: Performs) -> Denied:
     return Denied(
         DenyCode.APS_MANDATE_REQUIRED,
         f"the argument {performs.argument} identifies no object for which the delegation's principal has "
-        "given this key a mandate",
+        "given this key a mandate; the object must exist, and the mandate be granted, before the call",
     )
 
 

@@ -51,8 +51,8 @@ def test_the_object_takes_the_edge_once_the_tool_has_succeeded(bank):
     [moved] = (each for each in history(bank, payment) if isinstance(each, events.StateTransitioned))
     assert moved.call_id == call.result().call_id
     assert (bank.payer.budget, open_sessions(bank, payment)) == ((0, 250), {})
-    with denied("SO_PHASE_FORBIDS"):
-        bank.send(payment)
+    with pytest.raises(Denied, match="SO_PHASE_FORBIDS: the object is SENT"):
+        bank.send(payment, amount=DAILY)
     assert bank.sent(payment) == 1
 
 
@@ -306,7 +306,7 @@ def test_an_error_goes_to_a_human_if_the_tool_may_have_had_its_effect(bank, tool
 @in_memory
 def test_a_human_confirms_an_unknown_outcome(bank):
     payment, question = bank.uncertain()
-    with denied("HEM_PENDING_ACTIVE"):
+    with pytest.raises(Denied, match=f"HEM_PENDING_ACTIVE: an earlier call .* {question.hem_id}"):
         bank.send(payment)
     with denied("TOOL_CALL_RUNNING"):
         bank.rig.principal.administer(payment.so_id, CORRECT, zone_a={"amount": 1})
