@@ -2,8 +2,9 @@
 
 from appliance.client import aps
 from appliance.dev.layout import AGENT
+from attestation.records.aps.catalogue import digest_of
 from tests.support.bank import DAILY, POLICY, SEND, Bank
-from tests.support.tools import CENTS, Agent
+from tests.support.tools import CENTS, DEFINITIONS, Agent
 from tests.support.wired_bank import AS_APPROVED, WiredBank, sending
 
 # No run reaches this daily limit, except with the payments that are meant to exceed it.
@@ -16,7 +17,9 @@ class SoakBank(WiredBank):
         self._bundle = {
             "policy": POLICY.replace(str(DAILY), str(LIMIT)) + AS_APPROVED,
             "booking": booking,
-            "tools": tools | {"send": sending()},
+            # The other scenarios list the shop's `pay`, which therefore cannot perform a transition.
+            "tools": tools
+            | {"send": sending(upstream_name="hidden", definition_sha256=digest_of(DEFINITIONS["hidden"]))},
             "rationales": rationales | {"large-payment": "It is a large payment"},
             "counters": {"sent_today": {"actions": [SEND], "sum": "amount", "window": "P1D"}},
             # The load asks for denials on purpose.
