@@ -134,8 +134,15 @@ def reject(client: "Client", report: Report, hem_id: options.HemId, rationale: R
 
     The agent keeps its mandate or delegation, and can read your rationale for a held request.
     """
+    held = _find(client, hem_id)
     client.escalations.reject(hem_id, rationale=rationale)
-    report.done("The escalation is rejected.", hem_id=hem_id)
+    if held and held.facts and _question(held):
+        state = held.facts["state"]
+        report.done(
+            f"The call had no effect. The object stays {state}, and the agent may call again.", hem_id=hem_id
+        )
+    else:
+        report.done("The escalation is rejected.", hem_id=hem_id)
 
 
 @app.command()
@@ -266,7 +273,9 @@ def _readable_facts(
         for number, (name, value) in enumerate(arguments.items(), 1):
             lines[f"  argument {number}"] = f"{_quoted(name)}: {_quoted(value)}"
     if question := _question(escalation):
-        return lines | {"did it happen": question}
+        call_id = next(iter(escalation.causes)).removeprefix(OUTCOME_UNKNOWN)
+        receipts = f"{call_id}; `gec aps call` shows when it ran, and whether it gave an error or no answer"
+        return lines | {"the call": receipts, "did it happen": question}
     return lines | {"held because": " ".join(facts["rationales"])}
 
 

@@ -27,10 +27,16 @@ def test_a_human_reads_the_held_call_and_answers_what_has_happened(wired_bank):
 
     (arrived, question), (lost, other) = bank.uncertain(12_345), bank.uncertain()
     shown = run("principal", "show", question.hem_id)
-    for words in arrived.zone_a["reference"], "EUR 123.45", "Approve if it did", "Reject if it did not":
+    for words in (
+        arrived.zone_a["reference"],
+        "EUR 123.45",
+        "gec aps call",
+        "Approve if it did",
+        "Reject if it did not",
+    ):
         assert words in shown
     said = run("principal", "approve", question.hem_id)
     assert "You are confirming that this has happened" in said
     assert "The object has changed state" in said
-    run("principal", "reject", other.hem_id)
+    assert "The object stays DRAFT" in run("principal", "reject", other.hem_id)
     assert (bank.state(arrived), bank.state(lost), bank.read(lost).hem_pending) == ("SENT", "DRAFT", False)
