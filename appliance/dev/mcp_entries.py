@@ -127,7 +127,8 @@ def suggested_name(entry: Entry) -> str:
             return upstream_name(labels[-2] if len(labels) > 1 and labels[-1].isalpha() else "server")
         return "server"
     for word in entry.command, *[each for each in entry.args if not each.startswith("-")][:2]:
-        if found := _PACKAGE.fullmatch(word):
+        # A script of an installed package has the package's name in its path.
+        if found := _PACKAGE.fullmatch(re.sub(r"(/(dist|build|lib))?/index\.[cm]?js\Z", "", word)):
             return upstream_name(found[2] or found[3] or found[1] or "server")
     return upstream_name(Path(entry.command.partition(" ")[0]).name)
 

@@ -230,6 +230,7 @@ def test_a_folder_with_someone_elses_files_is_left_alone(server):
     ("words", "name"),
     [
         ("npx -y @modelcontextprotocol/server-filesystem /data", "filesystem"),
+        ("node /srv/node_modules/@modelcontextprotocol/server-filesystem/dist/index.js /data", "filesystem"),
         ("npx @playwright/mcp@latest", "playwright"),
         ("uvx mcp-server-git==1.0", "git"),
         ("python -m mcp_server_time", "time"),
