@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from datetime import timedelta
 from urllib.parse import quote
 
@@ -51,6 +51,9 @@ class AcdMiddleware:
       needs no handshake if it certainly calls no tool.
     - `tool_actions` takes the place of `action` for an MCP server. It maps each tool's name to the action to
       require, or to None. Every other request that needs a handshake is then refused.
+    - `signers` lists whose proofs are accepted: "kernel", "agent" or both. The default is the kernel with
+      `mcp_path`, and the agent without it. An agent that signs for itself bypasses the gateway's policies,
+      approvals and budget. "kernel" needs `mcp_path`.
 
     The constructor raises `Malformed` if an argument is invalid.
     """
@@ -65,11 +68,17 @@ class AcdMiddleware:
         capability_class: str = "CAP-NET",
         mcp_path: str | None = None,
         tool_actions: Mapping[str, str | None] | None = None,
+        signers: Sequence[SignedBy] | None = None,
     ) -> None:
         if mcp_path is not None and not mcp_path.startswith("/"):
             raise Malformed("mcp_path must start with a slash, such as /mcp")
         if tool_actions is not None and (mcp_path is None or action):
             raise Malformed("tool_actions needs mcp_path, and cannot be combined with action")
+        if signers is None:
+            signers = ["agent"] if mcp_path is None else ["kernel"]
+        self._signers = canonical.convert(signers, list[SignedBy], "signers")
+        if not self._signers or ("kernel" in self._signers and mcp_path is None):
+            raise Malformed('signers must not be empty, and can have "kernel" only with mcp_path')
         self._mcp_path = mcp_path
         self._tool_actions: dict[str, str | None] | None = None
         if tool_actions is not None:
@@ -127,7 +136,9 @@ class AcdMiddleware:
             token = header(scope, acd_proof.HEADER)
             if token is None:
                 raise Malformed("this resource requires an ACD handshake, and the header is missing")
-            return AcdProof.verified(token, scope.get("method", "GET"), url, times.or_now(None))
+            return AcdProof.verified(
+                token, scope.get("method", "GET"), url, times.or_now(None), self._signers
+            )
 
     def _required_action(self, scope: Scope, tool: str | None) -> str | None:
         if self._tool_actions is None:

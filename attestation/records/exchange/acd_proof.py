@@ -1,5 +1,6 @@
 """A signature over one request to a provider. It shows that an ACD Record is the caller's own."""
 
+from collections.abc import Collection
 from datetime import datetime, timedelta
 from typing import Literal, Self
 
@@ -37,14 +38,18 @@ class AcdProof(Struct, frozen=True, forbid_unknown_fields=True):
         return jose.sign_with_key(self, key, TYPES[signed_by])
 
     @classmethod
-    def verified(cls, token: str, method: str, url: str, now: datetime) -> tuple[Self, str, SignedBy]:
+    def verified(
+        cls, token: str, method: str, url: str, now: datetime, signers: Collection[SignedBy]
+    ) -> tuple[Self, str, SignedBy]:
         """
         Verifies a proof, and returns it with the signing key's fingerprint and the signer's claimed role.
 
         The caller checks that the key has that role.
         """
-        is_kernels = jose.parse(token, "the proof", MAX_LENGTH).header.get("typ") == KERNEL_TYP
-        signed_by: SignedBy = "kernel" if is_kernels else "agent"
+        typ = jose.parse(token, "the proof", MAX_LENGTH).header.get("typ")
+        signed_by: SignedBy = "kernel" if typ == KERNEL_TYP and "kernel" in signers else "agent"
+        if signed_by not in signers:
+            raise VerificationError("this resource accepts only calls that come through a kernel's gateway")
         proof, signer = jose.read_self_signed(token, TYPES[signed_by], cls, "the proof", MAX_LENGTH)
         if (proof.htm, proof.htu) != (method, url):
             raise VerificationError(f"the proof was not made for {method} {url}")

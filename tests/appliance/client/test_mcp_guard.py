@@ -16,7 +16,8 @@ from attestation.errors import Malformed, Unavailable
 from attestation.records.exchange.acd_proof import AcdProof
 
 BANK, KEY = "https://bank.example", Ed25519PrivateKey.generate()
-GUARD = {"mcp_path": "/mcp"}
+KERNELS = {"mcp_path": "/mcp"}
+GUARD = KERNELS | {"signers": ["agent", "kernel"]}
 ACTIONS = GUARD | {"tool_actions": {"pay": "payment:send", "look": None}}
 
 
@@ -34,7 +35,7 @@ class Guarded:
         self.actions, self.error = [], None
         self._app = AcdMiddleware(self._echo, provider=self, origin=BANK, **options)
 
-    def admit(self, *_, xpid, mandate, action):
+    def admit(self, *_, xpid, mandate, action, signed_by=None):
         if self.error:
             raise self.error
         self.actions.append(action)
@@ -42,11 +43,11 @@ class Guarded:
     async def _echo(self, scope, receive, send):
         await Response(await Request(scope, receive).body())(scope, receive, send)
 
-    def send(self, body, headers=None, method="POST", path="/mcp", jti=None):
+    def send(self, body, headers=None, method="POST", path="/mcp", jti=None, by="agent"):
         headers = {"Content-Type": "application/json"} | (headers or {})
         if jti:
             proof = AcdProof(1, "uri", "xpid", method, BANK + path, jti, int(time.time()))
-            headers["ACD-Proof"] = proof.sign(KEY)
+            headers["ACD-Proof"] = proof.sign(KEY, by)
 
         async def chunks():
             for start in range(0, len(body), 1 << 16):
@@ -58,8 +59,8 @@ class Guarded:
 
         return asyncio.run(exchange())
 
-    def prove(self, *request):
-        return self.send(*request, jti=secrets.token_urlsafe(18))
+    def prove(self, *request, **options):
+        return self.send(*request, jti=secrets.token_urlsafe(18), **options)
 
 
 @pytest.mark.parametrize(
@@ -125,8 +126,24 @@ def test_a_refusal_says_whether_the_proof_has_been_let_through_before():
 
 @pytest.mark.parametrize(
     "options",
-    [{"mcp_path": "mcp"}, {"tool_actions": {}}, ACTIONS | {"action": str}, GUARD | {"tool_actions": ["pay"]}],
+    [
+        {"signers": []},
+        {"signers": ["kernel"]},
+        {"mcp_path": "mcp"},
+        {"tool_actions": {}},
+        ACTIONS | {"action": str},
+        GUARD | {"tool_actions": ["pay"]},
+    ],
 )
 def test_options_that_would_not_guard_as_meant_are_rejected(options):
     with pytest.raises(Malformed, match=r"mcp_path|tool_actions"):
         Guarded(**options)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"), [({}, [200, 401]), (KERNELS, [401, 200]), (GUARD, [200, 200])]
+)
+def test_only_the_chosen_signers_are_accepted(options, expected):
+    guarded = Guarded(**options)
+    assert [guarded.prove(PAY, by=by).status_code for by in ("agent", "kernel")] == expected
+    assert len(guarded.actions) == expected.count(200)
