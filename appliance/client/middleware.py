@@ -109,6 +109,10 @@ class AcdMiddleware:
             proof, caller, signed_by = self._read_proof(scope)
         except Unauthenticated as error:
             return await _refuse(scope, send, error, {})
+        if not proof.is_current(times.or_now(None)):
+            # The cache does not cover this proof's time, so another copy of the request may be let through.
+            stale = Unauthenticated(f"{acd_proof.HEADER}: the proof is too old or dated in the future")
+            return await _refuse(scope, send, stale, {acd_proof.REPLAYED_HEADER: proof.jti})
         try:
             found = await asyncio.to_thread(
                 self._provider.admit,
@@ -125,6 +129,7 @@ class AcdMiddleware:
         except (Unauthenticated, Malformed, VerificationError, Unavailable, Overloaded) as error:
             # If a proxy has repeated the request, the application may have acted on the first copy.
             may_be_used = (caller, proof.jti) in self._used or proof.iat < self._since
+            may_be_used |= not proof.is_current(times.or_now(None))
             name = acd_proof.REPLAYED_HEADER if may_be_used else acd_proof.REFUSED_HEADER
             return await _refuse(scope, send, error, {name: proof.jti})
         return await self._app({**scope, "acd": found, "acd_signed_by": signed_by}, receive, send)
@@ -136,9 +141,7 @@ class AcdMiddleware:
             token = header(scope, acd_proof.HEADER)
             if token is None:
                 raise Malformed("this resource requires an ACD handshake, and the header is missing")
-            return AcdProof.verified(
-                token, scope.get("method", "GET"), url, times.or_now(None), self._signers
-            )
+            return AcdProof.verified(token, scope.get("method", "GET"), url, self._signers)
 
     def _required_action(self, scope: Scope, tool: str | None) -> str | None:
         if self._tool_actions is None:

@@ -37,14 +37,17 @@ class AcdProof(Struct, frozen=True, forbid_unknown_fields=True):
     def sign(self, key: Signer, signed_by: SignedBy = "agent") -> str:
         return jose.sign_with_key(self, key, TYPES[signed_by])
 
+    def is_current(self, now: datetime) -> bool:
+        return (now - MAX_AGE).timestamp() <= self.iat <= (now + times.CLOCK_SKEW).timestamp()
+
     @classmethod
     def verified(
-        cls, token: str, method: str, url: str, now: datetime, signers: Collection[SignedBy]
+        cls, token: str, method: str, url: str, signers: Collection[SignedBy]
     ) -> tuple[Self, str, SignedBy]:
         """
         Verifies a proof, and returns it with the signing key's fingerprint and the signer's claimed role.
 
-        The caller checks that the key has that role.
+        The caller checks that the key has that role, and that the proof is current.
         """
         typ = jose.parse(token, "the proof", MAX_LENGTH).header.get("typ")
         signed_by: SignedBy = "kernel" if typ == KERNEL_TYP and "kernel" in signers else "agent"
@@ -53,6 +56,4 @@ class AcdProof(Struct, frozen=True, forbid_unknown_fields=True):
         proof, signer = jose.read_self_signed(token, TYPES[signed_by], cls, "the proof", MAX_LENGTH)
         if (proof.htm, proof.htu) != (method, url):
             raise VerificationError(f"the proof was not made for {method} {url}")
-        if not (now - MAX_AGE).timestamp() <= proof.iat <= (now + times.CLOCK_SKEW).timestamp():
-            raise VerificationError("the proof is too old or dated in the future")
         return proof, signer, signed_by

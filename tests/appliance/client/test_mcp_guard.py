@@ -43,10 +43,10 @@ class Guarded:
     async def _echo(self, scope, receive, send):
         await Response(await Request(scope, receive).body())(scope, receive, send)
 
-    def send(self, body, headers=None, method="POST", path="/mcp", jti=None, by="agent"):
+    def send(self, body, headers=None, method="POST", path="/mcp", jti=None, by="agent", age=0):
         headers = {"Content-Type": "application/json"} | (headers or {})
         if jti:
-            proof = AcdProof(1, "uri", "xpid", method, BANK + path, jti, int(time.time()))
+            proof = AcdProof(1, "uri", "xpid", method, BANK + path, jti, int(time.time()) - age)
             headers["ACD-Proof"] = proof.sign(KEY, by)
 
         async def chunks():
@@ -147,3 +147,9 @@ def test_only_the_chosen_signers_are_accepted(options, expected):
     guarded = Guarded(**options)
     assert [guarded.prove(PAY, by=by).status_code for by in ("agent", "kernel")] == expected
     assert len(guarded.actions) == expected.count(200)
+
+
+@pytest.mark.parametrize("age", [61, 3600, -90])
+def test_a_proof_that_is_not_current_may_have_been_used(age):
+    response = Guarded(**KERNELS).send(PAY, jti="s" * 24, by="kernel", age=age)
+    assert (response.status_code, response.headers["acd-replayed"]) == (401, "s" * 24)
