@@ -3,9 +3,11 @@
 import base64
 import json
 import re
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 from urllib.parse import quote
 
+from appliance.gateway import escapes
 from appliance.gateway.settings import UpstreamSettings
 from appliance.ledger.vault import Vault
 from attestation.encoding.digests import sha256_hex
@@ -51,10 +53,17 @@ def redact(value: Any, secret: Secret) -> Any:
     """
     if secret is None:
         return value
-    pattern, in_json = _patterns((secret,) if isinstance(secret, str) else secret)
+    forms = _all_forms((secret,) if isinstance(secret, str) else secret)
+
+    def find(text: str) -> Iterator[escapes.Span]:
+        for form in forms:
+            end = 0
+            while (start := text.find(form, end)) >= 0:
+                yield start, (end := start + len(form))
+
     # Searching the value's JSON is much faster than visiting each of its strings and numbers.
-    text = json.dumps(value)
-    return _cut(value, pattern) if any(each in text for each in in_json) else value
+    text, signs = json.dumps(value), ("%", "&", "\\\\", *(json.dumps(each)[1:-1] for each in forms))
+    return _cut(value, find) if any(each in text for each in signs) else value
 
 
 def redact_fragments(text: str, secret: str | None) -> str:
@@ -64,20 +73,19 @@ def redact_fragments(text: str, secret: str | None) -> str:
     # Inside a longer value, the base64 form depends on how many bytes come before the credential.
     forms = [*_forms(secret), *(_forms(secret[skipped:])[-1] for skipped in (1, 2))]
     fragments = {form[at : at + FRAGMENT] for form in forms for at in range(len(form) - FRAGMENT + 1)}
-    kept, end = list[str](), 0
-    for at in (at for at in range(len(text)) if text[at : at + FRAGMENT] in fragments):
-        if at > end or not kept:
-            kept += text[end:at], REDACTED
-        end = at + FRAGMENT
-    return "".join([*kept, text[end:]])
+
+    def find(layer: str) -> Iterator[escapes.Span]:
+        return ((at, at + FRAGMENT) for at in range(len(layer)) if layer[at : at + FRAGMENT] in fragments)
+
+    return _without(text, find)
 
 
-def _patterns(secrets: tuple[str, ...]) -> tuple[re.Pattern[str], list[str]]:
-    """Returns a pattern for the credential's forms, and each form as JSON would escape it."""
+def _all_forms(secrets: tuple[str, ...]) -> set[str]:
     # An upstream may echo only the `TOKEN` part of `Bearer TOKEN`.
     parts = {part for each in secrets for part in (each, each.partition(" ")[2]) if len(part) >= MIN_LENGTH}
-    forms = sorted({form for part in parts for form in _forms(part)}, key=len, reverse=True)
-    return re.compile("|".join(map(re.escape, forms))), [json.dumps(each)[1:-1] for each in forms]
+    forms = {form for part in parts for form in (*_forms(part), part.replace(" ", "+"))}
+    # What looks like an escape in the credential itself is decoded together with the text around it.
+    return {layer for form in forms for layer in escapes.layers(form) if len(layer) >= MIN_LENGTH}
 
 
 def _forms(text: str) -> tuple[str, ...]:
@@ -89,14 +97,22 @@ def _forms(text: str) -> tuple[str, ...]:
     )
 
 
-def _cut(value: Any, pattern: re.Pattern[str]) -> Any:
+def _cut(value: Any, find: Callable[[str], Iterable[escapes.Span]]) -> Any:
     if isinstance(value, dict):
-        return {_cut(name, pattern): _cut(each, pattern) for name, each in value.items()}
+        return {_cut(name, find): _cut(each, find) for name, each in value.items()}
     if isinstance(value, list):
-        return [_cut(each, pattern) for each in value]
-    if isinstance(value, int) and pattern.search(str(value)):
+        return [_cut(each, find) for each in value]
+    if isinstance(value, int) and any(find(str(value))):
         return REDACTED
-    return pattern.sub(REDACTED, value) if isinstance(value, str) else value
+    return _without(value, find) if isinstance(value, str) and len(value) >= MIN_LENGTH else value
+
+
+def _without(text: str, find: Callable[[str], Iterable[escapes.Span]]) -> str:
+    kept, position = list[str](), 0
+    for start, end in escapes.spans(text, find):
+        kept += text[position:start], REDACTED
+        position = end
+    return "".join([*kept, text[position:]])
 
 
 def _context(credential_id: str, settings: UpstreamSettings) -> bytes:
