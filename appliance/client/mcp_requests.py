@@ -5,6 +5,7 @@ The server parses the request again. If it could read the request differently, t
 """
 
 import base64
+import json
 import re
 from collections import deque
 from collections.abc import Awaitable, Callable, MutableMapping
@@ -12,7 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from attestation.encoding import canonical
+from attestation.encoding.canonical import JsonObject
 from attestation.errors import Malformed
 
 Scope = MutableMapping[str, Any]
@@ -76,7 +77,7 @@ def _purpose(scope: Scope, body: bytes) -> Purpose:
     is_json = JSON_IN_UTF_8.fullmatch(header(scope, "Content-Type") or "")
     if scope["method"] != "POST" or not is_json or header(scope, "Content-Encoding"):
         return UNCLEAR
-    message = canonical.parse_object(body, "the request")
+    message = _parse(body)
     method, params = message.get("method"), message.get("params")
     if stated_method not in (None, method):
         return UNCLEAR
@@ -93,3 +94,22 @@ def _purpose(scope: Scope, body: bytes) -> Purpose:
         return UNCLEAR
     encoded = f"=?base64?{base64.b64encode(params['name'].encode()).decode()}?="
     return Purpose(tool=params["name"]) if stated_name in (None, params["name"], encoded) else UNCLEAR
+
+
+def _parse(body: bytes) -> JsonObject:
+    """Parses a message. Unlike a signed record, it may have large numbers and deep nesting."""
+    try:
+        message = json.loads(body.decode(), object_pairs_hook=_without_duplicates)
+        # Parsers differ on a lone surrogate and on a number that is not finite.
+        json.dumps(message, ensure_ascii=False, allow_nan=False).encode()
+    except (ValueError, RecursionError) as error:
+        raise Malformed("the request is not unambiguous JSON") from error
+    if not isinstance(message, dict):
+        raise Malformed("the request is not a JSON object")
+    return message
+
+
+def _without_duplicates(pairs: list[tuple[str, Any]]) -> JsonObject:
+    if len(members := dict(pairs)) != len(pairs):
+        raise ValueError("a key appears twice")
+    return members

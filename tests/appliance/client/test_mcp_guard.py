@@ -87,6 +87,9 @@ UNCLEAR = {
     "name in another case": (message("tools/call", name="look", NAME="pay"),),
     "name that is no string": (message("tools/call", name=["pay"]),),
     "unknown method": (message("Tools/Call", name="pay"),),
+    "duplicate argument": ('{"method":"tools/call","params":{"name":"pay","arguments":{"a":1,"a":2}}}',),
+    "lone surrogate": (message("tools/call", name="\ud800"),),
+    "endless nesting": ("[" * 100_000,),
     "two messages": (LIST + PAY,),
     "just too large": (LIST.ljust(mcp_requests.MAX_BODY_BYTES + 1),),
     "huge": (LIST.ljust(2 * mcp_requests.MAX_BODY_BYTES) + PAY,),
@@ -153,3 +156,9 @@ def test_only_the_chosen_signers_are_accepted(options, expected):
 def test_a_proof_that_is_not_current_may_have_been_used(age):
     response = Guarded(**KERNELS).send(PAY, jti="s" * 24, by="kernel", age=age)
     assert (response.status_code, response.headers["acd-replayed"]) == (401, "s" * 24)
+
+
+def test_arguments_that_the_gateway_passes_are_accepted():
+    arguments = {"id": 2**64 - 1, "large": 1e18, "deep": json.loads("[" * 31 + "]" * 31)}
+    body = message("tools/call", name="pay", arguments=arguments)
+    assert Guarded(**ACTIONS).prove(body, by="kernel").text == body
