@@ -35,6 +35,7 @@ class Purpose:
     is_open: bool = False
     # The tool that the request calls, if that is certain.
     tool: str | None = None
+    arguments: JsonObject | None = None
 
 
 UNCLEAR, OPEN = Purpose(), Purpose(is_open=True)
@@ -88,12 +89,23 @@ def _purpose(scope: Scope, body: bytes) -> Purpose:
         return UNCLEAR
     if OPEN_METHODS.fullmatch(method):
         return OPEN
-    if method != "tools/call" or not isinstance(params, dict):
-        return UNCLEAR
+    return _tool_call(params, stated_name) if method == "tools/call" and isinstance(params, dict) else UNCLEAR
+
+
+def _tool_call(params: JsonObject, stated_name: str | None) -> Purpose:
     if [key for key in params if key.casefold() == "name"] != ["name"] or not isinstance(params["name"], str):
         return UNCLEAR
+    arguments = params.get("arguments")
+    if any(key != "arguments" and key.casefold() == "arguments" for key in params):
+        return UNCLEAR
+    if not isinstance(arguments, dict | None):
+        return UNCLEAR
     encoded = f"=?base64?{base64.b64encode(params['name'].encode()).decode()}?="
-    return Purpose(tool=params["name"]) if stated_name in (None, params["name"], encoded) else UNCLEAR
+    return (
+        Purpose(tool=params["name"], arguments=arguments or {})
+        if stated_name in (None, params["name"], encoded)
+        else UNCLEAR
+    )
 
 
 def _parse(body: bytes) -> JsonObject:

@@ -7,8 +7,10 @@ from datetime import timedelta
 from urllib.parse import quote
 
 from appliance.client import mcp_requests
-from appliance.client.mcp_requests import Receive, Scope, header
+from appliance.client.mcp_requests import Purpose, Receive, Scope, header
 from appliance.client.provider import Provider
+from appliance.client.used_proofs import USED, UsedProofs
+from attestation.appraisal.disclosure import ValidatedAcd
 from attestation.encoding import canonical, times
 from attestation.errors import (
     GecError,
@@ -19,13 +21,13 @@ from attestation.errors import (
     VerificationError,
     checking,
 )
+from attestation.records.aps.arguments import arguments_sha256
 from attestation.records.exchange import acd_proof, rgp
-from attestation.records.exchange.acd_proof import AcdProof, SignedBy
+from attestation.records.exchange.acd_proof import AcdProof, KernelProof, SignedBy
 
 Send = Callable[[Scope], Awaitable[None]]
 App = Callable[[Scope, Receive, Send], Awaitable[None]]
 
-MAX_PROOFS = 200_000
 DECLARATION_TIME = timedelta(minutes=10)
 
 logger = logging.getLogger(__name__)
@@ -90,10 +92,7 @@ class AcdMiddleware:
             action,
         )
         self._class = canonical.convert(capability_class, rgp.CapabilityClass, "capability_class")
-        # Used proofs are forgotten on a restart, so reject any proof from before this process started.
-        self._since = int(times.or_now(None).timestamp())
-        # Maps each used proof to the time until which it must be remembered, oldest first.
-        self._used: dict[tuple[str, str], float] = {}
+        self._proofs = UsedProofs()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -105,43 +104,68 @@ class AcdMiddleware:
             purpose, receive = await mcp_requests.inspect(scope, receive)
         if purpose.is_open:
             return await self._app(scope, receive, send)
+        return await self._guard(scope, receive, send, purpose)
+
+    async def _guard(self, scope: Scope, receive: Receive, send: Send, purpose: Purpose) -> None:
         try:
-            proof, caller, signed_by = self._read_proof(scope)
+            proof, caller = self._read_proof(scope)
         except Unauthenticated as error:
             return await _refuse(scope, send, error, {})
         if not proof.is_current(times.or_now(None)):
             # The cache does not cover this proof's time, so another copy of the request may be let through.
             stale = Unauthenticated(f"{acd_proof.HEADER}: the proof is too old or dated in the future")
             return await _refuse(scope, send, stale, {acd_proof.REPLAYED_HEADER: proof.jti})
+        key, is_kernels = (caller, proof.jti), isinstance(proof, KernelProof)
+        if is_kernels:
+            if key in self._proofs.in_flight or self._proofs.may_be_used(caller, proof):
+                return await _refuse(
+                    scope, send, Unauthenticated(USED), {acd_proof.REPLAYED_HEADER: proof.jti}
+                )
+            self._proofs.in_flight.add(key)
         try:
-            found = await asyncio.to_thread(
-                self._provider.admit,
-                proof.acd_base_uri,
-                caller,
-                xpid=proof.xpid,
-                mandate=header(scope, acd_proof.MANDATE_HEADER),
-                action=self._required_action(scope, purpose.tool),
-                # A subclass of an earlier release's `Provider` does not take this argument.
-                **({"signed_by": signed_by} if signed_by == "kernel" else {}),
-            )
-            # Record the proof last, so that only admitted agents can fill the replay cache.
-            self._consume_proof(caller, proof)
+            try:
+                found = await self._admit(scope, purpose, proof, caller)
+            finally:
+                if is_kernels:
+                    self._proofs.in_flight.remove(key)
         except (Unauthenticated, Malformed, VerificationError, Unavailable, Overloaded) as error:
             # If a proxy has repeated the request, the application may have acted on the first copy.
-            may_be_used = (caller, proof.jti) in self._used or proof.iat < self._since
-            may_be_used |= not proof.is_current(times.or_now(None))
-            name = acd_proof.REPLAYED_HEADER if may_be_used else acd_proof.REFUSED_HEADER
+            is_final = not self._proofs.may_be_used(caller, proof)
+            if is_final and isinstance(proof, KernelProof):
+                # The gateway records the call as not executed, so no later copy may be let through.
+                is_final = self._proofs.retire(caller, proof)
+            name = acd_proof.REFUSED_HEADER if is_final else acd_proof.REPLAYED_HEADER
             return await _refuse(scope, send, error, {name: proof.jti})
+        signed_by = "kernel" if is_kernels else "agent"
         return await self._app({**scope, "acd": found, "acd_signed_by": signed_by}, receive, send)
 
-    def _read_proof(self, scope: Scope) -> tuple[AcdProof, str, SignedBy]:
+    async def _admit(self, scope: Scope, purpose: Purpose, proof: AcdProof, caller: str) -> ValidatedAcd:
+        # A subclass of an earlier release's `Provider` does not take `signed_by`.
+        more: dict[str, SignedBy] = {}
+        if isinstance(proof, KernelProof):
+            await asyncio.to_thread(_check_call, proof, purpose)
+            more["signed_by"] = "kernel"
+        found = await asyncio.to_thread(
+            self._provider.admit,
+            proof.acd_base_uri,
+            caller,
+            xpid=proof.xpid,
+            mandate=header(scope, acd_proof.MANDATE_HEADER),
+            action=self._required_action(scope, purpose.tool),
+            **more,
+        )
+        # Record the proof last, so that only admitted agents can fill the replay cache.
+        self._proofs.consume(caller, proof)
+        return found
+
+    def _read_proof(self, scope: Scope) -> tuple[AcdProof, str]:
         path, query = scope.get("raw_path") or quote(scope["path"]).encode(), scope.get("query_string", b"")
         url = self._origin + (path.partition(b"?")[0] + (b"?" + query if query else b"")).decode("latin-1")
         with checking(acd_proof.HEADER, Unauthenticated):
             token = header(scope, acd_proof.HEADER)
             if token is None:
                 raise Malformed("this resource requires an ACD handshake, and the header is missing")
-            return AcdProof.verified(token, scope.get("method", "GET"), url, self._signers)
+            return acd_proof.verified(token, scope.get("method", "GET"), url, self._signers)
 
     def _required_action(self, scope: Scope, tool: str | None) -> str | None:
         if self._tool_actions is None:
@@ -152,23 +176,6 @@ class AcdMiddleware:
                 f"to agents, with at most {mcp_requests.MAX_BODY_BYTES} bytes"
             )
         return self._tool_actions[tool]
-
-    def _consume_proof(self, caller: str, proof: AcdProof) -> None:
-        """
-        Records a proof as used, or rejects it as a replay.
-
-        Proofs are evicted only by age, because evicting an unexpired proof under load would allow its replay.
-        """
-        now = times.or_now(None)
-        while self._used and self._used[oldest := next(iter(self._used))] < now.timestamp():
-            del self._used[oldest]
-        if (caller, proof.jti) in self._used or proof.iat < max(
-            self._since, (now - acd_proof.MAX_AGE).timestamp()
-        ):
-            raise Unauthenticated("the proof was used before, or is too old; make a new one for each request")
-        if len(self._used) >= MAX_PROOFS:
-            raise Overloaded(f"the replay cache is full, with {MAX_PROOFS} unexpired proofs")
-        self._used[caller, proof.jti] = (now + acd_proof.MAX_AGE + times.CLOCK_SKEW).timestamp()
 
     def _declaration(self) -> rgp.Resource:
         """Returns the declaration of ACD §7.1. It is unsigned, because agents know no key of the provider."""
@@ -182,6 +189,16 @@ class AcdMiddleware:
             regulated_provider=False,
             acd_required=True,
         )
+
+
+def _check_call(proof: KernelProof, purpose: Purpose) -> None:
+    if purpose.arguments is None:
+        raise VerificationError(
+            "a kernel's proof is valid only for a single, unambiguous tool call "
+            f"with at most {mcp_requests.MAX_BODY_BYTES} bytes"
+        )
+    if (purpose.tool, arguments_sha256(purpose.arguments)) != (proof.tool, proof.arguments_sha256):
+        raise VerificationError("the proof was made for another tool or for other arguments")
 
 
 async def _refuse(scope: Scope, send: Send, error: GecError, headers: Mapping[str, str]) -> None:

@@ -66,3 +66,7 @@ def select(arguments: Body, declared: Collection[str]) -> tuple[JsonObject, byte
 def canonical_form(arguments: Body) -> bytes:
     """Returns the bytes that the intent's hash covers."""
     return encode_arguments(from_json(arguments))
+
+
+def sha256_of(arguments: Body) -> str:
+    return arguments_sha256(from_json(arguments))

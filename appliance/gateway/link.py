@@ -152,9 +152,14 @@ class Link:
     async def _call(
         self, name: str, call: Outgoing, deadline: float, agent_version: str, follower: Follower
     ) -> Output:
+        session = self.session
+        if call.presentation:
+            # An error page may echo the request's headers.
+            session = session.hiding(*call.presentation.headers.values())
+
         async def report(progress: float, total: float | None, message: str | None) -> None:
             if follower.on_progress and math.isfinite(progress + (total or 0)):
-                text = message and responses.shortened(message, self.session, MAX_PROGRESS_CHARACTERS)
+                text = message and responses.shortened(message, session, MAX_PROGRESS_CHARACTERS)
                 follower.on_progress(Progress(progress, total, text))
 
         if follower.cancelled.is_set():
@@ -167,7 +172,7 @@ class Link:
             async with self.channel.response(
                 "tools/call", params, deadline, follower.cancelled, on_progress
             ) as message:
-                return await self.channel.read(results.read_output, message, self.session, agent_version)
+                return await self.channel.read(results.read_output, message, session, agent_version)
 
     async def _page(self, cursor: object, deadline: float, seen: Pages) -> Page:
         params = {} if cursor is None else {"cursor": cursor}

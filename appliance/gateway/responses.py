@@ -31,6 +31,11 @@ class Session:
     version: str
     secret: credentials.Secret
 
+    def hiding(self, *more: str) -> "Session":
+        """Returns a session that also redacts these values."""
+        known = (self.secret,) if isinstance(self.secret, str) else self.secret or ()
+        return Session(self.version, (*known, *more))
+
 
 @dataclass(frozen=True)
 class Error:

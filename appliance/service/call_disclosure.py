@@ -3,6 +3,7 @@
 import asyncio
 import secrets
 
+from appliance.gateway import arguments
 from appliance.gateway.regulated import Presentation, Regulated
 from appliance.kernel.aps import call_transitions
 from appliance.kernel.core.entities import Session
@@ -17,7 +18,9 @@ class NoSession(FailedPrecondition):
     """The call performs no transition, so no ACD Record can describe it."""
 
 
-async def prepare(backend: Backend, call_id: str, upstream: Regulated) -> Presentation:
+async def prepare(
+    backend: Backend, call_id: str, upstream: Regulated, tool: str, sent: bytes
+) -> Presentation:
     """Signs the proof for a permitted call's session. Raises `NoSession` or another `GecError`."""
 
     def look(transaction: Transaction) -> tuple[Session | None, int]:
@@ -32,8 +35,12 @@ async def prepare(backend: Backend, call_id: str, upstream: Regulated) -> Presen
             "the tool needs `performs` in the catalogue"
         )
     base_uri, proof_id = backend.endpoints.session(session.disclosure_id), secrets.token_urlsafe(18)
-    proof = acd_proof.AcdProof(1, base_uri, session.xpid, "POST", upstream.url, proof_id, now)
-    headers = {acd_proof.HEADER: await asyncio.to_thread(proof.sign, backend.signer, "kernel")}
+    # The intent's hash can differ, because a very large input such as 1e21 is sent as an integer.
+    sha256 = await backend.gateway.workers.requests.run(arguments.sha256_of, sent)
+    proof = acd_proof.KernelProof(
+        1, base_uri, session.xpid, "POST", upstream.url, proof_id, now, tool, sha256
+    )
+    headers = {acd_proof.HEADER: await asyncio.to_thread(proof.sign, backend.signer)}
     if upstream.wants_mandate:
         headers[acd_proof.MANDATE_HEADER] = await _token_of(backend, session.mandate_id)
     return Presentation(proof_id, headers)

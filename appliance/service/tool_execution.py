@@ -255,7 +255,10 @@ class ToolCalls:
             await backend.await_receipts(entries[-1].header.log_index + 1)
             # Signing can be slow, so it precedes the last check.
             regulated = backend.gateway.upstreams[tool.upstream].regulated
-            presentation = await call_disclosure.prepare(backend, call_id, regulated) if regulated else None
+            sent = route[1].name, call.arguments.json
+            presentation = (
+                await call_disclosure.prepare(backend, call_id, regulated, *sent) if regulated else None
+            )
             await backend.run(
                 lambda each: call_outcomes.check_executable(
                     backend.context_for(each, backend.kernel_id), call_id

@@ -11,9 +11,10 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from starlette.requests import Request
 from starlette.responses import Response
 
-from appliance.client import AcdMiddleware, mcp_requests
+from appliance.client import AcdMiddleware, mcp_requests, used_proofs
 from attestation.errors import Malformed, Unavailable
-from attestation.records.exchange.acd_proof import AcdProof
+from attestation.records.aps.arguments import arguments_sha256
+from attestation.records.exchange.acd_proof import AcdProof, KernelProof
 
 BANK, KEY = "https://bank.example", Ed25519PrivateKey.generate()
 KERNELS = {"mcp_path": "/mcp"}
@@ -43,11 +44,24 @@ class Guarded:
     async def _echo(self, scope, receive, send):
         await Response(await Request(scope, receive).body())(scope, receive, send)
 
-    def send(self, body, headers=None, method="POST", path="/mcp", jti=None, by="agent", age=0):
+    def send(
+        self,
+        body,
+        headers=None,
+        method="POST",
+        path="/mcp",
+        jti=None,
+        by="agent",
+        age=0,
+        arguments=None,
+        key=KEY,
+    ):
         headers = {"Content-Type": "application/json"} | (headers or {})
         if jti:
-            proof = AcdProof(1, "uri", "xpid", method, BANK + path, jti, int(time.time()) - age)
-            headers["ACD-Proof"] = proof.sign(KEY, by)
+            claims = 1, "uri", "xpid", method, BANK + path, jti, int(time.time()) - age
+            call = "pay", arguments_sha256(arguments or {})
+            proof = KernelProof(*claims, *call) if by == "kernel" else AcdProof(*claims)
+            headers["ACD-Proof"] = proof.sign(key)
 
         async def chunks():
             for start in range(0, len(body), 1 << 16):
@@ -161,4 +175,44 @@ def test_a_proof_that_is_not_current_may_have_been_used(age):
 def test_arguments_that_the_gateway_passes_are_accepted():
     arguments = {"id": 2**64 - 1, "large": 1e18, "deep": json.loads("[" * 31 + "]" * 31)}
     body = message("tools/call", name="pay", arguments=arguments)
-    assert Guarded(**ACTIONS).prove(body, by="kernel").text == body
+    assert Guarded(**ACTIONS).prove(body, by="kernel", arguments=arguments).text == body
+
+
+def test_a_kernels_proof_is_valid_only_for_its_tool_and_arguments():
+    guarded, signed = Guarded(**KERNELS), {"amount": 5}
+    bodies = [
+        message("tools/call", name="pay", arguments=signed),
+        message("tools/call", name="look", arguments=signed),
+        message("tools/call", name="pay", arguments={"amount": 6}),
+        message("tools/call", name="pay", arguments=signed, Arguments={"amount": 6}),
+        f"[{PAY}]",
+    ]
+    found = [guarded.prove(each, by="kernel", arguments=signed).status_code for each in bodies]
+    assert found == [200, 403, 403, 403, 403]
+
+
+def test_a_kernels_proof_is_unusable_during_its_check_and_after_a_refusal():
+    guarded, copies, proof = Guarded(**KERNELS), [], {"jti": "r" * 24, "by": "kernel"}
+
+    def refuse(*_, **__):
+        del guarded.admit
+        copies.append(guarded.send(PAY, **proof))
+        raise Unavailable("injected")
+
+    guarded.admit = refuse
+    assert "acd-refused" in guarded.send(PAY, **proof).headers
+    copies.append(guarded.send(PAY, **proof))
+    assert [(each.status_code, "acd-replayed" in each.headers) for each in copies] == [(401, True)] * 2
+    assert guarded.prove(PAY, by="kernel").status_code == 200
+
+
+def test_strangers_cannot_fill_the_cache_of_an_admitted_kernel(monkeypatch):
+    monkeypatch.setattr(used_proofs, "MAX_UNVERIFIED", 1)
+    monkeypatch.setattr(used_proofs, "MAX_PROOFS", 3)
+    guarded, stranger = Guarded(**KERNELS), Ed25519PrivateKey.generate()
+    assert guarded.prove(PAY, by="kernel").status_code == 200
+    guarded.error = Unavailable("injected")
+    answers = [guarded.prove(PAY, by="kernel", key=key) for key in (stranger, stranger, stranger, KEY)]
+    assert ["acd-refused" in each.headers for each in answers] == [True, False, False, True]
+    guarded.error = None
+    assert guarded.prove(PAY, by="kernel").status_code == 200

@@ -236,3 +236,15 @@ def test_the_settings_need_a_url_and_leave_a_credential_valid():
         UpstreamSettings(command=("/bin/true",), acd_required=True)
     with pytest.raises(ValueError, match="only goes with acd_required"):
         UpstreamSettings(url=plain.url, acd_mandate=True)
+
+
+@in_memory
+@pytest.mark.parametrize("settings", [{"acd_required": True, "acd_mandate": True}])
+def test_an_error_page_does_not_give_the_agent_the_proof(bank, upstream):
+    def echo(headers):
+        if "acd-proof" in headers:
+            return Response(f"<{headers['acd-proof']}> <{headers['acd-mandate']}>", 403)
+        return None
+
+    upstream.intercept = echo
+    assert "<[redacted]> <[redacted]>" in check_not_executed(bank, bank.draft())
