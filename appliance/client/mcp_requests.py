@@ -21,17 +21,17 @@ Receive = Callable[[], Awaitable[Scope]]
 
 # This much of a body is held in memory before its sender is known.
 MAX_BODY_BYTES = 1 << 20
-# The methods that run no tool. An unknown method might be another name for a tool call.
+# The methods that run no tool and return no content. An unknown one might be another name for a tool call.
 OPEN_METHODS = re.compile(
-    r"initialize|ping|server/discover|subscriptions/listen|logging/setLevel|completion/complete|tools/list"
-    r"|prompts/(list|get)|resources/(list|templates/list|read|subscribe|unsubscribe)|notifications/[a-z_/]+"
+    r"initialize|ping|server/discover|subscriptions/listen|logging/setLevel"
+    r"|(tools|prompts|resources|resources/templates)/list|notifications/[a-z_/]+"
 )
 JSON_IN_UTF_8 = re.compile(r'application/json\s*(;\s*charset="?utf-8"?)?', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Purpose:
-    # Whether the request certainly runs no tool.
+    # Whether the request certainly runs no tool, and reads no resource or prompt.
     is_open: bool = False
     # The tool that the request calls, if that is certain.
     tool: str | None = None

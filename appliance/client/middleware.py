@@ -50,7 +50,7 @@ class AcdMiddleware:
     - `capability_class` is this API's category in the Resource Governance Protocol (RGP), such as `CAP-NET`
       or `CAP-TXN`. The middleware publishes it at /.well-known/soos-rgp.
     - `mcp_path` is the path of a Model Context Protocol (MCP) server, such as /mcp. A request to that path
-      needs no handshake if it certainly calls no tool.
+      needs no handshake if it only connects, lists or notifies.
     - `tool_actions` takes the place of `action` for an MCP server. It maps each tool's name to the action to
       require, or to None. Every other request that needs a handshake is then refused.
     - `signers` lists whose proofs are accepted: "kernel", "agent" or both. The default is the kernel with

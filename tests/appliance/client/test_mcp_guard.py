@@ -216,3 +216,11 @@ def test_strangers_cannot_fill_the_cache_of_an_admitted_kernel(monkeypatch):
     assert ["acd-refused" in each.headers for each in answers] == [True, False, False, True]
     guarded.error = None
     assert guarded.prove(PAY, by="kernel").status_code == 200
+
+
+@pytest.mark.parametrize(
+    "method", ["resources/read", "resources/subscribe", "prompts/get", "completion/complete"]
+)
+def test_reading_content_needs_the_handshake(method):
+    guarded = Guarded(**GUARD)
+    assert [send(message(method)).status_code for send in (guarded.send, guarded.prove)] == [401, 200]
