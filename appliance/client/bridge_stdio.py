@@ -70,8 +70,8 @@ class StdioServer:
         # The version that `initialize` agreed on. A client from 2026 on names its own in each request.
         self._agreed: str | None = None
         # The event that cancels each request in progress, and the open subscriptions, by the request's id.
-        self._running: dict[str, threading.Event] = {}
-        self._subscriptions: dict[str, Id] = {}
+        self._running: dict[Id, threading.Event] = {}
+        self._subscriptions: set[Id] = set()
         self._threads: list[threading.Thread] = []
 
     def serve(self, lines: Iterable[bytes]) -> None:
@@ -95,7 +95,8 @@ class StdioServer:
         try:
             params = msgspec.convert(message.params or {}, _Params)
             if message.id is UNSET and message.method == "notifications/cancelled":
-                self._cancel(str(params.request_id))
+                if params.request_id is not None:
+                    self._cancel(params.request_id)
             elif message.id is not UNSET and message.method is not None:
                 self._dispatch(message.id, message.method, params)
         except (msgspec.ValidationError, UnicodeError) as error:
@@ -104,9 +105,9 @@ class StdioServer:
             self._fail(message.id, failure)
         return None
 
-    def _cancel(self, name: str) -> None:
-        self._subscriptions.pop(name, None)
-        if cancel := self._running.get(name):
+    def _cancel(self, request_id: Id) -> None:
+        self._subscriptions.discard(request_id)
+        if cancel := self._running.get(request_id):
             cancel.set()
 
     def _dispatch(self, request_id: Id, method: str, params: _Params) -> None:
@@ -122,7 +123,7 @@ class StdioServer:
             if method == "subscriptions/listen":
                 self._listen(request_id, params)
                 return
-            self._running[str(request_id)] = cancel = threading.Event()
+            self._running[request_id] = cancel = threading.Event()
             work = request_id, method, params, version, cancel
             thread = threading.Thread(target=self._answer, args=work, daemon=True)
             thread.start()
@@ -149,13 +150,13 @@ class StdioServer:
         fields = {"notifications": wanted, "_meta": {f"{PREFIX}subscriptionId": request_id}}
         self._send(method="notifications/subscriptions/acknowledged", params=fields)
         if wanted:
-            self._subscriptions[str(request_id)] = request_id
+            self._subscriptions.add(request_id)
 
     def _announce(self) -> None:
         method = "notifications/tools/list_changed"
         if self._agreed:
             self._send(method=method)
-        for each in list(self._subscriptions.values()):
+        for each in list(self._subscriptions):
             self._send(method=method, params={"_meta": {f"{PREFIX}subscriptionId": each}})
 
     def _answer(
@@ -173,8 +174,13 @@ class StdioServer:
             reply = {"error": _Failure(binding.ERROR_CODE, str(error)).fields}
         except Exception:
             logger.exception("%s failed", method)
-            reply = {"error": _Failure(INTERNAL_ERROR, "the bridge failed; see its standard error").fields}
-        self._running.pop(str(request_id), None)
+            reason = "the bridge failed; see its standard error"
+            if method == "tools/call":
+                reason = (
+                    f"{binding.MAY_HAVE_RUN_NOTE}{reason}. Find out whether it ran before you call it again."
+                )
+            reply = {"error": _Failure(INTERNAL_ERROR, reason).fields}
+        self._running.pop(request_id, None)
         if not cancel.is_set():
             self._send(id=request_id, **reply)
 

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import threading
 from types import SimpleNamespace
 
 import pytest
@@ -108,3 +109,19 @@ def test_the_bridge_imports_neither_the_mcp_package_nor_the_whole_client():
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "appliance.client.gateway" in loaded
     assert not {"mcp", "mcp_types", "appliance.client.client", "attestation.verify"} & set(loaded)
+
+
+def test_cancelling_a_number_spares_the_same_id_as_text_whose_failure_says_that_it_may_have_run(tmp_path):
+    ended = threading.Event()
+
+    def fail(*_):
+        ended.wait(10)
+        raise RuntimeError("injected")
+
+    calls = [line(each, "tools/call", {"name": "pay"}) for each in (1, "1")]
+    cancel = b'{"method":"notifications/cancelled","params":{"requestId":1}}'
+    with (path := tmp_path / "output").open("wb") as output:
+        server = StdioServer(SimpleNamespace(call_tool=fail, stop=ended.set), output.fileno())
+        server.serve([line(0, *HELLO), *calls, cancel])
+    _, answer = map(json.loads, path.read_text().splitlines())
+    assert (answer["id"], "the tool may have run" in answer["error"]["message"]) == ("1", True)
