@@ -26,6 +26,8 @@ _DECIMALS = {
     **dict.fromkeys(("CLF", "UYW"), 4),
 }
 _PLAIN = Display()
+# How to show some values, and the values.
+Shown = tuple[Display, Mapping[str, Any]]
 
 
 def of_request(
@@ -43,9 +45,7 @@ def of_request(
         profile.display.get(declaration.so_type_id, _PLAIN),
     )
     tool = query.tool
-    given = (
-        {name: _plain(value) for name, value in query.context["call"]["arguments"].items()} if tool else {}
-    )
+    given = inputs_in(query.context)
     of_tool, position = (
         profile.display.get(tool or "", _PLAIN),
         machine.Position(so["current_state"], so.get("sub_phase")),
@@ -56,13 +56,6 @@ def of_request(
     # A transition is about its object, whatever the arguments of the tool that performs it say.
     own = given if query.is_tool_call else {}
     reference = own.get(of_tool.reference or "", new.get(of_type.reference))
-
-    def total(name: str) -> Fact:
-        counter, value = profile.counters[name], query.context["counters"][name]
-        summed = counter.summed_in(query.action) or ""
-        display, values = (of_tool, own) if summed in own else (of_type, new)
-        return Fact(name, counter.label or name, value, _money(display, summed, {**values, summed: value}))
-
     return Facts(
         so_id=query.so_id,
         type_name=declaration.so_type_name,
@@ -73,14 +66,32 @@ def of_request(
         action=query.action,
         state=position.state,
         new_state=step.target.state if step else None,
-        fields=tuple(_fields(of_type, old, new)),
-        arguments=tuple(_fields(of_tool, given, given)),
-        counters=tuple(
-            total(name) for name, each in sorted(profile.counters.items()) if query.action in each.actions
-        ),
+        fields=tuple(of_fields(of_type, old, new)),
+        arguments=tuple(of_fields(of_tool, given, given)),
+        counters=of_counters(profile, query.action, query.context, (of_tool, own), (of_type, new)),
         rationales=tuple(rationales),
         arguments_sha256=arguments_sha256,
     )
+
+
+def inputs_in(context: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the inputs of the tool call in a Cedar context, if it has one."""
+    return {name: _plain(value) for name, value in context.get("call", {}).get("arguments", {}).items()}
+
+
+def of_counters(
+    profile: CapProfile, action: str, context: Mapping[str, Any], of_call: Shown, of_object: Shown
+) -> tuple[Fact, ...]:
+    """Returns the totals of the action's counters, each shown in the same way as the value that it sums."""
+
+    def total(name: str) -> Fact:
+        counter, value = profile.counters[name], context["counters"][name]
+        summed = counter.summed_in(action) or ""
+        display, values = of_call if summed in of_call[1] else of_object
+        return Fact(name, counter.label or name, value, _money(display, summed, {**values, summed: value}))
+
+    counted = (name for name, each in sorted(profile.counters.items()) if action in each.actions)
+    return tuple(total(name) for name in counted if name in context.get("counters", {}))
 
 
 def show_money(amount: int, currency: object) -> str:
@@ -110,7 +121,7 @@ def check_display(name: str, display: Display, kinds: Mapping[str, str]) -> None
             raise Malformed(f"the display of {name} needs {field} to be of type {kind}")
 
 
-def _fields(display: Display, old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[Fact]:
+def of_fields(display: Display, old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[Fact]:
     """Yields the reference, then the amounts, and then the other fields in alphabetical order."""
     for name in sorted(new, key=lambda each: (each != display.reference, each not in display.money, each)):
         before, after = ((values.get(name), _money(display, name, values)) for values in (old, new))

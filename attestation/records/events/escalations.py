@@ -88,6 +88,10 @@ class HemApproved(Event, frozen=True, tag="HEM_APPROVAL_RECORDED"):
     handling = Handling.ORDINARY
     topics = not_indexed
 
+    @property
+    def rationale(self) -> str | None:
+        return _read_decision(self.principal_signature).rationale
+
     def describe(self, header: Header) -> Description:
         decided = _describe_decision(self.hem_id, self.principal_signature)
         return decided._replace(summary=f"{decided.summary} ({self.approvals_missing} more needed)")
