@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option, Typer
 
 from appliance.cli import options
+from appliance.cli.auditing import follow, prove, query
 from appliance.cli.options import time_of
 from appliance.cli.output import Report
 from appliance.cli.remote import calls_kernel
@@ -15,7 +16,9 @@ from appliance.cli.remote import calls_kernel
 if TYPE_CHECKING:
     from appliance.client import Client
 
-app = Typer(name="audit", help="Export the log, or inspect a session.")
+app = Typer(name="audit", help="Export, query or follow the log, or inspect a session.")
+for part in query, prove, follow:
+    app.add_typer(part.app)
 
 
 @app.command()

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
+from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
@@ -58,6 +59,8 @@ class AuditOptions:
     allow_simulated: bool
     # This is called with each entry that passes its checks. A later entry may still fail the audit.
     observe: Callable[[Entry], None] | None = None
+    # The file with the state that an audit of the whole log goes on from, and saves.
+    state: Path | None = None
 
 
 class EntryChecks:

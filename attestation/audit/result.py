@@ -141,6 +141,8 @@ class AuditResult:
     - `hardware_warnings`: warnings from the manifests' evidence, such as a TDX status that the trust file
       accepts temporarily.
     - `key_replacements`: each replacement of a party's lost keys in the whole log, whatever the scope.
+    - `continued_from`: the number of entries that an earlier audit verified, if this one went on from its
+      saved state.
     """
 
     kernel_id: str
@@ -170,6 +172,7 @@ class AuditResult:
     key_custody: KeyCustody = "hsm"
     hardware_warnings: tuple[str, ...] = ()
     key_replacements: tuple[KeyReplacement, ...] = ()
+    continued_from: int = 0
 
     @property
     def warnings(self) -> tuple[str, ...]:

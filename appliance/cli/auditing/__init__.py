@@ -1,0 +1,1 @@
+"""The commands that answer an auditor's questions. Each verifies the log before it answers."""

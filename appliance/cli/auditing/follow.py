@@ -1,0 +1,5 @@
+"""The `gec audit follow` command."""
+
+from typer import Typer
+
+app = Typer()

@@ -1,0 +1,5 @@
+"""The `gec audit prove` command."""
+
+from typer import Typer
+
+app = Typer()

@@ -1,0 +1,5 @@
+"""The `gec audit query` command."""
+
+from typer import Typer
+
+app = Typer()
