@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import islice
-from typing import Literal
+from typing import Annotated, Literal
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from attestation.audit.package_files import MAX_LINE_BYTES, File, find_files, reading
 from attestation.encoding import canonical
@@ -28,17 +28,24 @@ Line = tuple[int, bytes]
 Progress = Callable[[int, int], None]
 
 
-class Index(Struct, frozen=True):
+class Index(Struct, frozen=True, omit_defaults=True):
     """The contents of package.json. The file is unsigned, so it only says how to read the other files."""
 
-    format: Literal["soos-gec-audit", "soos-gec-audit-part"]
+    format: Literal["soos-gec-audit", "soos-gec-audit-part", "soos-gec-audit-continuation"]
     version: Literal[1]
+    # The log index of a continuation's first entry.
+    start: Annotated[int, Meta(ge=0)] = 0
+
+    def __post_init__(self) -> None:
+        if (self.format == "soos-gec-audit-continuation") != (self.start > 0):
+            raise ValueError("a continuation must have a `start` above 0, and no other package may have one")
 
 
 class Package:
     def __init__(self, files: Mapping[str, File]) -> None:
         self._files = files
-        self.is_part = canonical.decode(self.text(INDEX) or "", Index, INDEX).format == "soos-gec-audit-part"
+        index = canonical.decode(self.text(INDEX) or "", Index, INDEX)
+        self.is_part, self.start = index.format == "soos-gec-audit-part", index.start
 
     def has(self, name: str) -> bool:
         return name in self._files
