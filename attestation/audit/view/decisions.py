@@ -68,6 +68,8 @@ class DecisionView:
         self._permits: MutableMapping[str, events.CallTransitionDecided] = tables(
             "permits", str, events.CallTransitionDecided
         )
+        # The log index of the decision on a call's transition, until the decision on its tool follows.
+        self._transitions: MutableMapping[str, int] = tables("call_transitions", str, int)
         # The only row is the log index of the last restore.
         self._restored: MutableMapping[str, int] = tables("restored", str, int)
 
@@ -75,6 +77,8 @@ class DecisionView:
         """Returns the rows that the entry completes."""
         header, event = entry.header, entry.event
         self._note_escalation(header, event)
+        if isinstance(event, events.CallTransitionDecided | events.DenyRecorded) and event.call_id:
+            self._transitions[event.call_id] = header.log_index
         rows = [*self._of_request(header, event), *self._of_call(header, event)]
         self.directory.note(header, event)
         return rows
@@ -192,6 +196,7 @@ class DecisionView:
             tool_definition_sha256=event.definition_sha256 or (tool.definition_sha256 if tool else None),
             hem_id=decided.hem_id,
             call_id=call_id,
+            part_of=self._transitions.pop(call_id, None),
         )
 
     def _decided(self, row: Row, name: str) -> Iterator[Row]:

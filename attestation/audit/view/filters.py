@@ -34,13 +34,14 @@ class Filter:
 
     def matches(self, row: Row) -> bool:
         own_name = row.agent and row.agent.partition(" (passport ")[0]
-        called = row.tool if row.action == tool_action(row.tool or "") else None
+        of_tool = tool_action(row.tool or "")
+        called = (row.tool, of_tool) if row.action == of_tool or row.call_log_index else ()
         basis = *row.keys, *row.authority, *row.policies, row.cap_profile_hash, row.tool_definition_sha256
         tests: list[tuple[Collection[str], Iterable[str | None]]] = [
             (self.agents, (row.agent, row.agent_id, own_name)),
             (self.principals, (row.principal,)),
             (self.approvers, row.approvers),
-            (self.actions, (row.action, called)),
+            (self.actions, (row.action, *called)),
             (self.tools, (row.tool,)),
             (self.outcomes, (row.outcome,)),
             (self.deny_codes, (row.deny_code,)),

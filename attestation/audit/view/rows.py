@@ -1,9 +1,11 @@
 """One decision, as the auditor's commands, the report and the console show it."""
 
+from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import Any, Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from attestation.records.aps.claims import Outcome as CallOutcome
 from attestation.records.aps.claims import Spend
@@ -77,6 +79,11 @@ class Row(Struct, frozen=True, kw_only=True):
     hem_id: str | None = None
     session_id: str | None = None
     call_id: str | None = None
+    # On the tool's row of a call that performs a transition, the log index of the transition's row. To count
+    # requests, leave out the rows that have it.
+    part_of: int | None = None
+    # On the one row that `one_per_request` makes of those two, the log index of the tool's row.
+    call_log_index: int | None = None
     # What a partial export does not show about this decision: "approvers", "authority" or "result".
     missing: tuple[str, ...] = ()
     # The request that Cedar evaluated. It is None if the kernel decided before that.
@@ -96,3 +103,37 @@ class Row(Struct, frozen=True, kw_only=True):
         """Returns the request's amounts of money, as people write them."""
         facts = self.arguments if self.kind == "tool_call" else self.fields
         return [text for each in facts if (text := each.new_text or each.text)]
+
+
+def one_per_request(rows: Iterable[Row]) -> Iterator[Row]:
+    """Joins the two rows of each call that performs a transition. `rows` must be in log order."""
+    last = None
+    for row in rows:
+        if last and row.part_of == last.log_index:
+            last = _joined(last, row)
+            continue
+        if last:
+            yield last
+        last = row
+    if last:
+        yield last
+
+
+def _joined(transition: Row, call: Row) -> Row:
+    both = {
+        name: tuple(dict.fromkeys((*getattr(transition, name), *getattr(call, name))))
+        for name in ("authority", "keys", "policies", "missing")
+    }
+    counted = {each.name for each in transition.counters}
+    return replace(
+        transition,
+        **both,
+        tool=call.tool,
+        arguments=transition.arguments or call.arguments,
+        counters=(*transition.counters, *(each for each in call.counters if each.name not in counted)),
+        reason=transition.reason or call.reason,
+        spend=call.spend,
+        result=transition.result or call.result,
+        tool_definition_sha256=call.tool_definition_sha256,
+        call_log_index=call.log_index,
+    )
