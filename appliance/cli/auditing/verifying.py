@@ -1,0 +1,71 @@
+"""Verifies the package that a command takes its answer from."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from appliance.cli.options import time_of
+from appliance.cli.output import verified
+
+if TYPE_CHECKING:
+    from attestation.audit.view.reading import VerifiedLog
+    from attestation.records.log.entry import Entry
+
+Package = Annotated[Path, Argument(metavar="PATH", help="The audit package, as a folder or a zip file.")]
+Checkpoints = Annotated[
+    list[Path] | None,
+    Option(
+        "--checkpoint",
+        metavar="PATH",
+        help="An earlier audit package, or lines from its checkpoints.jsonl, that this log must be "
+        "consistent with. Repeatable.",
+    ),
+]
+
+
+@contextmanager
+def verified_package(
+    path: Path,
+    trust: Path,
+    *,
+    allow_simulated: bool,
+    at: str | None,
+    checkpoints: Iterable[Path] | None = None,
+    observe: Callable[["Entry"], None] | None = None,
+) -> Iterator["VerifiedLog"]:
+    """
+    Verifies the package before the block starts.
+
+    Inside `reporting`, a refused package gives exit code 1 and an unreadable input gives 2.
+    """
+    from attestation.audit.entry_checks import AuditOptions
+    from attestation.audit.view.reading import verified_log
+    from attestation.encoding.times import or_now
+    from attestation.verify import load_trust
+
+    options = AuditOptions(load_trust(trust), or_now(time_of(at)), allow_simulated, observe)
+    with ExitStack() as stack:
+        with progress_bar() as progress:
+            log = stack.enter_context(verified_log(path, options, checkpoints or (), progress))
+        yield log
+
+
+def verdict_of(log: "VerifiedLog") -> str:
+    return " ".join([verified("The audit package", log.result.simulated), *log.result.warnings])
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Verifying", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
