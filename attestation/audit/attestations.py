@@ -6,6 +6,7 @@ from attestation.appraisal.platform import AppraisalContext
 from attestation.appraisal.tpm import tpm_id
 from attestation.appraisal.trust import Trust
 from attestation.audit.result import Damage, Failover, PolicyInForce, Restoration
+from attestation.audit.store import Store
 from attestation.encoding.digests import sha256
 from attestation.errors import VerificationError
 from attestation.platforms.platform_key import verify_cosignature
@@ -34,27 +35,35 @@ OTHER_TPM = (
 
 
 class Attestations:
-    def __init__(self, trust: Trust, allow_simulated: bool) -> None:
-        # These summarise all the manifests seen so far.
-        self.manifests, self.level, self.simulated = 0, 3, False
-        self.vouched_by: set[str] = set()
-        self.hardware_warnings: set[str] = set()
-        self.key_custody: KeyCustody = "hsm"
-        # The log index of the first manifest that has a platform key.
-        self.cosigned_from: int | None = None
-        self.policies: list[PolicyInForce] = []
-        self.restorations: list[Restoration] = []
-        self.damage: list[Damage] = []
-        self.failovers: list[Failover] = []
-        self.batch_signed = False
-        self._trust = trust
+    # These summarise all the manifests seen so far.
+    manifests: int = 0
+    level: int = 3
+    simulated: bool = False
+    vouched_by: set[str]
+    hardware_warnings: set[str]
+    key_custody: KeyCustody = "hsm"
+    # The log index of the first manifest that has a platform key.
+    cosigned_from: int | None = None
+    policies: list[PolicyInForce]
+    restorations: list[Restoration]
+    damage: list[Damage]
+    failovers: list[Failover]
+    batch_signed: bool = False
+    _revocations: list[KiaRevocation]
+    _kernel: AttestedKernel | None = None
+    _profile: CapProfile | None = None
+    _recovery: str | None = None
+    _rules_revision: int = 0
+    _manifest_due: bool = False
+    _recovery_due: bool = False
+
+    def __init__(self, trust: Trust, allow_simulated: bool, store: Store | None = None) -> None:
+        self._trust, self._allow_simulated = trust, allow_simulated
+        self.vouched_by, self.hardware_warnings = set(), set()
+        self.policies, self.restorations, self.damage, self.failovers = [], [], [], []
         self._revocations = list(trust.revocations)
-        self._allow_simulated = allow_simulated
-        self._kernel: AttestedKernel | None = None
-        self._profile: CapProfile | None = None
-        self._recovery: str | None = None
-        self._rules_revision = 0
-        self._manifest_due = self._recovery_due = False
+        if store:
+            store.keep(self)
 
     @property
     def kernel(self) -> AttestedKernel:

@@ -14,8 +14,11 @@ from attestation.audit.receipts import Receipts
 from attestation.audit.replay.depth import Depth
 from attestation.audit.replay.replay import Replay
 from attestation.audit.result import AuditResult
+from attestation.audit.saved_state import AuditState
+from attestation.audit.store import Store
 from attestation.audit.witnesses import check_witnessed
 from attestation.encoding import times
+from attestation.encoding.files import FilePath
 from attestation.errors import VerificationError
 from attestation.records.events import ManifestIssued
 from attestation.records.identity.certificate import Certificate, verify_certificate
@@ -61,29 +64,44 @@ class AuditOptions:
     observe: Callable[[Entry], None] | None = None
     # The file with the state that an audit of the whole log goes on from, and saves.
     state: Path | None = None
+    # The packages to verify first, oldest first. Each package continues the one before it.
+    after: tuple[FilePath, ...] = ()
+    # The state once it is open. Whoever has opened it also saves it.
+    opened: AuditState | None = None
 
 
 class EntryChecks:
+    _entries: int = 0
+    _checkpoints: int = 0
+
     def __init__(self, package: Package, options: AuditOptions, depth: Depth) -> None:
-        self.attestations = Attestations(options.trust, options.allow_simulated)
+        store = options.opened.store if options.opened else Store()
+        self.attestations = Attestations(options.trust, options.allow_simulated, store)
         self._package, self._options, self._depth = package, options, depth
-        self._receipts = Receipts(package, options.trust)
-        self._replay = Replay(depth)
-        self._entries = self._checkpoints = 0
+        self._receipts = Receipts(package, options.trust, store)
+        self._replay = Replay(depth, store)
+        store.keep(self)
+        self._known = self._entries
 
     def check_entry(self, entry: Entry, key: Ed25519PublicKey, before: Checkpoint) -> None:
         """Checks an entry that `key` has signed. `before` is the last checkpoint before the entry."""
-        occurred_at = entry.header.occurred_at
-        if occurred_at - self._options.at > times.CLOCK_SKEW:
-            raise VerificationError(
-                f"the entry is dated {times.show(occurred_at)}, after the time of verification"
-            )
+        self.check_time(entry.header.occurred_at)
         self.attestations.follow(entry, before)
         self._receipts.check_covers(entry.signed, key)
         self._replay.follow(entry, self.attestations.kernel.certificate)
         if self._options.observe:
             self._options.observe(entry)
         self._entries += 1
+
+    def check_time(self, occurred_at: datetime) -> None:
+        if occurred_at - self._options.at > times.CLOCK_SKEW:
+            raise VerificationError(
+                f"the entry is dated {times.show(occurred_at)}, after the time of verification"
+            )
+
+    def check_known(self, signed: Signed, key: Ed25519PublicKey) -> None:
+        """Checks the receipts of a record that an earlier audit has verified."""
+        self._receipts.check_covers(signed, key, is_new=False)
 
     def check_checkpoint(self, signed: Signed, key: Ed25519PublicKey) -> None:
         self._receipts.check_covers(signed, key)
@@ -123,9 +141,12 @@ class EntryChecks:
             witnessed_by=check_witnessed(self._package, self._options.trust, found.origin, checkpoint, key),
         )
 
-    def _records(self) -> Iterator[Signed]:
-        for name in EVENTS, CHECKPOINTS:
-            yield from (Signed.from_json(line) for _, line in self._package.lines(name))
+    def _records(self) -> Iterator[tuple[Signed, bool]]:
+        """Yields each record of the package, and whether this audit is the first to verify it."""
+        for index, (_, line) in enumerate(self._package.lines(EVENTS), self._package.start):
+            yield Signed.from_json(line), index >= self._known
+        for _, line in self._package.lines(CHECKPOINTS):
+            yield (signed := Signed.from_json(line)), Checkpoint.read(signed.body).size > self._known
 
 
 def certificate_in(entry: Entry, trust: Trust) -> Certificate:

@@ -1,67 +1,147 @@
-"""The audit of a complete log."""
+"""The audit of a complete log, in one package or in several that continue each other."""
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from attestation.audit.consistency import EarlierCheckpoints
 from attestation.audit.entry_checks import AuditOptions, EntryChecks, certificate_in
-from attestation.audit.package import CHECKPOINTS, EVENTS, Line, Package, Progress
+from attestation.audit.history import History
+from attestation.audit.package import CHECKPOINTS, EVENTS, Line, Package, Progress, open_package
 from attestation.audit.replay.depth import Depth
 from attestation.audit.result import AuditResult
+from attestation.audit.saved_state import AuditState
 from attestation.audit.session_blocks import SessionBlocks
-from attestation.encoding.merkle import CompactTree
-from attestation.errors import VerificationError, checking
+from attestation.audit.store import Form, Store
+from attestation.encoding.keys import Jwk
+from attestation.encoding.merkle import CompactTree, Frontier
+from attestation.errors import Malformed, VerificationError, checking
 from attestation.records.events import AuditExported
 from attestation.records.identity.certificate import Certificate
-from attestation.records.log.chain import Chain
+from attestation.records.identity.succession import Handover
+from attestation.records.log.chain import Chain, Head, HeadKey
 from attestation.records.log.checkpoint import Checkpoint
 from attestation.records.log.entry import Entry
 from attestation.records.log.statement import Signed
 
 
+class _SavedChain(Chain[CompactTree]):
+    key: Ed25519PublicKey
+    kernel_id: str
+    tree: CompactTree
+    checkpoint: Checkpoint
+    _succession: list[Handover]
+    _handed_over: int
+
+    def __init__(self, first_key: Jwk, store: Store) -> None:
+        super().__init__(first_key.key, CompactTree(), store.table("heads", HeadKey, Head))
+        store.keep(
+            self,
+            key=Form(Jwk, Jwk.of, lambda saved: saved.key),
+            tree=Form(Frontier, lambda tree: tree.frontier, CompactTree),
+        )
+
+
 class FullAudit:
+    """Audits a whole log or a continuation, from where the state in `options.opened` ends."""
+
+    _first: Certificate
+    # The time of the export that the last commit records, if it records one.
+    _exported_at: datetime | None = None
+
     def __init__(
         self, package: Package, options: AuditOptions, earlier: EarlierCheckpoints, progress: Progress | None
     ) -> None:
+        self._state = state = options.opened or AuditState(Store())
         self._package, self._trust, self._earlier = package, options.trust, earlier
-        first = self._certificate(next(package.lines(EVENTS), None), 0)
+        _check_no_gap(package.start, state)
+        if not state.size:
+            self._first = self._certificate(next(package.lines(EVENTS), None), 0)
+        state.store.keep(self)
         self._lines = package.lines(EVENTS, progress)
-        self._chain = Chain(first.lineage[0].key, CompactTree(), {})
-        for known in first, *options.trust.kernels:
-            if known.log_id == first.log_id:
+        self._chain = _SavedChain(self._first.lineage[0], state.store)
+        for known in self._first, *options.trust.kernels:
+            if known.log_id == self._first.log_id:
                 self._chain.expect(known.succession)
-        self._checks = EntryChecks(package, options, Depth.LOG)
-        self._blocks = SessionBlocks()
+        self._checks = EntryChecks(package, replace(options, opened=state), Depth.LOG)
+        self._blocks = SessionBlocks(state.store)
+        self._history = History(state.store) if options.state or options.after else None
 
     def run(self) -> AuditResult:
-        chain, exported_at = self._chain, None
+        chain, state, known = self._chain, self._state, self._state.size
+        position, signed = self._package.start, None
         for number, line in self._package.lines(CHECKPOINTS):
-            location = f"{CHECKPOINTS} line {number}"
-            with checking(location):
+            with checking(location := f"{CHECKPOINTS} line {number}"):
                 signed = Signed.from_json(line)
-                ahead = self._follow_handover(Checkpoint.read(signed.body).kernel_id)
-                checkpoint, key = chain.open_commit(signed), chain.key
-            count = max(0, checkpoint.size - chain.tree.size - len(ahead))
-            exported_at = self._check_entries(
-                signed, itertools.chain(ahead, itertools.islice(self._lines, count))
-            )
-            with checking(location):
-                chain.close_commit(checkpoint)
-                self._checks.check_checkpoint(signed, key)
-            self._earlier.see(checkpoint)
+            if self._history and position < known:
+                position = self._compare_commit(self._history, signed, position, location)
+            else:
+                self._check_commit(signed, location)
+                position = chain.tree.size
 
         for number, _ in self._lines:
-            raise VerificationError(f"{EVENTS} line {number}: no checkpoint covers entry {chain.tree.size}")
-        if exported_at is None:
+            raise VerificationError(f"{EVENTS} line {number}: no checkpoint covers entry {position}")
+        if position < known:
+            raise VerificationError(
+                f"the package ends at size {position}, but an earlier audit verified {known} entries: "
+                "it is an earlier export, or the log was rolled back"
+            )
+        if self._exported_at is None or signed is None:
             raise VerificationError(
                 f"the log is truncated: entry {chain.tree.size} is missing, "
                 "since the last commit in the package does not record an export"
             )
-        result = self._checks.conclude(signed, exported_at)
+        self._checks.check_time(chain.last_time or self._exported_at)
+        result = self._checks.conclude(signed, self._exported_at)
+        if self._history:
+            self._check_history(self._history)
         lineage = self._checks.attestations.kernel.certificate.lineage
         self._earlier.check(lineage, chain.tree.size, result.restorations)
+        state.checkpoint = chain.checkpoint
         return result
+
+    def _check_commit(self, signed: Signed, location: str) -> None:
+        chain = self._chain
+        with checking(location):
+            ahead = self._follow_handover(Checkpoint.read(signed.body).kernel_id)
+            checkpoint, key = chain.open_commit(signed), chain.key
+        count = max(0, checkpoint.size - chain.tree.size - len(ahead))
+        self._exported_at = self._check_entries(
+            signed, itertools.chain(ahead, itertools.islice(self._lines, count))
+        )
+        with checking(location):
+            chain.close_commit(checkpoint)
+            self._checks.check_checkpoint(signed, key)
+        self._earlier.see(checkpoint)
+        if self._history:
+            self._history.add_checkpoint(checkpoint, signed)
+
+    def _compare_commit(self, history: History, signed: Signed, start: int, location: str) -> int:
+        """Checks that a commit is the one that an earlier audit verified at `start`, and returns its size."""
+        with checking(location):
+            history.check_checkpoint(checkpoint := Checkpoint.read(signed.body), signed)
+            if checkpoint.prior_size != start:
+                raise VerificationError(f"the checkpoint that follows size {start} is missing")
+        key = self._chain.key_at(start)
+        for index in range(start, checkpoint.size):
+            if (line := next(self._lines, None)) is None:
+                raise VerificationError(f"the log is truncated: entry {index} is missing")
+            with checking(f"{EVENTS} line {line[0]} (entry {index})"):
+                history.check_entry(index, entry := Signed.from_json(line[1]))
+                self._checks.check_known(entry, key)
+        with checking(location):
+            self._checks.check_known(signed, key)
+        return checkpoint.size
+
+    def _check_history(self, history: History) -> None:
+        """Finds the earlier checkpoints that the package lacks, and saves what the next package needs."""
+        for claim in self._earlier.claims:
+            if history.has(claim.checkpoint):
+                self._earlier.see(claim.checkpoint)
+        self._state.store.collect()
 
     def _follow_handover(self, signer: str) -> list[Line]:
         """
@@ -92,6 +172,8 @@ class FullAudit:
                     raise VerificationError("the checkpoint attached to the entry is not that of its commit")
                 self._blocks.follow(entry, chain.key)
                 self._checks.check_entry(entry, chain.key, chain.checkpoint)
+            if self._history:
+                self._history.add_entry(entry.header.log_index, entry.signed)
             if isinstance(entry.event, AuditExported):
                 exported_at = entry.header.occurred_at
         return exported_at
@@ -103,3 +185,41 @@ class FullAudit:
             )
         with checking(f"{EVENTS} line {line[0]} (entry {index})"):
             return certificate_in(Entry.read(Signed.from_json(line[1])), self._trust)
+
+
+def audit_in_turn(
+    package: Package, options: AuditOptions, earlier: EarlierCheckpoints, progress: Progress | None
+) -> AuditResult:
+    """Audits the packages in `options.after`, and then `package`."""
+    state = options.opened or AuditState(Store())
+    options, known = replace(options, opened=state), state.size
+    for path in options.after:
+        with open_package(path) as before, checking(str(path)):
+            if before.is_part:
+                raise VerificationError("a part of the log cannot be continued")
+            FullAudit(before, options, EarlierCheckpoints(()), progress).run()
+    result = FullAudit(package, options, earlier, progress).run()
+    if state.saved and not History(state.store).has(state.saved):
+        raise VerificationError(
+            f"the log does not contain the {state.saved.size} entries that an earlier audit verified: "
+            "it is another log or an earlier export, or it was forked or rolled back"
+        )
+    return replace(result, continued_from=known, consistent_with=len(earlier.claims))
+
+
+def _check_no_gap(start: int, state: AuditState) -> None:
+    if start and not state.size and state.outdated:
+        raise Malformed(
+            f"the audit state was saved {state.outdated}, so the earlier entries must be verified again; "
+            "give a whole log with the same state, or give the earlier packages with --after"
+        )
+    if start and not state.size:
+        raise Malformed(
+            f"the package continues an earlier export from entry {start}; give the state of that export's "
+            "audit with --state, or the earlier packages with --after"
+        )
+    if start > state.size:
+        raise VerificationError(
+            f"entries {state.size} to {start - 1} are missing: the package starts at entry {start}, but only "
+            f"{state.size} entries are verified; verify the packages in between first"
+        )

@@ -1,63 +1,69 @@
 """Matches each receipt in a package with the entry or checkpoint that it covers."""
 
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, MutableMapping
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from attestation.appraisal.trust import Trust
 from attestation.audit.package import RECEIPTS, Package
+from attestation.audit.store import Store
 from attestation.encoding import canonical
 from attestation.errors import VerificationError, checking
 from attestation.records.log.registration import ReceiptLine, Service
 from attestation.records.log.statement import Signed
 
+_Lines = tuple[tuple[int, ReceiptLine], ...]
+
 
 class Receipts:
-    """A streaming check of receipts.jsonl. It buffers only out-of-order lines, and an export has none."""
+    """A streaming check of receipts.jsonl. Lines that it has read ahead wait in a temporary table."""
 
-    def __init__(self, package: Package, trust: Trust) -> None:
-        self.verified = 0
+    verified: int = 0
+    _uncovered: int = 0
+
+    def __init__(self, package: Package, trust: Trust, store: Store) -> None:
         # The services that registered the last record checked, and its unverified cosignature.
         self.services: list[Service] = []
         self.cosignature: str | None = None
         self._trusted = trust.transparency_services
         self._lines = package.lines(RECEIPTS)
-        self._unclaimed: defaultdict[str, list[tuple[int, ReceiptLine]]] = defaultdict(list)
-        self._uncovered = 0
+        self._unclaimed: MutableMapping[str, _Lines] = Store().table("receipts", str, _Lines)
         self._last: Signed | None = None
+        self._is_new = True
+        store.keep(self)
 
-    def check_covers(self, signed: Signed, key: Ed25519PublicKey) -> None:
+    def check_covers(self, signed: Signed, key: Ed25519PublicKey, *, is_new: bool = True) -> None:
         """
         Verifies the receipts for an entry or checkpoint.
 
-        The entries of a batch come directly before their checkpoint and share its receipt.
+        The entries of a batch come directly before their checkpoint and share its receipt. A record that
+        an earlier audit has verified is not new, and is not counted again.
         """
         if (signed := signed.batch or signed) == self._last:
             return
-        self._last, name = signed, signed.statement_hash.hex()
+        self._last, self._is_new, name = signed, is_new, signed.statement_hash.hex()
         while name not in self._unclaimed and self._read():
             pass
         while self._read() == name:
             pass
-        self.services, self.cosignature = self._claim(signed, key)
+        self.services, self.cosignature = self._claim(signed, key, is_new)
         if not self.services:
             if not any(service.checkpoints_only for service in self._trusted):
                 raise VerificationError("no receipt of a trusted transparency service covers this record")
-            self._uncovered += 1
+            self._uncovered += is_new
 
-    def finish(self, last: Signed, key: Ed25519PublicKey, records: Iterable[Signed]) -> None:
+    def finish(self, last: Signed, key: Ed25519PublicKey, records: Iterable[tuple[Signed, bool]]) -> None:
         """
         Checks the remaining receipts after the `last` checkpoint.
 
-        `records` is read only if lines were out of order.
+        `records` has each record and whether it is new, and is read only if lines were out of order.
         """
         while self._read():
             pass
-        services, cosignature = self._claim(last, key)
+        services, cosignature = self._claim(last, key, self._is_new)
         self.services, self.cosignature = [*self.services, *services], cosignature or self.cosignature
-        for signed in records if self._unclaimed else ():
-            self._claim(signed.batch or signed, key)
+        for signed, is_new in records if self._unclaimed else ():
+            self._claim(signed.batch or signed, key, is_new)
         if self._unclaimed:
             number = min(number for found in self._unclaimed.values() for number, _ in found)
             raise VerificationError(
@@ -73,18 +79,19 @@ class Receipts:
         for number, text in self._lines:
             with checking(f"{RECEIPTS} line {number}"):
                 line = canonical.decode(text, ReceiptLine, "the line")
-            self._unclaimed[line.statement_sha256].append((number, line))
-            return line.statement_sha256
+            name = line.statement_sha256
+            self._unclaimed[name] = *self._unclaimed.get(name, ()), (number, line)
+            return name
         return None
 
-    def _claim(self, signed: Signed, key: Ed25519PublicKey) -> tuple[list[Service], str | None]:
+    def _claim(self, signed: Signed, key: Ed25519PublicKey, is_new: bool) -> tuple[list[Service], str | None]:
         services, cosignature = [], None
-        for number, line in self._unclaimed.pop(signed.statement_hash.hex(), []):
+        for number, line in self._unclaimed.pop(signed.statement_hash.hex(), ()):
             cosignature = line.cosignature or cosignature
             named = [service for service in self._trusted if line.service in (None, service.id)]
             with checking(f"{RECEIPTS} line {number}"):
                 services += _first_to_verify(named, line, signed, key)
-        self.verified += len(services)
+        self.verified += len(services) if is_new else 0
         return services, cosignature
 
 

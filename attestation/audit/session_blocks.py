@@ -1,7 +1,10 @@
 """Checks each Session Block against the entries of its session."""
 
+from collections.abc import MutableMapping
+
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
+from attestation.audit.store import Store
 from attestation.encoding.merkle import Frontier
 from attestation.errors import VerificationError
 from attestation.records.events import SessionAudited
@@ -10,8 +13,8 @@ from attestation.records.log.session_block import SessionBlock
 
 
 class SessionBlocks:
-    def __init__(self) -> None:
-        self._open: dict[str, Frontier] = {}
+    def __init__(self, store: Store | None = None) -> None:
+        self._open: MutableMapping[str, Frontier] = (store or Store()).table("session blocks", str, Frontier)
 
     def follow(self, entry: Entry, key: Ed25519PublicKey) -> None:
         header = entry.header

@@ -4,14 +4,16 @@ from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime
 from os import PathLike
+from pathlib import Path
 
 from attestation.appraisal.trust import Trust
 from attestation.audit.consistency import EarlierCheckpoints
 from attestation.audit.entry_checks import AuditOptions
-from attestation.audit.full import FullAudit
+from attestation.audit.full import audit_in_turn
 from attestation.audit.package import Progress, open_package
 from attestation.audit.partial import PartialAudit
 from attestation.audit.result import AuditResult
+from attestation.audit.saved_state import open_state
 from attestation.encoding import times
 from attestation.encoding.files import FilePath
 from attestation.errors import Malformed
@@ -24,6 +26,7 @@ def verify_audit(
     at: datetime | None = None,
     allow_simulated: bool = False,
     earlier: Iterable[FilePath] = (),
+    state: FilePath | None = None,
 ) -> AuditResult:
     """
     Verifies an audit package offline. `path` is the package's folder or zip file.
@@ -50,23 +53,31 @@ def verify_audit(
        trust file.
     9. The log contains everything in `earlier`.
 
+    With `state`, the audit goes on from the state that is saved in that file, and saves the new state there
+    if the package verifies. The package may then continue an earlier one. The result covers the whole log.
+
     Raises `VerificationError`, with the file and line where there is one, if a check fails. Raises
     `Malformed` if `path` is not an audit package, or `earlier` is invalid or is given for a partial package.
+    It also does if `state` cannot be used, or if a continuation lacks it.
     """
     if isinstance(earlier, str | PathLike):
         raise TypeError("earlier must be a list of paths, not a single path")
-    return audit(path, AuditOptions(trust, times.or_now(at), allow_simulated), earlier)
+    saved = None if state is None else Path(state)
+    return audit(path, AuditOptions(trust, times.or_now(at), allow_simulated, state=saved), earlier)
 
 
 def audit(
     path: FilePath, options: AuditOptions, earlier: Iterable[FilePath], progress: Progress | None = None
 ) -> AuditResult:
+    if options.opened is None:
+        with open_state(options.state, options.trust, options.allow_simulated, "verification") as opened:
+            return audit(path, replace(options, opened=opened), earlier, progress)
     known = EarlierCheckpoints(earlier)
     with open_package(path) as package:
         if not package.is_part:
-            return replace(
-                FullAudit(package, options, known, progress).run(), consistent_with=len(known.claims)
-            )
+            return audit_in_turn(package, options, known, progress)
+        if options.state or options.after:
+            raise Malformed("a part of the log cannot continue an earlier audit; omit --state and --after")
         if known.claims:
             raise Malformed("only a whole log can be checked against earlier checkpoints and records")
         return PartialAudit(package, options, progress).run()

@@ -135,8 +135,12 @@ class CompactTree:
     An appendable tree that computes the same root as `MerkleTree` in logarithmic memory, without proofs.
     """
 
-    def __init__(self) -> None:
-        self._frontier = Frontier()
+    def __init__(self, frontier: Frontier | None = None) -> None:
+        self._frontier = frontier or Frontier()
+
+    @property
+    def frontier(self) -> Frontier:
+        return self._frontier
 
     @property
     def size(self) -> int:

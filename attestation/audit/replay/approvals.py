@@ -1,5 +1,6 @@
 """The replay of escalations, and of the signed human decisions that end them."""
 
+from collections.abc import MutableMapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -40,15 +41,21 @@ class _Escalation:
 
 
 class Approvals:
+    # The escalation that was just approved. Its outcome follows in the same commit.
+    _approved: _Escalation | None = None
+
     def __init__(self, state: ReplayedState, registry: Registry) -> None:
         self._state, self._registry = state, registry
-        self._pending: dict[str, _Escalation] = {}
+        self._pending: MutableMapping[str, _Escalation] = state.store.mutable_table(
+            "escalations", str, _Escalation
+        )
         # A human's decision identifies its escalation only by id, so a reused id could reuse an approval.
-        self._seen: dict[str, None] = {}
-        # The escalation that was just approved. Its outcome follows in the same commit.
-        self._approved: _Escalation | None = None
+        self._seen: MutableMapping[str, None] = state.store.table("escalation ids", str, None)
         # The unused approvals of calls that perform a transition, each with its last entry.
-        self._approved_calls: dict[str, tuple[_Escalation, Header]] = {}
+        self._approved_calls: MutableMapping[str, tuple[_Escalation, Header]] = state.store.table(
+            "approved calls", str, tuple[_Escalation, Header]
+        )
+        state.store.keep(self)
 
     def follow(self, header: Header, event: events.Event) -> None:
         match event:

@@ -5,8 +5,9 @@ The transition's entries are in its object's stream, and the call's are in that 
 stream is checked alone, and a whole log also shows that the two agree.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import MutableMapping
+
+from msgspec import Struct
 
 from attestation.audit.replay.approvals import Approvals
 from attestation.audit.replay.decisions import Replayed, is_same
@@ -33,23 +34,40 @@ BETWEEN = (
 )
 
 
-@dataclass(frozen=True)
-class _Due:
-    """An entry that must come next."""
+class _Due(Struct, frozen=True):
+    """An entry that must come next. Exactly one of the optional fields is set."""
 
     so_id: str | None
-    fits: Callable[[events.Event], bool]
     what: str
+    # The id and the call of the escalation that holds a call.
+    holds: tuple[str | None, dict[str, object]] | None = None
+    outcome: events.CallTransitionOutcome | None = None
+    # The permit whose edge the object takes, or about whose outcome a human is asked.
+    takes: events.CallTransitionDecided | None = None
+    asks: events.CallTransitionDecided | None = None
+
+    def fits(self, event: events.Event) -> bool:
+        if self.holds:
+            return (
+                isinstance(event, events.HemEscalated)
+                and event.holds_a_call_transition
+                and is_same((event.hem_id, event.call), self.holds)
+            )
+        if self.takes:
+            return _takes(self.takes, event)
+        return _asks(self.asks, event) if self.asks else event == self.outcome
 
 
 class CallTransitions:
+    # The last decision on such a transition, and whether a whole log must still show its call's decision.
+    latest: Replayed | None = None
+    _awaits_call: bool = False
+    _due: _Due | None = None
+
     def __init__(self, depth: Depth, state: ReplayedState, registry: Registry, approvals: Approvals) -> None:
         self._depth, self._state, self._registry, self._approvals = depth, state, registry, approvals
-        # The last decision on such a transition, and whether a whole log must still show its call's decision.
-        self.latest: Replayed | None = None
-        self._awaits_call = False
-        self._seen: dict[str, None] = {}
-        self._due: _Due | None = None
+        self._seen: MutableMapping[str, None] = state.store.table("call ids", str, None)
+        state.store.keep(self, latest=Replayed.form(registry))
 
     def follow(self, header: Header, event: events.Event, replayed: Replayed | None) -> None:
         """Checks an entry before it is applied. `replayed` is its decision, if it has one."""
@@ -130,15 +148,7 @@ class CallTransitions:
             self._check_approval(header, event, replayed)
         elif self._depth >= Depth.OBJECT:
             call = query.context["call"] | {"call_id": event.call_id, "tool_sha256": tool.hash}
-            self._due = _Due(
-                header.so_id,
-                lambda each: (
-                    isinstance(each, events.HemEscalated)
-                    and each.holds_a_call_transition
-                    and is_same((each.hem_id, each.call), (event.hem_id, call))
-                ),
-                "the escalation that holds the call",
-            )
+            self._due = _Due(header.so_id, "the escalation that holds the call", holds=(event.hem_id, call))
 
     def _check_approval(
         self, header: Header, event: events.CallTransitionDecided, replayed: Replayed
@@ -158,7 +168,7 @@ class CallTransitions:
         self, so_id: str | None, call_id: str, outcome: claims.Outcome, hem_id: str | None
     ) -> None:
         expected = events.CallTransitionOutcome(call_id, outcome, hem_id)
-        self._due = _Due(so_id, expected.__eq__, f"the outcome {outcome} of the call's transition")
+        self._due = _Due(so_id, f"the outcome {outcome} of the call's transition", outcome=expected)
 
     def _check_outcome(self, header: Header, event: events.CallTransitionOutcome, *, was_due: bool) -> None:
         found = find(self._state.controls.running, header.so_id, "running tool call on the object")
@@ -168,9 +178,9 @@ class CallTransitions:
             raise VerificationError("neither the tool call nor a human reported this outcome")
         permit, step = found.permit, running.next_step(found.permit, event.outcome)
         if step == "take":
-            self._due = _Due(header.so_id, lambda each: _takes(permit, each), "the call's transition")
+            self._due = _Due(header.so_id, "the call's transition", takes=permit)
         elif step == "ask" and self._depth >= Depth.OBJECT:
-            self._due = _Due(header.so_id, lambda each: _asks(permit, each), "the question about the outcome")
+            self._due = _Due(header.so_id, "the question about the outcome", asks=permit)
 
 
 def _takes(permit: events.CallTransitionDecided, event: events.Event) -> bool:

@@ -1,6 +1,7 @@
 """The replay of APS identities, delegations and tool calls, under the rules that the kernel applies."""
 
 import dataclasses
+from collections.abc import MutableMapping
 from datetime import datetime
 
 from msgspec.structs import replace
@@ -9,13 +10,15 @@ from attestation.audit.replay.call_transitions import CallTransitions
 from attestation.audit.replay.decisions import Replayed, is_same
 from attestation.audit.replay.registry import Registry
 from attestation.audit.replay.state import ReplayedState, find
+from attestation.audit.store import Form
 from attestation.encoding import canonical, dids, jose
 from attestation.encoding.digests import sha256_hex
 from attestation.encoding.keys import Jwk
 from attestation.errors import VerificationError
 from attestation.records import events
-from attestation.records.aps import claims, standing
+from attestation.records.aps import claims, receipts, standing
 from attestation.records.aps.catalogue import Tool
+from attestation.records.aps.envelope import Envelope
 from attestation.records.aps.passport import Passport
 from attestation.records.aps.receipts import AnyReceipt, Receipt
 from attestation.records.identity.certificate import Certificate
@@ -26,6 +29,8 @@ from attestation.rules.aps import call_checks, chains, held_calls, identities, i
 from attestation.rules.aps.entities import Call, Delegated, request_of
 from attestation.rules.cedar_schema import tool_action
 from attestation.rules.controls import pauses
+
+_RECEIPT = Form(Envelope, lambda receipt: receipt.envelope, lambda each: receipts.read(each, claims.Claims))
 
 
 def verify_receipt(event: events.ReceiptEvent, certificate: Certificate) -> AnyReceipt:
@@ -45,16 +50,19 @@ def verify_receipt(event: events.ReceiptEvent, certificate: Certificate) -> AnyR
 
 
 class Calls:
+    # A decision, boundary or completion receipt comes directly after the receipt that it refers to.
+    _last: AnyReceipt | None = None
+    # The Cedar context of the last call that was not denied.
+    _call_context: dict[str, object]
+
     def __init__(self, state: ReplayedState, registry: Registry, transitions: CallTransitions) -> None:
         self._state, self._registry, self._register = state, registry, state.aps
         self._transitions = transitions
-        # A decision, boundary or completion receipt comes directly after the receipt that it refers to.
-        self._last: AnyReceipt | None = None
-        # The Cedar context of the last call that was not denied.
-        self._call_context: dict[str, object] = {}
-        self._terminated: set[str] = set()
+        self._call_context = {}
+        self._terminated: MutableMapping[str, None] = state.store.table("terminated", str, None)
         # The calls that have an outcome, and remain RUNNING until their completion receipt.
-        self._unsettled: set[str] = set()
+        self._unsettled: MutableMapping[str, None] = state.store.table("unsettled", str, None)
+        state.store.keep(self, _last=_RECEIPT)
 
     def follow(
         self, header: Header, event: events.Event, receipt: AnyReceipt | None, replayed: Replayed | None
@@ -77,7 +85,7 @@ class Calls:
             ):
                 self._check_held(header, event, recorded_call)
             case events.HemResolved(resolution="TERMINATE") if event.hem_id in register.call_of:
-                self._terminated.add(register.widest(register.calls[register.call_of[event.hem_id]]).id)
+                self._terminated[register.widest(register.calls[register.call_of[event.hem_id]]).id] = None
         keys = [key.fingerprint for key in self._keys_behind(event, header.occurred_at)]
         confirmation.check_confirmed(self._state, keys)
         party_keys.check_not_removed(self._state, keys)
@@ -153,7 +161,7 @@ class Calls:
             running = "RUNNING", receipt.envelope.prev, receipt.references
             if (call.state, call.decision_id, call.about) != running or call.id in self._unsettled:
                 raise VerificationError("the call was not allowed, or has ended already")
-            self._unsettled.add(call.id)
+            self._unsettled[call.id] = None
         elif self._last is None or self._last.id != receipt.envelope.prev:
             raise VerificationError("the receipt does not follow the one before it")
         else:
@@ -191,7 +199,7 @@ class Calls:
         if is_partial:
             intent = dataclasses.replace(intent, claims=replace(intent.claims, resumes=None))
         tool, approved = call_checks.check_admissible(register, intent, listed, self._state, target, now)
-        if not self._terminated.isdisjoint(delegated.lineage):
+        if any(each in self._terminated for each in delegated.lineage):
             raise VerificationError("a human had terminated the agent's delegation")
         spend = self._check_call_context(event, intent.claims, delegated, tool)
         call_checks.check_within(register, delegated, tool, spend, now)
@@ -261,7 +269,7 @@ class Calls:
 
     def _check_completion(self, body: claims.Completion, action: AnyReceipt) -> None:
         call = self._register.calls[self._register.call_of[action.id]]
-        self._unsettled.discard(call.id)
+        self._unsettled.pop(call.id, None)
         may_be = {"success": ("settled",), "unknown": ("settled",), "not_executed": ("released",)}
         outcome = action.narrowed(claims.Action).claims.outcome
         if body.spend != call.spend or body.settlement not in may_be.get(outcome, (body.settlement,)):

@@ -6,6 +6,7 @@ from typing import Self
 
 from attestation.audit.replay.registry import Registry
 from attestation.audit.replay.state import ReplayedObject
+from attestation.audit.store import Form
 from attestation.encoding import canonical
 from attestation.errors import Denied, VerificationError
 from attestation.records import events
@@ -14,6 +15,7 @@ from attestation.records.governance.decision import Actor, CedarDecision
 from attestation.records.governance.quorum import Quorum
 from attestation.records.governance.so_type import SoType
 from attestation.records.log.entry import Entry
+from attestation.records.log.statement import Signed
 from attestation.rules import machine
 from attestation.rules.cedar import Query
 from attestation.rules.cedar_schema import (
@@ -230,6 +232,20 @@ class Replayed:
     # Maps each reason why a human must decide to its rationale.
     escalation_reasons: dict[str, str]
     quorums: dict[str, Quorum]
+
+    @classmethod
+    def form(cls, registry: Registry) -> Form:
+        """Returns how a store saves the decision. All but the result follows from its entry."""
+
+        def load(saved: tuple[Signed, CedarDecision, dict[str, str], dict[str, Quorum]]) -> "Replayed":
+            signed, decision, reasons, quorums = saved
+            return cls(Recorded.of(Entry.read(signed), decision, registry), reasons, quorums)
+
+        return Form(
+            tuple[Signed, CedarDecision, dict[str, str], dict[str, Quorum]],
+            lambda it: (it.recorded.entry.signed, it.recorded.decision, it.escalation_reasons, it.quorums),
+            load,
+        )
 
 
 def is_same(one: object, other: object) -> bool:

@@ -10,13 +10,16 @@ from attestation.rules.controls import halts
 
 
 class Halts:
+    # The call of the latest offence, and what must still be recorded for it.
+    _call: Request | None = None
+    _pauses: list[events.PauseStarted]
+    _unreported: str | None = None
+    _to_revoke: str | None = None
+
     def __init__(self, state: ReplayedState, registry: Registry) -> None:
         self._state, self._registry = state, registry
-        # The call of the latest offence, and what must still be recorded for it.
-        self._call: Request | None = None
-        self._pauses: list[events.PauseStarted] = []
-        self._unreported: str | None = None
-        self._to_revoke: str | None = None
+        self._pauses = []
+        state.store.keep(self)
 
     def follow(self, header: Header, event: events.Event) -> None:
         if header.request != self._call:

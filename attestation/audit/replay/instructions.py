@@ -15,10 +15,12 @@ from attestation.rules.declarations import check_zone_a
 
 
 class Instructions:
+    # The object and the instruction of an agent's creation, until the entry that permits it.
+    _creating: tuple[str | None, str] | None = None
+
     def __init__(self, state: ReplayedState, registry: Registry) -> None:
         self._state, self._registry = state, registry
-        # The object and the instruction of an agent's creation, until the entry that permits it.
-        self._creating: tuple[str | None, str] | None = None
+        state.store.keep(self)
 
     def check(self, header: Header, event: events.Event) -> None:
         """Checks an entry before it changes the controls."""

@@ -12,9 +12,12 @@ from attestation.rules.aps.register import Register
 
 
 class KeyChanges:
+    replacements: list[KeyReplacement]
+
     def __init__(self, depth: Depth, state: ReplayedState, identities: Register) -> None:
-        self.replacements: list[KeyReplacement] = []
+        self.replacements = []
         self._whole_log, self._state, self._identities = depth == Depth.LOG, state, identities
+        state.store.keep(self)
 
     def follow(self, header: Header, event: events.Event, certificate: Certificate) -> None:
         state = self._state

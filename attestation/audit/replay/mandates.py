@@ -29,10 +29,12 @@ NOT_ASKED_FOR = "the mandate is not the one that its principal asked for"
 
 
 class Mandates:
+    # The principal's signed instruction for the mandate in the next entry.
+    _instruction: str | None = None
+
     def __init__(self, state: ReplayedState, registry: Registry) -> None:
         self._state, self._registry = state, registry
-        # The principal's signed instruction for the mandate in the next entry.
-        self._instruction: str | None = None
+        state.store.keep(self)
 
     def follow(self, header: Header, event: events.Event) -> None:
         state, instruction, self._instruction = self._state, self._instruction, None

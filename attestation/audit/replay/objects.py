@@ -41,7 +41,7 @@ class Objects:
                     )
                 target.current_phase = event.new_phase
                 target.revision += 1
-                target.intent_ids.clear()
+                target.phase_changes += 1
             case events.ErasureInitiated():
                 self._state.object_of(header).erasing = True
 

@@ -1,8 +1,11 @@
 """The replay of the parties, the types and the policy in the kernel's own stream."""
 
+from collections.abc import MutableMapping
+
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from attestation.audit.replay.state import ReplayedState, add, caller_of, find
+from attestation.audit.store import Form
 from attestation.encoding import jose
 from attestation.encoding.keys import Jwk
 from attestation.errors import VerificationError
@@ -19,12 +22,16 @@ from attestation.rules.views import PartyRevocation
 
 
 class Registry:
+    # An operator may revoke its own key, and that call has further entries.
+    _revoking: Request | None = None
+    _policy: Policy | None = None
+
     def __init__(self, state: ReplayedState) -> None:
         self._state = state
-        self.authorities: dict[tuple[str, str], tuple[Authority, ...]] = {}
-        # An operator may revoke its own key, and that call has further entries.
-        self._revoking: Request | None = None
-        self._policy: Policy | None = None
+        self.authorities: MutableMapping[tuple[str, str], tuple[Authority, ...]] = state.store.table(
+            "authorities", tuple[str, str], tuple[Authority, ...]
+        )
+        state.store.keep(self, _policy=Form(CapProfile, lambda policy: policy.profile, Policy))
 
     def follow(self, header: Header, event: events.Event) -> None:
         if (

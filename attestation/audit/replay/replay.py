@@ -21,6 +21,7 @@ from attestation.audit.replay.state import (
 )
 from attestation.audit.replay.transactions import Transactions
 from attestation.audit.replay.transfers import Transfers
+from attestation.audit.store import Store
 from attestation.errors import Denied, VerificationError
 from attestation.records import events
 from attestation.records.governance.intent import Intent
@@ -48,14 +49,15 @@ FROM_THE_SESSION = (
 
 
 class Replay:
-    def __init__(self, depth: Depth) -> None:
-        self.decisions = 0
+    decisions: int = 0
+    # Early releases had no run key. Some of them had no escalation by policy, and recorded no principal.
+    _lacks_run_key: bool = False
+    # The latest decision. A held tool call's escalation follows its decision in a later entry.
+    _latest: Replayed | None = None
+
+    def __init__(self, depth: Depth, store: Store | None = None) -> None:
         self._depth = depth
-        # Early releases had no run key. Some of them had no escalation by policy, and recorded no principal.
-        self._lacks_run_key = False
-        # The latest decision. A held tool call's escalation follows its decision in a later entry.
-        self._latest: Replayed | None = None
-        self._state = state = ReplayedState(with_endorsements=depth >= Depth.OBJECT)
+        self._state = state = ReplayedState(store or Store(), with_endorsements=depth >= Depth.OBJECT)
         self._registry = registry = Registry(state)
         self._objects = Objects(state)
         self._mandates = Mandates(state, registry)
@@ -67,8 +69,10 @@ class Replay:
         self._calls = Calls(state, registry, self._call_transitions)
         self._controls = ReplayedControls(depth, state, registry)
         self.transfers = Transfers(depth, state, registry, self._mandates)
+        state.store.keep(self, _latest=Replayed.form(registry))
 
     def follow(self, entry: Entry, certificate: Certificate) -> None:
+        self._state.store.settle()
         try:
             event, replayed = entry.event, None
             self.transfers.follow(entry.header, event, certificate)
@@ -166,13 +170,14 @@ class Replay:
 
     def _check_facts(self, recorded: Recorded, target: ReplayedObject) -> None:
         header = recorded.entry.header
+        denials = self._state.session_of(header).denials if recorded.in_session else {}
         expected = context.ObjectFacts(
             so_id=recorded.facts.so_id,
             so_type_id=target.so_type_id,
             current_state=target.position.state,
             current_phase=target.current_phase,
             human_principal_id=target.human_principal_id,
-            prior_denial_count=self._state.session_of(header).denials.total() if recorded.in_session else 0,
+            prior_denial_count=sum(denials.values()),
             mandate_count=target.tree.count_live(header.occurred_at, self._state.party_revocations),
             sub_phase=target.position.sub_phase,
             cumulative_denial_count=self._cumulative_denials(recorded),
@@ -207,7 +212,7 @@ class Replay:
                 or getattr(recorded.entry.event, "idp_id", intent.idp_id) != intent.idp_id
             ):
                 raise VerificationError("the agent signed no intent for this request")
-            facts = context.IntentFacts.of(intent, session.denials[query.action])
+            facts = context.IntentFacts.of(intent, session.denials.get(query.action, 0))
         expected, actual = context.of_intent(facts), query.context["idp"]
         if not isinstance(actual, dict) or any(
             not is_same(actual.get(name), expected[name]) for name in FROM_THE_SESSION

@@ -1,5 +1,7 @@
 """The replay of each open session: its agent's signed intents and its number of denials."""
 
+from collections.abc import MutableMapping
+
 from attestation.audit.replay.state import ReplayedSession, ReplayedState, add, caller_of
 from attestation.errors import VerificationError
 from attestation.records import events
@@ -12,7 +14,7 @@ class Sessions:
     def __init__(self, state: ReplayedState) -> None:
         self._state = state
         # If a session could open twice, its earlier intents could be replayed.
-        self._seen: dict[str, None] = {}
+        self._seen: MutableMapping[str, None] = state.store.table("session ids", str, None)
 
     def follow(self, header: Header, event: events.Event) -> None:
         if header.session_id is None:
@@ -26,7 +28,7 @@ class Sessions:
                 self._state.session_of(header).intent = None
             case events.DenyRecorded() if not event.denies_peer_request:
                 session = self._state.session_of(header)
-                session.denials[event.cedar_action] += 1
+                session.denials[event.cedar_action] = session.denials.get(event.cedar_action, 0) + 1
                 session.intent = None if event.idp_id else session.intent
             case events.HemEscalated(trigger_class="HEM_AGENT_ESCALATED"):
                 self._escalate(header)
@@ -63,4 +65,4 @@ class Sessions:
             raise VerificationError("the intent is not the one that the agent signed for this session")
         session.intent, session.last_step = intent, intent.step_sequence
         if target.current_phase == ACTIVE:
-            target.intent_ids.add(intent.idp_id)
+            self._state.add_intent(target, intent.idp_id)

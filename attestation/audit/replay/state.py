@@ -1,12 +1,13 @@
 """The state that an audit rebuilds from the entries. It has the shape that the shared rules read."""
 
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, MutableMapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
+from attestation.audit.store import Form, Store
+from attestation.encoding.keys import Jwk
 from attestation.errors import VerificationError
 from attestation.records import events
 from attestation.records.governance.intent import Intent
@@ -25,6 +26,11 @@ from attestation.rules.mandate_tree import MandateTree
 from attestation.rules.views import PartyRevocation
 
 T = TypeVar("T")
+_KEYS = Form(
+    list[Jwk],
+    lambda keys: [Jwk.of(key) for key in keys.values()],
+    lambda keys: {key.fingerprint: key.key for key in keys},
+)
 
 
 @dataclass(slots=True)
@@ -42,8 +48,8 @@ class ReplayedObject:
     mandate_ids: list[str] = field(default_factory=list)
     attachment_ids: set[str] = field(default_factory=set)
     pending_escalations: set[str] = field(default_factory=set)
-    # These are kept only while the object is ACTIVE, because no intent can lead to a permit after that.
-    intent_ids: set[str] = field(default_factory=set)
+    # A change of phase makes the object's earlier intents irrelevant, because none can lead to a permit.
+    phase_changes: int = 0
 
     @property
     def so_type_id(self) -> str:
@@ -74,7 +80,7 @@ class ReplayedSession:
     # The last intent, until it has its permit or its denial.
     intent: Intent | None = None
     # The number of denials for each action.
-    denials: Counter[str] = field(default_factory=Counter)
+    denials: dict[str, int] = field(default_factory=dict)
     # A closed session is dropped from the state.
     closure: None = None
 
@@ -90,23 +96,36 @@ class ReplayedEndorsement:
 
 
 class ReplayedState:
-    def __init__(self, *, with_endorsements: bool) -> None:
-        self.kernel_id = ""
-        self.kernel_keys: dict[str, Ed25519PublicKey] = {}
-        self.conformance_level = 0
-        self.rules_revision = 0
-        self.types: dict[str, SoType] = {}
-        self.parties: dict[str, Party] = {}
-        self.keyring = Keyring()
-        self.revoked_keys: set[str] = set()
-        self.party_revocations: dict[str, PartyRevocation] = {}
-        self.unconfirmed_parties: dict[str, str] = {}
-        self.objects: dict[str, ReplayedObject] = {}
-        self.mandates: dict[str, ReplayedMandate] = {}
-        self.agent_counts: dict[agent_counts.Key, int] = {}
-        self.aps, self.controls = Register(), Controls()
-        self.sessions: dict[str, ReplayedSession] = {}
-        self.endorsements: dict[str, ReplayedEndorsement] | None = {} if with_endorsements else None
+    kernel_id: str
+    kernel_keys: dict[str, Ed25519PublicKey]
+    conformance_level: int
+    rules_revision: int
+    revoked_keys: set[str]
+    unconfirmed_parties: dict[str, str]
+
+    def __init__(self, store: Store, *, with_endorsements: bool) -> None:
+        self.store, table, mutable = store, store.table, store.mutable_table
+        self.kernel_id, self.kernel_keys, self.conformance_level, self.rules_revision = "", {}, 0, 0
+        self.revoked_keys, self.unconfirmed_parties = set(), {}
+        self.types: MutableMapping[str, SoType] = table("types", str, SoType)
+        self.parties: MutableMapping[str, Party] = table("parties", str, Party)
+        self.keyring = Keyring(store.numbered("keyring"))
+        self.party_revocations: MutableMapping[str, PartyRevocation] = table(
+            "party revocations", str, PartyRevocation
+        )
+        self.objects: MutableMapping[str, ReplayedObject] = mutable("objects", str, ReplayedObject)
+        self.mandates: MutableMapping[str, ReplayedMandate] = mutable("mandates", str, ReplayedMandate)
+        self.sessions: MutableMapping[str, ReplayedSession] = mutable("sessions", str, ReplayedSession)
+        self.agent_counts: MutableMapping[agent_counts.Key, int] = table("counts", agent_counts.Key, int)
+        aps, controls = store.numbered("aps"), store.numbered("controls")
+        self.aps, self.controls = Register(aps, aps), Controls(controls, controls)
+        self.endorsements: MutableMapping[str, ReplayedEndorsement] | None = (
+            table("endorsements", str, ReplayedEndorsement) if with_endorsements else None
+        )
+        self._intents: MutableMapping[tuple[str, int, str], None] = table(
+            "intents", tuple[str, int, str], None
+        )
+        store.keep(self, kernel_keys=_KEYS)
 
     def set_kernel(self, certificate: Certificate, conformance_level: int) -> None:
         self.kernel_id, self.conformance_level = certificate.kernel_key.fingerprint, conformance_level
@@ -149,7 +168,10 @@ class ReplayedState:
         return find(self.aps.delegations, name, "delegation").id
 
     def has_intent(self, so_id: str, idp_id: str) -> bool:
-        return idp_id in self.objects[so_id].intent_ids
+        return (so_id, self.objects[so_id].phase_changes, idp_id) in self._intents
+
+    def add_intent(self, target: ReplayedObject, idp_id: str) -> None:
+        self._intents[target.so_id, target.phase_changes, idp_id] = None
 
     def object_of(self, header: Header) -> ReplayedObject:
         return find(self.objects, header.so_id, "object")
@@ -189,7 +211,7 @@ def find(table: Mapping[str, T], name: str | None, what: str) -> T:
     return table[str(name)]
 
 
-def add(table: dict[str, T], name: str, value: T, what: str) -> None:
+def add(table: MutableMapping[str, T], name: str, value: T, what: str) -> None:
     if name in table:
         raise VerificationError(f"an earlier entry already has the {what} {name}")
     table[name] = value

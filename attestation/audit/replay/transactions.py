@@ -1,5 +1,6 @@
 """The replay of each PEER transaction, from its handshake to its end."""
 
+from collections.abc import MutableMapping
 from dataclasses import dataclass, field
 
 from attestation.audit.replay.state import ReplayedState, add, find
@@ -29,13 +30,16 @@ class _Transaction:
 
 
 class Transactions:
+    _designated: str | None = None
+
     def __init__(self, state: ReplayedState, *, whole_log: bool) -> None:
         # Only a whole log has the kernel's stream, with a responder's designation and attestation.
         self._state, self._whole_log = state, whole_log
-        self._designated: str | None = None
-        self._handshakes: dict[str, _Handshake] = {}
-        self._nonces: set[str] = set()
-        self._open: dict[str, _Transaction] = {}
+        mutable = state.store.mutable_table
+        self._handshakes: MutableMapping[str, _Handshake] = mutable("handshakes", str, _Handshake)
+        self._nonces: MutableMapping[str, None] = state.store.table("nonces", str, None)
+        self._open: MutableMapping[str, _Transaction] = mutable("transactions", str, _Transaction)
+        state.store.keep(self)
 
     def follow(self, header: Header, event: events.Event) -> None:
         match event:
@@ -50,7 +54,7 @@ class Transactions:
                 self._continue(header, event).attested = event
                 hashes = event.initiating_nonce_sha256, event.responding_nonce_sha256
                 peers.check_nonces_fresh(self._nonces, *hashes)
-                self._nonces.update(hashes)
+                self._nonces.update(dict.fromkeys(hashes))
             case events.ResourceDiscovered():
                 find(self._handshakes, event.handshake_id, "handshake").discovered = event
             case events.PeerFailed():

@@ -1,5 +1,6 @@
 """The replay of outgoing and incoming transfers. The other kernel's log has the rest of the history."""
 
+from collections.abc import MutableMapping
 from datetime import datetime
 
 from msgspec.structs import replace
@@ -27,12 +28,17 @@ from attestation.rules.mandate_tree import MandateTree
 
 
 class Transfers:
+    moves: list[ObjectTransfer]
+    _restored_at: datetime | None
+
     def __init__(self, depth: Depth, state: ReplayedState, registry: Registry, mandates: Mandates) -> None:
-        self.moves: list[ObjectTransfer] = []
+        self.moves, self._restored_at = [], None
         self._depth, self._state, self._registry, self._mandates = depth, state, registry, mandates
-        self._restored_at: datetime | None = None
         # Maps an object to its transfer record while it is frozen, and to None once it has left.
-        self._away: dict[str, TransferRecord | None] = {}
+        self._away: MutableMapping[str, TransferRecord | None] = state.store.table(
+            "away", str, TransferRecord | None
+        )
+        state.store.keep(self)
 
     def follow(self, header: Header, event: events.Event, certificate: Certificate) -> None:
         so_id = str(header.so_id)
@@ -144,7 +150,7 @@ class Transfers:
         )
         # The kernel remembers the intents of an object that leaves and comes back.
         if earlier := self._state.objects.get(so_id):
-            target.intent_ids = earlier.intent_ids
+            target.phase_changes = earlier.phase_changes
         self._state.objects[so_id] = target
         agent_counts.merge(self._state.agent_counts, exported)
         for carried in exported.mandates:
