@@ -49,6 +49,7 @@ class Escalation(Struct, frozen=True):
     keys: tuple[str, ...] = ()
     is_resolved: bool = False
     decided_by: str | None = None
+    reason: str | None = None
 
 
 class DecisionView:
@@ -89,8 +90,14 @@ class DecisionView:
             yield row if row.result else replace(row, missing=(*row.missing, "result"))
 
     def renamed(self, row: Row) -> Row:
-        """Returns a row with today's names, since a passport may have become a party after its calls."""
+        """
+        Returns a row with what later entries say about it.
+
+        A passport may become a party after its calls, and the reason why a call is held follows its decision.
+        """
         name_of = self.directory.name_of
+        if row.outcome == "held" and not row.reason:
+            row = replace(row, reason=self.escalations.get(str(row.hem_id), Escalation()).reason)
         return replace(row, agent=name_of(row.agent_id)) if row.agent_id else row
 
     def _of_request(self, header: Header, event: events.Event) -> Iterator[Row]:
@@ -233,7 +240,10 @@ class DecisionView:
             case events.HemEscalated():
                 found = self.escalations.get(event.hem_id, Escalation())
                 self.escalations[event.hem_id] = replace(
-                    found, approvers=event.approvers, designation_chain=event.designation_chain
+                    found,
+                    approvers=event.approvers,
+                    designation_chain=event.designation_chain,
+                    reason=" ".join(event.rationales),
                 )
             case events.HemApproved():
                 self.escalations[event.hem_id] = self._with_approval(header, event)

@@ -1,9 +1,10 @@
 """The selection of rows, which is the same for a query and for a report."""
 
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, replace
 from datetime import datetime
 
+from attestation.audit.view.directory import Directory
 from attestation.audit.view.rows import Row
 from attestation.rules.cedar_schema import tool_action
 
@@ -33,35 +34,55 @@ class Filter:
     until: datetime | None = None
 
     def matches(self, row: Row) -> bool:
-        own_name = row.agent and row.agent.partition(" (passport ")[0]
-        of_tool = tool_action(row.tool or "")
-        called = (row.tool, of_tool) if row.action == of_tool or row.call_log_index else ()
-        basis = *row.keys, *row.authority, *row.policies, row.cap_profile_hash, row.tool_definition_sha256
-        tests: list[tuple[Collection[str], Iterable[str | None]]] = [
-            (self.agents, (row.agent, row.agent_id, own_name)),
-            (self.principals, (row.principal,)),
-            (self.approvers, row.approvers),
-            (self.actions, (row.action, *called)),
-            (self.tools, (row.tool,)),
-            (self.outcomes, (row.outcome,)),
-            (self.deny_codes, (row.deny_code,)),
-            (self.policies, row.policies),
-            (self.objects, (row.so_id, row.reference)),
-            (self.rested_on, basis),
-        ]
         return (
             (self.since is None or self.since <= row.time)
             and (self.until is None or row.time < self.until)
-            and all(not wanted or any(each in wanted for each in own) for wanted, own in tests)
-            and all(_has(row, *field) for field in self.fields)
+            and all(
+                any(each in wanted for each in values_of(row))
+                for name, values_of in VALUES.items()
+                if (wanted := getattr(self, name))
+            )
+            and all(text in texts_of(row, name) for name, text in self.fields)
         )
 
+    def with_names_from(self, directory: Directory) -> "Filter":
+        """Returns a filter in which a DID also stands for the party that shares its key."""
+        return replace(self, agents={*self.agents, *map(directory.name_of, self.agents)})
 
-def _has(row: Row, name: str, text: str) -> bool:
-    values = [row.values.get(name), *(each.value for each in row.arguments if each.name == name)]
-    items = (item for each in values for item in (each if isinstance(each, list) else [each]))
-    return any(
-        (str(each).lower() if isinstance(each, bool) else str(each)) == text
-        for each in items
-        if each is not None
-    )
+
+def texts_of(row: Row, name: str) -> list[str]:
+    """Returns each way to write the values that a field, or a tool's input, has in the row."""
+    found = []
+    for fact in (each for each in (*row.fields, *row.arguments) if each.name == name):
+        value = fact.value if fact.new_value is None else fact.new_value
+        items = [*(value if isinstance(value, list) else [value]), fact.new_text or fact.text]
+        found += [
+            str(each).lower() if isinstance(each, bool) else str(each) for each in items if each is not None
+        ]
+    return found
+
+
+def _actions_of(row: Row) -> Iterable[str | None]:
+    of_tool = tool_action(row.tool or "")
+    return (row.action, row.tool, of_tool) if row.action == of_tool or row.call_log_index else (row.action,)
+
+
+# For each filter that takes names, the values that a row has.
+VALUES: dict[str, Callable[[Row], Iterable[str | None]]] = {
+    "agents": lambda row: (row.agent, row.agent_id, row.agent and row.agent.partition(" (passport ")[0]),
+    "principals": lambda row: (row.principal,),
+    "approvers": lambda row: row.approvers,
+    "actions": _actions_of,
+    "tools": lambda row: (row.tool,),
+    "outcomes": lambda row: (row.outcome,),
+    "deny_codes": lambda row: (row.deny_code,),
+    "policies": lambda row: row.policies,
+    "objects": lambda row: (row.so_id, row.reference),
+    "rested_on": lambda row: (
+        *row.keys,
+        *row.authority,
+        *row.policies,
+        row.cap_profile_hash,
+        row.tool_definition_sha256,
+    ),
+}

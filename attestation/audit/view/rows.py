@@ -1,5 +1,6 @@
 """One decision, as the auditor's commands, the report and the console show it."""
 
+import re
 from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import Any, Literal
@@ -11,6 +12,7 @@ from attestation.records.aps.claims import Outcome as CallOutcome
 from attestation.records.aps.claims import Spend
 from attestation.records.governance.decision import CedarDecision
 from attestation.records.governance.facts import Fact
+from attestation.rules.facts import show_money
 
 Kind = Literal["transition", "tool_call", "creation", "attachment", "peer", "authority", "approval"]
 Outcome = Literal["permit", "deny", "held"]
@@ -102,7 +104,10 @@ class Row(Struct, frozen=True, kw_only=True):
     def amounts(self) -> list[str]:
         """Returns the request's amounts of money, as people write them."""
         facts = self.arguments if self.kind == "tool_call" else self.fields
-        return [text for each in facts if (text := each.new_text or each.text)]
+        found = [text for each in facts if (text := each.new_text or each.text)]
+        if self.spend and not found and (unit := re.fullmatch("iso4217:([A-Z]{3}):minor", self.spend.unit)):
+            return [show_money(int(self.spend.amount), unit[1])]
+        return found
 
 
 def one_per_request(rows: Iterable[Row]) -> Iterator[Row]:

@@ -4,9 +4,11 @@ from contextlib import suppress
 
 import pytest
 
-from appliance.dev.layout import AGENT, SUB_AGENT
+from appliance.dev.layout import AGENT, PUBLISHERS, SUB_AGENT
 from attestation.audit.view.decisions import DecisionView
 from attestation.audit.view.filters import Filter
+from attestation.audit.view.rows import one_per_request
+from attestation.encoding.keys import fingerprint
 from attestation.errors import Denied
 from tests.support.bank import CORRECT, LARGE, SEND, Bank
 from tests.support.tools import CATALOGUE
@@ -94,3 +96,58 @@ def test_a_call_that_performs_a_transition_is_one_agents_under_its_party_id(wire
         ("tool_call", "unknown", None, 0),
     ]
     assert (waiting.result, rows[0].values["amount"]) == ("unknown", LARGE)
+
+
+def test_the_two_rows_of_a_call_are_one_request_whatever_its_outcome(wired_bank):
+    wired_bank.send(wired_bank.draft())
+    with suppress(Denied):
+        wired_bank.send(wired_bank.draft(), amount=1)
+    _, held = wired_bank.held()
+    wired_bank.shown(1, held.hem_id)
+    wired_bank.human(1).escalations.reject(held.hem_id)
+    rows = rows_of(wired_bank.rig, tools=["send"])
+    joined = list(one_per_request(rows))
+    assert [(each.action, each.outcome) for each in joined] == [
+        (SEND, outcome) for outcome in ("permit", "deny", "held", "deny")
+    ]
+    assert [each.log_index for each in joined] == [each.log_index for each in rows if each.part_of is None]
+    assert (joined[0].spend.amount, joined[2].reason) == ("100", "It is a large payment")
+
+
+def test_rested_on_finds_what_depended_on_a_key_a_mandate_an_instruction_or_a_policy(own_rig):
+    bank = Bank(own_rig)
+    bank.pay()
+    _, hem_id = bank.hold(delegated=True)
+    for treasurer in 1, 2:
+        bank.approve(treasurer, hem_id)
+    small, large = rows_of(own_rig, actions=[SEND], outcomes=["permit"])
+
+    def resting_on(name):
+        return rows_of(own_rig, actions=[SEND], outcomes=["permit"], rested_on=[name])
+
+    keys = {name: own_rig.key(name) for name in ("principal", AGENT, SUB_AGENT, PUBLISHERS[0])} | bank.keys
+    assert {name: resting_on(fingerprint(key.public_key())) for name, key in keys.items()} == {
+        **{name: [small, large] for name in ("principal", AGENT, PUBLISHERS[0])},
+        **{name: [large] for name in (SUB_AGENT, "treasurer-1", "treasurer-2")},
+        "treasurer-3": [],
+    }
+    [root] = [
+        jti
+        for jti, bound in own_rig.log.state.mandates.items()
+        if bound.claims.so_id == large.so_id and bound.claims.sub == AGENT
+    ]
+    assert resting_on(root) == resting_on("large-payments") == [large]
+    assert (
+        resting_on(small.authority[0])
+        == resting_on(own_rig.log.state.require_policy().hash)
+        == [small, large]
+    )
+
+
+def test_rested_on_finds_the_calls_under_a_delegation_and_by_a_passports_key(own_tools):
+    first, second = own_tools.hire(), own_tools.hire()
+    for agent in first, second:
+        agent.call("pay", amount=1)
+    for name in first.delegation_id, fingerprint(first.key.public_key()):
+        assert [each.agent_id for each in rows_of(own_tools.rig, rested_on=[name])] == [first.did]
+    assert rows_of(own_tools.rig, rested_on=["0" * 64]) == []

@@ -1,0 +1,40 @@
+"""The parts of a row in words, which a query's table and the console share."""
+
+from attestation.audit.view.rows import Row
+
+RESULTS = {
+    "success": "the tool succeeded",
+    "error": "the tool failed",
+    "unknown": "the tool's outcome is unknown",
+    "not_executed": "the tool did not run",
+}
+MISSING = {"approvers": "approvers may be missing", "result": "the tool's outcome is not shown"}
+
+
+def who(row: Row) -> str:
+    return row.agent or row.human or ""
+
+
+def what(row: Row) -> str:
+    if row.kind == "tool_call" and row.tool:
+        return f"tool {row.tool}"
+    action = row.action or f"({row.kind})"
+    return f"{action} (tool {row.tool})" if row.tool else action
+
+
+def details(row: Row) -> str:
+    """Returns why a request was denied or held, or what came of a permit."""
+    if row.outcome == "deny":
+        # With another code, the policies are those that would have permitted the request.
+        by_policy = str(row.deny_code).endswith(("_DENY", "_VIOLATION"))
+        causes = row.policies if by_policy else [row.human] if row.agent and row.human else ()
+        return f"{row.deny_code} by {', '.join(causes)}" if causes else str(row.deny_code)
+    if row.outcome == "held":
+        return row.reason or "waits for a human's decision"
+    has_moved = row.new_state and (row.call_id is None or row.result == "success")
+    parts = (
+        f"{row.state} -> {row.new_state}" if has_moved else RESULTS.get(row.result or ""),
+        row.result_reported_by and f"as reported by {row.result_reported_by}",
+        *map(MISSING.get, row.missing),
+    )
+    return ", ".join(filter(None, parts))
