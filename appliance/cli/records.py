@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -41,6 +41,17 @@ def audit(
         Path | None,
         Option(metavar="OUT", help="Write an HTML report to this file, whether or not the package verifies."),
     ] = None,
+    state: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Go on from the state in this file, and save the new state there if the package verifies.",
+        ),
+    ] = None,
+    after: Annotated[
+        list[Path] | None,
+        Option(metavar="PATH", help="A package to verify first, which the next one continues. Repeatable."),
+    ] = None,
     allow_simulated: options.AllowSimulated = False,
     at: options.At = None,
     as_json: options.Json = False,
@@ -51,6 +62,8 @@ def audit(
     This includes evaluating each recorded decision again.
     """
     with reporting(as_json) as report:
+        if html and state:
+            raise Malformed("a report needs every entry, so --html cannot be used with --state; use --after")
         from attestation.audit import verifier
         from attestation.audit.entry_checks import AuditOptions
         from attestation.audit.report.page import clear_report, run_with_report
@@ -60,6 +73,7 @@ def audit(
         if html:
             clear_report(html)
         audit_options = AuditOptions(load_trust(trust), or_now(options.time_of(at)), allow_simulated)
+        audit_options = replace(audit_options, state=state, after=tuple(after or ()))
         with _progress_bar() as progress:
             run = partial(
                 verifier.audit, path, earlier=[*(checkpoint or ()), *(record or ())], progress=progress

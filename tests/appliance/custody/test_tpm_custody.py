@@ -27,12 +27,12 @@ from attestation.encoding import canonical, jose, keys
 from attestation.errors import AcdRejected, FailedPrecondition, Malformed, Unavailable, VerificationError
 from attestation.records.identity.certificate import TYP, read_certificate
 from attestation.verify import load_trust, verify_acd, verify_audit
-from tests.appliance.identity.test_rotation import witness
 from tests.appliance.ledger.test_zone_b import FLAGS, KIND, PASSPORT, archived, keys_of
 from tests.support.commands import gec_json
 from tests.support.faults import patched
 from tests.support.manual import first_example
 from tests.support.raw_keys import files_under, holds
+from tests.support.rotation import witness
 from tests.support.tee import edit_trust, now, operator_of
 from tests.support.tools import ToolRig, new_secret, with_gateway
 

@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from dataclasses import replace as changed
 from datetime import timedelta
 
@@ -12,8 +12,6 @@ from msgspec.structs import replace
 
 from appliance.client import Client
 from appliance.custody.hsm import HsmKey
-from appliance.dev.layout import PUBLISHERS
-from appliance.dev.provisioning import transparency_process
 from appliance.runtime.provisioning import certify, rotate
 from appliance.wire.registry_pb2 import DesignateSessionRequest
 from attestation.appraisal.trust import Reference
@@ -27,24 +25,8 @@ from tests.support.faults import patched
 from tests.support.outcomes import denied, status
 from tests.support.rig import CHECK, REQUEST, amend, grant
 from tests.support.rollback import unanchored
+from tests.support.rotation import run_rotate, witness
 from tests.support.tee import edit_trust, now, operator_of
-
-
-def run_rotate(rig):
-    folder = rig.folder
-    options = ["--config", folder.config, "--trust", folder.trust, "--root-key", folder.keys / "operator.pem"]
-    options += [f"--publisher={folder.keys / name}.pub.pem" for name in PUBLISHERS]
-    return gec_json("rotate", *options, "--allow-simulated")[1]
-
-
-@contextmanager
-def witness(rig):
-    """Runs a copy of the transparency service that accepts the kernel's current keys."""
-    copy = rig.folder.path / f"witness-{len(rig.folder.state.public_keys())}"
-    shutil.copytree(rig.folder.transparency, copy)
-    with transparency_process(copy, rig.folder.state.public_keys(), "127.0.0.1:0") as url:
-        rig.config = replace(rig.config, transparency=replace(rig.config.transparency, url=url))
-        yield
 
 
 def acd_of(rig, session):
