@@ -126,7 +126,7 @@ class Store:
 
 
 class Table(MutableMapping[K, V]):
-    """A mapping with a write-back cache. Its order is unspecified, and a loop over it must not add keys."""
+    """A mapping with a write-back cache. Like a dict, it keeps its keys in the order of their insertion."""
 
     def __init__(self, store: Store, name: str, key: Any, value: Any, *, mutable: bool) -> None:
         self._store, self._key, self._value, self._mutable = store, key, value, mutable
@@ -134,7 +134,8 @@ class Table(MutableMapping[K, V]):
         self._exists = store.has_table(name)
         # The most recently used value comes last.
         self._cache: OrderedDict[K, V] = OrderedDict()
-        self._changed: set[K] = set()
+        # The keys that were assigned since the last write, oldest first.
+        self._changed: dict[K, None] = {}
 
     def get(self, key: K, default: Any = None) -> Any:
         if (value := self._cache.get(key, _ABSENT)) is not _ABSENT:
@@ -155,28 +156,29 @@ class Table(MutableMapping[K, V]):
         return self.get(key, _ABSENT) is not _ABSENT
 
     def __setitem__(self, key: K, value: V) -> None:
-        self._changed.add(key)
+        self._changed[key] = None
         self._admit(key, value)
 
     def __delitem__(self, key: K) -> None:
         if key not in self:
             raise KeyError(key)
         self._cache.pop(key, None)
-        self._changed.discard(key)
+        self._changed.pop(key, None)
         if self._exists:
             self._run("DELETE FROM {} WHERE key = ?", key)
 
     def __iter__(self) -> Iterator[K]:
         if not self._exists:
-            yield from list(self._cache)
+            yield from list(self._changed)
             return
         self.flush()
-        after = b""
+        after = 0
         while rows := self._run(
-            "SELECT key FROM {} WHERE key > ? ORDER BY key LIMIT ?", _ABSENT, after, KEYS_PER_READ
+            "SELECT rowid, key FROM {} WHERE rowid > ? ORDER BY rowid LIMIT ?", _ABSENT, after, KEYS_PER_READ
         ).fetchall():
-            for (after,) in rows:
-                is_loaded = (key := _decode(after, self._key)) in self._cache
+            after = rows[-1][0]
+            for _, text in rows:
+                is_loaded = (key := _decode(text, self._key)) in self._cache
                 yield key
                 # Otherwise, one entry that changes every value would bring them all into memory.
                 if self._mutable and not is_loaded and key in self._cache:
@@ -202,8 +204,9 @@ class Table(MutableMapping[K, V]):
             self._evict(next(iter(self._cache)))
 
     def flush(self) -> None:
-        for key in self._cache:
+        for key in self._changed | dict.fromkeys(self._cache if self._mutable else ()):
             self._write(key)
+        self._changed.clear()
 
     def _admit(self, key: K, value: V) -> None:
         self._cache[key] = value
@@ -212,12 +215,16 @@ class Table(MutableMapping[K, V]):
             self.shrink()
 
     def _evict(self, key: K) -> None:
-        self._write(key)
+        if key in self._changed:
+            # New keys must reach the file in their order.
+            for each in self._changed:
+                self._write(each)
+            self._changed.clear()
+        elif self._mutable:
+            self._write(key)
         del self._cache[key]
 
     def _write(self, key: K) -> None:
-        if not (self._mutable or key in self._changed):
-            return
         if not self._exists:
             self._run("CREATE TABLE {} (key BLOB PRIMARY KEY, value BLOB NOT NULL)")
             self._exists = True
@@ -226,7 +233,6 @@ class Table(MutableMapping[K, V]):
             key,
             _encode(self._cache[key]),
         )
-        self._changed.discard(key)
 
     def _run(self, statement: str, key: K = _ABSENT, *values: object) -> sqlite3.Cursor:
         encoded = () if key is _ABSENT else (_encode(key),)

@@ -59,7 +59,7 @@ def test_a_table_behaves_like_a_dict_also_when_its_values_change_in_place(steps)
                 store.flush()
                 store = Store(connection)
         table = store.mutable_table("lists", int, list[int])
-        assert (bool(table), dict(table), len(table)) == (bool(model), model, len(model))
+        assert (bool(table), [*table.items()], len(table)) == (bool(model), [*model.items()], len(model))
 
 
 def test_a_table_keeps_few_values_in_memory_even_while_all_of_them_change():
