@@ -9,7 +9,7 @@ from typer import Argument, Option, Typer
 
 from appliance.cli import options
 from appliance.cli.auditing import follow, prove, query
-from appliance.cli.options import time_of
+from appliance.cli.auditing.selection import period_of
 from appliance.cli.output import Report
 from appliance.cli.remote import calls_kernel
 
@@ -32,10 +32,17 @@ def export(
     ] = None,
     session: Annotated[str | None, Option(metavar="ID", help="Export only this session's entries.")] = None,
     since: Annotated[
-        str | None, Option(metavar="TIME", help="Export only entries from this RFC 3339 time onwards.")
+        str | None,
+        Option(
+            metavar="TIME", help="Export only entries from this RFC 3339 time, or this date in UTC, onwards."
+        ),
     ] = None,
     until: Annotated[
-        str | None, Option(metavar="TIME", help="Export only entries before this RFC 3339 time.")
+        str | None,
+        Option(
+            metavar="TIME",
+            help="Export only entries before this RFC 3339 time, or up to the end of this date in UTC.",
+        ),
     ] = None,
     with_nonces: Annotated[
         bool,
@@ -51,12 +58,13 @@ def export(
 
     You must be an auditor, a regulator or an operator.
     """
+    start, end = period_of(since, until)
     entries = client.export_audit(
         out,
         so_id=so_id,
         session_id=session,
-        since=time_of(since),
-        until=time_of(until),
+        since=start,
+        until=end,
         with_nonces=with_nonces,
     )
     report.done("The package is written. Check it with gec verify audit.", path=out, entries=entries)

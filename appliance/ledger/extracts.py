@@ -29,7 +29,7 @@ def choose(log: Log, covers: Coverage) -> list[int]:
         holders = {state.mandates[jti].claims.sub for jti in lineage}
         topics = [*_around(target, holders), *(("mandate", jti) for jti in lineage)]
     else:
-        requested = range(_first_at(log, covers.since, 0), _first_at(log, covers.until, len(durable)))
+        requested = period_in(log, covers)
         topics = [TYPES]
     so_id = covers.so_id or (covers.session_id and state.sessions[covers.session_id].so_id)
     if so_id and (creation := state.controls.creations.get(so_id)):
@@ -38,6 +38,11 @@ def choose(log: Log, covers: Coverage) -> list[int]:
     return sorted(
         {*requested, *(index for topic in (KERNEL, *topics) for index in log.index.of(topic, durable))}
     )
+
+
+def period_in(log: Log, covers: Coverage) -> range:
+    """Returns the log indices of a period's durable entries."""
+    return range(_first_at(log, covers.since, 0), _first_at(log, covers.until, log.durable_size))
 
 
 def _around(target: SovereignObject, holders: Iterable[str]) -> Iterator[Topic]:

@@ -16,6 +16,7 @@ from appliance.ledger.follower import Follower
 from appliance.ledger.followers import Followers
 from appliance.ledger.log import Log
 from appliance.ledger.registrar import Registrar
+from appliance.ledger.supporting import SupportingEntries
 from appliance.service.backend import Backend
 from appliance.wire.audit_pb2 import ExportAuditResponse as Line
 from attestation.encoding import canonical
@@ -35,6 +36,9 @@ POLL_SECONDS = 0.25
 STALL_SECONDS = 10
 # Cosignatures are rate-limited, because the TPM is slow and must also answer challenges.
 MIN_INTERVAL_SECONDS = 0.5
+# The search for a partial export's supporting entries leaves the writer to other calls after each slice. It
+# must end while the call's proof is still fresh.
+SLICE_SECONDS, SEARCH_SECONDS = 0.02, 180
 
 logger = logging.getLogger(__name__)
 
@@ -81,8 +85,16 @@ class Exporter:
             *_, entry = await backend.change(proof, lambda ctx: inspections.export_audit(ctx, complete))
             return entry.header.log_index, None
 
+        await backend.read(proof, inspections.check_may_export)
+        supporting, deadline = SupportingEntries(log, covers), time.monotonic() + SEARCH_SECONDS
+        while not await backend.read_again(proof, lambda _: supporting.search(SLICE_SECONDS)):
+            if time.monotonic() > deadline:
+                logger.warning("the export of %s lacks some supporting entries, because it is large", covers)
+                break
+
         def choose() -> AuditExported:
-            chosen[:] = extracts.choose(log, covers)
+            supporting.search(SLICE_SECONDS)
+            chosen[:] = sorted(supporting.indexes().union(extracts.choose(log, covers)))
             return AuditExported(Extract(covers, log.durable_size, digest_of(chosen)))
 
         *_, entry = await backend.record_read(proof, lambda ctx: inspections.export_audit(ctx, choose))

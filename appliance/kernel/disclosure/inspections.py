@@ -54,10 +54,15 @@ def read_session(ctx: DecisionContext, name: str) -> Drafts:
     yield access(ctx, FOR_SESSIONS, find_session(ctx, name))
 
 
+def check_may_export(ctx: DecisionContext) -> None:
+    has_role = any(roles.party_in_role(ctx.state, ctx.caller, role) for role in FOR_THE_LOG)
+    if not (has_role or roles.is_operator(ctx.state, ctx.caller)):
+        raise _lacks_role(ctx, (*FOR_THE_LOG, Role.OPERATOR))
+
+
 def export_audit(ctx: DecisionContext, exported: Callable[[], events.AuditExported]) -> Drafts:
     """Records an export. An operator has no ACD credential, so only the export's own entry is recorded."""
+    check_may_export(ctx)
     if not roles.is_operator(ctx.state, ctx.caller):
-        if not any(roles.party_in_role(ctx.state, ctx.caller, role) for role in FOR_THE_LOG):
-            raise _lacks_role(ctx, (*FOR_THE_LOG, Role.OPERATOR))
         yield access(ctx, FOR_THE_LOG)
     yield Draft(exported())

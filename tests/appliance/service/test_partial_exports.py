@@ -89,9 +89,16 @@ def test_a_sessions_export_has_its_entries_and_the_mandates_above_it(story, tmp_
     check_shows_none_of(tmp_path, *story.secrets, story.session.session_id)
 
 
-def test_a_periods_export_has_its_entries_and_no_earlier_or_later_one_of_an_object(story, tmp_path):
+def test_a_periods_export_has_its_entries_and_of_the_others_only_those_that_explain_them(story, tmp_path):
     result, entries = export(story, tmp_path / "period", since=story.since, until=story.until)
-    assert [each["log_index"] for each in entries if each["so_id"]] == list(story.period)
+    assert [each["log_index"] for each in entries if each["log_index"] in story.period] == list(story.period)
+    assert [
+        each["event_type"] for each in entries if each["so_id"] and each["log_index"] not in story.period
+    ] == [
+        "SO_CREATED",
+        "MANDATE_BOUND",
+        "MANDATE_BOUND",
+    ]
     assert (result.covers, "mandates and approvals are not checked" in result.completeness) == (
         "period",
         True,
