@@ -1,5 +1,6 @@
 """The `gec audit` commands."""
 
+import re
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
@@ -52,6 +53,13 @@ def export(
             "recompute each transaction's id.",
         ),
     ] = False,
+    after: Annotated[
+        str | None,
+        Option(
+            metavar="PATH|SIZE",
+            help="Export only the entries after this earlier package, saved state or number of entries.",
+        ),
+    ] = None,
 ) -> None:
     """
     Export the log, or part of it, as an audit package.
@@ -66,6 +74,9 @@ def export(
         since=start,
         until=end,
         with_nonces=with_nonces,
+        after=int(after)
+        if after and re.fullmatch("[0-9]{1,16}", after) and not Path(after).exists()
+        else after,
     )
     report.done("The package is written. Check it with gec verify audit.", path=out, entries=entries)
 

@@ -13,7 +13,7 @@ from appliance.client import results
 from appliance.client.attachments import Attachments
 from appliance.client.connection import Connection
 from appliance.client.escalations import Escalations
-from appliance.client.export import write_package
+from appliance.client.export import export_after, size_of, write_package
 from appliance.client.groups import Groups
 from appliance.client.inspections import Inspections
 from appliance.client.instructions import Instructions
@@ -417,6 +417,7 @@ class Client:
         since: datetime | None = None,
         until: datetime | None = None,
         with_nonces: bool = False,
+        after: int | FilePath | None = None,
     ) -> int:
         """
         Writes an audit package to `folder`, and returns the number of entries in it.
@@ -426,11 +427,20 @@ class Client:
         nonces of transactions with other kernels, which lets `reconcile` recompute each transaction's id. It
         is allowed only in an export of the complete log.
 
+        `after` continues an earlier export, so that the package has only the later entries. It is the path of
+        that package or of a verifier's saved state, or a number of entries, and excludes the other options.
+        A kernel of an earlier release sends its complete log instead. Raises `FailedPrecondition` if the log
+        is shorter than that.
+
         The caller must be an auditor, a regulator or an operator, and the kernel logs the export. Raises
         `AlreadyExists` if the folder is not empty, and `Unavailable` if it cannot be written.
         """
         named = {"so_id": so_id, "session_id": session_id, "since": since, "until": until}
         given: dict[str, Any] = {name: value for name, value in named.items() if value is not None}
+        if after is not None:
+            if given or with_nonces:
+                raise Malformed("an export that continues an earlier one cannot select a part or have nonces")
+            return export_after(self._connection, Path(folder), size_of(after))
         if given:
             canonical.convert(given, Coverage, "the export")
         request = audit_pb2.ExportAuditRequest(**given, with_nonces=with_nonces)

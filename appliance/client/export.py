@@ -6,11 +6,16 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO
 
+from appliance.client.connection import Connection
 from appliance.wire import audit_pb2 as wire
 from attestation.audit import package
 from attestation.encoding import canonical, durable
-from attestation.errors import AlreadyExists, Unavailable
+from attestation.encoding.files import FilePath
+from attestation.errors import AlreadyExists, Malformed, Unavailable
+from attestation.records.log.checkpoint import Checkpoint
+from attestation.records.log.statement import Signed
 
+MAX_SIZE = 2**53
 FILE_OF = {
     "entry_json": package.EVENTS,
     "checkpoint_json": package.CHECKPOINTS,
@@ -19,6 +24,31 @@ FILE_OF = {
     "note": package.NOTE,
     "nonces_json": package.NONCES,
 }
+
+
+def size_of(earlier: int | FilePath) -> int:
+    """Returns the log size at which an earlier package or a saved state ends. It verifies neither."""
+    if isinstance(earlier, int):
+        if isinstance(earlier, bool) or not 0 <= earlier <= MAX_SIZE:
+            raise Malformed(f"{earlier} is not the size of a log")
+        return earlier
+    with package.open_package(earlier) as opened:
+        if opened.is_part:
+            raise Malformed(f"{earlier} is an export of a part of the log, so it cannot be continued")
+        return Checkpoint.read(opened.last_checkpoint().body).size
+
+
+def export_after(connection: Connection, folder: Path, size: int) -> int:
+    """Writes the package that continues the first `size` entries, and returns its number of entries."""
+
+    def request() -> Iterator[wire.ExportAuditResponse]:
+        try:
+            return connection.stream(wire.ExportAuditRequest(after=size))
+        except Malformed:
+            # A kernel of an earlier release rejects `after` as an unknown field. The whole log also serves.
+            return connection.stream(wire.ExportAuditRequest())
+
+    return write_package(folder, request, is_part=False)
 
 
 def write_package(
@@ -43,7 +73,7 @@ def write_package(
 
 
 def _write_files(folder: Path, messages: Iterator[wire.ExportAuditResponse], is_part: bool) -> int:
-    entries, files = 0, dict[str, BinaryIO]()
+    entries, start, files = 0, 0, dict[str, BinaryIO]()
     with ExitStack() as opened:
 
         def write(name: str, line: bytes) -> None:
@@ -51,16 +81,22 @@ def _write_files(folder: Path, messages: Iterator[wire.ExportAuditResponse], is_
                 files[name] = opened.enter_context((folder / name).open("wb"))
             files[name].write(line + b"\n")
 
-        write(
-            package.INDEX,
-            canonical.encode(package.Index("soos-gec-audit-part" if is_part else "soos-gec-audit", 1)),
-        )
         for message in messages:
             kind = message.WhichOneof("line")
             if kind is None:
                 raise Unavailable(
                     "the export has records that this client does not recognise; upgrade the client"
                 )
+            if kind == "checkpoint_json" and package.CHECKPOINTS not in files:
+                start = Checkpoint.read(Signed.from_json(message.checkpoint_json.encode()).body).prior_size
             write(FILE_OF[kind], getattr(message, kind).encode())
             entries += kind == "entry_json"
+        write(package.INDEX, canonical.encode(_index(start, is_part)))
     return entries
+
+
+def _index(start: int, is_part: bool) -> package.Index:
+    """Describes what the kernel has sent, which may start earlier than what was requested."""
+    if is_part:
+        return package.Index("soos-gec-audit-part", 1)
+    return package.Index("soos-gec-audit-continuation" if start else "soos-gec-audit", 1, start)

@@ -32,6 +32,8 @@ from attestation.records.log.note import origin_of
 from attestation.records.log.statement import Signed
 
 RECOVERY_PAGE = 256
+# A follower exports for as long as the kernel runs, and only the recent exports can still await receipts.
+RECENT_EXPORTS = 4096
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Log:
         self._signer = signer
         self.journal = Journal()
         self._pending: list[Entry] = []
-        # The checkpoints at which this run's audit exports end.
+        # The checkpoints at which this run's recent audit exports end.
         self._exports: list[Checkpoint] = []
         self.index = TopicIndex()
         self.run_key = RunKey()
@@ -120,9 +122,9 @@ class Log:
 
         Such a follower must not skip a checkpoint that ends an audit export.
         """
-        head = self.head
-        after = bisect_right(self._exports, position, key=lambda each: each.size)
-        return next(iter(self._exports[after : after + 1]), head)
+        head, exports = self.head, self._exports
+        after = bisect_right(exports, position, key=lambda each: each.size)
+        return next(iter(exports[after : after + 1]), head)
 
     def halt(self, error: GecError) -> None:
         """Stops the kernel after a failed self-check. Any thread may call it."""
@@ -311,7 +313,7 @@ class Log:
         if any(event.must_be_anchored for event in committed):
             self.anchor_due = checkpoint.size
         if self._attempted and any(isinstance(event, AuditExported) for event in committed):
-            self._exports.append(checkpoint)
+            self._exports = [*self._exports[1 - RECENT_EXPORTS :], checkpoint]
         self.head = checkpoint
         now = self._pending[-1].header.occurred_at
         self._pending.clear()

@@ -32,7 +32,7 @@ SETS_FIELDS: Kinds = (events.SoCreated, events.StateTransitioned, events.GecTran
 
 
 class SupportingEntries:
-    """A search that reads every requested entry, and so runs in slices. Use it only on the writer's thread."""
+    """A search that reads every requested entry, and so runs in slices. Use it on the writer's thread."""
 
     def __init__(self, log: Log, covers: Coverage) -> None:
         self._log, self._covers = log, covers

@@ -20,7 +20,7 @@ from appliance.ledger.supporting import SupportingEntries
 from appliance.service.backend import Backend
 from appliance.wire.audit_pb2 import ExportAuditResponse as Line
 from attestation.encoding import canonical
-from attestation.errors import Unavailable
+from attestation.errors import FailedPrecondition, Unavailable
 from attestation.records.events import AuditExported
 from attestation.records.events.base import KERNEL, MANIFESTS
 from attestation.records.governance.proof import Proof
@@ -48,12 +48,21 @@ class Exporter:
         self._backend, self._cosigning = backend, Cosigning(backend)
 
     async def export(
-        self, proof: Proof, covers: Coverage | None, *, with_nonces: bool
+        self, proof: Proof, covers: Coverage | None, *, with_nonces: bool, after: int = 0
     ) -> AsyncGenerator[Line, None]:
-        """Records the export, waits for receipts and yields the package. `covers` limits it to a part."""
+        """
+        Records the export, waits for receipts and yields the package.
+
+        `covers` limits it to a part, and `after` leaves out the commits that end at or below that log size.
+        """
         backend, log, followers = self._backend, self._backend.ledger.log, self._backend.ledger.followers
         # A repeated call is served from the idempotency cache, and its caller may have been revoked since.
-        await backend.read(proof, lambda _: None)
+        await backend.read(proof, inspections.check_may_export)
+        if after > log.head.size:
+            raise FailedPrecondition(
+                f"the log has {log.head.size} entries, fewer than the {after} of the earlier export; "
+                "it was rolled back, or it is another kernel's log"
+            )
         # The last manifest must specify a platform key that the TPM can still use.
         await backend.renew_manifest()
         export_index, chosen = await self._record(proof, covers, with_nonces)
@@ -65,7 +74,7 @@ class Exporter:
             first = followers.registrars[0]
             raise Unavailable(f"{end.size - first.position} entries have no receipt yet: {first.failure}")
         package = _Package(log, followers, registrars, end, await self._cosigning.cosign(end))
-        pages = package.pages(export_index, chosen)
+        pages = package.pages(export_index, chosen, after)
         while (page := await asyncio.to_thread(next, pages, None)) is not None:
             for line in page:
                 yield line
@@ -85,7 +94,6 @@ class Exporter:
             *_, entry = await backend.change(proof, lambda ctx: inspections.export_audit(ctx, complete))
             return entry.header.log_index, None
 
-        await backend.read(proof, inspections.check_may_export)
         supporting, deadline = SupportingEntries(log, covers), time.monotonic() + SEARCH_SECONDS
         while not await backend.read_again(proof, lambda _: supporting.search(SLICE_SECONDS)):
             if time.monotonic() > deadline:
@@ -112,12 +120,13 @@ class _Package:
     end: Checkpoint
     cosignature: str | None
 
-    def pages(self, export_index: int, chosen: list[int] | None) -> Iterator[list[Line]]:
+    def pages(self, export_index: int, chosen: list[int] | None, after: int) -> Iterator[list[Line]]:
         """
-        Yields the package in pages: the `chosen` entries and the export's own, or all if `chosen` is None.
+        Yields the package in pages: the `chosen` entries and the export's own, or else the commits
+        from the one that contains the entry at `after`.
         """
         if chosen is None:
-            for commit in self.log.archive.commits(0, self.end.size):
+            for commit in self.log.archive.commits(after, self.end.size):
                 yield self._page(commit, range(commit.claims.prior_size, commit.size), with_checkpoint=True)
         else:
             yield from self._part({*chosen, export_index})

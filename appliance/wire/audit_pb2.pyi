@@ -10,18 +10,20 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class ExportAuditRequest(_message.Message):
-    __slots__ = ("so_id", "session_id", "since", "until", "with_nonces")
+    __slots__ = ("so_id", "session_id", "since", "until", "with_nonces", "after")
     SO_ID_FIELD_NUMBER: _ClassVar[int]
     SESSION_ID_FIELD_NUMBER: _ClassVar[int]
     SINCE_FIELD_NUMBER: _ClassVar[int]
     UNTIL_FIELD_NUMBER: _ClassVar[int]
     WITH_NONCES_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
     so_id: str
     session_id: str
     since: _timestamp_pb2.Timestamp
     until: _timestamp_pb2.Timestamp
     with_nonces: bool
-    def __init__(self, so_id: _Optional[str] = ..., session_id: _Optional[str] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., with_nonces: _Optional[bool] = ...) -> None: ...
+    after: int
+    def __init__(self, so_id: _Optional[str] = ..., session_id: _Optional[str] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., with_nonces: _Optional[bool] = ..., after: _Optional[int] = ...) -> None: ...
 
 class ExportAuditResponse(_message.Message):
     __slots__ = ("entry_json", "checkpoint_json", "receipt_json", "proof_json", "note", "nonces_json")
@@ -38,6 +40,22 @@ class ExportAuditResponse(_message.Message):
     note: str
     nonces_json: str
     def __init__(self, entry_json: _Optional[str] = ..., checkpoint_json: _Optional[str] = ..., receipt_json: _Optional[str] = ..., proof_json: _Optional[str] = ..., note: _Optional[str] = ..., nonces_json: _Optional[str] = ...) -> None: ...
+
+class GetLogHeadRequest(_message.Message):
+    __slots__ = ("known_size",)
+    KNOWN_SIZE_FIELD_NUMBER: _ClassVar[int]
+    known_size: int
+    def __init__(self, known_size: _Optional[int] = ...) -> None: ...
+
+class GetLogHeadResponse(_message.Message):
+    __slots__ = ("size", "idle_from", "known_root_hash")
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    IDLE_FROM_FIELD_NUMBER: _ClassVar[int]
+    KNOWN_ROOT_HASH_FIELD_NUMBER: _ClassVar[int]
+    size: int
+    idle_from: int
+    known_root_hash: str
+    def __init__(self, size: _Optional[int] = ..., idle_from: _Optional[int] = ..., known_root_hash: _Optional[str] = ...) -> None: ...
 
 class QueryDisclosureRequest(_message.Message):
     __slots__ = ("session",)

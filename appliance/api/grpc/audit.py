@@ -9,6 +9,7 @@ from appliance.api.grpc import replies
 from appliance.service import inspections
 from appliance.service.backend import Backend
 from appliance.service.export import Exporter
+from appliance.service.log_head import LogHead
 from appliance.wire import audit_pb2 as wire
 from attestation.encoding import canonical
 from attestation.errors import Malformed
@@ -19,12 +20,14 @@ from attestation.records.log.extract import Coverage
 class AuditService:
     def __init__(self, backend: Backend) -> None:
         self._backend, self._exporter = backend, Exporter(backend)
+        self._head = LogHead(backend)
 
     def describe(self) -> Service:
         return Service(
             wire.DESCRIPTOR.services_by_name["AuditService"],
             {
                 "ExportAudit": Rpc(self._export, urgent=False, console=False),
+                "GetLogHead": Rpc(self._get_head, urgent=False, console=False),
                 "QueryDisclosure": Rpc(self._disclose, urgent=False, console=False),
                 "ReadSession": Rpc(self._read_session, urgent=False, console=False),
                 "GetCapProfile": Rpc(self._get_profile, urgent=False, console=False),
@@ -35,10 +38,17 @@ class AuditService:
     async def _export(
         self, request: wire.ExportAuditRequest, proof: Proof
     ) -> AsyncIterator[wire.ExportAuditResponse]:
-        export = self._exporter.export(proof, _coverage(request), with_nonces=request.with_nonces)
+        if request.after and len(request.ListFields()) > 1:
+            raise Malformed("an export that continues an earlier one cannot select a part or have nonces")
+        export = self._exporter.export(
+            proof, _coverage(request), with_nonces=request.with_nonces, after=request.after
+        )
         async with aclosing(export) as lines:
             async for line in lines:
                 yield line
+
+    async def _get_head(self, request: wire.GetLogHeadRequest, proof: Proof) -> wire.GetLogHeadResponse:
+        return await self._head.describe(proof, request.known_size)
 
     async def _disclose(
         self, request: wire.QueryDisclosureRequest, proof: Proof
@@ -65,7 +75,7 @@ class AuditService:
 
 def _coverage(request: wire.ExportAuditRequest) -> Coverage | None:
     """Returns the part of the log that is requested, or None for the complete log."""
-    if all(field.name == "with_nonces" for field, _ in request.ListFields()):
+    if all(field.name in ("with_nonces", "after") for field, _ in request.ListFields()):
         return None
     if request.with_nonces:
         raise Malformed("with_nonces is allowed only in an export of the complete log")

@@ -219,6 +219,7 @@ CALLS = {
     "ReadStream": lambda s, c, _: (s.mandate, c.read_stream(s.so_id)),
     "ListDelegations": lambda s, c, _: (s.mandate, s.delegation_id, c.passports.delegations(s.so_id)),
     "GetRevocation": lambda s, c, _: c.mandates.revocation(s.jti),
+    "GetLogHead": lambda s, c, _: audit_pb2.GetLogHeadRequest(),
     "ExportAudit": lambda s, c, _: audit_pb2.ExportAuditRequest(so_id=s.so_id),
     "QueryDisclosure": lambda s, c, _: c.inspections.disclosure(s.session.session_id),
     "ReadSession": lambda s, c, _: c.inspections.entries(s.session.session_id),

@@ -98,7 +98,7 @@ def test_the_shortest_period_around_each_decision_gives_the_same_row(own_tools, 
 
 @pytest.fixture(scope="module")
 def story(make_rig, shop, tmp_path_factory):
-    """Provides a period with the second approval of a payment, whose request and first approval are earlier."""
+    """Provides a period with the second approval of a payment. Its request and first approval are earlier."""
     with make_rig(with_gateway(shop)) as rig, closing(ToolRig(rig, shop)) as tools:
         caller = tools.hire()
         caller.call("pay", amount=7)
