@@ -9,6 +9,7 @@ from typing import BinaryIO
 from appliance.client.connection import Connection
 from appliance.wire import audit_pb2 as wire
 from attestation.audit import package
+from attestation.audit.saved_state import saved_size
 from attestation.encoding import canonical, durable
 from attestation.encoding.files import FilePath
 from attestation.errors import AlreadyExists, Malformed, Unavailable
@@ -16,6 +17,7 @@ from attestation.records.log.checkpoint import Checkpoint
 from attestation.records.log.statement import Signed
 
 MAX_SIZE = 2**53
+STATE_START = b"SQLite format 3\0"
 FILE_OF = {
     "entry_json": package.EVENTS,
     "checkpoint_json": package.CHECKPOINTS,
@@ -32,10 +34,20 @@ def size_of(earlier: int | FilePath) -> int:
         if isinstance(earlier, bool) or not 0 <= earlier <= MAX_SIZE:
             raise Malformed(f"{earlier} is not the size of a log")
         return earlier
+    if _is_state(Path(earlier)):
+        return saved_size(earlier)
     with package.open_package(earlier) as opened:
         if opened.is_part:
             raise Malformed(f"{earlier} is an export of a part of the log, so it cannot be continued")
         return Checkpoint.read(opened.last_checkpoint().body).size
+
+
+def _is_state(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(len(STATE_START)) == STATE_START
+    except OSError:
+        return False
 
 
 def export_after(connection: Connection, folder: Path, size: int) -> int:
