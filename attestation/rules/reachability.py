@@ -89,19 +89,20 @@ def check(
     If `known` lacks a kind of name, such as the states, any name of that kind is taken to exist. The same
     holds for tools if the catalogue is not known.
     """
-    common = {path: one_of(*each) for path, each in vocabulary.by_path(known).items()} | _EVERY_REQUEST
-    kinds = list(_kinds_of_request(layer, supplied, common))
+    kinds = list(kinds_of_request(layer, supplied, known))
     for rule in rules:
-        if fault := _fault(rule, kinds):
+        if fault := fault_of(rule, kinds):
             raise Malformed(
                 f"the policy {rule.name} of {set_name} {fault}; "
                 "docs/policy.md lists what the kernel supplies for each kind of request"
             )
 
 
-def _kinds_of_request(
-    layer: Layer, supplied: names.Supplied, common: dict[str, Values]
+def kinds_of_request(
+    layer: Layer, supplied: names.Supplied, known: vocabulary.Vocabulary
 ) -> Iterator[Requests]:
+    """Yields the requests that the kernel can send to a layer, one kind at a time."""
+
     def kind(
         principal: str,
         group: str | None,
@@ -118,7 +119,8 @@ def _kinds_of_request(
     tools, counters = supplied.tools, supplied.counters
     counted = ["counters"] if counters else []
     common = (
-        common
+        {path: one_of(*each) for path, each in vocabulary.by_path(known).items()}
+        | _EVERY_REQUEST
         | {"context.counters has": one_of(*counters)}
         | {f"context.counters.{n}": _COUNT for n in counters}
     )
@@ -149,7 +151,9 @@ def _kinds_of_request(
             yield kind("Agent", names.TRANSITIONS, one_of(tool.performs.action), records, _BY_CALL | call)
 
 
-def _fault(rule: Rule, kinds: list[Requests]) -> str | None:
+def fault_of(rule: Rule, kinds: list[Requests]) -> str | None:
+    """Returns why the policy, or one of its tests, is true for none of these requests, or else None."""
+
     def holds(among: Iterable[Requests], *conditions: JsonObject) -> bool:
         return any(is_possible(joined("&&", list(conditions)), each) for each in among)
 
