@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option, Typer
 
-from appliance.cli.auditing.selection import period_of
+from appliance.cli.auditing.selection import Since, Until, period_of
 from appliance.cli.auditing.verifying import Checkpoints, Package, verified_package
 from appliance.cli.options import AllowSimulated, At, Json, Trust
 from appliance.cli.output import REFUSED, reporting
@@ -30,20 +30,8 @@ def prove(
         Path,
         Option("--rule", metavar="FILE", help="Cedar `forbid` policies for what must not have happened."),
     ],
-    since: Annotated[
-        str | None,
-        Option(
-            "--since", metavar="TIME", help="Check from this RFC 3339 time, or this date in UTC, onwards."
-        ),
-    ] = None,
-    until: Annotated[
-        str | None,
-        Option(
-            "--until",
-            metavar="TIME",
-            help="Check before this RFC 3339 time, or up to the end of this date in UTC.",
-        ),
-    ] = None,
+    since: Since = None,
+    until: Until = None,
     out: Annotated[
         Path | None, Option("--out", metavar="FILE", help="Write the result to this new file, as JSON.")
     ] = None,

@@ -18,6 +18,18 @@ if TYPE_CHECKING:
 # A command calls this inside `reporting`, so that a bad value is reported like any other.
 Selection = Callable[[], "Filter"]
 Names = list[str] | None
+Since = Annotated[
+    str | None,
+    Option("--since", metavar="TIME", help="Only from this RFC 3339 time, or this date in UTC, onwards."),
+]
+Until = Annotated[
+    str | None,
+    Option(
+        "--until",
+        metavar="TIME",
+        help="Only before this RFC 3339 time, or up to the end of this date in UTC.",
+    ),
+]
 
 
 class Outcome(StrEnum):
@@ -56,18 +68,8 @@ def _filter(
             "that depended on this key, mandate, delegation, instruction, policy, bundle or tool definition",
         ),
     ] = None,
-    since: Annotated[
-        str | None,
-        Option("--since", metavar="TIME", help="Only from this RFC 3339 time, or this date in UTC, onwards."),
-    ] = None,
-    until: Annotated[
-        str | None,
-        Option(
-            "--until",
-            metavar="TIME",
-            help="Only before this RFC 3339 time, or up to the end of this date in UTC.",
-        ),
-    ] = None,
+    since: Since = None,
+    until: Until = None,
 ) -> "Filter":
     from attestation.audit.view.filters import Filter
 
