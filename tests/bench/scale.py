@@ -35,16 +35,23 @@ from attestation.encoding import jose
 from attestation.encoding.keys import fingerprint
 from attestation.records.governance import intent
 from attestation.records.governance.mandate import PresentedMandate
+from attestation.records.log.header import Request
 from attestation.verify import load_trust
 
 CALLERS, SECONDS, SAMPLE, AT_ONCE = 64, 20, 9000, 100
+
+
+def call_by(key):
+    """Returns a call for an entry's header, because an audit refuses an entry without its caller."""
+    return Request(fingerprint(key.public_key()), str(uuid.uuid4()), "bench", "0" * 64)
 
 
 def engage(backend, keys, transaction):
     """Writes twelve entries, for an object, a mandate, a session that stays open and two transitions."""
     principal, agent = (backend.context_for(transaction, fingerprint(key.public_key())) for key in keys)
     [created] = transaction.record(
-        objects.create_object(principal, examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING, ())
+        objects.create_object(principal, examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING, ()),
+        call_by(keys[0]),
     )
     target = transaction.state.objects[created.header.so_id]
     token = issue_mandate(
@@ -56,9 +63,9 @@ def engage(backend, keys, transaction):
         lifetime=timedelta(1),
     )
     mandate = PresentedMandate.parse(token)
-    transaction.record(mandates.bind_mandate(principal, mandate))
-    session_id = transaction.record(sessions.open_session(agent, mandate, None))[0].header.session_id
-    return token, session_id
+    transaction.record(mandates.bind_mandate(principal, mandate), call_by(keys[0]))
+    opened = transaction.record(sessions.open_session(agent, mandate, None), call_by(keys[1]))
+    return token, opened[0].header.session_id
 
 
 def move(backend, key, opened, step, transaction):
@@ -78,7 +85,8 @@ def move(backend, key, opened, step, transaction):
         fields["so_id"], action, mandate, jose.sign(fields, key, intent.TYP), {}
     )
     entries = transaction.record(
-        transitions.transition(backend.context_for(transaction, fingerprint(key.public_key())), request)
+        transitions.transition(backend.context_for(transaction, fingerprint(key.public_key())), request),
+        call_by(key),
     )
     assert "STATE_TRANSITIONED" in [each.event_type for each in entries]
 
