@@ -46,14 +46,21 @@ def show(client: "Client", report: Report, so_id: options.SoId) -> None:
 
 @app.command("list")
 @calls_kernel
-def list_objects(client: "Client", report: Report) -> None:
+def list_objects(
+    client: "Client",
+    report: Report,
+    as_auditor: Annotated[
+        bool, Option("--as-auditor", help="List as an auditor, if you are also a human principal.")
+    ] = False,
+) -> None:
     """
     List your objects, newest first.
 
-    These are the objects of which you are the principal or a designee. Each line has an object's id, type and
-    state, and the values of its unique fields. With --json, the objects are complete.
+    These are the objects of which you are the principal or a designee. An auditor gets every object. Each
+    line has an object's id, type and state, and the values of its unique fields. With --json, the objects are
+    complete.
     """
-    objects = client.list_objects()
+    objects = client.list_objects(as_auditor=as_auditor)
     if report.as_json:
         report.listing("objects", map(asdict, objects))
         return

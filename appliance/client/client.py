@@ -282,9 +282,14 @@ class Client:
         )
         return results.read_object(self._call(request).object)
 
-    def list_objects(self) -> Iterator[SovereignObject]:
-        """Returns the objects of which the caller is the principal or a designee, newest first."""
-        request = governance_pb2.ListObjectsRequest()
+    def list_objects(self, *, as_auditor: bool = False) -> Iterator[SovereignObject]:
+        """
+        Returns the objects of which the caller is the principal or a designee, newest first.
+
+        An auditor gets every object that the policy lets it read. One who is also a human principal must set
+        `as_auditor` for that.
+        """
+        request = governance_pb2.ListObjectsRequest(as_auditor=as_auditor)
         while True:
             reply = self._call(request)
             yield from map(results.read_object, reply.objects)

@@ -9,6 +9,8 @@ export async function timeline(kernel, so_id, last) {
   if (!replies) return h("p", { class: "quiet" }, "The policy does not let you read this object's history.");
   const rows = replies.reverse().map(({ entry, telling }) => h("li", {},
     h("div", { class: telling.kind }, telling.summary),
+    telling.facts.length > 0 && h("div", {}, telling.facts.map((fact, number) => [number > 0 && " · ", h("bdi", {}, fact)])),
+    telling.approvers.length > 0 && h("div", { class: "human" }, `Approved by ${telling.approvers.join(", ")}`),
     quote(telling.quotation),
     h("div", { class: "quiet" }, telling.actor, " · ", when(telling.occurred_at), ` · entry ${entry.log_index}`)));
   const complete = replies.at(-1)?.entry.event_type === "SO_CREATED" || last > 10_000;

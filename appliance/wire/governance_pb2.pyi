@@ -272,10 +272,12 @@ class GetObjectResponse(_message.Message):
     def __init__(self, object: _Optional[_Union[SovereignObject, _Mapping]] = ...) -> None: ...
 
 class ListObjectsRequest(_message.Message):
-    __slots__ = ("page",)
+    __slots__ = ("page", "as_auditor")
     PAGE_FIELD_NUMBER: _ClassVar[int]
+    AS_AUDITOR_FIELD_NUMBER: _ClassVar[int]
     page: int
-    def __init__(self, page: _Optional[int] = ...) -> None: ...
+    as_auditor: bool
+    def __init__(self, page: _Optional[int] = ..., as_auditor: _Optional[bool] = ...) -> None: ...
 
 class ListObjectsResponse(_message.Message):
     __slots__ = ("objects", "next_page")
@@ -306,15 +308,19 @@ class ReadStreamResponse(_message.Message):
     def __init__(self, entry: _Optional[_Union[_entry_pb2.Entry, _Mapping]] = ..., telling: _Optional[_Union[Telling, _Mapping]] = ...) -> None: ...
 
 class Telling(_message.Message):
-    __slots__ = ("occurred_at", "actor", "kind", "summary", "quotation")
+    __slots__ = ("occurred_at", "actor", "kind", "summary", "quotation", "facts", "approvers")
     OCCURRED_AT_FIELD_NUMBER: _ClassVar[int]
     ACTOR_FIELD_NUMBER: _ClassVar[int]
     KIND_FIELD_NUMBER: _ClassVar[int]
     SUMMARY_FIELD_NUMBER: _ClassVar[int]
     QUOTATION_FIELD_NUMBER: _ClassVar[int]
+    FACTS_FIELD_NUMBER: _ClassVar[int]
+    APPROVERS_FIELD_NUMBER: _ClassVar[int]
     occurred_at: _timestamp_pb2.Timestamp
     actor: str
     kind: str
     summary: str
     quotation: str
-    def __init__(self, occurred_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., actor: _Optional[str] = ..., kind: _Optional[str] = ..., summary: _Optional[str] = ..., quotation: _Optional[str] = ...) -> None: ...
+    facts: _containers.RepeatedScalarFieldContainer[str]
+    approvers: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, occurred_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., actor: _Optional[str] = ..., kind: _Optional[str] = ..., summary: _Optional[str] = ..., quotation: _Optional[str] = ..., facts: _Optional[_Iterable[str]] = ..., approvers: _Optional[_Iterable[str]] = ...) -> None: ...

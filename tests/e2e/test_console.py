@@ -81,7 +81,7 @@ def test_a_principal_approves_by_keyboard_and_the_waiting_agent_proceeds(browser
         card = card_of(page, target)
         for words in (
             "raised the price by 12%",
-            "moves the object from FEASIBILITY_CHECK to AWAITING_CONFIRMATION",
+            "FEASIBILITY_CHECK -> AWAITING_CONFIRMATION",
         ):
             expect(card).to_contain_text(words)
         expect(card).to_contain_text("AWAITING_CONFIRMATION → CONFIRMED")
@@ -298,6 +298,13 @@ def test_a_payment_by_a_tool_is_approved_and_its_unknown_outcome_is_answered(bro
         card.get_by_label("Decision").select_option(label="Reject: it did not happen")
         card.get_by_role("button", name="Sign and send").click()
         expect(card).to_have_count(0)
+        bank.send(sent := bank.approved()[0])
+        page.get_by_role("link", name="Objects").click()
+        page.get_by_role("link", name=sent.so_id).click()
+        permit = page.get_by_role("listitem").filter(has_text="Permitted: payment:send (tool send)")
+        for words in "Amount: EUR 10,000.01", "Approved by treasurer-1, treasurer-2", "agent · ":
+            expect(permit).to_contain_text(words)
+        look(page, "timeline")
     assert (bank.state(arrived), bank.state(lost), bank.read(lost).hem_pending) == ("SENT", "DRAFT", False)
 
 

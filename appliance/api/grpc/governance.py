@@ -8,27 +8,31 @@ from appliance.api.dispatch import Rpc, Service
 from appliance.api.grpc import replies
 from appliance.api.grpc.replies import reference
 from appliance.api.grpc.streams import Streams
-from appliance.kernel.core import roles
 from appliance.kernel.mandates import mandates, revocation
 from appliance.kernel.objects import objects, transitions
 from appliance.kernel.objects.apply import created_object
 from appliance.kernel.sessions import intents, sessions
 from appliance.kernel.sessions.apply import opened_session
 from appliance.ledger.transaction import Transaction
+from appliance.service import history
 from appliance.service.backend import Backend, deciding_entry
 from appliance.wire import entry_pb2
 from appliance.wire import governance_pb2 as wire
 from appliance.wire.zone import decode_zone
+from attestation.audit.view import wording
+from attestation.audit.view.rows import Row
 from attestation.encoding import canonical
 from attestation.encoding.ids import Name
 from attestation.records import events
 from attestation.records.governance.mandate import PresentedMandate
-from attestation.records.governance.party import Role
 from attestation.records.governance.proof import Proof
 from attestation.records.log.entry import Entry
 from attestation.rules.cedar_schema import READ_OBJECT, READ_STREAM
 
-PAGE = 64
+PAGE, PAGE_IN_WORDS = 64, 256
+# For the other kinds, the event's own description says more, such as which attachment was read.
+SHOWN_AS_ROWS = "transition", "tool_call", "creation"
+KIND_OF_OUTCOME = {"permit": "permit", "deny": "denial", "held": "other"}
 
 
 class GovernanceService:
@@ -127,12 +131,8 @@ class GovernanceService:
 
     async def _list_objects(self, request: wire.ListObjectsRequest, proof: Proof) -> wire.ListObjectsResponse:
         backend, log = self._backend, self._backend.ledger.log
-        human = await backend.read(
-            proof, lambda ctx: roles.require_party(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL)
-        )
-        indexes = log.index.of(
-            ("human", human.party_id), range(min(request.page or log.head.size, log.head.size))
-        )
+        topic = await backend.read(proof, partial(objects.listed_under, as_auditor=request.as_auditor))
+        indexes = log.index.of(topic, range(min(request.page or log.head.size, log.head.size)))
         origins = [await backend.entry(index) for index in indexes[-PAGE:][::-1]]
         found = []
         # Each object takes a policy query, so each gets its own turn on the writer.
@@ -157,21 +157,54 @@ class GovernanceService:
         indexes = self._backend.ledger.log.index.of(
             ("object", request.so_id), range(request.from_log_index, end)
         )[-request.last :]
-        for start in range(0, len(indexes), PAGE):
-            for response in await asyncio.to_thread(
-                self._load, indexes[start : start + PAGE], request.in_words
-            ):
+        size = PAGE_IN_WORDS if request.in_words else PAGE
+        for start in range(0, len(indexes), size):
+            page = indexes[start : start + size]
+            if request.in_words:
+                among = range(page[0], page[-1] + 1)
+                found = await history.entries_with_rows(self._backend, request.so_id, among, end)
+                responses = await asyncio.to_thread(_in_words, found)
+            else:
+                responses = await asyncio.to_thread(self._load, page)
+            for response in responses:
                 yield response
 
-    def _load(self, indexes: Sequence[int], in_words: bool) -> list[wire.ReadStreamResponse]:
+    def _load(self, indexes: Sequence[int]) -> list[wire.ReadStreamResponse]:
         entries = [Entry.read(self._backend.ledger.log.archive.entry(index)) for index in indexes]
-        if not in_words:
-            return [wire.ReadStreamResponse(entry=replies.full_entry(each)) for each in entries]
-        return [
-            wire.ReadStreamResponse(
-                entry=entry_pb2.Entry(log_index=each.header.log_index, event_type=each.event_type),
-                telling=wire.Telling(occurred_at=each.header.occurred_at, **description._asdict()),
-            )
-            for each in entries
-            if (description := each.event.describe(each.header))
-        ]
+        return [wire.ReadStreamResponse(entry=replies.full_entry(each)) for each in entries]
+
+
+def _in_words(found: Sequence[tuple[Entry, Row | None]]) -> list[wire.ReadStreamResponse]:
+    return [
+        wire.ReadStreamResponse(
+            entry=entry_pb2.Entry(log_index=entry.header.log_index, event_type=entry.event_type),
+            telling=telling,
+        )
+        for entry, row in found
+        if (telling := _telling(entry, row))
+    ]
+
+
+def _telling(entry: Entry, row: Row | None) -> wire.Telling | None:
+    description = entry.event.describe(entry.header)
+    # A human's refusal of a held call is both a row and that human's decision, with their own words.
+    if (
+        row is None
+        or row.action is None
+        or row.kind not in SHOWN_AS_ROWS
+        or isinstance(entry.event, events.HemResolved)
+    ):
+        if description is None:
+            return None
+        actor, kind, summary, quotation = description[:4]
+        return wire.Telling(
+            occurred_at=entry.header.occurred_at, actor=actor, kind=kind, summary=summary, quotation=quotation
+        )
+    return wire.Telling(
+        occurred_at=row.time,
+        actor=wording.who(row) or (description.actor if description else ""),
+        kind=KIND_OF_OUTCOME[row.outcome],
+        summary=wording.sentence(row),
+        facts=wording.facts(row),
+        approvers=row.approvers,
+    )

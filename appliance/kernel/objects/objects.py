@@ -9,6 +9,7 @@ from appliance.kernel.core.state import State
 from appliance.kernel.registry import registry
 from attestation.errors import AlreadyExists, FailedPrecondition, Malformed, NotFound
 from attestation.records import events
+from attestation.records.events.base import ORIGINS, Topic
 from attestation.records.governance.decision import Actor
 from attestation.records.governance.party import Party, Role
 from attestation.records.governance.so_type import SoType, ZoneValue
@@ -101,6 +102,15 @@ def find_readable(ctx: DecisionContext, so_id: str, action: str) -> SovereignObj
     if target.outgoing_transfer and (action != READ_STREAM or held_mandates(ctx, target)):
         check_not_transferred(target)
     return target
+
+
+def listed_under(ctx: DecisionContext, *, as_auditor: bool) -> Topic:
+    """Returns the topic of the entries that created or transferred in the objects that the caller lists."""
+    human = roles.party_in_role(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL)
+    if as_auditor or (human is None and roles.party_in_role(ctx.state, ctx.caller, Role.AUDITOR)):
+        roles.require_party(ctx.state, ctx.caller, Role.AUDITOR)
+        return ORIGINS
+    return "human", roles.require_party(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL).party_id
 
 
 def list_present(ctx: DecisionContext, origins: Iterable[Entry]) -> list[SovereignObject]:

@@ -8,6 +8,7 @@ RESULTS = {
     "unknown": "the tool's outcome is unknown",
     "not_executed": "the tool did not run",
 }
+OUTCOMES = {"permit": "Permitted", "deny": "Denied", "held": "Held"}
 MISSING = {"approvers": "approvers may be missing", "result": "the tool's outcome is not shown"}
 
 
@@ -38,3 +39,20 @@ def details(row: Row) -> str:
         *map(MISSING.get, row.missing),
     )
     return ", ".join(filter(None, parts))
+
+
+def sentence(row: Row) -> str:
+    """Returns the outcome, the action and the details, and for a denial also the kernel's reason."""
+    parts = f"{OUTCOMES[row.outcome]}: {what(row)}", details(row), row.outcome == "deny" and row.reason
+    return " · ".join(each for each in parts if each)
+
+
+def facts(row: Row) -> list[str]:
+    """Returns the values that the policy was given: a tool's inputs, or else the object's fields."""
+    if row.decision is None:
+        return []
+    return [
+        f"{each.label}: {each.new_text or each.text or value}"
+        for each in (row.arguments if row.kind == "tool_call" else row.fields)
+        if (value := each.value if each.new_value is None else each.new_value) is not None
+    ]

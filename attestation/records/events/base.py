@@ -50,6 +50,8 @@ Topic = tuple[
 KERNEL: Topic = ("kernel", None)
 MANIFESTS: Topic = ("kernel", "manifests")
 TYPES: Topic = ("type", None)
+# The entries that create an object, or bring one from another kernel.
+ORIGINS: Topic = ("human", None)
 
 THE_KERNEL = "the kernel"
 

@@ -6,6 +6,7 @@ from attestation.encoding.canonical import JsonObject
 from attestation.encoding.digests import HexDigest
 from attestation.encoding.times import Time
 from attestation.records.events.base import (
+    ORIGINS,
     THE_KERNEL,
     Denial,
     Description,
@@ -37,7 +38,7 @@ class SoCreated(Event, frozen=True, tag="SO_CREATED"):
     handling = Handling.ORDINARY
 
     def topics(self, header: Header) -> Iterable[Topic]:
-        return [("human", name) for name in (self.human_principal_id, *self.designees)]
+        return [ORIGINS, *(("human", name) for name in (self.human_principal_id, *self.designees))]
 
     def describe(self, header: Header) -> Description:
         summary = f"Creates the object in {self.initial_state}"

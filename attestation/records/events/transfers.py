@@ -11,6 +11,7 @@ from attestation.encoding.digests import HexDigest, sha256_hex
 from attestation.encoding.ids import Uuid7
 from attestation.encoding.times import Time
 from attestation.records.events.base import (
+    ORIGINS,
     Description,
     Event,
     Handling,
@@ -100,7 +101,7 @@ class GecTransitioned(Event, frozen=True, tag="GEC_TRANSITIONED"):
             return []
         humans: list[Topic] = [("human", name) for name in self.dossier.designation_chain]
         mandates: list[Topic] = [("mandate", each.claims.jti) for each in self.dossier.mandates]
-        return humans + mandates
+        return [ORIGINS, *humans, *mandates]
 
     def describe(self, header: Header) -> Description:
         record = self.deed

@@ -85,6 +85,21 @@ def test_a_human_lists_what_is_in_its_care_the_newest_first(rig):
         assert list(human.list_objects()) == [shared, *own[::-1]]
 
 
+def test_an_auditor_lists_every_object_once_and_a_human_cannot_list_as_one(rig):
+    both = Ed25519PrivateKey.generate()
+    rig.operator.register_party("both", both.public_key(), [Role.HUMAN_PRINCIPAL, Role.AUDITOR])
+    own = rig.client(both).create_object(examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING)
+    others = [rig.booking(designees=["both"]), rig.booking()]
+    with patched(governance, "PAGE", 2):
+        listed = list(rig.auditor.list_objects())
+    assert listed[:3] == [*others[::-1], own]
+    assert len(listed) == len(rig.log.state.objects)
+    assert list(rig.client(both).list_objects()) == [others[0], own]
+    assert list(rig.client(both).list_objects(as_auditor=True)) == listed
+    with pytest.raises(Forbidden, match="AUDITOR"):
+        list(rig.principal.list_objects(as_auditor=True))
+
+
 def test_the_commands_help_names_each_role():
     assert sorted(ROLES.split(", ")) == sorted(Role)
 

@@ -1,0 +1,77 @@
+"""An object's decisions as the auditor's view shows them, without reading the rest of the log."""
+
+import asyncio
+from bisect import bisect_left
+from collections.abc import Collection, Iterable, Iterator, Sequence
+
+from appliance.kernel.core.state import State
+from appliance.ledger.log import Log
+from appliance.service.backend import Backend
+from attestation.audit.view.decisions import DecisionView
+from attestation.audit.view.rows import Row
+from attestation.records import events
+from attestation.records.events.base import KERNEL, MANIFESTS, Topic
+from attestation.records.log.entry import Entry
+
+# This many of the object's entries are read on either side, for the approvals before a decision and the
+# outcome after it. A row says so under `missing` if they are further away.
+MARGIN = 64
+
+
+async def entries_with_rows(
+    backend: Backend, so_id: str, among: range, size: int
+) -> list[tuple[Entry, Row | None]]:
+    """
+    Returns the object's entries in `among`, each with the row of the decision that it records.
+
+    `size` is a durable size of the log. The work grows with `among`, and with the entries about the parties
+    that take part. A row's `authority`, `keys` and `delegated_by` may be incomplete.
+    """
+    log = backend.ledger.log
+    stream = log.index.of(("object", so_id), range(size))
+    start, stop = bisect_left(stream, among.start), bisect_left(stream, among.stop)
+    own = await asyncio.to_thread(_read, log, stream[max(start - MARGIN, 0) : stop + MARGIN])
+    topics, bundles = await backend.run(
+        lambda each: ({*_topics_for(each.state, own)}, sorted(each.state.bundles.values()))
+    )
+
+    def join() -> dict[int, Row]:
+        others = _read(log, _explaining(log, own, topics, bundles, size))
+        entries = {each.header.log_index: each for each in (*own, *others)}
+        view = DecisionView()
+        rows = [row for index in sorted(entries) for row in view.note(entries[index])]
+        return {row.log_index: view.renamed(row) for row in (*rows, *view.unfinished())}
+
+    rows = await asyncio.to_thread(join)
+    return [(each, rows.get(each.header.log_index)) for each in own if each.header.log_index in among]
+
+
+def _topics_for(state: State, entries: Sequence[Entry]) -> Iterator[Topic]:
+    """Yields the object's type, and each agent and human that the entries name."""
+    names = {each.header.agent_id for each in entries}
+    names |= {getattr(each.event, "principal_id", None) for each in entries}
+    callers = {each.header.request.caller for each in entries if each.header.request}
+    names |= {party.party_id for key in callers if (party := state.party_with_key(key))}
+    for name in filter(None, names):
+        yield "identity", name
+        yield "party", state.names_of(name)[0]
+    for each in entries[:1]:
+        yield "type", state.objects[str(each.header.so_id)].so_type_id
+
+
+def _explaining(
+    log: Log, entries: Sequence[Entry], topics: Collection[Topic], bundles: Sequence[int], size: int
+) -> set[int]:
+    """Returns the log indexes of the topics, and of the bundles that were in force for the entries."""
+    whole = range(size)
+    found = {index for topic in topics for index in log.index.of(topic, whole)}
+    found |= {bundles[at - 1] for each in entries if (at := bisect_left(bundles, each.header.log_index))}
+    if any(isinstance(each.event, events.HemApproved | events.HemResolved) for each in entries):
+        # A restore, or the replacement of an approver's keys, makes earlier approvals void.
+        period = range(entries[0].header.log_index, entries[-1].header.log_index)
+        found |= {*log.index.of(KERNEL, period)} - {*log.index.of(MANIFESTS, period), *bundles}
+    return found
+
+
+def _read(log: Log, indexes: Iterable[int]) -> list[Entry]:
+    return [Entry.read(log.archive.entry(index)) for index in indexes]
