@@ -78,6 +78,9 @@ def test_the_base_install_is_wheels_alone_and_runs_each_verifier(wheel, from_whe
     assert set(re.findall(r"^  (\w+)", listed, re.M)) == commands.keys()
     for name, arguments in commands.items():
         assert json.loads(run(programs / "gec", "verify", name, *arguments, "--json", cwd=tmp_path))["ok"]
+    package = demo / "audit", "--trust", demo / "trust.toml", "--allow-simulated"
+    for name in "query", "objects":
+        assert "PAY-0002" in run(programs / "gec", "audit", name, *package, cwd=tmp_path)
     done = subprocess.run([programs / "gec", "demo"], cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, "needs soos-gec[appliance]" in done.stderr) == (2, True)
 
