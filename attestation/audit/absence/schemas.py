@@ -153,7 +153,12 @@ class Schemas:
                 # The state is the one before the transition, so a test for the state after it never matches.
                 for action in filter(kind.of(ACTION).allows, declaration.actions):
                     states = one_of(*(state for state, each in machine.exits if each == action))
-                    narrowed = {ACTION: one_of(action), "context.so.current_state": states}
+                    edges = (each for each in machine.transitions if each.cedar_action == action)
+                    narrowed = {
+                        ACTION: one_of(action),
+                        "context.so.current_state": states,
+                        f"{names.UPDATE} has": one_of(*(name for each in edges for name in each.writes)),
+                    }
                     yield replace(kind, values=values | narrowed)
                 continue
             yield replace(kind, values=values)

@@ -16,7 +16,7 @@ from attestation.audit.absence.rule import RuleFile
 from attestation.audit.result import AuditResult
 from attestation.audit.view.decisions import DecisionView
 from attestation.errors import Denied
-from tests.support.bank import CANCEL, CREATE, LARGE, POLICY, SEND, Bank
+from tests.support.bank import AMEND, CANCEL, CREATE, LARGE, POLICY, SEND, Bank
 from tests.support.tools import CATALOGUE
 
 pytestmark = pytest.mark.in_memory
@@ -78,6 +78,7 @@ def paid(make_memory_rig):
         ('@id("a") @note("b") @hem_required @prd_id("c") ' + forbid(FEWER_THAN_TWO), "none"),
         (forbid(f"context.zone_a has amount && context has idp && {FEWER_THAN_TWO}", None), "none"),
         (forbid(action=CANCEL), "none"),
+        (forbid("context.zone_a_update has amount", AMEND), "none"),
         (forbid('context.zone_a.country == "KP"'), "none"),
         (forbid('!(["FR", "fra"].contains(context.zone_a.country))'), "none"),
         (forbid(principal='principal in Group::"treasury"', action=None), "none"),
@@ -114,6 +115,7 @@ def test_an_honest_rule_gives_none_or_its_matches(paid, rule, expected):
         forbid("context.zone_a.amout > 1"),
         forbid("context.zone_a has amout && context.zone_a.amout > 1"),
         forbid("context.zone_a has journey_date"),
+        forbid("context.zone_a_update has amount"),
         forbid("context has aprovers"),
         forbid("context.approvers has total"),
         forbid("context has call && context.call.spend > 1"),
