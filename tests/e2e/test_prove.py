@@ -84,7 +84,7 @@ def test_a_planted_violation_is_found_and_a_package_without_its_entry_is_refused
     bank.load()
     own_rig.auditor.export_audit(package := tmp_path / "after")
     code, result = prove(package, trust, TWO_APPROVERS)
-    [match] = result["matches"]
+    [match], size = result["matches"], result["package"]["size"]
     assert (code, result["verdict"], match["matched_by"]) == (1, "matches", ["two-approvers"])
     assert (match["reference"], match["approvers"]) == ("PAY-0002", [])
 
@@ -93,6 +93,9 @@ def test_a_planted_violation_is_found_and_a_package_without_its_entry_is_refused
         (package / "events.jsonl").write_text("".join(kept))
         code, result = prove(package, trust, TWO_APPROVERS, "--out", out := tmp_path / "result.json")
         assert (code, sorted(result), out.exists()) == (1, ["ok", "reason"], False)
+    own_rig.auditor.export_audit(tmp_path / "continuation", after=size)
+    code, result = prove(tmp_path / "continuation", trust, TWO_APPROVERS)
+    assert (code, "export the complete log" in result["reason"]) == (1, True)
     # The earlier package is whole, but says nothing about the time of the violation.
     later = times.show_exactly(times.parse(match["time"]) + timedelta(seconds=1))
     code, result = prove(tmp_path / "before", trust, TWO_APPROVERS, "--until", later)

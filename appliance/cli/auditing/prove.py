@@ -15,6 +15,7 @@ from appliance.cli.output import REFUSED, reporting
 from appliance.host.disk import PUBLIC, new_file
 from attestation.encoding.files import read_text
 from attestation.encoding.times import show_exactly
+from attestation.errors import VerificationError
 
 if TYPE_CHECKING:
     from attestation.audit.absence.result import Proof
@@ -52,6 +53,7 @@ def prove(
 
     with reporting(as_json) as report:
         parsed, period = RuleFile.parse(str(rule), read_text(rule)), Period(*period_of(since, until))
+        _check_not_continuation(path)
         with ExitStack() as stack:
             file = stack.enter_context(new_file(out, PUBLIC)) if out else None
             history = stack.enter_context(closing(History()))
@@ -80,6 +82,18 @@ def prove(
         report.warn(warnings)
         if proof.verdict != "none":
             raise Exit(REFUSED)
+
+
+def _check_not_continuation(path: Path) -> None:
+    """The verifier would ask for a saved state, but a proof needs the earlier entries themselves."""
+    from attestation.audit.package import open_package
+
+    with open_package(path) as package:
+        if package.start:
+            raise VerificationError(
+                f"the package continues an earlier export from entry {package.start}, so it proves nothing "
+                "by itself; export the complete log"
+            )
 
 
 def _headline(proof: "Proof") -> str:
