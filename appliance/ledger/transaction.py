@@ -41,6 +41,10 @@ class Transaction:
     def size(self) -> int:
         return self._log.chain.tree.size
 
+    def root_at(self, size: int) -> bytes:
+        """Returns the root hash that the log had at this size."""
+        return self._log.chain.tree.root(size)
+
     def at(self, moment: Moment) -> "Transaction":
         return Transaction(self._log, moment, self._refusals, self._backpressure)
 

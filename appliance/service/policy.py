@@ -33,7 +33,10 @@ logger = logging.getLogger(__name__)
 async def load_policy(backend: Backend, proof: Proof, bundle: Bundle) -> Entry:
     def load(policy: Policy, met: registry.BundleRequirements, transaction: Transaction) -> list[Entry]:
         ctx = backend.context_for(transaction, proof.caller)
-        entries = transaction.record_once(proof, lambda: registry.load_policy(ctx, bundle, policy, met))
+        history = transaction.size, transaction.root_at
+        entries = transaction.record_once(
+            proof, lambda: registry.load_policy(ctx, bundle, policy, met, *history)
+        )
         transaction.state.require_policy().reuse_parsed(policy)
         # The new manifest is in the same commit, so that nothing is decided under an unmeasured bundle.
         backend.attester.current(transaction)

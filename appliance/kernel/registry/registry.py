@@ -1,5 +1,6 @@
 """What operators decide: parties, policy, types and revocations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -14,7 +15,7 @@ from attestation.records.governance.bundle import Bundle
 from attestation.records.governance.party import Authority, Party, Role
 from attestation.records.governance.so_type import SoType
 from attestation.records.identity.kia_revocation import KiaRevocation
-from attestation.rules import party_keys
+from attestation.rules import party_keys, replay_summaries
 from attestation.rules.policy import Policy
 
 
@@ -102,11 +103,21 @@ class BundleRequirements:
         return policy
 
 
-def load_policy(ctx: DecisionContext, bundle: Bundle, policy: Policy, met: BundleRequirements) -> Drafts:
-    """Loads a bundle, for which `met.validate` has returned `policy`."""
+def load_policy(
+    ctx: DecisionContext,
+    bundle: Bundle,
+    policy: Policy,
+    met: BundleRequirements,
+    size: int,
+    root_at: Callable[[int], bytes],
+) -> Drafts:
+    """Loads a bundle, for which `met.validate` has returned `policy`, into a log of this size and history."""
     state = ctx.state
     check_bundle(ctx, bundle)
     _check_unchanged(met == BundleRequirements.of(state))
+    log_id = state.require_identity().certificate.log_id
+    with checking("the policy bundle is not loaded", FailedPrecondition):
+        replay_summaries.check_summary(bundle.profile, log_id, size, root_at)
     if policy.prohibitions.need_countersignatures or bundle.countersignatures:
         with checking("the policy bundle is not loaded", Forbidden):
             bundle.verify_countersignatures(

@@ -25,6 +25,7 @@ from attestation.records.governance.counter import (
 from attestation.records.governance.facts import Display
 from attestation.records.governance.party import Party, Role
 from attestation.records.governance.quorum import Quorum
+from attestation.records.governance.replay_summary import ReplaySummary
 from attestation.records.governance.so_type import FieldName
 
 TYP = "soos-cap-profile+jws"
@@ -68,6 +69,8 @@ class CapProfile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=
     # The rules of each time zone that the bundle uses. With these, the kernel and a later audit agree on the
     # local time, whichever time zone database each has.
     time_zone_rules: Annotated[dict[ZoneName, ZoneRules], Meta(max_length=MAX_COUNTERS + 1)] = {}
+    # What the publishers knew that this bundle would have changed among a log's earlier decisions.
+    replay: ReplaySummary | None = None
 
     @property
     def time_zones(self) -> set[str]:
@@ -91,6 +94,11 @@ class CapProfile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=
     @property
     def hash(self) -> str:
         return sha256_prefixed(canonical.encode(self))
+
+    @property
+    def content_hash(self) -> str:
+        """Returns the hash that the bundle has without its replay."""
+        return replace(self, replay=None).hash
 
     @property
     def cedar_policy_hash(self) -> str:
