@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Literal
 
+from attestation.records.governance.replay_summary import ReplaySummary
 from attestation.records.identity.certificate import KeyCustody
 
 NOT_COSIGNED = "No platform key cosigns the log, so anyone with access to the HSM could have written it."
@@ -12,6 +14,9 @@ DAMAGED = "A kernel has found the stored log damaged."
 REPLACED = "An operator and a second human have replaced a party's keys, without that party's signature."
 ARRIVED = (
     "Objects were transferred from another log. Only an audit of that log shows who granted their mandates."
+)
+REPLAY_UNCHECKED = (
+    "Publishers signed a policy replay that this audit did not compute again. That needs the whole log."
 )
 
 
@@ -24,6 +29,26 @@ class PolicyInForce:
     cap_profile_hash: str
     log_index: int
     since: datetime
+
+
+@dataclass(frozen=True)
+class SignedReplay:
+    """
+    The result of a policy replay that publishers signed with the bundle which was loaded at `log_index`.
+
+    - `status`: "confirmed" or "false" if the audit computed the result again, and otherwise "unchecked".
+    - `signed`: the result that the publishers signed. `computed`: the true one, if that differs.
+    - `decisions_since`: the number of decisions between the last entry that was replayed and the load. The
+      signed result says nothing about those.
+    """
+
+    log_index: int
+    serial: int
+    cap_profile_hash: str
+    status: Literal["confirmed", "false", "unchecked"]
+    signed: ReplaySummary
+    decisions_since: int | None = None
+    computed: ReplaySummary | None = None
 
 
 @dataclass(frozen=True)
@@ -143,6 +168,7 @@ class AuditResult:
     - `key_replacements`: each replacement of a party's lost keys in the whole log, whatever the scope.
     - `continued_from`: the number of entries that an earlier audit verified, if this one went on from its
       saved state.
+    - `signed_replays`: the policy replays that publishers signed with their bundles.
     """
 
     kernel_id: str
@@ -173,6 +199,7 @@ class AuditResult:
     hardware_warnings: tuple[str, ...] = ()
     key_replacements: tuple[KeyReplacement, ...] = ()
     continued_from: int = 0
+    signed_replays: tuple[SignedReplay, ...] = ()
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -184,5 +211,12 @@ class AuditResult:
             DAMAGED: self.damage,
             REPLACED: self.key_replacements,
             ARRIVED: any(each.arrived for each in self.moves),
+            REPLAY_UNCHECKED: any(each.status == "unchecked" for each in self.signed_replays),
         }
-        return (*(text for text, applies in found.items() if applies), *self.hardware_warnings)
+        false = (
+            f"The publishers of the policy bundle with serial {each.serial} signed a FALSE replay: "
+            f"{each.signed.differences(each.computed)}."
+            for each in self.signed_replays
+            if each.computed
+        )
+        return (*false, *(text for text, applies in found.items() if applies), *self.hardware_warnings)

@@ -1,22 +1,26 @@
 """Verifies an audit package, offline."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from datetime import datetime
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 
 from attestation.appraisal.trust import Trust
 from attestation.audit.consistency import EarlierCheckpoints
-from attestation.audit.entry_checks import AuditOptions
+from attestation.audit.entry_checks import AuditOptions, certificate_in
 from attestation.audit.full import audit_in_turn
-from attestation.audit.package import Progress, open_package
+from attestation.audit.package import EVENTS, Package, Progress, open_package
 from attestation.audit.partial import PartialAudit
+from attestation.audit.policy_replay.signed import SignedReplays
 from attestation.audit.result import AuditResult
 from attestation.audit.saved_state import open_state
 from attestation.encoding import times
 from attestation.encoding.files import FilePath
 from attestation.errors import Malformed
+from attestation.records.log.entry import Entry
+from attestation.records.log.statement import Signed
 
 
 def verify_audit(
@@ -52,6 +56,8 @@ def verify_audit(
     8. The final checkpoint is cosigned by the TPM key in the latest manifest, and by the witnesses in the
        trust file.
     9. The log contains everything in `earlier`.
+    10. Each policy replay that publishers signed is of their bundle and of this log. Its result is computed
+        again, and a false one is reported in `warnings` and `signed_replays`.
 
     With `state`, the audit goes on from the state that is saved in that file, and saves the new state there
     if the package verifies. The package may then continue an earlier one. The result covers the whole log.
@@ -73,11 +79,45 @@ def audit(
         with open_state(options.state, options.trust, options.allow_simulated, "verification") as opened:
             return audit(path, replace(options, opened=opened), earlier, progress)
     known = EarlierCheckpoints(earlier)
+    replays = SignedReplays(options.opened.store, lambda entry: certificate_in(entry, options.trust).log_id)
+
+    def observe(entry: Entry) -> None:
+        replays.observe(entry)
+        if options.observe:
+            options.observe(entry)
+
     with open_package(path) as package:
-        if not package.is_part:
-            return audit_in_turn(package, options, known, progress)
-        if options.state or options.after:
-            raise Malformed("a part of the log cannot continue an earlier audit; omit --state and --after")
-        if known.claims:
-            raise Malformed("only a whole log can be checked against earlier checkpoints and records")
-        return PartialAudit(package, options, progress).run()
+        result = _audit_entries(package, replace(options, observe=observe), known, progress)
+        has_first_entry = not package.start or not result.continued_from
+        if replays.pending and has_first_entry and not package.is_part:
+            before = options.after if package.start else ()
+            replays.check(_read_again(before, package, progress), result.root_hash)
+    return replace(result, signed_replays=replays.results)
+
+
+def _audit_entries(
+    package: Package, options: AuditOptions, known: EarlierCheckpoints, progress: Progress | None
+) -> AuditResult:
+    if not package.is_part:
+        return audit_in_turn(package, options, known, progress)
+    if options.state or options.after:
+        raise Malformed("a part of the log cannot continue an earlier audit; omit --state and --after")
+    if known.claims:
+        raise Malformed("only a whole log can be checked against earlier checkpoints and records")
+    return PartialAudit(package, options, progress).run()
+
+
+def _read_again(before: Iterable[FilePath], last: Package, progress: Progress | None) -> Iterator[Signed]:
+    """Yields each entry of the log once, unverified, from packages that may overlap."""
+
+    def packages() -> Iterator[Package]:
+        for path in before:
+            with open_package(path) as package:
+                yield package
+        yield last
+
+    size = 0
+    for package in packages():
+        for _, line in islice(package.lines(EVENTS, progress), max(0, size - package.start), None):
+            size += 1
+            yield Signed.from_json(line)
