@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option, Typer
 
 from appliance.cli import options
+from appliance.cli.auditing.verifying import Checkpoints, verdict_of, verified_package
 from appliance.cli.output import REFUSED, Report, denial_cause, invalid_as_refusal, reporting
 from appliance.cli.remote import calls_kernel
 from attestation.errors import Malformed, VerificationError
@@ -16,11 +17,19 @@ from attestation.errors import Malformed, VerificationError
 if TYPE_CHECKING:
     from appliance.client import Client
     from attestation.records.governance.bundle import Bundle
+    from attestation.records.governance.replay_summary import ReplaySummary
     from attestation.rules.policy import Policy
 
-app = Typer(name="policy", help="Start, build, sign, check, test and load a policy bundle.")
+app = Typer(name="policy", help="Start, build, sign, check, test, replay and load a policy bundle.")
 Folder = Annotated[Path, Argument(help="The bundle's source folder, which contains bundle.toml.")]
 BundleFile = Annotated[Path, Argument(help="A bundle file from `gec policy build`.")]
+FolderOrFile = Annotated[
+    Path, Argument(help="A source folder that contains bundle.toml, or a built bundle file.")
+]
+TrustForAudit = Annotated[
+    Path | None, Option(metavar="FILE", envvar="GEC_TRUST", help="The trust file, to verify --audit with.")
+]
+EXAMPLES = 3
 
 
 @app.command()
@@ -48,14 +57,34 @@ def init(
 
 
 @app.command()
-def build(folder: Folder, out: options.NewFile, as_json: options.Json = False) -> None:
+def build(
+    folder: Folder,
+    out: options.NewFile,
+    audit: Annotated[
+        Path | None,
+        Option(
+            metavar="PATH",
+            help="An export of the whole log. The bundle is replayed on it, and includes the result for the "
+            "publishers to sign.",
+        ),
+    ] = None,
+    trust: TrustForAudit = None,
+    allow_simulated: options.AllowSimulated = False,
+    as_json: options.Json = False,
+) -> None:
     """Validate a source folder and build an unsigned bundle."""
     with reporting(as_json) as report:
+        from msgspec.structs import replace
+
         from appliance.host import disk
         from attestation.encoding import canonical
         from attestation.records.governance.bundle import Bundle
+        from attestation.rules.policy import Policy
 
         policy = _build(folder)
+        if audit:
+            summary = _replay_to_sign(report, policy, audit, trust, allow_simulated=allow_simulated)
+            policy = Policy(replace(policy.profile, replay=summary))
         disk.create_line_file(out, canonical.encode(Bundle(policy.profile, ())))
         also = (
             ", and an operator and an auditor must countersign it"
@@ -65,6 +94,7 @@ def build(folder: Folder, out: options.NewFile, as_json: options.Json = False) -
             f"The bundle is built. Two publishers must sign it{also}.",
             path=out,
             **_summary(policy),
+            **_signed_replay(report, policy, checked=True),
             **_warn(report, policy),
         )
 
@@ -84,6 +114,16 @@ def sign(
     withdraw: Annotated[
         bool, Option("--withdraw", help="Remove this key's signatures instead of adding one.")
     ] = False,
+    audit: Annotated[
+        Path | None,
+        Option(
+            metavar="PATH",
+            help="An export of the whole log. The bundle's replay is computed again on it, and the bundle is "
+            "signed only if the result is the same.",
+        ),
+    ] = None,
+    trust: TrustForAudit = None,
+    allow_simulated: options.AllowSimulated = False,
     as_json: options.Json = False,
 ) -> None:
     """
@@ -95,11 +135,16 @@ def sign(
         from appliance.host import disk
         from attestation.encoding import canonical, files
         from attestation.rules.policy import Policy
+        from attestation.rules.replay_summaries import check_content
 
         bundle, signer = _read(file), files.read_private_key(key)
         policy = Policy(bundle.profile)
         with invalid_as_refusal():
             policy.check([])
+        if not withdraw:
+            check_content(policy.profile)
+        if audit:
+            _confirm_replay(report, policy, audit, trust, allow_simulated=allow_simulated)
         signed = (bundle.withdrawn if withdraw else bundle.countersigned if countersign else bundle.signed)(
             signer
         )
@@ -108,14 +153,13 @@ def sign(
             f"The signature is {'withdrawn' if withdraw else 'added'}.",
             **_summary(policy),
             **_signatures(signed),
+            **_signed_replay(report, policy, checked=audit is not None),
         )
 
 
 @app.command()
 def check(
-    path: Annotated[
-        Path, Argument(help="A source folder that contains bundle.toml, or a built bundle file.")
-    ],
+    path: FolderOrFile,
     types: Annotated[
         list[Path] | None,
         Option(
@@ -145,6 +189,7 @@ def check(
         from attestation.records.governance.bundle import Bundle
         from attestation.rules.declarations import parse_declaration
         from attestation.rules.policy import Policy
+        from attestation.rules.replay_summaries import check_content
 
         bundle = Bundle(_build(path).profile, ()) if path.is_dir() else _read(path)
         declarations = [parse_declaration(files.read_text(each), str(each)) for each in types or ()]
@@ -153,9 +198,11 @@ def check(
         policy = Policy(bundle.profile)
         with invalid_as_refusal():
             policy.check(declarations)
+        check_content(policy.profile)
         if publishers and policy.prohibitions.need_countersignatures and len(bundle.countersignatures) < 2:
             raise VerificationError("the bundle needs the countersignatures of an operator and an auditor")
         facts = {} if path.is_dir() else {**_signatures(bundle), "signatures_verified": bool(publishers)}
+        facts |= _signed_replay(report, policy, checked=False)
         report.done("The bundle is valid.", **_summary(policy), **facts, **_warn(report, policy))
 
 
@@ -199,6 +246,51 @@ def run_cases(
         if failed := sum(not result.passed for result in results):
             raise report.failed(f"{failed} of {len(results)} cases failed", REFUSED, **details)
         report.done(f"All {len(results)} cases pass.", **details)
+
+
+@app.command()
+def replay(
+    path: FolderOrFile,
+    audit: Annotated[Path, Option(metavar="PATH", help="The audit package, as a folder or a zip file.")],
+    trust: options.Trust,
+    examples: Annotated[
+        int, Option(min=0, metavar="N", help="The number of requests to show for each policy or reason.")
+    ] = EXAMPLES,
+    checkpoint: Checkpoints = None,
+    allow_simulated: options.AllowSimulated = False,
+    at: options.At = None,
+    as_json: options.Json = False,
+) -> None:
+    """
+    List what a bundle would newly permit, deny or hold among the requests in an audit package.
+
+    The package is verified first. The exit code is 0 whether or not any decision would change.
+    """
+    with reporting(as_json) as report:
+        from appliance.authoring import replay_output
+        from appliance.authoring.replay import CandidateReplay
+        from attestation.rules.policy import Policy
+
+        if path.is_dir():
+            policy = _build(path)
+        else:
+            policy = Policy(_read(path).profile)
+            with invalid_as_refusal():
+                policy.check([])
+        run = CandidateReplay(policy, examples)
+        with verified_package(
+            audit, trust, allow_simulated=allow_simulated, at=at, checkpoints=checkpoint, observe=run.observe
+        ) as log:
+            found = run.conclude(log)
+        report.warn(found.warnings)
+        if as_json:
+            warnings = [*log.result.warnings, *found.warnings]
+            report.done(
+                "", **replay_output.as_object(found), simulated=log.result.simulated, warnings=warnings
+            )
+        else:
+            for line in verdict_of(log), *replay_output.as_lines(found, examples):
+                report.done(line)
 
 
 @app.command()
@@ -253,6 +345,52 @@ def _build(folder: Path) -> "Policy":
     source = read_folder(folder)
     with invalid_as_refusal():
         return source.build()[0]
+
+
+def _replay_to_sign(
+    report: Report, policy: "Policy", audit: Path, trust: Path | None, *, allow_simulated: bool
+) -> "ReplaySummary":
+    """Replays a bundle on a whole log, or on as much of it as the bundle's own replay covers."""
+    from appliance.authoring.replay import CandidateReplay
+    from appliance.authoring.replay_output import as_lines
+
+    if trust is None:
+        raise Malformed("--audit needs --trust, because the package is verified first")
+    run = CandidateReplay(policy, EXAMPLES, policy.profile.replay.size if policy.profile.replay else None)
+    with verified_package(audit, trust, allow_simulated=allow_simulated, at=None, observe=run.observe) as log:
+        found = run.conclude(log)
+    if found.summary is None:
+        raise Malformed(f"{audit} is a part of the log; a replay that is signed needs an export of all of it")
+    for warning in found.warnings:
+        raise VerificationError(warning)
+    for line in () if report.as_json else (verdict_of(log), *as_lines(found, EXAMPLES), ""):
+        report.done(line)
+    return found.summary
+
+
+def _confirm_replay(
+    report: Report, policy: "Policy", audit: Path, trust: Path | None, *, allow_simulated: bool
+) -> None:
+    if (claimed := policy.profile.replay) is None:
+        raise Malformed("the bundle has no replay to check; `gec policy build --audit` includes one")
+    computed = _replay_to_sign(report, policy, audit, trust, allow_simulated=allow_simulated)
+    if computed != claimed:
+        raise VerificationError(
+            f"the bundle is not signed, because {audit} gives another result than the bundle's replay: "
+            f"{claimed.differences(computed)}"
+        )
+
+
+def _signed_replay(report: Report, policy: "Policy", *, checked: bool) -> dict[str, object]:
+    """Returns the facts about the bundle's replay, if it has one."""
+    if (summary := policy.profile.replay) is None:
+        return {}
+    if report.as_json:
+        return {"replay": summary, "replay_checked": checked}
+    from appliance.authoring.replay_output import describe_summary
+
+    caveat = "" if checked else " This was not computed again; `gec policy sign --audit` does that."
+    return {"replay": describe_summary(summary) + caveat}
 
 
 def _read_text(file: Path) -> str:
