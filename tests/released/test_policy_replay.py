@@ -40,7 +40,7 @@ def test_a_bundle_changes_none_of_the_decisions_that_were_made_under_it(name):
         comparison = Comparison(profile)
         own = (each for each in requests if getattr(each, "profile", profile) == profile)
         assert [each for each in map(comparison.add, own) if isinstance(each, Change)] == []
-        assert profile.content_hash == profile.hash
+        assert (profile.content_hash == profile.hash) == (profile.replay is None)
 
 
 @pytest.mark.parametrize(
