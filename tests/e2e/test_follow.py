@@ -143,6 +143,19 @@ def test_an_export_continues_a_saved_state_a_package_or_a_size(quiet, tmp_path):
     assert gec_json(*export, "--out", tmp_path / "more", "--after", size + 100)[0] == 1
 
 
+def test_a_running_calls_rows_come_once_and_with_the_outcome(wired_bank, tmp_path):
+    command = words(wired_bank.rig, tmp_path / "state", "--once", "--tool=send")
+    with wired_bank.running(wired_bank.draft()) as call:
+        early = gec(*command)
+    call.result()
+    rows = map(json.loads, gec(*command).stdout.splitlines())
+    assert (early.returncode, early.stdout) == (0, "")
+    assert [(row["kind"], row["result"]) for row in rows] == [
+        ("transition", "success"),
+        ("tool_call", "success"),
+    ]
+
+
 def test_a_log_that_was_rolled_back_or_forked_is_refused(own_rig, tmp_path):
     rig, state = own_rig, tmp_path / "state"
     with unanchored():
