@@ -20,7 +20,7 @@ from appliance.dev.seeding import connect, signed_bundle
 from appliance.dev.story import Narrator, expect
 from appliance.host import disk
 from attestation.errors import Denied, Escalated, FailedPrecondition, VerificationError
-from attestation.rules.facts import show_money
+from attestation.records.governance.facts import show_money
 from attestation.verify import load_trust
 
 PAYER, TREASURERS, SEND = "payment-agent", ("treasurer-1", "treasurer-2"), "payment:send"

@@ -4,7 +4,6 @@ The facts of a held request (invariant 9).
 They depend only on the bundle and on what the policy was given, so an audit computes the same facts again.
 """
 
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,19 +11,12 @@ from attestation.errors import Malformed, VerificationError
 from attestation.records.governance.bundle import CapProfile
 from attestation.records.governance.counter import FIELD
 from attestation.records.governance.facts import Display, Fact, Facts
+from attestation.records.governance.facts import show_money as show_money
 from attestation.records.governance.human_decision import HumanDecision
 from attestation.records.governance.so_type import SoType
 from attestation.rules import machine
 from attestation.rules.cedar import Query
 
-# The currencies of ISO 4217 whose minor unit is not a hundredth. Changing an entry would change the facts
-# that an audit computes for earlier requests.
-_DECIMALS = {
-    **dict.fromkeys(("BIF", "CLP", "DJF", "GNF", "ISK", "JPY", "KMF", "KRW", "PYG"), 0),
-    **dict.fromkeys(("RWF", "UGX", "UYI", "VND", "VUV", "XAF", "XOF", "XPF"), 0),
-    **dict.fromkeys(("BHD", "IQD", "JOD", "KWD", "LYD", "OMR", "TND"), 3),
-    **dict.fromkeys(("CLF", "UYW"), 4),
-}
 _PLAIN = Display()
 # How to show some values, and the values.
 Shown = tuple[Display, Mapping[str, Any]]
@@ -92,14 +84,6 @@ def of_counters(
 
     counted = (name for name, each in sorted(profile.counters.items()) if action in each.actions)
     return tuple(total(name) for name in counted if name in context.get("counters", {}))
-
-
-def show_money(amount: int, currency: object) -> str:
-    if not (isinstance(currency, str) and re.fullmatch("[A-Z]{3}", currency)):
-        return f"{amount:,} minor units of an unknown currency"
-    decimals = _DECIMALS.get(currency, 2)
-    whole, part = divmod(abs(amount), 10**decimals)
-    return f"{currency} {'-' * (amount < 0)}{whole:,}" + (f".{part:0{decimals}}" if decimals else "")
 
 
 def check_signed(facts: Facts | None, decision: HumanDecision) -> None:

@@ -11,12 +11,13 @@ from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
 from appliance.kernel.core.entities import Scope
 from appliance.kernel.escalation import escalations
 from appliance.kernel.mandates import revocation
+from attestation.records.events.base import BY_THE_KERNEL
 from attestation.rules.controls import halts
 
 P = ParamSpec("P")
 
 # The name under which the log records the revocation that follows a Tier 0-A attempt.
-THE_KERNEL = "soos:kernel"
+THE_KERNEL = BY_THE_KERNEL
 
 
 def after_denials(

@@ -10,10 +10,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from appliance.kernel.core.state import State
+from attestation.records.events.base import FOR_THE_OPERATOR
 from attestation.rules.aps.entities import PartyName
 
 # The name under which the log records the revocations that follow from a party's.
-OPERATOR = "soos:operator"
+OPERATOR = FOR_THE_OPERATOR
 # In a key, this marks the head of a list. As a value, it marks the end.
 _NO_OBJECT = ""
 

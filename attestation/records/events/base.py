@@ -53,7 +53,9 @@ TYPES: Topic = ("type", None)
 # The entries that create an object, or bring one from another kernel.
 ORIGINS: Topic = ("human", None)
 
-THE_KERNEL = "the kernel"
+THE_KERNEL, AN_OPERATOR = "the kernel", "an operator"
+# The names under which a revocation is recorded if the kernel made it, or if it follows from a party's.
+BY_THE_KERNEL, FOR_THE_OPERATOR = "soos:kernel", "soos:operator"
 
 
 class Description(NamedTuple):
@@ -62,8 +64,15 @@ class Description(NamedTuple):
     actor: str
     kind: Literal["permit", "denial", "human", "other"]
     summary: str
-    # Text written by an agent or a human. It is separate so that readers do not attribute it to the kernel.
+    # What the actor wrote, word for word. It is separate so that readers do not attribute it to the kernel.
     quotation: str = ""
+
+
+def describe_revocation(by: str, summary: str, reason: str) -> Description:
+    """Quotes the reason for a revocation, unless it is the kernel's own."""
+    if by == BY_THE_KERNEL:
+        return Description(THE_KERNEL, "other", f"{summary}: {reason}")
+    return Description(AN_OPERATOR if by == FOR_THE_OPERATOR else by, "human", summary, reason)
 
 
 class Event(Struct, frozen=True, tag_field="event_type"):

@@ -68,13 +68,21 @@ class HemEscalated(Event, frozen=True, tag="HEM_ESCALATED"):
         """Returns whether this holds a tool call that performs a transition. Only that has a mandate."""
         return self.call is not None and self.widest_mandate_id is not None
 
+    @property
+    def asks_for_an_outcome(self) -> bool:
+        """Returns whether this is the incident about a tool call whose outcome is uncertain."""
+        return any(each.startswith("OUTCOME_UNKNOWN:") for each in self.trigger_detail)
+
     def describe(self, header: Header) -> Description:
         reasons, rationales = ", ".join(self.trigger_detail), " ".join(self.rationales)
         if not self.cedar_action:
-            return Description(THE_KERNEL, "other", f"An incident is raised: {reasons}", rationales)
+            cause = "a tool call's outcome is unknown" if self.asks_for_an_outcome else reasons
+            return Description(
+                THE_KERNEL, "other", f"An incident is raised: {cause}. Its notice reads: {rationales}"
+            )
         about = f" ({brief})" if self.facts and (brief := self.facts.brief) else ""
         summary = f"{self.cedar_action}{about} is held for human approval: {reasons}"
-        return Description(self.actor(header), "other", summary, rationales)
+        return Description(self.actor(header), "other", f"{summary}. {rationales}")
 
 
 class HemApproved(Event, frozen=True, tag="HEM_APPROVAL_RECORDED"):
@@ -90,7 +98,7 @@ class HemApproved(Event, frozen=True, tag="HEM_APPROVAL_RECORDED"):
 
     @property
     def rationale(self) -> str | None:
-        return _read_decision(self.principal_signature).rationale
+        return read_decision(self.principal_signature).rationale
 
     def describe(self, header: Header) -> Description:
         decided = _describe_decision(self.hem_id, self.principal_signature)
@@ -165,7 +173,7 @@ class HemResolved(Event, frozen=True, tag="HEM_RESOLVED"):
 
     @property
     def rationale(self) -> str | None:
-        return _read_decision(self.principal_signature).rationale if self.principal_signature else None
+        return read_decision(self.principal_signature).rationale if self.principal_signature else None
 
     def describe(self, header: Header) -> Description:
         if self.principal_signature is None:
@@ -173,13 +181,15 @@ class HemResolved(Event, frozen=True, tag="HEM_RESOLVED"):
         return _describe_decision(self.hem_id, self.principal_signature)
 
 
-def _read_decision(token: str) -> HumanDecision:
+def read_decision(token: str) -> HumanDecision:
     return jose.parse(token, "the decision").read(HumanDecision)
 
 
 def _describe_decision(hem_id: str, token: str) -> Description:
-    signed = _read_decision(token)
-    words = " ".join(filter(None, (signed.rationale, signed.constraints, signed.redirect_target_state)))
-    return Description(
-        signed.principal_id, "human", f"Decides the escalation {hem_id}: {signed.decision}", words
-    )
+    signed = read_decision(token)
+    summary = f"Decides the escalation {hem_id}: {signed.decision}"
+    if signed.redirect_target_state:
+        summary += f" to {signed.redirect_target_state}"
+    if signed.constraints:
+        summary += f", which are {signed.constraints}"
+    return Description(signed.principal_id, "human", summary, signed.rationale or "")

@@ -60,7 +60,7 @@ class CreationDenied(Denial, frozen=True, tag="SO_CREATION_DENIED"):
     def describe(self, header: Header) -> Description:
         denial = Denial.describe(self, header)
         fields = ", ".join(f"{name} = {value!r}" for name, value in self.zone_a.items())
-        return denial._replace(summary=f"Creation of an object: {denial.summary}", quotation=fields)
+        return denial._replace(summary=f"Creation of an object ({fields}): {denial.summary}")
 
 
 class InstructionRevoked(InstructionEvent, frozen=True, tag="STANDING_INSTRUCTION_REVOKED"):

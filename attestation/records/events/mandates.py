@@ -13,6 +13,7 @@ from attestation.records.events.base import (
     Event,
     Handling,
     Topic,
+    describe_revocation,
     not_described,
 )
 from attestation.records.governance.mandate import PresentedMandate
@@ -65,7 +66,7 @@ class MandateRevoked(Event, frozen=True, tag="MANDATE_REVOKED"):
         summary = f"Revokes the mandate {self.revoked_jti} of {self.actor(header)}"
         if self.revocation_type == "CASCADE":
             return Description(THE_KERNEL, "other", f"{summary}, because an ancestor mandate was revoked")
-        return Description(self.revoking_principal, "human", summary, self.revocation_reason)
+        return describe_revocation(self.revoking_principal, summary, self.revocation_reason)
 
 
 class MandateReinstated(Event, frozen=True, tag="MANDATE_REINSTATED"):

@@ -14,17 +14,20 @@ from attestation.records.aps.envelope import Envelope
 from attestation.records.aps.identity import Rotation
 from attestation.records.aps.receipts import AnyReceipt, Receipt
 from attestation.records.events.base import (
+    AN_OPERATOR,
     THE_KERNEL,
     Denial,
     Description,
     Event,
     Handling,
     Topic,
+    describe_revocation,
     not_described,
     not_indexed,
     withdraws_if,
 )
 from attestation.records.governance.decision import CedarDecision
+from attestation.records.governance.facts import show_spend
 from attestation.records.log.header import Header
 
 Concern = Literal["deception", "proportionality", "other", "unavailable"]
@@ -51,22 +54,25 @@ class StandingRecorded(IdentityEvent, frozen=True, tag="APS_STANDING_RECORDED"):
     operator_key: Jwk
     barred: bool
 
-    describe = not_described
-
     @property
     def handling(self) -> Handling:
         return Handling.ANCHORED | withdraws_if(self.barred)
+
+    def describe(self, header: Header) -> Description:
+        verb = "Bars" if self.barred else "Records the standing of"
+        return Description(AN_OPERATOR, "human", f"{verb} {self.did}")
 
 
 class KeyRotated(IdentityEvent, frozen=True, tag="APS_KEY_ROTATED"):
     rotation: Rotation
     retired_at: Time
 
-    describe = not_described
-
     @property
     def handling(self) -> Handling:
         return Handling.ANCHORED | withdraws_if(self.rotation.mode == "emergency")
+
+    def describe(self, header: Header) -> Description:
+        return Description(self.did, "other", f"Rotates its key ({self.rotation.mode})")
 
 
 class CredentialSet(Event, frozen=True, tag="UPSTREAM_CREDENTIAL_SET"):
@@ -75,11 +81,14 @@ class CredentialSet(Event, frozen=True, tag="UPSTREAM_CREDENTIAL_SET"):
     credential_id: str | None
 
     topics = not_indexed
-    describe = not_described
 
     @property
     def handling(self) -> Handling:
         return Handling.ANCHORED | withdraws_if(self.credential_id is None)
+
+    def describe(self, header: Header) -> Description:
+        verb = "Sets" if self.credential_id else "Removes"
+        return Description(AN_OPERATOR, "human", f"{verb} the credential for the tool server {self.upstream}")
 
 
 class DelegationRegistered(Event, frozen=True, tag="APS_DELEGATION_REGISTERED"):
@@ -113,7 +122,7 @@ class DelegationRevoked(Event, frozen=True, tag="APS_DELEGATION_REVOKED"):
 
     def describe(self, header: Header) -> Description:
         summary = f"Revokes the delegation {self.delegation_id} and all delegations derived from it"
-        return Description(self.revoked_by, "other", summary, self.revocation_reason)
+        return describe_revocation(self.revoked_by, summary, self.revocation_reason)
 
 
 class DelegationReinstated(Event, frozen=True, tag="APS_DELEGATION_REINSTATED"):
@@ -169,7 +178,8 @@ class CallDecided(ReceiptEvent, frozen=True, tag="APS_CALL_DECIDED"):
     def describe(self, header: Header) -> Description | None:
         decided = self.decoded.claims
         if decided.verdict == "allow":
-            cost = f", and reserves {decided.spend.amount} {decided.spend.unit}" if decided.spend else ""
+            spend = decided.spend
+            cost = f", and reserves {show_spend(int(spend.amount), spend.unit)}" if spend else ""
             return Description(self.actor(header), "permit", f"The call is allowed{cost}")
         if decided.verdict == "deny":
             return Description(self.actor(header), "denial", f"{decided.deny_code}, {self.reason}")

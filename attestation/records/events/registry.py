@@ -5,9 +5,12 @@ from collections.abc import Iterable
 from attestation.encoding.canonical import JsonObject
 from attestation.encoding.times import Time
 from attestation.records.events.base import (
+    AN_OPERATOR,
     KERNEL,
     MANIFESTS,
+    THE_KERNEL,
     TYPES,
+    Description,
     Event,
     Handling,
     Topic,
@@ -40,7 +43,9 @@ class KiaRevoked(Event, frozen=True, tag="KIA_REVOKED"):
 
     handling = Handling.WITHDRAWS | Handling.ANCHORED
     topics = in_every_export
-    describe = not_described
+
+    def describe(self, header: Header) -> Description:
+        return Description(AN_OPERATOR, "human", "Revokes a key or a manifest of the kernel")
 
 
 class BundleUpdated(Event, frozen=True, tag="CEDAR_BUNDLE_UPDATED"):
@@ -75,10 +80,12 @@ class PartyRevoked(Event, frozen=True, tag="PARTY_REVOKED"):
     in_steps: bool = False
 
     handling = Handling.WITHDRAWS | Handling.ANCHORED
-    describe = not_described
 
     def topics(self, header: Header) -> Iterable[Topic]:
         return [("party", self.party_id)]
+
+    def describe(self, header: Header) -> Description:
+        return Description(AN_OPERATOR, "human", f"Revokes the party {self.party_id}", self.reason)
 
 
 class PartyRevocationCompleted(Event, frozen=True, tag="PARTY_REVOCATION_COMPLETED"):
@@ -99,10 +106,12 @@ class PartyConfirmed(Event, frozen=True, tag="PARTY_CONFIRMED"):
     party_id: str
 
     handling = Handling.ORDINARY
-    describe = not_described
 
     def topics(self, header: Header) -> Iterable[Topic]:
         return [("party", self.party_id)]
+
+    def describe(self, header: Header) -> Description:
+        return Description(AN_OPERATOR, "human", f"Confirms the party {self.party_id} after a restore")
 
 
 class AuthoritiesSet(Event, frozen=True, tag="AUTHORITIES_SET"):
@@ -111,10 +120,14 @@ class AuthoritiesSet(Event, frozen=True, tag="AUTHORITIES_SET"):
     authorities: tuple[Authority, ...]
 
     handling = Handling.ANCHORED
-    describe = not_described
 
     def topics(self, header: Header) -> Iterable[Topic]:
         return [("authorities", self.so_type_id)]
+
+    def describe(self, header: Header) -> Description:
+        powers = ", ".join(self.authorities) or "none"
+        summary = f"Sets the powers of {self.party_id} over {self.so_type_id}: {powers}"
+        return Description(AN_OPERATOR, "human", summary)
 
 
 class TypeRegistered(Event, frozen=True, tag="SO_TYPE_REGISTERED"):
@@ -173,7 +186,10 @@ class ClockConfirmed(Event, frozen=True, tag="CLOCK_CONFIRMED"):
 
     handling = Handling.ORDINARY
     topics = not_indexed
-    describe = not_described
+
+    def describe(self, header: Header) -> Description:
+        summary = "Confirms a system clock that the kernel found implausible"
+        return Description(AN_OPERATOR, "human", summary, self.reason)
 
 
 class Miscalibration(Event, frozen=True, tag="CONFIDENCE_MISCALIBRATION_WARNING"):
@@ -187,4 +203,7 @@ class Miscalibration(Event, frozen=True, tag="CONFIDENCE_MISCALIBRATION_WARNING"
 
     handling = Handling.ORDINARY
     topics = not_indexed
-    describe = not_described
+
+    def describe(self, header: Header) -> Description:
+        summary = f"Warns that the confidence which {self.actor(header)} declares is often too high"
+        return Description(THE_KERNEL, "other", summary)

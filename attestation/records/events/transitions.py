@@ -45,7 +45,7 @@ class IntentSubmitted(Event, frozen=True, tag="IDP_SUBMITTED"):
 
     def describe(self, header: Header) -> Description:
         intent = read_claims(self.idp, Intent, "the intent")
-        words = ". ".join(each.description for each in (intent.declared_goal, intent.reasoning_basis) if each)
+        words = "\n".join(each.description for each in (intent.declared_goal, intent.reasoning_basis) if each)
         return Description(self.actor(header), "other", f"Asks for {intent.requested_action}", words)
 
 

@@ -1,5 +1,6 @@
 """The facts that a human is shown about a held request, and how a bundle says to show them."""
 
+import re
 from typing import Annotated, Any
 
 from msgspec import Meta, Struct
@@ -14,6 +15,14 @@ Currency = Annotated[
     matching(rf"^([A-Z]{{3}}|field:{INPUT_NAME})\Z", "an ISO 4217 code such as EUR, or field:NAME"),
 ]
 Label = Annotated[str, Meta(min_length=1, max_length=100)]
+# The currencies of ISO 4217 whose minor unit is not a hundredth. Changing an entry would change the facts
+# that an audit computes for earlier requests.
+_DECIMALS = {
+    **dict.fromkeys(("BIF", "CLP", "DJF", "GNF", "ISK", "JPY", "KMF", "KRW", "PYG"), 0),
+    **dict.fromkeys(("RWF", "UGX", "UYI", "VND", "VUV", "XAF", "XOF", "XPF"), 0),
+    **dict.fromkeys(("BHD", "IQD", "JOD", "KWD", "LYD", "OMR", "TND"), 3),
+    **dict.fromkeys(("CLF", "UYW"), 4),
+}
 
 
 class Display(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -69,3 +78,17 @@ class Facts(Struct, frozen=True, omit_defaults=True):
         """Returns the reference and the amounts of money, as the request would leave them."""
         amounts = (each.new_text or each.text for each in self.arguments or self.fields)
         return ", ".join(filter(None, (self.reference, *amounts)))
+
+
+def show_money(amount: int, currency: object) -> str:
+    if not (isinstance(currency, str) and re.fullmatch("[A-Z]{3}", currency)):
+        return f"{amount:,} minor units of an unknown currency"
+    decimals = _DECIMALS.get(currency, 2)
+    whole, part = divmod(abs(amount), 10**decimals)
+    return f"{currency} {'-' * (amount < 0)}{whole:,}" + (f".{part:0{decimals}}" if decimals else "")
+
+
+def show_spend(amount: int, unit: str) -> str:
+    """Returns an amount in a budget's unit, as money if the unit is a currency's."""
+    found = re.fullmatch("iso4217:([A-Z]{3}):minor", unit)
+    return show_money(amount, found[1]) if found else f"{amount:,} {unit}"

@@ -44,3 +44,15 @@ class HumanDecision(Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
             raise ValueError("a deferral must be from 1 second to 30 days")
         if self.decision == "TERMINATE" and not (self.rationale or "").strip():
             raise ValueError("TERMINATE needs a rationale")
+
+    @property
+    def in_words(self) -> str:
+        """Returns what the human does, without the rationale."""
+        return {
+            "APPROVE": "Approves",
+            "APPROVE_WITH_CONSTRAINTS": "Approves with constraints",
+            "REDIRECT": f"Redirects to {self.redirect_target_state}",
+            "TERMINATE": "Terminates",
+            "DEFER": f"Defers for {self.defer_seconds or 0:,} seconds",
+            "REJECT": "Rejects",
+        }[self.decision]

@@ -7,7 +7,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from appliance import examples
 from attestation.errors import Escalated, FailedPrecondition, Malformed, NotFound
-from attestation.rules.facts import show_money
+from attestation.records.governance.facts import show_money
 from tests.support.bank import AMEND, CORRECT, LARGE, SEND, Bank
 from tests.support.escalations import ASK
 from tests.support.outcomes import denied, held
