@@ -1,16 +1,14 @@
 """The `gec verify audit`, `receipt`, `proof` and `aps` commands."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option, Typer
 
 from appliance.cli import options
+from appliance.cli.auditing.selection import Selection, with_selection
+from appliance.cli.auditing.verifying import progress_bar
 from appliance.cli.output import reporting, verified
 from attestation.errors import Malformed
 
@@ -18,9 +16,11 @@ app = Typer()
 
 
 @app.command()
+@with_selection
 def audit(
     path: Annotated[Path, Argument(help="The audit package, as a folder or a zip file.")],
     trust: options.Trust,
+    selection: Selection,
     checkpoint: Annotated[
         list[Path] | None,
         Option(
@@ -59,26 +59,31 @@ def audit(
     """
     Verify an audit package offline.
 
-    This includes evaluating each recorded decision again.
+    This includes evaluating each recorded decision again. The options that select decisions apply only to the
+    report: the whole package is always verified.
     """
     with reporting(as_json) as report:
         if html and state:
             raise Malformed("a report needs every entry, so --html cannot be used with --state; use --after")
         from attestation.audit import verifier
         from attestation.audit.entry_checks import AuditOptions
-        from attestation.audit.report.page import clear_report, run_with_report
+        from attestation.audit.report.page import audit_with_report
+        from attestation.audit.report.text import filters_in
         from attestation.encoding.times import or_now
         from attestation.verify import load_trust
 
-        if html:
-            clear_report(html)
+        chosen, earlier = selection(), [*(checkpoint or ()), *(record or ())]
+        if not html and (filters := filters_in(chosen)):
+            raise Malformed(f"{filters[0][0]} selects what the report shows, so it needs --html")
         audit_options = AuditOptions(load_trust(trust), or_now(options.time_of(at)), allow_simulated)
         audit_options = replace(audit_options, state=state, after=tuple(after or ()))
-        with _progress_bar() as progress:
-            run = partial(
-                verifier.audit, path, earlier=[*(checkpoint or ()), *(record or ())], progress=progress
-            )
-            result = run_with_report(run, audit_options, html) if html else run(audit_options)
+        with progress_bar() as progress:
+            if html:
+                result = audit_with_report(
+                    path, audit_options, html, earlier=earlier, selection=chosen, progress=progress
+                )
+            else:
+                result = verifier.audit(path, audit_options, earlier, progress)
         headline = " ".join([verified("The audit package", result.simulated), *result.warnings])
         report.done(headline, **asdict(result), **({"warnings": result.warnings} if as_json else {}))
 
@@ -220,16 +225,3 @@ def aps(
         for name, sentences in claims.items():
             for line in f"This {name.replace('_', ' ')}:", *(f"  {each}" for each in sentences):
                 report.done(line)
-
-
-@contextmanager
-def _progress_bar() -> Iterator[Callable[[int, int], None] | None]:
-    if not sys.stderr.isatty():
-        yield None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("Verifying", total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)

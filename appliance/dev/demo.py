@@ -4,7 +4,6 @@ import shutil
 import tempfile
 from contextlib import ExitStack
 from datetime import UTC, datetime
-from functools import partial
 from pathlib import Path
 
 from appliance import examples
@@ -16,8 +15,7 @@ from appliance.host import disk
 from appliance.transparency.service import PUBLIC_KEY
 from attestation.audit.entry_checks import AuditOptions
 from attestation.audit.package import EVENTS
-from attestation.audit.report.page import run_with_report
-from attestation.audit.verifier import audit
+from attestation.audit.report.page import audit_with_report
 from attestation.encoding import durable
 from attestation.errors import VerificationError
 from attestation.verify import AuditResult, load_trust, verify_aps, verify_audit
@@ -76,9 +74,7 @@ def _audit(output: Path, copy: Path, narrator: Narrator) -> AuditResult:
     narrator.chapter("The appliance is stopped. A third party verifies the exported log offline")
     trust = load_trust(output / TRUST)
     options = AuditOptions(trust, datetime.now(UTC), allow_simulated=True)
-    result = run_with_report(
-        partial(audit, output / AUDIT, earlier=[output / RECORDS]), options, output / REPORT
-    )
+    result = audit_with_report(output / AUDIT, options, output / REPORT, earlier=[output / RECORDS])
     narrator.accepted(
         f"{result.entries} entries, {result.checkpoints} checkpoints, {result.receipts} SCITT receipts"
     )

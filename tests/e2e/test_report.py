@@ -2,53 +2,47 @@
 
 import os
 import pty
+import re
 import shutil
 import subprocess
-from html.parser import HTMLParser
+from pathlib import Path
 
+import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from playwright.sync_api import sync_playwright
 
 from appliance.client import mandate_id
 from appliance.dev.processes import GEC
-from attestation.audit import verifier
 from attestation.audit.entry_checks import AuditOptions
-from attestation.audit.report import timeline
-from attestation.audit.report.page import run_with_report
+from attestation.audit.report.page import audit_with_report
 from attestation.verify import load_trust
 from tests.support.bank import Bank
 from tests.support.browser import HOSTILE, QUIET, installed
 from tests.support.commands import gec_json
 from tests.support.escalations import ASK
 from tests.support.outcomes import denied, held
+from tests.support.reports import Page
 from tests.support.rig import CHECK, CONFIRM, grant, reasoning
 from tests.support.rollback import recover, snapshot
 from tests.support.tee import now
 
 
-class Page(HTMLParser):
-    """Parses the DOM that a browser built, and groups its text by the latest element that has an id."""
-
-    def __init__(self, path):
-        super().__init__()
-        browser = installed("chromium")
-        self.tags, self.attributes, self.text, self._part = set(), set(), {}, "head"
-        command = [browser, "--headless", *QUIET, f"--user-data-dir={path.parent / 'profile'}", "--dump-dom"]
-        command += ["--no-sandbox"] * (os.geteuid() == 0)
-        self.feed(
-            subprocess.run([*command, path.as_uri()], capture_output=True, text=True, check=True).stdout
-        )
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.attributes |= {name for name, _ in attributes}
-        self._part = dict(attributes).get("id", self._part)
-
-    def handle_data(self, data):
-        self.text[self._part] = self.text.get(self._part, "") + data
+def chromium(path, *flags):
+    command = [installed("chromium"), "--headless", *QUIET, f"--user-data-dir={path.parent / 'profile'}"]
+    command += ["--no-sandbox"] * (os.geteuid() == 0)
+    return subprocess.run(
+        [*command, *flags, path.as_uri()], capture_output=True, text=True, check=True
+    ).stdout
 
 
-def report_of(package, trust, out):
-    return gec_json("verify", "audit", package, "--trust", trust, "--allow-simulated", "--html", out)[0]
+def opened(path):
+    """Returns the page as the browser has built it."""
+    return Page(chromium(path, "--dump-dom"))
+
+
+def report_of(package, trust, out, *more):
+    options = "--trust", trust, "--allow-simulated", "--html", out, *more
+    return gec_json("verify", "audit", package, *options)[0]
 
 
 def test_the_report_tells_the_story_and_its_users_text_stays_text(own_rig, tmp_path):
@@ -66,18 +60,22 @@ def test_the_report_tells_the_story_and_its_users_text_stays_text(own_rig, tmp_p
     rig.auditor.export_audit(tmp_path / "audit")
     assert report_of(tmp_path / "audit", rig.folder.trust, tmp_path / "report.html") == 0
 
-    page = Page(tmp_path / "report.html")
+    page = opened(tmp_path / "report.html")
     assert page.tags.isdisjoint({"script", "img", "link", "iframe", "form"})
     assert page.attributes.isdisjoint({"src", "onerror"})
     for part, expected in {
-        "verdict": ["Verified, on SIMULATED hardware", "3 decisions"],
+        "verdict": ["Verified, on SIMULATED hardware"],
         "warnings": ["operator's own", "restored"],
-        "incidents": [f"recovery {HOSTILE}", "1 entries are known to be lost"],
+        "incidents": [f"recovery {HOSTILE}", "1 entry is known to be lost"],
         "trust": [rig.kernel_id, "level 2 of 3"],
+        "key-custody": ["3 policy evaluations"],
         "policies": [rig.log.state.require_policy().hash],
-        "objects": [target.so_id, f"sub-agent may take {CHECK}", "revoked at entry", f"goal {HOSTILE}"],
-        "denials": [f"{CONFIRM}: POLICY_DENY"],
-        "humans": ["APPROVE", f"rationale {HOSTILE}\\u202e", f"reason {HOSTILE}"],
+        "authority": [f"agent to sub-agent: {CHECK}", "Revoked with its parent at entry"],
+        "objects": [target.so_id[-8:]],
+        "held": [f"goal {HOSTILE}"],
+        "denials": [CONFIRM, "POLICY_DENY"],
+        "approvals": ["Approves", f"rationale {HOSTILE}\\u202e"],
+        "revocations": [f"reason {HOSTILE}"],
     }.items():
         assert [words for words in expected if words not in page.text[part]] == []
 
@@ -88,22 +86,61 @@ def test_a_refused_package_replaces_an_earlier_report_and_shows_none_of_its_entr
     events = package / "events.jsonl"
     events.write_text(events.read_text().replace('"to_state":"CONFIRMED"', '"to_state":"CANCELLED"'))
     assert (report_of(package, demo.trust, out), "INQUIRY" in out.read_text()) == (1, False)
-    assert Page(out).text["verdict"].split()[:2] == ["Refused", "events.jsonl"]
+    assert opened(out).text["verdict"].split()[:2] == ["Refused", "events.jsonl"]
+    assert "verified" not in out.read_text().lower()
     assert report_of(package, demo.trust, tmp_path / "nowhere/report.html") == 2
 
 
-def test_a_report_replaces_only_a_report_and_none_outlives_a_failed_run(demo, tmp_path):
-    package, out = shutil.copytree(demo.folder / "audit", tmp_path / "audit"), tmp_path / "report.html"
-    assert report_of(package, demo.trust, package / "events.jsonl") == 2
-    assert report_of(package, demo.trust, out) == 0
-    assert (report_of(package, tmp_path / "no-trust.toml", out), out.read_text()) == (2, "")
+def test_a_usage_error_leaves_no_file_and_keeps_an_earlier_report(demo, tmp_path):
+    package, out, typo = demo.folder / "audit", tmp_path / "report.html", tmp_path / "typo"
+    mistakes = [
+        (typo, demo.trust, out),
+        (package, typo, out),
+        (package, demo.trust, out, "--checkpoint", typo),
+    ]
+    assert ([report_of(*each) for each in mistakes], out.exists()) == ([2, 2, 2], False)
+    assert report_of(package, demo.trust, out, "--object", "PAY-0002") == 0
+    earlier = out.read_text()
+    assert ("--object PAY-0002" in Page(earlier).text["filters"], "PAY-0001" in earlier) == (True, False)
+    mistakes += [(typo, demo.trust, out, "--after", package)]
+    mistakes += [(package, demo.trust, out, "--record", typo), (package, demo.trust, out, "--since", "May")]
+    assert ({report_of(*each) for each in mistakes}, out.read_text()) == ({2}, earlier)
 
 
-def test_a_report_that_is_cut_says_so(demo, tmp_path, monkeypatch):
-    monkeypatch.setattr(timeline, "MAX_ROWS", 5)
-    brief, out = AuditOptions(load_trust(demo.trust), now(), True), tmp_path / "report.html"
-    run_with_report(lambda own: verifier.audit(demo.folder / "audit", own, ()), brief, out)
-    assert ("stop before entry" in out.read_text(), "CONFIRMED" in out.read_text()) == (True, False)
+def test_a_report_replaces_no_other_file_and_a_filter_needs_a_report(demo, tmp_path):
+    (out := tmp_path / "notes.html").write_text("Notes")
+    assert (report_of(demo.folder / "audit", demo.trust, out), out.read_text()) == (2, "Notes")
+    code, said = gec_json("verify", "audit", demo.folder / "audit", "--trust", demo.trust, "--agent", "agent")
+    assert (code, "needs --html" in said["reason"]) == (2, True)
+
+
+def test_an_interrupted_audit_leaves_no_earlier_verdict(demo, tmp_path):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    out = Path(shutil.copy(demo.folder / "report.html", tmp_path))
+    with pytest.raises(KeyboardInterrupt):
+        audit_with_report(
+            demo.folder / "audit", AuditOptions(load_trust(demo.trust), now(), True, interrupt), out
+        )
+    assert ("Verified" in out.read_text(), "No verdict" in out.read_text()) == (False, True)
+
+
+def test_the_report_fits_a_phone_and_a_few_a4_pages(demo):
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=installed("chromium"), args=QUIET)
+        page, messages = browser.new_page(viewport={"width": 360, "height": 800}), []
+        page.on("console", lambda message: messages.append(message.text))
+        page.goto((demo.folder / "report.html").as_uri())
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        assert len(re.findall(rb"/Type /Page\b", page.pdf(prefer_css_page_size=True))) <= 8
+        # This is the size in pixels of an A4 page inside its margins.
+        page.set_viewport_size({"width": 688, "height": 1001})
+        page.emulate_media(media="print")
+        assert page.locator(".summary").bounding_box()["height"] < 850
+        assert page.locator(".dense td.main").first.bounding_box()["width"] > 688 / 2
+        # The browser would report a style that the content security policy blocks.
+        assert messages == []
 
 
 def test_a_terminal_gets_a_progress_bar(demo):
@@ -130,8 +167,8 @@ def test_the_report_shows_fields_denied_creations_automatic_pauses_and_added_key
         bank.create(200, reference=f"PAY-1 {HOSTILE}")
     rig.auditor.export_audit(tmp_path / "audit")
     assert report_of(tmp_path / "audit", rig.folder.trust, tmp_path / "report.html") == 0
-    page = Page(tmp_path / "report.html")
+    page = opened(tmp_path / "report.html")
     assert "script" not in page.tags
-    assert f"reference PAY-1 {HOSTILE}" in "".join(page.text.values())
-    assert "amount = 200" in page.text["denials"]
-    assert all(words in page.text["other"] for words in ("Adds the key", "Pauses agent"))
+    assert f"PAY-1 {HOSTILE} is DRAFT" in page.text["objects"]
+    assert page.row("denials", f"PAY-1 {HOSTILE}", "EUR 2.00, create an object")
+    assert ("Adds the key" in page.text["other"], "Pauses agent" in page.text["incidents"]) == (True, True)

@@ -21,6 +21,7 @@ from tests.support.commands import gec, gec_json
 from tests.support.escalations import ASK
 from tests.support.outcomes import denied, held
 from tests.support.peers import kia, siblings
+from tests.support.reports import Page
 from tests.support.rig import LATER_PHASES
 from tests.support.tee import now, operator_of
 from tests.support.tools import CATALOGUE, POLICY
@@ -111,13 +112,12 @@ def test_restarts_and_a_key_rotation_keep_the_controls_and_each_export_verifies(
             code, report = gec_json("verify", "audit", tmp_path / name, *options)
             assert code == 0, report
             assert ("Only the whole log shows" in report["completeness"]) == (name != "log")
-            assert "APPROVE (1 more needed)" in (tmp_path / f"{name}.html").read_text()
-    page = (tmp_path / "object.html").read_text()
-    assert "payment:send (PAY-0006, EUR 10,000.01) is held" in page
-    by_humans = page.partition('<h2 id="humans">')[2]
-    assert "Adds treasurer-1 to the group treasury" in by_humans
-    assert "Gives agent the mandate" in page.removesuffix(by_humans)
-    assert "Gives agent the mandate" not in by_humans
+            assert "Approves (1 more needed)" in (tmp_path / f"{name}.html").read_text()
+    page = Page((tmp_path / "object.html").read_text())
+    assert "PAY-0006, EUR 10,000.01, payment:send" in page.text["held"]
+    assert "Adds treasurer-1 to the group treasury" in page.text["other"]
+    assert "principal to agent" in page.text["authority"]
+    assert "mandate" not in page.text["approvals"]
 
 
 def test_a_restore_stops_all_payments_until_people_have_repeated_what_was_lost(own_rig, tmp_path):

@@ -10,7 +10,6 @@ from pathlib import Path
 
 from attestation.audit.replay.depth import Depth
 from attestation.audit.replay.replay import Replay
-from attestation.audit.report.timeline import Timeline
 from attestation.encoding import base64url, canonical, cose, der, jose, times
 from attestation.errors import GecError, checking
 from attestation.platforms import tpm_structures
@@ -188,11 +187,11 @@ def members():
 def replay_entry(sample, all_objects, data):
     """Replays an entry at the log index that it specifies, as if the kernel's key had signed it."""
     entry, log = Entry.read(Signed(data, b"")), entries(f"{sample}/audit.zip")
-    replay, chronicle = Replay(Depth.LOG), Timeline()
+    replay = Replay(Depth.LOG)
     for each in [*log[: entry.header.log_index], entry]:
         if all_objects or each is entry or each.header.so_id in (None, entry.header.so_id):
             replay.follow(each, kernel_of(sample))
-            chronicle.note(each)
+            each.event.describe(each.header)
 
 
 def replaying(sample, containing=b"", *, all_objects=False):

@@ -75,9 +75,7 @@ def test_all_six_types_are_entries_and_verify_offline(tools, story, verify, tmp_
     options = "--trust", tools.rig.folder.trust, "--allow-simulated", "--html", tmp_path / "report.html"
     assert gec_json("verify", "audit", tmp_path / "part", *options)[1]["decisions_replayed"] == 2
     page = (tmp_path / "report.html").read_text()
-    assert all(
-        words in page for words in ("Asks for the tool pay", "reserves 5", "APS_SCOPE", "I need that tool")
-    )
+    assert all(words in page for words in ("tool <bdi>pay", "USD 0.05", "APS_SCOPE", "I need that tool"))
 
 
 def test_a_change_to_any_member_of_any_receipt_is_refused(story, verify):
