@@ -50,6 +50,8 @@ class Note:
     quotation: str = ""
     so_id: str | None = None
     target: str | None = None
+    # The agent that an incident is about.
+    agent: str | None = None
     # The request that a human decided, and the Cedar text that the human added.
     request: Decision | None = None
     constraints: str | None = None
@@ -125,8 +127,7 @@ class Notes:
             case events.HemApproved() | events.HemDeferred() | events.HemResolved():
                 self._add_answer(note, event)
             case events.HemEscalated(cedar_action=None):
-                if header.agent_id:
-                    note.summary += f" The agent is {self._names.of(header.agent_id)}."
+                note.agent = header.agent_id and self._names.of(header.agent_id)
                 self.incidents.add(note)
             case events.MandateRevoked() | events.DelegationRevoked():
                 self._add_revocation(note, header, event)

@@ -72,6 +72,7 @@ def pay(bank):
     rig = bank.rig
     bank.send(bank.approved(bank.draft(1_000_001, reference="PAY-large"))[0])
     rig.principal.escalations.approve(bank.uncertain(555)[1].hem_id)
+    rig.principal.escalations.reject(bank.uncertain(444)[1].hem_id)
     bank.held(bank.draft(1_000_002, reference="PAY-open"))
     stopped = bank.draft(5, reference="PAY-stopped")
     rig.principal.administer(stopped.so_id, CORRECT, zone_a={"amount": 6})
@@ -150,9 +151,14 @@ def test_each_call_names_its_tool_and_its_outcome(page):
     assert page.row("outcomes", "EUR 5.55", "Succeeded, as reported by principal")
 
 
+def test_a_permitted_call_that_had_no_effect_is_not_shown_as_a_change_of_state(page):
+    assert "DRAFT → SENT" in page.row("objects", "EUR 5.55", "Succeeded")
+    assert "SENT" not in page.row("objects", "EUR 4.44", "Not executed")
+
+
 def test_a_call_that_performs_a_transition_counts_once(story):
     found = read(story, tools=["send"])
-    assert found.text["counts"].startswith("2 permitted 1 denied 2 held")
+    assert found.text["counts"].startswith("3 permitted 1 denied 2 held")
     assert found.row("calls", "PAY-large", "approved by treasurer-1, treasurer-2", "Succeeded")
     assert found.row("denials", "PAY-stopped")
 
