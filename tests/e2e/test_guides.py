@@ -41,10 +41,28 @@ def beside_an_appliance(dev_folder, tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("guide", "words"),
-    [("agent", "AGENT_URGENCY"), ("provider", "The ACD Record verifies"), ("auditor", "consistent_with +1")],
+    [("agent", "AGENT_URGENCY"), ("provider", "The ACD Record verifies")],
 )
 def test_a_guide_runs_against_gec_dev(beside_an_appliance, guide, words):
     assert re.search(words, follow(guide, beside_an_appliance))
+
+
+def test_the_auditors_guide_answers_each_of_its_questions(beside_an_appliance, demo):
+    (beside_an_appliance / "build/demo").symlink_to(demo.folder)
+    beats = (
+        "consistent_with +1",
+        r"continued_from +[1-9]",
+        r"payment-agent +soos:object:create +PAY-0001 +EUR 250.00",
+        r"Listed 1 decision\.",
+        "daily-limit",
+        r"PAY-0005 [^\n]*SENT",
+        "No permitted action matches",
+        "Newly denied, policy daily-limit: 2",
+    )
+    output = follow("auditor", beside_an_appliance)
+    assert re.search(".*".join(beats), output, re.S), output
+    assert re.search("PAY-0002 +EUR 49,600.00 +permit +treasurer-1, treasurer-2", output)
+    assert "PAY-0002" in (beside_an_appliance / "payment-agent.html").read_text()
 
 
 def test_the_payments_guide_leads_from_the_starter_folder_to_a_payment_that_two_people_approve(
