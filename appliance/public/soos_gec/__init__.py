@@ -83,6 +83,7 @@ from attestation.audit.result import (
     ObjectTransfer,
     PolicyInForce,
     Restoration,
+    SignedReplay,
 )
 from attestation.encoding.keys import Jwk, Signer
 from attestation.errors import (
@@ -105,6 +106,7 @@ from attestation.errors import (
     VerificationError,
 )
 from attestation.records.exchange.acd import AcdRecord, Jurisdiction, TierSummary
+from attestation.records.governance.replay_summary import ReplaySummary
 from attestation.records.identity.certificate import Certificate, Platform
 from attestation.records.identity.manifest import Manifest, PlatformKey, SignedManifest
 from attestation.records.identity.succession import Handover
@@ -205,6 +207,7 @@ __all__ = [
     "Reasoning",
     "Reconciliation",
     "RegisteredParty",
+    "ReplaySummary",
     "Requirements",
     "Restoration",
     "RevocationStatus",
@@ -213,6 +216,7 @@ __all__ = [
     "Session",
     "SessionStatus",
     "SignedManifest",
+    "SignedReplay",
     "Signer",
     "SovereignObject",
     "Status",
