@@ -97,6 +97,7 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
     approval_key: Path
     public_host: Host
     disclosure: DisclosureSettings
+    public_url: str | None = None
     # The default is `hsm` if there is an `hsm` table or a SoftHSM token on the state disk, and otherwise
     # `tpm`.
     key_custody: KeyCustody | None = None
@@ -143,7 +144,9 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError("the image gives each upstream program a user of its own; leave out user")
 
     def listen(self) -> ListenSettings:
-        return ListenSettings(f"0.0.0.0:{GRPC_PORT}", f"0.0.0.0:{HTTPS_PORT}", self.public_host)
+        return ListenSettings(
+            f"0.0.0.0:{GRPC_PORT}", f"0.0.0.0:{HTTPS_PORT}", self.public_host, self.public_url
+        )
 
     def measured_files(self) -> list[Path]:
         paths: list[Path | None] = [self.operator_key, self.approval_key, *self.files]

@@ -40,12 +40,18 @@ class ListenSettings(Struct, frozen=True, forbid_unknown_fields=True):
     https: str = "127.0.0.1:8443"
     # The host name in the URIs that the kernel signs. It defaults to the host of `https`.
     public_host: Host | None = None
+    # The address at which people's browsers reach the HTTPS port. Links and redirects use it.
+    public_url: str | None = None
 
     def __post_init__(self) -> None:
         try:
             grpc, https = Address.parse(self.grpc), Address.parse(self.https)
         except Malformed as error:
             raise ValueError(str(error)) from error
+        try:
+            _ = self.public_address
+        except Malformed as error:
+            raise ValueError(f"public_url: {error}") from error
         if grpc == https and grpc.port:
             raise ValueError("grpc and https need different ports")
         if (address := ip_address(self.host)) and address.is_unspecified:
@@ -54,6 +60,15 @@ class ListenSettings(Struct, frozen=True, forbid_unknown_fields=True):
     @property
     def host(self) -> str:
         return self.public_host or Address.parse(self.https).host
+
+    @property
+    def public_address(self) -> Address | None:
+        return None if self.public_url is None else Address.of_origin(self.public_url)
+
+    @property
+    def public_origin(self) -> str | None:
+        """`public_url` in the form that a path can be appended to, or None if it is not set."""
+        return address.origin if (address := self.public_address) else None
 
 
 class DatabaseSettings(Struct, frozen=True, forbid_unknown_fields=True):
