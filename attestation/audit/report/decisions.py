@@ -1,7 +1,7 @@
 """Counts the selected decisions, and sorts them into the report's sections."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
@@ -92,7 +92,7 @@ class Decisions:
         self._steps = 0
 
     def collect(self, selection: Filter) -> None:
-        for row in filter(selection.matches, one_per_request(self._rows())):
+        for row in filter(selection.matches, one_per_request(self._log.rows())):
             if not self.is_whole and row.so_id and row.reference and row.kind != "tool_call":
                 self._names.learn(row.so_id, row.reference)
             self._add(row)
@@ -153,17 +153,6 @@ class Decisions:
         cost = row.decision.context.get("call", {}).get("spend") if row.decision else None
         unit = cost and self._spool.get("unit", f"{row.cap_profile_hash} {row.tool}")
         return [show_spend(cost, unit)] if cost and unit else []
-
-    def _rows(self) -> Iterator[Row]:
-        """Yields the rows, and links a call's row to the denial of its mandate, which has no call id."""
-        denied: Row | None = None
-        for row in self._log.rows():
-            if row.kind == "authority" and (call_id := self._spool.get("call", str(row.log_index))):
-                yield (denied := replace(row, call_id=call_id))
-            elif denied and row.call_id == denied.call_id:
-                yield replace(row, part_of=denied.log_index)
-            else:
-                yield row
 
     def _add(self, row: Row) -> None:
         decision = self.shown(row)

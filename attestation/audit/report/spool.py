@@ -68,9 +68,7 @@ class Spool:
 
     def keep(self, entry: Entry) -> None:
         index = entry.header.log_index
-        if isinstance(entry.event, events.CallMandateDenied):
-            self.mark("call", str(index), entry.event.call_id)
-        elif isinstance(entry.event, events.BundleUpdated):
+        if isinstance(entry.event, events.BundleUpdated):
             profile = entry.event.bundle.profile
             for name, tool in profile.tools.items():
                 self.mark("unit", f"{profile.hash} {name}", tool.spend.unit if tool.spend else "")

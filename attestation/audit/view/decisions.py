@@ -30,6 +30,8 @@ KIND_OF_DENIAL: dict[type, Kind] = {
     events.PeerFailed: "peer",
     events.HemDecisionRefused: "approval",
 }
+# One of these comes before the decision on the tool, if the call asks for a transition.
+ON_A_CALLS_TRANSITION = (events.CallTransitionDecided, events.DenyRecorded, events.CallMandateDenied)
 # A held call that ends in one of these ways has no denial of its own in the log.
 CODE_OF_REFUSAL = {
     "REJECT": DenyCode.HEM_REJECTED,
@@ -78,7 +80,7 @@ class DecisionView:
         """Returns the rows that the entry completes."""
         header, event = entry.header, entry.event
         self._note_escalation(header, event)
-        if isinstance(event, events.CallTransitionDecided | events.DenyRecorded) and event.call_id:
+        if isinstance(event, ON_A_CALLS_TRANSITION) and event.call_id:
             self._transitions[event.call_id] = header.log_index
         rows = [*self._of_request(header, event), *self._of_call(header, event)]
         self.directory.note(header, event)
@@ -139,6 +141,8 @@ class DecisionView:
             human = row.human or (ended.decided_by if event.deny_code.startswith("HEM_") else None)
             return replace(row, agent_claim=claim, human=human, hem_id=event.hem_id, call_id=event.call_id)
         row = replace(row, kind=KIND_OF_DENIAL.get(type(event), "authority"))
+        if isinstance(event, events.CallMandateDenied):
+            return replace(row, call_id=event.call_id)
         if isinstance(event, events.HemDecisionRefused):
             return replace(row, human=event.principal_id, hem_id=event.hem_id)
         if isinstance(event, events.CreationDenied) and decision is None:

@@ -151,3 +151,14 @@ def test_rested_on_finds_the_calls_under_a_delegation_and_by_a_passports_key(own
     for name in first.delegation_id, fingerprint(first.key.public_key()):
         assert [each.agent_id for each in rows_of(own_tools.rig, rested_on=[name])] == [first.did]
     assert rows_of(own_tools.rig, rested_on=["0" * 64]) == []
+
+
+def test_a_call_that_is_denied_for_its_mandate_is_one_request(wired_bank):
+    payment = wired_bank.draft()
+    wired_bank.rig.principal.instructions.revoke(wired_bank.instruction, "The year is over")
+    with pytest.raises(Denied):
+        wired_bank.send(payment)
+    mandate, call = rows = rows_of(wired_bank.rig, outcomes=["deny"])
+    assert (mandate.call_id, mandate.log_index) == (call.call_id, call.part_of)
+    [joined] = one_per_request(rows)
+    assert (joined.action, joined.tool, joined.so_id) == (SEND, "send", payment.so_id)
