@@ -31,7 +31,7 @@ from attestation.audit.absence.rule import RuleFile
 from attestation.audit.absence.schemas import Schemas
 from attestation.audit.result import AuditResult
 from attestation.audit.view.directory import Directory
-from attestation.audit.view.rows import Row
+from attestation.audit.view.rows import Row, one_per_request
 from attestation.encoding.digests import sha256_hex
 from attestation.encoding.times import show_exactly
 from attestation.errors import Malformed, VerificationError
@@ -114,13 +114,21 @@ class _Run:
                 self.actions += 1
                 request = self._request(row)
                 if found := tuple(each.policy.name for each in self.checks if each.matches(row, *request)):
-                    self.matches.append(Match(row, found))
+                    self._add(Match(row, found))
         for check in (each for each in self.checks if each.undecided):
             text = (
                 f"the policy {check.policy.name} cannot be evaluated on {check.undecided} of the "
                 f"{check.in_scope} actions in its scope. The first is {check.first_undecided}"
             )
             self.obstacles.append(Obstacle("ACTION_UNDECIDED", text))
+
+    def _add(self, match: Match) -> None:
+        """Lists a call that performs a transition once, even if both of its actions match."""
+        if self.matches and match.row.part_of == self.matches[-1].row.log_index:
+            transition = self.matches.pop()
+            [row] = one_per_request([transition.row, match.row])
+            match = Match(row, tuple(dict.fromkeys((*transition.policies, *match.policies))))
+        self.matches.append(match)
 
     def check_spelling(self) -> None:
         for check in self.checks:

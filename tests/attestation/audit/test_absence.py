@@ -287,10 +287,22 @@ def test_a_call_of_the_same_tool_under_another_name_is_undecided(own_tools):
 
 def test_an_agent_that_is_a_party_and_a_passport_matches_under_either_name(wired_bank):
     wired_bank.send(wired_bank.draft())
-    for name, expected in (AGENT, 2), (wired_bank.payer.did, 2), ("sub-agent", 0):
+    for name, expected in (AGENT, 1), (wired_bank.payer.did, 1), ("sub-agent", 0):
         rule = forbid("context has call", None, f'principal == Agent::"{name}"')
         proof = proof_of(wired_bank.rig, rule)
         assert (len(proof.matches), proof.obstacles) == (expected, ())
     root = proof_of(wired_bank.rig, forbid()).matches[0].row.decision.context["call"]["root"]
     assert outcome(wired_bank.rig, forbid(f'context.call.root != "{root}"')) == "none"
     assert outcome(wired_bank.rig, forbid(f'context.call.root == "{root}x"')) == "RULE_CANNOT_MATCH"
+
+
+def test_a_call_that_performs_a_transition_is_listed_once_with_every_policy_that_it_matches(wired_bank):
+    payments = wired_bank.draft(), wired_bank.draft()
+    for each in payments:
+        wired_bank.send(each)
+    of_tool = '@id("tool") ' + forbid(action="soos:tool:send")
+    matches = proof_of(wired_bank.rig, f'@id("edge") {forbid()} {of_tool}').matches
+    assert [(each.row.so_id, each.row.action, each.policies) for each in matches] == [
+        (each.so_id, SEND, ("edge", "tool")) for each in payments
+    ]
+    assert [each.row.kind for each in proof_of(wired_bank.rig, of_tool).matches] == ["tool_call"] * 2
