@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import pytest
 from msgspec.structs import replace
 
+from appliance.dev.layout import AGENT
 from appliance.ledger.archive import Archive
 from attestation.errors import Denied
 from attestation.verify import verify_audit
@@ -66,6 +67,15 @@ def test_the_filters_and_the_format_apply(quiet, tmp_path):
     more = "--once", "--format=ocsf", "--outcome=deny", "--object", target.so_id
     [event] = map(json.loads, gec(*words(quiet, tmp_path / "state", *more)).stdout.splitlines())
     assert (event["class_uid"], event["api"]["operation"], event["action"]) == (6003, REVISE, "Denied")
+
+
+def test_an_agent_that_is_a_party_and_a_passport_is_followed_under_its_did(wired_bank, tmp_path):
+    wired_bank.send(wired_bank.draft())
+    by_party, by_did = (
+        indexes(gec(*words(wired_bank.rig, tmp_path / str(number), "--once", "--agent", name)).stdout)
+        for number, name in enumerate([AGENT, wired_bank.payer.did])
+    )
+    assert (by_did, len(by_party)) == (by_party, 3)
 
 
 def test_rows_that_the_collector_refused_come_again(quiet, tmp_path):

@@ -100,7 +100,8 @@ class Follower:
                 for warning in sorted({*log.result.warnings} - self._warned):
                     settings.warn(warning)
                     self._warned.add(warning)
-                for batch in self._batches(log.rows(unfinished=False)):
+                wanted = settings.selection.with_names_from(log.view.directory)
+                for batch in self._batches(filter(wanted.matches, log.rows(unfinished=False))):
                     self._retrying(partial(settings.sink.deliver, batch))
                     self.delivered += len(batch)
         except VerificationError as error:
@@ -144,7 +145,7 @@ class Follower:
 
     def _batches(self, rows: Iterator[Row]) -> Iterator[Sequence[Message]]:
         batch, size = list[Message](), 0
-        for row in filter(self._settings.selection.matches, rows):
+        for row in rows:
             message = Message.of(row, self._settings.shape)
             if batch and (len(batch) == BATCH_ROWS or size + len(message.text) >= BATCH_BYTES):
                 yield batch

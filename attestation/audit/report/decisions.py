@@ -92,7 +92,8 @@ class Decisions:
         self._steps = 0
 
     def collect(self, selection: Filter) -> None:
-        for row in filter(selection.matches, one_per_request(self._log.rows())):
+        wanted = selection.with_names_from(self._log.view.directory)
+        for row in filter(wanted.matches, one_per_request(self._log.rows())):
             if not self.is_whole and row.so_id and row.reference and row.kind != "tool_call":
                 self._names.learn(row.so_id, row.reference)
             self._add(row)

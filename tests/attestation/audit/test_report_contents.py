@@ -47,11 +47,11 @@ def story(make_rig, shop, tmp_path_factory):
         )
         rig.principal.revoke_mandate(mandate_id(other_root), "Done")
         call_tools(tools)
-        pay(WiredBank(tools))
+        pay(bank := WiredBank(tools))
         rig.auditor.export_audit(folder / "log")
         entries = map(rig.log.entry, range(rig.log.durable_size))
         told = [found for each in entries if (found := each.event.describe(each.header))]
-        return SimpleNamespace(folder=folder, trust=rig.folder.trust, told=told)
+        return SimpleNamespace(folder=folder, trust=rig.folder.trust, told=told, did=bank.payer.did)
 
 
 def call_tools(tools):
@@ -186,6 +186,11 @@ def test_filters_select_the_decisions_and_are_stated(story):
     assert found.text["counts"].startswith("0 permitted 0 denied 1 held")
     assert [name for name in ("BK-1", "BK-2", "PAY-large") if name in found.html] == ["BK-2"]
     assert "None match" in read(story, since=datetime(2999, 1, 1, tzinfo=UTC)).text["period"]
+
+
+def test_an_agent_that_is_a_party_and_a_passport_has_one_report_under_either_name(story):
+    by_party, by_did = (read(story, agents=[name]) for name in (AGENT, story.did))
+    assert by_did.text["counts"] == by_party.text["counts"]
 
 
 def test_a_list_that_is_cut_says_how_much_is_left_out_and_the_counts_stay_whole(story, page, monkeypatch):
