@@ -45,7 +45,14 @@ class VerifiedLog:
                 and covers.so_id in (None, row.so_id)
                 and covers.session_id in (None, row.session_id)
             ):
-                yield self.view.renamed(row)
+                yield self.view.renamed(_in_a_session(row) if covers and covers.session_id else row)
+
+
+def _in_a_session(row: Row) -> Row:
+    """Drops the fields that the decision does not record, since the package lacks changes made by others."""
+    if row.decision or row.call_id or not row.so_id:
+        return row
+    return msgspec.structs.replace(row, fields=(), missing=(*row.missing, "fields"))
 
 
 @contextmanager

@@ -86,7 +86,7 @@ class Row(Struct, frozen=True, kw_only=True):
     part_of: int | None = None
     # On the one row that `one_per_request` makes of those two, the log index of the tool's row.
     call_log_index: int | None = None
-    # What a partial export does not show about this decision: "approvers", "authority" or "result".
+    # What a partial export does not show about this decision: "approvers", "authority", "fields" or "result".
     missing: tuple[str, ...] = ()
     # The request that Cedar evaluated. It is None if the kernel decided before that.
     decision: CedarDecision | None = None

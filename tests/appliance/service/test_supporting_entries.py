@@ -17,9 +17,10 @@ from attestation.audit.view.decisions import DecisionView
 from attestation.audit.view.reading import verified_log
 from attestation.errors import Denied
 from attestation.records.log.extract import Coverage
-from tests.support.bank import AMEND, CANCEL, CORRECT, SEND, Bank
+from tests.support.bank import AMEND, CANCEL, CORRECT, LARGE, SEND, Bank
 from tests.support.commands import gec_json
 from tests.support.faults import patched
+from tests.support.outcomes import held
 from tests.support.tools import ToolRig, with_gateway
 from tests.support.wired_bank import WiredBank
 
@@ -56,9 +57,9 @@ def calls(tools):
     tools.rig.principal.escalations.reject(agent.held().hem_id, rationale="Too much")
     bank = WiredBank(tools)
     bank.send(bank.approved()[0])
-    _, held = bank.held()
-    bank.shown(1, held.hem_id)
-    bank.human(1).escalations.reject(held.hem_id)
+    _, call = bank.held()
+    bank.shown(1, call.hem_id)
+    bank.human(1).escalations.reject(call.hem_id)
     tools.rig.principal.escalations.approve(bank.uncertain()[1].hem_id)
 
 
@@ -158,3 +159,14 @@ def test_the_command_takes_a_date_for_its_whole_day(story, tmp_path):
     assert gec_json("verify", "audit", tmp_path, *options)[1]["part"] == (
         f"{day}T00:00:00Z/{day + timedelta(1)}T00:00:00Z"
     )
+
+
+def test_a_denial_in_a_sessions_export_shows_no_field_that_another_may_have_changed(story, tmp_path):
+    session = story.bank.open(100)
+    story.rig.principal.administer(session.so_id, CORRECT, zone_a={"amount": LARGE})
+    story.bank.shown(1, hem_id := held(session, SEND))
+    story.bank.human(1).escalations.reject(hem_id)
+    *_, whole = exported(story.rig, tmp_path / "object", so_id=session.so_id)
+    _, row = exported(story.rig, tmp_path / "session", session_id=session.session_id)
+    assert (whole.decision, whole.amounts, whole.missing) == (None, ["EUR 10,000.01"], ())
+    assert (row.reference, row.fields, row.missing) == (whole.reference, (), ("fields",))
