@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option, Typer
 
 from appliance.cli import options
-from appliance.cli.auditing.verifying import Checkpoints, verdict_of, verified_package
+from appliance.cli.auditing.verifying import After, Checkpoints, verdict_of, verified_package
 from appliance.cli.output import REFUSED, Report, denial_cause, invalid_as_refusal, reporting
 from appliance.cli.remote import calls_kernel
 from attestation.errors import Malformed, VerificationError
@@ -256,6 +256,7 @@ def replay(
     examples: Annotated[
         int, Option(min=0, metavar="N", help="The number of requests to show for each policy or reason.")
     ] = EXAMPLES,
+    after: After = None,
     checkpoint: Checkpoints = None,
     allow_simulated: options.AllowSimulated = False,
     at: options.At = None,
@@ -279,7 +280,13 @@ def replay(
                 policy.check([])
         run = CandidateReplay(policy, examples)
         with verified_package(
-            audit, trust, allow_simulated=allow_simulated, at=at, checkpoints=checkpoint, observe=run.observe
+            audit,
+            trust,
+            allow_simulated=allow_simulated,
+            at=at,
+            checkpoints=checkpoint,
+            after=after,
+            observe=run.observe,
         ) as log:
             found = run.conclude(log)
         report.warn(found.warnings)

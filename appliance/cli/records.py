@@ -8,7 +8,7 @@ from typer import Argument, Option, Typer
 
 from appliance.cli import options
 from appliance.cli.auditing.selection import Selection, with_selection
-from appliance.cli.auditing.verifying import progress_bar
+from appliance.cli.auditing.verifying import After, Checkpoints, progress_bar
 from appliance.cli.output import reporting, verified
 from attestation.errors import Malformed
 
@@ -21,14 +21,7 @@ def audit(
     path: Annotated[Path, Argument(help="The audit package, as a folder or a zip file.")],
     trust: options.Trust,
     selection: Selection,
-    checkpoint: Annotated[
-        list[Path] | None,
-        Option(
-            metavar="PATH",
-            help="An earlier audit package, or lines from its checkpoints.jsonl, that this log must be "
-            "consistent with. Repeatable.",
-        ),
-    ] = None,
+    checkpoint: Checkpoints = None,
     record: Annotated[
         list[Path] | None,
         Option(
@@ -48,10 +41,7 @@ def audit(
             help="Go on from the state in this file, and save the new state there if the package verifies.",
         ),
     ] = None,
-    after: Annotated[
-        list[Path] | None,
-        Option(metavar="PATH", help="A package to verify first, which the next one continues. Repeatable."),
-    ] = None,
+    after: After = None,
     allow_simulated: options.AllowSimulated = False,
     at: options.At = None,
     as_json: options.Json = False,

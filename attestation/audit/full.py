@@ -215,8 +215,8 @@ def _check_no_gap(start: int, state: AuditState) -> None:
         )
     if start and not state.size:
         raise Malformed(
-            f"the package continues an earlier export from entry {start}; give the state of that export's "
-            "audit with --state, or the earlier packages with --after"
+            f"the package continues an earlier export from entry {start}; give the earlier packages with "
+            "--after, or give `gec verify audit` the state of that export's audit with --state"
         )
     if start > state.size:
         raise VerificationError(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Exit, Option, Typer
 
 from appliance.cli.auditing.selection import Since, Until, period_of
-from appliance.cli.auditing.verifying import Checkpoints, Package, verified_package
+from appliance.cli.auditing.verifying import After, Checkpoints, Package, verified_package
 from appliance.cli.options import AllowSimulated, At, Json, Trust
 from appliance.cli.output import REFUSED, reporting
 from appliance.host.disk import PUBLIC, new_file
@@ -36,6 +36,7 @@ def prove(
     out: Annotated[
         Path | None, Option("--out", metavar="FILE", help="Write the result to this new file, as JSON.")
     ] = None,
+    after: After = None,
     checkpoints: Checkpoints = None,
     allow_simulated: AllowSimulated = False,
     at: At = None,
@@ -53,7 +54,7 @@ def prove(
 
     with reporting(as_json) as report:
         parsed, period = RuleFile.parse(str(rule), read_text(rule)), Period(*period_of(since, until))
-        _check_not_continuation(path)
+        _check_not_continuation(after[0] if after else path)
         with ExitStack() as stack:
             file = stack.enter_context(new_file(out, PUBLIC)) if out else None
             history = stack.enter_context(closing(History()))
@@ -64,6 +65,7 @@ def prove(
                     allow_simulated=allow_simulated,
                     at=at,
                     checkpoints=checkpoints,
+                    after=after,
                     observe=history.note,
                 )
             )
@@ -91,8 +93,8 @@ def _check_not_continuation(path: Path) -> None:
     with open_package(path) as package:
         if package.start:
             raise VerificationError(
-                f"the package continues an earlier export from entry {package.start}, so it proves nothing "
-                "by itself; export the complete log"
+                f"{path} continues an earlier export from entry {package.start}, so it proves nothing "
+                "by itself; export the complete log, or give the earlier packages with --after"
             )
 
 

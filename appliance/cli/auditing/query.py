@@ -15,7 +15,7 @@ from typer import Exit, Option, Typer
 from appliance.cli import options
 from appliance.cli.auditing import listing
 from appliance.cli.auditing.selection import Selection, with_selection
-from appliance.cli.auditing.verifying import Checkpoints, Package, verdict_of, verified_package
+from appliance.cli.auditing.verifying import After, Checkpoints, Package, verdict_of, verified_package
 from appliance.cli.output import Report, printable, reporting
 from attestation.encoding import times
 from attestation.errors import AlreadyExists, Malformed
@@ -81,6 +81,7 @@ def query(
     selection: Selection,
     form: Annotated[Format, Option("--format", help="How to write the decisions.")] = Format.TABLE,
     out: Out = None,
+    after: After = None,
     checkpoint: Checkpoints = None,
     allow_simulated: options.AllowSimulated = False,
     at: options.At = None,
@@ -100,7 +101,7 @@ def query(
         chosen = selection()
         _check_output(report, form, out)
         with verified_package(
-            path, trust, allow_simulated=allow_simulated, at=at, checkpoints=checkpoint
+            path, trust, allow_simulated=allow_simulated, at=at, checkpoints=checkpoint, after=after
         ) as log:
             unmatched, wanted = (
                 Unmatched(chosen, log.view.directory),
@@ -135,6 +136,7 @@ def objects(
     trust: options.Trust,
     form: Annotated[ObjectFormat, Option("--format", help="How to write the objects.")] = ObjectFormat.TABLE,
     out: Out = None,
+    after: After = None,
     checkpoint: Checkpoints = None,
     allow_simulated: options.AllowSimulated = False,
     at: options.At = None,
@@ -153,7 +155,7 @@ def objects(
 
         _check_output(report, Format(form), out)
         with verified_package(
-            path, trust, allow_simulated=allow_simulated, at=at, checkpoints=checkpoint
+            path, trust, allow_simulated=allow_simulated, at=at, checkpoints=checkpoint, after=after
         ) as log:
             found = objects_as_json(log.view.directory, log.covers)
             answer = Answer("objects", "object", found, OBJECT_HEADINGS, cells, OBJECT_COLUMNS, dict)

@@ -25,6 +25,12 @@ Checkpoints = Annotated[
         "consistent with. Repeatable.",
     ),
 ]
+After = Annotated[
+    list[Path] | None,
+    Option(
+        "--after", metavar="PATH", help="A package to verify first, which the next one continues. Repeatable."
+    ),
+]
 
 
 @contextmanager
@@ -35,10 +41,11 @@ def verified_package(
     allow_simulated: bool,
     at: str | None,
     checkpoints: Iterable[Path] | None = None,
+    after: Iterable[Path] | None = None,
     observe: Callable[["Entry"], None] | None = None,
 ) -> Iterator["VerifiedLog"]:
     """
-    Verifies the package before the block starts.
+    Verifies the packages in `after`, and then this one, before the block starts.
 
     Inside `reporting`, a refused package gives exit code 1 and an unreadable input gives 2.
     """
@@ -47,7 +54,9 @@ def verified_package(
     from attestation.encoding.times import or_now
     from attestation.verify import load_trust
 
-    options = AuditOptions(load_trust(trust), or_now(time_of(at)), allow_simulated, observe)
+    options = AuditOptions(
+        load_trust(trust), or_now(time_of(at)), allow_simulated, observe, after=tuple(after or ())
+    )
     with ExitStack() as stack:
         with progress_bar() as progress:
             log = stack.enter_context(verified_log(path, options, checkpoints or (), progress))
