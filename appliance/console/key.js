@@ -1,7 +1,12 @@
 // The user's Ed25519 key. The browser stores it as non-extractable, so scripts can sign with it but cannot read it.
+//
+// All tabs share the key. It is read from storage for each signature, and the other tabs are told when it changes.
 
 const ED25519 = { name: "Ed25519" };
 const SPKI_PREFIX = [0x30, 0x2a, 0x30, 0x05, 0x06, 0x03, 0x2b, 0x65, 0x70, 0x03, 0x21, 0x00];
+const otherTabs = new BroadcastChannel("soos-gec-key");
+
+export const onKeyChange = (listener) => otherTabs.addEventListener("message", listener);
 
 export const utf8 = (text) => new TextEncoder().encode(text);
 const base64 = (bytes) => btoa(Array.from(new Uint8Array(bytes), (each) => String.fromCharCode(each)).join(""));
@@ -31,6 +36,7 @@ function stored(mode, use) {
 async function keep(privateKey, x) {
   // `add` never overwrites, so a key that another tab stored is not lost.
   await stored("readwrite", (keys) => keys.add({ version: 1, privateKey, x }, "own"));
+  otherTabs.postMessage("stored");
   navigator.storage?.persist?.();
 }
 
@@ -54,19 +60,30 @@ export async function adopt(file) {
   await keep(await read(false), x);
 }
 
-export const forget = () => stored("readwrite", (keys) => keys.delete("own"));
+export async function forget() {
+  await stored("readwrite", (keys) => keys.delete("own"));
+  otherTabs.postMessage("removed");
+}
+
+const readOwn = () => stored("readonly", (keys) => keys.get("own"));
+
+async function privateKeyOf(x) {
+  const found = await readOwn();
+  if (found?.x === x) return found.privateKey;
+  throw Object.assign(new Error("Nothing was signed, because the key has been removed from this browser."), { keyChanged: true });
+}
 
 export async function load() {
-  const found = await stored("readonly", (keys) => keys.get("own"));
-  if (!found) return null;
-  const raw = fromBase64(found.x);
+  const { x } = (await readOwn()) ?? {};
+  if (!x) return null;
+  const raw = fromBase64(x);
   return {
-    jwk: { kty: "OKP", crv: "Ed25519", x: found.x },
+    jwk: { kty: "OKP", crv: "Ed25519", x },
     fingerprint: await sha256(raw),
     pem: `-----BEGIN PUBLIC KEY-----\n${base64([...SPKI_PREFIX, ...raw])}\n-----END PUBLIC KEY-----\n`,
     async sign(header, claims) {
       const signed = [{ alg: "EdDSA", ...header }, claims].map((each) => base64url(utf8(JSON.stringify(each)))).join(".");
-      return `${signed}.${base64url(await crypto.subtle.sign(ED25519, found.privateKey, utf8(signed)))}`;
+      return `${signed}.${base64url(await crypto.subtle.sign(ED25519, await privateKeyOf(x), utf8(signed)))}`;
     },
   };
 }

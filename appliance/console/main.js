@@ -1,83 +1,177 @@
-// Identifies the user, and shows the page that the URL selects.
+// Identifies the user, and shows the page that the address selects. view.js states what a page is given and must do.
 
-import { h, notify } from "./dom.js";
-import { escalationsPage } from "./escalations.js";
+import { fill, h, keyed, notify, showNotice } from "./dom.js";
 import { keyPage } from "./enrolment.js";
-import { connect } from "./kernel.js";
-import { load } from "./key.js";
+import { escalationsPage } from "./escalations.js";
+import { connect, showUnanswered } from "./kernel.js";
+import { load, onKeyChange } from "./key.js";
 import { objectPage, objectsPage } from "./objects.js";
+import { currentPath, keepWanted, link, parse, replaceAddress, takeWanted } from "./router.js";
 import { statusPage } from "./status.js";
+import { REFRESH_MS, View } from "./view.js";
+import { callout } from "./widgets.js";
 
 const HUMAN = "ROLE_HUMAN_PRINCIPAL";
+// `show(view, id)` builds the page. `role` is a role, or a list of roles of which the user needs one. `count(kernel)` is optional,
+// and resolves to the number beside the page's name. It is polled on every page, so it must be cheap.
 const PAGES = [
   { name: "waiting", title: "Waiting for you", role: HUMAN, show: escalationsPage },
+
   { name: "objects", title: "Objects", role: HUMAN, show: (view, id) => (id ? objectPage(view, id) : objectsPage(view)) },
+
   { name: "status", title: "Status", role: "ROLE_OPERATOR", show: statusPage },
   { name: "key", title: "Your key", show: keyPage },
 ];
-const REFRESH_MS = 4000;
 
-let current = null;
+const element = (id) => document.getElementById(id);
+const counts = new Map();
+let identity = null, current = null, currentPage = null, shownPath = null;
 
 async function identify() {
   const kernel = await connect(await load());
+  if (!kernel.key) return { kernel, party: null };
   try {
-    return { kernel, party: kernel.key && (await kernel.call("RegistryService/GetCaller")) };
+    return { kernel, party: await kernel.call("RegistryService/GetCaller") };
   } catch (refusal) {
     // The root key is not a registered party, and a kernel whose database is unreachable still reports its status.
-    if (await kernel.call("StatusService/GetStatus").catch(() => null)) {
-      return { kernel, party: { party_id: "operator", roles: ["ROLE_OPERATOR"], isRoot: refusal.status === 403 } };
+    const isRefused = [401, 403].includes(refusal.status);
+    try {
+      await kernel.call("StatusService/GetStatus");
+    } catch (error) {
+      if (isRefused && [401, 403].includes(error.status)) return { kernel, party: null, refusal };
+      throw isRefused ? error : refusal;
     }
-    if (refusal.status !== 403) throw refusal;
-    return { kernel, party: null, refusal };
+    return { kernel, party: { party_id: "operator", roles: ["ROLE_OPERATOR"], isRoot: isRefused }, isGuess: !isRefused };
   }
 }
 
-let identity = null;
-
-async function render({ anew = false } = {}) {
-  const view = (current = { render });
-  // Runs `work` periodically while this page is shown.
-  view.repeat = (work) => {
-    let failed = false;
-    const again = async () => {
-      if (view !== current) return;
-      try {
-        if (!document.hidden) await work();
-        if (failed) notify("");
-        failed = false;
-      } catch (error) {
-        failed = true;
-        notify(error.message, "failed");
-      }
-      setTimeout(again, REFRESH_MS);
-    };
-    setTimeout(again, REFRESH_MS);
-  };
-  const main = document.getElementById("main");
-  try {
-    if (anew || !identity?.party) identity = await identify();
-    Object.assign(view, identity);
-    const open = PAGES.filter((page) => !page.role || view.party?.roles.includes(page.role));
-    const [name, id] = location.hash.slice(1).split("/");
-    const page = open.find((each) => each.name === name) ?? open[0];
-    document.getElementById("who").textContent = view.party?.party_id ?? "";
-    document.getElementById("simulated").hidden = view.kernel.manifest.hardware_backed;
-    const links = open.map((each) => h("a", { href: `#${each.name}`, "aria-current": each === page && "page" }, each.title));
-    document.getElementById("nav").replaceChildren(...links);
-    const content = await page.show(view, page.name === name ? id : undefined);
-    if (view !== current) return;
-    const title = h("h1", { tabindex: -1 }, view.title ?? page.title);
-    document.title = `${title.textContent} · soos-gec`;
-    main.replaceChildren(h("div", {}, title, content));
-    title.focus({ preventScroll: true });
-  } catch (error) {
-    if (view === current) main.replaceChildren(h("p", { class: "failed", role: "alert" }, error.message));
-  }
-}
-
-addEventListener("hashchange", () => {
-  notify("");
+// Builds the page again if the user's key, party or roles have changed, or the reason why the kernel refuses the key.
+async function checkIdentity() {
+  const summary = ({ kernel, party, refusal }) =>
+    JSON.stringify([kernel.id, kernel.key?.fingerprint, party?.party_id, party?.roles, refusal?.kernelTime ? 401 : refusal?.reason]);
+  const [before, found] = [identity, await identify()];
+  if (!before || identity !== before || found.isGuess || summary(found) === summary(before)) return;
+  identity = found;
   render();
-});
+}
+
+function onFailure(error) {
+  if ([401, 403].includes(error.status) || error.keyChanged) checkIdentity().catch(() => {});
+}
+
+const openPages = () => PAGES.filter(({ role }) => !role || [role].flat().some((each) => identity?.party?.roles.includes(each)));
+
+function showNavigation() {
+  keyed(element("nav"), openPages(), {
+    key: (page) => page.name,
+    make: (page) => h("a", { href: link(page.name), "aria-current": page === currentPage && "page" }, page.title,
+      counts.get(page) ? [" ", h("span", { class: "count" }, counts.get(page).toLocaleString("en"))] : null),
+    settle: true,
+  });
+}
+
+function setCount(page, count) {
+  counts.set(page, count);
+  showNavigation();
+}
+
+// A count that could not be read is shown as a question mark, because no count would mean that nothing waits.
+async function refreshCounts() {
+  const asking = identity;
+  await Promise.all(openPages().filter((page) => page.count && !document.hidden).map(async (page) => {
+    const count = await page.count(asking.kernel).then(Number, () => "?");
+    if (identity === asking) setCount(page, count);
+  }));
+}
+
+async function pollCounts() {
+  await refreshCounts();
+  setTimeout(pollCounts, REFRESH_MS);
+}
+
+// Returns the page to show. A link that needs a registered key is kept until the user has one.
+function choosePage() {
+  const named = () => PAGES.find((page) => page.name === parse().name);
+  if (!identity.party) {
+    if (named()?.role) keepWanted();
+    return openPages()[0];
+  }
+  const wanted = takeWanted();
+  if (wanted && !named()?.role) replaceAddress(wanted);
+  if (!named()) replaceAddress(link(openPages()[0].name));
+  return named();
+}
+
+// Clears the screen at once, so that nothing of one page can be read or used under the address of another.
+function leavePage() {
+  if (current?.isShown) current.memory.place = { top: scrollY, href: document.activeElement.closest("#page a")?.getAttribute("href") };
+  current?.close();
+  if (shownPath && shownPath !== currentPath()) notify("", "", shownPath);
+  document.querySelectorAll("dialog").forEach((dialog) => dialog.close());
+  element("page").replaceChildren(h("p", { class: "quiet" }, "Loading…"));
+}
+
+function openView() {
+  current?.close();
+  current = Object.assign(new View(onFailure), identity, { render, checkIdentity });
+  shownPath = currentPath();
+  showNotice();
+  showUnanswered();
+  return current;
+}
+
+function showPage(view, content) {
+  const { top = 0, href } = view.memory.place ?? {};
+  element("page").replaceChildren(h("div", {}, content));
+  const followed = href && element("page").querySelector(`a[href="${CSS.escape(href)}"]`);
+  (followed || element("title")).focus({ preventScroll: true });
+  scrollTo(0, top);
+  view.isShown = true;
+  view.start();
+}
+
+// With `retry`, the error of the last attempt stays on the screen until there is something else to show.
+async function render({ anew = false, retry = false } = {}) {
+  if (!retry) leavePage();
+  if (anew) {
+    identity = null;
+    counts.clear();
+    fill(element("who"));
+    showNavigation();
+  }
+  let view = openView();
+  try {
+    if (!identity?.party || identity.isGuess) {
+      const found = await identify();
+      if (!view.isOpen) return;
+      identity = found;
+      refreshCounts();
+    }
+    const page = (currentPage = choosePage());
+    view = Object.assign(openView(), { setCount: (count) => setCount(page, count) });
+    view.title = page.title;
+    fill(element("who"), identity.party?.party_id);
+    element("simulated").hidden = identity.kernel.manifest.hardware_backed;
+    showNavigation();
+    const content = openPages().includes(page) ? await page.show(view, view.id) : withoutRole(view);
+    if (view.isOpen) showPage(view, content);
+  } catch (error) {
+    if (!view.isOpen) return;
+    fill(element("page"), h("div", { role: "alert" },
+      callout("failed", h("b", {}, "This page could not be loaded. "), error.message, " The console keeps trying.")));
+    onFailure(error);
+    setTimeout(() => view.isOpen && render({ retry: true }), REFRESH_MS);
+  }
+}
+
+async function withoutRole(view) {
+  view.repeat(checkIdentity);
+  return callout("info", "You are signed in as ", view.party.party_id, ", who does not have the role that this page needs.");
+}
+
+history.scrollRestoration = "manual";
+addEventListener("hashchange", () => render());
+document.addEventListener("visibilitychange", () => !document.hidden && current.isShown && current.refresh());
+onKeyChange(() => render({ anew: true }));
 render();
+pollCounts();

@@ -1,67 +1,23 @@
-"""Tests the console in Chromium. If GEC_SCREENSHOTS is a folder, each test saves screenshots there."""
+"""Tests the inbox and the page of a request."""
 
 import json
-import os
-import secrets
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
-from pathlib import Path
+from contextlib import ExitStack, closing
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from appliance import examples
-from appliance.client import Role, mandate_id
 from appliance.gateway import arguments
-from appliance.wire import governance_pb2
-from attestation.encoding import key_formats, keys
+from attestation.encoding import keys
 from attestation.errors import Denied
-from attestation.records.governance.proof import sign_proof
 from tests.support.bank import SEND, Bank
-from tests.support.browser import HOSTILE, QUIET, installed
+from tests.support.browser import HOSTILE
+from tests.support.console import look, visiting
 from tests.support.faults import patched
-from tests.support.outcomes import denied, held, status
-from tests.support.rig import ACTIONS, CHECK, CONFIRM, REQUEST, grant, reasoning
-from tests.support.tools import CENTS, ToolRig, with_gateway
-
-PHONE, DESK = {"width": 360, "height": 740}, {"width": 1080, "height": 720}
-expect.set_options(timeout=20_000)
-
-
-@pytest.fixture(scope="module")
-def rig(make_rig, shop, tmp_path_factory):
-    with make_rig(with_gateway(shop)) as rig:
-        yield rig
-        # Decisions made in the browser must pass an audit like any others.
-        rig.audit(tmp_path_factory.mktemp("console") / "audit")
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=installed("chromium"), args=QUIET)
-
-
-@contextmanager
-def visiting(browser, rig, party=None, viewport=DESK):
-    with browser.new_context(ignore_https_errors=True, viewport=viewport, locale="en-GB") as context:
-        page, faults = context.new_page(), []
-        page.on("pageerror", faults.append)
-        page.on("dialog", faults.append)
-        page.on("console", lambda said: "Content Security Policy" in said.text and faults.append(said.text))
-        page.on("request", lambda request: request.url.startswith(rig.https) or faults.append(request.url))
-        page.goto(rig.https)
-        if party:
-            page.get_by_label("Private key file").set_input_files(rig.folder.keys / f"{party}.pem")
-            expect(page.locator("#who")).to_have_text(party)
-        yield page
-        assert faults == []
-
-
-def look(page, name):
-    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
-    if folder := os.environ.get("GEC_SCREENSHOTS"):
-        page.screenshot(path=Path(folder, f"{name}.png"), full_page=True)
+from tests.support.outcomes import denied, held
+from tests.support.rig import CHECK, CONFIRM, REQUEST, reasoning
+from tests.support.tools import CENTS, ToolRig
 
 
 def card_of(page, target):
@@ -94,38 +50,6 @@ def test_a_principal_approves_by_keyboard_and_the_waiting_agent_proceeds(browser
         expect(card).to_have_count(0)
 
 
-def test_a_principal_revokes_a_mandate_on_a_phone_and_its_child_is_denied(browser, rig):
-    target = rig.booking()
-    rig.principal.bind_mandate(root := rig.mandate(target))
-    session = rig.sub_agent.open_session(child := rig.agent.mandates.delegate(root, grant(ACTIONS)))
-    session.transition(CHECK)
-    with visiting(browser, rig, "principal", PHONE) as page:
-        page.get_by_role("link", name="Objects").click()
-        expect(page.get_by_role("link", name=target.so_id)).to_be_visible()
-        look(page, "objects-phone")
-        page.get_by_role("link", name=target.so_id).click()
-        expect(page.get_by_role("img")).to_have_accessible_name(
-            "The object is in FEASIBILITY_CHECK, which leads to "
-            "AWAITING_CONFIRMATION, INQUIRY, EXPIRED, CANCELLED, BOOKING_SUSPENDED."
-        )
-        expect(page.locator(".tree .tree")).to_contain_text(mandate_id(child))
-        page.get_by_text("Revoke agent").click()
-        look(page, "object-phone")
-        page.get_by_label("Reason").first.fill("The trip is off")
-        page.get_by_role("button", name="Revoke permanently").first.click()
-        expect(page.get_by_text("No agent has authority over this object.")).to_be_visible()
-        with denied("MANDATE_REVOKED"):
-            session.transition(REQUEST)
-        page.get_by_role("link", name="frozen until a human decides").click()
-        card = card_of(page, target)
-        expect(card).to_contain_text("The trip is off")
-        look(page, "waiting-phone")
-        card.get_by_label("Decision").select_option("APPROVE")
-        card.get_by_role("button", name="Sign and send").click()
-        expect(card).to_have_count(0)
-    assert not rig.current(target).hem_pending
-
-
 def test_markup_in_an_intent_stays_text_and_the_policy_would_stop_it_anyway(browser, rig):
     target, _, session = rig.engage(rig.booking(supplier_id=HOSTILE))
     with visiting(browser, rig, "principal") as page:
@@ -153,51 +77,6 @@ def test_markup_in_an_intent_stays_text_and_the_policy_would_stop_it_anyway(brow
         assert "TrustedHTML" in page.evaluate(
             "try { document.body.innerHTML = '<b>' } catch (e) { e.message }"
         )
-
-
-def test_a_browser_asks_to_become_a_device_of_a_party_and_serves_until_its_key_is_removed(browser, rig):
-    human = rig.newcomer()
-    with visiting(browser, rig) as page:
-        page.get_by_role("button", name="Make a key").click()
-        page.get_by_text("I am already registered with another key").click()
-        page.get_by_label("Your party id").fill(human.party_id)
-        page.get_by_label("A name for this device").fill("Tablet")
-        page.get_by_role("button", name="Sign a key request").click()
-        request = page.locator("#key-request code").last.inner_text()
-        fingerprint = page.locator("dt:text-is('Fingerprint') + dd").inner_text()
-        human.keys.accept(request, fingerprint)
-        page.reload()
-        expect(page.locator("#who")).to_have_text(human.party_id)
-        human.keys.remove(fingerprint, "The tablet is lost")
-        page.reload()
-        expect(page.get_by_text("was removed from its party").first).to_be_visible()
-
-
-def test_a_key_that_is_made_in_the_browser_cannot_leave_it_and_serves_once_registered(browser, rig):
-    with visiting(browser, rig) as page:
-        page.get_by_label("Private key file").set_input_files(rig.folder.keys / "agent.pub.pem")
-        expect(page.get_by_role("status")).to_contain_text("is not an unencrypted Ed25519 private key")
-        look(page, "key")
-        page.get_by_role("button", name="Make a key").click()
-        expect(page.get_by_text("belongs to no registered party")).to_be_visible()
-        public = key_formats.parse_public(page.locator("pre").inner_text(), "it")
-        export = """new Promise((done) => indexedDB.open("soos-gec").onsuccess = (opened) =>
-            opened.target.result.transaction("keys").objectStore("keys").get("own").onsuccess = (read) =>
-            crypto.subtle.exportKey("pkcs8", read.target.result.privateKey)
-            .then(done, (error) => done(error.message)))"""
-        assert "not extractable" in page.evaluate(export)
-        rig.operator.register_party("on-call", public, [Role.OPERATOR])
-        page.reload()
-        expect(page.get_by_role("heading", name="Serving")).to_be_visible()
-        for name, words in (
-            ("HSM", "ok"),
-            ("Transparency service", "entries behind"),
-            ("real hardware", "SIMULATED"),
-        ):
-            expect(page.locator("li", has=page.get_by_text(name, exact=True))).to_contain_text(words)
-        look(page, "status")
-        rig.operator.revoke_party("on-call", "The laptop is lost")
-        expect(page.get_by_role("status")).to_contain_text("has revoked the key")
 
 
 def test_a_held_tool_call_shows_what_it_would_spend_and_the_root_key_gets_the_status(browser, rig, shop):
@@ -306,26 +185,3 @@ def test_a_payment_by_a_tool_is_approved_and_its_unknown_outcome_is_answered(bro
             expect(permit).to_contain_text(words)
         look(page, "timeline")
     assert (bank.state(arrived), bank.state(lost), bank.read(lost).hem_pending) == ("SENT", "DRAFT", False)
-
-
-def test_a_proof_serves_in_only_the_encoding_that_it_signed(rig):
-    so_id, method = rig.booking().so_id, "/soos.gec.v1.GovernanceService/GetObject"
-    request, text = governance_pb2.GetObjectRequest(so_id=so_id), json.dumps({"so_id": so_id}).encode()
-
-    def proof(body):
-        return sign_proof(rig.key("principal"), rig.kernel_id, method, body, secrets.token_hex(16), rig.now())
-
-    def post(body):
-        return rig.http.post(f"/v1/calls{method}", content=body, headers={"gec-proof": proof(body)})
-
-    assert post(text).json()["object"]["current_state"] == "INQUIRY"
-    for body in (
-        request.SerializeToString(),
-        b" " + text,
-        b'{"so_id": 1}',
-        b'{"other": 1}',
-        b"{" + b" " * 70_000,
-    ):
-        assert post(body).status_code == 400
-    with status("INVALID_ARGUMENT"):
-        rig.send(request, proof(text), text)
