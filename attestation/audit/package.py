@@ -21,6 +21,7 @@ INDEX, EVENTS, CHECKPOINTS, RECEIPTS = "package.json", "events.jsonl", "checkpoi
 PROOFS, NOTE, NONCES = "proofs.jsonl", "checkpoint.note", "nonces.jsonl"
 NAMES = INDEX, EVENTS, CHECKPOINTS, RECEIPTS, PROOFS, NOTE, NONCES
 PIECE_BYTES = 4096
+CHANGED = "the package changed while it was being verified"
 
 # A line's number in its file, and its content.
 Line = tuple[int, bytes]

@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import zip_longest
 
 from attestation.audit.entry_checks import AuditOptions, EntryChecks, certificate_in
-from attestation.audit.package import CHECKPOINTS, EVENTS, PROOFS, Package, Progress
+from attestation.audit.package import CHANGED, CHECKPOINTS, EVENTS, PROOFS, Package, Progress
 from attestation.audit.replay.depth import Depth
 from attestation.audit.result import AuditResult
 from attestation.audit.session_blocks import SessionBlocks
@@ -28,7 +28,7 @@ from attestation.records.log.statement import Signed
 class PartialAudit:
     def __init__(self, package: Package, options: AuditOptions, progress: Progress | None) -> None:
         self._package, self._trust, self._progress = package, options.trust, progress
-        # These two are read ahead, unverified. Both are verified in log order before a result is returned.
+        # These two are read ahead, unverified. Each must equal the one that is verified later.
         self._last = package.last_checkpoint()
         self._export, self._extract = _find_export(package)
         self._end, covers = Checkpoint.read(self._last.body), self._extract.covers
@@ -37,6 +37,7 @@ class PartialAudit:
         self._checkpoints = _read_checkpoints(package)
         self._ahead = next(self._checkpoints, None)
         self._before: Checkpoint | None = None
+        self._verified_export: tuple[Header, Extract] | None = None
         self._certificate: Certificate | None = None
         self._requested = _RequestedEntries(covers)
         self._blocks = SessionBlocks()
@@ -67,6 +68,8 @@ class PartialAudit:
             raise VerificationError(
                 "the last checkpoint does not belong to the commit that records the export"
             )
+        if (self._verified_export, self._before) != ((self._export, self._extract), self._end):
+            raise VerificationError(CHANGED)
         result = self._checks.conclude(self._last, self._export.occurred_at)
         return replace(result, part=str(self._extract.covers))
 
@@ -89,6 +92,8 @@ class PartialAudit:
             self._blocks.follow(entry, key.key)
         before = self._before or Checkpoint.of(self._keys()[0].fingerprint, CompactTree(), 0)
         self._checks.check_entry(entry, key.key, before)
+        if isinstance(entry.event, AuditExported) and entry.event.extract:
+            self._verified_export = header, entry.event.extract
 
     def _take_certificate(self, certificate: Certificate, index: int) -> None:
         earlier = self._certificate.succession if self._certificate else ()

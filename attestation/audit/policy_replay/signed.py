@@ -7,6 +7,7 @@ kernel cannot detect it, and a refusal would let two publishers make an honest l
 
 from collections.abc import Callable, Iterable, MutableMapping
 
+from attestation.audit.package import CHANGED
 from attestation.audit.policy_replay.comparison import Comparison
 from attestation.audit.policy_replay.requests import Request, RequestReader
 from attestation.audit.result import SignedReplay
@@ -20,7 +21,6 @@ from attestation.records.log.entry import Entry
 from attestation.records.log.statement import Signed
 from attestation.rules import replay_summaries
 
-CHANGED = "the package changed while it was being verified"
 # The bundles that have a replay, by the log index of their entry.
 Loads = dict[int, tuple[CapProfile, ReplaySummary]]
 

@@ -19,6 +19,7 @@ from attestation.encoding.digests import sha256
 from attestation.encoding.keys import Jwk
 from attestation.errors import Forbidden, Malformed, NotFound, VerificationError
 from attestation.records.identity.succession import Handover
+from attestation.records.log.extract import digest_of
 from attestation.verify import verify_audit
 from tests.support.commands import gec_json
 from tests.support.escalations import ASK, NO_CANCELLING
@@ -137,6 +138,36 @@ def test_whoever_holds_a_part_can_drop_or_change_no_line_of_it(story, tmp_path, 
     check_refused(
         proofs=[*lines[PROOFS][:3], json.dumps(proof | {"path": proof["path"][::-1]}), *lines[PROOFS][4:]]
     )
+
+
+def test_a_part_that_changes_between_two_reads_cannot_hide_a_revocation(story, tmp_path):
+    _, entries = export(story, tmp_path, so_id=story.target.so_id)
+    cut = [each["event_type"] for each in entries].index("MANDATE_REVOKED")
+    hidden = [at for at, each in enumerate(entries) if each["so_id"] and at >= cut]
+    for name in EVENTS, PROOFS:
+        lines = (tmp_path / name).read_text().splitlines(keepends=True)
+        (tmp_path / name).write_text("".join(line for at, line in enumerate(lines) if at not in hidden))
+    names = [statement_hash(entries[at]) for at in hidden]
+    receipts = (tmp_path / RECEIPTS).read_text().splitlines(keepends=True)
+    (tmp_path / RECEIPTS).write_text("".join(each for each in receipts if not any(n in each for n in names)))
+
+    # The verifier reads the export's entry ahead, and at that moment it lists only the remaining entries.
+    genuine, claimed = (tmp_path / EVENTS).read_text(), entries[-1]["extract"]
+    kept = (each["log_index"] for at, each in enumerate(entries) if at not in hidden)
+    forged = digest_of(index for index in kept if index < claimed["size"])
+    (tmp_path / EVENTS).write_text(genuine.replace(claimed["places_sha256"], forged))
+    find_export = part_audit._find_export
+
+    def find_and_put_back(package):
+        found = find_export(package)
+        (tmp_path / EVENTS).write_text(genuine)
+        return found
+
+    with (
+        patched(part_audit, "_find_export", find_and_put_back),
+        pytest.raises(VerificationError, match="changed while"),
+    ):
+        verify(story, tmp_path)
 
 
 def statement_hash(entry):
