@@ -130,14 +130,36 @@ def revoke(
     report.done("The mandate is revoked.", **asdict(client.revoke_mandate(mandate_id, reason)))
 
 
+@app.command("list")
+@calls_kernel
+def list_mandates(
+    client: "Client",
+    report: Report,
+    so_id: options.SoId,
+    without_ended: Annotated[
+        bool, Option("--without-ended", help="Omit those that are expired or revoked.")
+    ] = False,
+) -> None:
+    """
+    List an object's mandates and delegations, each with its present state.
+
+    Each line has the holder, the state, the kind, the end, the id and a delegation's budget. Suspended ones
+    are included. With --json, each also has its start, conditions and constraints.
+    """
+    rows = [asdict(each) for each in client.mandates.of_object(so_id, without_ended=without_ended)]
+    if not report.as_json:
+        rows = [row | {"budget": f"budget: {row['budget']}" if row["budget"] else ""} for row in rows]
+    report.listing("mandates", rows, ("holder", "state", "kind", "ends_at", "id", "budget"))
+
+
 @app.command()
 @calls_kernel
 def reinstate(client: "Client", report: Report, mandate_id: MandateId) -> None:
     """
     Reactivate a mandate that a log restore suspended.
 
-    By running this, you confirm that you have not revoked the mandate. To find the ids, run `gec object
-    stream` for mandates and `gec aps list --object` for delegations.
+    By running this, you confirm that you have not revoked the mandate. To find the ids, run `gec mandate
+    list`.
     """
     client.mandates.reinstate(mandate_id)
     report.done("The mandate is reinstated. Its children stay suspended.", mandate_id=mandate_id)

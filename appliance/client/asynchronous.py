@@ -96,6 +96,7 @@ class AsyncMandates(_AsyncWrapper[Mandates]):
     issue = _awaited(Mandates.issue)
     delegate = _awaited(Mandates.delegate)
     endorse = _awaited(Mandates.endorse)
+    of_object = _listed(Mandates.of_object)
     reinstate = _awaited(Mandates.reinstate)
     revocation = _awaited(Mandates.revocation)
 

@@ -2,11 +2,12 @@
 
 import secrets
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from datetime import UTC, datetime, timedelta
 
 from appliance.client.connection import Connection
+from appliance.client.lookup import HeldAuthority, list_authority
 from appliance.client.outcomes import require_outcome
 from appliance.client.results import (
     Endorsement,
@@ -16,8 +17,8 @@ from appliance.client.results import (
     read_entry,
     require_object,
 )
+from appliance.wire import lookup_pb2, session_pb2
 from appliance.wire import mandate_pb2 as wire
-from appliance.wire import session_pb2
 from attestation.encoding import canonical, ids, jose
 from attestation.encoding.keys import Signer
 from attestation.records.governance import outcome
@@ -148,6 +149,16 @@ class Mandates:
         signed = jose.sign(expected, self._key, outcome.TYP)
         reply = self._connection.call(session_pb2.EndorseOutcomeRequest(signed_eod=signed))
         return Endorsement(reply.endorsed_eod_id, reply.scope_status, read_entry(reply.entry))
+
+    def of_object(self, so_id: str, *, without_ended: bool = False) -> Iterator[HeldAuthority]:
+        """
+        Returns an object's mandates and then its delegations, each newest first, with their present states.
+
+        `without_ended` omits those that are expired or revoked. The caller must be an auditor, or a human who
+        may read the object.
+        """
+        request = lookup_pb2.ListAuthorityRequest(so_id=so_id, without_ended=without_ended)
+        return list_authority(self._connection, request)
 
     def reinstate(self, mandate_id: str) -> None:
         """

@@ -25,6 +25,7 @@ from appliance.api.grpc.status import clock_service, status_service
 from appliance.api.grpc.transactions import TransactionService
 from appliance.api.grpc.transfers import TransferService
 from appliance.api.grpc.upstreams import UpstreamService
+from appliance.api.lookup.service import LookupService
 from appliance.host import http
 from appliance.identity.tls import TlsIdentity
 from appliance.service.backend import Backend
@@ -101,6 +102,7 @@ def kernel_services(
         ControlService(backend).describe(),
         GovernanceService(backend).describe(),
         object_service(backend),
+        LookupService(backend).describe(),
         mandate_service(backend),
         InstructionService(backend).describe(),
         session_service(backend),

@@ -145,10 +145,10 @@ def look_up(ctx: DecisionContext, jti: str) -> Status:
         raise NotFound(f"no mandate {jti!r} is bound in this kernel")
     bound = ctx.state.mandates[jti]
     objects.check_not_transferred(ctx.state.objects[bound.claims.so_id])
-    return Status(bound.suspended, *_revoked_by(ctx.state, bound))
+    return Status(bound.suspended, *revoked_by(ctx.state, bound))
 
 
-def _revoked_by(state: State, bound: BoundMandate) -> tuple[datetime | None, str | None]:
+def revoked_by(state: State, bound: BoundMandate) -> tuple[datetime | None, str | None]:
     """Returns what the mandate's revocation entry says, or will say: its time and its cascade's root."""
     jti = bound.claims.jti
     if found := bound.revocation:

@@ -104,6 +104,14 @@ def find_readable(ctx: DecisionContext, so_id: str, action: str) -> SovereignObj
     return target
 
 
+def find_for_person(ctx: DecisionContext, so_id: str, action: str) -> SovereignObject:
+    """Returns the object if the caller may read it as an auditor or a human, and not only as an agent."""
+    party, target = roles.require_registered(ctx.state, ctx.caller), find(ctx.state, so_id)
+    if not (Role.AUDITOR in party.roles or _manages(ctx.state, party, target)):
+        raise _unknown(so_id)
+    return find_readable(ctx, so_id, action)
+
+
 def listed_under(ctx: DecisionContext, *, as_auditor: bool) -> Topic:
     """Returns the topic of the entries that created or transferred in the objects that the caller lists."""
     human = roles.party_in_role(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL)

@@ -69,6 +69,7 @@ from appliance.client.escalations import Escalations
 from appliance.client.groups import Group, Groups
 from appliance.client.inspections import Inspections
 from appliance.client.instructions import CreatedObject, Instructions, InstructionStatus
+from appliance.client.lookup import HeldAuthority
 from appliance.client.mandates import Mandates
 from appliance.client.party_keys import PartyKeys
 from appliance.client.passports import Passports
@@ -174,6 +175,7 @@ __all__ = [
     "Group",
     "Groups",
     "Handover",
+    "HeldAuthority",
     "Inspections",
     "InstructionStatus",
     "Instructions",

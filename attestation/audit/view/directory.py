@@ -17,7 +17,6 @@ from attestation.records.log.header import Header
 
 # A factory that creates or opens the table with this name, key type and value type. Values are immutable.
 Tables = Callable[[str, Any, Any], MutableMapping[Any, Any]]
-MAX_NAME = 64
 
 
 def in_memory(*_: object) -> dict[Any, Any]:
@@ -156,9 +155,7 @@ class Directory:
         if isinstance(event, events.KeyRotated):
             identity = replace(identity, keys=(*identity.keys, event.rotation.keys[-1].fingerprint))
         elif isinstance(event, events.PassportRegistered):
-            claims = event.passport.get("passport") or event.passport.get("self_asserted")
-            name = claims.get("agentName", claims.get("name")) if isinstance(claims, dict) else None
-            identity = replace(identity, name=name[:MAX_NAME] if isinstance(name, str) else None)
+            identity = replace(identity, name=event.agent_name)
         self.identities[event.did] = identity
 
     def _note_objects(self, so_id: str, event: events.Event) -> None:

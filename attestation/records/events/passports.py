@@ -31,6 +31,7 @@ from attestation.records.governance.facts import show_spend
 from attestation.records.log.header import Header
 
 Concern = Literal["deception", "proportionality", "other", "unavailable"]
+MAX_NAME = 64
 
 
 class IdentityEvent(Event, frozen=True):
@@ -47,6 +48,13 @@ class PassportRegistered(IdentityEvent, frozen=True, tag="APS_PASSPORT_REGISTERE
 
     handling = Handling.ORDINARY
     describe = not_described
+
+    @property
+    def agent_name(self) -> str | None:
+        """Returns the name in the passport, which the agent has chosen itself."""
+        stated = self.passport.get("passport") or self.passport.get("self_asserted")
+        name = stated.get("agentName", stated.get("name")) if isinstance(stated, dict) else None
+        return name[:MAX_NAME] if isinstance(name, str) else None
 
 
 class StandingRecorded(IdentityEvent, frozen=True, tag="APS_STANDING_RECORDED"):

@@ -27,6 +27,8 @@ class Holder:
     owner: str | None = None
     passport_expires_at: datetime | None = None
     standing: Standing | None = None
+    # The name in the passport, which the agent has chosen itself.
+    name: str | None = None
 
 
 @dataclass(frozen=True, slots=True)

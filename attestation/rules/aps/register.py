@@ -174,9 +174,8 @@ class Register:
         holder = self.holders.get(event.did) or Holder(KeyHistory.begun(event.did))
         match event:
             case events.PassportRegistered():
-                holder = replace(
-                    holder, owner=holder.owner or event.owner, passport_expires_at=event.expires_at
-                )
+                owner, name = holder.owner or event.owner, event.agent_name
+                holder = replace(holder, owner=owner, passport_expires_at=event.expires_at, name=name)
             case events.StandingRecorded():
                 body = jose.parse(event.signed_standing, standing.WHAT).read(standing.Standing)
                 holder = replace(holder, standing=body)

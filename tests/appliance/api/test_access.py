@@ -57,6 +57,7 @@ GROUPS = {
 CONSOLE_METHODS = (
     *("GetCaller", "GetStatus", "ListTypes", "ListEscalations", "Decide"),
     *("ListObjects", "GetObject", "ReadStream", "QueryGraph"),
+    *("ListAuthority",),
     *("RevokeMandate", "ListDelegations", "RevokeDelegation", "ReadCallContent"),
 )
 REFUSALS = "PERMISSION_DENIED", "NOT_FOUND"
@@ -213,6 +214,7 @@ CALLS = {
     "Detach": lambda s, c, a: s.zone_b(c, a).detach(s.attachment_id),
     "GetObject": lambda s, c, _: (s.mandate, c.get_object(s.so_id)),
     "QueryGraph": lambda s, c, _: (s.mandate, c.query_graph(s.so_id)),
+    "ListAuthority": lambda s, c, _: (s.mandate, list(c.mandates.of_object(s.so_id))),
     "LocateObject": lambda s, c, _: (s.mandate, c.locate_object(s.so_id)),
     "GetSession": lambda s, c, _: c.get_session(s.session.session_id),
     "GetTransaction": lambda s, c, _: c.transactions.get(s.ptxn_id),

@@ -99,6 +99,7 @@ def transition(so_id, mandate):
 PROBES = [
     ("GetObject", "object", lambda t, c, x: c.get_object(x)),
     ("QueryGraph", "object", lambda t, c, x: c.query_graph(x)),
+    ("ListAuthority", "object", lambda t, c, x: list(c.mandates.of_object(x))),
     ("ReadStream", "object", lambda t, c, x: list(c.read_stream(x))),
     ("LocateObject", "object", lambda t, c, x: c.locate_object(x)),
     ("MoveObject", "object", lambda t, c, x: c.move_object(x, KIA)),

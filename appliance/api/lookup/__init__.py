@@ -1,0 +1,1 @@
+"""The handlers of LookupService, which finds objects and describes them for people."""

@@ -1,0 +1,1 @@
+"""What people look up: the search for objects, and the authority that agents have over them."""
