@@ -1,40 +1,88 @@
-// The operator's page: component status, backlogs and the attestation checklist.
+// The operator's page: whether the kernel serves, the condition of each component, and the attestation checklist.
 
-import { facts, h, section, when } from "./dom.js";
+import { facts, fill, h, section, when } from "./dom.js";
+import { badge, callout, counted, duration, listRow } from "./widgets.js";
 
 const NAMES = {
-  hsm: "HSM", tpm: "TPM", clock: "Clock", store: "Database",
-  anchor: "Anchor", transparency: "Transparency service", witness: "Witness",
-  upstream: "Upstream", advisor: "Advisor",
+  decisions: "Reads and decisions", hsm: "HSM", key_store: "Key store", tpm: "TPM", tee: "TEE", clock: "Clock", store: "Database",
+  anchor: "Anchor", transparency: "Transparency service", witness: "Witness", upstream: "Upstream", advisor: "Advisor",
+  policy: "Policy",
 };
+// The label and the kind of badge for each condition of a part, and each status of a finding.
+const CONDITIONS = {
+  ok: ["OK", "ok"], degraded: ["Degraded", "degraded"], failed: ["Failed", "failed"],
+  holds: ["Holds", "ok"], insufficient: ["Insufficient", "degraded"], unchecked: ["Not checked", "neutral"],
+};
+const PROBE_TIMEOUT_MS = 6000;
+const EXPIRY_WARNING_MS = 14 * 86_400_000;
 
-const row = (name, condition, detail) =>
-  h("li", {}, h("b", {}, name), " ", h("span", { class: condition }, condition), h("div", { class: "quiet" }, detail));
+const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+const nameOf = (part) => NAMES[part.kind] ?? capitalised(part.kind.replaceAll("_", " "));
+
+function row(title, condition, detail) {
+  const aside = [
+    h("span", { class: "when-fresh" }, badge(...(CONDITIONS[condition] ?? [condition]))),
+    h("span", { class: "when-stale" }, badge("Not known")),
+  ];
+  return listRow({ title, detail, aside });
+}
+
+const partRow = (part) => row(nameOf(part), part.condition,
+  [part.detail, Number(part.backlog) > 0 && ` · ${counted(part.backlog, "entry", "entries")} behind`]);
+
+// The kernel reports its status without waiting for the ledger's writer, so that report cannot show that the writer has hung.
+// This read takes its turn there, as every decision does. The root key is refused, which is an answer too.
+async function probeWriter(kernel) {
+  try {
+    await kernel.call("RegistryService/GetCaller", {}, PROBE_TIMEOUT_MS);
+  } catch (error) {
+    const condition = error.status === 429 ? "degraded" : "failed";
+    if (error.status !== 403) return { kind: "decisions", condition, detail: error.message };
+  }
+  return { kind: "decisions", condition: "ok", detail: "the kernel answered a read" };
+}
+
+function verdict(serving, parts) {
+  const named = (condition) => [...new Set(parts.filter((part) => part.condition === condition).map(nameOf))].join(", ");
+  const [failed, degraded] = [named("failed"), named("degraded")];
+  if (failed || !serving) return ["failed", "Not serving", failed && `Failed: ${failed}.`];
+  if (degraded) return ["degraded", "Serving, with warnings", `Degraded: ${degraded}.`];
+  return ["ok", "Serving", "Every component passes its check."];
+}
+
+function expiry(time) {
+  const left = new Date(time) - Date.now();
+  const warning = left <= 0 ? badge("Expired", "failed") : left < EXPIRY_WARNING_MS && badge(`${duration(left)} left`, "degraded");
+  return [when(time), " ", warning];
+}
 
 export async function statusPage(view) {
-  const page = h("div", { class: "columns" });
+  const [summary, figures] = [h("div", { class: "when-fresh" }), h("div")];
+  const [components, checklist] = [h("ul", { class: "list" }), h("ul", { class: "list" })];
 
-  async function refresh() {
-    const status = await view.kernel.call("StatusService/GetStatus");
-    const parts = status.parts.map((part) => {
-      const backlog = ["anchor", "transparency", "witness"].includes(part.kind) ? `; ${part.backlog} entries behind` : "";
-      return row(NAMES[part.kind] ?? part.kind, part.condition, part.detail + backlog);
-    });
-    page.replaceChildren(
-      section(status.serving ? "Serving" : "Not serving",
-        facts([
-          ["Entries", status.entries],
-          ["Open escalations", status.open_escalations],
-          ["Certified until", when(status.certificate_not_after)],
-        ]),
-        h("ul", { class: "rows" }, parts)),
-      section("Attestation (reported by the kernel, not independently verified)",
-        h("ul", { class: "rows" }, status.checklist.map((each) => row(each.link, each.status, each.detail)))));
-  }
+  await view.live(async () => {
+    const [status, writer] = await Promise.all([view.kernel.call("StatusService/GetStatus"), probeWriter(view.kernel)]);
+    const parts = [writer, ...status.parts];
+    const [kind, title, detail] = verdict(status.serving, parts);
+    fill(summary, h("h2", { class: `figure ${kind}` }, title), h("p", {}, detail));
+    fill(figures, facts([
+      ["Log entries", Number(status.entries).toLocaleString("en")],
+      ["Waiting requests", Number(status.open_escalations).toLocaleString("en")],
+      ["Certified until", expiry(status.certificate_not_after)],
+      ["Collateral valid until", status.collateral_not_after && expiry(status.collateral_not_after)],
+    ]));
+    fill(components, parts.map(partRow));
+    fill(checklist, status.checklist.map((each) => row(capitalised(each.link), each.status, each.detail)));
+  });
 
-  await refresh();
-  view.repeat(refresh);
-  const caution = "This is the root key, which certifies kernels. Outside development, remove it from this browser, " +
-    "and register a party with the role OPERATOR for the console.";
-  return [view.party.isRoot && h("p", { class: "degraded" }, caution), page];
+  const unknown = h("div", { class: "when-stale" },
+    h("h2", { class: "figure failed" }, "Not known"), h("p", {}, "The kernel may have hung or stopped."));
+  return [
+    view.party.isRoot && callout("degraded", "This is the root key, which certifies kernels. Outside development, remove it from ",
+      "this browser, and register a party with the role OPERATOR for the console."),
+    h("section", { class: "columns" }, h("div", { "aria-live": "polite" }, summary, unknown), figures),
+    h("div", { class: "columns" },
+      section("Components", components),
+      section("Attestation", h("p", { class: "hint" }, "The kernel reports this itself, so it is not independently verified."), checklist)),
+  ];
 }
