@@ -22,7 +22,7 @@ function stored(mode, use) {
   return new Promise((resolve, reject) => {
     const opening = indexedDB.open("soos-gec", 1);
     opening.onupgradeneeded = () => opening.result.createObjectStore("keys");
-    opening.onerror = () => reject(opening.error);
+    opening.onerror = () => reject(new Error(`The browser does not let this site store a key: ${opening.error.message}`));
     opening.onsuccess = () => {
       const transaction = opening.result.transaction("keys", mode, { durability: "strict" });
       const request = use(transaction.objectStore("keys"));
@@ -31,6 +31,14 @@ function stored(mode, use) {
       opening.result.close();
     };
   });
+}
+
+export async function isSupported() {
+  try {
+    return Boolean(await crypto.subtle.generateKey(ED25519, false, ["sign"]));
+  } catch {
+    return false;
+  }
 }
 
 async function keep(privateKey, x) {
