@@ -34,6 +34,7 @@ COMMANDS = {
         for name in ("peer", "transparency", "hsm", "pin", "image", "collateral", "revocation", "recovery")
     },
     "clock.app": ("clock",),
+    "certificate.app": ("certificate",),
     "transparency.witness_app": ("witness",),
 }
 

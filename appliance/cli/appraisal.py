@@ -127,6 +127,8 @@ def _report_appraisal(
         "manifest_hash": found.manifest.hash,
         "tls_key_sha256": found.manifest.claims.tls_key_sha256,
     }
+    if web_keys := found.manifest.claims.web_keys_sha256:
+        facts["web_keys_sha256"] = web_keys if report.as_json else " ".join(web_keys)
     if report.as_json:
         facts["warnings"] = found.warnings
     report.done(

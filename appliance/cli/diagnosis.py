@@ -42,6 +42,8 @@ def status(client: "Client", report: Report) -> None:
     }
     if found.collateral_not_after:
         facts["collateral_not_after"] = times.show(found.collateral_not_after)
+    if found.web_certificate_not_after:
+        facts["web_certificate_not_after"] = times.show(found.web_certificate_not_after)
     if found.issuer:
         facts |= {"issuer": found.issuer, **({"issuer_chain": found.issuer_chain} if report.as_json else {})}
     if report.as_json:

@@ -27,6 +27,7 @@ from appliance.client.results import Escalation, Permit
 from appliance.client.session import Session
 from appliance.client.transactions import Transactions
 from appliance.client.upstreams import Upstreams
+from appliance.client.web_certificate import WebCertificate
 from attestation.appraisal.kernel import AttestedKernel
 from attestation.appraisal.trust import Trust
 from attestation.encoding.keys import Signer
@@ -172,6 +173,14 @@ class AsyncTransactions(_AsyncWrapper[Transactions]):
     finish = _awaited(Transactions.finish)
 
 
+class AsyncWebCertificate(_AsyncWrapper[WebCertificate]):
+    """The asyncio version of `WebCertificate`, available as `AsyncClient.web_certificate`."""
+
+    request = _awaited(WebCertificate.request)
+    install = _awaited(WebCertificate.install)
+    remove = _awaited(WebCertificate.remove)
+
+
 class AsyncUpstreams(_AsyncWrapper[Upstreams]):
     """The asyncio version of `Upstreams`, available as `AsyncClient.upstreams`."""
 
@@ -294,6 +303,7 @@ class AsyncClient(_AsyncWrapper[Client]):
         self.transactions = AsyncTransactions(sync.transactions, threads)
         self.passports = AsyncPassports(sync.passports, threads)
         self.upstreams = AsyncUpstreams(sync.upstreams, threads)
+        self.web_certificate = AsyncWebCertificate(sync.web_certificate, threads)
         self.keys = AsyncPartyKeys(sync.keys, threads)
 
     @classmethod

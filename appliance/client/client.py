@@ -36,6 +36,7 @@ from appliance.client.results import (
 from appliance.client.session import Session
 from appliance.client.transactions import Transactions
 from appliance.client.upstreams import Upstreams
+from appliance.client.web_certificate import WebCertificate
 from appliance.wire import (
     attachment_pb2,
     audit_pb2,
@@ -82,7 +83,7 @@ class Client:
       the manifest is not fresh, every other call raises `VerificationError`, and so does `kernel`.
 
     Further calls are grouped in the attributes `mandates`, `escalations`, `inspections`, `transactions`,
-    `passports`, `upstreams`, `keys`, `instructions`, `groups` and `pauses`.
+    `passports`, `upstreams`, `web_certificate`, `keys`, `instructions`, `groups` and `pauses`.
 
     Any call can raise a subclass of `GecError`, such as `Malformed` for an invalid argument, `Forbidden` if
     the caller lacks the required role, or `NotFound`. If the kernel is unavailable, the client waits for it,
@@ -126,6 +127,7 @@ class Client:
         self.transactions = Transactions(self._connection)
         self.passports = Passports(self._connection, key)
         self.upstreams = Upstreams(self._connection)
+        self.web_certificate = WebCertificate(self._connection)
         self.keys = PartyKeys(self._connection, key, lambda: self.party_id)
         self.escalations = Escalations(self._connection, key, lambda: self.party_id)
 

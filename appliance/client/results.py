@@ -119,6 +119,7 @@ class Status:
     - `certificate_not_after` is when the kernel's certificate expires.
     - `collateral_not_after` is when its hardware collateral expires. It is None if the kernel has no trusted
       execution environment (TEE) or no matching collateral.
+    - `web_certificate_not_after` is when the certificate for browsers expires, or None if none is installed.
     - `issuer` is the did:x509 identifier by which a transparency service knows the kernel, and `issuer_chain`
       is its certificate chain in PEM. If several transparency services use did:x509, both fields apply to the
       first of those services. If none does, both fields are None.
@@ -132,6 +133,7 @@ class Status:
     collateral_not_after: datetime | None = None
     issuer: str | None = None
     issuer_chain: str | None = None
+    web_certificate_not_after: datetime | None = None
 
 
 @dataclass(frozen=True)
@@ -384,7 +386,11 @@ def read_status(reply: status_pb2.GetStatusResponse) -> Status:
         reply.collateral_not_after.ToDatetime(UTC) if reply.HasField("collateral_not_after") else None
     )
     issuer = reply.issuer or None, reply.issuer_chain or None
-    return Status(reply.serving, parts, reply.entries, reply.open_escalations, expiry, collateral, *issuer)
+    has_web = reply.HasField("web_certificate_not_after")
+    web = reply.web_certificate_not_after.ToDatetime(UTC) if has_web else None
+    return Status(
+        reply.serving, parts, reply.entries, reply.open_escalations, expiry, collateral, *issuer, web
+    )
 
 
 def read_unconfirmed(reply: registry_pb2.ListUnconfirmedPartiesResponse) -> UnconfirmedParty:

@@ -93,6 +93,7 @@ class Attester:
             or identity.manifest.claims.run_key != self._deployment.run_key
             or identity.manifest.claims.platform_key != self._platform_key
             or identity.manifest.claims.cap_profile_hash != (policy and policy.hash)
+            or identity.manifest.claims.web_keys_sha256 != state.web_keys.hashes
             or now - identity.manifest.claims.attestation_timestamp >= RENEW_AFTER
             # The next start compares the clocks with those in the last manifest's entry.
             or self._clock_epoch != transaction.moment.clock_epoch
@@ -232,4 +233,5 @@ class Attester:
             anchor_seconds=self._deployment.anchor_seconds,
             key_custody=self._key.custody,
             rules_revision=RULES_REVISION,
+            web_keys_sha256=state.web_keys.hashes,
         )

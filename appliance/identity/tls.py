@@ -15,6 +15,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from appliance.host.client_hello import Choice, ChoosingContext
 from appliance.wire.address import TLS_NAME, ip_address
 from attestation.encoding import der
 from attestation.encoding.keys import private_pem, spki_hash
@@ -54,13 +55,14 @@ class TlsIdentity:
         pem = certificate.public_bytes(serialization.Encoding.PEM)
         return cls(private_pem(key).encode(), pem, spki_hash(key.public_key()))
 
-    def server_context(self, client_roots: Sequence[Path]) -> ssl.SSLContext:
+    def server_context(self, client_roots: Sequence[Path], choose: Choice | None = None) -> ssl.SSLContext:
         """
         Returns a TLS 1.3-only context (ACD §7.1).
 
-        A client may present a certificate under one of the roots.
+        A client may present a certificate under one of the roots. `choose` may select another context.
         """
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context = ChoosingContext(ssl.PROTOCOL_TLS_SERVER)
+        context.choose = choose
         context.minimum_version = ssl.TLSVersion.TLSv1_3
         for path in client_roots:
             context.verify_mode = ssl.CERT_OPTIONAL

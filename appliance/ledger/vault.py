@@ -1,5 +1,5 @@
 """
-Encrypted storage for Zone B content, the content of tool calls, and upstream credentials.
+Encrypted storage for Zone B content, the content of tool calls, upstream credentials and web keys.
 
 Each item has its own data key, which is wrapped by the key of the item's owner.
 """

@@ -22,6 +22,7 @@ from appliance.gateway.programs import Launcher
 from appliance.host import disk, http, memory
 from appliance.identity.attester import Attester, Deployment
 from appliance.identity.tls import TlsIdentity
+from appliance.identity.web_key import WebCertificate
 from appliance.ledger.anchor import Anchoring
 from appliance.ledger.clock import KernelClock, TimeSource, system_time
 from appliance.ledger.damage import DamageNotes
@@ -55,6 +56,7 @@ from appliance.service import erasure
 from appliance.service.backend import Backend
 from appliance.service.challenges import Challenges
 from appliance.service.health import Health
+from appliance.service.web import certificate as web_certificate
 from appliance.telemetry import logs
 from appliance.telemetry.running import observing
 from appliance.transparency.settings import listed
@@ -147,6 +149,7 @@ async def running(
             follower.start()
         servers.push_async_callback(_drain, backend)
         await erasure.sweep(backend)
+        await web_certificate.refresh(backend)
         disk.write_file(config.state.tls_certificate, tls.certificate_pem.decode())
 
         challenges = Challenges(backend)
@@ -161,9 +164,8 @@ async def running(
 
             more.append(await servers.enter_async_context(mcp_server.serving(backend, admission)))
         app = application.make_app(backend, challenges, admission, *more)
-        await servers.enter_async_context(
-            http.serving(app, listener, tls.server_context(config.disclosure.provider_roots))
-        )
+        context = tls.server_context(config.disclosure.provider_roots, backend.web_certificate.choose)
+        await servers.enter_async_context(http.serving(app, listener, context))
         # This ends the calls that only wait, before the servers wait for their calls to end.
         servers.callback(backend.notifier.close)
         servers.push_async_callback(server.report_health, serving=False)
@@ -268,5 +270,19 @@ def _assemble(
     peering = PeerParts(config.peer, config.disclosure.primary_jurisdiction, offer, nonces, key)
     acd, ptd = AcdIssuer(config.disclosure, endpoints, key), PtdIssuer(config.disclosure, key)
     gateway = GatewayParts(config.gateway, launcher, vault)
-    backend = Backend(ledger, vault, attester, acd, ptd, endpoints, config.mandates, key, peering, gateway)
+    public = config.listen.public_address
+    web = WebCertificate(public.host if public else None, config.disclosure.provider_roots)
+    backend = Backend(
+        ledger,
+        vault,
+        attester,
+        acd,
+        ptd,
+        endpoints,
+        config.mandates,
+        key,
+        peering,
+        gateway,
+        web_certificate=web,
+    )
     return backend, recovery

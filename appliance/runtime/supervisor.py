@@ -10,6 +10,7 @@ from appliance.ledger.scrub import Scrub
 from appliance.service import timers, transfer_out
 from appliance.service.backend import Backend
 from appliance.service.health import Health, is_serving
+from appliance.service.web import certificate as web_certificate
 from attestation.errors import GecError
 
 TICK_SECONDS, TICKS_PER_RENEWAL = 1, 15
@@ -43,6 +44,7 @@ class Supervisor:
             earlier, epoch = epoch, ledger.clock.read().epoch
             if tick % TICKS_PER_RENEWAL == 0 or epoch != earlier:
                 await self._renew()
+                await web_certificate.refresh(self.backend)
             parts = await self.health.parts()
             self.backend.cascades.resume()
             await self._run_timers()
@@ -60,7 +62,7 @@ class Supervisor:
             problems |= {
                 (logging.WARNING, each.detail)
                 for each in parts
-                if (each.kind, each.condition) == ("tee", "degraded")
+                if each.kind in ("tee", "web_certificate") and each.condition == "degraded"
             }
             for level, problem in problems - reported:
                 logger.log(level, "%s", problem)

@@ -16,6 +16,7 @@ from appliance.disclosure.settings import Endpoints
 from appliance.gateway.parts import GatewayParts
 from appliance.host.concurrency_limit import ConcurrencyLimit
 from appliance.identity.attester import Attester
+from appliance.identity.web_key import WebCertificate
 from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext, Draft, MandateSettings
 from appliance.ledger import call_deadline
@@ -59,6 +60,9 @@ class Backend:
     validation: asyncio.Lock = field(default_factory=asyncio.Lock)
     # Maps the hash of a stored bundle to the reason why this release would not load it.
     bundle_warnings: dict[str, str] = field(default_factory=dict)
+    web_certificate: WebCertificate = field(default_factory=WebCertificate)
+    # The web keys and their certificate change in one call at a time.
+    web_changes: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     @property
     def kernel_id(self) -> str:

@@ -13,6 +13,7 @@ from appliance.custody.collateral import expiry_warning
 from appliance.custody.tee import Tee
 from appliance.host.remote import Remote
 from appliance.host.tasks import ignore_failure
+from appliance.identity import web_key
 from appliance.ledger import clock
 from appliance.ledger.follower import Follower
 from appliance.ledger.synchronous_follower import SynchronousFollower
@@ -124,6 +125,7 @@ class Health:
     def __init__(self, backend: Backend) -> None:
         self._ledger, attester = backend.ledger, backend.attester
         self._bundle_warnings = backend.bundle_warnings
+        self._web_certificate = backend.web_certificate
         # For each follower, the position at which it was last seen overdue, and since when.
         self._overdue: dict[Follower, tuple[int, float]] = {}
         # The expiry that the last TEE probe found. It is None if there is no TEE or no matching collateral.
@@ -157,12 +159,19 @@ class Health:
         if store.condition == "ok" and (failure := self._ledger.log.halted or self._ledger.failure):
             store = Part("store", "failed", f"the last write failed: {failure}")
         probed: dict[object, Part] = dict(zip(self._services, services, strict=True))
-        return [*others, store, *gateway, *self._followers(probed), *self._policy()]
+        return [*others, store, *gateway, *self._followers(probed), *self._policy(), *self._web()]
 
     def _policy(self) -> Iterator[Part]:
         policy = self._ledger.log.state.policy.get()
         if policy and (warning := self._bundle_warnings.get(policy.hash)):
             yield Part("policy", "degraded", warning)
+
+    def _web(self) -> Iterator[Part]:
+        """Attesting clients do not use the web certificate, so its faults never stop the kernel."""
+        if warning := self._web_certificate.warning(self._ledger.clock.now()):
+            yield Part("web_certificate", "degraded", warning)
+        elif installed := self._web_certificate.installed:
+            yield Part("web_certificate", "ok", f"it is valid until {times.show(installed.not_after)}")
 
     def _check_tee(self, tee: Tee) -> Part:
         try:
@@ -229,7 +238,8 @@ def _check_clock(backend: Backend) -> None:
 
 def _check_keys(backend: Backend) -> Part | None:
     backend.attester.check_key()
-    if not (owners := backend.vault.keyless()):
+    # A lost web key is replaced and not restored, and its own component says so.
+    if not (owners := [each for each in backend.vault.keyless() if not each.startswith(web_key.PREFIX)]):
         return None
     detail = f"{len(owners)} keys for stored content are missing, including the key of {owners[0]}"
     return Part(

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18soos/gec/v1/status.proto\x12\x0bsoos.gec.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x12\n\x10GetStatusRequest\"\xb5\x02\n\x11GetStatusResponse\x12\x0f\n\x07serving\x18\x01 \x01(\x08\x12 \n\x05parts\x18\x02 \x03(\x0b\x32\x11.soos.gec.v1.Part\x12\'\n\tchecklist\x18\x03 \x03(\x0b\x32\x14.soos.gec.v1.Finding\x12\x0f\n\x07\x65ntries\x18\x04 \x01(\x04\x12\x18\n\x10open_escalations\x18\x05 \x01(\r\x12\x39\n\x15\x63\x65rtificate_not_after\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x38\n\x14\x63ollateral_not_after\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06issuer\x18\x08 \x01(\t\x12\x14\n\x0cissuer_chain\x18\t \x01(\t\"H\n\x04Part\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x11\n\tcondition\x18\x02 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x03 \x01(\t\x12\x0f\n\x07\x62\x61\x63klog\x18\x04 \x01(\x04\"7\n\x07\x46inding\x12\x0c\n\x04link\x18\x01 \x01(\t\x12\x0e\n\x06status\x18\x02 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x03 \x01(\t2[\n\rStatusService\x12J\n\tGetStatus\x12\x1d.soos.gec.v1.GetStatusRequest\x1a\x1e.soos.gec.v1.GetStatusResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18soos/gec/v1/status.proto\x12\x0bsoos.gec.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x12\n\x10GetStatusRequest\"\xf4\x02\n\x11GetStatusResponse\x12\x0f\n\x07serving\x18\x01 \x01(\x08\x12 \n\x05parts\x18\x02 \x03(\x0b\x32\x11.soos.gec.v1.Part\x12\'\n\tchecklist\x18\x03 \x03(\x0b\x32\x14.soos.gec.v1.Finding\x12\x0f\n\x07\x65ntries\x18\x04 \x01(\x04\x12\x18\n\x10open_escalations\x18\x05 \x01(\r\x12\x39\n\x15\x63\x65rtificate_not_after\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x38\n\x14\x63ollateral_not_after\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06issuer\x18\x08 \x01(\t\x12\x14\n\x0cissuer_chain\x18\t \x01(\t\x12=\n\x19web_certificate_not_after\x18\n \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"H\n\x04Part\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x11\n\tcondition\x18\x02 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x03 \x01(\t\x12\x0f\n\x07\x62\x61\x63klog\x18\x04 \x01(\x04\"7\n\x07\x46inding\x12\x0c\n\x04link\x18\x01 \x01(\t\x12\x0e\n\x06status\x18\x02 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x03 \x01(\t2[\n\rStatusService\x12J\n\tGetStatus\x12\x1d.soos.gec.v1.GetStatusRequest\x1a\x1e.soos.gec.v1.GetStatusResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -35,11 +35,11 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GETSTATUSREQUEST']._serialized_start=74
   _globals['_GETSTATUSREQUEST']._serialized_end=92
   _globals['_GETSTATUSRESPONSE']._serialized_start=95
-  _globals['_GETSTATUSRESPONSE']._serialized_end=404
-  _globals['_PART']._serialized_start=406
-  _globals['_PART']._serialized_end=478
-  _globals['_FINDING']._serialized_start=480
-  _globals['_FINDING']._serialized_end=535
-  _globals['_STATUSSERVICE']._serialized_start=537
-  _globals['_STATUSSERVICE']._serialized_end=628
+  _globals['_GETSTATUSRESPONSE']._serialized_end=467
+  _globals['_PART']._serialized_start=469
+  _globals['_PART']._serialized_end=541
+  _globals['_FINDING']._serialized_start=543
+  _globals['_FINDING']._serialized_end=598
+  _globals['_STATUSSERVICE']._serialized_start=600
+  _globals['_STATUSSERVICE']._serialized_end=691
 # @@protoc_insertion_point(module_scope)

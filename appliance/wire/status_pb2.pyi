@@ -14,7 +14,7 @@ class GetStatusRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class GetStatusResponse(_message.Message):
-    __slots__ = ("serving", "parts", "checklist", "entries", "open_escalations", "certificate_not_after", "collateral_not_after", "issuer", "issuer_chain")
+    __slots__ = ("serving", "parts", "checklist", "entries", "open_escalations", "certificate_not_after", "collateral_not_after", "issuer", "issuer_chain", "web_certificate_not_after")
     SERVING_FIELD_NUMBER: _ClassVar[int]
     PARTS_FIELD_NUMBER: _ClassVar[int]
     CHECKLIST_FIELD_NUMBER: _ClassVar[int]
@@ -24,6 +24,7 @@ class GetStatusResponse(_message.Message):
     COLLATERAL_NOT_AFTER_FIELD_NUMBER: _ClassVar[int]
     ISSUER_FIELD_NUMBER: _ClassVar[int]
     ISSUER_CHAIN_FIELD_NUMBER: _ClassVar[int]
+    WEB_CERTIFICATE_NOT_AFTER_FIELD_NUMBER: _ClassVar[int]
     serving: bool
     parts: _containers.RepeatedCompositeFieldContainer[Part]
     checklist: _containers.RepeatedCompositeFieldContainer[Finding]
@@ -33,7 +34,8 @@ class GetStatusResponse(_message.Message):
     collateral_not_after: _timestamp_pb2.Timestamp
     issuer: str
     issuer_chain: str
-    def __init__(self, serving: _Optional[bool] = ..., parts: _Optional[_Iterable[_Union[Part, _Mapping]]] = ..., checklist: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., entries: _Optional[int] = ..., open_escalations: _Optional[int] = ..., certificate_not_after: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., collateral_not_after: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., issuer: _Optional[str] = ..., issuer_chain: _Optional[str] = ...) -> None: ...
+    web_certificate_not_after: _timestamp_pb2.Timestamp
+    def __init__(self, serving: _Optional[bool] = ..., parts: _Optional[_Iterable[_Union[Part, _Mapping]]] = ..., checklist: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., entries: _Optional[int] = ..., open_escalations: _Optional[int] = ..., certificate_not_after: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., collateral_not_after: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., issuer: _Optional[str] = ..., issuer_chain: _Optional[str] = ..., web_certificate_not_after: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ...) -> None: ...
 
 class Part(_message.Message):
     __slots__ = ("kind", "condition", "detail", "backlog")

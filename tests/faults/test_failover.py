@@ -19,6 +19,7 @@ from attestation.records.identity.certificate import Certificate
 from attestation.records.identity.succession import Handover
 from attestation.verify import verify_acd, verify_audit
 from tests.support import forks
+from tests.support.authority import Authority
 from tests.support.cluster import cluster_of
 from tests.support.commands import gec
 from tests.support.faults import patched
@@ -129,6 +130,16 @@ def test_a_primary_that_is_paused_and_resumed_after_the_promotion_commits_nothin
     cluster.hang_up()
     assert cluster.audit(tmp_path / "audit").damage == ()
     assert check_logged(load, tmp_path / "audit") == {primary.kernel_id}
+
+
+def test_a_promoted_shadow_serves_the_web_certificate(make_cluster, tmp_path):
+    cluster, ca = make_cluster(), Authority(tmp_path)
+    [shadow] = cluster.shadows
+    ca.certify(cluster.operator)
+    key_hash = ca.certify(cluster.operator, new_key=True).key_sha256
+    cluster.primary.process.kill()
+    assert cluster.promote(shadow)[0] == 0
+    assert key_hash in ca.curl(shadow.https).stdout
 
 
 def test_a_database_that_hides_a_revocation_gets_no_shadow_promoted(make_cluster):

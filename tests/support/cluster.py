@@ -16,6 +16,7 @@ from appliance.dev.seeding import seed
 from appliance.dev.simulators import TPM_ROOT, simulated_tpm
 from appliance.runtime.state_folder import StateFolder
 from attestation.errors import Unavailable
+from tests.support.authority import NAME
 from tests.support.commands import gec_json, serving
 from tests.support.outside import Witness, own_service
 from tests.support.ports import free_port
@@ -93,7 +94,11 @@ def cluster_of(provision, postgres, tpm_templates, **settings):
         issuers = (f"--issuer={each.state.public_key}" for each in nodes)
         service = stack.enter_context(own_service(folder.path / "service", *issuers))
         for node in nodes:
-            listen = {"grpc": f"127.0.0.1:{free_port()}", "https": "127.0.0.1:0"}
+            listen = {
+                "grpc": f"127.0.0.1:{free_port()}",
+                "https": "127.0.0.1:0",
+                "public_url": f"https://{NAME}",
+            }
             configure(node.file, transparency=service, listen=listen)
             cluster.witness.introduce(SimpleNamespace(folder=node))
         cluster.witnessing.enter_context(cluster.witness.serving())

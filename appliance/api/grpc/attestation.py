@@ -2,7 +2,8 @@
 The handlers for attestation.
 
 AttestationService gives anyone the kernel's manifest and evidence. Through CollateralService, an operator
-delivers the TEE vendor's collateral, which completes that evidence.
+delivers the TEE vendor's collateral, which completes that evidence. Through WebCertificateService, an
+operator has a certificate authority vouch for the kernel to browsers, which cannot attest it.
 """
 
 import asyncio
@@ -10,15 +11,21 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from appliance.api.dispatch import Handler, Rpc, Service
+from appliance.api.grpc import replies
 from appliance.custody.collateral import EvidenceIncomplete
 from appliance.custody.machine import Machine
 from appliance.custody.tee import Tee
 from appliance.custody.tpm import Tpm
+from appliance.service.backend import Backend
 from appliance.service.challenges import Challenges, TpmQueue
+from appliance.service.web import certificate as web_certificate
 from appliance.wire import attestation_pb2 as wire
 from appliance.wire import collateral_pb2
+from appliance.wire import web_certificate_pb2 as web_wire
 from attestation.encoding import canonical
 from attestation.errors import FailedPrecondition, Malformed
+from attestation.platforms.certificates import X509
+from attestation.records.events import WebCertificateInstalled
 from attestation.records.governance.proof import Proof
 
 
@@ -122,3 +129,39 @@ def _required(tee: Tee | None) -> Tee:
     if tee is None:
         raise FailedPrecondition("the configuration has no [tee] section, so the kernel uses no collateral")
     return tee
+
+
+def web_certificate_service(backend: Backend) -> Service:
+    async def request(
+        request: web_wire.RequestCertificateRequest, proof: Proof
+    ) -> web_wire.RequestCertificateResponse:
+        found = await web_certificate.request(backend, proof, new_key=request.new_key, use_rsa=request.rsa)
+        return web_wire.RequestCertificateResponse(**found._asdict())
+
+    async def install(
+        request: web_wire.InstallCertificateRequest, proof: Proof
+    ) -> web_wire.InstallCertificateResponse:
+        entry = await web_certificate.install(backend, proof, request.chain)
+        event = entry.event_as(WebCertificateInstalled)
+        return web_wire.InstallCertificateResponse(
+            entry=replies.reference(entry),
+            name=event.name,
+            key_sha256=event.key_sha256,
+            not_after=event.not_after,
+            authority=X509.read(event.certificates()[-1]).issuer_name,
+        )
+
+    async def remove(
+        _: web_wire.RemoveCertificateRequest, proof: Proof
+    ) -> web_wire.RemoveCertificateResponse:
+        entry = await web_certificate.remove(backend, proof)
+        return web_wire.RemoveCertificateResponse(entry=replies.reference(entry))
+
+    return Service(
+        web_wire.DESCRIPTOR.services_by_name["WebCertificateService"],
+        {
+            "RequestCertificate": Rpc(request, urgent=False, console=False),
+            "InstallCertificate": Rpc(install, urgent=False, console=False),
+            "RemoveCertificate": Rpc(remove, urgent=True, console=False),
+        },
+    )

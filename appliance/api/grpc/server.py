@@ -10,7 +10,7 @@ from grpc_reflection.v1alpha import reflection
 from appliance.api.admission import AdmissionControl
 from appliance.api.dispatch import Service
 from appliance.api.grpc.attachments import AttachmentService
-from appliance.api.grpc.attestation import attestation_service, collateral_service
+from appliance.api.grpc.attestation import attestation_service, collateral_service, web_certificate_service
 from appliance.api.grpc.audit import AuditService
 from appliance.api.grpc.controls import ControlService
 from appliance.api.grpc.escalations import EscalationService
@@ -98,6 +98,7 @@ def kernel_services(
         clock_service(backend, tls_key_hash),
         status_service(backend, parts),
         attestation_service(challenges),
+        web_certificate_service(backend),
         RegistryService(backend).describe(),
         ControlService(backend).describe(),
         GovernanceService(backend).describe(),

@@ -34,6 +34,7 @@ def status_service(backend: Backend, health: Health) -> Service:
             open_escalations=len(log.state.pending),
             certificate_not_after=log.state.require_identity().certificate.not_after,
             collateral_not_after=health.collateral_not_after,
+            web_certificate_not_after=web.not_after if (web := backend.web_certificate.installed) else None,
         )
 
     return Service(

@@ -38,6 +38,7 @@ from attestation.rules.keyring import Keyring
 from attestation.rules.mandate_tree import MandateTree
 from attestation.rules.policy import Policy
 from attestation.rules.views import PartyRevocation
+from attestation.rules.web_keys import WebKeys
 
 # In order, these timers are for an object's next phase, an escalation's timeout, a session's end, a PEER
 # transaction's timeout, the expiry of ACD Records and a tool call's timeout.
@@ -131,6 +132,8 @@ class State:
         self.controls = Controls(partial(_typed, Table, journal), partial(_typed, Paged, journal))
         # Maps an upstream to the id of its credential.
         self.credentials = Table[str, str | None](journal)
+        # The key None holds the web keys, once the kernel has had one.
+        self.web = Table[None, WebKeys](journal)
         # The time at which each timer is due, in seconds since 1970.
         self.deadlines = Table[tuple[TimerKind, str], float](journal)
 
@@ -143,6 +146,10 @@ class State:
     @property
     def kernel_keys(self) -> Mapping[str, Ed25519PublicKey]:
         return self.require_identity().keys
+
+    @property
+    def web_keys(self) -> WebKeys:
+        return self.web.get(None) or WebKeys()
 
     @property
     def conformance_level(self) -> int:

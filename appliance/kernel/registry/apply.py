@@ -41,6 +41,8 @@ def apply(state: State, header: Header, event: events.Event) -> None:
             state.bundles[policy.hash] = header.log_index
         case events.TypeRegistered(declaration=declaration):
             state.types[declaration.so_type_id] = declaration
+        case events.WebEvent():
+            state.web[None] = state.web_keys.after(event)
         case events.SessionDesignated():
             state.disclosed_sessions[None] = event.designated_session_id
         case _:

@@ -64,6 +64,7 @@ from appliance.client.asynchronous import (
     AsyncPauses,
     AsyncTransactions,
     AsyncUpstreams,
+    AsyncWebCertificate,
 )
 from appliance.client.escalations import Escalations
 from appliance.client.groups import Group, Groups
@@ -76,6 +77,7 @@ from appliance.client.passports import Passports
 from appliance.client.pauses import Pause, Pauses
 from appliance.client.transactions import Transactions
 from appliance.client.upstreams import Upstreams
+from appliance.client.web_certificate import InstalledCertificate, SigningRequest, WebCertificate
 from attestation.audit.reconciliation import Correlated
 from attestation.audit.result import (
     Damage,
@@ -147,6 +149,7 @@ __all__ = [
     "AsyncSession",
     "AsyncTransactions",
     "AsyncUpstreams",
+    "AsyncWebCertificate",
     "Attachment",
     "Attachments",
     "AttestedKernel",
@@ -177,6 +180,7 @@ __all__ = [
     "Handover",
     "HeldAuthority",
     "Inspections",
+    "InstalledCertificate",
     "InstructionStatus",
     "Instructions",
     "Jurisdiction",
@@ -220,6 +224,7 @@ __all__ = [
     "SignedManifest",
     "SignedReplay",
     "Signer",
+    "SigningRequest",
     "SovereignObject",
     "Status",
     "TierSummary",
@@ -235,6 +240,7 @@ __all__ = [
     "ValidatedAcd",
     "VerificationError",
     "VerifiedReceipts",
+    "WebCertificate",
     "aps",
     "derive_ptxn_id",
     "examples",

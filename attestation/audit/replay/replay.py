@@ -21,6 +21,7 @@ from attestation.audit.replay.state import (
 )
 from attestation.audit.replay.transactions import Transactions
 from attestation.audit.replay.transfers import Transfers
+from attestation.audit.replay.web_certificate import WebCertificates
 from attestation.audit.store import Store
 from attestation.errors import Denied, VerificationError
 from attestation.records import events
@@ -68,6 +69,7 @@ class Replay:
         self._call_transitions = CallTransitions(depth, state, registry, self._approvals)
         self._calls = Calls(state, registry, self._call_transitions)
         self._controls = ReplayedControls(depth, state, registry)
+        self._web_certificates = WebCertificates(state, registry)
         self.transfers = Transfers(depth, state, registry, self._mandates)
         state.store.keep(self, _latest=Replayed.form(registry))
 
@@ -114,6 +116,8 @@ class Replay:
                 self._registry.check_operator(caller_of(header), certificate)
         if self._depth == Depth.LOG and isinstance(event, events.PartyConfirmed):
             self._registry.check_operator(caller_of(header), certificate)
+        if self._depth == Depth.LOG:
+            self._web_certificates.follow(header, event, certificate)
         if self._depth >= Depth.SESSION:
             self._registry.follow_confirmations(header, event)
             self._objects.follow(header, event)

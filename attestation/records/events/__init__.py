@@ -133,6 +133,12 @@ from attestation.records.events.transitions import (
     IntentSubmitted,
     StateTransitioned,
 )
+from attestation.records.events.web_certificate import (
+    WebCertificateInstalled,
+    WebCertificateRemoved,
+    WebEvent,
+    WebKeyCreated,
+)
 
 __all__ = [
     "EVENT_TYPES",
@@ -241,6 +247,10 @@ __all__ = [
     "TransferRefused",
     "TypeRegistered",
     "UnprovenCallerDenied",
+    "WebCertificateInstalled",
+    "WebCertificateRemoved",
+    "WebEvent",
+    "WebKeyCreated",
     "XpidDerived",
     "ZoneBAccessed",
     "ZoneBAttached",

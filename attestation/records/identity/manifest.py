@@ -84,6 +84,9 @@ class Manifest(Struct, frozen=True, omit_defaults=True):
             TPM before it replies.
         key_custody: Where the kernel key is kept. It is None in manifests from releases that had only
             "hsm" custody.
+        web_keys_sha256: The hashes of the sealed TLS keys for the kernel's public name: the installed
+            certificate's, then one that awaits a certificate. They are for browsers. They outlive a run, so a
+            client that attests the kernel must not accept them in place of `tls_key_sha256`.
         rules_revision: The revision of the rules that the kernel enforces. From revision 1, they include a
             mandate's `max_delegation_depth`, the counts of denials and escalations across sessions, and that
             no entry is signed outside the certificate's validity. From revision 2, a repeated tool call is
@@ -118,6 +121,7 @@ class Manifest(Struct, frozen=True, omit_defaults=True):
     cluster_witnesses: tuple[str, ...] = ()
     key_custody: KeyCustody | None = None
     rules_revision: int = 0
+    web_keys_sha256: tuple[HexDigest, ...] = ()
 
     def check_fresh(self, at: datetime) -> None:
         """

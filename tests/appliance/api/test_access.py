@@ -176,6 +176,9 @@ CALLS = {
     "RecordStanding": lambda s, c, _: c.passports.record_standing(aps.did_of(new_key())),
     "SetCredential": lambda s, c, _: c.upstreams.set_credential("shop", "Bearer x"),
     "ListUpstreamTools": lambda s, c, _: c.upstreams.tools("shop"),
+    "RequestCertificate": lambda s, c, _: c.web_certificate.request(),
+    "InstallCertificate": lambda s, c, _: c.web_certificate.install(b""),
+    "RemoveCertificate": lambda s, c, _: c.web_certificate.remove(),
     "GetCaller": lambda *_: registry_pb2.GetCallerRequest(),
     "ListTypes": lambda s, c, _: c.list_types(),
     "DerivePtxnId": lambda s, c, _: transaction_pb2.DerivePtxnIdRequest(
@@ -248,6 +251,8 @@ CALLS = {
 }
 # An authorised caller of these methods is told that the scene does not meet their preconditions.
 NOT_RIPE = (
+    "RequestCertificate",
+    "InstallCertificate",
     "ConfirmClock",
     "ConfirmParty",
     "MoveObject",

@@ -1,0 +1,1 @@
+"""The workflows that serve people's browsers."""
