@@ -46,8 +46,11 @@ def list_waiting(client: "Client", report: Report) -> None:
 @calls_kernel
 def show(client: "Client", report: Report, hem_id: options.HemId) -> None:
     """Print one escalation that is waiting for you."""
-    if (escalation := _find(client, hem_id)) is None:
-        raise report.failed(f"no escalation {hem_id!r} is waiting for you", REFUSED)
+    try:
+        escalation = client.escalations.get(hem_id)
+    except (FailedPrecondition, NotFound) as error:
+        why = f", because {error}" if isinstance(error, FailedPrecondition) else ""
+        raise report.failed(f"no escalation {hem_id!r} is waiting for you{why}", REFUSED) from error
     report.done(WAITING, **_fields(escalation, report, _arguments(client, escalation)))
 
 
@@ -181,7 +184,10 @@ def defer(
 
 
 def _find(client: "Client", hem_id: str) -> "Escalation | None":
-    return next((each for each in client.escalations.waiting() if each.hem_id == hem_id), None)
+    try:
+        return client.escalations.get(hem_id)
+    except (FailedPrecondition, NotFound):
+        return None
 
 
 def _question(escalation: "Escalation") -> str | None:

@@ -134,6 +134,7 @@ class AsyncEscalations(_AsyncWrapper[Escalations]):
     """The asyncio version of `Escalations`, available as `AsyncClient.escalations`."""
 
     waiting = _awaited(Escalations.waiting)
+    get = _awaited(Escalations.get)
     arguments = _awaited(Escalations.arguments)
     approve = _awaited(Escalations.approve)
     redirect = _awaited(Escalations.redirect)

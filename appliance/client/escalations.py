@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
+import grpc
+
 from appliance.client import call_content
 from appliance.client.connection import Connection
 from appliance.client.outcomes import require_permit
@@ -12,7 +14,7 @@ from appliance.client.results import Escalation, Permit, read_escalation
 from appliance.wire import escalation_pb2 as wire
 from attestation.encoding import canonical, jose
 from attestation.encoding.keys import Signer
-from attestation.errors import FailedPrecondition, Unavailable
+from attestation.errors import FailedPrecondition, GecError, NotFound, Unavailable
 from attestation.records.events.escalations import STOPS
 from attestation.records.governance.human_decision import TYP, Choice, HumanDecision
 
@@ -27,8 +29,8 @@ class Escalations:
     escalation's `available_decisions`. The log keeps each `rationale` permanently, so do not put personal
     data in it.
 
-    A decision also signs the hash of the `facts` that `waiting` or `watch` last returned for the escalation
-    on this client. The audit then shows what the human saw.
+    A decision also signs the hash of the `facts` that `waiting`, `get` or `watch` last returned for the
+    escalation on this client. The audit then shows what the human saw.
     """
 
     def __init__(self, connection: Connection, key: Signer, party_id: Callable[[], str]) -> None:
@@ -43,6 +45,28 @@ class Escalations:
         """Returns the escalations that are waiting for the caller's decision, oldest first."""
         replies = self._connection.stream(wire.ListEscalationsRequest())
         return [self._receive(reply.escalation) for reply in replies]
+
+    def get(self, hem_id: str) -> Escalation:
+        """
+        Returns one escalation that is waiting for the caller's decision.
+
+        Raises `FailedPrecondition` if it has ended, and says how. Raises `NotFound` if it does not exist, or
+        if the caller may not see it.
+        """
+        try:
+            reply = self._connection.call(wire.GetEscalationRequest(hem_id=hem_id))
+        except GecError as error:
+            cause = error.__cause__
+            if not (isinstance(cause, grpc.RpcError) and cause.code() == grpc.StatusCode.UNIMPLEMENTED):
+                raise
+            # A kernel of an earlier release can only list them all.
+            if found := next((each for each in self.waiting() if each.hem_id == hem_id), None):
+                return found
+            raise NotFound(f"there is no escalation {hem_id!r}, or none that is open to this key") from error
+        if resolution := reply.summary.resolution:
+            by = f" by {party_id}" if (party_id := reply.steps[-1].party_id) else ""
+            raise FailedPrecondition(f"the escalation has ended: {resolution}{by}")
+        return self._receive(reply.escalation)
 
     def watch(self) -> Iterator[Escalation]:
         """

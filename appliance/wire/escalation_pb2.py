@@ -27,7 +27,7 @@ from appliance.wire import entry_pb2 as soos_dot_gec_dot_v1_dot_entry__pb2
 from appliance.wire import governance_pb2 as soos_dot_gec_dot_v1_dot_governance__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1csoos/gec/v1/escalation.proto\x12\x0bsoos.gec.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17soos/gec/v1/entry.proto\x1a\x1csoos/gec/v1/governance.proto\"\xae\x01\n\nEscalation\x12#\n\x07request\x18\x01 \x01(\x0b\x32\x12.soos.gec.v1.Entry\x12.\n\ntimeout_at\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1b\n\x13\x61vailable_decisions\x18\x03 \x03(\t\x12\x13\n\x0b\x61pproved_by\x18\x04 \x03(\t\x12\x19\n\x11\x61pprovals_missing\x18\x05 \x01(\r\"(\n\x16ListEscalationsRequest\x12\x0e\n\x06\x66ollow\x18\x01 \x01(\x08\"F\n\x17ListEscalationsResponse\x12+\n\nescalation\x18\x01 \x01(\x0b\x32\x17.soos.gec.v1.Escalation\"(\n\rDecideRequest\x12\x17\n\x0fsigned_decision\x18\x01 \x01(\t\"\xaa\x01\n\x0e\x44\x65\x63ideResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12%\n\x06permit\x18\x02 \x01(\x0b\x32\x13.soos.gec.v1.PermitH\x00\x12%\n\x06\x64\x65nial\x18\x03 \x01(\x0b\x32\x13.soos.gec.v1.DenialH\x00\x12\x19\n\x11\x61pprovals_missing\x18\x04 \x01(\rB\t\n\x07outcome\"6\n\x13\x41waitOutcomeRequest\x12\x0e\n\x06hem_id\x18\x01 \x01(\t\x12\x0f\n\x07wait_ms\x18\x02 \x01(\r\"H\n\x14\x41waitOutcomeResponse\x12\x30\n\x07outcome\x18\x01 \x01(\x0b\x32\x1f.soos.gec.v1.TransitionResponse2\x8b\x02\n\x11\x45scalationService\x12^\n\x0fListEscalations\x12#.soos.gec.v1.ListEscalationsRequest\x1a$.soos.gec.v1.ListEscalationsResponse0\x01\x12\x41\n\x06\x44\x65\x63ide\x12\x1a.soos.gec.v1.DecideRequest\x1a\x1b.soos.gec.v1.DecideResponse\x12S\n\x0c\x41waitOutcome\x12 .soos.gec.v1.AwaitOutcomeRequest\x1a!.soos.gec.v1.AwaitOutcomeResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1csoos/gec/v1/escalation.proto\x12\x0bsoos.gec.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17soos/gec/v1/entry.proto\x1a\x1csoos/gec/v1/governance.proto\"\xae\x01\n\nEscalation\x12#\n\x07request\x18\x01 \x01(\x0b\x32\x12.soos.gec.v1.Entry\x12.\n\ntimeout_at\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1b\n\x13\x61vailable_decisions\x18\x03 \x03(\t\x12\x13\n\x0b\x61pproved_by\x18\x04 \x03(\t\x12\x19\n\x11\x61pprovals_missing\x18\x05 \x01(\r\"(\n\x16ListEscalationsRequest\x12\x0e\n\x06\x66ollow\x18\x01 \x01(\x08\"F\n\x17ListEscalationsResponse\x12+\n\nescalation\x18\x01 \x01(\x0b\x32\x17.soos.gec.v1.Escalation\"%\n\x06\x41mount\x12\r\n\x05label\x18\x01 \x01(\t\x12\x0c\n\x04text\x18\x02 \x01(\t\"8\n\x08Obstacle\x12\x0c\n\x04\x63ode\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x0e\n\x06hem_id\x18\x03 \x01(\t\"\x8b\x03\n\x11\x45scalationSummary\x12\x0e\n\x06hem_id\x18\x01 \x01(\t\x12\r\n\x05so_id\x18\x02 \x01(\t\x12\x0c\n\x04kind\x18\x03 \x01(\t\x12\x11\n\ttype_name\x18\x04 \x01(\t\x12\x11\n\treference\x18\x05 \x01(\t\x12$\n\x07\x61mounts\x18\x06 \x03(\x0b\x32\x13.soos.gec.v1.Amount\x12\x0e\n\x06\x61\x63tion\x18\x07 \x01(\t\x12\x0c\n\x04tool\x18\x08 \x01(\t\x12\r\n\x05\x61gent\x18\t \x01(\t\x12\x12\n\nsession_id\x18\n \x01(\t\x12\x0c\n\x04\x63ost\x18\x0b \x01(\t\x12.\n\ntimeout_at\x18\x0c \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x13\n\x0b\x61pproved_by\x18\r \x03(\t\x12\x19\n\x11\x61pprovals_missing\x18\x0e \x01(\r\x12\'\n\x08obstacle\x18\x0f \x01(\x0b\x32\x15.soos.gec.v1.Obstacle\x12\x12\n\nresolution\x18\x10 \x01(\t\x12\x11\n\tnew_state\x18\x11 \x01(\t\"Z\n\x10ListInboxRequest\x12\x0e\n\x06search\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\r\x12\x12\n\npage_token\x18\x03 \x01(\t\x12\x0f\n\x07hem_ids\x18\x04 \x03(\t\"\xe3\x01\n\x11ListInboxResponse\x12\x33\n\x0b\x65scalations\x18\x01 \x03(\x0b\x32\x1e.soos.gec.v1.EscalationSummary\x12.\n\x06others\x18\x02 \x03(\x0b\x32\x1e.soos.gec.v1.EscalationSummary\x12\r\n\x05total\x18\x03 \x01(\r\x12\x18\n\x10total_is_minimum\x18\x04 \x01(\x08\x12\x17\n\x0fnext_page_token\x18\x05 \x01(\t\x12\'\n\x03now\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"&\n\x14GetEscalationRequest\x12\x0e\n\x06hem_id\x18\x01 \x01(\t\"\xc8\x01\n\x0e\x45scalationStep\x12\x11\n\tlog_index\x18\x01 \x01(\x04\x12\x12\n\nevent_type\x18\x02 \x01(\t\x12/\n\x0boccurred_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x10\n\x08party_id\x18\x04 \x01(\t\x12\x10\n\x08\x64\x65\x63ision\x18\x05 \x01(\t\x12\x11\n\trationale\x18\x06 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x07 \x01(\t\x12\x17\n\x0f\x64\x65\x63ision_sha256\x18\x08 \x01(\t\"3\n\x06\x42udget\x12\r\n\x05limit\x18\x01 \x01(\t\x12\x0c\n\x04used\x18\x02 \x01(\t\x12\x0c\n\x04left\x18\x03 \x01(\t\"\xa7\x03\n\x15GetEscalationResponse\x12+\n\nescalation\x18\x01 \x01(\x0b\x32\x17.soos.gec.v1.Escalation\x12/\n\x07summary\x18\x02 \x01(\x0b\x32\x1e.soos.gec.v1.EscalationSummary\x12\x18\n\x10useful_decisions\x18\x03 \x03(\t\x12\x17\n\x0fredirect_states\x18\x04 \x03(\t\x12#\n\x06\x62udget\x18\x05 \x01(\x0b\x32\x13.soos.gec.v1.Budget\x12\x13\n\x0b\x66ields_json\x18\x06 \x01(\t\x12\x15\n\rcurrent_state\x18\x07 \x01(\t\x12*\n\x05steps\x18\x08 \x03(\x0b\x32\x1b.soos.gec.v1.EscalationStep\x12%\n\x06permit\x18\t \x01(\x0b\x32\x13.soos.gec.v1.PermitH\x00\x12%\n\x06\x64\x65nial\x18\n \x01(\x0b\x32\x13.soos.gec.v1.DenialH\x00\x12\'\n\x03now\x18\x0b \x01(\x0b\x32\x1a.google.protobuf.TimestampB\t\n\x07outcome\"(\n\rDecideRequest\x12\x17\n\x0fsigned_decision\x18\x01 \x01(\t\"\xaa\x01\n\x0e\x44\x65\x63ideResponse\x12$\n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x15.soos.gec.v1.EntryRef\x12%\n\x06permit\x18\x02 \x01(\x0b\x32\x13.soos.gec.v1.PermitH\x00\x12%\n\x06\x64\x65nial\x18\x03 \x01(\x0b\x32\x13.soos.gec.v1.DenialH\x00\x12\x19\n\x11\x61pprovals_missing\x18\x04 \x01(\rB\t\n\x07outcome\"6\n\x13\x41waitOutcomeRequest\x12\x0e\n\x06hem_id\x18\x01 \x01(\t\x12\x0f\n\x07wait_ms\x18\x02 \x01(\r\"H\n\x14\x41waitOutcomeResponse\x12\x30\n\x07outcome\x18\x01 \x01(\x0b\x32\x1f.soos.gec.v1.TransitionResponse2\xaf\x03\n\x11\x45scalationService\x12^\n\x0fListEscalations\x12#.soos.gec.v1.ListEscalationsRequest\x1a$.soos.gec.v1.ListEscalationsResponse0\x01\x12J\n\tListInbox\x12\x1d.soos.gec.v1.ListInboxRequest\x1a\x1e.soos.gec.v1.ListInboxResponse\x12V\n\rGetEscalation\x12!.soos.gec.v1.GetEscalationRequest\x1a\".soos.gec.v1.GetEscalationResponse\x12\x41\n\x06\x44\x65\x63ide\x12\x1a.soos.gec.v1.DecideRequest\x1a\x1b.soos.gec.v1.DecideResponse\x12S\n\x0c\x41waitOutcome\x12 .soos.gec.v1.AwaitOutcomeRequest\x1a!.soos.gec.v1.AwaitOutcomeResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -40,14 +40,32 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_LISTESCALATIONSREQUEST']._serialized_end=350
   _globals['_LISTESCALATIONSRESPONSE']._serialized_start=352
   _globals['_LISTESCALATIONSRESPONSE']._serialized_end=422
-  _globals['_DECIDEREQUEST']._serialized_start=424
-  _globals['_DECIDEREQUEST']._serialized_end=464
-  _globals['_DECIDERESPONSE']._serialized_start=467
-  _globals['_DECIDERESPONSE']._serialized_end=637
-  _globals['_AWAITOUTCOMEREQUEST']._serialized_start=639
-  _globals['_AWAITOUTCOMEREQUEST']._serialized_end=693
-  _globals['_AWAITOUTCOMERESPONSE']._serialized_start=695
-  _globals['_AWAITOUTCOMERESPONSE']._serialized_end=767
-  _globals['_ESCALATIONSERVICE']._serialized_start=770
-  _globals['_ESCALATIONSERVICE']._serialized_end=1037
+  _globals['_AMOUNT']._serialized_start=424
+  _globals['_AMOUNT']._serialized_end=461
+  _globals['_OBSTACLE']._serialized_start=463
+  _globals['_OBSTACLE']._serialized_end=519
+  _globals['_ESCALATIONSUMMARY']._serialized_start=522
+  _globals['_ESCALATIONSUMMARY']._serialized_end=917
+  _globals['_LISTINBOXREQUEST']._serialized_start=919
+  _globals['_LISTINBOXREQUEST']._serialized_end=1009
+  _globals['_LISTINBOXRESPONSE']._serialized_start=1012
+  _globals['_LISTINBOXRESPONSE']._serialized_end=1239
+  _globals['_GETESCALATIONREQUEST']._serialized_start=1241
+  _globals['_GETESCALATIONREQUEST']._serialized_end=1279
+  _globals['_ESCALATIONSTEP']._serialized_start=1282
+  _globals['_ESCALATIONSTEP']._serialized_end=1482
+  _globals['_BUDGET']._serialized_start=1484
+  _globals['_BUDGET']._serialized_end=1535
+  _globals['_GETESCALATIONRESPONSE']._serialized_start=1538
+  _globals['_GETESCALATIONRESPONSE']._serialized_end=1961
+  _globals['_DECIDEREQUEST']._serialized_start=1963
+  _globals['_DECIDEREQUEST']._serialized_end=2003
+  _globals['_DECIDERESPONSE']._serialized_start=2006
+  _globals['_DECIDERESPONSE']._serialized_end=2176
+  _globals['_AWAITOUTCOMEREQUEST']._serialized_start=2178
+  _globals['_AWAITOUTCOMEREQUEST']._serialized_end=2232
+  _globals['_AWAITOUTCOMERESPONSE']._serialized_start=2234
+  _globals['_AWAITOUTCOMERESPONSE']._serialized_end=2306
+  _globals['_ESCALATIONSERVICE']._serialized_start=2309
+  _globals['_ESCALATIONSERVICE']._serialized_end=2740
 # @@protoc_insertion_point(module_scope)

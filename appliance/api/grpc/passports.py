@@ -6,7 +6,7 @@ from appliance.api.admission import identity_in_emergency
 from appliance.api.dispatch import Rpc, Service
 from appliance.api.documents import short
 from appliance.api.grpc import replies
-from appliance.api.grpc.escalations import MAX_WAIT_SECONDS
+from appliance.api.grpc.escalations.service import MAX_WAIT_SECONDS
 from appliance.host.concurrency_limit import ConcurrencyLimit
 from appliance.kernel.aps import call_outcomes, delegations, passports
 from appliance.kernel.aps.call_content import Part, find_readable

@@ -13,7 +13,7 @@ from appliance.api.grpc.attachments import AttachmentService
 from appliance.api.grpc.attestation import attestation_service, collateral_service, web_certificate_service
 from appliance.api.grpc.audit import AuditService
 from appliance.api.grpc.controls import ControlService
-from appliance.api.grpc.escalations import EscalationService
+from appliance.api.grpc.escalations.service import EscalationService
 from appliance.api.grpc.governance import GovernanceService
 from appliance.api.grpc.mandates import InstructionService, mandate_service
 from appliance.api.grpc.objects import object_service

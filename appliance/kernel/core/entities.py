@@ -8,6 +8,7 @@ from typing import Literal
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from attestation.records import events
+from attestation.records.events.escalations import Resolution
 from attestation.records.exchange.ptr import Outcome, Side
 from attestation.records.governance.attachment import Attachment
 from attestation.records.governance.human_decision import Choice
@@ -216,9 +217,15 @@ class Escalation:
     chain_index: int = 0
     # The humans who have approved, if the request needs several.
     approved_by: tuple[str, ...] = ()
-    resolved: bool = False
+    resolution: Resolution | None = None
+    # The log indexes of the latest decisions and timeouts.
+    steps: tuple[int, ...] = ()
     # The log index of the permit or the denial of the held transition.
     outcome_index: int | None = None
+
+    @property
+    def resolved(self) -> bool:
+        return self.resolution is not None
 
     @property
     def is_incident(self) -> bool:

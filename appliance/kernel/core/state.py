@@ -23,6 +23,7 @@ from appliance.kernel.core.entities import (
     SovereignObject,
 )
 from appliance.kernel.core.journal import Cell, Journal, Paged, Table
+from appliance.kernel.core.queues import Addressee, Audience, Queue
 from attestation.encoding.merkle import Frontier
 from attestation.errors import FailedPrecondition
 from attestation.records.events import ErasureInitiated
@@ -118,6 +119,9 @@ class State:
         self.escalations = Paged[str, Escalation](journal)
         # Maps each open escalation to its object.
         self.pending = Table[str, str](journal)
+        # The open escalations by those whom they ask, and the audiences that include each party and group.
+        self.queues = Table[Audience, Queue](journal)
+        self.audiences = Table[Addressee, tuple[Audience, ...]](journal)
         # Maps an object and a cause to the escalation that reported the incident.
         self.incidents = Paged[tuple[str, str], str](journal)
         # Handshakes are keyed by acd_session_id. `expiring` groups those that await a verdict by their minute

@@ -3,17 +3,34 @@
 from dataclasses import replace
 
 from appliance.kernel.core.entities import Calibration, Escalation, Scope, SovereignObject
+from appliance.kernel.core.queues import Audience, Queue, Rank, Waiting
 from appliance.kernel.core.state import State
+from appliance.kernel.escalation import summaries
 from appliance.kernel.objects.apply import without
 from appliance.kernel.registry import involvement
 from attestation.records import events
 from attestation.records.log.header import Header
+from attestation.rules import approvals
 from attestation.rules.constraints import Constraints
+
+# Humans can defer a request any number of times, so only its latest steps are remembered.
+MAX_STEPS = 32
+_Step = (
+    events.HemApproved
+    | events.HemDeferred
+    | events.HemTimeout
+    | events.HemDecisionRefused
+    | events.HemResolved
+)
 
 
 def apply(state: State, so_id: str, header: Header, event: events.Event) -> None:
     if isinstance(event, events.HemApproved | events.HemDeferred | events.HemResolved) and event.principal_id:
         _note_decider(state, state.objects[so_id], event.principal_id)
+    if isinstance(event, _Step):
+        escalation = state.escalations[event.hem_id]
+        steps = *escalation.steps[1 - MAX_STEPS :], header.log_index
+        state.escalations[event.hem_id] = replace(escalation, steps=steps)
     match event:
         case events.HemEscalated():
             _open(state, so_id, header, event)
@@ -80,7 +97,7 @@ def _open(state: State, so_id: str, header: Header, event: events.HemEscalated) 
 
 def _resolve(state: State, so_id: str, event: events.HemResolved) -> None:
     escalation, target = state.escalations[event.hem_id], state.objects[so_id]
-    _put(state, replace(escalation, resolved=True, timeout_at=None))
+    _put(state, replace(escalation, resolution=event.resolution, timeout_at=None))
     del state.pending[event.hem_id]
     state.objects[so_id] = replace(
         target, pending_escalations=without(target.pending_escalations, event.hem_id)
@@ -103,8 +120,39 @@ def _resolve(state: State, so_id: str, event: events.HemResolved) -> None:
 
 def _put(state: State, escalation: Escalation) -> None:
     hem_id = escalation.request.hem_id
+    earlier = state.escalations.get(hem_id)
     state.escalations[hem_id] = escalation
+    text = _dequeue(state, earlier).text if earlier and not earlier.resolved else None
+    if not escalation.resolved:
+        _enqueue(state, escalation, text or summaries.searched_text(state, escalation))
     if escalation.timeout_at is None:
         state.deadlines.pop(("escalation", hem_id), None)
     else:
         state.deadlines["escalation", hem_id] = escalation.timeout_at.timestamp()
+
+
+def _enqueue(state: State, escalation: Escalation, text: str) -> None:
+    audience, rank = _queued_at(state, escalation)
+    for name in () if audience in state.queues else audience.addressees:
+        state.audiences[name] = *state.audiences.get(name, ()), audience
+    row = Waiting(rank, escalation.request.hem_id, text)
+    state.queues[audience] = state.queues.get(audience, Queue()).plus(row)
+
+
+def _dequeue(state: State, escalation: Escalation) -> Waiting:
+    audience, rank = _queued_at(state, escalation)
+    state.queues[audience], row = state.queues[audience].minus(rank)
+    if not state.queues[audience].length:
+        del state.queues[audience]
+        for name in audience.addressees:
+            if others := tuple(each for each in state.audiences.pop(name) if each != audience):
+                state.audiences[name] = others
+    return row
+
+
+def _queued_at(state: State, escalation: Escalation) -> tuple[Audience, Rank]:
+    request, so_type_id = escalation.request, state.objects[escalation.so_id].so_type_id
+    groups = tuple(each.group for each in request.approvers.quorums) if request.approvers else ()
+    due = escalation.timeout_at.timestamp() if escalation.timeout_at else 0.0
+    audience = Audience(so_type_id, approvals.deciders(request, escalation.chain_index), groups)
+    return audience, (due, escalation.log_index)

@@ -148,9 +148,13 @@ class Listed:
 
 def as_seen_by_caller(escalation: Escalation, ctx: DecisionContext) -> Listed | None:
     human = roles.require_party(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL).party_id
-    if not is_open_to(ctx, human, escalation):
-        return None
+    return as_seen_by(ctx, human, escalation) if is_open_to(ctx, human, escalation) else None
+
+
+def as_seen_by(ctx: DecisionContext, human: str, escalation: Escalation) -> Listed:
     ballot = escalation.ballot(ctx.state)
+    if escalation.resolved:
+        return Listed((), ballot.counted, 0)
     choices = tuple(each for each in escalation.open_choices if each not in APPROVALS or ballot.awaits(human))
     return Listed(choices, ballot.counted, ballot.missing())
 

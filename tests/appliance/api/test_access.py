@@ -23,6 +23,7 @@ from appliance.wire import (
     audit_pb2,
     clock_pb2,
     collateral_pb2,
+    escalation_pb2,
     governance_pb2,
     move_pb2,
     passport_pb2,
@@ -55,7 +56,7 @@ GROUPS = {
     "peer": (),
 }
 CONSOLE_METHODS = (
-    *("GetCaller", "GetStatus", "ListTypes", "ListEscalations", "Decide"),
+    *("GetCaller", "GetStatus", "ListTypes", "ListEscalations", "ListInbox", "GetEscalation", "Decide"),
     *("ListObjects", "GetObject", "ReadStream", "QueryGraph"),
     *("ListAuthority",),
     *("RevokeMandate", "ListDelegations", "RevokeDelegation", "ReadCallContent"),
@@ -191,6 +192,8 @@ CALLS = {
     "CreateObject": lambda s, c, _: c.create_object(examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING),
     "ListObjects": lambda s, c, _: list(c.list_objects()),
     "ListEscalations": lambda s, c, _: c.escalations.waiting(),
+    "ListInbox": lambda *_: escalation_pb2.ListInboxRequest(),
+    "GetEscalation": lambda s, c, _: c.escalations.get(s.hem_id),
     "BindMandate": lambda s, c, _: c.bind_mandate(s.new_mandate()),
     "IssueMandate": lambda s, c, a: c.mandates.issue(
         replace(s.target, human_principal_id=s.name(a)), grant(lifetime=HOUR)
@@ -369,7 +372,7 @@ def test_a_method_serves_its_row_once_for_a_proof_and_not_after_a_revocation(sta
         again = send(rig, request, proof)
         if name not in RECORDED_READS:
             assert (again[0], rig.log.durable_size) == (status, size), actor
-            assert name == "GetStatus" or again[1] == first, actor
+            assert name in ("GetStatus", "ListInbox", "GetEscalation") or again[1] == first, actor
         if actor not in ROLES:
             rig.operator.register_party(scene.name(actor), key.public_key(), [Role.AGENT])
         rig.operator.revoke_party(scene.name(actor), "Its key has leaked")

@@ -140,6 +140,7 @@ PROBES = [
     ("Detach", "object", lambda t, c, x: t.zone_b(c, x).detach(UUID)),
     ("ReadAttachment", "attachment", lambda t, c, x: t.in_session(c).attachments.read(x)),
     ("Detach", "attachment", lambda t, c, x: t.in_session(c).attachments.detach(x)),
+    ("GetEscalation", "escalation", lambda t, c, x: c.escalations.get(x)),
     ("RevokeMandate", "mandate", lambda t, c, x: c.revoke_mandate(x, "Enough")),
     ("ReinstateMandate", "mandate", lambda t, c, x: c.mandates.reinstate(x)),
     ("GetRevocation", "mandate", lambda t, _, x: t.rival.mandates.revocation(x)),

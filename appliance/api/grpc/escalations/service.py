@@ -1,10 +1,11 @@
-"""The handlers of EscalationService: humans list and decide escalations, and agents await the outcome."""
+"""Humans list and decide escalations, and agents await the outcome."""
 
 from collections.abc import AsyncIterator
 from functools import partial
 
 from appliance.api.dispatch import Rpc, Service
 from appliance.api.grpc import replies
+from appliance.api.grpc.escalations import inbox
 from appliance.host.concurrency_limit import ConcurrencyLimit
 from appliance.kernel.core.decision import DecisionContext
 from appliance.kernel.core.entities import Escalation
@@ -34,6 +35,10 @@ class EscalationService:
             wire.DESCRIPTOR.services_by_name["EscalationService"],
             {
                 "ListEscalations": Rpc(self._list, urgent=False, console=True),
+                "ListInbox": Rpc(partial(inbox.list_inbox, self._backend), urgent=False, console=True),
+                "GetEscalation": Rpc(
+                    partial(inbox.get_escalation, self._backend), urgent=False, console=True
+                ),
                 "Decide": Rpc(self._decide, urgent=True, console=True),
                 "AwaitOutcome": Rpc(self._await_outcome, urgent=False, console=False),
             },

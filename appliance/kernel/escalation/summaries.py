@@ -1,0 +1,92 @@
+"""What an escalation is about, in the few words by which a person recognises it and searches for it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from appliance.kernel.core.entities import Escalation
+from appliance.kernel.core.state import State
+from attestation.records.governance.facts import Display, Fact, show_spend
+from attestation.rules import facts
+
+Kind = Literal["TRANSITION", "TOOL_CALL", "OUTCOME_UNKNOWN", "INCIDENT"]
+ACD_FAILURE = "ACD_VALIDATION_FAILED:"
+# An agent may write long values, and the text of every open escalation stays in memory.
+MAX_SEARCHED_LENGTH = 64
+
+
+@dataclass(frozen=True)
+class Summary:
+    kind: Kind
+    type_name: str
+    reference: str | None
+    # The label and the text of each amount of money, as the request would leave it.
+    amounts: tuple[tuple[str, str], ...]
+    # For an incident, this is its cause.
+    action: str
+    agent: str | None
+    session_id: str | None
+    # What a tool call would spend, with its currency or unit.
+    cost: str | None
+
+
+def summarise(state: State, escalation: Escalation) -> Summary:
+    request, target = escalation.request, state.objects[escalation.so_id]
+    call = state.aps.calls.get(request.call["call_id"]) if request.call else None
+    cost = show_spend(int(call.spend.amount), call.spend.unit) if call and call.spend else None
+    kind: Kind = "TOOL_CALL" if request.call else "TRANSITION"
+    if escalation.is_incident:
+        kind = "OUTCOME_UNKNOWN" if request.asks_for_an_outcome else "INCIDENT"
+
+    session_id, agent = _session_of(state, escalation), escalation.scope.agent_id
+    if agent is None and session_id:
+        agent = state.sessions[session_id].agent_id
+    if shown := request.facts:
+        # A tool call that performs no transition is about its arguments, and not about its object's amounts.
+        values = shown.fields if shown.new_state else shown.arguments
+        reference, action, agent = shown.reference, shown.action, shown.agent
+    else:
+        values = () if request.call else fields_of(state, escalation)
+        named = target.zone_a.get(_display(state, target.so_type_id).reference or "")
+        reference, agent = None if named is None else str(named), agent and state.names_of(agent)[0]
+        action = request.cedar_action or request.trigger_detail[0].partition(":")[0]
+
+    amounts = tuple((each.label, text) for each in values if (text := each.new_text or each.text))
+    if cost and not amounts:
+        amounts = (("Cost", cost),)
+    type_name = state.types[target.so_type_id].so_type_name
+    return Summary(kind, type_name, reference, amounts, action, agent, session_id, cost)
+
+
+def fields_of(state: State, escalation: Escalation) -> tuple[Fact, ...]:
+    """Returns the object's current fields, for an escalation that has no facts. No decision signs them."""
+    target = state.objects[escalation.so_id]
+    new = target.zone_a | escalation.request.zone_a_update
+    return tuple(facts.of_fields(_display(state, target.so_type_id), target.zone_a, new))
+
+
+def searched_text(state: State, escalation: Escalation) -> str:
+    about, request = summarise(state, escalation), escalation.request
+    tool, amounts = (request.call or {}).get("tool"), (text for _, text in about.amounts)
+    words = about.type_name, about.reference, about.action, tool, about.agent, about.cost, *amounts
+    incident = "incident" * escalation.is_incident
+    return folded(" ".join(each[:MAX_SEARCHED_LENGTH] for each in (*words, incident) if each))
+
+
+def folded(text: str) -> str:
+    """Returns text without its case and commas, so that a search for 12500 finds EUR 12,500.00."""
+    return text.casefold().replace(",", "")
+
+
+def _session_of(state: State, escalation: Escalation) -> str | None:
+    """Returns the session that an escalation is about. Some incidents leave it out of their header."""
+    if escalation.scope.session_id or not escalation.is_incident:
+        return escalation.scope.session_id
+    if (cause := escalation.request.trigger_detail[0]).startswith(ACD_FAILURE):
+        return cause.removeprefix(ACD_FAILURE)
+    running = state.controls.running.get(escalation.so_id)
+    return running.session_id if running and running.hem_id == escalation.request.hem_id else None
+
+
+def _display(state: State, so_type_id: str) -> Display:
+    policy = state.policy.get()
+    return policy.profile.display.get(so_type_id, Display()) if policy else Display()
