@@ -16,6 +16,7 @@ from appliance.client.site import Site
 from appliance.identity import web_key
 from appliance.wire.address import Address
 from attestation.errors import FailedPrecondition
+from tests.conftest import recheck
 from tests.support.authority import NAME, Authority, with_public_name
 from tests.support.browser import QUIET, installed
 from tests.support.commands import gec_json
@@ -33,7 +34,7 @@ def ca(tmp_path_factory):
 def named(make_rig, tmp_path_factory):
     with make_rig(with_public_name) as rig:
         yield rig
-        rig.audit(tmp_path_factory.mktemp("named") / "audit")
+        recheck(rig, tmp_path_factory.mktemp("named"))
 
 
 def web_part(rig):

@@ -11,6 +11,9 @@ from appliance.kernel.core.state import State
 from appliance.service.web import certificate as service
 from appliance.wire.web_certificate_pb2 import RequestCertificateRequest
 from attestation.appraisal.web_certificate import check_chain
+from attestation.audit.replay.depth import Depth
+from attestation.audit.replay.replay import Replay
+from attestation.audit.store import Store
 from attestation.encoding import der
 from attestation.errors import FailedPrecondition, Forbidden, Malformed, VerificationError
 from attestation.rules.web_keys import WebKeys
@@ -104,6 +107,25 @@ def test_the_status_warns_before_the_end_and_after_it(own_rig, web, ca):
     assert served.warning(end - timedelta(days=7)) is None
     assert "expires at" in served.warning(end - timedelta(days=6))
     assert "expired at" in served.warning(end + timedelta(seconds=1))
+
+
+def test_a_certificate_with_any_damaged_byte_is_refused(own_rig, web, ca):
+    request = web.request()
+    leaf, issuing = der.parse_all(ca.sign(request.pem, keyUsage="digitalSignature") + ca.issuing, "it")
+    for at in range(len(leaf)):
+        damaged = leaf[:at] + bytes([leaf[at] ^ 0x81]) + leaf[at + 1 :]
+        with pytest.raises(Malformed):
+            check_chain([damaged, issuing], [request.key_sha256], NAME, own_rig.now())
+
+
+def test_an_audit_that_resumes_remembers_the_web_keys(own_rig, web, ca):
+    ca.certify(own_rig.operator)
+    web.request(new_key=True)
+    store = Store()
+    for index in range(own_rig.log.durable_size):
+        Replay(Depth.LOG, store).follow(own_rig.log.entry(index), own_rig._certificate)
+        store.flush()
+    assert Replay(Depth.LOG, store)._web_certificates._keys == own_rig.log.state.web_keys
 
 
 def test_a_repeated_request_for_a_new_key_creates_one_key(own_rig, web):
