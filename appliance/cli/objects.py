@@ -52,15 +52,33 @@ def list_objects(
     as_auditor: Annotated[
         bool, Option("--as-auditor", help="List as an auditor, if you are also a human principal.")
     ] = False,
+    search: Annotated[
+        str,
+        Option(metavar="TEXT", help="Whole words of any Zone A fields, in any case, or an object's id."),
+    ] = "",
+    so_type_id: Annotated[
+        str | None, Option("--type", metavar="ID", help="Only objects of this type.")
+    ] = None,
+    state: Annotated[str | None, Option(help="Only objects in this state.")] = None,
+    frozen: Annotated[
+        bool | None,
+        Option(
+            "--frozen/--not-frozen", help="Only objects that are, or are not, frozen until a human decides."
+        ),
+    ] = None,
 ) -> None:
     """
-    List your objects, newest first.
+    List or search your objects, newest first.
 
     These are the objects of which you are the principal or a designee. An auditor gets every object. Each
-    line has an object's id, type and state, and the values of its unique fields. With --json, the objects are
-    complete.
+    line has an object's id, type and state, the values of its unique fields, and "(frozen)" if it waits for a
+    human. With --json, the objects are complete.
     """
     objects = client.list_objects(as_auditor=as_auditor)
+    if search or so_type_id or state or frozen is not None:
+        objects = client.search_objects(
+            search, so_type_id=so_type_id, state=state, frozen=frozen, as_auditor=as_auditor
+        )
     if report.as_json:
         report.listing("objects", map(asdict, objects))
         return
@@ -69,7 +87,7 @@ def list_objects(
     for each in objects:
         unique = [name for name, field in schemas[each.so_type_id].items() if field.get("unique")]
         values = (f"{name}={json.dumps(each.zone_a[name], ensure_ascii=False)}" for name in unique)
-        rows.append(asdict(each) | {"unique": " ".join(values)})
+        rows.append(asdict(each) | {"unique": " ".join((*values, *["(frozen)"] * each.hem_pending))})
     report.listing("objects", rows, ("so_id", "so_type_id", "current_state", "unique"))
 
 

@@ -282,6 +282,7 @@ class AsyncClient(_AsyncWrapper[Client]):
     move_object = _awaited(Client.move_object)
     create_object = _awaited(Client.create_object)
     list_objects = _listed(Client.list_objects)
+    search_objects = _listed(Client.search_objects)
     bind_mandate = _awaited(Client.bind_mandate)
     revoke_mandate = _awaited(Client.revoke_mandate)
     administer = _awaited(Client.administer)

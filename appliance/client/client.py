@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
-from appliance.client import results
+from appliance.client import lookup, results
 from appliance.client.attachments import Attachments
 from appliance.client.connection import Connection
 from appliance.client.escalations import Escalations
@@ -41,6 +41,7 @@ from appliance.wire import (
     attachment_pb2,
     audit_pb2,
     governance_pb2,
+    lookup_pb2,
     move_pb2,
     object_pb2,
     registry_pb2,
@@ -298,6 +299,25 @@ class Client:
             if not reply.next_page:
                 return
             request.page = reply.next_page
+
+    def search_objects(
+        self,
+        text: str = "",
+        *,
+        so_type_id: str | None = None,
+        state: str | None = None,
+        frozen: bool | None = None,
+        as_auditor: bool = False,
+    ) -> Iterator[SovereignObject]:
+        """
+        Returns those objects of `list_objects` that match `text` and each filter that is set, newest first.
+
+        `text` is an object's id, or whole words that must all occur in its Zone A fields, in any case.
+        """
+        request = lookup_pb2.SearchObjectsRequest(
+            text=text, so_type_id=so_type_id, state=state, frozen=frozen, as_auditor=as_auditor
+        )
+        return lookup.search_objects(self._connection, request)
 
     def bind_mandate(self, mandate: str) -> str:
         """

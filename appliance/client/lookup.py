@@ -1,11 +1,11 @@
-"""The results of the calls that describe objects for people."""
+"""The calls that search for objects and list their authority, a page at a time."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from appliance.client.connection import Connection
-from appliance.client.results import optional_time
+from appliance.client.results import SovereignObject, optional_time, read_object
 from appliance.wire import lookup_pb2 as wire
 
 
@@ -37,6 +37,15 @@ class HeldAuthority:
     conditions: tuple[str, ...]
     constraints: tuple[str, ...]
     budget: str | None
+
+
+def search_objects(connection: Connection, request: wire.SearchObjectsRequest) -> Iterator[SovereignObject]:
+    while True:
+        reply = connection.call(request)
+        yield from (read_object(each.object) for each in reply.objects)
+        if not reply.next_page:
+            return
+        request.page = reply.next_page
 
 
 def list_authority(connection: Connection, request: wire.ListAuthorityRequest) -> Iterator[HeldAuthority]:

@@ -8,6 +8,7 @@ from appliance.kernel.aps import apply as passports
 from appliance.kernel.core.state import State
 from appliance.kernel.disclosure import apply as disclosures
 from appliance.kernel.escalation import apply as escalations
+from appliance.kernel.lookup import index
 from appliance.kernel.mandates import apply as mandates
 from appliance.kernel.objects import apply as objects
 from appliance.kernel.peer import apply as peers
@@ -20,6 +21,15 @@ from attestation.rules.controls import apply as controls
 
 
 def apply(state: State, entry: Entry) -> None:
+    so_id = entry.header.so_id
+    before = state.objects.get(so_id) if so_id else None
+    _apply_features(state, entry)
+    # An entry changes no object but its own.
+    if so_id and (after := state.objects.get(so_id)) and after is not before:
+        index.update(state, before, after)
+
+
+def _apply_features(state: State, entry: Entry) -> None:
     header, event = entry.header, entry.event
     peers.apply(state, header, event)
     passports.apply(state, header, event)

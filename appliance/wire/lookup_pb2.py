@@ -23,23 +23,40 @@ _sym_db = _symbol_database.Default()
 
 
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
+from appliance.wire import governance_pb2 as soos_dot_gec_dot_v1_dot_governance__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18soos/gec/v1/lookup.proto\x12\x0bsoos.gec.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"J\n\x14ListAuthorityRequest\x12\r\n\x05so_id\x18\x01 \x01(\t\x12\x0c\n\x04page\x18\x02 \x01(\t\x12\x15\n\rwithout_ended\x18\x03 \x01(\x08\"\x8a\x01\n\x15ListAuthorityResponse\x12/\n\x0b\x61uthorities\x18\x01 \x03(\x0b\x32\x1a.soos.gec.v1.HeldAuthority\x12-\n\tancestors\x18\x02 \x03(\x0b\x32\x1a.soos.gec.v1.HeldAuthority\x12\x11\n\tnext_page\x18\x03 \x01(\t\"\x94\x03\n\rHeldAuthority\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x11\n\tparent_id\x18\x03 \x01(\t\x12\r\n\x05so_id\x18\x04 \x01(\t\x12\x0e\n\x06holder\x18\x05 \x01(\t\x12\x11\n\tholder_id\x18\x06 \x01(\t\x12\x12\n\ngranted_by\x18\x07 \x01(\t\x12\r\n\x05state\x18\x08 \x01(\t\x12\x0e\n\x06reason\x18\t \x01(\t\x12-\n\tstarts_at\x18\n \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12+\n\x07\x65nds_at\x18\x0b \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nrevoked_at\x18\x0c \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06\x61llows\x18\r \x03(\t\x12\x12\n\nconditions\x18\x0e \x03(\t\x12\x13\n\x0b\x63onstraints\x18\x0f \x03(\t\x12,\n\x06\x62udget\x18\x10 \x01(\x0b\x32\x1c.soos.gec.v1.AuthorityBudget\"y\n\x0f\x41uthorityBudget\x12\x11\n\tunlimited\x18\x01 \x01(\x08\x12\r\n\x05total\x18\x02 \x01(\t\x12\x10\n\x08per_call\x18\x03 \x01(\t\x12\r\n\x05spent\x18\x04 \x01(\t\x12\x10\n\x08reserved\x18\x05 \x01(\t\x12\x11\n\tavailable\x18\x06 \x01(\t2g\n\rLookupService\x12V\n\rListAuthority\x12!.soos.gec.v1.ListAuthorityRequest\x1a\".soos.gec.v1.ListAuthorityResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18soos/gec/v1/lookup.proto\x12\x0bsoos.gec.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1csoos/gec/v1/governance.proto\"\x89\x01\n\x14SearchObjectsRequest\x12\x0c\n\x04text\x18\x01 \x01(\t\x12\x12\n\nso_type_id\x18\x02 \x01(\t\x12\r\n\x05state\x18\x03 \x01(\t\x12\x13\n\x06\x66rozen\x18\x04 \x01(\x08H\x00\x88\x01\x01\x12\x12\n\nas_auditor\x18\x05 \x01(\x08\x12\x0c\n\x04page\x18\x06 \x01(\tB\t\n\x07_frozen\"\x9e\x01\n\x15SearchObjectsResponse\x12+\n\x07objects\x18\x01 \x03(\x0b\x32\x1a.soos.gec.v1.ObjectSummary\x12\x11\n\tnext_page\x18\x02 \x01(\t\x12(\n\x06\x63ounts\x18\x03 \x03(\x0b\x32\x18.soos.gec.v1.ObjectCount\x12\x1b\n\x13\x63ounts_are_minimums\x18\x04 \x01(\x08\"d\n\x0bObjectCount\x12\x12\n\nso_type_id\x18\x01 \x01(\t\x12\x11\n\ttype_name\x18\x02 \x01(\t\x12\r\n\x05state\x18\x03 \x01(\t\x12\x0f\n\x07objects\x18\x04 \x01(\r\x12\x0e\n\x06\x66rozen\x18\x05 \x01(\r\"\x8f\x01\n\rObjectSummary\x12,\n\x06object\x18\x01 \x01(\x0b\x32\x1c.soos.gec.v1.SovereignObject\x12\x11\n\ttype_name\x18\x02 \x01(\t\x12\x11\n\treference\x18\x03 \x01(\t\x12*\n\x06\x66ields\x18\x04 \x03(\x0b\x32\x1a.soos.gec.v1.LabelledField\"L\n\rLabelledField\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05label\x18\x02 \x01(\t\x12\x0c\n\x04text\x18\x03 \x01(\t\x12\x10\n\x08is_money\x18\x04 \x01(\x08\"&\n\x15\x44\x65scribeObjectRequest\x12\r\n\x05so_id\x18\x01 \x01(\t\"\xad\x01\n\x16\x44\x65scribeObjectResponse\x12+\n\x07summary\x18\x01 \x01(\x0b\x32\x1a.soos.gec.v1.ObjectSummary\x12\x11\n\tdesignees\x18\x02 \x03(\t\x12\x1a\n\x12state_machine_json\x18\x03 \x01(\t\x12&\n\x04path\x18\x04 \x03(\x0b\x32\x18.soos.gec.v1.StateChange\x12\x0f\n\x07hem_ids\x18\x05 \x03(\t\"3\n\x0bStateChange\x12\x12\n\nfrom_state\x18\x01 \x01(\t\x12\x10\n\x08to_state\x18\x02 \x01(\t\"J\n\x14ListAuthorityRequest\x12\r\n\x05so_id\x18\x01 \x01(\t\x12\x0c\n\x04page\x18\x02 \x01(\t\x12\x15\n\rwithout_ended\x18\x03 \x01(\x08\"\x8a\x01\n\x15ListAuthorityResponse\x12/\n\x0b\x61uthorities\x18\x01 \x03(\x0b\x32\x1a.soos.gec.v1.HeldAuthority\x12-\n\tancestors\x18\x02 \x03(\x0b\x32\x1a.soos.gec.v1.HeldAuthority\x12\x11\n\tnext_page\x18\x03 \x01(\t\"\x94\x03\n\rHeldAuthority\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x11\n\tparent_id\x18\x03 \x01(\t\x12\r\n\x05so_id\x18\x04 \x01(\t\x12\x0e\n\x06holder\x18\x05 \x01(\t\x12\x11\n\tholder_id\x18\x06 \x01(\t\x12\x12\n\ngranted_by\x18\x07 \x01(\t\x12\r\n\x05state\x18\x08 \x01(\t\x12\x0e\n\x06reason\x18\t \x01(\t\x12-\n\tstarts_at\x18\n \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12+\n\x07\x65nds_at\x18\x0b \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nrevoked_at\x18\x0c \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06\x61llows\x18\r \x03(\t\x12\x12\n\nconditions\x18\x0e \x03(\t\x12\x13\n\x0b\x63onstraints\x18\x0f \x03(\t\x12,\n\x06\x62udget\x18\x10 \x01(\x0b\x32\x1c.soos.gec.v1.AuthorityBudget\"y\n\x0f\x41uthorityBudget\x12\x11\n\tunlimited\x18\x01 \x01(\x08\x12\r\n\x05total\x18\x02 \x01(\t\x12\x10\n\x08per_call\x18\x03 \x01(\t\x12\r\n\x05spent\x18\x04 \x01(\t\x12\x10\n\x08reserved\x18\x05 \x01(\t\x12\x11\n\tavailable\x18\x06 \x01(\t2\x9a\x02\n\rLookupService\x12V\n\rSearchObjects\x12!.soos.gec.v1.SearchObjectsRequest\x1a\".soos.gec.v1.SearchObjectsResponse\x12Y\n\x0e\x44\x65scribeObject\x12\".soos.gec.v1.DescribeObjectRequest\x1a#.soos.gec.v1.DescribeObjectResponse\x12V\n\rListAuthority\x12!.soos.gec.v1.ListAuthorityRequest\x1a\".soos.gec.v1.ListAuthorityResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'appliance.wire.lookup_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_LISTAUTHORITYREQUEST']._serialized_start=74
-  _globals['_LISTAUTHORITYREQUEST']._serialized_end=148
-  _globals['_LISTAUTHORITYRESPONSE']._serialized_start=151
-  _globals['_LISTAUTHORITYRESPONSE']._serialized_end=289
-  _globals['_HELDAUTHORITY']._serialized_start=292
-  _globals['_HELDAUTHORITY']._serialized_end=696
-  _globals['_AUTHORITYBUDGET']._serialized_start=698
-  _globals['_AUTHORITYBUDGET']._serialized_end=819
-  _globals['_LOOKUPSERVICE']._serialized_start=821
-  _globals['_LOOKUPSERVICE']._serialized_end=924
+  _globals['_SEARCHOBJECTSREQUEST']._serialized_start=105
+  _globals['_SEARCHOBJECTSREQUEST']._serialized_end=242
+  _globals['_SEARCHOBJECTSRESPONSE']._serialized_start=245
+  _globals['_SEARCHOBJECTSRESPONSE']._serialized_end=403
+  _globals['_OBJECTCOUNT']._serialized_start=405
+  _globals['_OBJECTCOUNT']._serialized_end=505
+  _globals['_OBJECTSUMMARY']._serialized_start=508
+  _globals['_OBJECTSUMMARY']._serialized_end=651
+  _globals['_LABELLEDFIELD']._serialized_start=653
+  _globals['_LABELLEDFIELD']._serialized_end=729
+  _globals['_DESCRIBEOBJECTREQUEST']._serialized_start=731
+  _globals['_DESCRIBEOBJECTREQUEST']._serialized_end=769
+  _globals['_DESCRIBEOBJECTRESPONSE']._serialized_start=772
+  _globals['_DESCRIBEOBJECTRESPONSE']._serialized_end=945
+  _globals['_STATECHANGE']._serialized_start=947
+  _globals['_STATECHANGE']._serialized_end=998
+  _globals['_LISTAUTHORITYREQUEST']._serialized_start=1000
+  _globals['_LISTAUTHORITYREQUEST']._serialized_end=1074
+  _globals['_LISTAUTHORITYRESPONSE']._serialized_start=1077
+  _globals['_LISTAUTHORITYRESPONSE']._serialized_end=1215
+  _globals['_HELDAUTHORITY']._serialized_start=1218
+  _globals['_HELDAUTHORITY']._serialized_end=1622
+  _globals['_AUTHORITYBUDGET']._serialized_start=1624
+  _globals['_AUTHORITYBUDGET']._serialized_end=1745
+  _globals['_LOOKUPSERVICE']._serialized_start=1748
+  _globals['_LOOKUPSERVICE']._serialized_end=2030
 # @@protoc_insertion_point(module_scope)

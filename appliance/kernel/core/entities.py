@@ -23,6 +23,9 @@ from attestation.rules.machine import Position
 from attestation.rules.quorums import Ballot
 from attestation.rules.views import StateView
 
+# The name of a set of objects in the search index.
+ObjectSet = tuple[Literal["all", "human", "type", "state", "frozen", "word"], str]
+
 
 @dataclass(frozen=True)
 class Scope:
@@ -82,6 +85,8 @@ class SovereignObject:
     # The id of the transfer that brought the object to this kernel.
     arrived_by: str | None = None
     outgoing_transfer: OutgoingTransfer | None = None
+    # Each pair of states between which the object has moved on this kernel, once.
+    path: tuple[tuple[str, str], ...] = ()
 
     @property
     def key_name(self) -> str:

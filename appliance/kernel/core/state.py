@@ -16,6 +16,7 @@ from appliance.kernel.core.entities import (
     Handshake,
     Identity,
     IndexedAttachment,
+    ObjectSet,
     OutgoingTransfer,
     PartyCascade,
     Peering,
@@ -78,6 +79,11 @@ class State:
         self.authorities = Table[tuple[str, str], tuple[Authority, ...]](journal)
         self.types = Table[str, SoType](journal)
         self.objects = Paged[str, SovereignObject](journal)
+        # The search index. The key None holds the number of objects, and a set is keyed with its block.
+        self.object_count = Table[None, int](journal)
+        self.object_numbers = Paged[str, int](journal)
+        self.numbered_objects = Paged[int, str](journal)
+        self.object_sets = Paged[tuple[ObjectSet, int], tuple[int, ...] | bytes](journal)
         self.attachments = Paged[str, IndexedAttachment](journal)
         # The objects whose erasure is in progress.
         self.erasing = Table[str, ErasureInitiated](journal)

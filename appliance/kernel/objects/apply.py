@@ -61,8 +61,10 @@ def without(ids: tuple[str, ...], gone: str) -> tuple[str, ...]:
 
 def _moved(state: State, target: SovereignObject, event: events.StateTransitioned) -> SovereignObject:
     declared = state.types[target.so_type_id].state_machine
+    step = target.current_state, event.to_state
     return replace(
         target,
+        path=target.path if step in target.path else (*target.path, step),
         position=machine.position_after(declared, target.position, event.to_state, event.to_sub_phase),
         state_entered_at=event.transition_at,
         zone_a=target.zone_a | event.zone_a_update,

@@ -25,6 +25,7 @@ from appliance.wire import (
     collateral_pb2,
     escalation_pb2,
     governance_pb2,
+    lookup_pb2,
     move_pb2,
     passport_pb2,
     peer_pb2,
@@ -58,7 +59,7 @@ GROUPS = {
 CONSOLE_METHODS = (
     *("GetCaller", "GetStatus", "ListTypes", "ListEscalations", "ListInbox", "GetEscalation", "Decide"),
     *("ListObjects", "GetObject", "ReadStream", "QueryGraph"),
-    *("ListAuthority",),
+    *("SearchObjects", "DescribeObject", "ListAuthority"),
     *("RevokeMandate", "ListDelegations", "RevokeDelegation", "ReadCallContent"),
 )
 REFUSALS = "PERMISSION_DENIED", "NOT_FOUND"
@@ -221,6 +222,8 @@ CALLS = {
     "GetObject": lambda s, c, _: (s.mandate, c.get_object(s.so_id)),
     "QueryGraph": lambda s, c, _: (s.mandate, c.query_graph(s.so_id)),
     "ListAuthority": lambda s, c, _: (s.mandate, list(c.mandates.of_object(s.so_id))),
+    "SearchObjects": lambda s, c, _: list(c.search_objects("a")),
+    "DescribeObject": lambda s, c, _: (s.mandate, c._call(lookup_pb2.DescribeObjectRequest(so_id=s.so_id))),
     "LocateObject": lambda s, c, _: (s.mandate, c.locate_object(s.so_id)),
     "GetSession": lambda s, c, _: c.get_session(s.session.session_id),
     "GetTransaction": lambda s, c, _: c.transactions.get(s.ptxn_id),

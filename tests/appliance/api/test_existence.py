@@ -9,7 +9,7 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from appliance.client import Role, Session, aps, call_content, issue_mandate, mandate_id
-from appliance.wire import audit_pb2, governance_pb2, transaction_pb2
+from appliance.wire import audit_pb2, governance_pb2, lookup_pb2, transaction_pb2
 from attestation.errors import GecError
 from tests.support.methods import METHODS
 from tests.support.outcomes import held
@@ -100,6 +100,8 @@ PROBES = [
     ("GetObject", "object", lambda t, c, x: c.get_object(x)),
     ("QueryGraph", "object", lambda t, c, x: c.query_graph(x)),
     ("ListAuthority", "object", lambda t, c, x: list(c.mandates.of_object(x))),
+    ("DescribeObject", "object", lambda t, c, x: c._call(lookup_pb2.DescribeObjectRequest(so_id=x))),
+    ("SearchObjects", "object", lambda t, c, x: c._call(lookup_pb2.SearchObjectsRequest(page=x))),
     ("ReadStream", "object", lambda t, c, x: list(c.read_stream(x))),
     ("LocateObject", "object", lambda t, c, x: c.locate_object(x)),
     ("MoveObject", "object", lambda t, c, x: c.move_object(x, KIA)),

@@ -13,6 +13,7 @@ from attestation.errors import FailedPrecondition, Malformed
 from tests.support.bank import SEND, Bank
 from tests.support.commands import gec, offline
 from tests.support.outcomes import denied
+from tests.support.rollback import confirm_parties, declare_restore
 
 pytestmark = pytest.mark.in_memory
 
@@ -45,6 +46,19 @@ def test_a_principal_finds_an_object_by_its_reference_and_the_policy_that_denied
     assert rest.startswith(f'{examples.PAYMENT_TYPE_ID} DRAFT reference="PAY-7"')
     assert "POLICY_DENY by no-sevens" in run("principal", "object", "stream", so_id)[1]
     assert '"denial"' not in run("principal", "object", "stream", so_id, "--json")[1]
+
+
+def test_a_principal_searches_for_a_frozen_object_and_lists_its_suspended_mandate(bank, run):
+    bank.hold(reference="PAY-8")
+    bank.create(reference="PAY-9")
+    for options in ("--search", "pay-8"), ("--frozen",):
+        so_id, rest = run("principal", "object", "list", *options)[1].strip().split(" ", 1)
+        assert rest == f'{examples.PAYMENT_TYPE_ID} DRAFT reference="PAY-8" (frozen)'
+    others = run("principal", "object", "list", "--state", "DRAFT", "--not-frozen")[1]
+    assert others.strip().endswith('reference="PAY-9"') and "PAY-8" not in others
+    declare_restore(bank.rig)
+    confirm_parties(bank.rig)
+    assert run("principal", "mandate", "list", so_id)[1].startswith("agent SUSPENDED mandate")
 
 
 def test_a_duration_can_be_written_as_in_a_bundle():

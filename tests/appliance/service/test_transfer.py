@@ -83,6 +83,10 @@ def test_an_object_moves_with_its_mandates_revocations_and_zone_b_and_comes_back
     assert first.operator.move_object(so_id, kia(second)) == there
     assert first.agent.get_session(session.session_id).closure_reason == "GEC_TRANSITIONED"
     assert vars(second.current(target)) == vars(before) | {"gec_id": second.kernel_id}
+    assert [len([*each.principal.search_objects(so_id, state=before.current_state)]) for each in kernels] == [
+        0,
+        1,
+    ]
     assert second.principal.attachments(so_id).read(name) == b"passport"
     assert (has_key(first, so_id), has_key(second, there)) == (False, True)
     with denied("MANDATE_REVOKED"):
@@ -98,6 +102,8 @@ def test_an_object_moves_with_its_mandates_revocations_and_zone_b_and_comes_back
         assert (move.arrived, move.other_log, move.transition_id) == (True, first.kernel_id, there)
 
     back = second.operator.move_object(so_id, kia(first))
+    now = first.current(target).current_state
+    assert [len([*each.principal.search_objects(so_id, state=now)]) for each in kernels] == [1, 0]
     assert first.principal.attachments(so_id).read(name) == b"passport"
     assert (has_key(second, there), has_key(first, back)) == (False, True)
     first.sub_agent.open_session(grandchild)

@@ -1,0 +1,1 @@
+"""Workflows that look things up for people."""
