@@ -10,6 +10,7 @@ from typer import Argument, Option, Typer
 from appliance.cli import options
 from appliance.cli.output import Report
 from appliance.cli.remote import calls_kernel, duration, read_token
+from attestation.encoding import times
 from attestation.errors import Malformed
 
 if TYPE_CHECKING:
@@ -148,7 +149,9 @@ def list_mandates(
     """
     rows = [asdict(each) for each in client.mandates.of_object(so_id, without_ended=without_ended)]
     if not report.as_json:
-        rows = [row | {"budget": f"budget: {row['budget']}" if row["budget"] else ""} for row in rows]
+        for row in rows:
+            row["ends_at"] = times.show(row["ends_at"])
+            row["budget"] = f"budget: {row['budget']}" if row["budget"] else ""
     report.listing("mandates", rows, ("holder", "state", "kind", "ends_at", "id", "budget"))
 
 

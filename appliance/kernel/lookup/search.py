@@ -13,7 +13,7 @@ from appliance.kernel.core.entities import SovereignObject
 from appliance.kernel.core.state import State
 from appliance.kernel.lookup import index, words
 from appliance.kernel.objects import objects
-from attestation.errors import Malformed
+from attestation.errors import Malformed, NotFound
 from attestation.records.governance.decision import Actor
 from attestation.records.governance.so_type import SoType
 from attestation.rules.cedar import Query
@@ -71,7 +71,7 @@ def match(ctx: DecisionContext, search: Search) -> Matches:
     if search.after:
         last = state.objects.get(search.after)
         if not (last and objects.may_read(ctx, last, READ_OBJECT)):
-            raise Malformed("the page is not the next_page of an earlier search; start from the first page")
+            raise NotFound("the object at which this page starts is unknown; start from the first page")
         remaining &= (1 << state.object_numbers[last.so_id]) - 1
     groups = [group for each in state.types.values() for group in _groups(ctx, each, members)]
     return Matches(groups, frozen, remaining)

@@ -55,10 +55,11 @@ def test_a_principal_searches_for_a_frozen_object_and_lists_its_suspended_mandat
         so_id, rest = run("principal", "object", "list", *options)[1].strip().split(" ", 1)
         assert rest == f'{examples.PAYMENT_TYPE_ID} DRAFT reference="PAY-8" (frozen)'
     others = run("principal", "object", "list", "--state", "DRAFT", "--not-frozen")[1]
-    assert others.strip().endswith('reference="PAY-9"') and "PAY-8" not in others
+    assert others.strip().split(" ", 1)[1] == f'{examples.PAYMENT_TYPE_ID} DRAFT reference="PAY-9"'
     declare_restore(bank.rig)
     confirm_parties(bank.rig)
     assert run("principal", "mandate", "list", so_id)[1].startswith("agent SUSPENDED mandate")
+    assert '"state": "SUSPENDED"' in run("principal", "mandate", "list", so_id, "--json")[1]
 
 
 def test_a_duration_can_be_written_as_in_a_bundle():
