@@ -5,7 +5,8 @@ import { keyPage } from "./enrolment.js";
 import { escalationsPage } from "./escalations.js";
 import { connect, showUnanswered } from "./kernel.js";
 import { load, onKeyChange } from "./key.js";
-import { objectPage, objectsPage } from "./objects.js";
+import { objectPage } from "./object.js";
+import { objectsPage } from "./objects.js";
 import { currentPath, keepWanted, link, parse, replaceAddress, takeWanted } from "./router.js";
 import { statusPage } from "./status.js";
 import { REFRESH_MS, View } from "./view.js";
@@ -17,7 +18,7 @@ const HUMAN = "ROLE_HUMAN_PRINCIPAL";
 const PAGES = [
   { name: "waiting", title: "Waiting for you", role: HUMAN, show: escalationsPage },
 
-  { name: "objects", title: "Objects", role: HUMAN, show: (view, id) => (id ? objectPage(view, id) : objectsPage(view)) },
+  { name: "objects", title: "Objects", role: [HUMAN, "ROLE_AUDITOR"], show: (view, id) => (id ? objectPage(view, id) : objectsPage(view)) },
 
   { name: "status", title: "Status", role: "ROLE_OPERATOR", show: statusPage },
   { name: "key", title: "Your key", show: keyPage },

@@ -1,51 +1,110 @@
-// The list of the user's objects, and the page for one object.
+// The list of the user's objects. Its search, filters and page are in the address, so that Back returns to the same place.
 
-import { authority } from "./authority.js";
-import { diagram } from "./diagram.js";
-import { action, facts, h, section, when } from "./dom.js";
-import { typeOf } from "./kernel.js";
-import { timeline } from "./timeline.js";
+import { field, fill, h, keyed, when } from "./dom.js";
+import { amountsOf, lastList, nameOf, stateBadges } from "./object.js";
+import { link } from "./router.js";
+import { callout, counted, empty, listRow, searchBox } from "./widgets.js";
 
-const zoneA = (object) =>
-  Object.entries(object.zone_a).sort().map(([name, value]) => [name, h("bdi", {}, String(Object.values(value)[0]))]);
+const FILTERS = ["q", "type", "state", "frozen"];
+const DETAILS = 3, LONGEST = 40;
 
-const position = (object) => [
-  object.current_state, object.sub_phase && ` (${object.sub_phase})`,
-  object.hem_pending && [" · ", h("a", { href: "#waiting" }, "frozen until a human decides"), " (its principal first, then each designee in turn)"],
-];
+const shortened = (text) => ([...text].length > LONGEST ? `${[...text].slice(0, LONGEST).join("")}…` : text);
 
-export async function objectsPage({ kernel }) {
-  const list = h("ul", { class: "rows" });
-  let page = "0";
-
-  async function extend() {
-    const reply = await kernel.call("GovernanceService/ListObjects", { page });
-    list.append(...reply.objects.map((object) => h("li", {},
-      h("a", { href: `#objects/${object.so_id}` }, object.so_id), " ", position(object),
-      h("div", { class: "quiet" }, object.so_type_id, " · ", when(object.created_at),
-        zoneA(object).slice(0, 3).map(([, value]) => [" · ", value])))));
-    more.hidden = (page = reply.next_page) === "0";
-  }
-
-  const more = h("button", { class: "plain", click: action(extend) }, "Show earlier");
-  await extend();
-  return list.children.length || !more.hidden
-    ? h("section", {}, list, more)
-    : h("p", { class: "quiet" }, "You are not the principal or a designee of any object.");
+// A row shows a few of the other fields. Those that have a word of the search come first, to show why the object was found.
+function row(summary, text) {
+  const words = text.toLowerCase().split(/\s+/).filter(Boolean);
+  const misses = (each) => !words.some((word) => each.text.toLowerCase().includes(word));
+  const others = summary.fields.filter((each) => !each.is_money && each.text !== summary.reference);
+  const details = others.sort((one, other) => misses(one) - misses(other)).slice(0, DETAILS);
+  return listRow({
+    href: link("objects", summary.object.so_id),
+    title: nameOf(summary),
+    detail: [
+      h("div", {}, details.map((each, index) => [index > 0 && " · ", each.label, ": ", shortened(each.text)])),
+      h("div", {}, summary.type_name, " · ", when(summary.object.created_at)),
+    ],
+    aside: [amountsOf(summary).slice(0, 1).map((each) => h("div", { class: "amount" }, each.text)), stateBadges(summary.object)],
+  });
 }
 
-export async function objectPage(view, so_id) {
-  const { kernel } = view;
-  const { object } = await kernel.call("GovernanceService/GetObject", { so_id });
-  const [type, tree, history] = await Promise.all([typeOf(kernel, object), authority(view, object), timeline(kernel, so_id, 100)]);
-  view.title = type.so_type_name;
-  return h("div", { class: "columns" },
-    h("div", {},
-      section("The object", facts([
-        ["Id", so_id], ["State", position(object)], ["Phase", object.current_phase],
-        ["Principal", object.human_principal_id], ...zoneA(object),
-      ])),
-      section("States", diagram(type.state_machine, object.current_state),
-        h("p", { class: "quiet" }, "A dashed arrow is a transition that needs a human."))),
-    h("div", {}, section("Authority", tree), section("History", history)));
+// Returns how many of the matches of the text pass these filters.
+function total(counts, { type, state, frozen }) {
+  const passing = counts.filter((each) => (!type || each.so_type_id === type) && (!state || each.state === state));
+  return passing.reduce((sum, each) => sum + (frozen === "yes" ? each.frozen : each.objects - (frozen === "no" ? each.frozen : 0)), 0);
+}
+
+function typeNames(counts) {
+  const names = new Map(counts.map((each) => [each.so_type_id, each.type_name]));
+  const isShared = (name) => [...names.values()].filter((each) => each === name).length > 1;
+  return [...names].map(([id, name]) => [id, isShared(name) ? `${name}, ${id}` : name]);
+}
+
+export async function objectsPage(view) {
+  const asked = () => Object.fromEntries(view.query);
+  const choose = (changes) => {
+    view.setQuery({ ...changes, page: "" });
+    view.refresh();
+  };
+  const select = (name) => h("select", { change: ({ target }) => choose({ [name]: target.value }) });
+  const selects = { type: select("type"), state: select("state"), frozen: select("frozen") };
+  const [summary, note] = [h("p", { class: "quiet small", role: "status" }), h("div", {})];
+  const [list, paging] = [h("ul", { class: "list objects" }), h("div", { class: "actions" })];
+  let shown;
+
+  // Each option says how many objects it would leave.
+  function showOptions(name, any, options, { counts, counts_are_minimums }) {
+    const chosen = asked()[name] ?? "", all = new Map([["", any], ...options]);
+    if (!all.has(chosen)) all.set(chosen, chosen);
+    fill(selects[name], [...all].map(([value, text]) => h("option", { value }, text,
+      value && ` (${total(counts, { ...asked(), [name]: value }).toLocaleString("en")}${counts_are_minimums ? "+" : ""})`)));
+    selects[name].value = chosen;
+  }
+
+  function showFilters(reply) {
+    const states = reply.counts.filter((each) => !asked().type || each.so_type_id === asked().type);
+    showOptions("type", "All types", typeNames(reply.counts), reply);
+    showOptions("state", "All states", states.map((each) => [each.state, each.state]), reply);
+    showOptions("frozen", "Frozen or not", [["yes", "Frozen"], ["no", "Not frozen"]], reply);
+  }
+
+  async function search({ q = "", type, state, frozen, page, everyone }) {
+    const request = { text: q, so_type_id: type, state, frozen: { yes: true, no: false }[frozen], page, as_auditor: Boolean(everyone) };
+    try {
+      return await view.kernel.call("LookupService/SearchObjects", request);
+    } catch (error) {
+      if (![400, 404].includes(error.status)) throw error;
+      return { objects: [], counts: [], refusal: error.message };
+    }
+  }
+
+  await view.live(async () => {
+    const [address, query] = [String(view.query), asked()];
+    const reply = await search(query);
+    // The refresh that follows shows the newer search.
+    if (address !== String(view.query)) return;
+    const isFiltered = FILTERS.some((name) => query[name]);
+    const count = Math.max(total(reply.counts, query), reply.objects.length);
+    lastList.href = link("objects", null, query);
+    keyed(list, reply.objects, { key: (each) => each.object.so_id, make: (each) => row(each, query.q ?? ""), settle: shown !== address });
+    shown = address;
+    showFilters(reply);
+    fill(summary, count > 0 && [reply.counts_are_minimums && "At least ", counted(count, "object"), isFiltered && " found", ", newest first"],
+      (isFiltered || reply.refusal) && [count > 0 && " · ", h("a", { href: link("objects") }, "Show all objects")]);
+    fill(note, reply.refusal ? callout("failed", reply.refusal) : !reply.objects.length && (isFiltered || query.page
+      ? empty("No object matches", "The search finds whole words, so type each word in full.")
+      : empty("No objects", "You are not the principal or a designee of any object.")));
+    const pageLink = (page, text) => h("a", { class: "button plain", href: link("objects", null, { ...query, page }) }, text);
+    fill(paging, query.page && pageLink("", "Newest"), reply.next_page && pageLink(reply.next_page, "Older"));
+  });
+
+  const isBoth = ["ROLE_AUDITOR", "ROLE_HUMAN_PRINCIPAL"].every((role) => view.party.roles.includes(role));
+  const change = ({ target }) => choose({ everyone: target.checked ? "yes" : "" });
+  return [
+    h("div", { class: "toolbar object-filters" },
+      searchBox("Search", asked().q, (q) => choose({ q }), "Reference, amount, any field or id"),
+      field("Type", selects.type), field("State", selects.state), field("Frozen", selects.frozen)),
+    h("p", { class: "hint" }, "Finds whole words in any field, in upper or lower case. Type an amount with its decimals, such as 250.00."),
+    isBoth && h("label", {}, h("input", { type: "checkbox", checked: Boolean(asked().everyone), change }), "Everyone's objects, as an auditor"),
+    summary, note, list, paging,
+  ];
 }

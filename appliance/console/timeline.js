@@ -1,25 +1,51 @@
 // Shows an object's history, newest first.
 
-import { action, h, quote, when } from "./dom.js";
+import { action, fill, h, keyed, quote, when } from "./dom.js";
 import { unlessHidden } from "./kernel.js";
 
-// `last` is a number of log entries. Only about half of them appear in the history.
-export async function timeline(kernel, so_id, last) {
-  const replies = await unlessHidden(kernel.call("GovernanceService/ReadStream", { so_id, last, in_words: true }));
-  if (!replies) return h("p", { class: "quiet" }, "The policy does not let you read this object's history.");
-  const rows = replies.reverse().map(({ entry, telling }) => h("li", {},
-    h("div", { class: telling.kind }, telling.summary),
-    telling.facts.length > 0 && h("div", {}, telling.facts.map((fact, number) => [number > 0 && " · ", h("bdi", {}, fact)])),
-    telling.approvers.length > 0 && h("div", { class: "human" }, `Approved by ${telling.approvers.join(", ")}`),
-    quote(telling.quotation),
-    h("div", { class: "quiet" }, telling.actor, " · ", when(telling.occurred_at), ` · entry ${entry.log_index}`)));
-  const complete = replies.at(-1)?.entry.event_type === "SO_CREATED" || last > 10_000;
-  const more = action(async () => {
-    const longer = await timeline(kernel, so_id, last * 4);
-    list.replaceWith(longer);
-    longer.focus({ preventScroll: true });
+// These are numbers of log entries. Only about half of the entries appear in the history.
+const FIRST = 40, MOST = 10_000;
+const HIDDEN = "The policy does not let you read this object's history.";
+
+const read = (kernel, so_id, last, in_words) => unlessHidden(kernel.call("GovernanceService/ReadStream", { so_id, last, in_words }));
+
+const historyRow = ({ entry, telling }) => h("li", { class: `is-${telling.kind}` },
+  h("div", {}, telling.summary),
+  telling.facts.length > 0 && h("div", { class: "small" }, telling.facts.map((fact, number) => [number > 0 && " · ", fact])),
+  telling.approvers.length > 0 && h("div", { class: "human small" }, "Approved by ", telling.approvers.join(", ")),
+  quote(telling.quotation),
+  h("div", { class: "quiet small" }, telling.actor && [telling.actor, " · "], when(telling.occurred_at), ` · entry ${entry.log_index}`));
+
+// Returns the nodes of a history, and `refresh()`, which reads its rows again only if the object has a new entry.
+export function objectHistory(view, so_id) {
+  const chosen = (view.memory.history ??= { last: FIRST });
+  const [list, note] = [h("ol", { class: "history" }), h("div", {})];
+  const extend = action(() => {
+    chosen.last = Math.min(chosen.last * 4, MOST);
+    return view.refresh();
   });
-  const list = h("div", { tabindex: -1 },
-    h("ol", { class: "rows" }, rows), !complete && h("button", { class: "plain", click: more }, "Show earlier"));
-  return list;
+  const more = h("button", { class: "plain", click: extend }, "Show earlier");
+  let shown = {};
+
+  async function refresh() {
+    const { last } = chosen;
+    const newest = (await read(view.kernel, so_id, 1, false))?.[0].entry.log_index ?? null;
+    if (newest === shown.newest && last === shown.last) return;
+    const rows = newest === null ? null : await read(view.kernel, so_id, last, true);
+    const isComplete = !rows || rows[0]?.entry.event_type === "SO_CREATED" || (last > shown.last && newest === shown.newest && rows.length === shown.count);
+    // A new row goes on top even while the reader points at the list, because at the end it would tell a false order.
+    keyed(list, rows?.toReversed() ?? [], { key: ({ entry }) => entry.log_index, make: historyRow, settle: true });
+    more.hidden = isComplete || last === MOST;
+    fill(note, !rows ? h("p", { class: "quiet" }, HIDDEN)
+      : !isComplete && more.hidden && h("p", { class: "quiet" }, "For earlier entries, run ", h("code", {}, "gec object stream"), "."));
+    shown = { newest, last, count: rows?.length };
+  }
+
+  return { nodes: [list, note, more], refresh };
+}
+
+// Returns the rows of an object's `last` entries, for a page that refreshes them itself.
+export async function timeline(kernel, so_id, last) {
+  const rows = await read(kernel, so_id, last, true);
+  return rows ? h("ol", { class: "history" }, rows.toReversed().map(historyRow)) : h("p", { class: "quiet" }, HIDDEN);
 }
