@@ -11,7 +11,7 @@
 // `outcomeUnknown` if the kernel no longer accepts the proof. Never use `call` for a change, and never retry one yourself.
 
 import { h } from "./dom.js";
-import { base64url, sha256, utf8 } from "./key.js";
+import { base64url, load, sha256, utf8 } from "./key.js";
 import { currentPath } from "./router.js";
 import { duration } from "./widgets.js";
 
@@ -59,6 +59,12 @@ export function showUnanswered() {
   document.getElementById("unanswered").replaceChildren(...prompts);
 }
 
+function pause(change, milliseconds) {
+  change.prompt = h("p", { class: "callout info" }, change.about, " has no answer yet. The console is asking again.");
+  showUnanswered();
+  return new Promise((resolve) => setTimeout(resolve, milliseconds));
+}
+
 // Says that the outcome is not known, and resolves when the user asks to check again.
 function askToCheck(change, error) {
   return new Promise((resolve) => {
@@ -77,6 +83,12 @@ function askToCheck(change, error) {
   });
 }
 
+// The kernel refuses a key that was revoked or removed, and the party of a key that a restore has suspended.
+const isAboutKey = (error) => error.status === 403 && /\bkey\b|is suspended until/.test(error.reason);
+
+const unknownOutcome = (why) =>
+  Object.assign(new Error(`The outcome is not known. ${why} Read the history before you repeat the change.`), { outcomeUnknown: true });
+
 async function untilAnswered(change, send) {
   let mayBeRecorded = false;
   for (let attempt = 0; ; attempt++) {
@@ -87,19 +99,15 @@ async function untilAnswered(change, send) {
       if (!isLost && !mayBeRecorded) throw error;
       // These refusals can come before the kernel looks for its first answer, so they say nothing about an earlier attempt.
       if (error.status === 401 || isAboutKey(error)) {
-        const why = error.kernelTime ? "The signed request is too old to send again." : error.message;
-        const message = `The outcome is not known. ${why} Read the history before you repeat the change.`;
-        throw Object.assign(new Error(message), { outcomeUnknown: true });
+        throw unknownOutcome(error.kernelTime ? "The signed request is too old to send again." : error.message);
       }
       if (!isLost && error.status !== 429) throw error;
       mayBeRecorded = true;
-      if (attempt >= RETRY_PAUSES_MS.length) await askToCheck(change, error);
-      else await new Promise((resolve) => setTimeout(resolve, RETRY_PAUSES_MS[attempt]));
+      await (attempt < RETRY_PAUSES_MS.length ? pause(change, RETRY_PAUSES_MS[attempt]) : askToCheck(change, error));
+      if ((await load())?.fingerprint !== change.signer) throw unknownOutcome("The key has been removed from this browser.");
     }
   }
 }
-
-const isAboutKey = (error) => error.status === 403 && /\bkey\b/.test(error.reason);
 
 export async function connect(key) {
   const manifest = await fetched("/v1/manifest");
@@ -127,7 +135,7 @@ export async function connect(key) {
     manifest,
     call: async (name, request = {}, timeout = TIMEOUT_MS) => (await signed(name, request))(timeout),
     async change(name, request, about = "Your change") {
-      const change = { path: currentPath(), name, about };
+      const change = { path: currentPath(), name, about, signer: key.fingerprint };
       if ([...unanswered].some((each) => each.path === change.path && each.name === name)) {
         throw new Error("Nothing was sent, because your last change on this page has no answer yet. Check that one first.");
       }

@@ -53,6 +53,7 @@ async function checkIdentity() {
   const [before, found] = [identity, await identify()];
   if (!before || identity !== before || found.isGuess || summary(found) === summary(before)) return;
   identity = found;
+  notify("");
   render();
 }
 
@@ -105,7 +106,8 @@ function choosePage() {
 
 // Clears the screen at once, so that nothing of one page can be read or used under the address of another.
 function leavePage() {
-  if (current?.isShown) current.memory.place = { top: scrollY, href: document.activeElement.closest("#page a")?.getAttribute("href") };
+  const href = document.activeElement?.closest("#page a")?.getAttribute("href");
+  if (current?.isShown) current.memory.place = { page: currentPage, top: scrollY, href };
   current?.close();
   if (shownPath && shownPath !== currentPath()) notify("", "", shownPath);
   document.querySelectorAll("dialog").forEach((dialog) => dialog.close());
@@ -122,7 +124,8 @@ function openView() {
 }
 
 function showPage(view, content) {
-  const { top = 0, href } = view.memory.place ?? {};
+  // The key page may have stood in for this one at the same address.
+  const { top = 0, href } = view.memory.place?.page === currentPage ? view.memory.place : {};
   element("page").replaceChildren(h("div", {}, content));
   const followed = href && element("page").querySelector(`a[href="${CSS.escape(href)}"]`);
   (followed || element("title")).focus({ preventScroll: true });
@@ -165,14 +168,18 @@ async function render({ anew = false, retry = false } = {}) {
   }
 }
 
-async function withoutRole(view) {
+function withoutRole(view) {
   view.repeat(checkIdentity);
   return callout("info", "You are signed in as ", view.party.party_id, ", who does not have the role that this page needs.");
 }
 
 history.scrollRestoration = "manual";
 addEventListener("hashchange", () => render());
-document.addEventListener("visibilitychange", () => !document.hidden && current.isShown && current.refresh());
+document.addEventListener("visibilitychange", () => {
+  if (document.hidden) return;
+  if (current.isShown) current.refresh();
+  refreshCounts();
+});
 onKeyChange(() => render({ anew: true }));
 render();
 pollCounts();

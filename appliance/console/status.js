@@ -19,6 +19,12 @@ const EXPIRY_WARNING_MS = 14 * 86_400_000;
 const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 const nameOf = (part) => NAMES[part.kind] ?? capitalised(part.kind.replaceAll("_", " "));
 
+// The kernel's details are written for a terminal, with commands in backticks and times in RFC 3339.
+const readable = (detail) => detail.split(/(`[^`]+`|\d{4}-\d\d-\d\dT[\d:.]+Z)/).map((piece, index) => {
+  if (index % 2 === 0) return piece;
+  return piece.startsWith("`") ? h("code", {}, piece.slice(1, -1)) : when(piece);
+});
+
 function row(title, condition, detail) {
   const aside = [
     h("span", { class: "when-fresh" }, badge(...(CONDITIONS[condition] ?? [condition]))),
@@ -28,7 +34,7 @@ function row(title, condition, detail) {
 }
 
 const partRow = (part) => row(nameOf(part), part.condition,
-  [part.detail, Number(part.backlog) > 0 && ` · ${counted(part.backlog, "entry", "entries")} behind`]);
+  [readable(part.detail), Number(part.backlog) > 0 && ` · ${counted(part.backlog, "entry", "entries")} behind`]);
 
 // The kernel reports its status without waiting for the ledger's writer, so that report cannot show that the writer has hung.
 // This read takes its turn there, as every decision does. The root key is refused, which is an answer too.
@@ -72,7 +78,7 @@ export async function statusPage(view) {
       ["Collateral valid until", status.collateral_not_after && expiry(status.collateral_not_after)],
     ]));
     fill(components, parts.map(partRow));
-    fill(checklist, status.checklist.map((each) => row(capitalised(each.link), each.status, each.detail)));
+    fill(checklist, status.checklist.map((each) => row(capitalised(each.link), each.status, readable(each.detail))));
   });
 
   const unknown = h("div", { class: "when-stale" },

@@ -25,6 +25,8 @@ import { currentMemory, currentPath, link, parse, replaceAddress } from "./route
 
 export const REFRESH_MS = 4000;
 const OVERDUE_MS = 12_000;
+// A tab that was hidden is out of date too. It gets this long to refresh before the warning appears.
+const GRACE_MS = 1500;
 
 const element = (id) => document.getElementById(id);
 const clocks = () => ({ wall: Date.now(), steady: performance.now() });
@@ -38,6 +40,7 @@ export class View {
   #timer;
   #watchdog;
   #updated = null;
+  #asked = null;
   #failure = null;
   #onFailure;
   #path = currentPath();
@@ -114,7 +117,9 @@ export class View {
   async #refreshOnce() {
     if (!this.isOpen) return;
     clearTimeout(this.#timer);
+    this.#asked = clocks();
     const results = await Promise.allSettled(this.#refreshes.map(async (refresh) => refresh()));
+    this.#asked = null;
     if (!this.isOpen) return;
     this.#failure = results.find((each) => each.status === "rejected")?.reason;
     if (this.#failure) this.#onFailure(this.#failure);
@@ -136,7 +141,8 @@ export class View {
     const time = isLive && new Date(this.#updated.wall).toLocaleTimeString();
     document.body.classList.toggle("stale", isStale);
     fill(element("updated"), isLive && `${isStale ? "Out of date since" : "Updated"} ${time}`);
-    fill(element("stale"), isStale && h("p", {},
+    const warns = isStale && Boolean(this.#failure || (this.#asked && since(this.#asked) > GRACE_MS));
+    fill(element("stale"), warns && h("p", {},
       h("b", {}, "This page is out of date. "), `It shows the state at ${time}. `,
       this.#failure?.message ?? "The kernel has not answered yet.", " The console keeps trying."));
   }
