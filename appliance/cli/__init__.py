@@ -33,6 +33,7 @@ COMMANDS = {
         f"{name}.app": (name,)
         for name in ("peer", "transparency", "hsm", "pin", "image", "collateral", "revocation", "recovery")
     },
+    "notification.app": ("notification",),
     "clock.app": ("clock",),
     "certificate.app": ("certificate",),
     "transparency.witness_app": ("witness",),

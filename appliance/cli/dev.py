@@ -75,6 +75,8 @@ def dev(
 
     To govern your own MCP servers, prepare the folder with `gec mcp init`, which lists them in gateway.toml.
     Each start then loads the folder's policy, and keeps mcp.json current for MCP clients.
+
+    To get webhooks or e-mail, list their destinations in notifications.toml in the folder.
     """
     with reporting(as_json) as report:
         from msgspec.structs import asdict

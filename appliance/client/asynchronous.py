@@ -274,6 +274,7 @@ class AsyncClient(_AsyncWrapper[Client]):
     list_unconfirmed_parties = _awaited(Client.list_unconfirmed_parties)
     confirm_party = _awaited(Client.confirm_party)
     get_status = _awaited(Client.get_status)
+    send_test_notification = _awaited(Client.send_test_notification)
     set_authorities = _awaited(Client.set_authorities)
     load_policy = _awaited(Client.load_policy)
     register_type = _awaited(Client.register_type)

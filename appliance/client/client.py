@@ -43,6 +43,7 @@ from appliance.wire import (
     governance_pb2,
     lookup_pb2,
     move_pb2,
+    notification_pb2,
     object_pb2,
     registry_pb2,
     session_pb2,
@@ -212,6 +213,15 @@ class Client:
     def get_status(self) -> Status:
         """Returns the kernel's own report of its health. The caller must be an operator."""
         return results.read_status(self._call(status_pb2.GetStatusRequest()))
+
+    def send_test_notification(self, destination: str | None = None) -> dict[str, str | None]:
+        """
+        Has the kernel send a test message to one configured destination, or to all of them.
+
+        Returns each destination's problem, or None if it took the message. The caller must be an operator.
+        """
+        reply = self._call(notification_pb2.SendTestNotificationRequest(destination=destination))
+        return {each.destination: each.problem or None for each in reply.deliveries}
 
     def set_authorities(self, party_id: str, so_type_id: str, authorities: Iterable[Authority]) -> None:
         """

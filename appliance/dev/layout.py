@@ -33,6 +33,7 @@ class DevFolder:
         self.config = path / "gec.toml"
         self.peers = path / "peers.toml"
         self.gateway = path / "gateway.toml"
+        self.notifications = path / "notifications.toml"
         self.keys = path / "keys"
         self.hsm = path / "hsm"
         self.sealed_pin = self.hsm / "sealed-pin"

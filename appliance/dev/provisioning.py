@@ -20,6 +20,7 @@ from appliance.dev.simulators import TPM_ROOT, simulated_tpm
 from appliance.gateway.settings import GatewaySettings, UpstreamSettings
 from appliance.host import disk
 from appliance.identity.enrolment import Operator
+from appliance.notifications.settings import Destinations
 from appliance.runtime.config import Config, load_config
 from appliance.runtime.provisioning import certify, initialize
 from appliance.transparency import service
@@ -41,6 +42,10 @@ DISCLOSURE = {
     "terms_of_use_uri": "https://operator.example/terms",
     "redress_uri": "https://operator.example/redress",
 }
+
+
+class _NotificationsFile(msgspec.Struct, forbid_unknown_fields=True):
+    notifications: Destinations = {}
 
 
 @contextmanager
@@ -78,7 +83,7 @@ def transparency_process(folder: Path, issuers: Sequence[Path], address: str) ->
 
 
 def _write_config(folder: DevFolder, custody: Custody, url: str) -> Config:
-    fields = {
+    fields: dict[str, object] = {
         "version": 1,
         "state_dir": folder.state.path,
         **({"hsm": custody.hsm} if custody.hsm else {"key_custody": "tpm", "key_store": custody.key_store}),
@@ -89,6 +94,8 @@ def _write_config(folder: DevFolder, custody: Custody, url: str) -> Config:
         "peer": {"allow_list": folder.peers, "offer": OFFER},
         "gateway": _gateway(folder),
     }
+    if folder.notifications.exists():
+        fields["notifications"] = files.read_toml(folder.notifications, _NotificationsFile).notifications
     if not folder.peers.exists():
         write_toml(folder.peers, {"version": 1})
     # An upstream's environment may contain secrets.

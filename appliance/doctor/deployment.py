@@ -28,13 +28,15 @@ from appliance.host import disk, http
 from appliance.host.database import Server
 from appliance.host.remote import Remote
 from appliance.host.tls import client_context
+from appliance.notifications.destination import check_files
+from appliance.notifications.settings import DestinationSettings
 from appliance.peer.settings import read_peers
 from appliance.runtime.config import Config, load_config
 from appliance.runtime.custody import check_custody, check_key_store_present
 from appliance.runtime.isolation import open_programs
 from appliance.transparency import did_x509
 from appliance.transparency.settings import TransparencySettings, WitnessSettings, listed
-from appliance.wire.address import Address
+from appliance.wire.address import Address, is_loopback
 from attestation.appraisal.trust import load_trust
 from attestation.encoding import base64url, der, files, times
 from attestation.errors import FailedPrecondition, GecError, Malformed, Unavailable
@@ -84,6 +86,7 @@ def examine(path: Path) -> Iterator[Finding]:
         yield run_check(f"witness {number}", "Check its `ca_file`", partial(_reach, witness))
     if config.gateway.programs and certificate:
         yield run_check("upstream programs", "See docs/upstreams.md", partial(_programs, config))
+    yield from check_destinations(config)
     if config.peer.allow_list:
         yield run_check("peers", "See docs/peer.md", partial(_peers, config))
 
@@ -252,6 +255,20 @@ def _reach(settings: TransparencySettings | WitnessSettings) -> str:
                 f"{remote.name} answers {status}", "Check the credential in its `authorization_file`"
             )
         return f"{remote.name} is reachable; only a running kernel can check that `key` is correct"
+
+
+def check_destinations(config: Config) -> Iterator[Finding]:
+    for name, destination in config.notifications.items():
+        yield run_check(
+            f"destination {name}", "See docs/notifications.md", partial(_destination, config, destination)
+        )
+
+
+def _destination(config: Config, settings: DestinationSettings) -> str:
+    check_files(settings)
+    if not config.listen.public_url and is_loopback(config.listen.host):
+        raise CheckWarning("its links would work only on this machine", "Set listen.public_url")
+    return "its files are valid; `gec notification test` sends a message"
 
 
 def _peers(config: Config) -> str:

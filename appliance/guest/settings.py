@@ -11,6 +11,7 @@ from appliance.custody.settings import AnchorSettings, HsmSettings, TeeSettings,
 from appliance.disclosure.settings import DisclosureSettings
 from appliance.gateway.settings import GatewaySettings, VariableName
 from appliance.kernel.core.decision import MandateSettings
+from appliance.notifications.settings import Destinations
 from appliance.peer.settings import PeerSettings, read_peers
 from appliance.runtime.config import Host, ListenSettings, check_azure
 from appliance.telemetry.settings import TelemetrySettings
@@ -111,6 +112,7 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
     peer: PeerSettings = PeerSettings()
     telemetry: TelemetrySettings = TelemetrySettings()
     gateway: GatewaySettings = field(default_factory=GatewaySettings)
+    notifications: Destinations = {}
     tpm: TpmSettings = TpmSettings()
     tee: TeeSettings | None = None
     mandates: MandateSettings = MandateSettings()
@@ -130,18 +132,22 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError('key_custody = "tpm" uses no token; leave out [hsm]')
         if self.hsm and (self.hsm.pin_file or self.hsm.sealed_pin):
             raise ValueError("the image gets the PIN from `gec enroll`; leave out pin_file and sealed_pin")
-        for path in (each.authorization_file for each in listed(self.transparency or ())):
-            if path and path.name not in self.secret_files:
-                raise ValueError(
-                    "the host can read the configuration disk, "
-                    "so authorization_file must name one of secret_files"
-                )
+        self._check_secret_files()
         if self.tpm.boot_log or self.tpm.swtpm_state or self.tpm.tcti != TpmSettings().tcti:
             raise ValueError("the image uses its own TPM; leave out tcti, boot_log and swtpm_state")
         if self.tee and self.tee.reports != TeeSettings("snp").reports:
             raise ValueError("the image uses its own configfs; leave out reports")
         if any(each.user is not None for each in self.gateway.programs.values()):
             raise ValueError("the image gives each upstream program a user of its own; leave out user")
+
+    def _check_secret_files(self) -> None:
+        named = [("authorization_file", each.authorization_file) for each in listed(self.transparency or ())]
+        named += (pair for each in self.notifications.values() for pair in each.secret_files.items())
+        for setting, path in named:
+            if path and path.name not in self.secret_files:
+                raise ValueError(
+                    f"the host can read the configuration disk, so {setting} must name one of secret_files"
+                )
 
     def listen(self) -> ListenSettings:
         return ListenSettings(
@@ -156,6 +162,7 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
             *(each.ca_file for each in self.witnesses),
             *self.gateway.ca_files,
             self.telemetry.ca_file,
+            *(each.ca_file for each in self.notifications.values()),
             *self.disclosure.provider_roots,
             self.network.nts_ca_file,
             self.peer.allow_list,

@@ -98,6 +98,10 @@ class Site:
             peer=given.peer,
             telemetry=given.telemetry,
             gateway=given.gateway,
+            notifications={
+                name: each.with_secret_files(lambda path: self.secrets / path.name)
+                for name, each in given.notifications.items()
+            },
             witnesses=given.witnesses,
             tee=tee and replace(tee, reports=tee.reports / TSM_REQUEST),
         )

@@ -100,7 +100,7 @@ class Remote:
                         raise Unavailable(f"the response from {self.name} is too large or too slow")
         except (httpx.HTTPError, httpx.InvalidURL, UnicodeError) as error:
             raise Unavailable(f"cannot reach {self.name}: {error}") from error
-        wait = _seconds(response.headers.get("Retry-After", ""))
+        wait = retry_after_seconds(response.headers.get("Retry-After", ""))
         return Reply(response.status_code, response.headers.get("Location"), wait, body, response.headers)
 
     async def probe(self, *, whole_server: bool = False) -> None:
@@ -145,7 +145,7 @@ def check_url(text: str) -> None:
         raise ValueError("url has no valid port")
 
 
-def _seconds(retry_after: str) -> float:
+def retry_after_seconds(retry_after: str) -> float:
     try:
         if retry_after.isdecimal():
             return min(int(retry_after), MAX_RETRY_AFTER_SECONDS)

@@ -1,5 +1,5 @@
 """
-Encrypted storage for Zone B content, the content of tool calls, upstream credentials and web keys.
+Encrypted storage for Zone B content, the content of tool calls, credentials, web keys and notifications.
 
 Each item has its own data key, which is wrapped by the key of the item's owner.
 """
@@ -34,6 +34,11 @@ OVERHEAD = NONCE_BYTES + TAG_BYTES
 _CONTENT = """
     SELECT CAST(sealed_key AS BLOB), CAST(content AS BLOB) FROM contents
     WHERE attachment_id = ? AND length(sealed_key) = ? AND length(content) <= ?
+"""
+_INSERT = "INSERT INTO contents VALUES (?, ?, ?, ?)"
+_REPLACE = """
+    INSERT INTO contents VALUES (?, ?, ?, ?) ON CONFLICT (attachment_id)
+    DO UPDATE SET so_id = excluded.so_id, sealed_key = excluded.sealed_key, content = excluded.content
 """
 
 
@@ -87,10 +92,14 @@ class Vault:
 
     def keep(self, name: str, owner: str, context: bytes, content: bytes) -> None:
         """Encrypts and durably stores content. `owner` identifies the key in the HSM or the key store."""
-        key, nonce = secrets.token_bytes(KEY_BYTES), secrets.token_bytes(NONCE_BYTES)
-        sealed = self._keys.seal(owner, key, context)
-        row = name, owner, sealed, nonce + AESGCM(key).encrypt(nonce, content, context)
-        self._database.change("INSERT INTO contents VALUES (?, ?, ?, ?)", *row)
+        self._database.change(_INSERT, name, owner, *self._encrypt(owner, context, content))
+
+    def replace(self, name: str, owner: str, context: bytes, content: bytes) -> None:
+        """Stores content as `keep` does, and atomically replaces any that has this name."""
+        self._database.change(_REPLACE, name, owner, *self._encrypt(owner, context, content))
+
+    def has(self, name: str) -> bool:
+        return bool(self._database.query("SELECT 1 FROM contents WHERE attachment_id = ?", name))
 
     def open(self, name: str, owner: str, context: bytes, max_size: int) -> bytes:
         try:
@@ -128,6 +137,11 @@ class Vault:
 
     def close(self) -> None:
         self._database.close()
+
+    def _encrypt(self, owner: str, context: bytes, content: bytes) -> tuple[bytes, bytes]:
+        """Returns a new data key, sealed, and the content encrypted under it."""
+        key, nonce = secrets.token_bytes(KEY_BYTES), secrets.token_bytes(NONCE_BYTES)
+        return self._keys.seal(owner, key, context), nonce + AESGCM(key).encrypt(nonce, content, context)
 
     def _is_keyless(self, owner: str) -> bool:
         return (

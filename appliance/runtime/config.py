@@ -16,6 +16,7 @@ from appliance.custody.settings import (
 from appliance.disclosure.settings import DisclosureSettings
 from appliance.gateway.settings import GatewaySettings
 from appliance.kernel.core.decision import MandateSettings
+from appliance.notifications.settings import Destinations
 from appliance.peer.settings import PeerSettings
 from appliance.runtime.state_folder import StateFolder
 from appliance.telemetry.settings import TelemetrySettings
@@ -97,6 +98,7 @@ class Config(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     peer: PeerSettings = PeerSettings()
     telemetry: TelemetrySettings = TelemetrySettings()
     gateway: GatewaySettings = field(default_factory=GatewaySettings)
+    notifications: Destinations = {}
 
     def __post_init__(self) -> None:
         check_azure(self.tpm, self.tee)

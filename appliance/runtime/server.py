@@ -34,6 +34,7 @@ from appliance.ledger.store import Store
 from appliance.ledger.vault import Vault
 from appliance.ledger.witnessing import Witnessing
 from appliance.ledger.writer import Ledger
+from appliance.notifications.destination import Destination
 from appliance.peer.nonces import NonceStore
 from appliance.peer.offer import RgpIssuer
 from appliance.peer.parts import PeerParts
@@ -56,10 +57,12 @@ from appliance.service import erasure
 from appliance.service.backend import Backend
 from appliance.service.challenges import Challenges
 from appliance.service.health import Health
+from appliance.service.notifications.running import notifying
 from appliance.service.web import certificate as web_certificate
 from appliance.telemetry import logs
 from appliance.telemetry.running import observing
 from appliance.transparency.settings import listed
+from appliance.wire import routes
 from appliance.wire.address import Address
 from attestation.appraisal.trust import load_trust
 from attestation.errors import LogDamaged, Malformed, checking
@@ -150,6 +153,7 @@ async def running(
         servers.push_async_callback(_drain, backend)
         await erasure.sweep(backend)
         await web_certificate.refresh(backend)
+        await servers.enter_async_context(notifying(backend, health))
         disk.write_file(config.state.tls_certificate, tls.certificate_pem.decode())
 
         challenges = Challenges(backend)
@@ -270,6 +274,10 @@ def _assemble(
     peering = PeerParts(config.peer, config.disclosure.primary_jurisdiction, offer, nonces, key)
     acd, ptd = AcdIssuer(config.disclosure, endpoints, key), PtdIssuer(config.disclosure, key)
     gateway = GatewayParts(config.gateway, launcher, vault)
+    console = (config.listen.public_origin or endpoints.https) + routes.CONSOLE
+    destinations = {
+        name: Destination(name, each, console, log.id) for name, each in config.notifications.items()
+    }
     public = config.listen.public_address
     web = WebCertificate(public.host if public else None, config.disclosure.provider_roots)
     backend = Backend(
@@ -284,5 +292,6 @@ def _assemble(
         peering,
         gateway,
         web_certificate=web,
+        destinations=destinations,
     )
     return backend, recovery

@@ -23,6 +23,7 @@ from appliance.ledger import call_deadline
 from appliance.ledger.transaction import Transaction
 from appliance.ledger.vault import Vault
 from appliance.ledger.writer import Ledger
+from appliance.notifications.destination import Destination
 from appliance.peer.parts import PeerParts
 from appliance.service.cascades import Cascades
 from appliance.service.notifier import Notifier
@@ -55,6 +56,7 @@ class Backend:
     signer: Signer
     peering: PeerParts
     gateway: GatewayParts
+    destinations: dict[str, Destination] = field(default_factory=dict)
     notifier: Notifier = field(default_factory=Notifier)
     # One bundle or type is validated at a time.
     validation: asyncio.Lock = field(default_factory=asyncio.Lock)

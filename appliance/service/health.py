@@ -124,6 +124,7 @@ class Health:
 
     def __init__(self, backend: Backend) -> None:
         self._ledger, attester = backend.ledger, backend.attester
+        self._destinations = backend.destinations
         self._bundle_warnings = backend.bundle_warnings
         self._web_certificate = backend.web_certificate
         # For each follower, the position at which it was last seen overdue, and since when.
@@ -159,7 +160,15 @@ class Health:
         if store.condition == "ok" and (failure := self._ledger.log.halted or self._ledger.failure):
             store = Part("store", "failed", f"the last write failed: {failure}")
         probed: dict[object, Part] = dict(zip(self._services, services, strict=True))
-        return [*others, store, *gateway, *self._followers(probed), *self._policy(), *self._web()]
+        optional = *self._policy(), *self._web(), *self._notifications()
+        return [*others, store, *gateway, *self._followers(probed), *optional]
+
+    def _notifications(self) -> Iterator[Part]:
+        size = self._ledger.log.head.size
+        for name, each in self._destinations.items():
+            backlog = 0 if each.position is None else max(0, size - each.position)
+            detail = each.problem or f"the destination {name}"
+            yield Part("notification", "degraded" if each.problem else "ok", detail, backlog)
 
     def _policy(self) -> Iterator[Part]:
         policy = self._ledger.log.state.policy.get()

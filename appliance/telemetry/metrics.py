@@ -78,7 +78,7 @@ class Metrics:
         for part in parts:
             numbers[part.kind] += 1
             self._parts.labels(part.kind, numbers[part.kind]).set(part.condition == "ok")
-            if part.kind in ("anchor", "transparency", "witness"):
+            if part.kind in ("anchor", "transparency", "witness", "notification"):
                 self._backlog.labels(part.kind, numbers[part.kind]).set(part.backlog)
         self._serving.set(is_serving(parts))
         self._size.set(self._log.head.size)

@@ -35,6 +35,7 @@ from appliance.ledger.log import Log
 from appliance.ledger.store import Store
 from appliance.ledger.vault import Vault
 from appliance.ledger.writer import Ledger
+from appliance.notifications.destination import Destination
 from appliance.peer.nonces import NonceStore
 from appliance.peer.offer import RgpIssuer
 from appliance.peer.parts import PeerParts
@@ -42,6 +43,7 @@ from appliance.peer.settings import PeerSettings
 from appliance.service.backend import Backend
 from appliance.service.challenges import Challenges
 from appliance.service.health import Health
+from appliance.service.notifications.running import notifying
 from attestation.appraisal.kernel import AttestedKernel
 from attestation.appraisal.trust import Trust
 from attestation.audit.replay.depth import Depth
@@ -62,6 +64,7 @@ class MemoryConfig(Struct, frozen=True):
     disclosure: DisclosureSettings = canonical.convert(DISCLOSURE, DisclosureSettings, "it")
     peer: PeerSettings = PeerSettings()
     signing: str = "entry"
+    notifications: dict = {}
 
 
 class MemoryRig(Rig):
@@ -148,6 +151,10 @@ class MemoryRig(Rig):
             key,
             PeerParts(config.peer, disclosure.primary_jurisdiction, offer, nonces, key),
             GatewayParts(config.gateway, None, self._vault),
+            destinations={
+                name: Destination(name, each, f"{self.https}/console/", log.id)
+                for name, each in config.notifications.items()
+            },
         )
 
     async def _serve(self, backend):
@@ -158,6 +165,7 @@ class MemoryRig(Rig):
         servers.push_async_callback(backend.gateway.aclose)
         servers.callback(backend.notifier.close)
         servers.callback(backend.cascades.close)
+        await servers.enter_async_context(notifying(backend, Health(backend)))
         if backend.gateway.upstreams:
             routes.append(await servers.enter_async_context(mcp_server.serving(backend, admission)))
         self.app = make_app(backend, challenges, admission, *routes)

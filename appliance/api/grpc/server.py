@@ -21,7 +21,7 @@ from appliance.api.grpc.passports import PassportService
 from appliance.api.grpc.peers import PeerService
 from appliance.api.grpc.registry import RegistryService
 from appliance.api.grpc.sessions import session_service
-from appliance.api.grpc.status import clock_service, status_service
+from appliance.api.grpc.status import clock_service, notification_service, status_service
 from appliance.api.grpc.transactions import TransactionService
 from appliance.api.grpc.transfers import TransferService
 from appliance.api.grpc.upstreams import UpstreamService
@@ -115,4 +115,5 @@ def kernel_services(
         TransferService(backend).describe(),
         PassportService(backend).describe(),
         UpstreamService(backend).describe(),
+        notification_service(backend),
     ]

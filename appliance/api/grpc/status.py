@@ -1,4 +1,4 @@
-"""The handlers with which an operator reads the kernel's health and confirms its clock."""
+"""The handlers for an operator's calls about the kernel's health, its clock and its notifications."""
 
 from dataclasses import asdict
 
@@ -7,7 +7,8 @@ from appliance.service.backend import Backend
 from appliance.service.checklist import findings
 from appliance.service.clock import confirm_clock
 from appliance.service.health import Health, is_serving
-from appliance.wire import clock_pb2
+from appliance.service.notifications.running import send_test
+from appliance.wire import clock_pb2, notification_pb2
 from appliance.wire import status_pb2 as wire
 from attestation.errors import Malformed
 from attestation.records.events import ClockConfirmed
@@ -40,6 +41,24 @@ def status_service(backend: Backend, health: Health) -> Service:
     return Service(
         wire.DESCRIPTOR.services_by_name["StatusService"],
         {"GetStatus": Rpc(report, urgent=True, console=True)},
+    )
+
+
+def notification_service(backend: Backend) -> Service:
+    async def test(
+        request: notification_pb2.SendTestNotificationRequest, proof: Proof
+    ) -> notification_pb2.SendTestNotificationResponse:
+        problems = await send_test(backend, proof, request.destination)
+        return notification_pb2.SendTestNotificationResponse(
+            deliveries=[
+                notification_pb2.TestDelivery(destination=name, problem=problem)
+                for name, problem in problems.items()
+            ]
+        )
+
+    return Service(
+        notification_pb2.DESCRIPTOR.services_by_name["NotificationService"],
+        {"SendTestNotification": Rpc(test, urgent=False, console=False)},
     )
 
 

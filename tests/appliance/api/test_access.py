@@ -171,6 +171,7 @@ CALLS = {
     "SubmitRevocation": lambda s, c, _: c.submit_revocation(revocation(s)),
     "DesignateSession": lambda s, c, _: c.designate_session(s.session.session_id),
     "GetStatus": lambda s, c, _: c.get_status(),
+    "SendTestNotification": lambda s, c, _: c.send_test_notification(),
     "DescribeHardware": lambda *_: collateral_pb2.DescribeHardwareRequest(),
     "ConfirmClock": lambda *_: clock_pb2.ConfirmClockRequest(reason="A test"),
     "DeliverCollateral": lambda *_: collateral_pb2.DeliverCollateralRequest(),

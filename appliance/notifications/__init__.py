@@ -1,0 +1,1 @@
+"""The messages that tell people about the kernel, and their delivery by webhook and e-mail."""

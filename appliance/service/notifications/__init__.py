@@ -1,0 +1,1 @@
+"""Decides what each destination is told, and when."""

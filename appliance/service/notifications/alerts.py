@@ -1,0 +1,137 @@
+"""
+Tells one destination about failing parts and approaching expiry.
+
+Nothing here needs the writer, the HSM or the database, because any of them may be what has failed. What has
+been told is stored when that is possible, so that a restart neither repeats it nor omits a recovery.
+"""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import datetime, timedelta
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from appliance.host import vendors
+from appliance.host.tasks import ignore_failure
+from appliance.notifications import messages
+from appliance.notifications.destination import Destination
+from appliance.notifications.messages import Message
+from appliance.service.backend import Backend
+from appliance.service.health import Health, Part, is_serving
+from appliance.service.notifications.pacing import Pacing
+from appliance.service.notifications.progress import Progress
+from attestation.encoding import times
+from attestation.errors import GecError
+
+# A part is often degraded for a moment, as when a service restarts. A failed part is reported at once.
+DEGRADED_SECONDS = 30.0
+# How long a message waits for its record to be stored.
+SAVE_SECONDS = 1.0
+# The times before an expiry at which a message is sent.
+LAST_WARNINGS = timedelta(days=7), timedelta(days=1), timedelta()
+FIRST_WARNING = timedelta(days=30)
+
+
+class Told(Struct, frozen=True):
+    # The condition of each part that was last reported as failing.
+    failing: dict[str, str] = {}
+    # The key of the last message about each thing that expires.
+    expiries: dict[str, str] = {}
+    outbox: tuple[Message, ...] = ()
+
+
+class Alerts:
+    def __init__(self, backend: Backend, health: Health, destination: Destination) -> None:
+        self._ledger, self._health = backend.ledger, health
+        self._web_certificate = backend.web_certificate
+        self._destination, self._settings = destination, destination.settings
+        self._progress = Progress(backend.vault, destination.name, "alerts", Told)
+        self._pacing = Pacing(destination)
+        self._told = self._saved = Told()
+        self._saving: asyncio.Task[None] | None = None
+        self._unwell_since: dict[str, float] = {}
+
+    async def load(self) -> None:
+        with suppress(GecError):
+            self._told = self._saved = await self._progress.load() or Told()
+
+    async def step(self) -> None:
+        parts, now = await self._health.parts(), self._ledger.clock.now()
+        failing = self._failing(parts)
+        # A part that keeps failing and recovering uses up the allowance, and is then reported less often.
+        if self._pacing.allowance and len(self._told.outbox) < self._settings.burst:
+            before = len(self._told.outbox)
+            if self._settings.wants("health"):
+                self._note_parts(failing, now, serving=is_serving(parts))
+            if self._settings.wants("expiry"):
+                self._note_expiries(now)
+            self._pacing.spend(len(self._told.outbox) - before)
+        await self._save()
+        # These stay in order, so that the last message always gives the latest condition.
+        while self._told.outbox and not self._pacing.is_backing_off:
+            if await self._pacing.attempt(self._told.outbox[0]):
+                self._told = replace(self._told, outbox=self._told.outbox[1:])
+                await self._save()
+
+    def _failing(self, parts: list[Part]) -> dict[str, str]:
+        """Returns the condition of each part to report, under the name that `gec status` gives it."""
+        numbers, unwell, now = Counter[str](), dict[str, str](), time.monotonic()
+        for part in parts:
+            numbers[part.kind] += 1
+            # A destination is not told of its own failure, since it could get that only after its recovery.
+            is_own = part.kind == "notification" and part.detail == self._destination.problem
+            if part.condition != "ok" and not is_own:
+                number = numbers[part.kind]
+                unwell[f"{part.kind} {number}" if number > 1 else part.kind] = part.condition
+        self._unwell_since = {name: self._unwell_since.get(name, now) for name in unwell}
+        return {
+            name: condition
+            for name, condition in unwell.items()
+            if condition == "failed"
+            or name in self._told.failing
+            or now - self._unwell_since[name] >= DEGRADED_SECONDS
+        }
+
+    def _note_parts(self, failing: dict[str, str], now: datetime, *, serving: bool) -> None:
+        told, new = self._told.failing, list[Message]()
+        if recovered := [name for name in told if name not in failing]:
+            new.append(messages.recovered(recovered, now, serving=serving))
+        if any(told.get(name) != condition for name, condition in failing.items()):
+            new.append(messages.failing(failing, now, serving=serving))
+        self._told = replace(self._told, failing=failing, outbox=(*self._told.outbox, *new))
+
+    def _note_expiries(self, now: datetime) -> None:
+        for what, not_after, first in self._expiries():
+            stage = sum(not_after - now <= each for each in (first, *LAST_WARNINGS))
+            key, told = f"expiry {what} {times.show(not_after)} {stage}", self._told
+            if stage and told.expiries.get(what) != key:
+                outbox = *told.outbox, messages.expiring(key, what, not_after, now)
+                self._told = replace(told, expiries=told.expiries | {what: key}, outbox=outbox)
+
+    def _expiries(self) -> Iterator[tuple[str, datetime, timedelta]]:
+        """Yields each thing that expires, with its end and how long before that the first message is due."""
+        yield (
+            "kernel_certificate",
+            self._ledger.log.state.require_identity().certificate.not_after,
+            FIRST_WARNING,
+        )
+        if installed := self._web_certificate.installed:
+            yield "web_certificate", installed.not_after, FIRST_WARNING
+        if self._health.collateral_not_after:
+            yield "collateral", self._health.collateral_not_after, vendors.RENEW_WITHIN
+
+    async def _save(self) -> None:
+        """Stores the record if it has changed. It waits only briefly, and tries again at the next step."""
+
+        async def save(told: Told) -> None:
+            await self._progress.save(told)
+            self._saved = told
+
+        if self._told != self._saved and (self._saving is None or self._saving.done()):
+            self._saving = asyncio.create_task(save(self._told))
+            self._saving.add_done_callback(ignore_failure)
+            await asyncio.wait([self._saving], timeout=SAVE_SECONDS)
