@@ -6,7 +6,7 @@ import { badge, callout, counted, duration, listRow } from "./widgets.js";
 const NAMES = {
   decisions: "Reads and decisions", hsm: "HSM", key_store: "Key store", tpm: "TPM", tee: "TEE", clock: "Clock", store: "Database",
   anchor: "Anchor", transparency: "Transparency service", witness: "Witness", upstream: "Upstream", advisor: "Advisor",
-  policy: "Policy",
+  policy: "Policy", web_certificate: "Certificate for browsers", notification: "Notifications",
 };
 // The label and the kind of badge for each condition of a part, and each status of a finding.
 const CONDITIONS = {
@@ -75,6 +75,7 @@ export async function statusPage(view) {
       ["Log entries", Number(status.entries).toLocaleString("en")],
       ["Waiting requests", Number(status.open_escalations).toLocaleString("en")],
       ["Certified until", expiry(status.certificate_not_after)],
+      ["Browsers' certificate until", status.web_certificate_not_after && expiry(status.web_certificate_not_after)],
       ["Collateral valid until", status.collateral_not_after && expiry(status.collateral_not_after)],
     ]));
     fill(components, parts.map(partRow));

@@ -86,6 +86,22 @@ def test_a_page_whose_poll_hangs_is_marked_before_the_timeout_and_polls_again_af
             expect(verdict(page)).to_contain_text("Serving")
 
 
+def test_every_page_says_when_it_cannot_refresh_and_none_then_claims_to_be_empty(browser, rig):
+    with visiting(browser, rig, new_user(rig, Role.HUMAN_PRINCIPAL, Role.OPERATOR), at="#key") as page:
+        links = page.get_by_role("navigation").get_by_role("link").all()
+        assert len(links) >= 4
+        for link in links:
+            link.click()
+            expect(link).to_have_attribute("aria-current", "page")
+            expect(page.locator("#updated")).to_contain_text("Updated")
+            with dropping_requests(page):
+                skip(page)
+                expect(warning(page)).to_contain_text("This page is out of date")
+                assert page.evaluate(GREEN) == 0
+                for text in page.locator(".empty:visible").all_inner_texts():
+                    assert text.startswith("Not known")
+
+
 @pytest.mark.parametrize("fault", [dropping_requests, delaying_replies])
 def test_a_page_that_cannot_load_shows_nothing_of_the_last_one_and_tries_again(browser, rig, fault):
     with visiting(browser, rig, new_user(rig, Role.OPERATOR), at="#key") as page:
