@@ -1,6 +1,5 @@
 """Chooses the escalations and pauses that one destination is told of. These functions only read the state."""
 
-from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 from appliance.kernel.core.decision import DecisionContext
@@ -13,6 +12,7 @@ from attestation.records import events
 from attestation.records.governance.party import Role
 from attestation.records.log.entry import Entry
 from attestation.rules import approvals
+from attestation.rules.quorums import Ballot
 
 # An entry whose body has none of these need not be parsed.
 EVENT_TYPES = b'"HEM_ESCALATED"', b'"HEM_TIMEOUT"', b'"PAUSE_STARTED"'
@@ -91,20 +91,20 @@ def _concerns(
     # A group may have no members until someone signs in, which this message is to prompt.
     if not groups.isdisjoint(settings.groups):
         return True
+    asked = dict.fromkeys([*from_chain, *_members(settings, ballot, groups)])
     return any(
-        (human in from_chain or not groups.isdisjoint(ballot.groups.get(human, ())))
+        (human in settings.parties or not set(settings.groups).isdisjoint(ballot.groups.get(human, ())))
         and human not in ballot.approved_by
         and ctx.state.live_party(human) is not None
         and escalations.is_open_to(ctx, human, escalation)
-        for human in _audience(settings, ctx)
+        for human in asked
     )
 
 
-def _audience(settings: DestinationSettings, ctx: DecisionContext) -> Iterator[str]:
-    yield from settings.parties
-    for party_id, groups in ctx.state.controls.groups.items() if settings.groups else ():
-        if any(each in groups for each in settings.groups):
-            yield party_id
+def _members(settings: DestinationSettings, ballot: Ballot, groups: set[str]) -> list[str]:
+    """Returns the members of the groups that are asked. It scans all parties only if it has to."""
+    candidates = ballot.groups if groups and settings.groups else settings.parties
+    return [each for each in candidates if not groups.isdisjoint(ballot.groups.get(each, ()))]
 
 
 def _about(ctx: DecisionContext, escalation: Escalation) -> Waiting:

@@ -86,6 +86,23 @@ def test_only_those_who_may_decide_are_told_and_no_message_has_personal_data(own
     assert [each for each in (b"PAY-", b"supplier", b"10,000", b"words", b"treasurer") if each in sent] == []
 
 
+def test_a_group_is_told_of_what_a_member_may_decide_until_that_member_has_approved(
+    own_rig, listen, skip_ahead
+):
+    bank = Bank(own_rig)
+    bank.hire("treasurer-4", "treasury", "paris")
+    own_rig.operator.groups.add("owners", "principal")
+    paris, owners = listen({"groups": ("paris",)}, {"groups": ("owners",)})
+    payment, booking = bank.hold()[1], ask(own_rig)
+    settle(own_rig)
+    assert (told(paris), told(owners)) == ([payment], [payment, booking])
+    bank.approve(4, payment)
+    left = own_rig.log.state.escalations[payment].timeout_at - own_rig.now()
+    skip_ahead(seconds=left.total_seconds() - 60)
+    settle(own_rig)
+    assert (told(paris, "request.deadline"), payment in told(owners, "request.deadline")) == ([], True)
+
+
 def test_a_reminder_comes_once_and_then_the_next_designee_is_told(own_rig, listen, skip_ahead):
     own_rig.operator.register_party(
         "deputy", Ed25519PrivateKey.generate().public_key(), [Role.HUMAN_PRINCIPAL]
