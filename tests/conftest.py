@@ -27,6 +27,7 @@ from tests.support.faults import patched
 from tests.support.memory import MemoryRig
 from tests.support.postgres import running_postgres
 from tests.support.rig import Rig
+from tests.support.sign_in import stand_in_provider
 from tests.support.snapshots import check_paging
 from tests.support.tools import Shop, ToolRig, with_gateway
 from tests.support.wired_bank import WiredBank
@@ -363,3 +364,13 @@ def demo(tmp_path_factory):
     return SimpleNamespace(
         folder=folder, trust=folder / "trust.toml", **json.loads((shared / "facts.json").read_text())
     )
+
+
+@pytest.fixture
+def provider(own_rig):
+    """Turns company sign-in on for `own_rig`, with a stand-in OpenID provider."""
+    with stand_in_provider() as provider:
+        own_rig.config = replace(own_rig.config, sign_in=provider.settings)
+        own_rig.restart()
+        provider.enable(own_rig)
+        yield provider

@@ -23,6 +23,7 @@ COMMANDS = {
     "recovery.commands": ("backup", "restore", "migrate"),
     **{f"{name}.app": (name,) for name in ("verify", "audit", "party", "group", "agent", "policy")},
     "so_type.app": ("type",),
+    "sign_in.app": ("sign-in",),
     "objects.app": ("object",),
     **{
         f"{name}.app": (name,)

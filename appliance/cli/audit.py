@@ -53,6 +53,14 @@ def export(
             "recompute each transaction's id.",
         ),
     ] = False,
+    with_sign_ins: Annotated[
+        bool,
+        Option(
+            "--with-sign-ins",
+            help="Include the ID tokens of company sign-ins, so that an audit can check them. They are "
+            "personal data.",
+        ),
+    ] = False,
     after: Annotated[
         str | None,
         Option(
@@ -74,6 +82,7 @@ def export(
         since=start,
         until=end,
         with_nonces=with_nonces,
+        with_sign_ins=with_sign_ins,
         after=int(after)
         if after and re.fullmatch("[0-9]{1,16}", after) and not Path(after).exists()
         else after,

@@ -1,6 +1,5 @@
 """The `gec mcp` commands."""
 
-import getpass
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -169,14 +168,7 @@ def credential(
     The credential is read from the terminal or from standard input. For an upstream that uses OAuth, it is
     the client secret.
     """
-    from attestation.encoding import files
-
-    if remove:
-        secret = None
-    elif sys.stdin.isatty():
-        secret = getpass.getpass("Credential: ")
-    else:
-        secret = files.decode_text(sys.stdin.buffer.read(files.MAX_FILE_BYTES), "the credential").strip()
+    secret = None if remove else options.read_secret("credential")
     client.upstreams.set_credential(upstream, secret)
     report.done(f"The credential is {'removed' if remove else 'sealed under the HSM'}.", upstream=upstream)
 

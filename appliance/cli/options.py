@@ -1,6 +1,8 @@
 """The options that several commands share."""
 
+import getpass
 import re
+import sys
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated
@@ -86,3 +88,12 @@ def minimums(given: list[str] | None, option: str, example: str) -> dict[str, in
             raise Malformed(f"{option} takes a name and a number, such as {example}, and not {text!r}")
         pairs.append((found[1], int(found[2])))
     return dict(sorted(pairs))
+
+
+def read_secret(what: str) -> str:
+    """Reads a secret from the terminal without showing it, or else from standard input."""
+    from attestation.encoding import files
+
+    if sys.stdin.isatty():
+        return getpass.getpass(f"{what.capitalize()}: ")
+    return files.decode_text(sys.stdin.buffer.read(files.MAX_FILE_BYTES), f"the {what}").strip()

@@ -41,6 +41,9 @@ def audit(
             help="Go on from the state in this file, and save the new state there if the package verifies.",
         ),
     ] = None,
+    people: Annotated[
+        bool, Option("--people", help="Also show who signed in under each pseudonym, from the ID tokens.")
+    ] = False,
     after: After = None,
     allow_simulated: options.AllowSimulated = False,
     at: options.At = None,
@@ -75,7 +78,12 @@ def audit(
             else:
                 result = verifier.audit(path, audit_options, earlier, progress)
         headline = " ".join([verified("The audit package", result.simulated), *result.warnings])
-        report.done(headline, **asdict(result), **({"warnings": result.warnings} if as_json else {}))
+        facts = asdict(result)
+        if not people:
+            del facts["sign_ins"]["people"]
+        if not (as_json or any(facts["sign_ins"].values())):
+            del facts["sign_ins"]
+        report.done(headline, **facts, **({"warnings": result.warnings} if as_json else {}))
 
 
 @app.command()

@@ -25,6 +25,7 @@ from appliance.client.passports import Passports
 from appliance.client.pauses import Pauses
 from appliance.client.results import Escalation, Permit
 from appliance.client.session import Session
+from appliance.client.sign_in import SignIn
 from appliance.client.transactions import Transactions
 from appliance.client.upstreams import Upstreams
 from appliance.client.web_certificate import WebCertificate
@@ -108,6 +109,16 @@ class AsyncGroups(_AsyncWrapper[Groups]):
     add = _awaited(Groups.add)
     remove = _awaited(Groups.remove)
     list = _awaited(Groups.list)
+
+
+class AsyncSignIn(_AsyncWrapper[SignIn]):
+    """The asyncio version of `SignIn`, available as `AsyncClient.sign_in`."""
+
+    enable = _awaited(SignIn.enable)
+    disable = _awaited(SignIn.disable)
+    link = _awaited(SignIn.link)
+    end = _awaited(SignIn.end)
+    list = _awaited(SignIn.list)
 
 
 class AsyncPauses(_AsyncWrapper[Pauses]):
@@ -300,6 +311,7 @@ class AsyncClient(_AsyncWrapper[Client]):
         self.mandates = AsyncMandates(sync.mandates, threads)
         self.escalations = AsyncEscalations(sync.escalations, threads)
         self.groups = AsyncGroups(sync.groups, threads)
+        self.sign_in = AsyncSignIn(sync.sign_in, threads)
         self.pauses = AsyncPauses(sync.pauses, threads)
         self.instructions = AsyncInstructions(sync.instructions, threads)
         self.inspections = AsyncInspections(sync.inspections, threads)

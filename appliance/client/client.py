@@ -34,6 +34,7 @@ from appliance.client.results import (
     UnconfirmedParty,
 )
 from appliance.client.session import Session
+from appliance.client.sign_in import SignIn
 from appliance.client.transactions import Transactions
 from appliance.client.upstreams import Upstreams
 from appliance.client.web_certificate import WebCertificate
@@ -123,6 +124,7 @@ class Client:
         self._call = self._connection.call
         self.mandates = Mandates(self._connection, key)
         self.groups = Groups(self._connection)
+        self.sign_in = SignIn(self._connection)
         self.pauses = Pauses(self._connection)
         self.instructions = Instructions(self._connection, key, lambda: self.party_id)
         self.inspections = Inspections(self._connection)
@@ -455,6 +457,7 @@ class Client:
         until: datetime | None = None,
         with_nonces: bool = False,
         after: int | FilePath | None = None,
+        with_sign_ins: bool = False,
     ) -> int:
         """
         Writes an audit package to `folder`, and returns the number of entries in it.
@@ -469,6 +472,9 @@ class Client:
         A kernel of an earlier release sends its complete log instead. Raises `FailedPrecondition` if the log
         is shorter than that.
 
+        `with_sign_ins` adds the ID tokens of the package's company sign-ins, which are personal data. An
+        audit needs them to check those sign-ins. It can be combined with any other option.
+
         The caller must be an auditor, a regulator or an operator, and the kernel logs the export. Raises
         `AlreadyExists` if the folder is not empty, and `Unavailable` if it cannot be written.
         """
@@ -477,10 +483,10 @@ class Client:
         if after is not None:
             if given or with_nonces:
                 raise Malformed("an export that continues an earlier one cannot select a part or have nonces")
-            return export_after(self._connection, Path(folder), size_of(after))
+            return export_after(self._connection, Path(folder), size_of(after), with_sign_ins=with_sign_ins)
         if given:
             canonical.convert(given, Coverage, "the export")
-        request = audit_pb2.ExportAuditRequest(**given, with_nonces=with_nonces)
+        request = audit_pb2.ExportAuditRequest(**given, with_nonces=with_nonces, with_sign_ins=with_sign_ins)
         return write_package(Path(folder), partial(self._connection.stream, request), is_part=bool(given))
 
 

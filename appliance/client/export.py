@@ -25,6 +25,7 @@ FILE_OF = {
     "proof_json": package.PROOFS,
     "note": package.NOTE,
     "nonces_json": package.NONCES,
+    "sign_in_json": package.SIGN_INS,
 }
 
 
@@ -50,12 +51,12 @@ def _is_state(path: Path) -> bool:
         return False
 
 
-def export_after(connection: Connection, folder: Path, size: int) -> int:
+def export_after(connection: Connection, folder: Path, size: int, *, with_sign_ins: bool = False) -> int:
     """Writes the package that continues the first `size` entries, and returns its number of entries."""
 
     def request() -> Iterator[wire.ExportAuditResponse]:
         try:
-            return connection.stream(wire.ExportAuditRequest(after=size))
+            return connection.stream(wire.ExportAuditRequest(after=size, with_sign_ins=with_sign_ins))
         except Malformed:
             # A kernel of an earlier release rejects `after` as an unknown field. The whole log also serves.
             return connection.stream(wire.ExportAuditRequest())

@@ -34,6 +34,7 @@ class DevFolder:
         self.peers = path / "peers.toml"
         self.gateway = path / "gateway.toml"
         self.notifications = path / "notifications.toml"
+        self.sign_in = path / "sign-in.toml"
         self.keys = path / "keys"
         self.hsm = path / "hsm"
         self.sealed_pin = self.hsm / "sealed-pin"

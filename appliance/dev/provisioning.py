@@ -23,6 +23,7 @@ from appliance.identity.enrolment import Operator
 from appliance.notifications.settings import Destinations
 from appliance.runtime.config import Config, load_config
 from appliance.runtime.provisioning import certify, initialize
+from appliance.service.sign_in.settings import SignInSettings
 from appliance.transparency import service
 from attestation.appraisal import trust, trust_file
 from attestation.encoding import canonical, files, keys
@@ -96,6 +97,8 @@ def _write_config(folder: DevFolder, custody: Custody, url: str) -> Config:
     }
     if folder.notifications.exists():
         fields["notifications"] = files.read_toml(folder.notifications, _NotificationsFile).notifications
+    if folder.sign_in.exists():
+        fields["sign_in"] = files.read_toml(folder.sign_in, SignInSettings)
     if not folder.peers.exists():
         write_toml(folder.peers, {"version": 1})
     # An upstream's environment may contain secrets.

@@ -14,6 +14,7 @@ from appliance.kernel.core.decision import MandateSettings
 from appliance.notifications.settings import Destinations
 from appliance.peer.settings import PeerSettings, read_peers
 from appliance.runtime.config import Host, ListenSettings, check_azure
+from appliance.service.sign_in.settings import SignInSettings
 from appliance.telemetry.settings import TelemetrySettings
 from appliance.transparency.settings import Services, Witnesses, listed
 from appliance.wire.address import Address
@@ -113,6 +114,7 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
     telemetry: TelemetrySettings = TelemetrySettings()
     gateway: GatewaySettings = field(default_factory=GatewaySettings)
     notifications: Destinations = {}
+    sign_in: SignInSettings | None = None
     tpm: TpmSettings = TpmSettings()
     tee: TeeSettings | None = None
     mandates: MandateSettings = MandateSettings()
@@ -163,6 +165,7 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
             *self.gateway.ca_files,
             self.telemetry.ca_file,
             *(each.ca_file for each in self.notifications.values()),
+            self.sign_in.ca_file if self.sign_in else None,
             *self.disclosure.provider_roots,
             self.network.nts_ca_file,
             self.peer.allow_list,

@@ -102,6 +102,7 @@ class Site:
                 name: each.with_secret_files(lambda path: self.secrets / path.name)
                 for name, each in given.notifications.items()
             },
+            sign_in=given.sign_in,
             witnesses=given.witnesses,
             tee=tee and replace(tee, reports=tee.reports / TSM_REQUEST),
         )

@@ -9,13 +9,14 @@ from appliance.kernel.disclosure import disclosures
 from appliance.kernel.escalation import resolutions
 from appliance.kernel.objects import lifecycle
 from appliance.kernel.peer import peerings
+from appliance.kernel.registry import sign_ins
 from appliance.kernel.sessions import sessions
 from attestation.rules import mandate_steps
 
 # The maximum number of timers per commit, so that callers do not wait behind a long list.
 BATCH = 64
 # When the backlog exceeds its limit, only the last two kinds are rejected.
-KINDS: tuple[TimerKind, ...] = ("call", "escalation", "peering", "session", "phase", "disclosure")
+KINDS: tuple[TimerKind, ...] = ("call", "sign-in", "escalation", "peering", "session", "phase", "disclosure")
 
 
 def kinds_due(ctx: DecisionContext) -> list[TimerKind]:
@@ -41,6 +42,8 @@ def run_due(ctx: DecisionContext, kind: TimerKind) -> Drafts:
             yield from peerings.time_out(ctx, name)
         elif kind == "call":
             yield from call_outcomes.end(ctx, name, call_outcomes.UNKNOWN)
+        elif kind == "sign-in":
+            yield from sign_ins.end_due(ctx, name)
         elif kind == "disclosure":
             yield from disclosures.expire(ctx, name)
         else:

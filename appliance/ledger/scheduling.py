@@ -36,6 +36,10 @@ def on_behalf_of(origin: Origin) -> Iterator[None]:
         _origin.set(earlier)
 
 
+def current_origin() -> Origin:
+    return _origin.get()
+
+
 class FairQueue(Generic[T]):
     """
     A thread-safe queue in which a caller with many waiting operations delays another by only one of them.

@@ -23,6 +23,7 @@ NAMES_AND_KEYS: Kinds = (
     events.PartyRegistered,
     events.PartyKeyAdded,
     events.PartyKeyRemoved,
+    events.PersonEvent,
     events.PassportRegistered,
     events.KeyRotated,
 )

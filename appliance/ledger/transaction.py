@@ -10,7 +10,7 @@ from appliance.ledger import call_deadline
 from appliance.ledger.followers import ONLY_STOPS
 from appliance.ledger.log import Log
 from appliance.ledger.quota import Quota
-from attestation.errors import GecError, Unauthenticated, Unavailable, checking
+from attestation.errors import Forbidden, GecError, Unauthenticated, Unavailable, checking
 from attestation.records import events
 from attestation.records.governance.proof import Proof
 from attestation.records.identity.kia_revocation import check_not_revoked
@@ -18,6 +18,7 @@ from attestation.records.log.entry import Entry
 from attestation.records.log.header import Request
 from attestation.rules.aps.chains import LAPSES
 from attestation.rules.deny_codes import DenyCode
+from attestation.rules.sign_in.checks import check_method
 
 
 class WrongTime(Unavailable):
@@ -99,6 +100,8 @@ class Transaction:
         # The call's original result may be among the entries that the restore lost.
         if (recovery := self.state.recovery.get(None)) and proof.claims.iat < int(recovery[1].timestamp()):
             raise Unauthenticated("the log was restored from a backup after this call was signed")
+        with checking("the call is refused", Forbidden):
+            check_method(self.state, proof.caller, proof.claims.method)
         return Request(proof.caller, proof.claims.jti, proof.claims.method, proof.claims.body_sha256)
 
     def _check_recordable(self, event: events.Event, request: Request | None) -> None:

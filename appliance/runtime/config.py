@@ -19,6 +19,7 @@ from appliance.kernel.core.decision import MandateSettings
 from appliance.notifications.settings import Destinations
 from appliance.peer.settings import PeerSettings
 from appliance.runtime.state_folder import StateFolder
+from appliance.service.sign_in.settings import SignInSettings
 from appliance.telemetry.settings import TelemetrySettings
 from appliance.transparency.settings import Services, Witnesses
 from appliance.wire.address import Address, ip_address
@@ -99,6 +100,7 @@ class Config(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     telemetry: TelemetrySettings = TelemetrySettings()
     gateway: GatewaySettings = field(default_factory=GatewaySettings)
     notifications: Destinations = {}
+    sign_in: SignInSettings | None = None
 
     def __post_init__(self) -> None:
         check_azure(self.tpm, self.tee)

@@ -58,6 +58,7 @@ from appliance.service.backend import Backend
 from appliance.service.challenges import Challenges
 from appliance.service.health import Health
 from appliance.service.notifications.running import notifying
+from appliance.service.sign_in.provider import ProviderClient, SignInParts
 from appliance.service.web import certificate as web_certificate
 from appliance.telemetry import logs
 from appliance.telemetry.running import observing
@@ -280,6 +281,10 @@ def _assemble(
     }
     public = config.listen.public_address
     web = WebCertificate(public.host if public else None, config.disclosure.provider_roots)
+    sign_in = SignInParts(
+        parts.enter_context(closing(ProviderClient(config.sign_in))) if config.sign_in else None,
+        console,
+    )
     backend = Backend(
         ledger,
         vault,
@@ -293,5 +298,6 @@ def _assemble(
         gateway,
         web_certificate=web,
         destinations=destinations,
+        sign_in=sign_in,
     )
     return backend, recovery

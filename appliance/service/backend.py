@@ -19,6 +19,7 @@ from appliance.identity.attester import Attester
 from appliance.identity.web_key import WebCertificate
 from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext, Draft, MandateSettings
+from appliance.kernel.registry import sign_ins
 from appliance.ledger import call_deadline
 from appliance.ledger.transaction import Transaction
 from appliance.ledger.vault import Vault
@@ -27,16 +28,18 @@ from appliance.notifications.destination import Destination
 from appliance.peer.parts import PeerParts
 from appliance.service.cascades import Cascades
 from appliance.service.notifier import Notifier
+from appliance.service.sign_in.provider import SignInParts
 from appliance.wire.references import references_in
 from attestation.encoding import canonical
 from attestation.encoding.keys import Signer
-from attestation.errors import GecError, Unavailable
+from attestation.errors import Forbidden, GecError, Unavailable, checking
 from attestation.records import events
 from attestation.records.governance.proof import Proof
 from attestation.records.log.acknowledgement import Acknowledgement
 from attestation.records.log.checkpoint import Checkpoint
 from attestation.records.log.entry import Entry
 from attestation.records.log.statement import Signed
+from attestation.rules.sign_in.checks import check_key
 
 T = TypeVar("T")
 Decision = Callable[[DecisionContext], Iterable[Draft]]
@@ -57,6 +60,7 @@ class Backend:
     peering: PeerParts
     gateway: GatewayParts
     destinations: dict[str, Destination] = field(default_factory=dict)
+    sign_in: SignInParts = field(default_factory=SignInParts)
     notifier: Notifier = field(default_factory=Notifier)
     # One bundle or type is validated at a time.
     validation: asyncio.Lock = field(default_factory=asyncio.Lock)
@@ -75,6 +79,8 @@ class Backend:
         return Cascades(self.ledger, self.act)
 
     def context_for(self, transaction: Transaction, caller: str) -> DecisionContext:
+        with checking("the key is rejected", Forbidden):
+            check_key(transaction.state, caller, transaction.now)
         roles.check_not_revoked(transaction.state, caller)
         return DecisionContext(transaction.state, transaction.moment, caller, self.mandates, self.signer)
 
@@ -105,10 +111,14 @@ class Backend:
 
         The call is idempotent: a repeat returns the same entries, so the reply must be built from them alone.
         """
-        entries = await self.run(
-            lambda each: each.record_once(proof, lambda: decide(self.context_for(each, proof.caller)))
-        )
-        return await self._release(entries)
+
+        def record(transaction: Transaction) -> list[Entry]:
+            if transaction.state.sign_ins.active:
+                own = self.context_for(transaction, self.kernel_id)
+                transaction.record(sign_ins.before_call(own, proof.claims.method))
+            return transaction.record_once(proof, lambda: decide(self.context_for(transaction, proof.caller)))
+
+        return await self._release(await self.run(record))
 
     async def record_read(self, proof: Proof, decide: Decision) -> list[Entry]:
         """Decides and records a read that the log must show. A repeated call is decided again."""

@@ -61,6 +61,8 @@ async def _erase_again(backend: Backend) -> None:
                 refused.append(name)
 
     def is_obsolete(state: State, name: str) -> bool:
+        if state.sign_ins.has_no_token(name):
+            return True
         if (target := state.objects.get(objects[name])) is None:
             return False
         has_left = target.outgoing_transfer is not None and target.outgoing_transfer.done

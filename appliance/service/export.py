@@ -18,12 +18,15 @@ from appliance.ledger.log import Log
 from appliance.ledger.registrar import Registrar
 from appliance.ledger.supporting import SupportingEntries
 from appliance.service.backend import Backend
+from appliance.service.sign_in.storage import evidence_at
 from appliance.wire.audit_pb2 import ExportAuditResponse as Line
 from attestation.encoding import canonical
 from attestation.errors import FailedPrecondition, Unavailable
 from attestation.records.events import AuditExported
 from attestation.records.events.base import KERNEL, MANIFESTS
+from attestation.records.events.sign_ins import SIGN_INS
 from attestation.records.governance.proof import Proof
+from attestation.records.identity.sign_in import SignInLine
 from attestation.records.log.acknowledgement import path_in
 from attestation.records.log.checkpoint import Checkpoint
 from attestation.records.log.extract import Coverage, Extract, ProofLine, digest_of
@@ -48,7 +51,13 @@ class Exporter:
         self._backend, self._cosigning = backend, Cosigning(backend)
 
     async def export(
-        self, proof: Proof, covers: Coverage | None, *, with_nonces: bool, after: int = 0
+        self,
+        proof: Proof,
+        covers: Coverage | None,
+        *,
+        with_nonces: bool,
+        after: int = 0,
+        with_sign_ins: bool = False,
     ) -> AsyncGenerator[Line, None]:
         """
         Records the export, waits for receipts and yields the package.
@@ -65,7 +74,7 @@ class Exporter:
             )
         # The last manifest must specify a platform key that the TPM can still use.
         await backend.renew_manifest()
-        export_index, chosen = await self._record(proof, covers, with_nonces)
+        export_index, chosen = await self._record(proof, covers, with_nonces, with_sign_ins)
         _, end = await backend.checkpoint_over(export_index)
         external = [*followers.registrars, *followers.witnesses]
         await asyncio.gather(*(_wait_for(follower, end.size) for follower in external))
@@ -78,19 +87,29 @@ class Exporter:
         while (page := await asyncio.to_thread(next, pages, None)) is not None:
             for line in page:
                 yield line
+        if with_sign_ins:
+            async for line in self._sign_ins(range(after, end.size), chosen):
+                yield line
         if with_nonces:
             peerings = await backend.run(lambda each: list(each.state.peerings.values()))
             for issued in (each.issued for each in peerings if each.issued and each.log_index < end.size):
                 nonces = await asyncio.to_thread(backend.peering.nonces.get, issued.ptr)
                 yield Line(nonces_json=canonical.encode(nonces).decode())
 
+    async def _sign_ins(self, among: range, chosen: list[int] | None) -> AsyncGenerator[Line, None]:
+        backend = self._backend
+        indexes = set(await backend.run(lambda _: list(backend.ledger.log.index.of(SIGN_INS, among))))
+        for index in sorted(indexes if chosen is None else indexes.intersection(chosen)):
+            if evidence := await evidence_at(backend, index):
+                yield Line(sign_in_json=canonical.encode(SignInLine(index, evidence)).decode())
+
     async def _record(
-        self, proof: Proof, covers: Coverage | None, with_nonces: bool
+        self, proof: Proof, covers: Coverage | None, with_nonces: bool, with_sign_ins: bool
     ) -> tuple[int, list[int] | None]:
         """Returns the log index of the export's entry and, for a partial export, the indexes to include."""
         backend, log, chosen = self._backend, self._backend.ledger.log, list[int]()
         if covers is None:
-            complete = partial(AuditExported, None, with_nonces)
+            complete = partial(AuditExported, None, with_nonces, with_sign_ins)
             *_, entry = await backend.change(proof, lambda ctx: inspections.export_audit(ctx, complete))
             return entry.header.log_index, None
 
@@ -103,7 +122,7 @@ class Exporter:
         def choose() -> AuditExported:
             supporting.search(SLICE_SECONDS)
             chosen[:] = sorted(supporting.indexes().union(extracts.choose(log, covers)))
-            return AuditExported(Extract(covers, log.durable_size, digest_of(chosen)))
+            return AuditExported(Extract(covers, log.durable_size, digest_of(chosen)), False, with_sign_ins)
 
         *_, entry = await backend.record_read(proof, lambda ctx: inspections.export_audit(ctx, choose))
         return entry.header.log_index, chosen

@@ -10,36 +10,40 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class ExportAuditRequest(_message.Message):
-    __slots__ = ("so_id", "session_id", "since", "until", "with_nonces", "after")
+    __slots__ = ("so_id", "session_id", "since", "until", "with_nonces", "after", "with_sign_ins")
     SO_ID_FIELD_NUMBER: _ClassVar[int]
     SESSION_ID_FIELD_NUMBER: _ClassVar[int]
     SINCE_FIELD_NUMBER: _ClassVar[int]
     UNTIL_FIELD_NUMBER: _ClassVar[int]
     WITH_NONCES_FIELD_NUMBER: _ClassVar[int]
     AFTER_FIELD_NUMBER: _ClassVar[int]
+    WITH_SIGN_INS_FIELD_NUMBER: _ClassVar[int]
     so_id: str
     session_id: str
     since: _timestamp_pb2.Timestamp
     until: _timestamp_pb2.Timestamp
     with_nonces: bool
     after: int
-    def __init__(self, so_id: _Optional[str] = ..., session_id: _Optional[str] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., with_nonces: _Optional[bool] = ..., after: _Optional[int] = ...) -> None: ...
+    with_sign_ins: bool
+    def __init__(self, so_id: _Optional[str] = ..., session_id: _Optional[str] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., with_nonces: _Optional[bool] = ..., after: _Optional[int] = ..., with_sign_ins: _Optional[bool] = ...) -> None: ...
 
 class ExportAuditResponse(_message.Message):
-    __slots__ = ("entry_json", "checkpoint_json", "receipt_json", "proof_json", "note", "nonces_json")
+    __slots__ = ("entry_json", "checkpoint_json", "receipt_json", "proof_json", "note", "nonces_json", "sign_in_json")
     ENTRY_JSON_FIELD_NUMBER: _ClassVar[int]
     CHECKPOINT_JSON_FIELD_NUMBER: _ClassVar[int]
     RECEIPT_JSON_FIELD_NUMBER: _ClassVar[int]
     PROOF_JSON_FIELD_NUMBER: _ClassVar[int]
     NOTE_FIELD_NUMBER: _ClassVar[int]
     NONCES_JSON_FIELD_NUMBER: _ClassVar[int]
+    SIGN_IN_JSON_FIELD_NUMBER: _ClassVar[int]
     entry_json: str
     checkpoint_json: str
     receipt_json: str
     proof_json: str
     note: str
     nonces_json: str
-    def __init__(self, entry_json: _Optional[str] = ..., checkpoint_json: _Optional[str] = ..., receipt_json: _Optional[str] = ..., proof_json: _Optional[str] = ..., note: _Optional[str] = ..., nonces_json: _Optional[str] = ...) -> None: ...
+    sign_in_json: str
+    def __init__(self, entry_json: _Optional[str] = ..., checkpoint_json: _Optional[str] = ..., receipt_json: _Optional[str] = ..., proof_json: _Optional[str] = ..., note: _Optional[str] = ..., nonces_json: _Optional[str] = ..., sign_in_json: _Optional[str] = ...) -> None: ...
 
 class GetLogHeadRequest(_message.Message):
     __slots__ = ("known_size",)

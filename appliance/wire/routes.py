@@ -14,6 +14,7 @@ DECLARATION = "/v1/rgp"
 MCP = "/mcp"
 CONSOLE = "/console/"
 CALLS = "/v1/calls"
+SIGN_IN = "/v1/sign-in"
 
 
 def method_path(method: MethodDescriptor) -> str:

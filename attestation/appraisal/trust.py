@@ -12,6 +12,7 @@ from attestation.appraisal.trust_file import (
     DeploymentAuthority,
     ImageAnchor,
     KeyAnchor,
+    ProviderAnchor,
     ReferenceValues,
     ServiceAnchor,
     SnpRoot,
@@ -33,6 +34,7 @@ from attestation.records.identity.certificate import (
     verify_certificate,
 )
 from attestation.records.identity.evidence import pcr_values
+from attestation.records.identity.id_token import ProviderKey, read_key_set
 from attestation.records.identity.kia_revocation import KiaRevocation, check_not_revoked
 from attestation.records.identity.release import read_values, verify_release
 from attestation.records.log.note import NoteKey
@@ -63,6 +65,14 @@ class Authority:
 
 
 @dataclass(frozen=True)
+class IdentityProvider:
+    issuer: str
+    client_id: str
+    keys: tuple[ProviderKey, ...]
+    require_tokens: bool
+
+
+@dataclass(frozen=True)
 class Trust:
     """
     A parsed trust file, as returned by `load_trust`.
@@ -84,6 +94,7 @@ class Trust:
     witness_quorum: int
     key_custody: tuple[KeyCustody, ...]
     deployment_authorities: list[Authority]
+    identity_providers: tuple[IdentityProvider, ...] = ()
 
     @property
     def serving_kernels(self) -> list[Certificate]:
@@ -169,6 +180,7 @@ def load_trust(path: files.FilePath) -> Trust:
             len(document.witnesses) if document.witness_quorum is None else document.witness_quorum,
             document.key_custody,
             [_authority(each, folder) for each in document.deployment_authorities],
+            _identity_providers(document.identity_providers, folder),
         )
 
 
@@ -183,6 +195,25 @@ def _authority(anchor: DeploymentAuthority, folder: Path) -> Authority:
         for each in (anchor.operator, *anchor.publishers)
     )
     return Authority(anchor.national_profile, operator, frozenset(publishers))
+
+
+def _identity_providers(anchors: tuple[ProviderAnchor, ...], folder: Path) -> tuple[IdentityProvider, ...]:
+    if len({(each.issuer, each.client_id) for each in anchors}) < len(anchors):
+        raise Malformed("an identity provider is listed twice; put all of its key sets in one table")
+
+    def read(value: str) -> tuple[ProviderKey, ...]:
+        text = value if value.lstrip().startswith("{") else files.read_text(folder / value)
+        return read_key_set(text, "an identity provider's key set")
+
+    return tuple(
+        IdentityProvider(
+            each.issuer,
+            each.client_id,
+            tuple(key for value in each.keys for key in read(value)),
+            each.require_tokens,
+        )
+        for each in anchors
+    )
 
 
 def _witnesses(anchors: tuple[KeyAnchor, ...]) -> list[NoteKey]:

@@ -130,6 +130,17 @@ class DeploymentAuthority(Struct, frozen=True, forbid_unknown_fields=True):
     publishers: Annotated[tuple[str, ...], Meta(min_length=PUBLISHERS, max_length=PUBLISHERS)]
 
 
+class ProviderAnchor(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """An OpenID provider at which people may sign in."""
+
+    issuer: str
+    client_id: str
+    # Each is a JWK Set, or the name of a file with one. Together they have the current and the retired keys.
+    keys: Annotated[tuple[str, ...], Meta(min_length=1)]
+    # If this is set, a sign-in without its ID token fails the audit, and is not just a warning.
+    require_tokens: bool = False
+
+
 class TrustFile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     version: Literal[1]
     operators: tuple[KeyAnchor, ...]
@@ -147,6 +158,7 @@ class TrustFile(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=T
     key_custody: Annotated[tuple[KeyCustody, ...], Meta(min_length=1)] = ("hsm",)
     deployment_authorities: tuple[DeploymentAuthority, ...] = ()
     tdx: TdxSettings | None = None
+    identity_providers: tuple[ProviderAnchor, ...] = ()
 
     def __post_init__(self) -> None:
         if (self.witness_quorum or 0) > len(self.witnesses):

@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from attestation.appraisal.trust import Trust
 from attestation.audit.attestations import Attestations
+from attestation.audit.id_tokens import IdTokens
 from attestation.audit.package import CHECKPOINTS, EVENTS, Package
 from attestation.audit.receipts import Receipts
 from attestation.audit.replay.depth import Depth
@@ -80,6 +81,7 @@ class EntryChecks:
         self._package, self._options, self._depth = package, options, depth
         self._receipts = Receipts(package, options.trust, store)
         self._replay = Replay(depth, store)
+        self._id_tokens = IdTokens(package, options.trust, self._replay.state)
         store.keep(self)
         self._known = self._entries
 
@@ -89,6 +91,7 @@ class EntryChecks:
         self.attestations.follow(entry, before)
         self._receipts.check_covers(entry.signed, key)
         self._replay.follow(entry, self.attestations.kernel.certificate)
+        self._id_tokens.follow(entry.header, entry.event)
         if self._options.observe:
             self._options.observe(entry)
         self._entries += 1
@@ -134,6 +137,7 @@ class EntryChecks:
             failovers=tuple(found.failovers),
             moves=tuple(self._replay.transfers.moves),
             key_replacements=tuple(self._replay.key_changes.replacements),
+            sign_ins=self._id_tokens.result,
             batch_signed=found.batch_signed,
             key_custody=found.key_custody,
             hardware_warnings=tuple(sorted(found.hardware_warnings)),

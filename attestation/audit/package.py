@@ -19,7 +19,8 @@ from attestation.records.log.statement import Signed
 
 INDEX, EVENTS, CHECKPOINTS, RECEIPTS = "package.json", "events.jsonl", "checkpoints.jsonl", "receipts.jsonl"
 PROOFS, NOTE, NONCES = "proofs.jsonl", "checkpoint.note", "nonces.jsonl"
-NAMES = INDEX, EVENTS, CHECKPOINTS, RECEIPTS, PROOFS, NOTE, NONCES
+SIGN_INS = "sign-ins.jsonl"
+NAMES = INDEX, EVENTS, CHECKPOINTS, RECEIPTS, PROOFS, NOTE, NONCES, SIGN_INS
 PIECE_BYTES = 4096
 CHANGED = "the package changed while it was being verified"
 

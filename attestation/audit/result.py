@@ -1,11 +1,12 @@
 """The result of an audit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
 
 from attestation.records.governance.replay_summary import ReplaySummary
 from attestation.records.identity.certificate import KeyCustody
+from attestation.records.identity.id_token import Person
 
 NOT_COSIGNED = "No platform key cosigns the log, so anyone with access to the HSM could have written it."
 OWN_SERVICE = "According to the trust file, the log's only transparency service is the operator's own."
@@ -135,6 +136,38 @@ class Damage:
 
 
 @dataclass(frozen=True)
+class SignInChecks:
+    """
+    How many of the company sign-ins in a package were checked against their provider.
+
+    - `verified`: those whose ID token verified under the trust file's `identity_providers`.
+    - `without_provider`: those that were not checked, because the trust file lists no provider.
+    - `without_token` and `erased`: those whose token is not in the package, or was erased by an operator.
+    - `people`: who the pseudonyms are, according to the tokens that this audit verified.
+    """
+
+    verified: int = 0
+    without_provider: int = 0
+    without_token: int = 0
+    erased: int = 0
+    people: tuple[Person, ...] = field(default=(), repr=False)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Returns a sentence for each reason why sign-ins were not checked."""
+        reasons = {
+            "the trust file lists no identity_providers": self.without_provider,
+            "the package lacks their ID tokens (export with --with-sign-ins)": self.without_token,
+            "an operator has erased their ID tokens": self.erased,
+        }
+        return tuple(
+            f"Company sign-ins are not independently verified ({count} of them), because {reason}."
+            for reason, count in reasons.items()
+            if count
+        )
+
+
+@dataclass(frozen=True)
 class AuditResult:
     """
     The result of `verify_audit`. It describes the log only up to `exported_at`.
@@ -169,6 +202,7 @@ class AuditResult:
     - `continued_from`: the number of entries that an earlier audit verified, if this one went on from its
       saved state.
     - `signed_replays`: the policy replays that publishers signed with their bundles.
+    - `sign_ins`: how many company sign-ins were checked against their provider, and who signed in.
     """
 
     kernel_id: str
@@ -200,6 +234,7 @@ class AuditResult:
     key_replacements: tuple[KeyReplacement, ...] = ()
     continued_from: int = 0
     signed_replays: tuple[SignedReplay, ...] = ()
+    sign_ins: SignInChecks = SignInChecks()
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -219,4 +254,5 @@ class AuditResult:
             for each in self.signed_replays
             if each.computed
         )
-        return (*false, *(text for text, applies in found.items() if applies), *self.hardware_warnings)
+        general = (text for text, applies in found.items() if applies)
+        return (*false, *general, *self.sign_ins.warnings, *self.hardware_warnings)

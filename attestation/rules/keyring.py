@@ -69,6 +69,24 @@ class Keyring:
                     self._remove(header, event.party_id, each)
                 self._add(header, event.party_id, event.public_key, event.label, "replaced")
 
+    def add_temporary(self, header: Header, party_id: str, key: Jwk) -> None:
+        """Adds the key of a sign-in. A person's first key is already there, from the registration."""
+        if key.fingerprint not in self.keys:
+            self._add(header, party_id, key, "", "added")
+
+    def end_temporary(self, header: Header, party_id: str, fingerprint: str) -> bool:
+        """
+        Removes the key of a sign-in, and returns whether it is also forgotten.
+
+        Only a person's first key stays listed, so that daily sign-ins use no memory and reach no limit.
+        """
+        self._remove(header, party_id, fingerprint)
+        if self.keys[fingerprint].origin != "added":
+            return False
+        del self.keys[fingerprint]
+        self._history[party_id] = tuple(each for each in self.history(party_id) if each != fingerprint)
+        return True
+
     def _add(self, header: Header, party_id: str, key: Jwk, label: str, origin: Origin) -> None:
         self.keys[key.fingerprint] = HeldKey(
             party_id, key, label, origin, header.log_index, header.occurred_at

@@ -21,6 +21,7 @@ from attestation.records import events
 from attestation.records.events.transfers import TransferRequirements
 from attestation.records.governance.key_change import MAX_LIFETIME, KeyApproval, KeyRemoval, KeyRequest
 from attestation.records.governance.party import Party, Role
+from attestation.records.identity.sign_in import is_pseudonym
 from attestation.rules import confirmation
 from attestation.rules.aps.register import Register
 from attestation.rules.keyring import HeldKey
@@ -66,6 +67,7 @@ def addition(change: Change, signed_request: str, signed_approval: str) -> event
     approver = KeyApproval.signer_of(signed_approval, signed_request).fingerprint
     check_is_caller(change, approver)
     check_own_key(change.state, request.party_id, approver)
+    check_registered(request.party_id)
     check_request(change, request, replaces=False)
     check_new_key(change, change.state.parties[request.party_id], key)
     check_identity_unshared(change, request.party_id, key)
@@ -86,6 +88,7 @@ def removal(change: Change, signed_removal: str, *, every_party: bool = True) ->
     check_audience(state, signed.aud)
     if state.live_party(signed.party_id) is None:
         raise VerificationError(f"the party {signed.party_id} is unknown or revoked")
+    check_registered(signed.party_id)
     if signed.key_fingerprint not in state.keyring.current(signed.party_id):
         raise VerificationError(f"{signed.key_fingerprint} is not a current key of {signed.party_id}")
     check_not_last(state, signed.party_id)
@@ -107,6 +110,7 @@ def replacement(
     operator_id = operator_of(change, operator_key)
     if (party := state.live_party(request.party_id)) is None:
         raise VerificationError(f"the party {request.party_id} is unknown or revoked")
+    check_registered(party.party_id, human.party_id)
     check_request(change, request, replaces=True)
     check_new_key(change, party, key)
     check_independent(party, operator_id, human)
@@ -162,6 +166,12 @@ def check_is_caller(change: Change, signer: str) -> None:
         raise VerificationError("the key that signs for the change must also make the call")
 
 
+def check_registered(*party_ids: str) -> None:
+    """Checks that no party is a person who signs in, whose keys come only from the provider."""
+    for name in filter(is_pseudonym, party_ids):
+        raise VerificationError(f"{name} signs in at the provider, so it takes no part in a change of keys")
+
+
 def check_own_key(state: StateView, party_id: str, approver: str) -> None:
     if holder_of(state, approver).party_id != party_id:
         raise VerificationError(f"only a current key of {party_id} can add a key to that party")
@@ -199,6 +209,8 @@ def check_new_key(change: Change, party: Party, key: Jwk) -> None:
     name, identities = key.fingerprint, change.identities
     if name in change.state.keyring.keys or name in change.state.kernel_keys or name == change.root:
         raise VerificationError("this key already belongs to a party, the operator or the kernel")
+    if name in change.state.sign_ins.used_keys:
+        raise VerificationError("this key has already been used for a sign-in")
     holder = identities.holders.get(identities.dids.get(name, ""))
     if holder and holder.passport_expires_at and Role.AGENT not in party.roles:
         raise VerificationError(

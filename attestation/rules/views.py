@@ -19,6 +19,7 @@ from attestation.records.governance.so_type import Phase, SoType
 from attestation.rules.controls.tables import Controls
 from attestation.rules.keyring import Keyring
 from attestation.rules.machine import Position
+from attestation.rules.sign_in.tables import SignIns
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,6 +111,8 @@ class StateView(Protocol):
     def parties(self) -> Mapping[str, Party]: ...
     @property
     def keyring(self) -> Keyring: ...
+    @property
+    def sign_ins(self) -> SignIns: ...
     @property
     def unconfirmed_parties(self) -> Mapping[str, str]:
         """Returns the id of each party that a restore has suspended, by each key that it has or had."""

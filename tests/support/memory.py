@@ -6,7 +6,7 @@ disk, TLS or transparency service, so a test that involves one of those uses `Ri
 
 import socket
 import weakref
-from contextlib import AsyncExitStack, nullcontext
+from contextlib import AsyncExitStack, closing, nullcontext
 from functools import cache
 from types import SimpleNamespace
 
@@ -44,6 +44,9 @@ from appliance.service.backend import Backend
 from appliance.service.challenges import Challenges
 from appliance.service.health import Health
 from appliance.service.notifications.running import notifying
+from appliance.service.sign_in.provider import ProviderClient, SignInParts
+from appliance.service.sign_in.settings import SignInSettings
+from appliance.wire.routes import CONSOLE
 from attestation.appraisal.kernel import AttestedKernel
 from attestation.appraisal.trust import Trust
 from attestation.audit.replay.depth import Depth
@@ -65,6 +68,7 @@ class MemoryConfig(Struct, frozen=True):
     peer: PeerSettings = PeerSettings()
     signing: str = "entry"
     notifications: dict = {}
+    sign_in: SignInSettings | None = None
 
 
 class MemoryRig(Rig):
@@ -140,6 +144,7 @@ class MemoryRig(Rig):
             cluster_witnesses=(),
         )
         offer, nonces = RgpIssuer(config.peer, disclosure, endpoints), NonceStore(parts.MemoryDatabase())
+        provider = config.sign_in and self._running.enter_context(closing(ProviderClient(config.sign_in)))
         return Backend(
             Ledger(log, parts.NoFollowers(), KernelClock(self.system_time)),
             self._vault,
@@ -155,6 +160,7 @@ class MemoryRig(Rig):
                 name: Destination(name, each, f"{self.https}/console/", log.id)
                 for name, each in config.notifications.items()
             },
+            sign_in=SignInParts(provider, self.https + CONSOLE),
         )
 
     async def _serve(self, backend):

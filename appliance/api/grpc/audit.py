@@ -38,10 +38,14 @@ class AuditService:
     async def _export(
         self, request: wire.ExportAuditRequest, proof: Proof
     ) -> AsyncIterator[wire.ExportAuditResponse]:
-        if request.after and len(request.ListFields()) > 1:
+        if request.after and len(request.ListFields()) > 1 + request.with_sign_ins:
             raise Malformed("an export that continues an earlier one cannot select a part or have nonces")
         export = self._exporter.export(
-            proof, _coverage(request), with_nonces=request.with_nonces, after=request.after
+            proof,
+            _coverage(request),
+            with_nonces=request.with_nonces,
+            after=request.after,
+            with_sign_ins=request.with_sign_ins,
         )
         async with aclosing(export) as lines:
             async for line in lines:

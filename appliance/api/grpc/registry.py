@@ -89,7 +89,8 @@ class RegistryService:
         for party, held_keys, authorities in await self._backend.read(proof, registry.list_unconfirmed):
             yield wire.ListUnconfirmedPartiesResponse(
                 party_id=party.party_id,
-                key_fingerprint=held_keys[0],
+                # A person who is not signed in has no key.
+                key_fingerprint=next(iter(held_keys), ""),
                 other_keys=held_keys[1:],
                 roles=[f"ROLE_{role}" for role in party.roles],
                 authorities=[

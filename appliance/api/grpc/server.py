@@ -26,6 +26,7 @@ from appliance.api.grpc.transactions import TransactionService
 from appliance.api.grpc.transfers import TransferService
 from appliance.api.grpc.upstreams import UpstreamService
 from appliance.api.lookup.service import LookupService
+from appliance.api.sign_in import SignInService
 from appliance.host import http
 from appliance.identity.tls import TlsIdentity
 from appliance.service.backend import Backend
@@ -116,4 +117,5 @@ def kernel_services(
         PassportService(backend).describe(),
         UpstreamService(backend).describe(),
         notification_service(backend),
+        SignInService(backend).describe(),
     ]

@@ -19,6 +19,7 @@ from appliance.kernel.disclosure import disclosures
 from appliance.ledger.transaction import Transaction
 from appliance.service.backend import Backend
 from appliance.service.challenges import Challenges
+from appliance.service.sign_in.workflows import offer
 from appliance.wire import routes
 from attestation.encoding import canonical
 from attestation.errors import GecError, Unauthenticated
@@ -73,6 +74,9 @@ def make_app(
         body = await backend.run(answer)
         return Response(body, headers=HEADERS, media_type=rgp.media_type(stage))
 
+    async def describe_sign_in(_: Request) -> Response:
+        return json_response({"version": 1, "provider": await offer(backend)})
+
     public = [
         Route(acd.WELL_KNOWN_PATH, disclose),
         Route(routes.SESSIONS + "/{session}" + acd.WELL_KNOWN_PATH, disclose),
@@ -80,6 +84,7 @@ def make_app(
         Route(routes.POLICY + "/{jurisdiction}", describe_policy),
         Route(rgp.WELL_KNOWN_PATH, partial(describe_resource, "fingerprint")),
         Route(routes.DECLARATION, partial(describe_resource, "declaration")),
+        Route(routes.SIGN_IN, describe_sign_in),
         *identity_routes(backend, challenges),
         *page_routes(),
     ]

@@ -2,10 +2,11 @@
 
 from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
-from attestation.errors import AlreadyExists, NotFound
+from attestation.errors import AlreadyExists, FailedPrecondition, NotFound, checking
 from attestation.records import events
 from attestation.records.governance.party import Role
 from attestation.rules.controls.groups import is_member
+from attestation.rules.sign_in.checks import check_joins
 
 
 def add_member(ctx: DecisionContext, group: str, party_id: str) -> Drafts:
@@ -14,6 +15,8 @@ def add_member(ctx: DecisionContext, group: str, party_id: str) -> Drafts:
         raise NotFound(f"no party {party_id!r} is registered, or it is revoked")
     if is_member(ctx.state, party_id, group):
         raise AlreadyExists(f"{party_id} is already in the group {group}")
+    with checking("the party is not added", FailedPrecondition):
+        check_joins(ctx.state, party_id, group)
     yield Draft(events.GroupMemberAdded(group, party_id))
 
 

@@ -39,12 +39,13 @@ from attestation.rules.controls.tables import Controls
 from attestation.rules.keyring import Keyring
 from attestation.rules.mandate_tree import MandateTree
 from attestation.rules.policy import Policy
+from attestation.rules.sign_in.tables import SignIns
 from attestation.rules.views import PartyRevocation
 from attestation.rules.web_keys import WebKeys
 
 # In order, these timers are for an object's next phase, an escalation's timeout, a session's end, a PEER
-# transaction's timeout, the expiry of ACD Records and a tool call's timeout.
-TimerKind = Literal["phase", "escalation", "session", "peering", "disclosure", "call"]
+# transaction's timeout, the expiry of ACD Records, a tool call's timeout and the end of a sign-in.
+TimerKind = Literal["phase", "escalation", "session", "peering", "disclosure", "call", "sign-in"]
 
 
 class State:
@@ -64,6 +65,7 @@ class State:
         # This includes removed keys. `roles.check_not_revoked` rejects those before any role is looked up.
         self.parties_by_key = Table[str, Party](journal)
         self.keyring = Keyring(partial(_typed, Table, journal))
+        self.sign_ins = SignIns(partial(_typed, Table, journal), partial(_typed, Paged, journal))
         # Maps each key of a revoked party to the party's id. Neither can be registered again.
         self.revoked_parties = Table[str, str](journal)
         # The same for the parties that a restore has suspended, until an operator confirms or revokes them.

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from appliance.kernel.core.entities import Calibration, Identity, PartyCascade
 from appliance.kernel.core.state import State
+from appliance.kernel.registry import sign_ins
 from attestation.records import events
 from attestation.records.identity.certificate import read_certificate
 from attestation.records.identity.kia_revocation import KiaRevocation
@@ -45,6 +46,8 @@ def apply(state: State, header: Header, event: events.Event) -> None:
             state.web[None] = state.web_keys.after(event)
         case events.SessionDesignated():
             state.disclosed_sessions[None] = event.designated_session_id
+        case events.SignInProviderSet() | events.PersonEvent():
+            sign_ins.apply(state, header, event)
         case _:
             _apply_parties(state, header, event)
 

@@ -15,6 +15,7 @@ from attestation.records.governance.bundle import Bundle
 from attestation.records.governance.party import Authority, Party, Role
 from attestation.records.governance.so_type import SoType
 from attestation.records.identity.kia_revocation import KiaRevocation
+from attestation.records.identity.sign_in import is_pseudonym
 from attestation.rules import party_keys, replay_summaries
 from attestation.rules.policy import Policy
 
@@ -28,6 +29,8 @@ def register_party(ctx: DecisionContext, party: Party) -> Drafts:
         raise Malformed("an agent cannot have another role: it could then grant or audit its own authority")
     if Role.AGENT not in party.roles and party.agent_class != 1:
         raise Malformed("only an agent can have an agent_class")
+    if is_pseudonym(party.party_id):
+        raise Malformed("ids of this form are reserved for people who sign in; choose another")
     if party.party_id in state.parties:
         raise AlreadyExists(f"the party {party.party_id} is already registered")
     with checking("the party is not registered", AlreadyExists):

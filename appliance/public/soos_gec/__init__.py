@@ -62,6 +62,7 @@ from appliance.client.asynchronous import (
     AsyncPartyKeys,
     AsyncPassports,
     AsyncPauses,
+    AsyncSignIn,
     AsyncTransactions,
     AsyncUpstreams,
     AsyncWebCertificate,
@@ -75,6 +76,7 @@ from appliance.client.mandates import Mandates
 from appliance.client.party_keys import PartyKeys
 from appliance.client.passports import Passports
 from appliance.client.pauses import Pause, Pauses
+from appliance.client.sign_in import SignedInPerson, SignIn, SignInSetup
 from appliance.client.transactions import Transactions
 from appliance.client.upstreams import Upstreams
 from appliance.client.web_certificate import InstalledCertificate, SigningRequest, WebCertificate
@@ -87,6 +89,7 @@ from attestation.audit.result import (
     PolicyInForce,
     Restoration,
     SignedReplay,
+    SignInChecks,
 )
 from attestation.encoding.keys import Jwk, Signer
 from attestation.errors import (
@@ -111,6 +114,7 @@ from attestation.errors import (
 from attestation.records.exchange.acd import AcdRecord, Jurisdiction, TierSummary
 from attestation.records.governance.replay_summary import ReplaySummary
 from attestation.records.identity.certificate import Certificate, Platform
+from attestation.records.identity.id_token import Person
 from attestation.records.identity.manifest import Manifest, PlatformKey, SignedManifest
 from attestation.records.identity.succession import Handover
 from attestation.verify import (
@@ -147,6 +151,7 @@ __all__ = [
     "AsyncPassports",
     "AsyncPauses",
     "AsyncSession",
+    "AsyncSignIn",
     "AsyncTransactions",
     "AsyncUpstreams",
     "AsyncWebCertificate",
@@ -205,6 +210,7 @@ __all__ = [
     "Pauses",
     "PeerTransaction",
     "Permit",
+    "Person",
     "Platform",
     "PlatformKey",
     "PolicyInForce",
@@ -221,6 +227,10 @@ __all__ = [
     "Role",
     "Session",
     "SessionStatus",
+    "SignIn",
+    "SignInChecks",
+    "SignInSetup",
+    "SignedInPerson",
     "SignedManifest",
     "SignedReplay",
     "Signer",

@@ -10,6 +10,7 @@ from attestation.errors import VerificationError
 from attestation.records import events
 from attestation.records.governance.party import Role
 from attestation.records.identity.certificate import Certificate
+from attestation.records.identity.sign_in import is_pseudonym
 from attestation.records.log.header import Header
 from attestation.rules.controls import counters, groups, halts, pauses, requests, unique
 from attestation.rules.controls.apply import apply
@@ -39,6 +40,9 @@ class ReplayedControls:
     def _check_caller(self, header: Header, event: events.Event, certificate: Certificate) -> None:
         match event:
             case events.PauseStarted(cause="DENIALS" | "TIER_0A"):
+                pass
+            case events.MembershipEvent() if is_pseudonym(event.party_id):
+                # `ReplayedSignIns` checks these against the person's sign-in.
                 pass
             case events.MembershipEvent() | events.PauseEvent(principal_id=None):
                 self._registry.check_operator(caller_of(header), certificate)

@@ -21,7 +21,9 @@ class KeyChanges:
 
     def follow(self, header: Header, event: events.Event, certificate: Certificate) -> None:
         state = self._state
-        party_keys.check_not_removed(state, [caller_of(header)])
+        # A sign-out has just removed the key that makes the call. `ReplayedSignIns` has checked that key.
+        if not (isinstance(event, events.SignInEnded) and event.key_fingerprint == caller_of(header)):
+            party_keys.check_not_removed(state, [caller_of(header)])
         match event:
             case events.PartyRegistered(party=party):
                 # A log without a revision of the rules may predate some of these checks.

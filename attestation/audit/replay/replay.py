@@ -14,6 +14,7 @@ from attestation.audit.replay.mandates import Mandates
 from attestation.audit.replay.objects import Objects
 from attestation.audit.replay.registry import Registry
 from attestation.audit.replay.sessions import Sessions
+from attestation.audit.replay.sign_ins import ReplayedSignIns
 from attestation.audit.replay.state import (
     ReplayedObject,
     ReplayedState,
@@ -66,12 +67,17 @@ class Replay:
         self._transactions = Transactions(state, whole_log=depth == Depth.LOG)
         self.key_changes = KeyChanges(depth, state, state.aps)
         self._approvals = Approvals(state, registry)
+        self._sign_ins = ReplayedSignIns(depth, state, registry)
         self._call_transitions = CallTransitions(depth, state, registry, self._approvals)
         self._calls = Calls(state, registry, self._call_transitions)
         self._controls = ReplayedControls(depth, state, registry)
         self._web_certificates = WebCertificates(state, registry)
         self.transfers = Transfers(depth, state, registry, self._mandates)
         state.store.keep(self, _latest=Replayed.form(registry))
+
+    @property
+    def state(self) -> ReplayedState:
+        return self._state
 
     def follow(self, entry: Entry, certificate: Certificate) -> None:
         self._state.store.settle()
@@ -91,6 +97,7 @@ class Replay:
             if self._depth >= Depth.OBJECT:
                 self._calls.follow(entry.header, event, receipt, replayed)
                 attachments.follow(self._state, entry.header, event)
+            self._sign_ins.follow(entry.header, event, certificate)
             self._apply(entry, certificate)
             self._controls.follow(entry.header, event, certificate)
         except Denied as denied:

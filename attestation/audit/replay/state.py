@@ -23,6 +23,7 @@ from attestation.rules.constraints import Constraints
 from attestation.rules.controls.tables import Controls
 from attestation.rules.keyring import Keyring
 from attestation.rules.mandate_tree import MandateTree
+from attestation.rules.sign_in.tables import SignIns
 from attestation.rules.views import PartyRevocation
 
 T = TypeVar("T")
@@ -110,6 +111,7 @@ class ReplayedState:
         self.types: MutableMapping[str, SoType] = table("types", str, SoType)
         self.parties: MutableMapping[str, Party] = table("parties", str, Party)
         self.keyring = Keyring(store.numbered("keyring"))
+        self.sign_ins = SignIns(sign_ins := store.numbered("sign-ins"), sign_ins)
         self.party_revocations: MutableMapping[str, PartyRevocation] = table(
             "party revocations", str, PartyRevocation
         )

@@ -140,6 +140,12 @@ class Directory:
                 party = replace(party, keys=(*party.keys, event.public_key.fingerprint))
             case events.PartyKeyRemoved():
                 party = replace(party, keys=tuple(key for key in party.keys if key != event.key_fingerprint))
+            case events.SignedIn() if event.public_key.fingerprint not in party.keys:
+                party = replace(party, keys=(*party.keys, event.public_key.fingerprint))
+            case events.SignInEnded():
+                # One key stays, because a party without a key counts as one that the package lacks.
+                left = tuple(key for key in party.keys if event.key_fingerprint not in (None, key))
+                party = replace(party, keys=left or party.keys[-1:])
             case events.PartyKeyReplaced():
                 party = replace(party, keys=(event.public_key.fingerprint,), void_before=header.log_index)
             case events.PartyRevoked():

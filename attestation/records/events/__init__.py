@@ -116,6 +116,14 @@ from attestation.records.events.sessions import (
     SessionOpened,
     XpidDerived,
 )
+from attestation.records.events.sign_ins import (
+    PersonEvent,
+    PersonLinked,
+    SignedIn,
+    SignInEnded,
+    SignInProviderSet,
+    SignInsErased,
+)
 from attestation.records.events.transfers import (
     GecTransitioned,
     TransferAborted,
@@ -229,6 +237,8 @@ __all__ = [
     "PeerCompleted",
     "PeerFailed",
     "PeerOutcomeDeclared",
+    "PersonEvent",
+    "PersonLinked",
     "PhaseTransitioned",
     "PtdQueried",
     "PtxnIssued",
@@ -239,6 +249,10 @@ __all__ = [
     "SessionClosed",
     "SessionDesignated",
     "SessionOpened",
+    "SignInEnded",
+    "SignInProviderSet",
+    "SignInsErased",
+    "SignedIn",
     "SoCreated",
     "StandingRecorded",
     "StateTransitioned",

@@ -144,6 +144,7 @@ class AuditExported(Event, frozen=True, tag="AUDIT_EXPORTED"):
     # This is null for an export of the whole log.
     extract: Extract | None = None
     with_nonces: bool = False
+    with_sign_ins: bool = False
 
     handling = Handling.WITHOUT_ATTESTATION
     topics = not_indexed

@@ -30,6 +30,7 @@ from appliance.wire import (
     passport_pb2,
     peer_pb2,
     registry_pb2,
+    sign_in_pb2,
     transaction_pb2,
 )
 from appliance.wire import mcp_binding as binding
@@ -57,6 +58,7 @@ GROUPS = {
     "peer": (),
 }
 CONSOLE_METHODS = (
+    "GetDisplayNames",
     *("GetCaller", "GetStatus", "ListTypes", "ListEscalations", "ListInbox", "GetEscalation", "Decide"),
     *("ListObjects", "GetObject", "ReadStream", "QueryGraph"),
     *("SearchObjects", "DescribeObject", "ListAuthority"),
@@ -151,6 +153,12 @@ CALLS = {
     "AddPartyKey": lambda s, c, _: c.keys.add(Ed25519PrivateKey.generate()),
     "RemovePartyKey": key_removal,
     "ReplacePartyKey": key_replacement,
+    "SignOut": lambda *_: sign_in_pb2.SignOutRequest(),
+    "GetDisplayNames": lambda *_: sign_in_pb2.GetDisplayNamesRequest(),
+    "SetSignInProvider": lambda s, c, _: c.sign_in.disable(),
+    "ListPeople": lambda s, c, _: c.sign_in.list(),
+    "LinkPerson": lambda s, c, _: c.sign_in.link("subject", "principal"),
+    "EndSignIns": lambda s, c, _: c.sign_in.end("principal"),
     "AddGroupMember": lambda s, c, _: c.groups.add(s.tag, "auditor"),
     "RemoveGroupMember": group_removal,
     "ListGroups": lambda s, c, _: c.groups.list(),
@@ -258,6 +266,7 @@ CALLS = {
 }
 # An authorised caller of these methods is told that the scene does not meet their preconditions.
 NOT_RIPE = (
+    *("SignOut", "SetSignInProvider", "LinkPerson", "EndSignIns"),
     "RequestCertificate",
     "InstallCertificate",
     "ConfirmClock",
@@ -346,7 +355,9 @@ def test_each_method_and_route_has_a_row(stage):
     routes = [*app.routes, *Metrics(rig.log, rig.kernel.health).app().routes]
     paths = {re.sub(r"^(/console/|/v1/calls/).*", r"\1…", each.path) for each in routes}
     assert WHO.keys() == METHODS.keys() | paths
-    assert {name for name in METHODS if WHO[name] not in ("anyone", "the root key")} == CALLS.keys()
+    assert {
+        name for name in METHODS if WHO[name] not in ("anyone", "the root key", "a new key")
+    } == CALLS.keys()
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -478,7 +489,7 @@ def test_a_method_takes_no_proof_but_its_own(stage, name):
         assert found == {"UNIMPLEMENTED" if WHO[name] == "the root key" else "UNAUTHENTICATED"}
     as_text = (rig.proof(request, "operator", **{"body": as_json(request)} | each) for each in wrong)
     assert {post(rig, request, proof) for proof in (None, *as_text)} == {
-        401 if name in CONSOLE_METHODS else 404
+        401 if name in (*CONSOLE_METHODS, "SignIn", "SignOut") else 404
     }
 
 
