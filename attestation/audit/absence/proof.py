@@ -7,7 +7,7 @@ The verdict is "none" only if no action matches and each of these holds:
 2. The period lies within the log, and no restore can have lost entries from it.
 3. Each policy could match an action of this log, and no object that it is about was in another log.
 4. Each policy could be evaluated on each action in its scope.
-5. No value that a policy looks for is a likely misspelling.
+5. No value that a policy looks for is a likely misspelling, or only looks like one in the log.
 """
 
 import heapq
@@ -15,7 +15,7 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime
 from importlib.metadata import version
 
-from attestation.audit.absence import spelling, validation
+from attestation.audit.absence import validation
 from attestation.audit.absence.evaluation import PolicyCheck
 from attestation.audit.absence.history import History
 from attestation.audit.absence.result import (
@@ -132,12 +132,8 @@ class _Run:
 
     def check_spelling(self) -> None:
         for check in self.checks:
-            for sought, similar in check.spelling.misspelt:
-                text = (
-                    f"the policy {check.policy.name} tests `{sought}`, which the log never has, but it has "
-                    f'"{similar}"; correct the value, or confirm it with @{spelling.CONFIRMED}'
-                )
-                self.obstacles.append(Obstacle("VALUE_MISSPELT", text))
+            for fault in check.spelling.faults():
+                self.obstacles.append(Obstacle("VALUE_MISSPELT", f"the policy {check.policy.name} {fault}"))
 
     def _request(self, row: Row) -> tuple[Query, str]:
         """Returns the action's request as a rule sees it, and the hash of the bundle that was in force."""

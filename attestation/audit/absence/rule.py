@@ -14,6 +14,7 @@ from attestation.rules.cedar import PolicySet, Rule
 
 # A function that returns the expression to put in place of one, or None to keep it.
 Rewrite = Callable[[JsonObject], JsonObject | None]
+COMPARISONS = "==", "!=", "contains", "containsAny", "containsAll"
 
 
 @dataclass(frozen=True)
@@ -69,9 +70,31 @@ def entities_in(policy: Rule) -> list[tuple[str, str]]:
 def strings_compared(node: JsonObject) -> Iterator[tuple[str, str]]:
     """Yields each path into the context that one test compares with a string, and that string."""
     [(name, operands)] = node.items()
-    if name not in ("==", "!=", "contains", "containsAny", "containsAll"):
+    if name not in COMPARISONS:
         return
     sides: list[Any] = [each.get("Set", [each]) for each in (operands["left"], operands["right"])]
     for subjects, others in sides, sides[::-1]:
         for path in (cedar_syntax.path_of(each) for each in subjects if "." in each):
             yield from ((path, each["Value"]) for each in others if isinstance(each.get("Value"), str))
+
+
+def tests_that_can_match(policy: Rule) -> Iterator[JsonObject]:
+    """
+    Yields the expressions in which two equal strings could make the policy match.
+
+    A wrong value in a list of exceptions gives more matches and not fewer, so such a test is left out.
+    """
+
+    def walk(node: JsonObject, wanted: set[bool]) -> Iterator[JsonObject]:
+        [name] = node
+        if (name != "!=") in wanted:
+            yield node
+        if name == "!":
+            wanted = {not each for each in wanted}
+        elif name not in ("&&", "||"):
+            wanted = {True, False}
+        for each in cedar_syntax.operands_of(node):
+            yield from walk(each, wanted)
+
+    for condition in policy.conditions:
+        yield from walk(condition, {True})

@@ -14,11 +14,12 @@ from fnmatch import fnmatchcase
 from functools import lru_cache
 from typing import Any
 
-from attestation.audit.absence.rule import strings_compared
+from attestation.audit.absence.lookalikes import Lookalikes, escaped, folded
+from attestation.audit.absence.rule import strings_compared, tests_that_can_match
 from attestation.encoding.canonical import JsonObject
 from attestation.rules.cedar import Rule
 from attestation.rules.cedar_schema import OPEN_RECORDS
-from attestation.rules.cedar_syntax import operands_of, path_of
+from attestation.rules.cedar_syntax import path_of
 
 # With this annotation, a policy's author confirms the spelling of its values.
 CONFIRMED = "exact_values"
@@ -48,13 +49,15 @@ class Sought:
 class Spelling:
     def __init__(self, policy: Rule) -> None:
         self._confirmed = CONFIRMED in policy.annotations
+        self._lookalikes = Lookalikes(policy)
         # Each value that has not been seen, with the first similar value that has, by record and name.
         self._unseen: dict[tuple[str, str], dict[Sought, str | None]] = {}
-        for each in sorted({each for node in policy.conditions for each in _sought(node, {True})}):
+        for each in sorted({each for test in tests_that_can_match(policy) for each in _sought(test)}):
             self._unseen.setdefault((each.record, each.name), {})[each] = None
         self._compare = lru_cache(4096)(self._compare_with_unseen)
 
     def see(self, context: JsonObject) -> None:
+        self._lookalikes.see(context)
         for record, name in self._unseen:
             value = record_at(context, record).get(name)
             for each in value if isinstance(value, list) else [value]:
@@ -65,9 +68,20 @@ class Spelling:
     def unseen(self) -> list[Sought]:
         return [each for own in self._unseen.values() for each in own]
 
-    @property
-    def misspelt(self) -> list[tuple[Sought, str]]:
-        return [(each, like) for own in self._unseen.values() for each, like in own.items() if like]
+    def faults(self) -> Iterator[str]:
+        """Yields what is wrong with each misspelt value, to follow the policy's name."""
+        yield from self._lookalikes.sentences()
+        reported = {(each.path, "*".join(each.parts)) for each in self._lookalikes.found}
+        for (record, name), own in self._unseen.items():
+            for sought, similar in own.items():
+                if similar and (f"{record}.{name}", sought.text) not in reported:
+                    # Letters of two alphabets can look the same.
+                    exactly = f' (with escapes, "{escaped(sought.text)}" and "{escaped(similar)}")'
+                    yield (
+                        f'tests `{sought}`, which the log never has, but it has "{similar}"'
+                        f"{'' if (sought.text + similar).isascii() else exactly}; "
+                        f"correct the value, or confirm it with @{CONFIRMED}"
+                    )
 
     def _compare_with_unseen(self, record: str, name: str, value: str) -> None:
         own = self._unseen[record, name]
@@ -88,7 +102,7 @@ def record_at(context: JsonObject, path: str) -> dict[str, Any]:
 
 def _resembles(sought: Sought, value: str) -> bool:
     if sought.pattern:
-        text, pattern = (re.sub(r"[^\w*]|_", "", each.casefold()) for each in (value, sought.text))
+        text, pattern = (re.sub(r"[^\w*]|_", "", folded(each).casefold()) for each in (value, sought.text))
         return pattern.strip("*") != "" and fnmatchcase(text, pattern)
     (letters, numbers), (other_letters, other_numbers) = _parts(sought.text), _parts(value)
     # PAY-0017 and PAY-0018 are two references, and not two spellings of one.
@@ -97,28 +111,20 @@ def _resembles(sought: Sought, value: str) -> bool:
 
 @lru_cache(4096)
 def _parts(text: str) -> tuple[str, tuple[str, ...]]:
+    text = folded(text)
     letters = "".join(filter(str.isalpha, text.casefold()))
     return letters, tuple(each.lstrip("0") for each in re.findall(r"\d+", text))
 
 
-def _sought(node: JsonObject, wanted: set[bool]) -> Iterator[Sought]:
-    """
-    Yields the values whose presence could make the policy match. `wanted` has the node's results that could.
-
-    A misspelt value in a list of exceptions gives more matches and not fewer, so it is left out.
-    """
+def _sought(node: JsonObject) -> Iterator[Sought]:
+    """Yields the values that one test looks for in free text."""
     [(name, operands)] = node.items()
     found = [(path, text, "") for path, text in strings_compared(node)]
     if name == "like":
         parts = [None if each == "Wildcard" else each["Literal"] for each in operands["pattern"]]
         pattern = "".join("*" if each is None else glob.escape(each) for each in parts)
         found = [(path_of(operands["left"]), "".join(each or "*" for each in parts), pattern)]
-    for path, text, pattern in found if (name != "!=") in wanted else ():
+    for path, text, pattern in found:
         record = next((each for each in _FREE_TEXT if path.startswith(f"{each}.")), None)
         if record and path not in _VALIDATED:
             yield Sought(record, path.removeprefix(f"{record}."), text, pattern)
-    inner = (
-        wanted if name in ("&&", "||") else {not each for each in wanted} if name == "!" else {True, False}
-    )
-    for each in operands_of(node):
-        yield from _sought(each, inner)

@@ -156,6 +156,62 @@ def test_a_misspelt_value_is_not_proven_unless_its_author_confirms_it(paid, test
     assert outcome(paid, f"@exact_values {rule}") == "none"
 
 
+LOGGED = 'Pr\xfcfung "Q4" A-1'
+
+
+@pytest.fixture(scope="module")
+def spelt(make_memory_rig):
+    """A log with a payment to `LOGGED`, and two to one payee in two spellings, of which one was denied."""
+    with make_memory_rig() as rig:
+        bank = Bank(rig)
+        bank.pay(payee=LOGGED)
+        bank.pay(payee="smug\u200bgler")
+        with pytest.raises(Denied):
+            bank.pay(payee="smuggler", country="KP")
+        yield rig
+
+
+@pytest.mark.parametrize(
+    ("test", "difference"),
+    [
+        (r'PAYEE like "*Pru\u{308}fung*"', "Unicode normalisation"),
+        (r'PAYEE == "Pru\u{308}fung \"Q4\" A-1"', "Unicode normalisation"),
+        (r'PAYEE like "*Q\u{ff14}*"', "Unicode normalisation"),
+        (r'PAYEE like "*fu\u{ad}ng\u{fe0f}*"', "invisible characters"),
+        (r'PAYEE like "*\u{201e}Q4\u{201c}*"', "the kind of quotes"),
+        (r'PAYEE like "*A\u{2013}1"', "the kind of dashes"),
+        (r'PAYEE like "*fung\u{a0} \"Q*"', "spaces"),
+        (r'PAYEE like "*A-1 "', "spaces"),
+        (r'["x", "smuggler"].contains(PAYEE)', "invisible characters"),
+        (r'(if context.zone_a.amount > 1 then PAYEE else "x") == "smuggler"', "invisible characters"),
+    ],
+)
+def test_a_string_that_only_looks_like_a_logged_one_is_never_proven(spelt, test, difference):
+    proof = proof_of(spelt, "@exact_values " + forbid(test.replace("PAYEE", "context.zone_a.payee")))
+    [obstacle] = proof.obstacles
+    assert (proof.verdict, obstacle.text.isascii()) == ("inconclusive", True)
+    assert f"which differs only in {difference};" in obstacle.text
+
+
+@pytest.mark.parametrize(
+    ("test", "expected"),
+    [
+        (r'PAYEE like "*Pr\u{fc}fung*"', ["PAY-0001"]),
+        (r'["smuggler", "smug\u{200b}gler"].contains(PAYEE) && context.zone_a.amount > 100', "none"),
+        (r'PAYEE like "*\u{202e}*"', "none"),
+        (r'PAYEE like "*Z\u{fc}rich*"', "none"),
+        (r'PAYEE like "*PRU\u{308}FUNG*"', "VALUE_MISSPELT"),
+    ],
+)
+def test_a_rule_with_the_logs_spellings_gets_its_verdict(spelt, test, expected):
+    assert outcome(spelt, forbid(test.replace("PAYEE", "context.zone_a.payee"))) == expected
+
+
+def test_a_letter_of_another_alphabet_is_shown_with_its_escape(paid):
+    [obstacle] = proof_of(paid, forbid(r'context.zone_a.payee == "suppli\u{435}r-17"')).obstacles
+    assert r'"suppli\u{435}r-17" and "supplier-17"' in obstacle.text
+
+
 def test_a_value_that_is_unlike_any_in_the_log_gives_none_and_is_listed(paid):
     proof = proof_of(paid, forbid('["supplier-18", "smuggler"].contains(context.zone_a.payee)'))
     assert (proof.verdict, proof.policies[0].in_scope) == ("none", 2)
