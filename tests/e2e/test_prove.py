@@ -64,6 +64,17 @@ def test_the_documented_command_gives_none_in_a_result_that_anyone_can_repeat(de
     assert prove(archive, demo.trust, TWO_APPROVERS, "--out", again)[0] == 2
 
 
+def test_the_count_of_actions_is_reconciled_with_the_querys(demo):
+    package = demo.folder / "audit", "--trust", demo.trust, "--allow-simulated"
+    result = prove(package[0], demo.trust, TWO_APPROVERS)[1]
+    listed = gec_json("audit", "query", *package, "--outcome=permit")[1]["count"]
+    creations, calls = result["creations_by_humans"], result["calls_with_transitions"]
+    assert result["actions_checked"] == listed + creations + calls
+    output = offline("audit", "prove", *package, "--rule", TWO_APPROVERS)[1]
+    for words in f"does not list: {creations}", f"transition: {calls}", "including those of read-only tools":
+        assert words in output
+
+
 def test_the_other_example_rules_hold_or_list_their_matches(demo):
     assert prove(demo.folder / "audit", demo.trust, RULES / "independent-approvers.cedar")[0] == 0
     options = "--trust", demo.trust, "--allow-simulated", "--rule", RULES / "every-payment-approved.cedar"

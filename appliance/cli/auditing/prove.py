@@ -125,7 +125,13 @@ def _lines(proof: "Proof") -> Iterator[str]:
     if start := period.since or package.starts_at:
         yield f"  period    {show_exactly(start)} to {show_exactly(period.until or package.exported_at)}"
     yield f"  verifier  soos-gec {proof.verifier_version}"
-    yield f"  checked   {proof.actions_checked:,} permitted actions; reads and administration are not covered"
+    yield f"  checked   {proof.actions_checked:,} permitted actions"
+    if count := proof.creations_by_humans:
+        yield f"            Creations of objects by humans, which `gec audit query` does not list: {count:,}"
+    if count := proof.calls_with_transitions:
+        yield f"            Tool calls that the query lists in one row with their transition: {count:,}"
+    yield "  covers    Every permitted tool call is checked, including those of read-only tools."
+    yield "            Reads of the kernel's own records are not, nor are grants and other administration."
     for each in proof.policies:
         counts = f"{each.in_scope:,} in scope, {each.matches:,} matching, {each.undecided:,} undecided"
         yield f"  policy    {each.id}: {counts}"

@@ -71,6 +71,8 @@ def prove(
         rule=CheckedRule(rule.text, sha256_hex(rule.text.encode())),
         period=period,
         actions_checked=run.actions,
+        creations_by_humans=run.creations,
+        calls_with_transitions=run.joined_calls,
         policies=tuple(map(_counts, run.checks)),
         obstacles=tuple(run.obstacles),
         matches=tuple(run.matches),
@@ -82,7 +84,7 @@ class _Run:
         self.checks: list[PolicyCheck] = []
         self.obstacles: list[Obstacle] = []
         self.matches: list[Match] = []
-        self.actions = 0
+        self.actions = self.creations = self.joined_calls = 0
         self._period, self._end = period, result.exported_at
         self._directory, self._history = directory, history
         self._schemas = Schemas(history, directory.types)
@@ -112,6 +114,8 @@ class _Run:
                 check.spelling.see(row.decision.context if row.decision else {})
             if row.outcome == "permit" and self._period.includes(row.time):
                 self.actions += 1
+                self.creations += row.kind == "creation" and row.human is not None
+                self.joined_calls += row.part_of is not None
                 request = self._request(row)
                 if found := tuple(each.policy.name for each in self.checks if each.matches(row, *request)):
                     self._add(Match(row, found))

@@ -12,7 +12,7 @@ from attestation.audit.view.rows import Row
 # A version may gain keys. A key that is removed, or that changes its meaning, needs a new version.
 FORMAT = "soos-gec-absence/1"
 NOT_COVERED = (
-    "reads of objects, streams and mandates",
+    "reads of the kernel's own objects, streams and mandates",
     "changes of phase, erasures and the kernel's own changes after a timeout",
     "grants, delegations, revocations and the operator's administration",
     "anything that was done without the kernel",
@@ -87,6 +87,9 @@ class Proof(Struct, frozen=True, kw_only=True):
     rule: CheckedRule
     period: Period
     actions_checked: int
+    # These two are among those actions, but are not rows of a query.
+    creations_by_humans: int
+    calls_with_transitions: int
     policies: tuple[PolicyCounts, ...]
     obstacles: tuple[Obstacle, ...]
     matches: tuple[Match, ...]
