@@ -364,7 +364,10 @@ def _replay_to_sign(
     if trust is None:
         raise Malformed("--audit needs --trust, because the package is verified first")
     run = CandidateReplay(policy, EXAMPLES, policy.profile.replay.size if policy.profile.replay else None)
-    with verified_package(audit, trust, allow_simulated=allow_simulated, at=None, observe=run.observe) as log:
+    advice = "a replay that is signed needs one export of the whole log"
+    with verified_package(
+        audit, trust, allow_simulated=allow_simulated, at=None, observe=run.observe, advice=advice
+    ) as log:
         found = run.conclude(log)
     if found.summary is None:
         raise Malformed(f"{audit} is a part of the log; a replay that is signed needs an export of all of it")

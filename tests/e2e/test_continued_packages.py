@@ -1,7 +1,10 @@
 """The auditor's commands on packages that continue one another."""
 
+import re
+
 import pytest
 
+from appliance import examples
 from attestation.encoding import canonical
 from attestation.records.governance.bundle import Bundle
 from tests.support.bank import LARGE, POLICY, Bank
@@ -54,3 +57,20 @@ def test_a_chain_gives_the_answer_of_the_whole_log_and_none_with_a_gap(week, com
     assert (whole[0], bool(whole[1])) == (code, True)
     assert answer("wednesday", "monday", "tuesday") == whole
     assert answer("wednesday", "monday") == (1, None)
+
+
+@pytest.mark.parametrize(
+    ("command", "advised"),
+    [
+        (["audit", "query"], {"--after"}),
+        (["audit", "objects"], {"--after"}),
+        (["audit", "query", "--after=tuesday"], {"--after"}),
+        (["audit", "prove", "--rule", RULE], {"--after"}),
+        (["policy", "replay", "bundle.json", "--audit"], {"--after"}),
+        (["policy", "build", examples.FOLDER, "--out=new.json", "--audit"], set()),
+        (["verify", "audit"], {"--after", "--state"}),
+    ],
+)
+def test_the_advice_for_a_continuation_names_only_the_commands_own_options(week, command, advised):
+    reason = gec_json(*command, "wednesday", "--trust=trust.toml", "--allow-simulated", cwd=week)[1]["reason"]
+    assert ("continues an earlier export" in reason, {*re.findall(r"--\w+", reason)}) == (True, advised)

@@ -1,7 +1,7 @@
 """Verifies the package that a command takes its answer from."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,6 +10,8 @@ from typer import Argument, Option
 
 from appliance.cli.options import time_of
 from appliance.cli.output import verified
+from attestation.encoding.files import FilePath
+from attestation.errors import Malformed
 
 if TYPE_CHECKING:
     from attestation.audit.view.reading import VerifiedLog
@@ -43,10 +45,12 @@ def verified_package(
     checkpoints: Iterable[Path] | None = None,
     after: Iterable[Path] | None = None,
     observe: Callable[["Entry"], None] | None = None,
+    advice: str = "give each earlier package with --after, oldest first",
 ) -> Iterator["VerifiedLog"]:
     """
     Verifies the packages in `after`, and then this one, before the block starts.
 
+    `advice` says what to do if the first package continues another.
     Inside `reporting`, a refused package gives exit code 1 and an unreadable input gives 2.
     """
     from attestation.audit.entry_checks import AuditOptions
@@ -57,10 +61,24 @@ def verified_package(
     options = AuditOptions(
         load_trust(trust), or_now(time_of(at)), allow_simulated, observe, after=tuple(after or ())
     )
+    _check_order([*options.after, path], advice)
     with ExitStack() as stack:
         with progress_bar() as progress:
             log = stack.enter_context(verified_log(path, options, checkpoints or (), progress))
         yield log
+
+
+def _check_order(paths: Sequence[FilePath], advice: str) -> None:
+    """The verifier finds these mistakes too, but its advice names --state, which these commands lack."""
+    from attestation.audit.package import open_package
+
+    if len(paths) > 1:
+        with open_package(paths[-1]) as last:
+            if last.is_part:
+                raise Malformed("a part of the log cannot continue an earlier package; omit --after")
+    with open_package(paths[0]) as first:
+        if first.start:
+            raise Malformed(f"{paths[0]} continues an earlier export from entry {first.start}; {advice}")
 
 
 def verdict_of(log: "VerifiedLog") -> str:
