@@ -11,7 +11,7 @@ from attestation.audit.policy_replay.comparison import Change, Kind
 from attestation.audit.policy_replay.requests import Verdict
 from attestation.audit.view.formats import as_json
 from attestation.audit.view.rows import Outcome
-from attestation.audit.view.wording import what, who
+from attestation.audit.view.wording import inputs, what, who
 from attestation.encoding import times
 from attestation.records.governance.replay_summary import ReplaySummary
 
@@ -58,8 +58,7 @@ def as_object(found: Findings) -> dict[str, Any]:
 def as_lines(found: Findings, examples: int) -> Iterator[str]:
     yield f"Replayed {_totals(found.decisions, found.counts)}"
     for (kind, policy), changes in _by_policy(found).items():
-        cause = f"policy {policy}" if policy else "no policy named"
-        yield from ("", f"{HEADINGS[kind]}, {cause}: {len(changes):,}")
+        yield from ("", f"{HEADINGS[kind]}, {_cause(policy, changes)}: {len(changes):,}")
         for each in changes[:examples]:
             yield f"  {_request(found, each.log_index)}"
             then = f", and then {WAS[ending]}" if (ending := _ending(found, each)) else ""
@@ -85,6 +84,15 @@ def _by_policy(found: Findings) -> dict[tuple[Kind, str | None], list[Change]]:
     }
 
 
+def _cause(policy: str | None, changes: list[Change]) -> str:
+    """A new permit is listed under the policy that had stopped the request, if there was one."""
+    if policy is None:
+        return "no policy named"
+    permitted = (each.recorded for each in changes if each.kind == "newly_permitted")
+    before = sorted({WAS[each.outcome] for each in permitted if policy in each.policies})
+    return f"no longer {' or '.join(before)} by policy {policy}" if before else f"policy {policy}"
+
+
 def _ending(found: Findings, change: Change) -> Outcome | None:
     row = found.rows.get(change.log_index)
     return found.endings.get(row.hem_id or "") if row and row.outcome == "held" else None
@@ -104,6 +112,7 @@ def _request(found: Findings, index: int) -> str:
         what(row),
         row.reference,
         *row.amounts,
+        inputs(row),
         row.deny_code,
     )
     return "  ".join([*filter(None, parts), f"(entry {index})"])

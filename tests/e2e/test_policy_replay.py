@@ -57,6 +57,11 @@ def test_a_stricter_bundle_lists_the_payments_by_policy_with_their_amounts(demo,
         assert words in text
 
 
+def test_a_new_permit_is_worded_by_the_policy_that_no_longer_stops_it(demo, tmp_path):
+    folder = edited(demo.folder / "policy", tmp_path, "payments.cedar", "> 5000000", "> 9000000")
+    assert "Newly permitted, no longer denied by policy daily-limit: 1" in replay(demo, folder, gec).stdout
+
+
 def test_a_bundle_for_some_of_the_types_leaves_the_others_not_judged(demo):
     code, found = replay(demo, examples.FOLDER)
     assert (code, found["changed"]) == (0, [])

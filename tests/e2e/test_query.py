@@ -107,6 +107,21 @@ def test_a_value_that_names_nothing_is_not_a_clean_answer(package):
     assert (done.stdout, "Listed 0 decisions" in done.stderr, "warning" in done.stderr) == ("", True, False)
 
 
+def test_the_table_shows_a_calls_inputs(package, everything):
+    call = next(each for each in everything if each["kind"] == "tool_call" and each["arguments"])
+    lines = gec("audit", "query", *package).stdout.splitlines()
+    [line] = (each for each in lines if each.startswith(f"{call['log_index']} "))
+    assert all(f"{name}={json.dumps(value)}" in line for name, value in call["arguments"].items())
+
+
+def test_a_field_filter_counts_the_decisions_that_have_no_inputs(answer, everything):
+    calls = [each for each in everything if each["tool"] == "book_transfer" and not each["arguments"]]
+    warnings = answer("--tool=book_transfer", "--field=pickup=the station")["warnings"]
+    assert f"could not be matched against {len(calls)} decision" in warnings[-1]
+    warnings = answer("--outcome=permit", "--tool=send_payment", "--field=payee=nobody")["warnings"]
+    assert "could not be matched" not in " ".join(warnings)
+
+
 def test_csv_and_json_lines_have_the_same_rows_and_a_file_is_never_replaced(package, everything, tmp_path):
     lines = gec("audit", "query", *package, "--format", "jsonl").stdout.splitlines()
     assert list(map(json.loads, lines)) == everything

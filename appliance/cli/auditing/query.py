@@ -174,7 +174,7 @@ def _cells(row: "Row") -> list[str]:
         ", ".join(row.amounts),
         row.outcome,
         ", ".join(row.approvers),
-        wording.details(row),
+        "; ".join(filter(None, (wording.details(row), wording.inputs(row)))),
     ]
 
 

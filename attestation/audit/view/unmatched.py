@@ -1,7 +1,7 @@
 """Finds the values of a filter that no row has, so that a typing error does not pass for a clean answer."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 
 from attestation.audit.view.directory import Directory
@@ -51,8 +51,10 @@ class Unmatched:
         self._names["agents"] = _Search([directory.name_of(each) for each in chosen.agents])
         self._fields = _Search([name for name, _ in chosen.fields])
         self._values = [(name, _Search([text])) for name, text in chosen.fields]
+        self._chosen, self._without_inputs = chosen.with_names_from(directory), 0
 
     def note(self, row: Row) -> None:
+        self._without_inputs += self._might_match(row)
         for name, search in self._names.items():
             if search.wanted:
                 search.note(VALUES[name](row))
@@ -75,3 +77,16 @@ class Unmatched:
         for name, search in self._values:
             if name not in self._fields.wanted:
                 yield from search.sentences(f"has {name} equal to")
+        if count := self._without_inputs:
+            yield (
+                f"--field could not be matched against {count:,} decision{'s' * (count != 1)} with no recorded "
+                "inputs, such as a call that was refused before any policy saw it."
+            )
+
+    def _might_match(self, row: Row) -> bool:
+        """Returns whether the row is left out only for the lack of recorded inputs."""
+        if not self._chosen.fields or row.arguments or (row.fields and not row.tool):
+            return False
+        names = {each.name for each in row.fields}
+        known = [each for each in self._chosen.fields if each[0] in names]
+        return len(known) < len(self._chosen.fields) and replace(self._chosen, fields=known).matches(row)

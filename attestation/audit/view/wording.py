@@ -1,5 +1,7 @@
 """The parts of a row in words, which a query's table and the console share."""
 
+import json
+
 from attestation.audit.view.rows import Row
 
 RESULTS = {
@@ -39,6 +41,15 @@ def details(row: Row) -> str:
         *map(MISSING.get, row.missing),
     )
     return ", ".join(filter(None, parts))
+
+
+def inputs(row: Row) -> str:
+    """Returns a tool call's recorded inputs. Each value is JSON, so that it cannot pass for another input."""
+    return " ".join(
+        f"{each.name}={json.dumps(each.value, ensure_ascii=False)}"
+        for each in row.arguments
+        if each.value is not None
+    )
 
 
 def sentence(row: Row) -> str:
