@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from appliance.examples import BOOKING_POLICY_URI
 from attestation.audit.policy_replay.comparison import Change, Comparison, Unjudged
 from attestation.audit.policy_replay.requests import Refused, Request, RequestReader
 from attestation.audit.view.reading import VerifiedLog
@@ -11,6 +12,7 @@ from attestation.audit.view.rows import Outcome, Row
 from attestation.encoding.merkle import CompactTree
 from attestation.errors import checking
 from attestation.records.governance.replay_summary import ReplaySummary
+from attestation.records.governance.so_type import SoType
 from attestation.records.log.entry import Entry
 from attestation.rules.policy import Policy
 
@@ -50,8 +52,15 @@ class Findings:
 class CandidateReplay:
     """Pass `observe` to the audit, and call `conclude` once the package has verified."""
 
-    def __init__(self, candidate: Policy, examples: int, size: int | None = None) -> None:
-        """It keeps `examples` for each reason not to judge, and replays the first `size` entries."""
+    def __init__(
+        self, candidate: Policy, examples: int, size: int | None = None, *, for_dev: bool = False
+    ) -> None:
+        """
+        It keeps `examples` for each reason not to judge, and replays the first `size` entries.
+
+        `for_dev` says that `gec dev` loads the candidate, and adds a policy set for each type that lacks one.
+        """
+        self._for_dev = for_dev
         self._candidate, self._limit, self._size = candidate, examples, size
         self._reader, self._comparison = RequestReader(), Comparison(candidate.profile)
         self._tree, self._log_id = CompactTree(), ""
@@ -86,13 +95,18 @@ class CandidateReplay:
             rows=rows,
             endings=endings,
             summary=comparison.summary(*about) if is_whole else None,
-            warnings=[
-                f"The kernel would not load the candidate, which has no policy set for {each.so_type_id}."
-                for each in types
-                if each not in covered
-            ],
+            warnings=[self._uncovered(each, log) for each in types if each not in covered],
             limits=[LIMIT] if is_whole else [LIMIT, OF_A_PART],
         )
+
+    def _uncovered(self, missing: SoType, log: VerifiedLog) -> str:
+        name = missing.so_type_id
+        if self._for_dev:
+            return f"The candidate has no policy set for {name}, so `gec dev` would permit no action on it."
+        text = f"The kernel would not load the candidate, which has no policy set for {name}."
+        if log.result.simulated and missing.cedar_policy_set_uri == BOOKING_POLICY_URI:
+            text += " That is the example type of `gec dev`, whose policy set `gec policy load-dev` adds."
+        return text
 
     def _rows_in(self, log: VerifiedLog) -> tuple[dict[int, Row], dict[str, Outcome]]:
         wanted = {each.log_index for each in self._changes}.union(*self._examples.values())

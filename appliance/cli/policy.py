@@ -272,13 +272,14 @@ def replay(
         from appliance.authoring.replay import CandidateReplay
         from attestation.rules.policy import Policy
 
+        for_dev = path.is_dir() and _is_loaded_by_dev(path)
         if path.is_dir():
-            policy = _build(path)
+            policy = _with_example_set(_build(path)) if for_dev else _build(path)
         else:
             policy = Policy(_read(path).profile)
             with invalid_as_refusal():
                 policy.check([])
-        run = CandidateReplay(policy, examples)
+        run = CandidateReplay(policy, examples, for_dev=for_dev)
         with verified_package(
             audit,
             trust,
@@ -352,6 +353,26 @@ def _build(folder: Path) -> "Policy":
     source = read_folder(folder)
     with invalid_as_refusal():
         return source.build()[0]
+
+
+def _is_loaded_by_dev(folder: Path) -> bool:
+    """Returns whether this is the policy of a folder that `gec mcp init` has prepared."""
+    from appliance.dev import folders
+    from appliance.dev.layout import DevFolder
+
+    around = DevFolder(folder.resolve().parent)
+    return around.policy == folder.resolve() and folders.is_claimed(around.path, "mcp-init")
+
+
+def _with_example_set(policy: "Policy") -> "Policy":
+    """Adds the example booking type's policy set, as `gec dev` does when it loads a folder."""
+    from msgspec.structs import replace
+
+    from appliance.examples import BOOKING_POLICY, BOOKING_POLICY_URI
+    from attestation.rules.policy import Policy
+
+    sets = {BOOKING_POLICY_URI: BOOKING_POLICY} | policy.profile.policy_sets
+    return Policy(replace(policy.profile, policy_sets=sets))
 
 
 def _replay_to_sign(

@@ -125,6 +125,16 @@ def test_a_clients_file_is_governed_across_restarts_and_its_secrets_stay_private
     folder.delegation.unlink()
     with serving(folder) as (started, gateway):
         assert (started["warnings"], gateway.call("read").is_error) == ([], False)
+        with connect(folder, started["grpc"], "auditor") as auditor:
+            auditor.export_audit(tmp_path / "audit")
+
+    # The folder's policy is replayed as `gec dev` loads it. A copy is replayed as it is.
+    package = "--audit", tmp_path / "audit", "--trust", folder.trust, "--allow-simulated"
+    own, copy = (
+        gec_json("policy", "replay", each, *package)[1]["warnings"]
+        for each in (folder.policy, shutil.copytree(folder.policy, tmp_path / "copy"))
+    )
+    assert (copy[:-1], "`gec policy load-dev` adds" in copy[-1]) == (own, True)
 
 
 def test_a_url_takes_its_credential_from_a_variable(server, shop, monkeypatch):
