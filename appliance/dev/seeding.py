@@ -41,6 +41,11 @@ def sign_bundle(folder: DevFolder, profile: CapProfile) -> str:
     return canonical.encode(bundle).decode()
 
 
+def sample_booking(number: int) -> dict[str, str]:
+    """Returns the sample booking's fields under another reference. The initial data has number 1."""
+    return examples.SAMPLE_BOOKING | {"booking_reference": f"BK-{number:04}"}
+
+
 def seed(folder: DevFolder, address: str) -> None:
     """Loads the initial data. It is safe to run again after an interruption."""
     with connect(folder, address, OPERATOR) as operator:

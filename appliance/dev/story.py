@@ -12,7 +12,7 @@ from typing import Protocol, TypeVar
 from appliance import examples
 from appliance.client import Authority, Grant, Reasoning, issue_mandate, mandate_id, query_acd
 from appliance.dev.layout import AGENT, AUDITOR, OPERATOR, PRINCIPAL, SUB_AGENT, DevFolder
-from appliance.dev.seeding import connect
+from appliance.dev.seeding import connect, sample_booking
 from attestation.encoding import times
 from attestation.errors import Denied, Escalated, GecError, VerificationError
 from attestation.records.governance.so_type import ARCHIVED, CLOSED, ERASED
@@ -57,7 +57,7 @@ class Story:
             clients.enter_context(connect(folder, address, party, self.records.append))
             for party in (OPERATOR, PRINCIPAL, AGENT, SUB_AGENT, AUDITOR)
         )
-        self._booking = self._principal.create_object(examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING)
+        self._booking = self._principal.create_object(examples.BOOKING_TYPE_ID, sample_booking(2))
         self._issue = partial(
             issue_mandate,
             folder.key(PRINCIPAL),
@@ -153,7 +153,7 @@ class Story:
         declaration = json.loads(examples.BOOKING_TYPE) | {"so_type_id": WITHOUT_WAITING, "lifecycle": {}}
         self._operator.register_type(json.dumps(declaration))
         self._operator.set_authorities(PRINCIPAL, WITHOUT_WAITING, Authority)
-        booking = self._principal.create_object(WITHOUT_WAITING, examples.SAMPLE_BOOKING)
+        booking = self._principal.create_object(WITHOUT_WAITING, sample_booking(3))
         zone_b = self._principal.attachments(booking.so_id)
         name = zone_b.attach("identity_document", b"A specimen passport").attachment_id
         self._narrator.accepted(

@@ -6,7 +6,7 @@ from datetime import timedelta
 from appliance import examples
 from appliance.client import Gateway, aps
 from appliance.dev.layout import AGENT, OPERATOR, PRINCIPAL, DevFolder, Ready
-from appliance.dev.seeding import connect
+from appliance.dev.seeding import connect, sample_booking
 from appliance.dev.story import Narrator, expect
 from attestation.errors import Denied
 from attestation.verify import load_trust
@@ -34,7 +34,7 @@ def call_tools(
         connect(folder, ready.grpc, PRINCIPAL) as principal,
     ):
         operator.passports.record_standing(aps.did_of(root.public_key()), root_for=PRINCIPAL)
-        booking = principal.create_object(examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING)
+        booking = principal.create_object(examples.BOOKING_TYPE_ID, sample_booking(4))
         principal.passports.delegate(delegation, so_id=booking.so_id, passport=passport)
         trust, arguments = load_trust(folder.trust), {"pickup": "the station", "fare_cents": FARE}
         with Gateway(

@@ -8,7 +8,7 @@ from appliance import examples
 from appliance.client import Client, Grant, Session
 from appliance.dev.layout import AGENT, AUDITOR, OPERATOR, PRINCIPAL, DevFolder, Ready
 from appliance.dev.provisioning import write_toml
-from appliance.dev.seeding import connect
+from appliance.dev.seeding import connect, sample_booking
 from appliance.dev.story import Narrator, expect
 from appliance.peer.settings import AllowList, Peer
 from attestation.encoding import canonical
@@ -35,7 +35,7 @@ class Trader:
     def meet(self, other: "Trader") -> Session:
         write_toml(self.folder.peers, AllowList(1, (other.peer,)))
         principal = self.parties[PRINCIPAL]
-        booking = principal.create_object(examples.BOOKING_TYPE_ID, examples.SAMPLE_BOOKING)
+        booking = principal.create_object(examples.BOOKING_TYPE_ID, sample_booking(5))
         grant = Grant(agent_id=AGENT, actions=PEER, lifetime=timedelta(hours=1))
         return self.parties[AGENT].open_session(principal.mandates.issue(booking, grant))
 

@@ -122,6 +122,11 @@ def test_a_field_filter_counts_the_decisions_that_have_no_inputs(answer, everyth
     assert "could not be matched" not in " ".join(warnings)
 
 
+def test_each_of_the_demos_objects_has_its_own_reference(package):
+    references = [each["reference"] for each in gec_json("audit", "objects", *package)[1]["objects"]]
+    assert ("BK-0005" in references, len({*references})) == (True, len(references))
+
+
 def test_csv_and_json_lines_have_the_same_rows_and_a_file_is_never_replaced(package, everything, tmp_path):
     lines = gec("audit", "query", *package, "--format", "jsonl").stdout.splitlines()
     assert list(map(json.loads, lines)) == everything
