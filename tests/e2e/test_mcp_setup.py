@@ -136,6 +136,13 @@ def test_a_clients_file_is_governed_across_restarts_and_its_secrets_stay_private
     )
     assert (copy[:-1], "`gec policy load-dev` adds" in copy[-1]) == (own, True)
 
+    # The call under the revoked delegation has no recorded inputs, so --field cannot rule it out.
+    query = "audit", "query", *package[1:], "--outcome=deny"
+    assert (
+        "against 1 decision with no recorded inputs" in gec_json(*query, "--field=path=a")[1]["warnings"][-1]
+    )
+    assert "no recorded inputs" not in str(gec_json(*query, "--field=name=other")[1]["warnings"])
+
 
 def test_a_url_takes_its_credential_from_a_variable(server, shop, monkeypatch):
     monkeypatch.setenv("SHOP_TOKEN", HEADER.split()[1])

@@ -114,14 +114,6 @@ def test_the_table_shows_a_calls_inputs(package, everything):
     assert all(f"{name}={json.dumps(value)}" in line for name, value in call["arguments"].items())
 
 
-def test_a_field_filter_counts_the_decisions_that_have_no_inputs(answer, everything):
-    calls = [each for each in everything if each["tool"] == "book_transfer" and not each["arguments"]]
-    warnings = answer("--tool=book_transfer", "--field=pickup=the station")["warnings"]
-    assert f"could not be matched against {len(calls)} decision" in warnings[-1]
-    warnings = answer("--outcome=permit", "--tool=send_payment", "--field=payee=nobody")["warnings"]
-    assert "could not be matched" not in " ".join(warnings)
-
-
 def test_each_of_the_demos_objects_has_its_own_reference(package):
     references = [each["reference"] for each in gec_json("audit", "objects", *package)[1]["objects"]]
     assert ("BK-0005" in references, len({*references})) == (True, len(references))

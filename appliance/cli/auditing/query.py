@@ -174,7 +174,7 @@ def _cells(row: "Row") -> list[str]:
         ", ".join(row.amounts),
         row.outcome,
         ", ".join(row.approvers),
-        "; ".join(filter(None, (wording.details(row), wording.inputs(row)))),
+        "; ".join(filter(None, (wording.details(row).removesuffix("."), wording.inputs(row)))),
     ]
 
 

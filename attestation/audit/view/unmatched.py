@@ -79,8 +79,8 @@ class Unmatched:
                 yield from search.sentences(f"has {name} equal to")
         if count := self._without_inputs:
             yield (
-                f"--field could not be matched against {count:,} decision{'s' * (count != 1)} with no recorded "
-                "inputs, such as a call that was refused before any policy saw it."
+                f"--field could not be matched against {count:,} decision{'s' * (count != 1)} with no "
+                "recorded inputs, such as a call that was refused before any policy saw it."
             )
 
     def _might_match(self, row: Row) -> bool:
