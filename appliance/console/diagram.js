@@ -45,7 +45,8 @@ export function diagram(machine, current, path) {
   // Where several actions lead to one state, the arrow is dashed only if all of them need a human.
   const next = [...Map.groupBy(exits, (each) => each.to)];
   const steps = path.map((step) => `${step.from_state} to ${step.to_state}`);
-  const label = `The object is in ${current}, which leads to ${next.map(([to]) => to).join(", ") || "no other state"}.`
+  const resuming = machine.suspension?.state === current && "A human can resume the object in the state that it came from.";
+  const label = `The object is in ${current}. ${resuming || `That leads to ${next.map(([to]) => to).join(", ") || "no other state"}.`}`
     + (steps.length ? ` It has gone from ${steps.join(", from ")}.` : "");
   const sample = (kind, text) => h("li", {}, h("span", { class: `sample ${kind}` }), text);
   return [
@@ -54,6 +55,7 @@ export function diagram(machine, current, path) {
         arrow(current, to, false, edges.map((each) => each.cedar_action).join(", "), edges.every((each) => each.requires_hem || each.kind))),
       path.map((step, index) => arrow(step.from_state, step.to_state, true, steps[index])),
       machine.states.map(box)),
+    resuming && h("p", { class: "quiet small" }, resuming),
     h("ul", { class: "legend" }, sample("taken", "Path taken"), sample("next", "Possible next"), sample("next by-human", "Needs a human")),
   ];
 }

@@ -20,8 +20,8 @@ function row(summary, text) {
     href: link("objects", summary.object.so_id),
     title: nameOf(summary),
     detail: [
-      h("div", {}, details.map((each, index) => [index > 0 && " · ", each.label, ": ", shortened(each.text)])),
-      h("div", {}, summary.type_name, " · ", when(summary.object.created_at)),
+      h("div", { class: "fields" }, details.map((each, index) => [index > 0 && " · ", each.label, ": ", shortened(each.text)])),
+      h("div", { class: "origin" }, summary.type_name, " · ", when(summary.object.created_at)),
     ],
     aside: [amountsOf(summary).slice(0, 1).map((each) => h("div", { class: "amount" }, each.text)), stateBadges(summary.object)],
   });
@@ -62,9 +62,9 @@ export async function objectsPage(view) {
 
   function showFilters(reply) {
     const states = reply.counts.filter((each) => !asked().type || each.so_type_id === asked().type);
-    showOptions("type", "All types", typeNames(reply.counts), reply);
-    showOptions("state", "All states", states.map((each) => [each.state, each.state]), reply);
-    showOptions("frozen", "Frozen or not", [["yes", "Frozen"], ["no", "Not frozen"]], reply);
+    showOptions("type", "All", typeNames(reply.counts), reply);
+    showOptions("state", "All", states.map((each) => [each.state, each.state]), reply);
+    showOptions("frozen", "All", [["yes", "Yes"], ["no", "No"]], reply);
   }
 
   async function search({ q = "", type, state, frozen, page, everyone }) {

@@ -9,12 +9,17 @@ const HIDDEN = "The policy does not let you read this object's history.";
 
 const read = (kernel, so_id, last, in_words) => unlessHidden(kernel.call("GovernanceService/ReadStream", { so_id, last, in_words }));
 
+// A DID is replaced by its name. Any other id is cut to its end, which is enough to match it with the list of authority.
+const LONG_ID = /(sha256:[0-9a-f]{64}|did:[a-z]+:z\w{40,}|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})/;
+const readable = (text, { names }) =>
+  text.split(LONG_ID).map((part, index) => (index % 2 ? names[part] ?? h("code", { title: part }, `…${part.slice(-8)}`) : part));
+
 const historyRow = ({ entry, telling }) => h("li", { class: `is-${telling.kind}` },
-  h("div", {}, telling.summary),
+  h("div", {}, readable(telling.summary, telling)),
   telling.facts.length > 0 && h("div", { class: "small" }, telling.facts.map((fact, number) => [number > 0 && " · ", fact])),
   telling.approvers.length > 0 && h("div", { class: "human small" }, "Approved by ", telling.approvers.join(", ")),
-  quote(telling.quotation),
-  h("div", { class: "quiet small" }, telling.actor && [telling.actor, " · "], when(telling.occurred_at), ` · entry ${entry.log_index}`));
+  telling.quotation && [h("div", { class: "quiet small" }, "In the words of ", readable(telling.actor, telling), ":"), quote(telling.quotation)],
+  h("div", { class: "quiet small" }, telling.actor && [readable(telling.actor, telling), " · "], when(telling.occurred_at), ` · entry\u00a0${entry.log_index}`));
 
 // Returns the nodes of a history, and `refresh()`, which reads its rows again only if the object has a new entry.
 export function objectHistory(view, so_id) {

@@ -5,6 +5,7 @@ from bisect import bisect_left
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from appliance.kernel.core.state import State
+from appliance.kernel.lookup.authority import grantor_of, name_of
 from appliance.ledger.log import Log
 from appliance.service.backend import Backend
 from attestation.audit.view.decisions import DecisionView
@@ -44,6 +45,16 @@ async def entries_with_rows(
 
     rows = await asyncio.to_thread(join)
     return [(each, rows.get(each.header.log_index)) for each in own if each.header.log_index in among]
+
+
+def names_in(state: State, entry: Entry) -> dict[str, str]:
+    """Returns the names for people of an entry's agent and of a delegation's issuer, if those are DIDs."""
+    agent, event = entry.header.agent_id or "", entry.event
+    names = {agent: name_of(state, agent)} if agent in state.aps.holders else {}
+    if isinstance(event, events.DelegationRegistered):
+        given = state.aps.delegations[event.delegation.delegation_id]
+        names[event.delegation.issuer] = grantor_of(state, given)
+    return names
 
 
 def _topics_for(state: State, entries: Sequence[Entry]) -> Iterator[Topic]:

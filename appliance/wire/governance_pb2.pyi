@@ -308,7 +308,14 @@ class ReadStreamResponse(_message.Message):
     def __init__(self, entry: _Optional[_Union[_entry_pb2.Entry, _Mapping]] = ..., telling: _Optional[_Union[Telling, _Mapping]] = ...) -> None: ...
 
 class Telling(_message.Message):
-    __slots__ = ("occurred_at", "actor", "kind", "summary", "quotation", "facts", "approvers")
+    __slots__ = ("occurred_at", "actor", "kind", "summary", "quotation", "facts", "approvers", "names")
+    class NamesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
     OCCURRED_AT_FIELD_NUMBER: _ClassVar[int]
     ACTOR_FIELD_NUMBER: _ClassVar[int]
     KIND_FIELD_NUMBER: _ClassVar[int]
@@ -316,6 +323,7 @@ class Telling(_message.Message):
     QUOTATION_FIELD_NUMBER: _ClassVar[int]
     FACTS_FIELD_NUMBER: _ClassVar[int]
     APPROVERS_FIELD_NUMBER: _ClassVar[int]
+    NAMES_FIELD_NUMBER: _ClassVar[int]
     occurred_at: _timestamp_pb2.Timestamp
     actor: str
     kind: str
@@ -323,4 +331,5 @@ class Telling(_message.Message):
     quotation: str
     facts: _containers.RepeatedScalarFieldContainer[str]
     approvers: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, occurred_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., actor: _Optional[str] = ..., kind: _Optional[str] = ..., summary: _Optional[str] = ..., quotation: _Optional[str] = ..., facts: _Optional[_Iterable[str]] = ..., approvers: _Optional[_Iterable[str]] = ...) -> None: ...
+    names: _containers.ScalarMap[str, str]
+    def __init__(self, occurred_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., actor: _Optional[str] = ..., kind: _Optional[str] = ..., summary: _Optional[str] = ..., quotation: _Optional[str] = ..., facts: _Optional[_Iterable[str]] = ..., approvers: _Optional[_Iterable[str]] = ..., names: _Optional[_Mapping[str, str]] = ...) -> None: ...

@@ -65,7 +65,7 @@ def test_an_object_is_found_by_any_field_and_back_returns_to_the_same_place(brow
         expect(rows).to_contain_text(["PAY-0041"])
         page.get_by_role("link", name="Show all objects").click()
         expect(rows).to_have_count(25)
-        page.get_by_label("Frozen").select_option(label="Not frozen (42)")
+        page.get_by_label("Frozen").select_option(label="No (42)")
         # The reference is the last of the fields by alphabet, and this object is not on the first page.
         search.fill("pay-0003")
         expect(rows).to_contain_text([PAYEE])
@@ -159,6 +159,8 @@ def test_authority_is_shown_with_its_true_state_and_budget(browser, rig, bank, t
         expect(authority_of(page, capped.delegation_id)).to_contain_text("USD 2.50 spent of USD 10.00")
         expect(authority_of(page, free.delegation_id)).to_contain_text("Unlimited")
         expect(authority_of(page, free.delegation_id).get_by_role("link")).to_have_text("sub-agent")
+        expect(page.locator(".history")).to_contain_text("Gives sub-agent the delegation")
+        expect(page.locator(".history")).not_to_contain_text("did:")
         at_both_widths(page, "authority")
         declare_restore(rig, suspends_parties=False)
         skip(page)

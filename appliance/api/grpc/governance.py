@@ -163,7 +163,8 @@ class GovernanceService:
             if request.in_words:
                 among = range(page[0], page[-1] + 1)
                 found = await history.entries_with_rows(self._backend, request.so_id, among, end)
-                responses = await asyncio.to_thread(_in_words, found)
+                names = await self._backend.run(partial(_names_in, found))
+                responses = await asyncio.to_thread(_in_words, found, names)
             else:
                 responses = await asyncio.to_thread(self._load, page)
             for response in responses:
@@ -174,15 +175,20 @@ class GovernanceService:
         return [wire.ReadStreamResponse(entry=replies.full_entry(each)) for each in entries]
 
 
-def _in_words(found: Sequence[tuple[Entry, Row | None]]) -> list[wire.ReadStreamResponse]:
-    return [
-        wire.ReadStreamResponse(
-            entry=entry_pb2.Entry(log_index=entry.header.log_index, event_type=entry.event_type),
-            telling=telling,
-        )
-        for entry, row in found
-        if (telling := _telling(entry, row))
-    ]
+def _names_in(found: Sequence[tuple[Entry, Row | None]], transaction: Transaction) -> list[dict[str, str]]:
+    return [history.names_in(transaction.state, entry) for entry, _ in found]
+
+
+def _in_words(
+    found: Sequence[tuple[Entry, Row | None]], names: Sequence[dict[str, str]]
+) -> list[wire.ReadStreamResponse]:
+    responses = []
+    for (entry, row), named in zip(found, names, strict=True):
+        if telling := _telling(entry, row):
+            telling.names.update(named)
+            brief = entry_pb2.Entry(log_index=entry.header.log_index, event_type=entry.event_type)
+            responses.append(wire.ReadStreamResponse(entry=brief, telling=telling))
+    return responses
 
 
 def _telling(entry: Entry, row: Row | None) -> wire.Telling | None:

@@ -5,10 +5,10 @@ from dataclasses import asdict
 from appliance.api.dispatch import Rpc, Service
 from appliance.api.grpc import replies
 from appliance.api.lookup.authority import held_authority
-from appliance.kernel.lookup import object_authority, summaries
+from appliance.kernel.lookup import summaries
 from appliance.kernel.lookup.search import Search
 from appliance.service.backend import Backend
-from appliance.service.lookup import search
+from appliance.service.lookup import authority, search
 from appliance.wire import lookup_pb2 as wire
 from attestation.encoding import canonical
 from attestation.records.governance.proof import Proof
@@ -60,11 +60,8 @@ class LookupService:
     async def _list_authority(
         self, request: wire.ListAuthorityRequest, proof: Proof
     ) -> wire.ListAuthorityResponse:
-        page = await self._backend.read(
-            proof,
-            lambda ctx: object_authority.listed(
-                ctx, request.so_id, request.page, without_ended=request.without_ended
-            ),
+        page = await authority.of_object(
+            self._backend, proof, request.so_id, request.page, without_ended=request.without_ended
         )
         return wire.ListAuthorityResponse(
             authorities=map(held_authority, page.authorities),

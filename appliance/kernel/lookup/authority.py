@@ -42,7 +42,6 @@ _STATE_OF_CODE: dict[str, AuthorityState] = {
     DenyCode.APS_TIME: "NOT_STARTED",
     DenyCode.MANDATE_SUSPENDED: "SUSPENDED",
     DenyCode.APS_SUSPENDED: "SUSPENDED",
-    DenyCode.APS_BARRED: "BARRED",
     DenyCode.AGENT_PAUSED: "PAUSED",
     DenyCode.KERNEL_PAUSED: "PAUSED",
 }
@@ -104,6 +103,11 @@ def name_of(state: State, agent: str) -> str:
     return f"{holder.name} (passport …{name[-8:]})" if holder and holder.name else name
 
 
+def grantor_of(state: State, delegated: Delegated) -> str:
+    """Returns who gave a delegation. Only the object's principal can register a root."""
+    return delegated.principal if len(delegated.lineage) == 1 else name_of(state, delegated.issuer)
+
+
 def mandate_status(state: State, bound: BoundMandate, now: datetime) -> Status:
     claims = bound.claims
     revoked_at, through = revocation.revoked_by(state, bound)
@@ -141,6 +145,8 @@ def delegation_status(state: State, delegated: Delegated, now: datetime) -> Stat
         root = register.holders[register.chain(delegated)[0].issuer].standing
         if denied.code == DenyCode.APS_ROOT_UNTRUSTED and root and root.barred:
             return Status("BARRED", "The operator has barred the identity that issued the root delegation.")
+        if denied.code == DenyCode.APS_BARRED:
+            return Status("BARRED", "The operator has barred the agent, or one that delegated to it.")
         if denied.code == DenyCode.APS_PASSPORT_INVALID:
             return Status(
                 "BLOCKED", "The passport of the agent, or of one that delegated to it, has expired."
@@ -198,14 +204,14 @@ def _bounds(state: State, bound: BoundMandate) -> Iterator[str]:
 
 
 def _of_delegation(state: State, delegated: Delegated, now: datetime) -> HeldAuthority:
-    terms, is_root = delegated.record.authority, len(delegated.lineage) == 1
+    terms = delegated.record.authority
     return HeldAuthority(
         kind="delegation",
         lineage=delegated.lineage,
         so_id=delegated.so_id,
         holder=name_of(state, delegated.subject),
         holder_id=state.names_of(delegated.subject)[0],
-        granted_by=delegated.principal if is_root else name_of(state, delegated.issuer),
+        granted_by=grantor_of(state, delegated),
         status=delegation_status(state, delegated, now),
         starts_at=times.parse(terms.time.not_before),
         ends_at=times.parse(terms.time.not_after),

@@ -1,14 +1,12 @@
 """The mandates and delegations of one object, a page at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import dropwhile, islice
 
 from appliance.kernel.core.decision import DecisionContext
 from appliance.kernel.core.entities import SovereignObject
 from appliance.kernel.core.state import State
-from appliance.kernel.lookup import authority
-from appliance.kernel.lookup.authority import HeldAuthority
 from appliance.kernel.objects import objects
 from attestation.errors import Malformed
 from attestation.rules.cedar_schema import READ_MANDATES
@@ -16,16 +14,13 @@ from attestation.rules.cedar_schema import READ_MANDATES
 PAGE = 50
 
 
-@dataclass(frozen=True)
-class Page:
-    authorities: list[HeldAuthority]
-    # Parents are older than their children, so they may belong to a later page.
-    ancestors: list[HeldAuthority]
-    next_page: str
+def listed(ctx: DecisionContext, so_id: str, page: str, *, without_ended: bool) -> tuple[list[str], str]:
+    """
+    Returns the ids of the page that starts at the id `page`, and the id at which the next one starts.
 
-
-def listed(ctx: DecisionContext, so_id: str, page: str, *, without_ended: bool) -> Page:
-    """Returns the mandates and then the delegations, each newest first. `page` is the id to start at."""
+    The mandates come first and then the delegations, each newest first. `without_ended` skips only those
+    whose end can be seen without reading them.
+    """
     state, target = ctx.state, objects.find_for_person(ctx, so_id, READ_MANDATES)
     delegations = state.aps.of_object.get(so_id, ())[::-1]
     if page in delegations:
@@ -36,13 +31,7 @@ def listed(ctx: DecisionContext, so_id: str, page: str, *, without_ended: bool) 
         target = replace(target, last_mandate_id=page or target.last_mandate_id)
         mandates = _unended(ctx, target) if without_ended else _all(state, target)
         names = [*islice(mandates, PAGE + 1), *delegations]
-    described = (authority.describe(state, name, ctx.now) for name in names[:PAGE])
-    found = {
-        each.id: each for each in described if not (without_ended and each.status.state in authority.ENDED)
-    }
-    above = dict.fromkeys(name for each in found.values() for name in each.lineage if name not in found)
-    ancestors = [authority.describe(state, name, ctx.now) for name in above]
-    return Page(list(found.values()), ancestors, names[PAGE] if len(names) > PAGE else "")
+    return names[:PAGE], names[PAGE] if len(names) > PAGE else ""
 
 
 def _all(state: State, target: SovereignObject) -> Iterator[str]:
