@@ -33,15 +33,18 @@ AT_ONCE, RUNS, TRANSITIONS = 100, 9, 30
 
 def fill(bank, count):
     backend, key = bank.rig.kernel.backend, bank.rig.key("principal")
+    caller = fingerprint(key.public_key())
 
-    def create(numbers, transaction):
-        ctx = backend.context_for(transaction, fingerprint(key.public_key()))
-        for number in numbers:
-            fields = bank.fields(100_000 + number, payee=f"Supplier {number % 500} GmbH")
-            transaction.record(objects.create_object(ctx, examples.PAYMENT_TYPE_ID, fields, ()), call_by(key))
+    def create(fields, transaction):
+        ctx = backend.context_for(transaction, caller)
+        transaction.record(objects.create_object(ctx, examples.PAYMENT_TYPE_ID, fields, ()), call_by(key))
+
+    async def create_all(numbers):
+        new = [bank.fields(100_000 + each, payee=f"Supplier {each % 500} GmbH") for each in numbers]
+        await asyncio.gather(*(backend.run(partial(create, fields)) for fields in new))
 
     for start in range(bank.rig.log.state.object_count[None], count, AT_ONCE):
-        bank.rig.wait(backend.run(partial(create, range(start, min(start + AT_ONCE, count)))))
+        bank.rig.wait(create_all(range(start, min(start + AT_ONCE, count))))
     with patched(snapshot, "INTERVAL", 1):
         bank.rig.wait(backend.run(lambda _: bank.rig.log.between_commits(in_slices=False)))
 
@@ -79,6 +82,8 @@ def report(bank, count):
     began = time.process_time()
     fill(bank, count)
     filling, [target] = time.process_time() - began, bank.rig.principal.search_objects("PAY-0500")
+    counts = bank.rig.call(wire.SearchObjectsRequest(), "principal").counts
+    assert sum(each.objects for each in counts) == count
     requests = {
         "first page": wire.SearchObjectsRequest(),
         "a page near the oldest": wire.SearchObjectsRequest(page=target.so_id),
