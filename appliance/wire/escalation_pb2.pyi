@@ -106,20 +106,18 @@ class ListInboxRequest(_message.Message):
     def __init__(self, search: _Optional[str] = ..., page_size: _Optional[int] = ..., page_token: _Optional[str] = ..., hem_ids: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class ListInboxResponse(_message.Message):
-    __slots__ = ("escalations", "others", "total", "total_is_minimum", "next_page_token", "now")
+    __slots__ = ("escalations", "others", "total", "total_is_minimum", "next_page_token")
     ESCALATIONS_FIELD_NUMBER: _ClassVar[int]
     OTHERS_FIELD_NUMBER: _ClassVar[int]
     TOTAL_FIELD_NUMBER: _ClassVar[int]
     TOTAL_IS_MINIMUM_FIELD_NUMBER: _ClassVar[int]
     NEXT_PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
-    NOW_FIELD_NUMBER: _ClassVar[int]
     escalations: _containers.RepeatedCompositeFieldContainer[EscalationSummary]
     others: _containers.RepeatedCompositeFieldContainer[EscalationSummary]
     total: int
     total_is_minimum: bool
     next_page_token: str
-    now: _timestamp_pb2.Timestamp
-    def __init__(self, escalations: _Optional[_Iterable[_Union[EscalationSummary, _Mapping]]] = ..., others: _Optional[_Iterable[_Union[EscalationSummary, _Mapping]]] = ..., total: _Optional[int] = ..., total_is_minimum: _Optional[bool] = ..., next_page_token: _Optional[str] = ..., now: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ...) -> None: ...
+    def __init__(self, escalations: _Optional[_Iterable[_Union[EscalationSummary, _Mapping]]] = ..., others: _Optional[_Iterable[_Union[EscalationSummary, _Mapping]]] = ..., total: _Optional[int] = ..., total_is_minimum: _Optional[bool] = ..., next_page_token: _Optional[str] = ...) -> None: ...
 
 class GetEscalationRequest(_message.Message):
     __slots__ = ("hem_id",)
@@ -158,30 +156,28 @@ class Budget(_message.Message):
     def __init__(self, limit: _Optional[str] = ..., used: _Optional[str] = ..., left: _Optional[str] = ...) -> None: ...
 
 class GetEscalationResponse(_message.Message):
-    __slots__ = ("escalation", "summary", "useful_decisions", "redirect_states", "budget", "fields_json", "current_state", "steps", "permit", "denial", "now")
+    __slots__ = ("escalation", "summary", "useful_decisions", "redirect_states", "budget", "fields_json", "may_read_object", "steps", "permit", "denial")
     ESCALATION_FIELD_NUMBER: _ClassVar[int]
     SUMMARY_FIELD_NUMBER: _ClassVar[int]
     USEFUL_DECISIONS_FIELD_NUMBER: _ClassVar[int]
     REDIRECT_STATES_FIELD_NUMBER: _ClassVar[int]
     BUDGET_FIELD_NUMBER: _ClassVar[int]
     FIELDS_JSON_FIELD_NUMBER: _ClassVar[int]
-    CURRENT_STATE_FIELD_NUMBER: _ClassVar[int]
+    MAY_READ_OBJECT_FIELD_NUMBER: _ClassVar[int]
     STEPS_FIELD_NUMBER: _ClassVar[int]
     PERMIT_FIELD_NUMBER: _ClassVar[int]
     DENIAL_FIELD_NUMBER: _ClassVar[int]
-    NOW_FIELD_NUMBER: _ClassVar[int]
     escalation: Escalation
     summary: EscalationSummary
     useful_decisions: _containers.RepeatedScalarFieldContainer[str]
     redirect_states: _containers.RepeatedScalarFieldContainer[str]
     budget: Budget
     fields_json: str
-    current_state: str
+    may_read_object: bool
     steps: _containers.RepeatedCompositeFieldContainer[EscalationStep]
     permit: _governance_pb2.Permit
     denial: _governance_pb2.Denial
-    now: _timestamp_pb2.Timestamp
-    def __init__(self, escalation: _Optional[_Union[Escalation, _Mapping]] = ..., summary: _Optional[_Union[EscalationSummary, _Mapping]] = ..., useful_decisions: _Optional[_Iterable[str]] = ..., redirect_states: _Optional[_Iterable[str]] = ..., budget: _Optional[_Union[Budget, _Mapping]] = ..., fields_json: _Optional[str] = ..., current_state: _Optional[str] = ..., steps: _Optional[_Iterable[_Union[EscalationStep, _Mapping]]] = ..., permit: _Optional[_Union[_governance_pb2.Permit, _Mapping]] = ..., denial: _Optional[_Union[_governance_pb2.Denial, _Mapping]] = ..., now: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ...) -> None: ...
+    def __init__(self, escalation: _Optional[_Union[Escalation, _Mapping]] = ..., summary: _Optional[_Union[EscalationSummary, _Mapping]] = ..., useful_decisions: _Optional[_Iterable[str]] = ..., redirect_states: _Optional[_Iterable[str]] = ..., budget: _Optional[_Union[Budget, _Mapping]] = ..., fields_json: _Optional[str] = ..., may_read_object: _Optional[bool] = ..., steps: _Optional[_Iterable[_Union[EscalationStep, _Mapping]]] = ..., permit: _Optional[_Union[_governance_pb2.Permit, _Mapping]] = ..., denial: _Optional[_Union[_governance_pb2.Denial, _Mapping]] = ...) -> None: ...
 
 class DecideRequest(_message.Message):
     __slots__ = ("signed_decision",)

@@ -218,6 +218,8 @@ class Escalation:
     # The agent's calibration at the time of the request. The escalation itself counts as a failure, which
     # must not cause the approved transition to be denied.
     calibration: Calibration
+    # What a held tool call would spend, in the unit that the catalogue had at the time.
+    cost: str | None = None
     # The index in the designation chain of the human who is currently asked to decide.
     chain_index: int = 0
     # The humans who have approved, if the request needs several.

@@ -76,10 +76,8 @@ def _open(state: State, so_id: str, header: Header, event: events.HemEscalated) 
     target = state.objects[so_id]
     scope = Scope(so_id, header.agent_id, header.mandate_id, header.session_id, header.xpid)
     calibration = state.calibrations.get(header.agent_id or "", Calibration())
-    _put(
-        state,
-        Escalation(event, scope, so_id, header.log_index, target.revision, event.timeout_at, calibration),
-    )
+    opened = Escalation(event, scope, so_id, header.log_index, target.revision, event.timeout_at, calibration)
+    _put(state, replace(opened, cost=summaries.cost_of(state, event)))
     state.pending[event.hem_id] = so_id
     if event.freezes_object:
         state.objects[so_id] = replace(

@@ -5,6 +5,7 @@ from typing import Literal
 
 from appliance.kernel.core.entities import Escalation
 from appliance.kernel.core.state import State
+from attestation.records import events
 from attestation.records.governance.facts import Display, Fact, show_spend
 from attestation.rules import facts
 
@@ -31,8 +32,6 @@ class Summary:
 
 def summarise(state: State, escalation: Escalation) -> Summary:
     request, target = escalation.request, state.objects[escalation.so_id]
-    call = state.aps.calls.get(request.call["call_id"]) if request.call else None
-    cost = show_spend(int(call.spend.amount), call.spend.unit) if call and call.spend else None
     kind: Kind = "TOOL_CALL" if request.call else "TRANSITION"
     if escalation.is_incident:
         kind = "OUTCOME_UNKNOWN" if request.asks_for_an_outcome else "INCIDENT"
@@ -42,7 +41,7 @@ def summarise(state: State, escalation: Escalation) -> Summary:
         agent = state.sessions[session_id].agent_id
     if shown := request.facts:
         # A tool call that performs no transition is about its arguments, and not about its object's amounts.
-        values = shown.fields if shown.new_state else shown.arguments
+        values = shown.fields if shown.new_state else ()
         reference, action, agent = shown.reference, shown.action, shown.agent
     else:
         values = () if request.call else fields_of(state, escalation)
@@ -50,11 +49,22 @@ def summarise(state: State, escalation: Escalation) -> Summary:
         reference, agent = None if named is None else str(named), agent and state.names_of(agent)[0]
         action = request.cedar_action or request.trigger_detail[0].partition(":")[0]
 
-    amounts = tuple((each.label, text) for each in values if (text := each.new_text or each.text))
-    if cost and not amounts:
-        amounts = (("Cost", cost),)
+    amounts = [(each.label, text) for each in values if (text := each.new_text or each.text)]
+    # A tool could be asked to move another amount than its object has, so each different one is shown.
+    of_call = [(each.label, each.text) for each in (shown.arguments if shown else ())]
+    for label, text in *of_call, ("Cost", escalation.cost):
+        if text and all(text != other for _, other in amounts):
+            amounts.append((label, text))
     type_name = state.types[target.so_type_id].so_type_name
-    return Summary(kind, type_name, reference, amounts, action, agent, session_id, cost)
+    return Summary(kind, type_name, reference, tuple(amounts), action, agent, session_id, escalation.cost)
+
+
+def cost_of(state: State, request: events.HemEscalated) -> str | None:
+    """Returns what a call that has just been held would spend. Its entry has the amount, but not the unit."""
+    if not (request.call and (policy := state.policy.get())):
+        return None
+    tool, amount = policy.profile.tools.get(request.call["tool"]), request.call["spend"]
+    return show_spend(amount, tool.spend.unit) if amount and tool and tool.spend else None
 
 
 def fields_of(state: State, escalation: Escalation) -> tuple[Fact, ...]:
@@ -67,7 +77,7 @@ def fields_of(state: State, escalation: Escalation) -> tuple[Fact, ...]:
 def searched_text(state: State, escalation: Escalation) -> str:
     about, request = summarise(state, escalation), escalation.request
     tool, amounts = (request.call or {}).get("tool"), (text for _, text in about.amounts)
-    words = about.type_name, about.reference, about.action, tool, about.agent, about.cost, *amounts
+    words = about.type_name, about.reference, about.action, tool, about.agent, *amounts
     incident = "incident" * escalation.is_incident
     return folded(" ".join(each[:MAX_SEARCHED_LENGTH] for each in (*words, incident) if each))
 

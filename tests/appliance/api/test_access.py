@@ -387,7 +387,7 @@ def test_a_method_serves_its_row_once_for_a_proof_and_not_after_a_revocation(sta
         again = send(rig, request, proof)
         if name not in RECORDED_READS:
             assert (again[0], rig.log.durable_size) == (status, size), actor
-            assert name in ("GetStatus", "ListInbox", "GetEscalation") or again[1] == first, actor
+            assert name == "GetStatus" or again[1] == first, actor
         if actor not in ROLES:
             rig.operator.register_party(scene.name(actor), key.public_key(), [Role.AGENT])
         rig.operator.revoke_party(scene.name(actor), "Its key has leaked")

@@ -17,6 +17,7 @@ from tests.support.bank import AMEND, LARGE, Bank
 from tests.support.escalations import ASK
 from tests.support.outcomes import denied, held
 from tests.support.rig import CANCEL, CHECK, REQUEST
+from tests.support.snapshots import check_paging
 
 pytestmark = pytest.mark.in_memory
 HIDING = """@id("hide") forbid (principal == Human::"treasurer-1", action == Action::"soos:object:read",
@@ -69,6 +70,23 @@ def test_the_inbox_is_in_order_of_deadlines_and_has_pages_and_a_count(bank):
     for bad in {"page_token": "nan-1"}, {"page_size": 101}, {"search": "a" * 201}, {"hem_ids": ["a"] * 101}:
         with pytest.raises(Malformed):
             listed(human, **bad)
+
+
+def test_a_timeout_reaches_the_designee_and_an_overdue_request_comes_first(own_rig, skip_ahead, tmp_path):
+    rig, deputy = own_rig, own_rig.newcomer()
+    late = held(rig.engage(rig.booking(designees=[deputy.party_id]))[2], CHECK, **ASK)
+    assert listed(deputy).total == 0
+    for _ in "principal", "deputy":
+        skip_ahead(hours=4.5)
+        rig.run_timers()
+        assert [each.hem_id for each in listed(deputy).escalations] == [late]
+    recent = held(rig.engage()[2], CHECK, **ASK)
+    first = listed(rig.principal, page_size=1)
+    second = listed(rig.principal, page_token=first.next_page_token)
+    assert [each.hem_id for each in (*first.escalations, *second.escalations)] == [late, recent]
+    assert [each.detail for each in described(deputy, late).steps] == ["principal", deputy.party_id]
+    assert "APPROVE" not in described(deputy, late).useful_decisions
+    check_paging(rig.log, (), tmp_path / "snapshot.db", rig.log.durable_size // 4)
 
 
 def test_a_search_finds_a_reference_an_amount_an_agent_or_an_action(bank):
@@ -219,3 +237,11 @@ def test_the_client_reads_one_escalation_from_a_kernel_that_can_only_list_them(b
     assert human.escalations.get(hem_id).facts["reference"] == "PAY-0001"
     with pytest.raises(NotFound):
         human.escalations.get("unknown")
+
+
+def test_a_held_call_has_its_cost_and_an_expired_delegation_is_an_obstacle(own_tools, skip_ahead):
+    hem_id, human = own_tools.hire(lifetime=timedelta(hours=1)).held(600).hem_id, own_tools.rig.principal
+    about = described(human, hem_id).summary
+    assert (about.cost, about.amounts[0].text, about.HasField("obstacle")) == ("USD 6.00", "USD 6.00", False)
+    skip_ahead(hours=2)
+    assert described(human, hem_id).summary.obstacle.code == "APS_TIME"

@@ -9,6 +9,7 @@ from appliance.kernel.core.decision import DecisionContext
 from appliance.kernel.core.entities import Escalation
 from appliance.kernel.core.queues import Rank, Waiting
 from appliance.kernel.escalation import escalations, inbox, prospects, summaries
+from appliance.kernel.objects import objects
 from appliance.service.backend import Backend
 from appliance.wire import escalation_pb2 as wire
 from attestation.encoding import canonical
@@ -19,6 +20,7 @@ from attestation.records.events.escalations import read_decision
 from attestation.records.governance.human_decision import APPROVALS
 from attestation.records.governance.proof import Proof
 from attestation.records.log.entry import Entry
+from attestation.rules.cedar_schema import READ_OBJECT
 from attestation.rules.controls.halts import TIER_0_INCIDENT
 
 DEFAULT_PAGE, MAX_PAGE, MAX_SEARCH_LENGTH = 25, 100, 200
@@ -58,7 +60,6 @@ async def list_inbox(
             total=page.counted + checked,
             total_is_minimum=page.checked is not None and bool(request.page_token or rows[size:]),
             next_page_token="{:.6f}-{}".format(*rows[size - 1].rank) if rows[size:] else "",
-            now=ctx.now,
         )
 
     return await backend.read_again(proof, describe)
@@ -100,8 +101,7 @@ def _describe(hem_id: str, ctx: DecisionContext) -> tuple[Escalation, wire.GetEs
         redirect_states=states,
         budget=asdict(budget) if budget else None,
         fields_json=canonical.encode(fields).decode(),
-        current_state=ctx.state.objects[escalation.so_id].current_state,
-        now=ctx.now,
+        may_read_object=objects.may_read(ctx, ctx.state.objects[escalation.so_id], READ_OBJECT),
     )
 
 
