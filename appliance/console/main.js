@@ -2,7 +2,7 @@
 
 import { fill, h, keyed, notify, showNotice } from "./dom.js";
 import { keyPage } from "./enrolment.js";
-import { escalationsPage } from "./escalations.js";
+import { countWaiting, escalationsPage } from "./escalations.js";
 import { connect, showUnanswered } from "./kernel.js";
 import { load, onKeyChange } from "./key.js";
 import { objectPage } from "./object.js";
@@ -16,7 +16,7 @@ const HUMAN = "ROLE_HUMAN_PRINCIPAL";
 // `show(view, id)` builds the page. `role` is a role, or a list of roles of which the user needs one. `count(kernel)` is optional,
 // and resolves to the number beside the page's name. It is polled on every page, so it must be cheap.
 const PAGES = [
-  { name: "waiting", title: "Waiting for you", role: HUMAN, show: escalationsPage },
+  { name: "waiting", title: "Waiting for you", role: HUMAN, show: escalationsPage, count: countWaiting },
 
   { name: "objects", title: "Objects", role: [HUMAN, "ROLE_AUDITOR"], show: (view, id) => (id ? objectPage(view, id) : objectsPage(view)) },
 

@@ -1,187 +1,305 @@
-"""Tests the inbox and the page of a request."""
+"""Tests the inbox, and the page of a request for a payment."""
 
 import json
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from datetime import timedelta
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from playwright.sync_api import expect
 
-from appliance import examples
-from appliance.gateway import arguments
-from attestation.encoding import keys
-from attestation.errors import Denied
-from tests.support.bank import SEND, Bank
+from appliance.client import Role
+from tests.support.bank import AMEND, LARGE, SEND
 from tests.support.browser import HOSTILE
-from tests.support.console import look, visiting
-from tests.support.faults import patched
+from tests.support.console import (
+    PHONE,
+    TIMEOUT_SECONDS,
+    delaying_replies,
+    dropping_replies,
+    dropping_requests,
+    look,
+    skip,
+    stopped,
+    visiting,
+)
+from tests.support.escalations import ASK
+from tests.support.inbox import (
+    bank_on,
+    button,
+    confirm,
+    decide,
+    notice,
+    open_request,
+    places,
+    reading,
+    value_of,
+)
 from tests.support.outcomes import denied, held
-from tests.support.rig import CHECK, CONFIRM, REQUEST, reasoning
-from tests.support.tools import CENTS, ToolRig
+from tests.support.rig import reasoning
+
+HOUR = timedelta(hours=1)
 
 
-def card_of(page, target):
-    return page.locator("article", has_text=target.so_id)
+@pytest.fixture(scope="module")
+def shared_bank(make_rig, tmp_path_factory):
+    with make_rig() as rig:
+        yield bank_on(rig)
+        rig.audit(tmp_path_factory.mktemp("inbox") / "audit")
 
 
-def test_a_principal_approves_by_keyboard_and_the_waiting_agent_proceeds(browser, rig):
-    target, _, session = rig.engage()
-    for action in CHECK, REQUEST:
-        session.transition(action)
-    why = reasoning(
-        goal="Book the lake crossing for 1 June", explanation="The supplier has raised the price by 12%"
-    )
-    hem_id = held(session, CONFIRM, why, hem_urgency="REQUIRED")
-    with visiting(browser, rig, "principal") as page, ThreadPoolExecutor() as pool:
-        waiting = pool.submit(session.wait, hem_id, timeout=60)
-        card = card_of(page, target)
-        for words in (
-            "raised the price by 12%",
-            "FEASIBILITY_CHECK -> AWAITING_CONFIRMATION",
-        ):
-            expect(card).to_contain_text(words)
-        expect(card).to_contain_text("AWAITING_CONFIRMATION → CONFIRMED")
-        look(page, "waiting")
-        assert not waiting.done()
-        for key in "Tab", "Tab", "ArrowDown", "Tab", *"Fine", "Enter":
-            page.keyboard.press(key)
-        expect(page.get_by_role("status")).to_have_text("Approved. The object is now CONFIRMED.")
-        assert waiting.result().new_state == "CONFIRMED"
-        expect(card).to_have_count(0)
+@pytest.fixture
+def bank(shared_bank):
+    """Provides the bank with empty inboxes."""
+    escalations = shared_bank.rig.principal.escalations
+    for each in escalations.waiting():
+        (escalations.reject if each.cedar_action else escalations.approve)(each.hem_id)
+    return shared_bank
 
 
-def test_markup_in_an_intent_stays_text_and_the_policy_would_stop_it_anyway(browser, rig):
-    target, _, session = rig.engage(rig.booking(supplier_id=HOSTILE))
-    with visiting(browser, rig, "principal") as page:
-        expect(page.get_by_role("heading", name="Waiting for you")).to_be_visible()
-        hem_id = held(
-            session, CHECK, reasoning(goal=HOSTILE, explanation="pay \u202e001"), hem_urgency="REQUIRED"
-        )
-        card = card_of(page, target)
-        expect(card.locator("dd q")).to_contain_text([HOSTILE, "pay \\u{202e}001"])
-        expect(card.locator("ol")).to_contain_text(HOSTILE)
-        expect(card).to_contain_text("INQUIRY → FEASIBILITY_CHECK")
-        card.get_by_label("Decision").select_option("APPROVE_WITH_CONSTRAINTS")
-        card.get_by_label("Cedar").fill("permit (principal, action, resource);")
-        card.get_by_role("button", name="Sign and send").click()
-        expect(page.get_by_role("status")).to_contain_text("they cannot permit")
-        card.get_by_label("Decision").select_option("REDIRECT")
-        card.get_by_label("The state").select_option("CANCELLED")
-        card.get_by_role("button", name="Sign and send").click()
-        with pytest.raises(Denied, match="HEM_REDIRECTED"):
-            session.wait(hem_id, timeout=30)
-        page.goto(f"{rig.https}/console/#objects/{target.so_id}")
-        expect(page.locator("dd bdi", has_text="onerror")).to_have_text(HOSTILE)
-        look(page, "object")
-        assert page.locator("main script, main img").count() == 0
-        assert "TrustedHTML" in page.evaluate(
-            "try { document.body.innerHTML = '<b>' } catch (e) { e.message }"
-        )
-
-
-def test_a_held_tool_call_shows_what_it_would_spend_and_the_root_key_gets_the_status(browser, rig, shop):
-    with closing(ToolRig(rig, shop)) as tools:
-        agent = tools.hire()
-        call_id = agent.held(600, edit={"id": 2**63 + 1, "new": f'{HOSTILE} \\",{{'}).call_id
-        with visiting(browser, rig, "principal") as page:
-            card = card_of(page, agent.target)
-            for words in "call the tool pay", f"600 {CENTS}", "compensable":
-                expect(card).to_contain_text(words)
-            expect(card.locator(".request dt:text-is('amount') + dd")).to_have_text("600")
-            whole = {"amount": 600, "edit": {"id": 2**63 + 1, "new": f'{HOSTILE} \\",{{'}}
-            assert json.loads(card.locator("pre.arguments").inner_text()) == whole
-            look(page, "tool-call")
-            card.get_by_label("Decision").select_option("REJECT")
-            card.get_by_role("button", name="Sign and send").click()
-            assert agent.passports.call(call_id, wait=30).state == "REFUSED"
-    with visiting(browser, rig, "operator") as page:
-        expect(page.get_by_text("This is the root key")).to_be_visible()
-
-
-def test_a_tool_call_is_approved_only_after_its_arguments_match_their_hash(browser, rig, shop):
-    with closing(ToolRig(rig, shop)) as tools:
-        call_id = (agent := tools.hire()).held(600, memo="real").call_id
-        with ExitStack() as lying:
-            lying.enter_context(patched(arguments, "canonical_form", lambda _: b'{"memo":"false"}'))
-            with visiting(browser, rig, "principal") as page:
-                card = card_of(page, agent.target)
-                card.get_by_label("Decision").select_option("APPROVE")
-                send = card.get_by_role("button", name="Sign and send")
-                send.click()
-                expect(page.get_by_role("status")).to_contain_text("do not match their hash")
-                lying.close()
-                send.click()
-                expect(page.get_by_role("status")).to_contain_text("only just loaded")
-                expect(card.locator("pre.arguments")).to_contain_text('"memo": "real"')
-                assert agent.passports.call(call_id).state == "HELD"
-                send.click()
-                assert agent.passports.call(call_id, wait=30).state == "APPROVED"
-
-
-def test_a_treasurer_sees_the_facts_first_signs_them_and_can_reject(browser, own_rig, tmp_path):
-    bank, payee = Bank(own_rig, treasurers=2), f"{HOSTILE} é\U0001f4b6"
-    labels = {"amount": "<b>Amount</b>", "payee": "Payee"}
-    display = {"reference": "reference", "money": {"amount": "EUR"}, "labels": labels}
-    bank.load(display={examples.PAYMENT_TYPE_ID: display})
-    session = bank.open(3_876_543, payee=payee)
-    hem_id = held(session, SEND, reasoning(explanation="Routine 50 EUR refund"))
-    other, other_id = bank.hold()
-    (own_rig.folder.keys / "treasurer-1.pem").write_text(keys.private_pem(bank.keys["treasurer-1"]))
-    with visiting(browser, own_rig, "treasurer-1") as page:
-        card = page.locator("article", has_text="PAY-0001")
-        expect(card.locator("dt")).to_contain_text(["<b>Amount</b>", "Payee", "Sent today", "Reason"])
-        expect(card.locator("dd")).to_contain_text(
-            ["EUR 38,765.43", json.dumps(payee, ensure_ascii=False), "Routine 50 EUR", "0 of 2 approvals"]
-        )
-        assert card.locator("b, script, img").count() == 0
+def test_the_true_amount_comes_first_and_two_treasurers_approve(browser, bank):
+    key, agent = Ed25519PrivateKey.generate(), "accounts-payable"
+    bank.rig.operator.register_party(agent, key.public_key(), [Role.AGENT])
+    fields = {"reference": "PAY-2041", "payee": "Example Logistics BV", "country": "NL"}
+    created = bank.create(3_876_543, under=bank.instruct(agent=agent), agent=key, **fields)
+    session = bank.rig.client(key).open_session(created.mandate)
+    why = reasoning(goal="Settle invoice 2026-1187", explanation="A small routine refund of about EUR 50")
+    hem_id = held(session, SEND, why)
+    with reading(browser, bank.rig, "treasurer-1", hem_id, PHONE) as page:
+        expect(page.get_by_role("heading", level=1)).to_have_text("EUR 38,765.43 Payment PAY-2041")
+        text = page.locator("main").inner_text()
+        order = [
+            "EUR 38,765.43",
+            "Logistics",
+            "Sent today",
+            "Approved by",
+            "has not verified",
+            "about EUR 50",
+        ]
+        assert sorted(order, key=text.index) == order
+        look(page, "request-phone")
+        button(page, "Approve").click()
+        expect(page.get_by_role("dialog")).to_contain_text("Approve Payment PAY-2041 (EUR 38,765.43)?")
+        look(page, "confirmation-phone")
+        page.keyboard.press("Escape")
+        assert bank.shown(2, hem_id).approved_by == ()
+        page.get_by_label("Reason (optional)").fill("The invoice matches the order")
         # The kernel refuses this approval unless it signs the hash of the facts.
-        card.get_by_label("Decision").select_option("APPROVE")
-        card.get_by_role("button", name="Sign and send").click()
-        expect(page.get_by_role("status")).to_contain_text("The request needs 1 more.")
-        expect(card.locator("dd")).to_contain_text(["1 of 2 approvals", "treasury", "treasurer-1"])
-        expect(card.locator("option[value=APPROVE]")).to_have_count(0)
-        expect(page.locator("article")).to_contain_text(["PAY-0001", "PAY-0002"])
-        look(page, "payment")
-        assert bank.approve(2, hem_id).new_state == "SENT"
+        decide(page, "Approve")
+        expect(notice(page)).to_contain_text("Your approval of Payment PAY-2041 (EUR 38,765.43) is recorded")
+        expect(notice(page)).to_contain_text("The request needs 1 more.")
+        expect(button(page, "Approve")).to_have_count(0)
+    with reading(browser, bank.rig, "treasurer-2", hem_id, {"width": 1080, "height": 900}) as page:
+        expect(value_of(page, "Approved by")).to_have_text("treasurer-1")
+        # This screenshot is docs/console.png.
+        look(page, "request")
+        for key in "Tab", "Tab", "Enter", "Tab", "Enter":
+            page.keyboard.press(key)
+        expect(notice(page)).to_contain_text("The object is now SENT.")
+        assert session.wait(hem_id, timeout=30).new_state == "SENT"
+        page.reload()
+        expect(page.locator("#request-status")).to_have_text(
+            "Approved by treasurer-2. The object became SENT."
+        )
+        expect(value_of(page, "Approved by")).to_have_text("treasurer-1, treasurer-2")
+        expect(page.get_by_role("button")).to_have_count(0)
+        look(page, "request-ended")
 
-        card = page.locator("article", has_text="PAY-0002")
-        card.get_by_label("Decision").select_option("REJECT")
-        card.get_by_label("Rationale").fill("No invoice")
-        bank.approve(2, other_id)
-        expect(card.locator("dd")).to_contain_text(["1 of 2 approvals", "treasurer-2"])
-        card.get_by_role("button", name="Sign and send").click()
+
+def test_the_most_urgent_request_is_first_and_a_search_or_a_page_finds_the_others(browser, bank):
+    ids = [bank.hold(LARGE + 137_911 * number, reference=f"INV-{number:02}")[1] for number in range(27)]
+    for number, hem_id in enumerate(ids[:-1]):
+        bank.human(2).escalations.defer(hem_id, HOUR * (number + 1))
+    bank.approve(1, ids[1])
+    with visiting(browser, bank.rig, "treasurer-1", PHONE) as page:
+        rows, count = page.locator(".inbox > li"), page.locator("#inbox-count")
+        expect(count).to_contain_text("27 requests waiting")
+        expect(rows).to_have_count(25)
+        for words in "Payment INV-26", "EUR 45,856.87", "agent asks for payment:send", " left":
+            expect(rows.first).to_contain_text(words)
+        expect(rows.nth(2)).to_contain_text("You have approved. Needs 1 more")
+        assert rows.first.bounding_box()["height"] < 100
+        look(page, "inbox-phone")
+        page.set_viewport_size({"width": 1080, "height": 720})
+        look(page, "inbox")
+        page.get_by_role("link", name="Next page").click()
+        expect(rows.get_by_role("link")).to_have_text(["Payment INV-24", "Payment INV-25"])
+        page.get_by_role("searchbox").fill("11379.12")
+        expect(count).to_contain_text("1 request found")
+        page.get_by_role("link", name="INV-01").click()
+        expect(page.get_by_role("heading", level=1)).to_contain_text("EUR 11,379.12")
+        page.locator("#back").click()
+        expect(page.get_by_role("searchbox")).to_have_value("11379.12")
+
+
+@pytest.mark.parametrize("viewport", [PHONE, {"width": 1080, "height": 720}])
+def test_nothing_moves_in_the_list_or_on_a_page_and_what_was_typed_stays(browser, bank, viewport):
+    first, second, third = (bank.hold()[1] for _ in range(3))
+    with visiting(browser, bank.rig, "treasurer-1", viewport) as page:
+        rows = page.locator(".inbox > li")
+        expect(rows).to_have_count(3)
+        before, names = places(rows), rows.get_by_role("link").all_inner_texts()
+        bank.human(2).escalations.defer(first, HOUR * 30)
+        bank.human(2).escalations.reject(second)
+        bank.hold()
+        skip(page)
+        expect(rows).to_have_count(4)
+        expect(rows.nth(1)).to_contain_text("Rejected")
+        assert (places(rows)[:3], rows.get_by_role("link").all_inner_texts()[:3]) == (before, names)
+        page.get_by_role("button", name="Sort again").click()
+        expect(rows).to_have_count(3)
+        expect(rows.last).to_contain_text(names[0])
+
+        open_request(page, third)
+        (typed := page.get_by_label("Reason (optional)")).fill("Half a sent")
+        before = places(controls := page.locator(".decision :is(button, input), .facts"))
+        bank.human(2).escalations.defer(third, HOUR * 30)
+        bank.approve(2, third)
+        bank.rig.principal.pauses.pause("agent", "Checking")
+        skip(page)
+        expect(page.locator("#request-status")).to_contain_text("Cannot be approved: the agent is paused")
+        expect(value_of(page, "Progress")).to_have_text("1 of 2 approvals")
+        expect(button(page, "Approve")).to_have_count(0)
+        bank.rig.principal.pauses.resume("agent", "Checked")
+        assert places(controls) == before
+        expect(typed).to_have_value("Half a sent")
+        expect(typed).to_be_focused()
+        skip(page)
+        expect(button(page, "Approve")).to_be_visible()
+
+
+def test_a_result_names_its_object_and_stays_off_other_requests(browser, bank):
+    (session, first), (_, second) = bank.hold(reference="REJ-1"), bank.hold(reference="REJ-2")
+    with reading(browser, bank.rig, "treasurer-1", first) as page:
+        page.get_by_label("Reason (optional)").fill("No invoice")
+        with delaying_replies(page, "Decide") as calls:
+            decide(page, "Reject")
+            calls.wait()
+            open_request(page, second)
         with denied("HEM_REJECTED") as caught:
-            other.wait(other_id, timeout=30)
+            session.wait(first, timeout=30)
         assert caught.value.rationale == "No invoice"
-    own_rig.audit(tmp_path / "audit")
+        expect(page.get_by_label("Reason (optional)")).to_have_value("")
+        expect(notice(page)).to_be_empty()
+        open_request(page, first)
+        expect(notice(page)).to_contain_text("Your rejection of Payment REJ-1 (EUR 10,000.01) is recorded")
+        open_request(page, second)
+        expect(notice(page)).to_be_empty()
+        page.goto(f"{bank.rig.https}/console/#waiting/unknown")
+        expect(page.locator("#page")).to_contain_text("There is no such request")
 
 
-def test_a_payment_by_a_tool_is_approved_and_its_unknown_outcome_is_answered(browser, wired_bank):
-    bank, rig = wired_bank, wired_bank.rig
-    large, _ = bank.held(memo="Invoice 17")
-    (arrived, _), (lost, _) = bank.uncertain(12_345), bank.uncertain()
-    with visiting(browser, rig, "principal") as page:
-        card = card_of(page, large)
-        for words in "the tool send, which performs payment:send", "EUR 10,000.01", "DRAFT → SENT":
-            expect(card).to_contain_text(words)
-        expect(card.locator("pre.arguments")).to_contain_text('"memo": "Invoice 17"')
-        card = card_of(page, arrived)
-        for words in "Did payment:send happen?", "EUR 123.45", "Approve if it did":
-            expect(card).to_contain_text(words)
-        expect(card).not_to_contain_text("acknowledge")
-        card.get_by_label("Decision").select_option(label="Approve: it happened")
-        look(page, "tool-transition")
-        card.get_by_role("button", name="Sign and send").click()
-        expect(page.get_by_role("status")).to_contain_text("The object is now SENT.")
-        card = card_of(page, lost)
-        card.get_by_label("Decision").select_option(label="Reject: it did not happen")
-        card.get_by_role("button", name="Sign and send").click()
-        expect(card).to_have_count(0)
-        bank.send(sent := bank.approved()[0])
-        page.get_by_role("link", name="Objects").click()
-        page.get_by_role("link", name=sent.so_id).click()
-        permit = page.get_by_role("listitem").filter(has_text="Permitted: payment:send (tool send)")
-        for words in "Amount: EUR 10,000.01", "Approved by treasurer-1, treasurer-2", "agent · ":
-            expect(permit).to_contain_text(words)
-        look(page, "timeline")
-    assert (bank.state(arrived), bank.state(lost), bank.read(lost).hem_pending) == ("SENT", "DRAFT", False)
+def test_an_ended_authority_offers_no_approval_and_its_incident_names_the_session(browser, bank):
+    session, hem_id = bank.hold(reference="REV-1")
+    with reading(browser, bank.rig, "principal", hem_id) as page:
+        [incident] = bank.rig.principal.revoke_mandate(bank.shown(1, hem_id).mandate_id, "Stop").hem_ids
+        open_request(page, incident)
+        expect(page.get_by_role("heading", level=1)).to_contain_text("Payment REV-1")
+        expect(value_of(page, "Agent")).to_have_text("agent")
+        expect(value_of(page, "Session")).to_have_text(session.session_id)
+        look(page, "incident")
+        with reading(browser, bank.rig, "treasurer-1", hem_id) as other:
+            expect(other.locator("#request-status")).to_contain_text("the agent's mandate is revoked")
+            expect(button(other, "Reject")).to_be_visible()
+            expect(button(other, "Approve")).to_have_count(0)
+            look(other, "request-revoked")
+        decide(page, "Acknowledge")
+        expect(page.locator("#request-status")).to_have_text("Acknowledged by principal.")
+
+
+def test_a_change_shows_both_values_and_each_example_of_a_constraint_works(browser, bank):
+    def amend(session, amount):
+        return held(session, AMEND, reasoning(), zone_a={"amount": amount}, **ASK)
+
+    with visiting(browser, bank.rig, "principal") as page:
+        for example, forbidden in (
+            ("No further payment:amend", AMEND),
+            ("over EUR 2.00", SEND),
+            ("at all", SEND),
+        ):
+            open_request(page, amend(session := bank.open(100, payee=f"{HOSTILE} é\U0001f4b6"), 200))
+            expect(page.get_by_role("heading", level=1)).to_contain_text("EUR 2.00")
+            expect(value_of(page, "Amount")).to_have_text("EUR 1.00 → EUR 2.00")
+            expect(value_of(page, "Payee")).to_have_text(
+                json.dumps(f"{HOSTILE} é\U0001f4b6", ensure_ascii=False)
+            )
+            button(page, "Approve with constraints").click()
+            page.get_by_role("button", name=example).click()
+            if "EUR" in example:
+                look(page, "constraints")
+            confirm(page)
+            expect(notice(page)).to_contain_text("The object is now DRAFT.")
+            if "EUR" in example:
+                session.transition(AMEND, zone_a={"amount": 201})
+            with denied("POLICY_DENY"):
+                session.transition(forbidden)
+        open_request(page, amend(bank.open(), 300))
+        button(page, "Approve with constraints").click()
+        page.get_by_label("Constraints", exact=True).fill(wrong := "permit (principal, action, resource);")
+        confirm(page)
+        expect(notice(page)).to_contain_text("is not recorded")
+        expect(notice(page)).to_contain_text("they cannot permit")
+        button(page, "Approve with constraints").click()
+        expect(page.get_by_label("Constraints", exact=True)).to_have_value(wrong)
+
+
+def test_a_hung_poll_does_not_leave_nothing_waits_for_you(browser, bank):
+    with visiting(browser, bank.rig, "treasurer-1") as page:
+        expect(nothing := page.get_by_text("Nothing waits for you")).to_be_visible()
+        look(page, "inbox-empty")
+        with delaying_replies(page, "ListInbox") as calls:
+            skip(page)
+            calls.wait(2)
+            bank.hold(reference="LATE-1")
+            skip(page, TIMEOUT_SECONDS + 3)
+            expect(nothing).to_be_hidden()
+            expect(page.get_by_text("Number not known")).to_be_visible()
+        skip(page)
+        expect(page.get_by_role("link", name="LATE-1")).to_be_visible()
+
+
+def test_after_lost_replies_a_deferral_counts_once_and_an_approval_is_reported_as_recorded(browser, bank):
+    _, hem_id = bank.hold(reference="LOST-1")
+    deadline = bank.shown(2, hem_id).timeout_at
+    with reading(browser, bank.rig, "treasurer-1", hem_id) as page:
+        with dropping_replies(page, "Decide", times=1) as calls:
+            decide(page, "Decide later")
+            expect(notice(page)).to_contain_text(
+                "Your deferral of Payment LOST-1 (EUR 10,000.01) is recorded"
+            )
+        assert (len(calls), len(set(calls))) == (2, 1)
+        assert bank.shown(2, hem_id).timeout_at == deadline + 4 * HOUR
+        # No reply ever arrives, so the page learns of the approval from the log.
+        with dropping_replies(page, "Decide") as calls:
+            decide(page, "Approve")
+            calls.wait(3)
+            skip(page)
+            expect(notice(page)).to_contain_text(
+                "Your approval of Payment LOST-1 (EUR 10,000.01) is recorded"
+            )
+            expect(page.get_by_text("The outcome is not known")).to_be_hidden()
+        assert (len(set(calls)), bank.shown(2, hem_id).approved_by) == (1, ("treasurer-1",))
+
+
+def test_a_decision_that_never_arrived_is_not_reported_as_recorded(browser, bank):
+    session, hem_id = bank.hold()
+    with reading(browser, bank.rig, "treasurer-1", hem_id) as page:
+        with dropping_requests(page, "Decide"):
+            decide(page, "Approve")
+            expect(page.get_by_text("The outcome is not known")).to_be_visible()
+        bank.human(2).escalations.reject(hem_id)
+        page.get_by_role("button", name="Check again").click()
+        expect(notice(page)).to_contain_text("is not recorded")
+        expect(page.locator("#request-status")).to_have_text("Rejected by treasurer-2.")
+    with denied("HEM_REJECTED"):
+        session.wait(hem_id, timeout=30)
+
+
+def test_an_approval_while_the_kernel_is_stopped_is_recorded_once_it_is_back(browser, bank):
+    _, hem_id = bank.hold(reference="DOWN-1")
+    with reading(browser, bank.rig, "treasurer-1", hem_id) as page:
+        with stopped(bank.rig):
+            decide(page, "Approve")
+            expect(page.get_by_text("The outcome is not known")).to_be_visible()
+            expect(notice(page)).to_be_empty()
+        page.get_by_role("button", name="Check again").click()
+        expect(notice(page)).to_contain_text("Your approval of Payment DOWN-1 (EUR 10,000.01) is recorded")
+    assert bank.shown(2, hem_id).approved_by == ("treasurer-1",)
