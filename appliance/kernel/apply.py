@@ -4,6 +4,7 @@ The state change that each log entry causes, both in normal operation and during
 Entries are not validated here, so that a stricter rule in a later release cannot make an old log unreadable.
 """
 
+from appliance.kernel.agents import index as agents
 from appliance.kernel.aps import apply as passports
 from appliance.kernel.core.state import State
 from appliance.kernel.disclosure import apply as disclosures
@@ -31,6 +32,7 @@ def apply(state: State, entry: Entry) -> None:
 
 def _apply_features(state: State, entry: Entry) -> None:
     header, event = entry.header, entry.event
+    agents.apply(state, header, event)
     peers.apply(state, header, event)
     passports.apply(state, header, event)
     transfers.apply(state, header, event)

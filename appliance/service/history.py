@@ -32,19 +32,50 @@ async def entries_with_rows(
     stream = log.index.of(("object", so_id), range(size))
     start, stop = bisect_left(stream, among.start), bisect_left(stream, among.stop)
     own = await asyncio.to_thread(_read, log, stream[max(start - MARGIN, 0) : stop + MARGIN])
+    rows = await _rows_in(backend, [own], size)
+    return [(each, rows.get(each.header.log_index)) for each in own if each.header.log_index in among]
+
+
+async def rows_around(backend: Backend, decisions: Sequence[tuple[int, str]]) -> list[Row]:
+    """
+    Returns, in log order, the rows of some decisions and of their neighbours in their objects' streams.
+
+    Each decision is given by its log index and its object's id, which is empty if it has no object.
+    """
+    log, size = backend.ledger.log, await backend.run(lambda each: each.size)
+    wanted: dict[str, set[int]] = {}
+    for log_index, so_id in decisions:
+        stream = log.index.of(("object", so_id), range(size)) if so_id else [log_index]
+        at = bisect_left(stream, log_index)
+        wanted.setdefault(so_id, set()).update(stream[max(at - MARGIN, 0) : at + 1 + MARGIN])
+    streams = await asyncio.to_thread(lambda: [_read(log, sorted(each)) for each in wanted.values()])
+    rows = await _rows_in(backend, streams, size)
+    return [rows[log_index] for log_index in sorted(rows)]
+
+
+async def _rows_in(backend: Backend, streams: Sequence[Sequence[Entry]], size: int) -> dict[int, Row]:
+    """Returns the rows of parts of objects' streams, by log index."""
+    log = backend.ledger.log
     topics, bundles = await backend.run(
-        lambda each: ({*_topics_for(each.state, own)}, sorted(each.state.bundles.values()))
+        lambda each: (
+            [{*_topics_for(each.state, own)} for own in streams],
+            sorted(each.state.bundles.values()),
+        )
     )
 
     def join() -> dict[int, Row]:
-        others = _read(log, _explaining(log, own, topics, bundles, size))
-        entries = {each.header.log_index: each for each in (*own, *others)}
+        entries = {each.header.log_index: each for own in streams for each in own}
+        others = {
+            index
+            for own, about in zip(streams, topics, strict=True)
+            for index in _explaining(log, own, about, bundles, size)
+        }
+        entries |= {each.header.log_index: each for each in _read(log, others - entries.keys())}
         view = DecisionView()
         rows = [row for index in sorted(entries) for row in view.note(entries[index])]
         return {row.log_index: view.renamed(row) for row in (*rows, *view.unfinished())}
 
-    rows = await asyncio.to_thread(join)
-    return [(each, rows.get(each.header.log_index)) for each in own if each.header.log_index in among]
+    return await asyncio.to_thread(join)
 
 
 def names_in(state: State, entry: Entry) -> dict[str, str]:
@@ -66,8 +97,8 @@ def _topics_for(state: State, entries: Sequence[Entry]) -> Iterator[Topic]:
     for name in filter(None, names):
         yield "identity", name
         yield "party", state.names_of(name)[0]
-    for each in entries[:1]:
-        yield "type", state.objects[str(each.header.so_id)].so_type_id
+    if entries and (so_id := entries[0].header.so_id):
+        yield "type", state.objects[so_id].so_type_id
 
 
 def _explaining(

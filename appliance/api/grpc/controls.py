@@ -24,8 +24,8 @@ class ControlService:
                 "AddGroupMember": Rpc(self._add_member, urgent=False, console=False),
                 "RemoveGroupMember": Rpc(self._remove_member, urgent=True, console=False),
                 "ListGroups": Rpc(self._list_groups, urgent=False, console=False),
-                "Pause": Rpc(self._pause, urgent=True, console=False),
-                "Resume": Rpc(self._resume, urgent=False, console=False),
+                "Pause": Rpc(self._pause, urgent=True, console=True),
+                "Resume": Rpc(self._resume, urgent=False, console=True),
                 "ListPauses": Rpc(self._list_pauses, urgent=False, console=False),
             },
         )

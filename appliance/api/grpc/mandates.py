@@ -77,10 +77,10 @@ class InstructionService:
         return Service(
             instruction_pb2.DESCRIPTOR.services_by_name["InstructionService"],
             {
-                "GiveInstruction": Rpc(self._give, urgent=False, console=False),
+                "GiveInstruction": Rpc(self._give, urgent=False, console=True),
                 "UseInstruction": Rpc(self._use, urgent=False, console=False),
-                "RevokeInstruction": Rpc(self._revoke, urgent=True, console=False),
-                "ReinstateInstruction": Rpc(self._reinstate, urgent=False, console=False),
+                "RevokeInstruction": Rpc(self._revoke, urgent=True, console=True),
+                "ReinstateInstruction": Rpc(self._reinstate, urgent=False, console=True),
                 "ListInstructions": Rpc(self._list, urgent=False, console=False),
             },
         )

@@ -25,6 +25,7 @@ from appliance.api.grpc.status import clock_service, notification_service, statu
 from appliance.api.grpc.transactions import TransactionService
 from appliance.api.grpc.transfers import TransferService
 from appliance.api.grpc.upstreams import UpstreamService
+from appliance.api.lookup.agents import AgentService
 from appliance.api.lookup.service import LookupService
 from appliance.api.sign_in import SignInService
 from appliance.host import http
@@ -105,6 +106,7 @@ def kernel_services(
         GovernanceService(backend).describe(),
         object_service(backend),
         LookupService(backend).describe(),
+        AgentService(backend).describe(),
         mandate_service(backend),
         InstructionService(backend).describe(),
         session_service(backend),

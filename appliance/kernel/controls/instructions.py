@@ -37,7 +37,7 @@ def give(ctx: DecisionContext, token: str) -> Drafts:
         raise AlreadyExists(f"a standing instruction with the jti {record.jti} is already recorded")
     check_bounds_fit(registry.find_type(state, record.so_type_id), record.bounds)
     objects.check_designees(state, record.iss, record.designees)
-    issuance.check_terms(ctx, _prospective(ctx, record, {})[1], record.terms)
+    issuance.check_terms(ctx, prospective(ctx, record, {})[1], record.terms)
     yield Draft(events.InstructionGiven(record.jti, token))
 
 
@@ -52,7 +52,7 @@ def create(ctx: DecisionContext, instruction_id: str, zone_a: dict[str, ZoneValu
     record, agent = given.record, given.record.terms.sub
     declaration = state.types[record.so_type_id]
     check_zone_a(declaration, zone_a)
-    created, target = _prospective(ctx, record, zone_a)
+    created, target = prospective(ctx, record, zone_a)
     query = queries.query(ctx, target, Actor("Agent", agent), CREATE, 0, {})
     evaluation = PolicyEvaluation(ctx, target, query, None)
     try:
@@ -140,19 +140,19 @@ def listed(ctx: DecisionContext) -> list[tuple[StandingInstruction, int, str]]:
     """Returns the caller's instructions, or all for an auditor, each with its number of uses and status."""
     state, party = ctx.state, roles.require_registered(ctx.state, ctx.caller)
     return [
-        (each.record, state.controls.uses.get(name, 0), _status(ctx, each))
+        (each.record, state.controls.uses.get(name, 0), status_of(ctx, each))
         for name, each in sorted(state.controls.instructions.items())
         if Role.AUDITOR in party.roles or party.party_id in (each.record.iss, each.record.terms.sub)
     ]
 
 
-def _status(ctx: DecisionContext, given: GivenInstruction) -> str:
+def status_of(ctx: DecisionContext, given: GivenInstruction) -> str:
     used_up = ctx.state.controls.uses.get(given.record.jti, 0) >= given.record.max_objects
     status = instructions.inactive_because(ctx.state, given, ctx.now) or ("used up" if used_up else "active")
     return status.upper().replace(" ", "_")
 
 
-def _prospective(
+def prospective(
     ctx: DecisionContext, record: StandingInstruction, zone_a: dict[str, ZoneValue]
 ) -> tuple[events.SoCreated, SovereignObject]:
     """Returns the event that would create an object, and the object as it would then be."""

@@ -25,6 +25,10 @@ from attestation.rules.views import StateView
 
 # The name of a set of objects in the search index.
 ObjectSet = tuple[Literal["all", "human", "type", "state", "frozen", "word"], str]
+# The name of a list in the index of agents has its kind, an agent and a principal.
+AgentListKind = Literal["agent", "instruction", "mandate", "delegation", "decision"]
+AgentList = tuple[AgentListKind, str, str]
+AgentListItem = tuple[int, str]
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,8 @@ from typing import Any, Literal
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from appliance.kernel.core.entities import (
+    AgentList,
+    AgentListItem,
     BoundMandate,
     Calibration,
     Cascade,
@@ -77,6 +79,8 @@ class State:
         self.party_totals = Paged[str, int](journal)
         # For each party and APS identity, a list of the objects that it is involved in.
         self.involvement = Paged[tuple[PartyName, str], str](journal)
+        # The index of agents. A list is keyed with the number of its block, which the row repeats.
+        self.agent_lists = Paged[tuple[AgentList, int], tuple[int, tuple[AgentListItem, ...]]](journal)
         # Keyed by party and object type.
         self.authorities = Table[tuple[str, str], tuple[Authority, ...]](journal)
         self.types = Table[str, SoType](journal)

@@ -80,10 +80,14 @@ class Facts(Struct, frozen=True, omit_defaults=True):
         return ", ".join(filter(None, (self.reference, *amounts)))
 
 
+def decimals_of(currency: str) -> int:
+    return _DECIMALS.get(currency, 2)
+
+
 def show_money(amount: int, currency: object) -> str:
     if not (isinstance(currency, str) and re.fullmatch("[A-Z]{3}", currency)):
         return f"{amount:,} minor units of an unknown currency"
-    decimals = _DECIMALS.get(currency, 2)
+    decimals = decimals_of(currency)
     whole, part = divmod(abs(amount), 10**decimals)
     return f"{currency} {'-' * (amount < 0)}{whole:,}" + (f".{part:0{decimals}}" if decimals else "")
 

@@ -20,6 +20,7 @@ from appliance.client import Gateway, Role, aps, connection
 from appliance.client.party_keys import PartyKeys
 from appliance.telemetry.metrics import Metrics
 from appliance.wire import (
+    agent_pb2,
     audit_pb2,
     clock_pb2,
     collateral_pb2,
@@ -62,6 +63,9 @@ CONSOLE_METHODS = (
     *("GetCaller", "GetStatus", "ListTypes", "ListEscalations", "ListInbox", "GetEscalation", "Decide"),
     *("ListObjects", "GetObject", "ReadStream", "QueryGraph"),
     *("SearchObjects", "DescribeObject", "ListAuthority"),
+    *("ListAgents", "GetAgent", "ListAgentAuthority", "ListAgentDecisions", "Pause", "Resume"),
+    *("ListGivenInstructions", "ListInstructionTypes", "GiveInstruction", "RevokeInstruction"),
+    *("ReinstateInstruction",),
     *("RevokeMandate", "ListDelegations", "RevokeDelegation", "ReadCallContent"),
 )
 REFUSALS = "PERMISSION_DENIED", "NOT_FOUND"
@@ -132,6 +136,11 @@ def group_removal(scene, client, _):
     client.groups.remove(scene.tag, "auditor")
 
 
+def holder(scene):
+    assert scene.mandate
+    return scene.name("holder")
+
+
 def resumption(scene, client, _):
     assert scene.mandate
     with suppress(AlreadyExists):
@@ -165,6 +174,12 @@ CALLS = {
     "Pause": lambda s, c, _: (s.mandate, c.pauses.pause(s.name("holder"), "Stop")),
     "Resume": resumption,
     "ListPauses": lambda s, c, _: c.pauses.list(),
+    "ListAgents": lambda *_: agent_pb2.ListAgentsRequest(),
+    "GetAgent": lambda s, *_: agent_pb2.GetAgentRequest(agent=holder(s)),
+    "ListAgentAuthority": lambda s, *_: agent_pb2.ListAgentAuthorityRequest(agent=holder(s)),
+    "ListAgentDecisions": lambda s, *_: agent_pb2.ListAgentDecisionsRequest(agent=holder(s)),
+    "ListGivenInstructions": lambda *_: agent_pb2.ListGivenInstructionsRequest(),
+    "ListInstructionTypes": lambda *_: agent_pb2.ListInstructionTypesRequest(),
     "GiveInstruction": lambda s, c, _: s.instruct(c),
     "UseInstruction": lambda s, c, _: c.instructions.create_object(s.instruction_id, examples.SAMPLE_BOOKING),
     "RevokeInstruction": lambda s, c, _: c.instructions.revoke(s.instruction_id, "Enough"),
@@ -401,9 +416,10 @@ def test_the_consoles_route_serves_once_for_a_proof_and_not_after_a_revocation(s
     scene, rig, actor = stage[0](), stage[1], min(allowed_in(name) & ROLES.keys())
     request, key = scene.request(name, actor, CALLS[name]), scene.key(actor)
     first, later = (rig.proof(request, key, body=as_json(request)) for _ in range(2))
-    assert post(rig, request, first) == 200
+    status = 409 if name in NOT_RIPE else 200
+    assert post(rig, request, first) == status
     with rig.unchanged():
-        assert post(rig, request, first) == 200
+        assert post(rig, request, first) == status
     rig.operator.revoke_party(scene.name(actor), "Its key has leaked")
     with rig.unchanged():
         assert post(rig, request, later) == 403
