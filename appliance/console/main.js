@@ -1,8 +1,11 @@
 // Identifies the user, and shows the page that the address selects. view.js states what a page is given and must do.
 
+import { agentPage, agentsPage } from "./agents.js";
 import { fill, h, keyed, notify, showNotice } from "./dom.js";
 import { keyPage } from "./enrolment.js";
 import { countWaiting, escalationsPage } from "./escalations.js";
+import { instructionForm } from "./instruction-form.js";
+import { instructionsPage } from "./instructions.js";
 import { connect, showUnanswered } from "./kernel.js";
 import { load, onKeyChange } from "./key.js";
 import { objectPage } from "./object.js";
@@ -19,6 +22,9 @@ const PAGES = [
   { name: "waiting", title: "Waiting for you", role: HUMAN, show: escalationsPage, count: countWaiting },
 
   { name: "objects", title: "Objects", role: [HUMAN, "ROLE_AUDITOR"], show: (view, id) => (id ? objectPage(view, id) : objectsPage(view)) },
+
+  { name: "agents", title: "Agents", role: [HUMAN, "ROLE_OPERATOR", "ROLE_AUDITOR"], show: (view, id) => (id ? agentPage(view, id) : agentsPage(view)) },
+  { name: "instructions", title: "Instructions", role: [HUMAN, "ROLE_AUDITOR"], show: (view, id) => (id === "new" ? instructionForm : instructionsPage)(view) },
 
   { name: "status", title: "Status", role: "ROLE_OPERATOR", show: statusPage },
   { name: "key", title: "Your key", show: keyPage },
