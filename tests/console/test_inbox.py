@@ -23,6 +23,7 @@ from tests.support.console import (
 )
 from tests.support.escalations import ASK
 from tests.support.inbox import (
+    GENEROUS,
     bank_on,
     button,
     confirm,
@@ -52,6 +53,7 @@ def bank(shared_bank):
     escalations = shared_bank.rig.principal.escalations
     for each in escalations.waiting():
         (escalations.reject if each.cedar_action else escalations.approve)(each.hem_id)
+    shared_bank.load(policy=GENEROUS)
     return shared_bank
 
 
@@ -164,6 +166,15 @@ def test_nothing_moves_in_the_list_or_on_a_page_and_what_was_typed_stays(browser
         expect(typed).to_be_focused()
         skip(page)
         expect(button(page, "Approve")).to_be_visible()
+
+
+def test_the_count_is_right_if_the_policy_hides_some_requests(browser, bank):
+    hiding = """@id("hide") forbid (principal == Human::"treasurer-1", action == Action::"soos:object:read",
+    resource) when { context.zone_a.country == "IT" };"""
+    bank.load(hiding, policy=GENEROUS)
+    ids = [bank.hold(country=each)[1] for each in ("FR", "IT", "FR", "FR")]
+    with reading(browser, bank.rig, "treasurer-1", ids[0]) as page:
+        expect(page.locator("#nav .count")).to_have_text("3")
 
 
 def test_a_result_names_its_object_and_stays_off_other_requests(browser, bank):
