@@ -79,14 +79,14 @@ class AuditService:
 
 def _coverage(request: wire.ExportAuditRequest) -> Coverage | None:
     """Returns the part of the log that is requested, or None for the complete log."""
-    if all(field.name in ("with_nonces", "after") for field, _ in request.ListFields()):
+    given = [each for each in request.ListFields() if each[0].name in Coverage.__struct_fields__]
+    if not given:
         return None
     if request.with_nonces:
         raise Malformed("with_nonces is allowed only in an export of the complete log")
     try:
         fields = {
-            field.name: value.ToDatetime(UTC) if field.message_type else value
-            for field, value in request.ListFields()
+            field.name: value.ToDatetime(UTC) if field.message_type else value for field, value in given
         }
     except (ValueError, OverflowError) as error:
         raise Malformed("the period is out of range") from error
