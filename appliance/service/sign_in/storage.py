@@ -67,6 +67,14 @@ async def evidence_at(backend: Backend, log_index: int) -> SignInEvidence | None
         return None
 
 
+async def remove_evidence(backend: Backend, party_id: str, before: int) -> None:
+    """Deletes the evidence of the person's sign-ins before this log index."""
+    index = backend.ledger.log.index
+    for each in await backend.run(lambda _: list(index.of(("party", party_id), range(before)))):
+        if isinstance(event := (await backend.entry(each)).event, events.SignedIn):
+            await asyncio.to_thread(backend.vault.remove, evidence_name(event))
+
+
 def _secret(vault: Vault, name: str, context: bytes, fault: str) -> str:
     try:
         return vault.open(name, OWNER, context, MAX_BYTES).decode()

@@ -3,6 +3,7 @@
 import asyncio
 from dataclasses import dataclass
 from datetime import datetime
+from weakref import WeakValueDictionary
 
 from msgspec import Struct
 
@@ -64,8 +65,7 @@ class SignInWorkflows:
         self._rate, self._limit = RateLimit(PER_SECOND), ConcurrencyLimit("sign-ins", 4 * THREADS, AT_ONCE)
         # The sign-ins in progress, by key. A code works once, so a repeated call joins the first.
         self._running: dict[str, asyncio.Task[None]] = {}
-        # This keeps an erasure from destroying the token of a later sign-in.
-        self._storing = asyncio.Lock()
+        self._locks = WeakValueDictionary[str, asyncio.Lock]()
 
     async def sign_in(self, proof: Proof, attempt: Attempt) -> Standing:
         """Signs the caller's key in. For a key that already is, it returns the current sign-in."""
@@ -83,26 +83,25 @@ class SignInWorkflows:
     async def set_provider(self, proof: Proof, provider: Provider | None, secret: str) -> Entry:
         """Stores a new client secret before the entry that names it, and deletes the old one afterwards."""
         backend, vault, credential = self._backend, self._backend.vault, None
-        async with self._storing:
-            old = await backend.read(proof, _choice_for_operator)
-            if provider:
-                settings = self._client_for(provider).settings
-                if secret:
-                    check_secret(secret)
-                    credential = await asyncio.to_thread(storage.keep_client_secret, vault, settings, secret)
-            elif old is None:
-                raise FailedPrecondition("company sign-in has never been turned on")
-            digest = (
-                old.pseudonym_key_sha256 if old else await asyncio.to_thread(storage.new_pseudonym_key, vault)
-            )
-            choice = events.SignInProviderSet(provider, digest, credential)
-            try:
-                [entry] = await backend.change(proof, lambda ctx: sign_ins.set_provider(ctx, choice))
-            finally:
-                current = await backend.read_again(proof, _choice_for_operator)
-                for name in {credential, old and old.credential_id} - {current and current.credential_id}:
-                    if name:
-                        await asyncio.to_thread(vault.remove, name)
+        old = await backend.read(proof, _choice_for_operator)
+        if provider:
+            settings = self._client_for(provider).settings
+            if secret:
+                check_secret(secret)
+                credential = await asyncio.to_thread(storage.keep_client_secret, vault, settings, secret)
+        elif old is None:
+            raise FailedPrecondition("company sign-in has never been turned on")
+        digest = (
+            old.pseudonym_key_sha256 if old else await asyncio.to_thread(storage.new_pseudonym_key, vault)
+        )
+        choice = events.SignInProviderSet(provider, digest, credential)
+        try:
+            [entry] = await backend.change(proof, lambda ctx: sign_ins.set_provider(ctx, choice))
+        finally:
+            current = await backend.read_again(proof, _choice_for_operator)
+            for name in {credential, old and old.credential_id} - {current and current.credential_id}:
+                if name:
+                    await asyncio.to_thread(vault.remove, name)
         return entry
 
     async def link(self, proof: Proof, subject: str, registered: str | None) -> tuple[Entry, str]:
@@ -114,11 +113,14 @@ class SignInWorkflows:
         return entry, name
 
     async def erase(self, proof: Proof, party_id: str) -> Entry:
-        async with self._storing:
-            *_, entry = await self._backend.change(proof, lambda ctx: sign_ins.erase(ctx, party_id))
-            # A repeated call gets the first call's entry, and the person may have signed in again since.
-            if await self._backend.run(lambda each: each.state.sign_ins.has_no_token(party_id)):
-                await asyncio.to_thread(self._backend.vault.erase, party_id)
+        backend = self._backend
+        *_, entry = await backend.change(proof, lambda ctx: sign_ins.erase(ctx, party_id))
+        async with self._lock_for(party_id):
+            if await backend.run(lambda each: each.state.sign_ins.has_no_token(party_id)):
+                await asyncio.to_thread(backend.vault.erase, party_id)
+            else:
+                # The person has signed in again since the entry, and that token needs the person's key.
+                await storage.remove_evidence(backend, party_id, entry.header.log_index)
         return entry
 
     async def person(self, party_id: str) -> Person | None:
@@ -151,13 +153,17 @@ class SignInWorkflows:
                 return sign_ins.sign_in(ctx, evidence, keys, attempt.key)
 
             event = await backend.read(proof, lambda ctx: sign_ins.examine(ctx, evidence, keys, attempt.key))
-            async with self._storing:
+            async with self._lock_for(event.party_id):
                 await asyncio.to_thread(storage.keep_evidence, backend.vault, event, evidence)
                 try:
                     await backend.change(proof, decide)
                 finally:
                     if await backend.run(lambda each: proof.caller not in each.state.sign_ins.used_keys):
                         await asyncio.to_thread(backend.vault.remove, storage.evidence_name(event))
+
+    def _lock_for(self, party_id: str) -> asyncio.Lock:
+        """Returns the lock that keeps an erasure from destroying the token of the person's next sign-in."""
+        return self._locks.setdefault(party_id, asyncio.Lock())
 
     def _client_for(self, provider: Provider) -> ProviderClient:
         if self._client is None or self._client.settings.issuer != provider.issuer:
