@@ -16,7 +16,7 @@ from appliance.kernel.peer import apply as peers
 from appliance.kernel.registry import apply as registry
 from appliance.kernel.sessions import apply as sessions
 from appliance.kernel.transfer import apply as transfers
-from attestation.records.events import AcdEvent, LogRestored, PartyKeyReplaced
+from attestation.records.events import AcdEvent, LogRestored, PartyKeyReplaced, SignInEnded
 from attestation.records.log.entry import Entry
 from attestation.rules.controls import apply as controls
 
@@ -39,7 +39,7 @@ def _apply_features(state: State, entry: Entry) -> None:
     controls.apply(state, policy.profile if (policy := state.policy.get()) else None, header, event)
     if isinstance(event, AcdEvent):
         disclosures.apply(state, header, event)
-    if isinstance(event, PartyKeyReplaced):
+    if isinstance(event, PartyKeyReplaced) or (isinstance(event, SignInEnded) and event.voids_approvals):
         escalations.void_approvals(state, event.party_id)
     if isinstance(event, LogRestored):
         escalations.void_approvals(state)

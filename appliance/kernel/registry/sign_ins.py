@@ -93,8 +93,8 @@ def before_call(ctx: DecisionContext, method: str) -> Drafts:
 
 def end(ctx: DecisionContext, party_id: str) -> Drafts:
     roles.require_operator(ctx.state, ctx.caller)
-    if party_id not in ctx.state.sign_ins.active:
-        raise FailedPrecondition(f"{party_id!r} is not signed in")
+    if party_id not in ctx.state.sign_ins.latest:
+        raise FailedPrecondition(f"nobody has signed in as {party_id!r}")
     yield from _end_all(ctx.state, party_id, "OPERATOR")
 
 
@@ -112,10 +112,7 @@ def link(ctx: DecisionContext, party_id: str, registered: str | None) -> Drafts:
 
 
 def erase(ctx: DecisionContext, party_id: str) -> Drafts:
-    roles.require_operator(ctx.state, ctx.caller)
-    if party_id not in ctx.state.sign_ins.latest:
-        raise NotFound(f"nobody has signed in as {party_id!r}")
-    yield from _end_all(ctx.state, party_id, "OPERATOR")
+    yield from end(ctx, party_id)
     yield Draft(events.SignInsErased(party_id))
 
 
@@ -144,7 +141,7 @@ def _party_for(event: events.SignedIn) -> Party:
 
 
 def _end_all(state: State, party_id: str, cause: EndCause) -> Drafts:
-    if party_id in state.sign_ins.active:
+    if party_id in state.sign_ins.latest:
         yield from _leave_groups(state, party_id, keep=())
         yield Draft(events.SignInEnded(party_id, None, cause))
 

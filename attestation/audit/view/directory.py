@@ -145,7 +145,8 @@ class Directory:
             case events.SignInEnded():
                 # One key stays, because a party without a key counts as one that the package lacks.
                 left = tuple(key for key in party.keys if event.key_fingerprint not in (None, key))
-                party = replace(party, keys=left or party.keys[-1:])
+                void_before = header.log_index if event.voids_approvals else party.void_before
+                party = replace(party, keys=left or party.keys[-1:], void_before=void_before)
             case events.PartyKeyReplaced():
                 party = replace(party, keys=(event.public_key.fingerprint,), void_before=header.log_index)
             case events.PartyRevoked():

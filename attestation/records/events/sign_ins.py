@@ -91,6 +91,11 @@ class SignInEnded(PersonEvent, frozen=True, tag="SIGN_IN_ENDED"):
         # A rollback could not revive a sign-in whose time is over.
         return Handling.WITHDRAWS | (Handling.ORDINARY if self.cause == "EXPIRED" else Handling.ANCHORED)
 
+    @property
+    def voids_approvals(self) -> bool:
+        """Returns whether the person's approvals of open requests are void. A thief may have given them."""
+        return self.cause == "OPERATOR"
+
     def describe(self, header: Header) -> Description:
         return Description(THE_KERNEL, "other", f"Ends a sign-in of {self.party_id}: {_CAUSES[self.cause]}")
 

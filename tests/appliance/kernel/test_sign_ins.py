@@ -1,6 +1,7 @@
 """Company sign-in: which tokens the kernel accepts, what the key may do, and when it ends."""
 
 import base64
+import dataclasses
 from datetime import timedelta
 
 import jwt
@@ -25,9 +26,13 @@ from attestation.errors import (
 )
 from attestation.records import events
 from attestation.rules import party_keys
+from attestation.verify import verify_audit
 from tests.support.bank import Bank
+from tests.support.commands import offline
+from tests.support.faults import patched
 from tests.support.rollback import confirm_parties, declare_restore
 from tests.support.sign_in import CLIENT, approve, audit_tokens, sign_out
+from tests.support.snapshots import check_paging
 
 pytestmark = pytest.mark.in_memory
 new_key = Ed25519PrivateKey.generate
@@ -169,6 +174,28 @@ def test_the_key_and_the_groups_end_on_time(own_rig, provider, bank, skip_ahead,
     assert not waits(own_rig, hem_id)
 
 
+def test_an_operators_end_voids_the_approvals_that_a_thief_may_have_given(own_rig, provider, bank):
+    _, hem_id = bank.hold()
+    approve(stolen := provider.sign_in(own_rig, "first"), hem_id)
+    own_rig.operator.sign_in.end(stolen.party_id)
+    owner = provider.sign_in(own_rig, "first")
+    approve(provider.sign_in(own_rig, "second"), hem_id)
+    assert waits(own_rig, hem_id)
+    approve(owner, hem_id)
+    assert not waits(own_rig, hem_id)
+
+
+def test_an_erasure_that_is_repeated_late_spares_the_next_token(own_rig, provider):
+    request = wire.EndSignInsRequest(party_id=provider.sign_in(own_rig, "first").party_id, erase=True)
+    proof, vault = own_rig.proof(request, "operator"), own_rig.kernel.backend.vault
+    with patched(vault, "erase", lambda _: None):
+        own_rig.send(request, proof)
+    provider.sign_in(own_rig, "first")
+    own_rig.send(request, proof)
+    assert sum(name.startswith("id-token") for name in vault.names()) == 1
+    assert audit_tokens(own_rig, provider.trusted()).verified == 1
+
+
 def test_a_later_sign_in_updates_the_groups_and_an_older_token_does_not(own_rig, provider):
     person = provider.sign_in(own_rig, "first", ["Payments", "Risk"])
     provider.sign_in(own_rig, "first", ["Risk"])
@@ -279,3 +306,33 @@ def test_a_restore_suspends_a_person_until_an_operator_confirms(own_rig, provide
     confirm_parties(own_rig)
     assert not own_rig.log.state.unconfirmed_parties
     assert provider.sign_in(own_rig, "first").list_types()
+
+
+@pytest.mark.real_parts
+def test_parts_continuations_and_snapshots_of_a_log_with_sign_ins(own_rig, provider, bank, tmp_path):
+    rig, trust = own_rig, dataclasses.replace(own_rig.trust, identity_providers=(provider.trusted(),))
+
+    def audit(name, state=None, **part):
+        rig.auditor.export_audit(tmp_path / name, with_sign_ins=True, **part)
+        return verify_audit(tmp_path / name, trust, allow_simulated=True, state=state).sign_ins
+
+    sign_out(provider.sign_in(rig, "first"))
+    first, gone = provider.sign_in(rig, "first"), provider.sign_in(rig, "gone")
+    assert audit("start", state := tmp_path / "state").verified == 3
+    since = rig.now()
+    session, hem_id = bank.hold()
+    approve(first, hem_id)
+    sign_out(first)
+    rig.operator.sign_in.end(gone.party_id, erase=True)
+    approve(provider.sign_in(rig, "second"), hem_id)
+
+    assert audit("next", state, after=state).verified == 4
+    assert b"Name of" not in state.read_bytes()
+    assert audit("period", since=since).verified == 3
+    assert audit("object", so_id=rig.auditor.get_session(session.session_id).so_id).verified == 3
+    assert audit("session", session_id=session.session_id).warnings == ()
+    rig.restart()
+    assert ((whole := audit("whole")).verified, whole.erased) == (3, 1)
+    check_paging(rig.log, (), tmp_path / "snapshot.db", rig.log.durable_size // 4)
+    query = "audit", "query", tmp_path / "period", "--trust", rig.folder.trust, "--allow-simulated"
+    assert first.party_id in offline(*query, "--format", "jsonl", "--outcome", "permit")[1]

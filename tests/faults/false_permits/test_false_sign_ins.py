@@ -13,6 +13,7 @@ from appliance import examples
 from appliance.client import Role
 from appliance.kernel.controls import groups
 from appliance.kernel.core import roles
+from appliance.kernel.escalation import apply as escalation_apply
 from appliance.kernel.registry import registry, sign_ins
 from appliance.ledger import transaction
 from appliance.service import backend
@@ -158,3 +159,13 @@ def test_an_approval_after_the_end_of_a_sign_in(own_rig, provider, refused, skip
     patches = (backend, "check_key", nothing), (sign_ins, "before_call", lambda *_: ())
     with refused("sign in again" if own_key else "log does not record that", *patches):
         approve(person if own_key else bank.human(1), hem_id)
+
+
+def test_an_approval_that_an_operators_end_has_voided(own_rig, provider, refused):
+    bank = Bank(own_rig, treasurers=1)
+    _, hem_id = bank.hold()
+    approve(person := provider.sign_in(own_rig, "first"), hem_id)
+    with refused("fewer than it needs", (escalation_apply, "void_approvals", nothing)):
+        own_rig.operator.sign_in.end(person.party_id)
+        provider.sign_in(own_rig, "first")
+        approve(bank.human(1), hem_id)
