@@ -106,7 +106,7 @@ if [ "$(cat .venv/stamp 2>/dev/null)" != "$stamp" ]; then
 fi
 
 if [ "$purpose" = tests ]; then
-  for folder in examples/node tests/interop/mcp_software; do
+  for folder in examples/node tests/interop/mcp_software tests/interop/openid_provider; do
     if ! cmp -s "$folder/package-lock.json" "$folder/node_modules/.stamp"; then
       npm ci --silent --no-audit --no-fund --prefix "$folder"
       cp "$folder/package-lock.json" "$folder/node_modules/.stamp"

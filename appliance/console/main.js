@@ -11,6 +11,7 @@ import { load, onKeyChange } from "./key.js";
 import { objectPage } from "./object.js";
 import { objectsPage } from "./objects.js";
 import { currentPath, keepWanted, link, parse, replaceAddress, takeWanted } from "./router.js";
+import { signInPage } from "./signin.js";
 import { statusPage } from "./status.js";
 import { REFRESH_MS, View } from "./view.js";
 import { callout } from "./widgets.js";
@@ -27,7 +28,7 @@ const PAGES = [
   { name: "instructions", title: "Instructions", role: [HUMAN, "ROLE_AUDITOR"], show: (view, id) => (id === "new" ? instructionForm : instructionsPage)(view) },
 
   { name: "status", title: "Status", role: "ROLE_OPERATOR", show: statusPage },
-  { name: "key", title: "Your key", show: keyPage },
+  { name: "key", title: "Your key", show: (view) => signInPage(view, keyPage) },
 ];
 
 const element = (id) => document.getElementById(id);
