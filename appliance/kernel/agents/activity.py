@@ -23,13 +23,15 @@ from attestation.rules.controls import pauses
 PAGE = 10
 
 
-def candidates(ctx: DecisionContext, kind: AgentListKind, agent: str | None, page: str) -> index.Page:
+def candidates(
+    ctx: DecisionContext, kind: AgentListKind, agent: str | None, page: str, size: int = PAGE
+) -> index.Page:
     """Returns a page for an agent under all of its names, or for every agent if `agent` is None."""
     state, whose = ctx.state, index.ANY
     if not roles.party_in_role(state, ctx.caller, Role.AUDITOR):
         whose = roles.require_party(state, ctx.caller, Role.HUMAN_PRINCIPAL).party_id
     names = (index.ANY,) if agent is None else state.names_of(agents.find(ctx, agent))
-    return index.page_of(state, [(kind, name, whose) for name in names], page, PAGE)
+    return index.page_of(state, [(kind, name, whose) for name in names], page, size)
 
 
 def readable_authority(ctx: DecisionContext, authority_id: str) -> tuple[HeldAuthority, Summary] | None:

@@ -2,10 +2,11 @@
 
 from functools import partial
 
-from appliance.kernel.agents import activity
+from appliance.kernel.agents import activity, index
 from appliance.kernel.lookup.summaries import Summary
 from appliance.service import history
 from appliance.service.backend import Backend
+from attestation.audit.view.decisions import ON_A_CALLS_TRANSITION
 from attestation.audit.view.rows import Row, one_per_request
 from attestation.records import events
 from attestation.records.governance.proof import Proof
@@ -15,7 +16,7 @@ async def of_agent(
     backend: Backend, proof: Proof, agent: str, page: str
 ) -> tuple[list[tuple[Row, Summary]], str]:
     """Returns the rows that the caller may read, each with its object, and the name of the next page."""
-    found = await backend.read(proof, lambda ctx: activity.candidates(ctx, "decision", agent, page))
+    found = await _candidates(backend, proof, agent, page)
     readable: dict[int, Summary] = {}
     for log_index, so_id in found.items:
         event = None if so_id else (await backend.entry(log_index)).event
@@ -26,3 +27,15 @@ async def of_agent(
     rows = await history.rows_around(backend, [each for each in found.items if each[0] in readable])
     shown = [(row, readable[row.log_index]) for row in one_per_request(rows) if row.log_index in readable]
     return shown[::-1], found.next_page
+
+
+async def _candidates(backend: Backend, proof: Proof, agent: str, page: str) -> index.Page:
+    """Ends no page between a call and its transition, because one payment would then be shown twice."""
+    take = partial(activity.candidates, kind="decision", agent=agent)
+    found = await backend.read(proof, partial(take, page=page))
+    if found.next_page:
+        following = await backend.read_again(proof, partial(take, page=found.next_page, size=1))
+        event = (await backend.entry(following.items[0][0])).event
+        if isinstance(event, ON_A_CALLS_TRANSITION) and event.call_id:
+            return index.Page(found.items + following.items, following.next_page)
+    return found

@@ -217,3 +217,23 @@ def test_a_type_says_what_an_instruction_can_grant_and_limit(bank):
     assert (found.fields[0].label, found.fields[0].currency, found.fields[0].decimals) == ("Amount", "EUR", 2)
     bank.load(policy=POLICY.replace('Action::"soos:object:create", ', ""))
     assert not payment().allows_creation
+
+
+def test_a_call_that_performs_a_transition_is_one_decision_wherever_a_page_ends(wired_bank):
+    bank, rig = wired_bank, wired_bank.rig
+    bank.send(bank.approved()[0])
+    with denied("POLICY_DENY"):
+        bank.send(bank.draft(country="KP"))
+    _, call = bank.held()
+    bank.shown(1, call.hem_id)
+    bank.human(1).escalations.reject(call.hem_id)
+    bank.send(payment := bank.draft(250))
+    newest = decisions(rig.principal)[0]
+    assert (newest.so_id, newest.request, *newest.amounts) == (
+        payment.so_id,
+        f"{SEND} (tool send)",
+        "EUR 2.50",
+    )
+    for _ in range(10):
+        bank.draft()
+        assert [each.log_index for each in decisions(rig.principal)] == audited(rig, "agent", bank.payer.did)
