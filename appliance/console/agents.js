@@ -16,7 +16,7 @@ const STATES = {
   EXPIRED: ["Passport expired", "neutral", "It cannot call tools until it registers a new passport."],
   REVOKED: ["Revoked", "neutral", "An operator has revoked it permanently."],
 };
-const OUTCOMES = { permit: ["Permitted", "ok"], deny: ["Denied", "failed"], held: ["Held", "degraded"] };
+const OUTCOMES = { permit: ["Permitted", "ok"], deny: ["Denied", "failed"], held: ["Was held", "neutral"] };
 const EVERY_AGENT = { name: "every agent" };
 
 const has = (view, role) => view.party.roles.includes(role);
@@ -32,9 +32,9 @@ const pausedBy = (pause) => ({
 })[pause.cause];
 
 const pauseNote = (pause) => h("div", { class: "callout degraded" },
-  h("p", {}, h("b", {}, pausedBy(pause)), " · ", when(pause.since)),
+  h("p", {}, h("b", {}, pausedBy(pause))),
   quote(pause.reason),
-  h("p", { class: "small" }, pause.principal_id ? [pause.principal_id, " or an operator"] : "Only an operator", " can end this pause."));
+  h("p", { class: "small" }, "Since ", when(pause.since), ". Only ", pause.principal_id && [pause.principal_id, " or "], "an operator can end this pause."));
 
 // Asks for a reason, and then sends `method`, which is "Pause" or "Resume". The result names the log's entry, and the state
 // on the page comes from the kernel, so neither claims that an agent runs again while it has another pause.
@@ -151,7 +151,7 @@ function activity(view, agent) {
     h("a", { class: "button plain", href: link("instructions", "new", { agent: agent.id }) }, "Give a standing instruction"));
   const [decisions, ...held] = parts.map((part) => part.node);
   return {
-    node: h("div", { class: "columns" }, decisions, h("div", {}, isParty && section("Standing instructions", instructions.nodes, give), held)),
+    node: h("div", { class: "columns activity" }, decisions, h("div", {}, isParty && section("Standing instructions", instructions.nodes, give), held)),
     refreshes: [instructions, ...parts].map((part) => part.refresh),
   };
 }

@@ -143,7 +143,7 @@ export async function instructionForm(view) {
       actions,
       h("fieldset", {}, h("legend", {}, "Other agents"), h("label", {}, mayDelegate, "It may pass this authority to other agents"))),
     section("Number and end date", h("div", { class: "pair" },
-      field("Most objects that it may create", count), field("Last day", lastDay))),
+      field("Maximum number of objects", count), field("Last day", lastDay))),
     section("Limits on each object", h("p", { class: "hint" }, "An empty box sets no limit. Text must match exactly, including capital letters."), limits),
     h("button", {}, "Review"));
   showType();

@@ -65,7 +65,7 @@ export function inWords(claims, type) {
       : ["It ", strong("may pass this authority to other agents"), depth ? `, ${counted(depth, "level")} down.` : "."],
     claims.designees?.length > 0 && [joined(claims.designees, "and"), " may also decide requests about them."],
     claims.mandate_seconds && `Its authority over each one ends ${duration(claims.mandate_seconds * 1000)} after the creation.`,
-    ["The instruction is valid ", terms.nbf && ["from ", strong(at(terms.nbf)), " "], "until ", strong(at(terms.exp)), "."],
+    ["The instruction is valid ", terms.nbf > 0 && ["from ", strong(at(terms.nbf)), " "], "until ", strong(at(terms.exp)), "."],
   ];
   return h("ul", { class: "terms" }, sentences.filter(Boolean).map((sentence) => h("li", {}, sentence)));
 }

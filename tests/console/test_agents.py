@@ -44,7 +44,7 @@ def test_an_instruction_given_in_the_browser_binds_the_agent_until_it_is_revoked
     with visiting(browser, rig, user, at="#instructions") as page:
         page.get_by_role("link", name="Give a standing instruction").click()
         page.get_by_label("Agent", exact=True).fill("nobody")
-        page.get_by_label("Most objects").fill("1,000")
+        page.get_by_label("Maximum number").fill("1,000")
         page.get_by_label("Last day").fill(str(rig.now().date() + timedelta(30)))
         page.get_by_label(SEND).check()
         page.get_by_role("group", name="Country").get_by_label("One of").fill("FR\nDE\n")
