@@ -2,9 +2,10 @@
 
 import { authorityList } from "./authority.js";
 import { action, facts, field, fill, h, keyed, quote, section, when } from "./dom.js";
-import { HUMAN, instructionList } from "./instructions.js";
+import { instructionList } from "./instructions.js";
 import { pager } from "./paging.js";
 import { link } from "./router.js";
+import { learnNames, shownName } from "./signin.js";
 import { badge, callout, confirmation, counted, empty, listRow, searchBox } from "./widgets.js";
 
 // The label, the kind of badge and the meaning of each state.
@@ -17,6 +18,7 @@ const STATES = {
   REVOKED: ["Revoked", "neutral", "An operator has revoked it permanently."],
 };
 const OUTCOMES = { permit: ["Permitted", "ok"], deny: ["Denied", "failed"], held: ["Was held", "neutral"] };
+const HUMAN = "ROLE_HUMAN_PRINCIPAL";
 const EVERY_AGENT = { name: "every agent" };
 
 const has = (view, role) => view.party.roles.includes(role);
@@ -108,7 +110,7 @@ function decisionRow(decision) {
     title: [name, decision.amounts.map((amount) => [" · ", h("span", { class: "amount" }, amount)])],
     detail: [
       h("div", {}, decision.request, decision.details && [" · ", decision.details]),
-      decision.approvers.length > 0 && h("div", {}, "Approved by ", decision.approvers.join(", ")),
+      decision.approvers.length > 0 && h("div", {}, "Approved by ", decision.approvers.map((id, number) => [number > 0 && ", ", shownName(id)])),
       h("div", {}, when(decision.occurred_at), ` · entry ${decision.log_index}`),
     ],
     aside: badge(...OUTCOMES[decision.outcome]),
@@ -119,6 +121,7 @@ function recentDecisions(view, agent) {
   const [pages, note, list] = [pager(view, "decisions"), h("div"), h("ol", { class: "list" })];
   async function refresh() {
     const [{ decisions }, settle] = await pages.load((page) => view.kernel.call("AgentService/ListAgentDecisions", { agent, page }));
+    await learnNames(view.kernel, decisions.flatMap((each) => each.approvers));
     fill(note, !decisions.length && empty("None", "There is no decision here that you may read."));
     keyed(list, decisions, { key: (each) => each.log_index, make: decisionRow, settle });
   }

@@ -1,7 +1,7 @@
 // The form with which a principal gives a standing instruction. It shows the claims in plain words before the key signs them.
 
 import { action, field, h, section } from "./dom.js";
-import { HUMAN, instructionTypes, inWords, nameOf } from "./instructions.js";
+import { instructionTypes, inWords, nameOf, NOT_A_PRINCIPAL } from "./instructions.js";
 import { link } from "./router.js";
 import { callout, confirmation } from "./widgets.js";
 
@@ -87,8 +87,8 @@ export async function instructionForm(view) {
   const { kernel, party } = view;
   view.title = "Give a standing instruction";
   view.setBack(link("instructions"), "Standing instructions");
-  if (!party.roles.includes(HUMAN)) return callout("info", "Only a principal can give a standing instruction.");
-  const [types, { agents }] = await Promise.all([instructionTypes(kernel), kernel.call("AgentService/ListAgents")]);
+  const [{ types, may_give }, { agents }] = await Promise.all([instructionTypes(kernel), kernel.call("AgentService/ListAgents")]);
+  if (!may_give) return callout("info", NOT_A_PRINCIPAL);
   if (!types.length) return callout("info", "The operator has not registered an object type yet.");
   types.sort((a, b) => b.allows_creation - a.allows_creation);
 

@@ -5,7 +5,7 @@ import { pager } from "./paging.js";
 import { link } from "./router.js";
 import { badge, confirmation, counted, duration, empty } from "./widgets.js";
 
-export const HUMAN = "ROLE_HUMAN_PRINCIPAL";
+export const NOT_A_PRINCIPAL = "Only a registered principal can give a standing instruction. A company sign-in is not enough.";
 // The label, the kind of badge and the meaning of each status.
 const STATUSES = {
   ACTIVE: ["Active", "ok"],
@@ -17,7 +17,7 @@ const STATUSES = {
   REVOKED: ["Revoked", "neutral"],
 };
 
-export const instructionTypes = async (kernel) => (await kernel.call("AgentService/ListInstructionTypes")).types;
+export const instructionTypes = (kernel) => kernel.call("AgentService/ListInstructionTypes");
 
 const at = (seconds) => when(new Date(seconds * 1000).toISOString());
 const strong = (content) => h("b", {}, content);
@@ -131,7 +131,7 @@ export function instructionList(view, agent = "") {
 
   async function refresh() {
     const [reply, settle] = await pages.load((page) => view.kernel.call("AgentService/ListGivenInstructions", { agent, page }));
-    const types = reply.instructions.length ? await instructionTypes(view.kernel) : [];
+    const { types } = reply.instructions.length ? await instructionTypes(view.kernel) : {};
     const items = reply.instructions.map((each) => {
       const claims = JSON.parse(each.instruction_json);
       return { ...each, claims, type: types.find((type) => type.so_type_id === claims.so_type_id) };
@@ -146,7 +146,7 @@ export function instructionList(view, agent = "") {
 export async function instructionsPage(view) {
   view.title = "Standing instructions";
   const list = instructionList(view);
-  await view.live(list.refresh);
+  const [{ may_give }] = await Promise.all([instructionTypes(view.kernel), view.live(list.refresh)]);
   const give = h("a", { class: "button", href: link("instructions", "new") }, "Give a standing instruction");
-  return [view.party.roles.includes(HUMAN) && h("div", { class: "toolbar" }, give), h("section", {}, list.nodes)];
+  return [may_give ? h("div", { class: "toolbar" }, give) : h("p", { class: "quiet" }, NOT_A_PRINCIPAL), h("section", {}, list.nodes)];
 }

@@ -175,10 +175,12 @@ class ListInstructionTypesRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class ListInstructionTypesResponse(_message.Message):
-    __slots__ = ("types",)
+    __slots__ = ("types", "may_give")
     TYPES_FIELD_NUMBER: _ClassVar[int]
+    MAY_GIVE_FIELD_NUMBER: _ClassVar[int]
     types: _containers.RepeatedCompositeFieldContainer[InstructionType]
-    def __init__(self, types: _Optional[_Iterable[_Union[InstructionType, _Mapping]]] = ...) -> None: ...
+    may_give: bool
+    def __init__(self, types: _Optional[_Iterable[_Union[InstructionType, _Mapping]]] = ..., may_give: _Optional[bool] = ...) -> None: ...
 
 class InstructionType(_message.Message):
     __slots__ = ("so_type_id", "name", "actions", "fields", "allows_creation")

@@ -18,6 +18,7 @@ from attestation.records.governance.facts import Display, decimals_of
 from attestation.records.governance.party import Role
 from attestation.records.governance.proof import Proof
 from attestation.records.governance.so_type import SoType
+from attestation.records.identity.sign_in import is_pseudonym
 from attestation.rules.cedar_schema import CREATE
 from attestation.rules.controls.tables import Pause
 from attestation.rules.policy import Policy
@@ -99,13 +100,15 @@ class AgentService:
     async def _list_types(
         self, _: wire.ListInstructionTypesRequest, proof: Proof
     ) -> wire.ListInstructionTypesResponse:
-        def look(ctx: DecisionContext) -> list[tuple[SoType, Policy]]:
+        def look(ctx: DecisionContext) -> tuple[list[tuple[SoType, Policy]], bool]:
+            human = roles.party_in_role(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL)
             if not roles.party_in_role(ctx.state, ctx.caller, Role.AUDITOR):
                 roles.require_party(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL)
-            return [(each, ctx.state.require_policy()) for each in ctx.state.types.values()]
+            types = [(each, ctx.state.require_policy()) for each in ctx.state.types.values()]
+            return types, human is not None and not is_pseudonym(human.party_id)
 
-        found = await self._backend.read(proof, look)
-        return wire.ListInstructionTypesResponse(types=(_type(*each) for each in found))
+        found, may_give = await self._backend.read(proof, look)
+        return wire.ListInstructionTypesResponse(types=(_type(*each) for each in found), may_give=may_give)
 
 
 def _agent(found: agents.Agent) -> wire.Agent:

@@ -237,3 +237,9 @@ def test_a_call_that_performs_a_transition_is_one_decision_wherever_a_page_ends(
     for _ in range(10):
         bank.draft()
         assert [each.log_index for each in decisions(rig.principal)] == audited(rig, "agent", bank.payer.did)
+
+
+def test_only_a_registered_principal_is_offered_to_give_an_instruction(own_rig, provider):
+    clients = own_rig.principal, own_rig.auditor, provider.sign_in(own_rig, "approver-1")
+    offered = [client._call(wire.ListInstructionTypesRequest()).may_give for client in clients]
+    assert offered == [True, False, False]

@@ -12,7 +12,7 @@ from appliance.kernel.core.entities import Scope
 from appliance.kernel.transfer import transfers
 from appliance.ledger.vault import Vault
 from appliance.service import transfer_in, transfer_out
-from appliance.wire import move_pb2
+from appliance.wire import agent_pb2, move_pb2
 from attestation.errors import FailedPrecondition, Forbidden, NotFound, Unavailable, VerificationError
 from attestation.records import events
 from attestation.rules import agent_counts, confirmation
@@ -104,6 +104,10 @@ def test_an_object_moves_with_its_mandates_revocations_and_zone_b_and_comes_back
     back = second.operator.move_object(so_id, kia(first))
     now = first.current(target).current_state
     assert [len([*each.principal.search_objects(so_id, state=now)]) for each in kernels] == [1, 0]
+    # Two of the sub-agent's mandates have come back, and the third is new to this kernel.
+    request = agent_pb2.ListAgentAuthorityRequest(agent="sub-agent")
+    pages = [each.principal._call(request).authorities for each in kernels]
+    assert [sum(each.authority.so_id == so_id for each in page) for page in pages] == [3, 0]
     assert first.principal.attachments(so_id).read(name) == b"passport"
     assert (has_key(second, there), has_key(first, back)) == (False, True)
     first.sub_agent.open_session(grandchild)
