@@ -11,7 +11,7 @@ import { load, onKeyChange } from "./key.js";
 import { objectPage } from "./object.js";
 import { objectsPage } from "./objects.js";
 import { currentPath, keepWanted, link, parse, replaceAddress, takeWanted } from "./router.js";
-import { signInPage } from "./signin.js";
+import { isSignedIn, learnNames, ownName, signInPage } from "./signin.js";
 import { statusPage } from "./status.js";
 import { REFRESH_MS, View } from "./view.js";
 import { callout } from "./widgets.js";
@@ -28,7 +28,7 @@ const PAGES = [
   { name: "instructions", title: "Instructions", role: [HUMAN, "ROLE_AUDITOR"], show: (view, id) => (id === "new" ? instructionForm : instructionsPage)(view) },
 
   { name: "status", title: "Status", role: "ROLE_OPERATOR", show: statusPage },
-  { name: "key", title: "Your key", show: (view) => signInPage(view, keyPage) },
+  { name: "key", get title() { return isSignedIn(identity?.party) ? "Your sign-in" : "Your key"; }, show: (view) => signInPage(view, keyPage) },
 ];
 
 const element = (id) => document.getElementById(id);
@@ -39,7 +39,9 @@ async function identify() {
   const kernel = await connect(await load());
   if (!kernel.key) return { kernel, party: null };
   try {
-    return { kernel, party: await kernel.call("RegistryService/GetCaller") };
+    const party = await kernel.call("RegistryService/GetCaller");
+    await learnNames(kernel, [party.party_id]);
+    return { kernel, party };
   } catch (refusal) {
     // The root key is not a registered party, and a kernel whose database is unreachable still reports its status.
     const isRefused = [401, 403].includes(refusal.status);
@@ -161,7 +163,7 @@ async function render({ anew = false, retry = false } = {}) {
     const page = (currentPage = choosePage());
     view = Object.assign(openView(), { setCount: (count) => setCount(page, count) });
     view.title = page.title;
-    fill(element("who"), identity.party?.party_id);
+    fill(element("who"), ownName(identity.party?.party_id));
     element("simulated").hidden = identity.kernel.manifest.hardware_backed;
     showNavigation();
     const content = openPages().includes(page) ? await page.show(view, view.id) : withoutRole(view);

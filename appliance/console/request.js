@@ -7,6 +7,7 @@ import { argumentsPanel } from "./arguments.js";
 import { decisionPanel } from "./decision.js";
 import { facts, fill, h, quote, section, when } from "./dom.js";
 import { link } from "./router.js";
+import { learnNames, shownName } from "./signin.js";
 import { agentOf, amountsOf, askedOf, deadlineOf, endingOf, isHeld, nameOf, standingOf } from "./summary.js";
 import { callout, counted, duration } from "./widgets.js";
 
@@ -64,7 +65,7 @@ function approvalsOf({ approvers }, { approved_by, approvals_missing, resolution
   return facts([
     ["Needs", parts.map((each) => each.join(" ")).join(" and ")],
     ["Progress", resolution ? "Ended" : `${needed - approvals_missing} of ${counted(needed, "approval")}`],
-    ["Approved by", [...names].join(", ") || "Nobody yet"],
+    ["Approved by", [...names].length ? [...names].map((each, at) => [at > 0 && ", ", shownName(each)]) : "Nobody yet"],
   ]);
 }
 
@@ -82,7 +83,7 @@ function claimsCard({ idp }) {
 const isRefusal = (step) => step.event_type === "HEM_DECISION_REFUSED";
 
 function stepInWords(kind, step) {
-  const { event_type, party_id, decision, detail } = step;
+  const { event_type, decision, detail } = step, party_id = shownName(step.party_id);
   if (event_type === "HEM_TIMEOUT") return ["No answer in time from ", detail];
   if (isRefusal(step)) return ["A prohibition refused the approval by ", party_id, ": ", detail];
   if (decision === "WITHDRAWN") return "Withdrawn: its authority ended, or it was replaced";
@@ -139,6 +140,7 @@ export async function requestPage(view, hem_id, inbox) {
   const decision = decisionPanel(view, request, first, read);
 
   async function show(reply) {
+    await learnNames(kernel, reply.steps.map((each) => each.party_id));
     const isShown = !whole || (await whole.load(reply.summary));
     const [tone, text] = statusOf(request, reply, party.party_id), { timeout_at, resolution } = reply.summary;
     fill(status, h("div", { class: `callout ${tone}` }, h("p", { "aria-live": "polite" }, text, "."),

@@ -33,6 +33,8 @@ export async function learnNames(kernel, ids) {
 
 // Some providers let people choose their own names, so a name never stands alone.
 export const shownName = (id) => (names.get(id) ? [names.get(id), ` (${id.slice(0, 15)})`] : id);
+export const ownName = (id) => names.get(id) ?? id;
+export const isSignedIn = (party) => PSEUDONYM.test(party?.party_id);
 
 async function start(provider) {
   const { id } = await connect(null), earlier = await load();
@@ -129,7 +131,7 @@ function invitation(view, provider) {
 // Shows the sign-in in place of the key page, unless the kernel has no provider or the user has a key of their own.
 export async function signInPage(view, keyPage) {
   const { key } = view.kernel;
-  if (PSEUDONYM.test(view.party?.party_id)) return signedIn(view);
+  if (isSignedIn(view.party)) return signedIn(view);
   if (view.party || (key && !signInOf(key)) || view.refusal?.kernelTime || !(await isSupported())) return keyPage(view);
   const { provider } = await fetched("/v1/sign-in");
   if (!provider) return keyPage(view);

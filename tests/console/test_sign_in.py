@@ -97,14 +97,15 @@ def test_two_approvers_follow_a_link_sign_in_and_see_the_true_amount_first(brows
             look(page, f"sign-in-{name}")
             sign_in(page, f"approver-{number}")
             expect(page.locator(".claims")).to_contain_text(claim)
+            expect(page.locator("#who")).to_have_text(f"Approver {number}")
             assert page.url == console + mark + fragment
             assert page.evaluate(FIRST_TEXT) == "EUR 48,000.00"
             expect(page.locator("h1 .figure")).to_be_in_viewport(ratio=1)
-            expect(value_of(page, "Approved by")).to_contain_text(["Nobody yet", "person-"][number - 1])
+            expect(value_of(page, "Approved by")).to_contain_text(["Nobody yet", "Approver 1"][number - 1])
             look(page, f"signed-in-request-{name}")
             decide(page, "Approve")
             expect(page.locator("#request-status")).to_contain_text(
-                ["Needs 1 more", "became SENT"][number - 1]
+                ["Needs 1 more", "Approver 2"][number - 1]
             )
     assert session.wait(hem_id, timeout=30).new_state == "SENT"
 
