@@ -89,7 +89,7 @@ def test_a_page_whose_poll_hangs_is_marked_before_the_timeout_and_polls_again_af
 def test_every_page_says_when_it_cannot_refresh_and_none_then_claims_to_be_empty(browser, rig):
     with visiting(browser, rig, new_user(rig, Role.HUMAN_PRINCIPAL, Role.OPERATOR), at="#key") as page:
         links = page.get_by_role("navigation").get_by_role("link").all()
-        assert len(links) >= 4
+        lists = []
         for link in links:
             link.click()
             expect(link).to_have_attribute("aria-current", "page")
@@ -98,8 +98,10 @@ def test_every_page_says_when_it_cannot_refresh_and_none_then_claims_to_be_empty
                 skip(page)
                 expect(warning(page)).to_contain_text("This page is out of date")
                 assert page.evaluate(GREEN) == 0
-                for text in page.locator(".empty:visible").all_inner_texts():
-                    assert text.startswith("Not known")
+                expect(links[0]).to_have_text("Waiting for you ?")
+                lists += page.locator(".empty:visible").all_inner_texts()
+        assert len(lists) >= 2
+        assert all(text.startswith("Not known") for text in lists)
 
 
 @pytest.mark.parametrize("fault", [dropping_requests, delaying_replies])
