@@ -153,8 +153,3 @@ export async function connect(key) {
 // Resolves to null if the policy hides this part of the page from the user.
 export const unlessHidden = (reply) =>
   reply.catch((error) => ([403, 404].includes(error.status) ? null : Promise.reject(error)));
-
-export async function typeOf(kernel, object) {
-  const types = await kernel.call("RegistryService/ListTypes");
-  return types.map((each) => JSON.parse(each.declaration_json)).find((each) => each.so_type_id === object.so_type_id);
-}

@@ -18,16 +18,17 @@ import { callout } from "./widgets.js";
 
 const HUMAN = "ROLE_HUMAN_PRINCIPAL";
 // `show(view, id)` builds the page. `role` is a role, or a list of roles of which the user needs one. `count(kernel)` is optional,
-// and resolves to the number beside the page's name. It is polled on every page, so it must be cheap.
+// and resolves to the number beside the page's name. It is polled on every page, so it must be cheap. The console
+// opens at the first of the user's pages that has `isHome`.
 const PAGES = [
-  { name: "waiting", title: "Waiting for you", role: HUMAN, show: escalationsPage, count: countWaiting },
+  { name: "waiting", title: "Waiting for you", role: HUMAN, show: escalationsPage, count: countWaiting, isHome: true },
 
   { name: "objects", title: "Objects", role: [HUMAN, "ROLE_AUDITOR"], show: (view, id) => (id ? objectPage(view, id) : objectsPage(view)) },
 
   { name: "agents", title: "Agents", role: [HUMAN, "ROLE_OPERATOR", "ROLE_AUDITOR"], show: (view, id) => (id ? agentPage(view, id) : agentsPage(view)) },
   { name: "instructions", title: "Instructions", role: [HUMAN, "ROLE_AUDITOR"], show: (view, id) => (id === "new" ? instructionForm : instructionsPage)(view) },
 
-  { name: "status", title: "Status", role: "ROLE_OPERATOR", show: statusPage },
+  { name: "status", title: "Status", role: "ROLE_OPERATOR", show: statusPage, isHome: true },
   { name: "key", get title() { return isSignedIn(identity?.party) ? "Your sign-in" : "Your key"; }, show: (view) => signInPage(view, keyPage) },
 ];
 
@@ -109,7 +110,7 @@ function choosePage() {
   }
   const wanted = takeWanted();
   if (wanted && !named()?.role) replaceAddress(wanted);
-  if (!named()) replaceAddress(link(openPages()[0].name));
+  if (!named()) replaceAddress(link((openPages().find((page) => page.isHome) ?? openPages()[0]).name));
   return named();
 }
 
