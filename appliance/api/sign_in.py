@@ -43,7 +43,11 @@ class SignInService:
                     self._set_provider, urgent=lambda request: not request.provider_json, console=False
                 ),
                 "ListPeople": Rpc(self._list_people, urgent=False, console=False),
-                "LinkPerson": Rpc(self._link, urgent=lambda request: bool(request.party_id), console=False),
+                "LinkPerson": Rpc(
+                    self._link,
+                    urgent=lambda request: bool(request.party_id and request.subject),
+                    console=False,
+                ),
                 "EndSignIns": Rpc(self._end, urgent=True, console=False),
             },
         )
@@ -100,6 +104,13 @@ class SignInService:
             yield reply
 
     async def _link(self, request: wire.LinkPersonRequest, proof: Proof) -> wire.LinkPersonResponse:
+        if request.no_account:
+            if request.subject:
+                raise Malformed("a party without an account has no subject")
+            [entry] = await self._backend.change(
+                proof, lambda ctx: sign_ins.state_no_account(ctx, request.party_id)
+            )
+            return wire.LinkPersonResponse(entry=reference(entry))
         _check_salt(request.salt)
         subject = canonical.convert(request.subject, Subject, "the subject")
         entry, name = await self._workflows.link(proof, subject, request.party_id or None)

@@ -63,8 +63,8 @@ def enable(
         client_secret=read_secret("client secret") if client_secret else None,
     )
     note = (
-        " Run `gec sign-in link` for each unlinked human who has an account at the provider, "
-        "or that person could approve a request twice."
+        " Run `gec sign-in link` or `gec sign-in no-account` for each unlinked human. Until then, people who "
+        "sign in cannot approve a request together with that human, or one that excludes that human."
     )
     report.done(f"Sign-in is on.{note if setup.unlinked_humans else ''}", **asdict(setup))
 
@@ -99,6 +99,20 @@ def link(
     """
     name = client.sign_in.link(subject, party_id)
     report.done("The person can now use only the party's keys.", party_id=party_id, pseudonym=name)
+
+
+@app.command("no-account")
+@calls_kernel
+def no_account(
+    client: "Client", report: Report, party_id: Annotated[str, Argument(help="The registered party.")]
+) -> None:
+    """
+    State that a registered human has no account at the provider (operators only).
+
+    If that human gets an account later, link it.
+    """
+    client.sign_in.no_account(party_id)
+    report.done("People who sign in now count as different from this party.", party_id=party_id)
 
 
 @app.command()

@@ -117,6 +117,7 @@ class AsyncSignIn(_AsyncWrapper[SignIn]):
     enable = _awaited(SignIn.enable)
     disable = _awaited(SignIn.disable)
     link = _awaited(SignIn.link)
+    no_account = _awaited(SignIn.no_account)
     end = _awaited(SignIn.end)
     list = _awaited(SignIn.list)
 

@@ -17,8 +17,9 @@ class SignInSetup:
     """
     What is left to do once sign-in is on.
 
-    Register `redirect_uri` at the provider, and call `link` for each party in `unlinked_humans` who also has
-    an account there. Otherwise that person could approve a request twice.
+    Register `redirect_uri` at the provider, and call `link` or `no_account` for each party in
+    `unlinked_humans`. Until then, a person who signs in cannot approve a request together with that party, or
+    one that excludes that party as its principal.
     """
 
     redirect_uri: str
@@ -97,6 +98,10 @@ class SignIn:
             raise Malformed("the party id is empty")
         request = wire.LinkPersonRequest(subject=subject, party_id=party_id, salt=secrets.token_bytes(32))
         return str(self._connection.call(request, withdraws=party_id is not None).pseudonym)
+
+    def no_account(self, party_id: str) -> None:
+        """States that a registered human has no account at the provider. Call `link` if that changes."""
+        self._connection.call(wire.LinkPersonRequest(party_id=party_id, no_account=True))
 
     def end(self, party_id: str, *, erase: bool = False) -> None:
         """

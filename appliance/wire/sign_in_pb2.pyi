@@ -104,14 +104,16 @@ class ListPeopleResponse(_message.Message):
     def __init__(self, party_id: _Optional[str] = ..., subject: _Optional[str] = ..., name: _Optional[str] = ..., email: _Optional[str] = ..., groups: _Optional[_Iterable[str]] = ..., ends_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., revoked: _Optional[bool] = ...) -> None: ...
 
 class LinkPersonRequest(_message.Message):
-    __slots__ = ("subject", "party_id", "salt")
+    __slots__ = ("subject", "party_id", "salt", "no_account")
     SUBJECT_FIELD_NUMBER: _ClassVar[int]
     PARTY_ID_FIELD_NUMBER: _ClassVar[int]
     SALT_FIELD_NUMBER: _ClassVar[int]
+    NO_ACCOUNT_FIELD_NUMBER: _ClassVar[int]
     subject: str
     party_id: str
     salt: bytes
-    def __init__(self, subject: _Optional[str] = ..., party_id: _Optional[str] = ..., salt: _Optional[bytes] = ...) -> None: ...
+    no_account: bool
+    def __init__(self, subject: _Optional[str] = ..., party_id: _Optional[str] = ..., salt: _Optional[bytes] = ..., no_account: _Optional[bool] = ...) -> None: ...
 
 class LinkPersonResponse(_message.Message):
     __slots__ = ("entry", "pseudonym")

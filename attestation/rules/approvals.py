@@ -87,7 +87,8 @@ def check_signers(state: StateView, humans: Iterable[str], approved_at_index: in
     """Checks that nobody who approved a call has since been revoked or lost its keys. Raises `Denied`."""
     for human in humans if state.rules_revision >= VOIDING_REVISION else ():
         events_since = state.party_revocations.get(human), state.keyring.since_operator(human)[0]
-        if any(each and each.log_index > approved_at_index for each in events_since):
+        is_void = state.sign_ins.voided.get(human, -1) > approved_at_index
+        if is_void or any(each and each.log_index > approved_at_index for each in events_since):
             raise Denied(
                 DenyCode.HEM_CONTEXT_CHANGED, "an approver has since been revoked, or has lost its keys"
             )

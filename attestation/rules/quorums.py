@@ -4,19 +4,22 @@ Approval by members of groups.
 A request whose `approvers` is None needs one approval from its designation chain. Membership counts at the
 time of the last approval, so the approval of someone who has left the group, or was revoked, is void.
 So is an approval by someone whose keys have since been replaced, and any from before a restore of the log.
+Two approvers who may be one person, by `sign_in/accounts.py`, never fill two seats.
 """
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 from attestation.errors import Denied, VerificationError
 from attestation.records import events
 from attestation.records.governance.human_decision import HumanDecision
 from attestation.records.governance.quorum import Approvers, Quorum
+from attestation.records.identity.sign_in import is_pseudonym
 from attestation.rules import approvals
 from attestation.rules.deny_codes import DenyCode
+from attestation.rules.sign_in.accounts import Accounts
 from attestation.rules.views import StateView
 
 # These reasons ask for any human, and not for a particular one.
@@ -60,6 +63,7 @@ class Ballot:
     approved_by: tuple[str, ...]
     # The current groups of each party.
     groups: Mapping[str, Collection[str]]
+    accounts: Accounts = field(default_factory=lambda: Accounts({}, {}))
 
     @classmethod
     def of(
@@ -69,12 +73,19 @@ class Ballot:
         suspended = state.unconfirmed_parties.values()
         valid = tuple(each for each in approved_by if state.live_party(each) and each not in suspended)
         deciders = approvals.deciders(request, chain_index)
-        return cls(request.approvers or THE_CHAIN, deciders, valid, state.controls.groups)
+        return cls(
+            request.approvers or THE_CHAIN, deciders, valid, state.controls.groups, state.sign_ins.accounts
+        )
 
     @property
     def counted(self) -> tuple[str, ...]:
         """Returns the humans whose approvals still count."""
-        return tuple(filter(self._counts, self.approved_by))
+        distinct = self._distinct(list(self.approved_by))
+        return tuple(
+            each
+            for each in self.approved_by
+            if self._counts_as_chain(each) or (each in distinct and self._has_seat(each))
+        )
 
     def asks(self, human: str) -> bool:
         """Returns whether the human may see the request and refuse it."""
@@ -82,7 +93,7 @@ class Ballot:
         return self._in_chain(human) or any(each.group in groups for each in self.approvers.quorums)
 
     def awaits(self, human: str) -> bool:
-        """Returns whether the human may approve now."""
+        """Returns whether the human is asked to approve now. `check_approval` explains any doubt."""
         # A change of membership can complete the approvals. Any of their signers may then confirm.
         return self._counts(human) and (human not in self.approved_by or self.is_complete_with(human))
 
@@ -94,6 +105,12 @@ class Ballot:
             )
         if not self.awaits(human):
             raise VerificationError(f"{human} has already approved this request; it needs someone else")
+        if unknown := self._doubt_about(human):
+            raise VerificationError(
+                f"this approval cannot be counted yet, because {unknown} may also be a person who signs in; "
+                f"ask an operator to run `gec sign-in link` for {unknown}, or `gec sign-in no-account` if "
+                f"{unknown} has no account at the provider, and then approve again"
+            )
         if decision.facts_sha256 is None and self.approvers.count > 1:
             raise VerificationError(
                 "the request needs several approvals, so each must sign the hash of its facts; "
@@ -107,16 +124,34 @@ class Ballot:
         """Returns the number of approvals that the request would still need after those of `more`."""
         signed = list(dict.fromkeys((*self.approved_by, *more)))
         lacks_chain = self.approvers.designation_chain and not any(map(self._in_chain, signed))
-        seats = Counter({each: each.count for each in self.approvers.quorums})
-        return seats.total() - self._seated(signed, list(seats.elements())) + lacks_chain
+        seats = sum(each.count for each in self.approvers.quorums)
+        return seats - self._seated(self._distinct(signed)) + lacks_chain
 
-    def _seated(self, humans: list[str], seats: list[Quorum]) -> int:
+    def _doubt_about(self, human: str) -> str | None:
+        """Returns the registered human whose unknown account keeps this approval from counting."""
+        if self._counts_as_chain(human) or self.is_complete_with(human):
+            return None
+        if not self._has_seat(human):
+            return self.deciders[0]
+        unknown = (self.accounts.unknown_of(human, each) for each in self.counted if self._has_seat(each))
+        return next(filter(None, unknown), None)
+
+    def _distinct(self, humans: list[str]) -> list[str]:
+        """Returns those of the humans who are known to be different people, and fill the most seats."""
+        registered = [each for each in humans if not is_pseudonym(each)]
+        if len(registered) == len(humans):
+            return humans
+        known = [each for each in humans if is_pseudonym(each) or each in self.accounts.stated]
+        return max(known, registered, key=self._seated)
+
+    def _seated(self, humans: list[str]) -> int:
         """Returns how many seats the humans can fill with one seat each (a maximum bipartite matching)."""
+        seats = list(Counter({each: each.count for each in self.approvers.quorums}).elements())
         holders: dict[int, str] = {}
 
         def seat(human: str, tried: set[int]) -> bool:
             for number, quorum in enumerate(seats):
-                if number not in tried and self._fits(human, quorum):
+                if number not in tried and self._surely_fits(human, quorum):
                     tried.add(number)
                     if number not in holders or seat(holders[number], tried):
                         holders[number] = human
@@ -126,8 +161,17 @@ class Ballot:
         return sum(seat(each, set()) for each in humans)
 
     def _counts(self, human: str) -> bool:
-        as_chain = self.approvers.designation_chain and self._in_chain(human)
-        return as_chain or any(self._fits(human, each) for each in self.approvers.quorums)
+        return self._counts_as_chain(human) or any(self._fits(human, each) for each in self.approvers.quorums)
+
+    def _counts_as_chain(self, human: str) -> bool:
+        return self.approvers.designation_chain and self._in_chain(human)
+
+    def _has_seat(self, human: str) -> bool:
+        return any(self._surely_fits(human, each) for each in self.approvers.quorums)
+
+    def _surely_fits(self, human: str, quorum: Quorum) -> bool:
+        may_be_excluded = quorum.exclude_principal and self.accounts.unknown_of(human, self.deciders[0])
+        return not may_be_excluded and self._fits(human, quorum)
 
     def _fits(self, human: str, quorum: Quorum) -> bool:
         excluded = quorum.exclude_principal and human == self.deciders[0]

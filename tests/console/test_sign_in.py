@@ -68,6 +68,8 @@ def company(dev_folder, tmp_path_factory):
 
             terms = f"--issuer={issuer}", "--client-id=gec-console", "--group=Payments=treasury"
             setup = run("operator", "sign-in", "enable", more=(*terms, "--client-secret"), input=secret)
+            for name in setup["unlinked_humans"]:
+                cast.operator.sign_in.no_account(name)
             print(setup["redirect_uri"], file=provider.stdin, flush=True)
             assert provider.stdout.readline() == "ready\n"
             yield SimpleNamespace(cast=cast, issuer=issuer, receiver=receiver, run=run, settings=settings)

@@ -16,6 +16,7 @@ import jwt
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
+from appliance.kernel.registry.sign_ins import unlinked_humans
 from appliance.service.sign_in.settings import SignInSettings
 from appliance.service.sign_in.storage import evidence_at
 from appliance.wire import sign_in_pb2 as wire
@@ -105,6 +106,12 @@ def stand_in_provider():
             yield server.provider
         finally:
             server.shutdown()
+
+
+def without_accounts(rig):
+    """States that no registered human has an account at the provider."""
+    for name in unlinked_humans(rig.log.state):
+        rig.operator.sign_in.no_account(name)
 
 
 def sign_out(client):

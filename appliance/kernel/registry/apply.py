@@ -46,7 +46,7 @@ def apply(state: State, header: Header, event: events.Event) -> None:
             state.web[None] = state.web_keys.after(event)
         case events.SessionDesignated():
             state.disclosed_sessions[None] = event.designated_session_id
-        case events.SignInProviderSet() | events.PersonEvent():
+        case events.SignInProviderSet() | events.PersonEvent() | events.NoAccountStated():
             sign_ins.apply(state, header, event)
         case _:
             _apply_parties(state, header, event)

@@ -111,6 +111,18 @@ def link(ctx: DecisionContext, party_id: str, registered: str | None) -> Drafts:
     yield Draft(events.PersonLinked(party_id, registered))
 
 
+def state_no_account(ctx: DecisionContext, registered: str) -> Drafts:
+    state = ctx.state
+    roles.require_operator(state, ctx.caller)
+    if is_pseudonym(registered) or registered not in state.parties:
+        raise NotFound(f"no party {registered!r} is registered with a key of its own")
+    with checking("nothing is recorded", FailedPrecondition):
+        checks.provider_of(state)
+    if state.sign_ins.accounts.stated.get(registered):
+        raise FailedPrecondition(f"{registered} is linked to an account; run `gec sign-in unlink` first")
+    yield Draft(events.NoAccountStated(registered))
+
+
 def erase(ctx: DecisionContext, party_id: str) -> Drafts:
     yield from end(ctx, party_id)
     yield Draft(events.SignInsErased(party_id))
@@ -118,12 +130,12 @@ def erase(ctx: DecisionContext, party_id: str) -> Drafts:
 
 def unlinked_humans(state: State) -> list[str]:
     """Returns the registered humans who could also sign in, for all that the kernel knows."""
-    linked = set(state.sign_ins.links.values())
-    others = (name for name in state.parties if not is_pseudonym(name) and name not in linked)
+    stated = state.sign_ins.accounts.stated
+    others = (name for name in state.parties if not is_pseudonym(name) and name not in stated)
     return sorted(name for name in others if roles.named_in_role(state, name, Role.HUMAN_PRINCIPAL))
 
 
-def apply(state: State, header: Header, event: events.SignInProviderSet | events.PersonEvent) -> None:
+def apply(state: State, header: Header, event: events.Event) -> None:
     for key in state.sign_ins.apply(state.keyring, header, event):
         state.parties_by_key.pop(key, None)
         state.unconfirmed_parties.pop(key, None)

@@ -79,7 +79,7 @@ class Approvals:
                 self._resolve(header, event)
             case events.PartyKeyReplaced() | events.LogRestored():
                 self._void_approvals(event.party_id if isinstance(event, events.PartyKeyReplaced) else None)
-            case events.SignInEnded(voids_approvals=True):
+            case events.SignInEnded(voids_approvals=True) | events.PersonLinked(voids_approvals=True):
                 self._void_approvals(event.party_id)
             case events.StateTransitioned() | events.DenyRecorded():
                 self._approved = None

@@ -12,7 +12,12 @@ from attestation.records.log.header import Header
 from attestation.rules import party_keys
 from attestation.rules.sign_in import checks
 
-_BY_AN_OPERATOR = (events.SignInProviderSet, events.PersonLinked, events.SignInsErased)
+_BY_AN_OPERATOR = (
+    events.SignInProviderSet,
+    events.PersonLinked,
+    events.NoAccountStated,
+    events.SignInsErased,
+)
 _DECISIONS = (events.HemApproved, events.HemResolved, events.HemDeferred)
 
 
@@ -45,7 +50,10 @@ class ReplayedSignIns:
                 checks.check_joins(state, event.party_id, event.group)
             case events.SignInEnded(key_fingerprint=None):
                 self._check_groups(event.party_id, ())
-            case events.PersonLinked(registered_party_id=str()) if event.party_id in state.sign_ins.active:
+            # Every export has the links, but may lack the end of the person's sign-in.
+            case events.PersonLinked(registered_party_id=str()) if (
+                self._depth == Depth.LOG and event.party_id in state.sign_ins.active
+            ):
                 raise VerificationError(f"{event.party_id} is a registered party, and is still signed in")
         for key in state.sign_ins.apply(state.keyring, header, event):
             state.unconfirmed_parties.pop(key, None)

@@ -280,7 +280,9 @@ class DecisionView:
         ]
         if found.approvers and all(each.keys for each in parties.values()):
             groups = {each.human: each.groups for each in valid}
-            ballot = quorums.Ballot(found.approvers, found.designation_chain, tuple(groups), groups)
+            ballot = quorums.Ballot(
+                found.approvers, found.designation_chain, tuple(groups), groups, self.directory.accounts
+            )
             valid = [each for each in valid if each.human in ballot.counted]
         return replace(found, approvals=tuple(valid))
 

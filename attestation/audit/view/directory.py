@@ -14,6 +14,7 @@ from attestation.records.governance.facts import Display
 from attestation.records.governance.mandate import Mandate, PresentedMandate
 from attestation.records.governance.so_type import ACTIVE, Phase, SoType, ZoneValue
 from attestation.records.log.header import Header
+from attestation.rules.sign_in.accounts import Accounts
 
 # A factory that creates or opens the table with this name, key type and value type. Values are immutable.
 Tables = Callable[[str, Any, Any], MutableMapping[Any, Any]]
@@ -64,6 +65,7 @@ class Directory:
         self.types: MutableMapping[str, SoType] = tables("types", str, SoType)
         self.objects: MutableMapping[str, KnownObject] = tables("objects", str, KnownObject)
         self.chains: MutableMapping[str, Chain] = tables("chains", str, Chain)
+        self.accounts = Accounts(tables("accounts", str, str), tables("sign_in_client", str, str))
         self._party_of_key: MutableMapping[str, str] = tables("party_of_key", str, str)
         # The only row has the bundle in force, and the keys that signed it.
         self._bundle: MutableMapping[str, tuple[CapProfile, tuple[str, ...]]] = tables(
@@ -113,6 +115,7 @@ class Directory:
         return None if value is None else str(value)
 
     def note(self, header: Header, event: events.Event) -> None:
+        self.accounts.apply(event)
         self._note_parties(header, event)
         self._note_objects(str(header.so_id), event)
         self._note_authority(header, event)

@@ -117,6 +117,7 @@ from attestation.records.events.sessions import (
     XpidDerived,
 )
 from attestation.records.events.sign_ins import (
+    NoAccountStated,
     PersonEvent,
     PersonLinked,
     SignedIn,
@@ -219,6 +220,7 @@ __all__ = [
     "MembershipEvent",
     "Miscalibration",
     "NarrowingViolation",
+    "NoAccountStated",
     "OutcomeAbsent",
     "OutcomeEndorsed",
     "PartyConfirmed",

@@ -9,6 +9,7 @@ from attestation.encoding.keys import Jwk
 from attestation.encoding.times import Time
 from attestation.records.events.base import (
     AN_OPERATOR,
+    KERNEL,
     THE_KERNEL,
     Description,
     Event,
@@ -110,9 +111,31 @@ class PersonLinked(PersonEvent, frozen=True, tag="PERSON_LINKED"):
     def handling(self) -> Handling:
         return Handling.ANCHORED | withdraws_if(self.registered_party_id is not None)
 
+    @property
+    def voids_approvals(self) -> bool:
+        """Returns whether the person's approvals are void. The party may have approved the same requests."""
+        return self.registered_party_id is not None
+
+    def topics(self, header: Header) -> Iterable[Topic]:
+        # It decides whose approvals count together, on any object.
+        return [("party", self.party_id), KERNEL]
+
     def describe(self, header: Header) -> Description:
         other = self.registered_party_id or "no registered party"
         return Description(AN_OPERATOR, "human", f"States that {self.party_id} is {other}")
+
+
+class NoAccountStated(Event, frozen=True, tag="NO_ACCOUNT_STATED"):
+    """An operator's statement that a registered human has no account at the provider."""
+
+    registered_party_id: str
+
+    handling = Handling.ORDINARY
+    topics = in_every_export
+
+    def describe(self, header: Header) -> Description:
+        summary = f"States that {self.registered_party_id} has no account at the sign-in provider"
+        return Description(AN_OPERATOR, "human", summary)
 
 
 class SignInsErased(PersonEvent, frozen=True, tag="SIGN_INS_ERASED"):

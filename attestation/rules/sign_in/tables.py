@@ -8,6 +8,7 @@ from attestation.records import events
 from attestation.records.log.header import Header
 from attestation.rules.controls.tables import Maker
 from attestation.rules.keyring import Keyring
+from attestation.rules.sign_in.accounts import Accounts
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +34,10 @@ class SignIns:
         self.active: MutableMapping[str, ActivePerson] = table(str, ActivePerson)
         # Maps a pseudonym to the registered party that is the same person.
         self.links: MutableMapping[str, str] = table(str, str)
+        # The registered humans who are known to be none of the people who can sign in.
+        self.accounts = Accounts(table(str, str), table(str, str))
+        # The log index at which an operator last made each person's approvals void.
+        self.voided: MutableMapping[str, int] = table(str, int)
         # The log index of each person's latest sign-in, and of the latest erasure of its tokens.
         self.latest: MutableMapping[str, int] = table(str, int)
         self.erased: MutableMapping[str, int] = table(str, int)
@@ -55,6 +60,9 @@ class SignIns:
     def apply(self, keyring: Keyring, header: Header, event: events.Event) -> tuple[str, ...]:
         """Applies an entry, and returns the keys that it takes out of the keyring."""
         now = header.occurred_at
+        self.accounts.apply(event)
+        if isinstance(event, events.SignInEnded | events.PersonLinked) and event.voids_approvals:
+            self.voided[event.party_id] = header.log_index
         match event:
             case events.SignInProviderSet():
                 if self.choice and self.choice.provider != event.provider:

@@ -31,7 +31,7 @@ from tests.support.bank import Bank
 from tests.support.commands import offline
 from tests.support.faults import patched
 from tests.support.rollback import confirm_parties, declare_restore
-from tests.support.sign_in import CLIENT, approve, audit_tokens, sign_out
+from tests.support.sign_in import CLIENT, approve, audit_tokens, sign_out, without_accounts
 from tests.support.snapshots import check_paging
 
 pytestmark = pytest.mark.in_memory
@@ -45,6 +45,7 @@ def no_rate_limit(monkeypatch):
 
 @pytest.fixture
 def bank(own_rig, provider):
+    without_accounts(own_rig)
     return Bank(own_rig, treasurers=0)
 
 
@@ -324,6 +325,7 @@ def test_parts_continuations_and_snapshots_of_a_log_with_sign_ins(own_rig, provi
     approve(first, hem_id)
     sign_out(first)
     rig.operator.sign_in.end(gone.party_id, erase=True)
+    rig.operator.sign_in.link("gone", "principal")
     approve(provider.sign_in(rig, "second"), hem_id)
 
     assert audit("next", state, after=state).verified == 4

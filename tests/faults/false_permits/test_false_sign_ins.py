@@ -21,9 +21,10 @@ from appliance.service.sign_in import workflows
 from attestation.errors import VerificationError
 from attestation.records.identity import id_token
 from attestation.rules.sign_in import checks
+from attestation.rules.sign_in.accounts import Accounts
 from tests.faults.false_permits.cases import nothing
 from tests.support.bank import Bank
-from tests.support.sign_in import CLIENT, GROUPS, approve, audit_tokens, sign_out
+from tests.support.sign_in import CLIENT, GROUPS, approve, audit_tokens, sign_out, without_accounts
 
 pytestmark = [pytest.mark.in_memory, pytest.mark.false_log]
 
@@ -152,6 +153,7 @@ def test_a_group_that_is_kept(own_rig, provider, refused, at_the_end):
 def test_an_approval_after_the_end_of_a_sign_in(own_rig, provider, refused, skip_ahead, own_key):
     provider.enable(own_rig, lifetime=timedelta(minutes=1))
     bank = Bank(own_rig, treasurers=1)
+    without_accounts(own_rig)
     _, hem_id = bank.hold()
     person = provider.sign_in(own_rig, "first")
     approve(bank.human(1) if own_key else person, hem_id)
@@ -163,9 +165,25 @@ def test_an_approval_after_the_end_of_a_sign_in(own_rig, provider, refused, skip
 
 def test_an_approval_that_an_operators_end_has_voided(own_rig, provider, refused):
     bank = Bank(own_rig, treasurers=1)
+    without_accounts(own_rig)
     _, hem_id = bank.hold()
     approve(person := provider.sign_in(own_rig, "first"), hem_id)
     with refused("fewer than it needs", (escalation_apply, "void_approvals", nothing)):
         own_rig.operator.sign_in.end(person.party_id)
         provider.sign_in(own_rig, "first")
         approve(bank.human(1), hem_id)
+
+
+@pytest.mark.parametrize("unknown", ["principal", "treasurer-1"])
+def test_an_approval_by_someone_who_may_be_a_registered_human(own_rig, provider, refused, unknown):
+    bank = Bank(own_rig, treasurers=1)
+    own_rig.operator.sign_in.no_account("treasurer-1" if unknown == "principal" else "principal")
+    _, hem_id = bank.hold()
+    approve(bank.human(1), hem_id)
+    with refused(f"{unknown} may also be a person who signs in", (Accounts, "unknown_of", nothing)):
+        approve(provider.sign_in(own_rig, "first"), hem_id)
+
+
+def test_a_statement_by_a_human_that_it_has_no_account(own_rig, refused):
+    with refused("not an operator's", (roles, "require_operator", nothing)):
+        own_rig.principal.sign_in.no_account("principal")
