@@ -10,7 +10,6 @@ from attestation.errors import VerificationError
 from attestation.records import events
 from attestation.records.governance.party import Role
 from attestation.records.identity.certificate import Certificate
-from attestation.records.identity.sign_in import is_pseudonym
 from attestation.records.log.header import Header
 from attestation.rules.controls import counters, groups, halts, pauses, requests, unique
 from attestation.rules.controls.apply import apply
@@ -41,10 +40,7 @@ class ReplayedControls:
         match event:
             case events.PauseStarted(cause="DENIALS" | "TIER_0A"):
                 pass
-            case events.MembershipEvent() if is_pseudonym(event.party_id):
-                # `ReplayedSignIns` checks these against the person's sign-in.
-                pass
-            case events.MembershipEvent() | events.PauseEvent(principal_id=None):
+            case events.PauseEvent(principal_id=None):
                 self._registry.check_operator(caller_of(header), certificate)
             case events.PauseEvent():
                 self._registry.check_caller(header, str(event.principal_id), Role.HUMAN_PRINCIPAL)

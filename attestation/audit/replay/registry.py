@@ -97,7 +97,15 @@ class Registry:
             raise VerificationError(f"the call was not made by {party_id}, in the role {role}")
 
     def check_operator(self, caller: str, certificate: Certificate) -> None:
-        if all(key.fingerprint != caller for key in self._operator_keys(certificate)):
+        state, party = self._state, self._state.party_with_key(caller)
+        is_registered = (
+            party is not None
+            and Role.OPERATOR in party.roles
+            and caller in state.keyring.current(party.party_id)
+            and caller not in state.revoked_keys
+            and caller not in state.unconfirmed_parties
+        )
+        if not (is_registered or caller == certificate.operator_key.fingerprint):
             raise VerificationError("the key that made the call is not an operator's")
 
     def check_standing(self, event: events.StandingRecorded, certificate: Certificate) -> None:

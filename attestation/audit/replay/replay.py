@@ -67,11 +67,11 @@ class Replay:
         self._transactions = Transactions(state, whole_log=depth == Depth.LOG)
         self.key_changes = KeyChanges(depth, state, state.aps)
         self._approvals = Approvals(state, registry)
-        self._sign_ins = ReplayedSignIns(depth, state, registry)
+        self._sign_ins = ReplayedSignIns(depth, state)
         self._call_transitions = CallTransitions(depth, state, registry, self._approvals)
         self._calls = Calls(state, registry, self._call_transitions)
         self._controls = ReplayedControls(depth, state, registry)
-        self._web_certificates = WebCertificates(state, registry)
+        self._web_certificates = WebCertificates(state)
         self.transfers = Transfers(depth, state, registry, self._mandates)
         state.store.keep(self, _latest=Replayed.form(registry))
 
@@ -83,6 +83,9 @@ class Replay:
         self._state.store.settle()
         try:
             event, replayed = entry.event, None
+            # This comes before the entry is applied, which may give or take the caller's role.
+            if self._depth == Depth.LOG and event.needs_operator:
+                self._registry.check_operator(caller_of(entry.header), certificate)
             self.transfers.follow(entry.header, event, certificate)
             receipt = verify_receipt(event, certificate) if isinstance(event, events.ReceiptEvent) else None
             # A transition that a tool call has performed repeats the decision from before that call.
@@ -119,12 +122,8 @@ class Replay:
             self._registry.check_standing(event, certificate)
         if isinstance(event, events.ClockConfirmed):
             check_confirmation(event, header.occurred_at)
-            if self._depth == Depth.LOG:
-                self._registry.check_operator(caller_of(header), certificate)
-        if self._depth == Depth.LOG and isinstance(event, events.PartyConfirmed):
-            self._registry.check_operator(caller_of(header), certificate)
         if self._depth == Depth.LOG:
-            self._web_certificates.follow(header, event, certificate)
+            self._web_certificates.follow(header, event)
         if self._depth >= Depth.SESSION:
             self._registry.follow_confirmations(header, event)
             self._objects.follow(header, event)

@@ -1,7 +1,6 @@
 """The replay of company sign-in, as far as the log alone shows it. `audit/id_tokens.py` checks the tokens."""
 
 from attestation.audit.replay.depth import Depth
-from attestation.audit.replay.registry import Registry
 from attestation.audit.replay.state import ReplayedState, caller_of
 from attestation.errors import VerificationError
 from attestation.records import events
@@ -12,12 +11,6 @@ from attestation.records.log.header import Header
 from attestation.rules import party_keys
 from attestation.rules.sign_in import checks
 
-_BY_AN_OPERATOR = (
-    events.SignInProviderSet,
-    events.PersonLinked,
-    events.NoAccountStated,
-    events.SignInsErased,
-)
 _DECISIONS = (events.HemApproved, events.HemResolved, events.HemDeferred)
 
 
@@ -25,13 +18,13 @@ class ReplayedSignIns:
     # The person that the last entry registered. Its first sign-in must be the next entry.
     _newcomer: Party | None = None
 
-    def __init__(self, depth: Depth, state: ReplayedState, registry: Registry) -> None:
-        self._depth, self._state, self._registry = depth, state, registry
+    def __init__(self, depth: Depth, state: ReplayedState) -> None:
+        self._depth, self._state = depth, state
         state.store.keep(self)
 
     def follow(self, header: Header, event: events.Event, certificate: Certificate) -> None:
         state, newcomer, self._newcomer = self._state, self._newcomer, None
-        self._check_call(header, event, certificate)
+        self._check_call(header, event)
         if newcomer and not (isinstance(event, events.SignedIn) and event.party_id == newcomer.party_id):
             raise VerificationError(f"{newcomer.party_id} was registered without a sign-in")
         # Part of a log has a party's registration only if it also has the party's later entries.
@@ -58,7 +51,7 @@ class ReplayedSignIns:
         for key in state.sign_ins.apply(state.keyring, header, event):
             state.unconfirmed_parties.pop(key, None)
 
-    def _check_call(self, header: Header, event: events.Event, certificate: Certificate) -> None:
+    def _check_call(self, header: Header, event: events.Event) -> None:
         state, now = self._state, header.occurred_at
         # `_check_sign_in` checks the key that a sign-in adds.
         if (request := header.request) and not isinstance(event, events.SignedIn):
@@ -66,8 +59,6 @@ class ReplayedSignIns:
             checks.check_method(state, request.caller, request.method)
         if isinstance(event, _DECISIONS) and event.principal_id and (late := checks.overdue(state, now)):
             raise VerificationError(f"a sign-in of {late[0]} had ended, and the log does not record that")
-        if isinstance(event, _BY_AN_OPERATOR) and self._depth == Depth.LOG:
-            self._registry.check_operator(caller_of(header), certificate)
 
     def _check_sign_in(
         self, header: Header, event: events.SignedIn, certificate: Certificate, newcomer: Party | None

@@ -96,6 +96,11 @@ class Event(Struct, frozen=True, tag_field="event_type"):
         raise NotImplementedError
 
     @property
+    def needs_operator(self) -> bool:
+        """Returns whether only an operator's call may cause the event. An audit of a whole log checks it."""
+        return False
+
+    @property
     def only_withdraws(self) -> bool:
         return Handling.WITHDRAWS in self.handling
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Literal
 
 from attestation.records.events.base import KERNEL, THE_KERNEL, Description, Event, Handling, Topic
+from attestation.records.identity.sign_in import is_pseudonym
 from attestation.records.log.header import Header
 
 PauseCause = Literal["OPERATOR", "PRINCIPAL", "DENIALS", "TIER_0A"]
@@ -12,6 +13,10 @@ PauseCause = Literal["OPERATOR", "PRINCIPAL", "DENIALS", "TIER_0A"]
 class MembershipEvent(Event, frozen=True):
     group: str
     party_id: str
+
+    @property
+    def needs_operator(self) -> bool:
+        return not is_pseudonym(self.party_id)
 
     def topics(self, header: Header) -> Iterable[Topic]:
         return [("party", self.party_id)]

@@ -20,6 +20,7 @@ from attestation.records.log.header import Header
 class SessionDesignated(Event, frozen=True, tag="ACD_SESSION_DESIGNATED"):
     designated_session_id: str
 
+    needs_operator = True
     handling = Handling.ORDINARY
     topics = not_indexed
     describe = not_described

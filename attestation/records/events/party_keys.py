@@ -67,6 +67,7 @@ class PartyKeyReplaced(Event, frozen=True, tag="PARTY_KEY_REPLACED"):
     operator_approval: str
     human_approval: str
 
+    needs_operator = True
     handling = Handling.ANCHORED
     topics = in_every_export
     describe = not_described

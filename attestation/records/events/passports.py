@@ -62,6 +62,8 @@ class StandingRecorded(IdentityEvent, frozen=True, tag="APS_STANDING_RECORDED"):
     operator_key: Jwk
     barred: bool
 
+    needs_operator = True
+
     @property
     def handling(self) -> Handling:
         return Handling.ANCHORED | withdraws_if(self.barred)
@@ -88,6 +90,7 @@ class CredentialSet(Event, frozen=True, tag="UPSTREAM_CREDENTIAL_SET"):
     # The id of the ciphertext, which reveals nothing about the secret. Null removes the credential.
     credential_id: str | None
 
+    needs_operator = True
     topics = not_indexed
 
     @property

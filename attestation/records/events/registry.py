@@ -21,6 +21,7 @@ from attestation.records.events.base import (
 from attestation.records.governance.bundle import Bundle
 from attestation.records.governance.party import Authority, Party
 from attestation.records.governance.so_type import SoType
+from attestation.records.identity.sign_in import is_pseudonym
 from attestation.records.log.extract import Extract
 from attestation.records.log.header import Header
 
@@ -41,6 +42,7 @@ class KiaRevoked(Event, frozen=True, tag="KIA_REVOKED"):
     # The operator's JWS.
     revocation: str
 
+    needs_operator = True
     handling = Handling.WITHDRAWS | Handling.ANCHORED
     topics = in_every_export
 
@@ -51,6 +53,7 @@ class KiaRevoked(Event, frozen=True, tag="KIA_REVOKED"):
 class BundleUpdated(Event, frozen=True, tag="CEDAR_BUNDLE_UPDATED"):
     bundle: Bundle
 
+    needs_operator = True
     handling = Handling.ANCHORED
     topics = in_every_export
     describe = not_described
@@ -58,6 +61,10 @@ class BundleUpdated(Event, frozen=True, tag="CEDAR_BUNDLE_UPDATED"):
 
 class PartyRegistered(Event, frozen=True, tag="PARTY_REGISTERED"):
     party: Party
+
+    @property
+    def needs_operator(self) -> bool:
+        return not is_pseudonym(self.party.party_id)
 
     handling = Handling.ORDINARY
     describe = not_described
@@ -79,6 +86,7 @@ class PartyRevoked(Event, frozen=True, tag="PARTY_REVOKED"):
     # are all in this commit.
     in_steps: bool = False
 
+    needs_operator = True
     handling = Handling.WITHDRAWS | Handling.ANCHORED
 
     def topics(self, header: Header) -> Iterable[Topic]:
@@ -105,6 +113,7 @@ class PartyConfirmed(Event, frozen=True, tag="PARTY_CONFIRMED"):
 
     party_id: str
 
+    needs_operator = True
     handling = Handling.ORDINARY
 
     def topics(self, header: Header) -> Iterable[Topic]:
@@ -119,6 +128,7 @@ class AuthoritiesSet(Event, frozen=True, tag="AUTHORITIES_SET"):
     so_type_id: str
     authorities: tuple[Authority, ...]
 
+    needs_operator = True
     handling = Handling.ANCHORED
 
     def topics(self, header: Header) -> Iterable[Topic]:
@@ -133,6 +143,7 @@ class AuthoritiesSet(Event, frozen=True, tag="AUTHORITIES_SET"):
 class TypeRegistered(Event, frozen=True, tag="SO_TYPE_REGISTERED"):
     declaration: SoType
 
+    needs_operator = True
     handling = Handling.ORDINARY
     describe = not_described
 
@@ -185,6 +196,7 @@ class ClockConfirmed(Event, frozen=True, tag="CLOCK_CONFIRMED"):
     operator_time: Time
     reason: str
 
+    needs_operator = True
     handling = Handling.ORDINARY
     topics = not_indexed
 

@@ -42,6 +42,7 @@ class SignInProviderSet(Event, frozen=True, tag="SIGN_IN_PROVIDER_SET"):
     # The name under which the client secret is stored, if there is one.
     credential_id: str | None
 
+    needs_operator = True
     topics = in_every_export
 
     @property
@@ -88,6 +89,10 @@ class SignInEnded(PersonEvent, frozen=True, tag="SIGN_IN_ENDED"):
     cause: EndCause
 
     @property
+    def needs_operator(self) -> bool:
+        return self.cause == "OPERATOR"
+
+    @property
     def handling(self) -> Handling:
         # A rollback could not revive a sign-in whose time is over.
         return Handling.WITHDRAWS | (Handling.ORDINARY if self.cause == "EXPIRED" else Handling.ANCHORED)
@@ -106,6 +111,8 @@ class PersonLinked(PersonEvent, frozen=True, tag="PERSON_LINKED"):
 
     # This is null if the operator takes the statement back.
     registered_party_id: str | None
+
+    needs_operator = True
 
     @property
     def handling(self) -> Handling:
@@ -130,6 +137,7 @@ class NoAccountStated(Event, frozen=True, tag="NO_ACCOUNT_STATED"):
 
     registered_party_id: str
 
+    needs_operator = True
     handling = Handling.ORDINARY
     topics = in_every_export
 
@@ -141,6 +149,7 @@ class NoAccountStated(Event, frozen=True, tag="NO_ACCOUNT_STATED"):
 class SignInsErased(PersonEvent, frozen=True, tag="SIGN_INS_ERASED"):
     """An operator's order to erase the ID tokens of all of a person's earlier sign-ins."""
 
+    needs_operator = True
     handling = Handling.WITHDRAWS | Handling.ANCHORED
 
     def describe(self, header: Header) -> Description:

@@ -78,6 +78,7 @@ class TransferInitiated(Event, frozen=True, tag="GEC_TRANSITION_INITIATED"):
     dossier: ExportedState
     peer_kia: str
 
+    needs_operator = True
     handling = Handling.ANCHORED
     topics = not_indexed
     describe = not_described

@@ -9,6 +9,7 @@ from attestation.records.log.header import Header
 
 class WebEvent(Event, frozen=True):
     # A rollback would bring back a key that the operator has replaced.
+    needs_operator = True
     handling = Handling.ANCHORED
     topics = not_indexed
 
