@@ -4,7 +4,7 @@ Approval by members of groups.
 A request whose `approvers` is None needs one approval from its designation chain. Membership counts at the
 time of the last approval, so the approval of someone who has left the group, or was revoked, is void.
 So is an approval by someone whose keys have since been replaced, and any from before a restore of the log.
-Two approvers who may be one person, by `sign_in/accounts.py`, never fill two seats.
+Two approvers who may be one person, by `sign_in/accounts.py`, never both count.
 """
 
 from collections import Counter
@@ -80,12 +80,7 @@ class Ballot:
     @property
     def counted(self) -> tuple[str, ...]:
         """Returns the humans whose approvals still count."""
-        distinct = self._distinct(list(self.approved_by))
-        return tuple(
-            each
-            for each in self.approved_by
-            if self._counts_as_chain(each) or (each in distinct and self._has_seat(each))
-        )
+        return tuple(filter(self._surely_counts, self._distinct(list(self.approved_by))))
 
     def asks(self, human: str) -> bool:
         """Returns whether the human may see the request and refuse it."""
@@ -122,27 +117,26 @@ class Ballot:
 
     def missing(self, *more: str) -> int:
         """Returns the number of approvals that the request would still need after those of `more`."""
-        signed = list(dict.fromkeys((*self.approved_by, *more)))
-        lacks_chain = self.approvers.designation_chain and not any(map(self._in_chain, signed))
-        seats = sum(each.count for each in self.approvers.quorums)
-        return seats - self._seated(self._distinct(signed)) + lacks_chain
+        return self._lacking(self._distinct(list(dict.fromkeys((*self.approved_by, *more)))))
+
+    def _lacking(self, humans: list[str]) -> int:
+        lacks_chain = self.approvers.designation_chain and not any(map(self._in_chain, humans))
+        return sum(each.count for each in self.approvers.quorums) - self._seated(humans) + lacks_chain
 
     def _doubt_about(self, human: str) -> str | None:
         """Returns the registered human whose unknown account keeps this approval from counting."""
-        if self._counts_as_chain(human) or self.is_complete_with(human):
-            return None
-        if not self._has_seat(human):
+        if not self._surely_counts(human):
             return self.deciders[0]
-        unknown = (self.accounts.unknown_of(human, each) for each in self.counted if self._has_seat(each))
-        return next(filter(None, unknown), None)
+        unknown = next(filter(None, (self.accounts.unknown_of(human, each) for each in self.counted)), None)
+        return unknown if unknown and not self.is_complete_with(human) else None
 
     def _distinct(self, humans: list[str]) -> list[str]:
-        """Returns those of the humans who are known to be different people, and fill the most seats."""
+        """Returns those of the humans who are known to be different people, and leave the least missing."""
         registered = [each for each in humans if not is_pseudonym(each)]
         if len(registered) == len(humans):
             return humans
         known = [each for each in humans if is_pseudonym(each) or each in self.accounts.stated]
-        return max(known, registered, key=self._seated)
+        return min(known, registered, key=self._lacking)
 
     def _seated(self, humans: list[str]) -> int:
         """Returns how many seats the humans can fill with one seat each (a maximum bipartite matching)."""
@@ -166,8 +160,9 @@ class Ballot:
     def _counts_as_chain(self, human: str) -> bool:
         return self.approvers.designation_chain and self._in_chain(human)
 
-    def _has_seat(self, human: str) -> bool:
-        return any(self._surely_fits(human, each) for each in self.approvers.quorums)
+    def _surely_counts(self, human: str) -> bool:
+        has_seat = any(self._surely_fits(human, each) for each in self.approvers.quorums)
+        return has_seat or self._counts_as_chain(human)
 
     def _surely_fits(self, human: str, quorum: Quorum) -> bool:
         may_be_excluded = quorum.exclude_principal and self.accounts.unknown_of(human, self.deciders[0])
