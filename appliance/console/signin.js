@@ -13,7 +13,7 @@ import { callout } from "./widgets.js";
 
 // This tab's sign-in that is under way, and what all tabs know about the key that was made for a sign-in.
 const PENDING = "soos-gec-signing-in", SIGN_IN = "soos-gec-sign-in";
-const PSEUDONYM = /^person-[0-9a-f]{32}$/;
+const PSEUDONYM = /^gec-person-[0-9a-f]{32}$/;
 const MAX_NAMES = 64, EXCHANGE_TIMEOUT_MS = 30_000;
 
 const names = new Map();

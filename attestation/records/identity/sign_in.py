@@ -12,7 +12,7 @@ from attestation.encoding.digests import HexDigest, sha256_hex
 from attestation.encoding.ids import Name
 
 MAX_TOKEN_LENGTH: Final = 32 << 10
-_PSEUDONYM = re.compile(r"person-[0-9a-f]{32}")
+_PSEUDONYM = re.compile(r"gec-person-[0-9a-f]{32}")
 
 ProviderGroup = Annotated[str, Meta(min_length=1, max_length=512)]
 
@@ -65,7 +65,7 @@ def nonce_for(kernel_id: str, key_fingerprint: str, salt: str) -> str:
 def pseudonym(pseudonym_key: str, issuer: str, subject: str) -> str:
     """Returns a person's party id. The hash has a secret key, because subjects are often easy to guess."""
     digest = hmac.digest(bytes.fromhex(pseudonym_key), canonical.encode([issuer, subject]), "sha256")
-    return f"person-{digest[:16].hex()}"
+    return f"gec-person-{digest[:16].hex()}"
 
 
 def is_pseudonym(party_id: str) -> bool:

@@ -153,7 +153,9 @@ def test_a_signed_in_key_creates_no_authority(own_rig, provider, bank):
         with pytest.raises(FailedPrecondition, match="only from the sign-in provider"):
             own_rig.operator.groups.add("risk", person.party_id)
         with pytest.raises(Malformed, match="reserved"):
-            own_rig.operator.register_party(f"person-{'0' * 32}", key.public_key(), [Role.HUMAN_PRINCIPAL])
+            own_rig.operator.register_party(
+                f"gec-person-{'0' * 32}", key.public_key(), [Role.HUMAN_PRINCIPAL]
+            )
 
 
 @pytest.mark.parametrize("timer_has_run", [True, False])

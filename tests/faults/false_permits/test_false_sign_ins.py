@@ -66,7 +66,7 @@ def forged(claims):
         ("known key", (id_token.ProviderKey, "has_signed", lambda *_: True), {"sign": forged}),
         ("is a registered party", (checks, "check_not_registered", nothing), {"email": "principal"}),
         ("differs from its ID token in groups", (checks, "groups_in", lambda *_: ("risk",)), {}),
-        ("differs from its ID token in party_id", altering(party_id=f"person-{'0' * 32}"), {}),
+        ("differs from its ID token in party_id", altering(party_id=f"gec-person-{'0' * 32}"), {}),
     ],
 )
 def test_a_token_that_does_not_give_the_sign_in(own_rig, provider, refused, words, skipped, changes):
@@ -124,7 +124,7 @@ def test_a_token_that_is_used_again(own_rig, provider, refused):
 def test_a_pseudonym_with_a_permanent_key(own_rig, refused):
     key = Ed25519PrivateKey.generate().public_key()
     with refused("registered without a sign-in", (registry, "is_pseudonym", nothing)):
-        own_rig.operator.register_party(f"person-{'0' * 32}", key, [Role.HUMAN_PRINCIPAL])
+        own_rig.operator.register_party(f"gec-person-{'0' * 32}", key, [Role.HUMAN_PRINCIPAL])
 
 
 def test_authority_that_a_signed_in_key_creates(own_rig, provider, refused):
