@@ -32,7 +32,7 @@ export async function learnNames(kernel, ids) {
 }
 
 // Some providers let people choose their own names, so a name never stands alone.
-export const shownName = (id) => (names.get(id) ? [names.get(id), ` (${id.slice(0, 15)})`] : id);
+export const shownName = (id) => (names.get(id) ? [names.get(id), ` (${id.slice(0, 19)})`] : id);
 export const ownName = (id) => names.get(id) ?? id;
 export const isSignedIn = (party) => PSEUDONYM.test(party?.party_id);
 
