@@ -52,7 +52,7 @@ class IdTokens:
         elif trusted.require_tokens:
             raise VerificationError(
                 "the package lacks the sign-in's ID token, which the trust file requires; "
-                "export with --with-sign-ins"
+                "export with --with-sign-ins, or turn require_tokens off if the token has been erased"
             )
         else:
             self._missing[event.party_id] = self._missing.get(event.party_id, 0) + 1

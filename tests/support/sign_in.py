@@ -108,6 +108,14 @@ def stand_in_provider():
             server.shutdown()
 
 
+def trust_table(provider):
+    """Returns the lines of a trust file that name the provider, and require its tokens."""
+    return (
+        f'\n[[identity_providers]]\nissuer = "{provider.issuer}"\nclient_id = "{CLIENT}"\n'
+        f"keys = ['{json.dumps(provider.key_set)}']\nrequire_tokens = true\n"
+    )
+
+
 def without_accounts(rig):
     """States that no registered human has an account at the provider."""
     for name in unlinked_humans(rig.log.state):

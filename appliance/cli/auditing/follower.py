@@ -127,7 +127,10 @@ class Follower:
                 and self._root.read_bytes() == head.known_root_hash.encode()
             ):
                 return False
-            export_after(connection, package, size)
+            # The tokens are personal data, so they are fetched only if they can be checked.
+            export_after(
+                connection, package, size, with_sign_ins=bool(self._settings.trust.identity_providers)
+            )
         except (Unavailable, Unauthenticated, FailedPrecondition) as error:
             self._disconnect()
             if (
