@@ -89,7 +89,7 @@ def _concerns(
     ballot = escalation.ballot(ctx.state)
     groups = {each.group for each in ballot.approvers.quorums} if with_groups else set()
     # A group may have no members until someone signs in, which this message is to prompt.
-    if not groups.isdisjoint(settings.groups):
+    if not _given_with(ctx, groups).isdisjoint(settings.groups):
         return True
     asked = dict.fromkeys([*from_chain, *_members(settings, ballot, groups)])
     return any(
@@ -99,6 +99,13 @@ def _concerns(
         and escalations.is_open_to(ctx, human, escalation)
         for human in asked
     )
+
+
+def _given_with(ctx: DecisionContext, groups: set[str]) -> set[str]:
+    """Returns the groups, and those that a group at the sign-in provider gives along with one of them."""
+    choice = ctx.state.sign_ins.choice
+    mapped = choice.provider.groups.values() if choice and choice.provider else ()
+    return groups.union(*(given for given in mapped if not groups.isdisjoint(given)))
 
 
 def _members(settings: DestinationSettings, ballot: Ballot, groups: set[str]) -> list[str]:

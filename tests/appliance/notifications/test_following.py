@@ -103,6 +103,15 @@ def test_a_group_is_told_of_what_a_member_may_decide_until_that_member_has_appro
     assert (told(paris, "request.deadline"), payment in told(owners, "request.deadline")) == ([], True)
 
 
+def test_a_group_from_the_sign_in_provider_is_told_while_nobody_is_signed_in(own_rig, provider, listen):
+    provider.enable(own_rig, groups={"Paris-Payments": ["treasury", "paris"], "Risk": ["risk"]})
+    bank = Bank(own_rig, treasurers=0)
+    receivers = listen(*({"groups": (name,)} for name in ("treasury", "paris", "risk")))
+    payment = bank.hold()[1]
+    settle(own_rig)
+    assert [told(each) for each in receivers] == [[payment], [payment], []]
+
+
 def test_a_reminder_comes_once_and_then_the_next_designee_is_told(own_rig, listen, skip_ahead):
     own_rig.operator.register_party(
         "deputy", Ed25519PrivateKey.generate().public_key(), [Role.HUMAN_PRINCIPAL]
