@@ -35,7 +35,7 @@ from attestation.appraisal import disclosure, ear, platform
 from attestation.appraisal.checklist import Checklist
 from attestation.appraisal.tee import TeePolicy, verify_tee
 from attestation.appraisal.tpm import find_voucher
-from attestation.encoding import base64url
+from attestation.encoding import base64url, times
 from attestation.errors import AcdRejected, FailedPrecondition, Malformed, Unavailable, VerificationError
 from attestation.platforms.amd_certificates import AMD_ROOTS
 from attestation.platforms.tpm_structures import parse_public
@@ -45,6 +45,7 @@ from tests.support import snp
 from tests.support.cloud import FakeCloud
 from tests.support.commands import gec, gec_json
 from tests.support.faults import patched
+from tests.support.notifications import quickly, receiving  # noqa: F401
 from tests.support.rig import CHECK
 from tests.support.tee import (
     LAUNCH,
@@ -434,6 +435,29 @@ def test_status_metrics_and_doctor_warn_before_the_collateral_expires(google_tdx
         "warning",
         rig.operator.get_status().collateral_not_after.timestamp(),
     )
+
+
+@pytest.mark.usefixtures("quickly")
+def test_the_end_of_the_collateral_is_announced_before_it_and_when_it_comes(google_tdx, tmp_path):
+    rig = google_tdx
+
+    def told():
+        found = (each for each in ops.accepted() if each["what"] == "collateral")
+        return [(each["title"].partition("collateral ")[2], times.parse(each["not_after"])) for each in found]
+
+    with receiving(tmp_path) as ops:
+        rig.restart(notifications={"ops": ops.settings(kinds=("expiry",))})
+        rig.cloud.chip.lifetime = 9 * snp.DAY
+        shutil.rmtree(rig.config.state.collateral)
+        assert renew(rig)["ok"]
+        tee_part(rig, "degraded")
+        end = rig.operator.get_status().collateral_not_after
+        wait_for(lambda: ("expires soon", end) in told())
+        # The health check may find no collateral before the last message is due.
+        shutil.rmtree(rig.config.state.collateral)
+        tee_part(rig, "failed")
+        rig.offset += 10 * snp.DAY
+        wait_for(lambda: ("has expired", end) in told())
 
 
 def test_collateral_that_does_not_fit_is_refused_and_nothing_is_lost(google_tdx, vectors, tmp_path):

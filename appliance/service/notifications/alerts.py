@@ -53,6 +53,7 @@ class Alerts:
         self._pacing = Pacing(destination)
         self._told = self._saved = Told()
         self._saving: asyncio.Task[None] | None = None
+        self._collateral_end: datetime | None = None
         self._unwell_since: dict[str, float] = {}
 
     async def load(self) -> None:
@@ -121,8 +122,10 @@ class Alerts:
         )
         if installed := self._web_certificate.installed:
             yield "web_certificate", installed.not_after, FIRST_WARNING
-        if self._health.collateral_not_after:
-            yield "collateral", self._health.collateral_not_after, vendors.RENEW_WITHIN
+        # The health check no longer finds collateral that has expired.
+        self._collateral_end = self._health.collateral_not_after or self._collateral_end
+        if self._collateral_end:
+            yield "collateral", self._collateral_end, vendors.RENEW_WITHIN
 
     async def _save(self) -> None:
         """Stores the record if it has changed. It waits only briefly, and tries again at the next step."""
