@@ -174,3 +174,18 @@ def test_a_restore_brings_back_the_certificate_but_not_a_destroyed_key(make_rig,
         ca.certify(rig.operator, new_key=True)
         assert ca.curl(rig.https).returncode == 0
         assert {each.condition for each in rig.operator.get_status().parts if each.kind == "hsm"} == {"ok"}
+
+
+def test_a_kernel_starts_with_an_expired_certificate_and_can_renew_it(own_rig, ca, skip_ahead, tmp_path):
+    rig = own_rig
+    rig.config = with_public_name(None, rig.config)
+    rig.restart()
+    web = rig.operator.web_certificate
+    web.install(ca.sign(web.request().pem, days=1) + ca.issuing)
+    skip_ahead(days=2)
+    rig.restart()
+    assert (web_part(rig).condition, "expired at" in web_part(rig).detail) == ("degraded", True)
+    assert rig.booking()
+    ca.certify(rig.operator)
+    assert web_part(rig).condition == "ok"
+    assert rig.audit(tmp_path / "audit", at=rig.now()).entries
