@@ -8,9 +8,13 @@ from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from attestation.appraisal.web_certificate import check_chain
 from attestation.audit.replay.depth import Depth
 from attestation.audit.replay.replay import Replay
 from attestation.encoding import base64url, canonical, cose, der, jose, times
+from attestation.encoding.keys import Jwk
 from attestation.errors import GecError, checking
 from attestation.platforms import tpm_structures
 from attestation.platforms.azure import read_hcl_report
@@ -18,10 +22,13 @@ from attestation.platforms.boot_log import replay_boot_log
 from attestation.platforms.certificates import X509, verify_path
 from attestation.platforms.snp import SnpPolicy, verify_snp_report
 from attestation.platforms.tdx import read_tdx_quote
+from attestation.records.events import WebCertificateInstalled
 from attestation.records.governance.mandate import PresentedMandate
 from attestation.records.governance.proof import verify_proof
 from attestation.records.identity.certificate import verify_certificate
 from attestation.records.identity.evidence import Evidence
+from attestation.records.identity.id_token import IdToken, Person, ProviderKey, read_key_set
+from attestation.records.identity.sign_in import SignInLine
 from attestation.records.log import note, receipt
 from attestation.records.log.acknowledgement import Acknowledgement
 from attestation.records.log.checkpoint import Checkpoint, verify_checkpoint
@@ -33,6 +40,8 @@ RELEASED = Path(__file__).parents[1] / "released"
 LATER = times.parse("2030-01-01T00:00:00Z")
 TRUST = load_trust(RELEASED / "3/trust.toml")
 KERNEL = TRUST.kernels[-1]
+SIGN_INS = "3-sign-ins/audit.zip"
+PROVIDER_KEY = Ed25519PrivateKey.from_private_bytes(bytes(32))
 
 
 @cache
@@ -205,6 +214,55 @@ def kernel_of(sample):
     return load_trust(RELEASED / sample / "trust.toml").kernels[-1]
 
 
+@cache
+def signed_in():
+    """Returns a stored sign-in's entry, its evidence and its provider."""
+    line = canonical.decode(lines("sign-ins.jsonl", SIGN_INS)[0], SignInLine, "it")
+    [provider] = load_trust(RELEASED / "3-sign-ins/trust.toml").identity_providers
+    return entries(SIGN_INS)[line.log_index], line.evidence, provider
+
+
+def validate_token(token, keys):
+    entry, evidence, provider = signed_in()
+    nonce, now = evidence.nonce_for(entry.event.public_key.fingerprint), entry.header.occurred_at
+    IdToken.verified(token, keys, provider.issuer, provider.client_id, nonce, now)
+    Person.of(entry.event.party_id, token)
+
+
+def read_id_token(data):
+    """Signs a header and claims, one on each line, so that a mutation gets past the signature check."""
+    header, _, claims = data.rpartition(b"\n")
+    signed = ".".join(map(base64url.encode, (header or b'{"alg":"EdDSA"}', claims)))
+    key = ProviderKey("OKP", crv="Ed25519", x=Jwk.of(PROVIDER_KEY.public_key()).x)
+    validate_token(f"{signed}.{base64url.encode(PROVIDER_KEY.sign(signed.encode()))}", [key])
+
+
+def id_token_seeds(_):
+    claims = base64url.decode(signed_in()[1].id_token.split(".")[1], "")
+    return [claims, b'{"alg":"EdDSA","kid":"1","typ":"JWT"}\n' + claims]
+
+
+def read_provider_keys(data):
+    keys = read_key_set(data, "it")
+    assert all(each.thumbprint for each in keys)
+    validate_token(signed_in()[1].id_token, keys)
+
+
+@cache
+def web_certificate():
+    return next(each for each in entries(SIGN_INS) if isinstance(each.event, WebCertificateInstalled))
+
+
+def read_web_chain(data):
+    event, now = web_certificate().event, web_certificate().header.occurred_at
+    check_chain(der.parse_all(data, "it"), [event.key_sha256], event.name, now)
+
+
+def web_chain_seeds(_):
+    chain = web_certificate().event.certificates()
+    return [b"".join(chain), chain[0], b"".join(X509.read(each).pem for each in chain)]
+
+
 def found(*patterns):
     return lambda vectors: [
         path.read_bytes() for each in patterns for path in sorted((vectors / "attestation").glob(each))
@@ -236,6 +294,9 @@ def targets(vectors):
         "entry": replaying("3-peers-and-tools"),
         # A call that performs a transition has entries in the streams of two objects.
         "payment-entry": replaying("3-tool-transitions", b'"call_id":"', all_objects=True),
+        "id-token": (read_id_token, id_token_seeds),
+        "jwks": (read_provider_keys, lambda _: [canonical.encode({"keys": signed_in()[2].keys})]),
+        "web-chain": (read_web_chain, web_chain_seeds),
     }
     return {name: (read, seeds(vectors)) for name, (read, seeds) in table.items()}
 
@@ -256,4 +317,7 @@ NAMES = [
     "member",
     "entry",
     "payment-entry",
+    "id-token",
+    "jwks",
+    "web-chain",
 ]

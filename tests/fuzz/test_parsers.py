@@ -69,7 +69,7 @@ def test_only_our_own_errors_come_out_of_a_parser(parsers, name):
 
 def test_the_sound_inputs_get_through_the_parsers_that_can_refuse(parsers):
     assert [*parsers] == NAMES
-    for name in "json", "evidence", "boot-log", "hcl", "tdx", "package", "member", "entry", "payment-entry":
+    for name in "json", "evidence", "boot-log", "hcl", "tdx", *NAMES[NAMES.index("package") :]:
         read, seeds = parsers[name]
         assert seeds
         for seed in seeds:
