@@ -52,7 +52,7 @@ def test_the_specifications_library_verifies_a_webhook_under_the_old_and_the_new
             Webhook(secret).verify(body, request.headers)
 
 
-@pytest.mark.parametrize("text", ["", "whsec_c2hvcnQ=", new_secret()[6:], "whsec_" + "!" * 44, "é" * 40])
+@pytest.mark.parametrize("text", ["", "whsec_c2hvcnQ=", "A" * 43 + "=", "whsec_" + "!" * 44, "é" * 40])
 def test_nothing_is_sent_without_a_valid_secret(receiver, text):
     receiver.secret_file.write_text(text)
     with pytest.raises(Malformed, match=receiver.secret_file.name):
