@@ -4,7 +4,7 @@ import { facts, fill, h, section, when } from "./dom.js";
 import { badge, callout, counted, duration, listRow } from "./widgets.js";
 
 const NAMES = {
-  decisions: "Reads and decisions", hsm: "HSM", key_store: "Key store", tpm: "TPM", tee: "TEE", clock: "Clock", store: "Database",
+  writer: "Reads and decisions", hsm: "HSM", key_store: "Key store", tpm: "TPM", tee: "TEE", clock: "Clock", store: "Database",
   anchor: "Anchor", transparency: "Transparency service", witness: "Witness", upstream: "Upstream", advisor: "Advisor",
   policy: "Policy", web_certificate: "Certificate for browsers", notification: "Notifications",
 };
@@ -13,7 +13,6 @@ const CONDITIONS = {
   ok: ["OK", "ok"], degraded: ["Degraded", "degraded"], failed: ["Failed", "failed"],
   holds: ["Holds", "ok"], insufficient: ["Insufficient", "degraded"], unchecked: ["Not checked", "neutral"],
 };
-const PROBE_TIMEOUT_MS = 6000;
 const EXPIRY_WARNING_MS = 14 * 86_400_000;
 
 const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
@@ -36,18 +35,6 @@ function row(title, condition, detail) {
 const partRow = (part) => row(nameOf(part), part.condition,
   [readable(part.detail), Number(part.backlog) > 0 && ` · ${counted(part.backlog, "entry", "entries")} behind`]);
 
-// The kernel reports its status without waiting for the ledger's writer, so that report cannot show that the writer has hung.
-// This read takes its turn there, as every decision does. The root key is refused, which is an answer too.
-async function probeWriter(kernel) {
-  try {
-    await kernel.call("RegistryService/GetCaller", {}, PROBE_TIMEOUT_MS);
-  } catch (error) {
-    const condition = error.status === 429 ? "degraded" : "failed";
-    if (error.status !== 403) return { kind: "decisions", condition, detail: error.message };
-  }
-  return { kind: "decisions", condition: "ok", detail: "the kernel answered a read" };
-}
-
 function verdict(serving, parts) {
   const named = (condition) => [...new Set(parts.filter((part) => part.condition === condition).map(nameOf))].join(", ");
   const [failed, degraded] = [named("failed"), named("degraded")];
@@ -67,8 +54,7 @@ export async function statusPage(view) {
   const [components, checklist] = [h("ul", { class: "list" }), h("ul", { class: "list" })];
 
   await view.live(async () => {
-    const [status, writer] = await Promise.all([view.kernel.call("StatusService/GetStatus"), probeWriter(view.kernel)]);
-    const parts = [writer, ...status.parts];
+    const status = await view.kernel.call("StatusService/GetStatus"), { parts } = status;
     const [kind, title, detail] = verdict(status.serving, parts);
     fill(summary, h("h2", { class: `figure ${kind}` }, title), h("p", {}, detail));
     fill(figures, facts([

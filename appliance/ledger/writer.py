@@ -53,6 +53,8 @@ class Ledger:
         self._jobs = FairQueue[_Job]()
         self._only_urgent = False
         self._commit_seconds = 0.0
+        # When the writer last began or ended an operation or a commit. It is None while the writer is idle.
+        self._progressed_at: float | None = None
         self._thread = threading.Thread(target=self._work, name="writer")
         self._thread.start()
 
@@ -60,6 +62,10 @@ class Ledger:
         reply: Future[T] = Future()
         self._jobs.put((operation, reply))
         return reply
+
+    def stalled_seconds(self) -> float:
+        """Returns how long the writer has been in its current step. A long queue does not add to that."""
+        return 0.0 if (since := self._progressed_at) is None else time.monotonic() - since
 
     def close(self) -> None:
         self._jobs.close()
@@ -70,6 +76,7 @@ class Ledger:
             self._serve()
             while self._work_on_snapshot() and not self._jobs.qsize():
                 pass
+            self._progressed_at = None
 
     def _work_on_snapshot(self) -> bool:
         if self.log.halted or self._in_doubt:
@@ -156,6 +163,7 @@ class Ledger:
             self._in_doubt = False
 
     def _attempt(self, work: Callable[[], Any], mark: Mark) -> tuple[Any, Exception | None]:
+        self._progressed_at = time.monotonic()
         try:
             return work(), None
         except Exception as error:  # noqa: BLE001 (it is raised again in the caller's thread)
@@ -169,6 +177,8 @@ class Ledger:
                     logger.error("%s", error)
                 self.failure = error
             return None, error
+        finally:
+            self._progressed_at = time.monotonic()
 
     def _begin(self) -> Transaction:
         reading = self.clock.read()

@@ -30,27 +30,35 @@ class Supervisor:
         """Supervises the kernel until `stop` is set, or raises the error that halted the kernel."""
         # Transfers are resumed in a separate task, because they wait for other kernels.
         transfers = asyncio.create_task(transfer_out.resume(self.backend))
+        # Health has its own task too, because the ticks wait for the writer, which may have hung.
+        loops = [asyncio.create_task(each(stop)) for each in (self._tick_until, self._report_until)]
         try:
-            await self._tick_until(stop)
+            await asyncio.gather(*loops)
         finally:
-            transfers.cancel()
+            for task in transfers, *loops:
+                task.cancel()
             self.backend.cascades.close()
 
     async def _tick_until(self, stop: asyncio.Event) -> None:
-        ledger, reported = self.backend.ledger, set[tuple[int, str]]()
-        epoch = None
+        ledger, epoch = self.backend.ledger, None
         for tick in count():
             # After a step of the kernel's time, the manifest may be too old for anything to be granted.
             earlier, epoch = epoch, ledger.clock.read().epoch
             if tick % TICKS_PER_RENEWAL == 0 or epoch != earlier:
                 await self._renew()
                 await web_certificate.refresh(self.backend)
-            parts = await self.health.parts()
             self.backend.cascades.resume()
             await self._run_timers()
             await self._scrub()
             if ledger.log.halted:
                 raise ledger.log.halted
+            if await _is_set_within_a_tick(stop):
+                return
+
+    async def _report_until(self, stop: asyncio.Event) -> None:
+        ledger, reported = self.backend.ledger, set[tuple[int, str]]()
+        while True:
+            parts = await self.health.parts()
             # The clock logs its own faults, whose details change each second.
             failed = (each for each in parts if each.condition == "failed")
             problems = {
@@ -64,12 +72,12 @@ class Supervisor:
                 for each in parts
                 if each.kind in ("tee", "web_certificate") and each.condition == "degraded"
             }
-            for level, problem in problems - reported:
+            # A kernel that has halted gives the reason when it exits.
+            for level, problem in () if ledger.log.halted else problems - reported:
                 logger.log(level, "%s", problem)
             reported = problems
             await self._server.report_health(serving=is_serving(parts))
-            with suppress(TimeoutError):
-                await asyncio.wait_for(stop.wait(), TICK_SECONDS)
+            if await _is_set_within_a_tick(stop):
                 return
 
     async def _renew(self) -> None:
@@ -98,3 +106,9 @@ class Supervisor:
             # Damage has already halted the kernel, and an unreachable database is retried at the next tick.
             with suppress(GecError):
                 await asyncio.to_thread(self.scrub.step)
+
+
+async def _is_set_within_a_tick(stop: asyncio.Event) -> bool:
+    with suppress(TimeoutError):
+        await asyncio.wait_for(stop.wait(), TICK_SECONDS)
+    return stop.is_set()

@@ -14,7 +14,7 @@ from appliance.custody.tee import Tee
 from appliance.host.remote import Remote
 from appliance.host.tasks import ignore_failure
 from appliance.identity import web_key
-from appliance.ledger import clock
+from appliance.ledger import call_deadline, clock
 from appliance.ledger.follower import Follower
 from appliance.ledger.synchronous_follower import SynchronousFollower
 from appliance.service.backend import Backend
@@ -30,6 +30,8 @@ MIN_INTERVAL_SECONDS = 0.5
 PROBE_TIMEOUT_SECONDS = 5
 # The interval between two probes of another party's service, and how long a report waits for the first one.
 SERVICE_SECONDS, FIRST_PROBE_SECONDS = 5, 1
+# The writer has hung once a single step has taken longer than any decision may.
+WRITER_SECONDS = call_deadline.MAX_DECISION_SECONDS
 KEY_PARTS = {"hsm": ("hsm", "it signs with the kernel key"), "tpm": ("key_store", "it holds the kernel key")}
 
 
@@ -161,7 +163,13 @@ class Health:
             store = Part("store", "failed", f"the last write failed: {failure}")
         probed: dict[object, Part] = dict(zip(self._services, services, strict=True))
         optional = *self._policy(), *self._web(), *self._notifications()
-        return [*others, store, *gateway, *self._followers(probed), *optional]
+        return [*others, store, self._writer(), *gateway, *self._followers(probed), *optional]
+
+    def _writer(self) -> Part:
+        """This submits no operation of its own, because under load that would wait in a healthy queue."""
+        if self._ledger.stalled_seconds() > WRITER_SECONDS:
+            return Part("writer", "failed", f"no read or decision has finished for {WRITER_SECONDS} s")
+        return Part("writer", "ok", "it takes reads and decisions")
 
     def _notifications(self) -> Iterator[Part]:
         size = self._ledger.log.head.size

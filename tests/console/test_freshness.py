@@ -4,6 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 from appliance.client import Role
+from appliance.service import health
 from tests.support.console import (
     PHONE,
     TIMEOUT_SECONDS,
@@ -16,6 +17,8 @@ from tests.support.console import (
     stopped,
     visiting,
 )
+from tests.support.faults import patched
+from tests.support.waiting import wait_for
 
 GREEN = """() => {
     const probe = document.body.appendChild(document.createElement("b"));
@@ -42,12 +45,9 @@ def test_status_is_not_green_while_the_kernel_is_hung(browser, rig):
         for name, words in ("HSM", "OK"), ("Transparency service", "OK"), ("Real hardware", "SIMULATED"):
             expect(page.locator("li", has=page.get_by_text(name, exact=True))).to_contain_text(words)
         look(page, "status")
-        with hung(rig):
-            # The kernel still reports that it serves, because that report does not wait for the writer.
-            with page.expect_response("**/GetStatus") as report:
-                skip(page)
-            assert report.value.json()["serving"]
-            skip(page, 6)
+        with hung(rig), patched(health, "WRITER_SECONDS", 0.5):
+            wait_for(lambda: not rig.operator.get_status().serving)
+            skip(page)
             expect(verdict(page)).to_have_text("Not serving")
             expect(page.get_by_text("Failed: Reads and decisions.")).to_be_visible()
         skip(page)
