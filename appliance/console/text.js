@@ -1,7 +1,6 @@
 // Marks the characters that could hide or reorder text, and leaves ordinary writing as it is.
 //
-// This is the audit report's rule (attestation/audit/report/text.py). It also marks what a browser draws as nothing, such as
-// fillers and stray variation selectors, and a joiner between two digits.
+// The audit report has the same rule (attestation/audit/report/text.py).
 
 const ORDINARY = [
   // A joiner in a script or an emoji that uses it.

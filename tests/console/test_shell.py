@@ -24,8 +24,6 @@ CONTROLS = {
     "pay\u200cpal 1\u200d0 a\u200bb": r"pay\u{200c}pal 1\u{200d}0 a\u{200b}b",
     "\U0001f3f4\U000e0068\U000e0069": "\U0001f3f4" + r"\u{e0068}\u{e0069}",
     "a\rb\u2028": r"a\u{d}b\u{2028}",
-}
-DRAWN_AS_NOTHING = {
     "a\u3164\u115f\u034fb": r"a\u{3164}\u{115f}\u{34f}b",
     "a\ufe0f1\ufe0f\u2764\ufe0f\ufe0f": r"a\u{fe0f}1\u{fe0f}" + "\u2764\ufe0f" + r"\u{fe0f}",
     "\u06f1\u200c\u06f0": "\u06f1" + r"\u{200c}" + "\u06f0",
@@ -110,12 +108,14 @@ def test_no_row_moves_while_the_reader_uses_the_list(page):
 
 
 def test_ordinary_writing_is_shown_as_written_and_controls_are_marked(page):
-    expected = {text: text for text in ORDINARY} | CONTROLS | DRAWN_AS_NOTHING
+    expected = {text: text for text in ORDINARY} | CONTROLS
     shown = page.evaluate("(texts) => texts.map((text) => dom.h('p', {}, text).textContent)", list(expected))
     assert shown == list(expected.values())
     # The report escapes a line break, which the console can show.
     assert [text for text in ORDINARY if visible(text) != text] == ["two\nlines"]
-    assert all(visible(text) != text for text in CONTROLS)
+    assert [visible(text).count("\\") for text in CONTROLS] == [
+        each.count("\\") for each in CONTROLS.values()
+    ]
 
 
 def test_a_name_in_a_right_to_left_script_does_not_reorder_its_neighbours(page):

@@ -15,14 +15,11 @@ from itertools import groupby
 from typing import Any
 
 from attestation.audit.absence.rule import COMPARISONS, tests_that_can_match
+from attestation.audit.view.wording import NOT_DRAWN
 from attestation.encoding.canonical import JsonObject
 from attestation.rules.cedar import Rule
 from attestation.rules.cedar_syntax import expressions_in, paths_read
 
-# The characters that are not drawn, although they are neither control nor format characters.
-_NOT_DRAWN = re.compile(
-    r"[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u3164\ufe00-\ufe0f\uffa0\U000e0000-\U000e0fff]"
-)
 _QUOTE = re.compile(
     r"[\"'`\xab\xb4\xbb\u02b9-\u02bd\u2018-\u201f\u2032\u2033\u2035\u2036\u2039\u203a\u301d-\u301f\uff02\uff07]"
 )
@@ -32,7 +29,7 @@ _SPACES = re.compile(r"[\s\u2800]+")
 
 def _visible(text: str) -> str:
     kept = (each for each in text if each.isspace() or unicodedata.category(each) not in ("Cc", "Cf"))
-    return _NOT_DRAWN.sub("", "".join(kept))
+    return NOT_DRAWN.sub("", "".join(kept))
 
 
 # Each kind of difference, and the function that removes it. Normalisation would split some quotes in two.

@@ -9,18 +9,26 @@ from datetime import UTC, datetime
 from attestation.audit.report.spool import Spool
 from attestation.audit.view.directory import Directory
 from attestation.audit.view.filters import Filter
+from attestation.audit.view.wording import NOT_DRAWN
 from attestation.records.governance.facts import Fact, show_spend
 
 MAX_VALUE = 300
 LAST_SECOND = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
 # The Unicode categories of control characters, and of characters that reorder or hide text.
-INVISIBLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
-# Characters of those categories that are part of ordinary writing: a joiner in a script or an emoji that uses
-# it, the tags of a regional flag, and the Arabic signs that span a number.
+INVISIBLE = ("Cc", "Cf", "Cs", "Co", "Zl", "Zp")
+BLANK_BRAILLE = "\u2800"
+# The unseen characters that are part of ordinary writing. The console's text.js has the same list.
 ORDINARY = re.compile(
-    "(?<=[\u0600-\u109f\u1780-\u18af\u2190-\u2bff\ufb50-\ufefc\U0001f000-\U0001faff])[\u200c\u200d]"
-    "|\U0001f3f4\U000e0067\U000e0062[\U000e0061-\U000e007a]{3}\U000e007f"
-    "|[\u0600-\u0605\u06dd]"
+    # A joiner in a script or an emoji that uses it, unless it is between two digits.
+    r"(?<=[\u0600-\u109f\u1780-\u18af\u2190-\u2bff\ufb50-\ufefc\U0001f000-\U0001faff])"
+    r"(?!(?<=\d).\d)[\u200c\u200d]"
+    # A regional flag with its tags, and the Arabic signs that span a number.
+    r"|\U0001f3f4\U000e0067\U000e0062[\U000e0061-\U000e007a]{3}\U000e007f|[\u0600-\u0605\u06dd]"
+    # One variation selector after an emoji, in a keycap, after an ideograph or in Mongolian.
+    r"|(?<=[\xa9\xae\u203c\u2049\u2122\u2139\u2190-\u27ff\u2900-\u2bff\u3030\u303d\u3297\u3299"
+    r"\U0001f000-\U0001faff])[\ufe0e\ufe0f]|(?<=[0-9#*])\ufe0f(?=\u20e3)"
+    r"|(?<=[\u3400-\u9fff\uf900-\ufaff\U00020000-\U0003ffff])[\ufe00-\ufe02\U000e0100-\U000e01ef]"
+    r"|(?<=[\u1820-\u18aa])[\u180b-\u180f]"
 )
 DID = re.compile(r"did:[a-z]+:[A-Za-z0-9:]{32,}")
 SPEND = re.compile(r"\b([0-9]{1,19}) (iso4217:[A-Z]{3}:minor)")
@@ -30,13 +38,17 @@ FLAGS = {"rested_on": "rested-on", "policies": "policy", "since": "since", "unti
 
 def visible(text: str) -> str:
     """Replaces each character that could hide or reorder text with its escape, such as \\u202e."""
-    if text.isprintable():
+    if text.isascii() and text.isprintable():
         return text
     kept = {index for found in ORDINARY.finditer(text) for index in range(*found.span())}
     return "".join(
-        ascii(char)[1:-1] if index not in kept and unicodedata.category(char) in INVISIBLE else char
+        ascii(char)[1:-1] if index not in kept and _is_unseen(char) else char
         for index, char in enumerate(text)
     )
+
+
+def _is_unseen(char: str) -> bool:
+    return unicodedata.category(char) in INVISIBLE or char == BLANK_BRAILLE or bool(NOT_DRAWN.match(char))
 
 
 def clipped(text: str, limit: int = MAX_VALUE) -> str:

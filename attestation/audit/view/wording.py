@@ -1,6 +1,7 @@
 """The parts of a row in words, which a query's table and the console share."""
 
 import json
+import re
 
 from attestation.audit.view.rows import Row
 
@@ -12,6 +13,11 @@ RESULTS = {
 }
 OUTCOMES = {"permit": "Permitted", "deny": "Denied", "held": "Held"}
 MISSING = {"approvers": "approvers may be missing", "result": "the tool's outcome is not shown"}
+# The characters that are not drawn, although they are neither control nor format characters.
+NOT_DRAWN = re.compile(
+    r"[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u2065\u3164\ufe00-\ufe0f\uffa0\ufff0-\ufff8"
+    r"\U000e0000-\U000e0fff]"
+)
 
 
 def who(row: Row) -> str:

@@ -241,7 +241,9 @@ def test_ordinary_writing_is_shown_as_written(text):
     assert visible(text) == text
 
 
-@pytest.mark.parametrize("char", "\u202e\u2066\u200f\u061c\u200b\u200d\U000e0041\u2028\x1b\ud800")
+@pytest.mark.parametrize(
+    "char", "\u202e\u2066\u200f\u061c\u200b\u200d\U000e0041\u2028\x1b\ud800\u3164\u034f\ufe0f\U000e0100\u2800"
+)
 def test_a_character_that_hides_or_reorders_text_is_shown_as_its_escape(char):
     assert visible(f"pay{char}ee") == f"pay{ascii(char)[1:-1]}ee"
 
