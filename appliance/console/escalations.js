@@ -68,7 +68,7 @@ async function inboxPage(view) {
     sort.classList.toggle("withdrawn", isSorted);
     fill(count, h("b", { class: "when-fresh" }, total, q ? " found" : " waiting"), h("b", { class: "when-stale" }, "Number not known"),
       " ", h("span", { class: isSorted ? "quiet" : "degraded" }, isSorted ? "Most urgent first" : "The list has changed"));
-    fill(none, rows.length === 0 && (q ? empty("No request matches", "Search by reference, amount, agent or action.")
+    fill(none, rows.length === 0 && (q ? empty("No request matches", "The search finds whole words, so type each word in full.")
       : after ? empty("No more requests", "The others are on earlier pages.")
         : empty("Nothing waits for you", "A new request appears here by itself.")));
     fill(pages, after && h("a", { class: "button plain", href: link("waiting", null, { q }) }, "First page"),

@@ -2,7 +2,8 @@
 The open escalations in order of their deadlines, so that an inbox reads only the rows that it shows.
 
 Each escalation is in exactly one queue, which it shares with those that ask the same people. The length of
-an inbox is therefore the sum of the lengths of its queues.
+an inbox is therefore the sum of the lengths of its queues. For searches, each of those queues is
+repeated for each word, with the escalations that have that word.
 """
 
 from bisect import bisect_left, bisect_right
@@ -38,8 +39,6 @@ class Audience:
 class Waiting:
     rank: Rank
     hem_id: str
-    # What a search is compared with.
-    text: str
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,11 +54,10 @@ class Queue:
         parts = (rows,) if len(rows) <= MAX_CHUNK else (rows[: MAX_CHUNK // 2], rows[MAX_CHUNK // 2 :])
         return Queue((*self.chunks[:number], *parts, *self.chunks[number + 1 :]), self.length + 1)
 
-    def minus(self, rank: Rank) -> tuple["Queue", Waiting]:
-        """Returns the queue without the row of this rank, and that row."""
+    def minus(self, rank: Rank) -> "Queue":
         number, chunk, at = self._find(rank)
         parts = (rows,) if (rows := chunk[:at] + chunk[at + 1 :]) else ()
-        return Queue((*self.chunks[:number], *parts, *self.chunks[number + 1 :]), self.length - 1), chunk[at]
+        return Queue((*self.chunks[:number], *parts, *self.chunks[number + 1 :]), self.length - 1)
 
     def after(self, rank: Rank | None) -> Iterator[Waiting]:
         number = 0

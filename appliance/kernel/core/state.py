@@ -134,6 +134,9 @@ class State:
         # The open escalations by those whom they ask, and the audiences that include each party and group.
         self.queues = Table[Audience, Queue](journal)
         self.audiences = Table[Addressee, tuple[Audience, ...]](journal)
+        # The inbox's search index has the words of each open escalation, and a queue for each word.
+        self.waiting_words = Paged[str, tuple[str, ...]](journal)
+        self.word_queues = Paged[tuple[Audience, str], Queue](journal)
         # Maps an object and a cause to the escalation that reported the incident.
         self.incidents = Paged[tuple[str, str], str](journal)
         # Handshakes are keyed by acd_session_id. `expiring` groups those that await a verdict by their minute

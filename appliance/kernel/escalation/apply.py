@@ -120,32 +120,41 @@ def _put(state: State, escalation: Escalation) -> None:
     hem_id = escalation.request.hem_id
     earlier = state.escalations.get(hem_id)
     state.escalations[hem_id] = escalation
-    text = _dequeue(state, earlier).text if earlier and not earlier.resolved else None
-    if not escalation.resolved:
-        _enqueue(state, escalation, text or summaries.searched_text(state, escalation))
+    if earlier is None:
+        state.waiting_words[hem_id] = summaries.searched_words(state, escalation)
+    elif not earlier.resolved:
+        _dequeue(state, earlier)
+    if escalation.resolved:
+        state.waiting_words.pop(hem_id, None)
+    else:
+        _enqueue(state, escalation)
     if escalation.timeout_at is None:
         state.deadlines.pop(("escalation", hem_id), None)
     else:
         state.deadlines["escalation", hem_id] = escalation.timeout_at.timestamp()
 
 
-def _enqueue(state: State, escalation: Escalation, text: str) -> None:
+def _enqueue(state: State, escalation: Escalation) -> None:
     audience, rank = _queued_at(state, escalation)
     for name in () if audience in state.queues else audience.addressees:
         state.audiences[name] = *state.audiences.get(name, ()), audience
-    row = Waiting(rank, escalation.request.hem_id, text)
+    row = Waiting(rank, escalation.request.hem_id)
     state.queues[audience] = state.queues.get(audience, Queue()).plus(row)
+    for word in state.waiting_words[row.hem_id]:
+        state.word_queues[audience, word] = state.word_queues.get((audience, word), Queue()).plus(row)
 
 
-def _dequeue(state: State, escalation: Escalation) -> Waiting:
+def _dequeue(state: State, escalation: Escalation) -> None:
     audience, rank = _queued_at(state, escalation)
-    state.queues[audience], row = state.queues[audience].minus(rank)
+    for word in state.waiting_words[escalation.request.hem_id]:
+        if (rest := state.word_queues.pop((audience, word)).minus(rank)).length:
+            state.word_queues[audience, word] = rest
+    state.queues[audience] = state.queues[audience].minus(rank)
     if not state.queues[audience].length:
         del state.queues[audience]
         for name in audience.addressees:
             if others := tuple(each for each in state.audiences.pop(name) if each != audience):
                 state.audiences[name] = others
-    return row
 
 
 def _queued_at(state: State, escalation: Escalation) -> tuple[Audience, Rank]:

@@ -5,14 +5,13 @@ from typing import Literal
 
 from appliance.kernel.core.entities import Escalation
 from appliance.kernel.core.state import State
+from appliance.kernel.lookup import words
 from attestation.records import events
 from attestation.records.governance.facts import Display, Fact, show_spend
 from attestation.rules import facts
 
 Kind = Literal["TRANSITION", "TOOL_CALL", "OUTCOME_UNKNOWN", "INCIDENT"]
 ACD_FAILURE = "ACD_VALIDATION_FAILED:"
-# An agent may write long values, and the text of every open escalation stays in memory.
-MAX_SEARCHED_LENGTH = 64
 
 
 @dataclass(frozen=True)
@@ -74,17 +73,12 @@ def fields_of(state: State, escalation: Escalation) -> tuple[Fact, ...]:
     return tuple(facts.of_fields(_display(state, target.so_type_id), target.zone_a, new))
 
 
-def searched_text(state: State, escalation: Escalation) -> str:
+def searched_words(state: State, escalation: Escalation) -> tuple[str, ...]:
     about, request = summarise(state, escalation), escalation.request
     tool, amounts = (request.call or {}).get("tool"), (text for _, text in about.amounts)
-    words = about.type_name, about.reference, about.action, tool, about.agent, *amounts
     incident = "incident" * escalation.is_incident
-    return folded(" ".join(each[:MAX_SEARCHED_LENGTH] for each in (*words, incident) if each))
-
-
-def folded(text: str) -> str:
-    """Returns text without its case and commas, so that a search for 12500 finds EUR 12,500.00."""
-    return text.casefold().replace(",", "")
+    texts = about.type_name, about.reference, about.action, tool, about.agent, *amounts, incident
+    return tuple(sorted({word for text in texts if text for word in words.without_commas(text)}))
 
 
 def _session_of(state: State, escalation: Escalation) -> str | None:

@@ -1,4 +1,4 @@
-"""The words by which an object is found, and those that a search asks for."""
+"""The words by which an object or a waiting request is found, and those that a search asks for."""
 
 import re
 import unicodedata
@@ -24,14 +24,23 @@ def of_fields(zone_a: Mapping[str, ZoneValue]) -> set[str]:
     return {word for value in zone_a.values() for word in _words(str(value)[:MAX_FIELD_LENGTH])}
 
 
+def without_commas(text: str) -> set[str]:
+    """Returns the words of a text in which amounts are written out, so that 12500 finds EUR 12,500.00."""
+    return set(_words(text[:MAX_FIELD_LENGTH].replace(",", ""))) - {""}
+
+
+def check_search(text: str) -> None:
+    if len(text) > MAX_TEXT_LENGTH or len(_WORD.findall(text)) > MAX_TEXT_WORDS:
+        raise Malformed(f"a search has at most {MAX_TEXT_WORDS} words and {MAX_TEXT_LENGTH} characters")
+
+
 def of_search(text: str) -> list[Term]:
     """Returns the terms that an object must all match."""
+    check_search(text)
     terms: list[Term] = [(_words(found[0]), (_digits(found[2]),)) for found in _AMOUNT.finditer(text)]
     rest = _AMOUNT.sub(" ", text)
     if _WORD.search(rest) or (rest.strip() and not terms):
         terms.append((_words(rest),))
-    if len(text) > MAX_TEXT_LENGTH or len(_WORD.findall(text)) > MAX_TEXT_WORDS:
-        raise Malformed(f"a search has at most {MAX_TEXT_WORDS} words and {MAX_TEXT_LENGTH} characters")
     return terms
 
 

@@ -47,11 +47,10 @@ def test_a_queue_stays_sorted_through_splits_and_removals(monkeypatch):
     for number in range(400):
         if expected and draw.random() < (0.3 if number < 200 else 0.8):
             gone = expected.pop(draw.randrange(len(expected)))
-            queue, row = queue.minus(gone)
-            assert row.rank == gone
+            queue = queue.minus(gone)
         else:
             expected = sorted([*expected, rank := (float(draw.randrange(20)), number)])
-            queue = queue.plus(queues.Waiting(rank, "", ""))
+            queue = queue.plus(queues.Waiting(rank, ""))
         start = draw.choice([*expected, (9.5, 0)])
         assert (queue.length, [row.rank for row in queue.after(None)]) == (len(expected), expected)
         assert [row.rank for row in queue.after(start)] == [each for each in expected if each > start]
@@ -99,6 +98,8 @@ def test_a_search_finds_a_reference_an_amount_an_agent_or_an_action(bank):
         "sub-agent": ["PAY-0002"],
         "payment:send": ["PAY-0001", "PAY-0002"],
         "12500 sub-agent": [],
+        "1250": [],
+        " ": ["PAY-0001", "PAY-0002"],
     }.items():
         assert references(bank.human(1), search=search) == found
         assert listed(bank.human(1), search=search).total == len(found)
@@ -115,7 +116,8 @@ def test_a_request_is_counted_once_and_only_for_those_whom_it_asks(bank):
     for name in 2, "clerk":
         with pytest.raises(NotFound):
             described(bank.human(name), hem_id)
-    assert (dict(bank.rig.log.state.queues), dict(bank.rig.log.state.audiences)) == ({}, {})
+    state = bank.rig.log.state
+    assert [*state.queues, *state.audiences, *state.word_queues, *state.waiting_words] == []
 
 
 @pytest.mark.parametrize(
@@ -149,6 +151,34 @@ def test_the_work_of_a_page_or_a_search_does_not_grow_with_the_inbox(bank, monke
         return dict(work)
 
     assert work_with_more(5) == work_with_more(20) == {"rows": 10, "queries": 6}
+
+
+def test_a_search_reads_only_its_matches_and_follows_a_new_deadline(bank, monkeypatch):
+    read, after = [], queues.Queue.after
+    monkeypatch.setattr(inbox, "MAX_COUNTED", 4)
+    monkeypatch.setattr(queues.Queue, "after", lambda *a: (read.append(row) or row for row in after(*a)))
+
+    def search_with_more(number):
+        for _ in range(number):
+            bank.hold()
+        read.clear()
+        texts = "pay-0002", "eur", "eur payment", "eur nothing"
+        replies = [listed(bank.human(1), search=each, page_size=2) for each in texts]
+        return len(read), [(each.total, each.total_is_minimum) for each in replies]
+
+    few, many = search_with_more(5), search_with_more(10)
+    assert many == (few[0], [(1, False), (15, False), (3, True), (0, False)])
+    bank.human(1).escalations.defer(listed(bank.human(1)).escalations[0].hem_id, timedelta(hours=1))
+    assert references(bank.human(1), search="eur payment")[::14] == ["PAY-0002", "PAY-0001"]
+
+
+def test_no_turn_on_the_writer_asks_the_policy_about_a_whole_page(bank, monkeypatch):
+    ids = [bank.hold(country="DE")[1] for _ in range(12)]
+    bank.load(HIDING.format('when { context.zone_a.country == "FR" }'))
+    turns, allows = [], objects.policy_allows_read
+    monkeypatch.setattr(objects, "policy_allows_read", lambda *a: turns.append(a[0]) or allows(*a))
+    assert len(references(bank.human(1), hem_ids=ids)) == 12
+    assert max(Counter(map(id, turns)).values()) == 5
 
 
 def test_an_ended_request_says_who_decided_what(bank):

@@ -47,22 +47,23 @@ async def list_inbox(
         if (after := page.interrupted_at) is None:
             break
 
-    def describe(ctx: DecisionContext) -> wire.ListInboxResponse:
-        listed = [row.hem_id for row in rows[:size]]
-        found = {
-            hem_id: _summary(ctx, escalation)
-            for hem_id in dict.fromkeys((*listed, *request.hem_ids))
-            if (escalation := inbox.find(ctx, hem_id))
-        }
-        return wire.ListInboxResponse(
-            escalations=[found.pop(hem_id) for hem_id in listed if hem_id in found],
-            others=list(found.values()),
-            total=page.counted + checked,
-            total_is_minimum=page.checked is not None and bool(request.page_token or rows[size:]),
-            next_page_token="{:.6f}-{}".format(*rows[size - 1].rank) if rows[size:] else "",
-        )
+    listed = [row.hem_id for row in rows[:size]]
+    wanted = list(dict.fromkeys((*listed, *request.hem_ids)))
+    found: dict[str, wire.EscalationSummary] = {}
+    for start in range(0, len(wanted), inbox.MAX_CHECKS):
+        some = wanted[start : start + inbox.MAX_CHECKS]
+        found |= await backend.read_again(proof, partial(_summaries, some))
+    return wire.ListInboxResponse(
+        escalations=[found.pop(hem_id) for hem_id in listed if hem_id in found],
+        others=list(found.values()),
+        total=page.counted + checked,
+        total_is_minimum=page.checked is not None and bool(request.page_token or rows[size:]),
+        next_page_token="{:.6f}-{}".format(*rows[size - 1].rank) if rows[size:] else "",
+    )
 
-    return await backend.read_again(proof, describe)
+
+def _summaries(hem_ids: list[str], ctx: DecisionContext) -> dict[str, wire.EscalationSummary]:
+    return {hem_id: _summary(ctx, found) for hem_id in hem_ids if (found := inbox.find(ctx, hem_id))}
 
 
 async def get_escalation(
