@@ -103,8 +103,9 @@ export function decisionPanel(view, request, first, read) {
     // A node can be in one place only, so `about` makes new ones each time.
     const sent = { hash: await sha256(utf8(signed_decision)), about: () => [`Your ${record} `, subjectOf(first.summary)] };
     if (!unanswered.has(hem_id)) unanswered.set(hem_id, sent);
+    const onUnknown = (checkAgain) => (sent.checkAgain = checkAgain);
     try {
-      return resultOf(sent, await kernel.change("EscalationService/Decide", { signed_decision }, sent.about()));
+      return resultOf(sent, await kernel.change("EscalationService/Decide", { signed_decision }, sent.about(), onUnknown));
     } catch (error) {
       // An error can follow a lost reply, so the log has the last word.
       const reply = await read().catch(() => null), answer = reply && answerInLog(sent, reply);
@@ -149,7 +150,7 @@ export function decisionPanel(view, request, first, read) {
       node.dataset.answered = true;
       view.notify(...resultOf(sent, answer));
     }
-    document.querySelector("#unanswered button")?.click();
+    sent.checkAgain?.();
   }
 
   // `isShown` is false while a tool's arguments cannot be shown.

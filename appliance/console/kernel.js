@@ -3,6 +3,8 @@
 //   kernel.call(name, request)           Reads. It rejects if no answer comes in time. An error that the kernel sent has its HTTP
 //                                        `status`, and the kernel's own words as `reason`.
 //   kernel.change(name, request, about)  Changes something. `about` names the change, as in ["Your approval of ", reference].
+//                                        An optional fourth argument is called whenever the page offers "Check again". It is
+//                                        given a function that does the same as that button.
 //   kernel.key.sign(header, claims)      Signs with the stored key, and rejects if that key has been removed or replaced.
 //
 // A change is signed once, and is sent again with the same proof and body until an answer comes. The kernel gives a repeat the
@@ -80,6 +82,7 @@ function askToCheck(change, error) {
       h("p", {}, "Checking sends the same signed request again. It takes effect once at most."), button);
     showUnanswered();
     if (hadFocus) button.focus();
+    change.onUnknown?.(click);
   });
 }
 
@@ -134,8 +137,8 @@ export async function connect(key) {
     key,
     manifest,
     call: async (name, request = {}, timeout = TIMEOUT_MS) => (await signed(name, request))(timeout),
-    async change(name, request, about = "Your change") {
-      const change = { path: currentPath(), name, about, signer: key.fingerprint };
+    async change(name, request, about = "Your change", onUnknown = null) {
+      const change = { path: currentPath(), name, about, onUnknown, signer: key.fingerprint };
       if ([...unanswered].some((each) => each.path === change.path && each.name === name)) {
         throw new Error("Nothing was sent, because your last change on this page has no answer yet. Check that one first.");
       }
