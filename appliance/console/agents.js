@@ -118,7 +118,7 @@ function decisionRow(decision) {
 }
 
 function recentDecisions(view, agent) {
-  const [pages, note, list] = [pager(view, "decisions"), h("div"), h("ol", { class: "list" })];
+  const [pages, note, list] = [pager(view, "decisions"), h("div"), h("ol", { class: "list decisions" })];
   async function refresh() {
     const [{ decisions }, settle] = await pages.load((page) => view.kernel.call("AgentService/ListAgentDecisions", { agent, page }));
     await learnNames(view.kernel, decisions.flatMap((each) => each.approvers));

@@ -121,6 +121,7 @@ def test_an_agents_page_shows_its_work_and_reports_a_pause_whose_reply_was_lost(
         decisions = page.locator("section", has_text="Recent decisions")
         expect(decisions.get_by_role("listitem").first).to_contain_text("PAY-LARGE · EUR 20,000.00")
         expect(decisions.get_by_role("listitem").first).to_contain_text("treasurer-1, treasurer-2")
+        expect(decisions.get_by_role("listitem").first).to_contain_text("DRAFT → SENT")
         expect(page.locator(".authority > li").first).to_contain_text("PAY-LARGELive")
         press(page, "Pause")
         size = rig.log.durable_size

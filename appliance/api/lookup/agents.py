@@ -139,7 +139,7 @@ def _decision(row: Row, summary: Summary) -> wire.AgentDecision:
     amounts = row.amounts if row.decision or row.kind == "tool_call" else []
     if row.so_id is None:
         amounts = [each.text for each in summary.fields if each.text]
-    details = wording.details(row), row.outcome == "deny" and row.reason
+    details = wording.details(row, "→"), row.outcome == "deny" and row.reason
     return wire.AgentDecision(
         log_index=row.log_index,
         occurred_at=row.time,

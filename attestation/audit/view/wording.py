@@ -31,7 +31,7 @@ def what(row: Row) -> str:
     return f"{action} (tool {row.tool})" if row.tool else action
 
 
-def details(row: Row) -> str:
+def details(row: Row, arrow: str = "->") -> str:
     """Returns why a request was denied or held, or what came of a permit."""
     if row.outcome == "deny":
         # With another code, the policies are those that would have permitted the request.
@@ -42,7 +42,7 @@ def details(row: Row) -> str:
         return row.reason or "waits for a human's decision"
     has_moved = row.new_state and (row.call_id is None or row.result == "success")
     parts = (
-        f"{row.state} -> {row.new_state}" if has_moved else RESULTS.get(row.result or ""),
+        f"{row.state} {arrow} {row.new_state}" if has_moved else RESULTS.get(row.result or ""),
         row.result_reported_by and f"as reported by {row.result_reported_by}",
         *map(MISSING.get, row.missing),
     )
@@ -60,7 +60,7 @@ def inputs(row: Row) -> str:
 
 def sentence(row: Row) -> str:
     """Returns the outcome, the action and the details, and for a denial also the kernel's reason."""
-    parts = f"{OUTCOMES[row.outcome]}: {what(row)}", details(row), row.outcome == "deny" and row.reason
+    parts = f"{OUTCOMES[row.outcome]}: {what(row)}", details(row, "→"), row.outcome == "deny" and row.reason
     return " · ".join(each for each in parts if each)
 
 
