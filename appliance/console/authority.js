@@ -4,6 +4,7 @@
 
 import { action, facts, field, fill, h, keyed, when } from "./dom.js";
 import { unlessHidden } from "./kernel.js";
+import { pager } from "./paging.js";
 import { link } from "./router.js";
 import { badge, confirmation, counted, empty } from "./widgets.js";
 
@@ -102,34 +103,26 @@ function asTree(all) {
 
 // Returns the nodes for one page of an object's authority, and `refresh()`. `about()` and `mayRevoke()` are as above.
 export function objectAuthority(view, so_id, { about, mayRevoke }) {
-  const title = (held) => h("a", { href: link("agents", held.holder_id) }, held.holder);
+  const title = (held) => (view.mayOpen("agents") ? h("a", { href: link("agents", held.holder_id) }, held.holder) : held.holder);
   const list = authorityList(view, { title, about, mayRevoke });
-  const chosen = (view.memory.authority ??= { pages: [], withoutEnded: false });
-  let shown, nextPage;
-
-  const choose = (changes) => {
-    Object.assign(chosen, changes);
-    return view.refresh();
+  const [pages, note] = [pager(view, "authority"), h("div", {})];
+  const change = ({ target }) => {
+    view.memory.withoutEnded = target.checked;
+    pages.reset();
+    view.refresh();
   };
-  const change = ({ target }) => choose({ pages: [], withoutEnded: target.checked });
-  const filter = h("label", { class: "small" }, h("input", { type: "checkbox", checked: chosen.withoutEnded, change }), "Hide expired and revoked");
-  const newer = h("button", { class: "plain", click: action(() => choose({ pages: chosen.pages.slice(0, -1) })) }, "Newer");
-  const older = h("button", { class: "plain", click: action(() => choose({ pages: [...chosen.pages, nextPage] })) }, "Older");
-  const [note, paging] = [h("div", {}), h("div", { class: "actions" }, newer, older)];
+  const filter = h("label", { class: "small" }, h("input", { type: "checkbox", checked: view.memory.withoutEnded, change }), "Hide expired and revoked");
 
   async function refresh() {
-    const request = { so_id, page: chosen.pages.at(-1) ?? "", without_ended: chosen.withoutEnded };
-    const reply = await unlessHidden(view.kernel.call("LookupService/ListAuthority", request));
+    const without_ended = Boolean(view.memory.withoutEnded);
+    const [reply, settle] = await pages.load((page) => unlessHidden(view.kernel.call("LookupService/ListAuthority", { so_id, page, without_ended })));
     const all = reply ? [...reply.authorities, ...reply.ancestors] : [];
-    list.show(asTree(all), shown !== (shown = JSON.stringify(request)));
-    nextPage = reply?.next_page;
-    [newer.hidden, older.hidden] = [!request.page, !nextPage];
-    paging.hidden = newer.hidden && older.hidden;
-    filter.hidden = paging.hidden && !chosen.withoutEnded && !all.some(hasEnded);
+    list.show(asTree(all), settle);
+    filter.hidden = pages.node.hidden && !view.memory.withoutEnded && !all.some(hasEnded);
     fill(note, reply
-      ? paging.hidden && !all.length && empty("None", "No agent has authority over this object.")
+      ? pages.node.hidden && !all.length && empty("None", "No agent has authority over this object.")
       : h("p", { class: "quiet" }, "The policy does not let you read this object's mandates."));
   }
 
-  return { nodes: [filter, note, list.node, paging], refresh };
+  return { nodes: [filter, note, list.node, pages.node], refresh };
 }

@@ -18,11 +18,13 @@ let lastInbox = link("waiting");
 
 export const escalationsPage = (view, hem_id) => (hem_id ? requestPage(view, hem_id, lastInbox) : inboxPage(view));
 
+const countOf = ({ total, total_is_minimum }) => total > 0 && `${total.toLocaleString("en")}${total_is_minimum ? "+" : ""}`;
+
 // If the kernel can count only the requests on a page, this counts the same page as the inbox.
 export async function countWaiting(kernel) {
   const read = (page_size) => kernel.call("EscalationService/ListInbox", { page_size });
   const reply = await read(1);
-  return (reply.total_is_minimum ? await read(PAGE_SIZE) : reply).total;
+  return countOf(reply.total_is_minimum ? await read(PAGE_SIZE) : reply);
 }
 
 function row(summary, party_id) {
@@ -73,7 +75,7 @@ async function inboxPage(view) {
         : empty("Nothing waits for you", "A new request appears here by itself.")));
     fill(pages, after && h("a", { class: "button plain", href: link("waiting", null, { q }) }, "First page"),
       reply.next_page_token && h("a", { class: "button plain", href: link("waiting", null, { q, after: reply.next_page_token }) }, "Next page"));
-    if (!q && !after && view.isOpen) view.setCount(reply.total);
+    if (!q && !after && view.isOpen) view.setCount(countOf(reply));
     lastInbox = link("waiting", null, { q, after });
   });
   return [h("div", { class: "toolbar" }, search), h("div", { class: "inbox-head" }, count, sort), list, none, pages];

@@ -11,22 +11,24 @@ import { load, onKeyChange } from "./key.js";
 import { objectPage } from "./object.js";
 import { objectsPage } from "./objects.js";
 import { currentPath, keepWanted, link, parse, replaceAddress, takeWanted } from "./router.js";
-import { isSignedIn, learnNames, ownName, signInPage } from "./signin.js";
+import { isSignedIn, learnNames, ownName, shownName, signInPage } from "./signin.js";
 import { statusPage } from "./status.js";
 import { REFRESH_MS, View } from "./view.js";
 import { callout } from "./widgets.js";
 
 const HUMAN = "ROLE_HUMAN_PRINCIPAL";
+// A human with a registered key. A person who has only signed in can decide requests, but gives no authority to agents.
+const PRINCIPAL = "principal";
 // `show(view, id)` builds the page. `role` is a role, or a list of roles of which the user needs one. `count(kernel)` is optional,
-// and resolves to the number beside the page's name. It is polled on every page, so it must be cheap. The console
-// opens at the first of the user's pages that has `isHome`.
+// and resolves to the text beside the page's name. It is polled on every page, so it must be cheap. The console
+// opens at the first of the user's pages that has `isHome`. A phone's navigation leaves out the `suffix` of a title.
 const PAGES = [
-  { name: "waiting", title: "Waiting for you", role: HUMAN, show: escalationsPage, count: countWaiting, isHome: true },
+  { name: "waiting", title: "Waiting for you", suffix: " for you", role: HUMAN, show: escalationsPage, count: countWaiting, isHome: true },
 
   { name: "objects", title: "Objects", role: [HUMAN, "ROLE_AUDITOR"], show: (view, id) => (id ? objectPage(view, id) : objectsPage(view)) },
 
-  { name: "agents", title: "Agents", role: [HUMAN, "ROLE_OPERATOR", "ROLE_AUDITOR"], show: (view, id) => (id ? agentPage(view, id) : agentsPage(view)) },
-  { name: "instructions", title: "Instructions", role: [HUMAN, "ROLE_AUDITOR"], show: (view, id) => (id === "new" ? instructionForm : instructionsPage)(view) },
+  { name: "agents", title: "Agents", role: [PRINCIPAL, "ROLE_OPERATOR", "ROLE_AUDITOR"], show: (view, id) => (id ? agentPage(view, id) : agentsPage(view)) },
+  { name: "instructions", title: "Instructions", role: [PRINCIPAL, "ROLE_AUDITOR"], show: (view, id) => (id === "new" ? instructionForm : instructionsPage)(view) },
 
   { name: "status", title: "Status", role: "ROLE_OPERATOR", show: statusPage, isHome: true },
   { name: "key", get title() { return isSignedIn(identity?.party) ? "Your sign-in" : "Your key"; }, show: (view) => signInPage(view, keyPage) },
@@ -71,13 +73,20 @@ function onFailure(error) {
   if ([401, 403].includes(error.status) || error.keyChanged) checkIdentity().catch(() => {});
 }
 
-const openPages = () => PAGES.filter(({ role }) => !role || [role].flat().some((each) => identity?.party?.roles.includes(each)));
+function openPages() {
+  const roles = identity?.party?.roles ?? [];
+  const has = (role) => (role === PRINCIPAL ? roles.includes(HUMAN) && !isSignedIn(identity.party) : roles.includes(role));
+  return PAGES.filter(({ role }) => !role || [role].flat().some(has));
+}
+
+const mayOpen = (name) => openPages().some((page) => page.name === name);
 
 function showNavigation() {
   keyed(element("nav"), openPages(), {
     key: (page) => page.name,
-    make: (page) => h("a", { href: link(page.name), "aria-current": page === currentPage && "page" }, page.title,
-      counts.get(page) ? [" ", h("span", { class: "count" }, counts.get(page).toLocaleString("en"))] : null),
+    make: (page) => h("a", { href: link(page.name), "aria-current": page === currentPage && "page" },
+      page.suffix ? [page.title.replace(page.suffix, ""), h("span", { class: "suffix" }, page.suffix)] : page.title,
+      counts.get(page) ? [" ", h("span", { class: "count" }, counts.get(page))] : null),
     settle: true,
   });
 }
@@ -91,7 +100,7 @@ function setCount(page, count) {
 async function refreshCounts() {
   const asking = identity;
   await Promise.all(openPages().filter((page) => page.count && !document.hidden).map(async (page) => {
-    const count = await page.count(asking.kernel).then(Number, () => "?");
+    const count = await page.count(asking.kernel).catch(() => "?");
     if (identity === asking) setCount(page, count);
   }));
 }
@@ -126,7 +135,7 @@ function leavePage() {
 
 function openView() {
   current?.close();
-  current = Object.assign(new View(onFailure), identity, { render, checkIdentity });
+  current = Object.assign(new View(onFailure), identity, { render, checkIdentity, mayOpen });
   shownPath = currentPath();
   showNotice();
   showUnanswered();
@@ -180,7 +189,7 @@ async function render({ anew = false, retry = false } = {}) {
 
 function withoutRole(view) {
   view.repeat(checkIdentity);
-  return callout("info", "You are signed in as ", view.party.party_id, ", who does not have the role that this page needs.");
+  return callout("info", "You are signed in as ", shownName(view.party.party_id), ", who does not have the role that this page needs.");
 }
 
 history.scrollRestoration = "manual";

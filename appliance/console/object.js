@@ -4,6 +4,7 @@ import { objectAuthority } from "./authority.js";
 import { diagram } from "./diagram.js";
 import { facts, fill, h, section, when } from "./dom.js";
 import { link } from "./router.js";
+import { learnNames, shownName } from "./signin.js";
 import { objectHistory } from "./timeline.js";
 import { badge, callout } from "./widgets.js";
 
@@ -33,8 +34,8 @@ function overview({ summary, designees, hem_ids }) {
         ["Type", amount && type_name],
         ["In this state", ["Since ", when(object.state_entered_at), object.sub_phase && [", now at ", object.sub_phase]]],
         ["Phase", inWords(object.current_phase)],
-        ["Principal", object.human_principal_id],
-        ["Designees", designees.join(", ")],
+        ["Principal", shownName(object.human_principal_id)],
+        ["Designees", designees.length ? designees.map((id, number) => [number > 0 && ", ", shownName(id)]) : null],
         ["Created", when(object.created_at)],
         ["Id", h("code", { class: "quiet" }, object.so_id)],
       ])),
@@ -66,6 +67,7 @@ export async function objectPage(view, so_id) {
     content.hidden = Boolean(reply.refusal);
     if (reply.refusal) return;
     ({ summary } = reply);
+    await learnNames(view.kernel, [summary.object.human_principal_id, ...reply.designees]);
     view.title = nameOf(summary);
     fill(top, overview(reply));
     fill(states, diagram(JSON.parse(reply.state_machine_json), summary.object.current_state, reply.path));

@@ -6,7 +6,7 @@ import { action, h } from "./dom.js";
 // resolves to its reply and to whether the reader has moved to another page since the last call.
 export function pager(view, name, { back = "Newer", forward = "Older" } = {}) {
   const pages = (view.memory[name] ??= []);
-  let next, shown;
+  let next, shown, resets = 0;
   const turn = (change) => action(() => {
     change();
     return view.refresh();
@@ -16,22 +16,24 @@ export function pager(view, name, { back = "Newer", forward = "Older" } = {}) {
   const node = h("div", { class: "actions", hidden: true }, previous, following);
 
   async function load(read) {
-    const page = pages.at(-1) ?? "";
+    const [page, resetsBefore] = [pages.at(-1) ?? "", resets];
     const reply = await read(page).catch((error) => {
       // A page's name becomes invalid when an agent gets another name.
       if (error.status !== 400 || !page) throw error;
       pages.length = 0;
       return read("");
     });
-    next = reply.next_page;
+    next = reply?.next_page;
     [previous.hidden, following.hidden] = [!pages.length, !next];
     node.hidden = previous.hidden && following.hidden;
-    return [reply, shown !== (shown = page)];
+    // A read that began before a reset is for the old filter, so the next one must replace its rows too.
+    const place = `${resetsBefore} ${page}`;
+    return [reply, shown !== (shown = place)];
   }
 
   function reset() {
     pages.length = 0;
-    shown = undefined;
+    resets++;
   }
 
   return { node, load, reset };

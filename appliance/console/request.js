@@ -61,11 +61,11 @@ function approvalsOf({ approvers }, { approved_by, approvals_missing, resolution
     [count, `from the group ${name}${exclude_principal ? " (not the principal)" : ""}`]);
   const parts = approvers.designation_chain ? [...quorums, [1, "from the principal or a designee"]] : quorums;
   const needed = parts.reduce((sum, [count]) => sum + count, 0);
-  const names = resolution ? new Set(steps.filter((each) => each.decision === "APPROVE" && !isRefusal(each)).map((each) => each.party_id)) : approved_by;
+  const names = resolution ? new Set(steps.filter((each) => each.decision.startsWith("APPROVE") && !isRefusal(each)).map((each) => each.party_id)) : approved_by;
   return facts([
     ["Needs", parts.map((each) => each.join(" ")).join(" and ")],
     ["Progress", resolution ? "Ended" : `${needed - approvals_missing} of ${counted(needed, "approval")}`],
-    ["Approved by", [...names].length ? [...names].map((each, at) => [at > 0 && ", ", shownName(each)]) : "Nobody yet"],
+    ["Approved by", [...names].length ? [...names].map((each, at) => [at > 0 && ", ", shownName(each)]) : resolution ? "Nobody" : "Nobody yet"],
   ]);
 }
 
@@ -84,7 +84,7 @@ const isRefusal = (step) => step.event_type === "HEM_DECISION_REFUSED";
 
 function stepInWords(kind, step) {
   const { event_type, decision, detail } = step, party_id = shownName(step.party_id);
-  if (event_type === "HEM_TIMEOUT") return ["No answer in time from ", detail];
+  if (event_type === "HEM_TIMEOUT") return ["No answer in time from ", shownName(detail)];
   if (isRefusal(step)) return ["A prohibition refused the approval by ", party_id, ": ", detail];
   if (decision === "WITHDRAWN") return "Withdrawn: its authority ended, or it was replaced";
   if (decision === "DEFER") return [`Deferred for ${duration(detail * 1000)} by `, party_id];
@@ -129,7 +129,7 @@ export async function requestPage(view, hem_id, inbox) {
     first = await read();
   } catch (error) {
     if (error.status !== 404) throw error;
-    return callout("info", "There is no such request, or it is not open to ", party.party_id, ".");
+    return callout("info", "There is no such request, or it is not open to ", shownName(party.party_id), ".");
   }
   const request = JSON.parse(first.escalation.request.json), { summary } = first;
   view.title = [summary.amounts.length > 0 && [h("span", { class: "figure" }, amountsOf(summary)), " "],
@@ -140,7 +140,7 @@ export async function requestPage(view, hem_id, inbox) {
   const decision = decisionPanel(view, request, first, read);
 
   async function show(reply) {
-    await learnNames(kernel, reply.steps.map((each) => each.party_id));
+    await learnNames(kernel, [...reply.summary.approved_by, ...reply.steps.map((each) => each.party_id || each.detail)]);
     const isShown = !whole || (await whole.load(reply.summary));
     const [tone, text] = statusOf(request, reply, party.party_id), { timeout_at, resolution } = reply.summary;
     fill(status, h("div", { class: `callout ${tone}` }, h("p", { "aria-live": "polite" }, text, "."),

@@ -2,6 +2,7 @@
 
 import { action, fill, h, keyed, quote, when } from "./dom.js";
 import { unlessHidden } from "./kernel.js";
+import { learnNames, shownName } from "./signin.js";
 
 // These are numbers of log entries. Only about half of the entries appear in the history.
 const FIRST = 40, MOST = 10_000;
@@ -9,15 +10,16 @@ const HIDDEN = "The policy does not let you read this object's history.";
 
 const read = (kernel, so_id, last, in_words) => unlessHidden(kernel.call("GovernanceService/ReadStream", { so_id, last, in_words }));
 
-// A DID is replaced by its name. Any other id is cut to its end, which is enough to match it with the list of authority.
-const LONG_ID = /(sha256:[0-9a-f]{64}|did:[a-z]+:z\w{40,}|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})/;
-const readable = (text, { names }) =>
-  text.split(LONG_ID).map((part, index) => (index % 2 ? names[part] ?? h("code", { title: part }, `…${part.slice(-8)}`) : part));
+// A DID or a person's pseudonym is replaced by a name. Any other id is cut to its end, which is enough to match it with the list of authority.
+const LONG_ID = /(person-[0-9a-f]{32}|sha256:[0-9a-f]{64}|did:[a-z]+:z\w{40,}|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})/;
+const shownId = (id, names) => (id.startsWith("person-") ? shownName(id) : names[id] ?? h("code", { title: id }, `…${id.slice(-8)}`));
+const readable = (text, { names }) => text.split(LONG_ID).map((part, index) => (index % 2 ? shownId(part, names) : part));
+const idsIn = ({ telling }) => [telling.actor, ...telling.approvers, ...telling.summary.split(LONG_ID)];
 
 const historyRow = ({ entry, telling }) => h("li", { class: `is-${telling.kind}` },
   h("div", {}, readable(telling.summary, telling)),
   telling.facts.length > 0 && h("div", { class: "small" }, telling.facts.map((fact, number) => [number > 0 && " · ", fact])),
-  telling.approvers.length > 0 && h("div", { class: "human small" }, "Approved by ", telling.approvers.join(", ")),
+  telling.approvers.length > 0 && h("div", { class: "human small" }, "Approved by ", telling.approvers.map((id, number) => [number > 0 && ", ", shownName(id)])),
   telling.quotation && [h("div", { class: "quiet small" }, "In the words of ", readable(telling.actor, telling), ":"), quote(telling.quotation)],
   h("div", { class: "quiet small" }, telling.actor && [readable(telling.actor, telling), " · "], when(telling.occurred_at), ` · entry\u00a0${entry.log_index}`));
 
@@ -37,6 +39,7 @@ export function objectHistory(view, so_id) {
     const newest = (await read(view.kernel, so_id, 1, false))?.[0].entry.log_index ?? null;
     if (newest === shown.newest && last === shown.last) return;
     const rows = newest === null ? null : await read(view.kernel, so_id, last, true);
+    await learnNames(view.kernel, rows?.flatMap(idsIn) ?? []);
     const isComplete = !rows || rows[0]?.entry.event_type === "SO_CREATED" || (last > shown.last && newest === shown.newest && rows.length === shown.count);
     // A new row goes on top even while the reader points at the list, because at the end it would tell a false order.
     keyed(list, rows?.toReversed() ?? [], { key: ({ entry }) => entry.log_index, make: historyRow, settle: true });
@@ -47,10 +50,4 @@ export function objectHistory(view, so_id) {
   }
 
   return { nodes: [list, note, more], refresh };
-}
-
-// Returns the rows of an object's `last` entries, for a page that refreshes them itself.
-export async function timeline(kernel, so_id, last) {
-  const rows = await read(kernel, so_id, last, true);
-  return rows ? h("ol", { class: "history" }, rows.toReversed().map(historyRow)) : h("p", { class: "quiet" }, HIDDEN);
 }

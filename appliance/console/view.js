@@ -14,7 +14,8 @@
 //   view.refresh()            Refreshes now, after a change or a new filter. It never rejects.
 //   view.notify(nodes, kind)  Shows a result on this page and no other. It should name its object.
 //   view.go(href, nodes)      Opens another page, with a result if one is given. It does nothing once the reader has left.
-//   view.setCount(number)     Sets the count beside this page's name in the navigation.
+//   view.setCount(text)       Sets the count beside this page's name in the navigation.
+//   view.mayOpen(name)        Whether the user has the role for another page, such as "agents".
 //   view.render({ anew })     Builds the page again. With `anew`, it first finds out again who the user is.
 //
 // `refresh` must let errors through. The page is then marked as out of date until a refresh succeeds: green turns grey, elements

@@ -175,6 +175,13 @@ def test_the_count_is_right_if_the_policy_hides_some_requests(browser, bank):
     ids = [bank.hold(country=each)[1] for each in ("FR", "IT", "FR", "FR")]
     with reading(browser, bank.rig, "treasurer-1", ids[0]) as page:
         expect(page.locator("#nav .count")).to_have_text("3")
+        for _ in range(24):
+            bank.hold()
+        skip(page)
+        expect(page.locator("#nav .count")).to_have_text("26+")
+        page.set_viewport_size(PHONE)
+        assert len({top for _, top in places(page.locator("#nav a:not([href='#key'])"))}) == 1
+        look(page, "navigation-phone")
 
 
 def test_a_result_names_its_object_and_stays_off_other_requests(browser, bank):

@@ -12,6 +12,7 @@ from tests.support import bank as payments
 from tests.support import tools as shopping
 from tests.support.bank import SEND, Bank
 from tests.support.console import DESK, PHONE, dropping_replies, dropping_requests, look, skip, visiting
+from tests.support.inbox import button, open_request
 from tests.support.outcomes import denied, held
 from tests.support.rig import ACTIONS, CHECK, CONFIRM, REQUEST, REVISE, grant, reasoning
 from tests.support.rollback import declare_restore
@@ -104,6 +105,7 @@ def test_an_open_page_follows_its_object_and_says_when_it_cannot(browser, rig, b
         skip(page)
         expect(page.locator(".badges")).to_have_text("SENT")
         expect(page.locator(".history")).to_contain_text("Approved by treasurer-1, treasurer-2")
+        expect(page.locator(".history")).to_contain_text("DRAFT → SENT")
         expect(page.locator(".diagram .taken")).to_have_text("DRAFT to SENT")
         with dropping_requests(page):
             skip(page)
@@ -139,6 +141,45 @@ def test_a_revocation_asks_first_and_is_reported_after_a_lost_reply(browser, rig
         session.transition(CONFIRM)
 
 
+def test_a_delegation_is_revoked_from_its_objects_page(browser, rig, bank, tools):
+    lead = tools.hire()
+    helper, other = lead.hire(), tools.hire(target=lead.target)
+    with visiting(browser, rig, "principal", at=f"#objects/{lead.target.so_id}") as page:
+        authority_of(page, lead.delegation_id).get_by_role("button", name="Revoke the delegation").click()
+        page.get_by_label("Reason").fill("The work is done")
+        page.get_by_role("button", name="Revoke permanently").click()
+        expect(page.locator("#notice")).to_contain_text("You revoked the delegation of")
+        for agent, state in (lead, "Revoked"), (helper, "Ended with its parent"), (other, "Live"):
+            expect(authority_of(page, agent.delegation_id).locator(".badge")).to_have_text(state)
+    with denied("APS_REVOKED"):
+        helper.call("pay", amount=1)
+
+
+def test_an_auditor_pages_through_many_mandates_and_a_long_history_and_can_revoke_none(browser, rig, bank):
+    target = rig.booking()
+    for mandate in (mandates := [rig.mandate(target) for _ in range(52)]):
+        rig.principal.bind_mandate(mandate)
+    with visiting(browser, rig, "auditor", at="#objects") as page:
+        page.locator(f"a[href='#objects/{target.so_id}']").click()
+        rows, history = page.locator(".authority > li"), page.locator(".history > li")
+        expect(rows).to_have_count(50)
+        expect(page.get_by_role("button", name="Revoke")).to_have_count(0)
+        page.get_by_role("button", name="Older").click()
+        expect(rows).to_contain_text([mandate_id(each) for each in mandates[1::-1]])
+        expect(rows).to_have_count(2)
+        expect(history).to_have_count(40)
+        page.get_by_role("button", name="Show earlier").click()
+        expect(history).to_have_count(53)
+        expect(page.get_by_role("button", name="Show earlier")).to_have_count(0)
+        rows.first.get_by_role("link").click()
+        expect(page.get_by_role("heading", name="Recent decisions")).to_be_visible()
+        expect(page.get_by_role("button", name="Pause")).to_have_count(0)
+        page.go_back()
+        expect(rows).to_have_count(2)
+        page.get_by_label("Hide expired and revoked").check()
+        expect(rows).to_have_count(50)
+
+
 def test_authority_is_shown_with_its_true_state_and_budget(browser, rig, bank, tools):
     target, mandate, _ = rig.engage()
     brief = tools.hire(target=target, lifetime=timedelta(seconds=2))
@@ -147,6 +188,7 @@ def test_authority_is_shown_with_its_true_state_and_budget(browser, rig, bank, t
     terms = Grant(agent_id="agent", actions=[CHECK], lifetime=DAY, not_before=rig.now() + DAY)
     later = rig.principal.mandates.issue(target, terms)
     capped.call("pay", amount=250)
+    _, hem_id = bank.hold()
     rig.operator.passports.record_standing(barred.did, barred=True)
     with visiting(browser, rig, "principal", at=f"#objects/{target.so_id}") as page:
 
@@ -165,3 +207,7 @@ def test_authority_is_shown_with_its_true_state_and_budget(browser, rig, bank, t
         declare_restore(rig, suspends_parties=False)
         skip(page)
         expect_states({mandate_id(mandate): "Suspended", capped.delegation_id: "Suspended"})
+        open_request(page, hem_id)
+        expect(page.locator("#request-status")).to_contain_text("the agent's mandate is suspended")
+        expect(button(page, "Reject")).to_be_visible()
+        expect(button(page, "Approve")).to_have_count(0)

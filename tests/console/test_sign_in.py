@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import secrets
 import subprocess
 from contextlib import contextmanager
@@ -109,6 +110,12 @@ def test_two_approvers_follow_a_link_sign_in_and_see_the_true_amount_first(brows
             expect(page.locator("#request-status")).to_contain_text(
                 ["Needs 1 more", "Approver 2"][number - 1]
             )
+            expect(page.locator("#nav a")).to_contain_text(["Waiting for you", "Objects", "Your sign-in"])
+            expect(page.locator("#nav a")).to_have_count(3)
+            page.goto(f"{console}#objects/{session.so_id}")
+            page.reload()
+            expect(page.locator(".history")).to_contain_text(f"Approver {number} (person-")
+            expect(page.locator(".history")).not_to_contain_text(re.compile("person-[0-9a-f]{32}"))
     assert session.wait(hem_id, timeout=30).new_state == "SENT"
 
     company.run(
