@@ -1,15 +1,15 @@
 // Identifies the user, and shows the page that the address selects. view.js states what a page is given and must do.
 
-import { agentPage, agentsPage } from "./agents.js";
+import { agentPage, agentsPage } from "./agents/agents.js";
+import { instructionForm } from "./agents/instruction-form.js";
+import { instructionsPage } from "./agents/instructions.js";
 import { fill, h, keyed, notify, showNotice } from "./dom.js";
 import { keyPage } from "./enrolment.js";
-import { countWaiting, escalationsPage } from "./escalations.js";
-import { instructionForm } from "./instruction-form.js";
-import { instructionsPage } from "./instructions.js";
+import { countWaiting, escalationsPage } from "./inbox/inbox.js";
 import { connect, showUnanswered } from "./kernel.js";
 import { load, onKeyChange } from "./key.js";
-import { objectPage } from "./object.js";
-import { objectsPage } from "./objects.js";
+import { objectPage } from "./objects/object.js";
+import { objectsPage } from "./objects/objects.js";
 import { currentPath, keepWanted, link, parse, replaceAddress, takeWanted } from "./router.js";
 import { isSignedIn, learnNames, ownName, shownName, signInPage } from "./signin.js";
 import { statusPage } from "./status.js";

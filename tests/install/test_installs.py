@@ -52,6 +52,7 @@ def test_the_wheel_has_its_types_and_its_data_and_measures_as_the_checkout_does(
         "attestation/py.typed",
         "soos_gec/py.typed",
         "appliance/console/main.js",
+        "appliance/console/inbox/decision.js",
         "hsm_profiles/softhsm2.toml",
     }
     assert not [name for name in names if name.startswith(("tests/", "image/"))]

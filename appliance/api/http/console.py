@@ -46,10 +46,10 @@ def page_routes() -> list[Route]:
 
     pages = (
         Route(
-            routes.CONSOLE + path.name.removesuffix("index.html"),
+            routes.CONSOLE + path.relative_to(console.FOLDER).as_posix().removesuffix("index.html"),
             partial(send, path.read_bytes(), media_type),
         )
-        for path in sorted(console.FOLDER.iterdir())
+        for path in sorted(console.FOLDER.rglob("*"))
         if (media_type := MEDIA_TYPES.get(path.suffix))
     )
     return [Route("/", redirect), Route(routes.CONSOLE.rstrip("/"), redirect), *pages]

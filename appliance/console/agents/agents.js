@@ -1,12 +1,12 @@
 // The list of agents, and each agent's page with its pauses, its recent decisions and its authority.
 
-import { authorityList } from "./authority.js";
-import { action, facts, field, fill, h, keyed, quote, section, when } from "./dom.js";
+import { action, facts, field, fill, h, keyed, quote, section, when } from "../dom.js";
+import { authorityList } from "../objects/authority.js";
+import { pager } from "../paging.js";
+import { link } from "../router.js";
+import { learnNames, shownName } from "../signin.js";
+import { badge, callout, confirmation, counted, empty, listRow, searchBox } from "../widgets.js";
 import { instructionList } from "./instructions.js";
-import { pager } from "./paging.js";
-import { link } from "./router.js";
-import { learnNames, shownName } from "./signin.js";
-import { badge, callout, confirmation, counted, empty, listRow, searchBox } from "./widgets.js";
 
 // The label, the kind of badge and the meaning of each state.
 const STATES = {

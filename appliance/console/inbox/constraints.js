@@ -1,6 +1,6 @@
 // The field for the constraints of an approval, with examples that fit the request.
 
-import { field, h } from "./dom.js";
+import { field, h } from "../dom.js";
 
 const TRANSITIONS = 'action in Action::"soos:transition"';
 const forbid = (action, condition) => `forbid (principal, ${action}, resource)${condition ? `\nwhen { ${condition} }` : ""};`;

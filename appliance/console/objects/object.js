@@ -1,12 +1,12 @@
 // The page for one object: its facts, its states, who has authority over it, and its history.
 
+import { facts, fill, h, section, when } from "../dom.js";
+import { link } from "../router.js";
+import { learnNames, shownName } from "../signin.js";
+import { badge, callout } from "../widgets.js";
 import { objectAuthority } from "./authority.js";
 import { diagram } from "./diagram.js";
-import { facts, fill, h, section, when } from "./dom.js";
-import { link } from "./router.js";
-import { learnNames, shownName } from "./signin.js";
-import { objectHistory } from "./timeline.js";
-import { badge, callout } from "./widgets.js";
+import { objectHistory } from "./history.js";
 
 // The address of the list as the reader last saw it, for the link back to it.
 export const lastList = { href: link("objects") };

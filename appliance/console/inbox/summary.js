@@ -1,7 +1,7 @@
 // The words for an escalation's summary, which the inbox and a request's page share.
 
-import { h } from "./dom.js";
-import { badge, counted, timeLeft } from "./widgets.js";
+import { h } from "../dom.js";
+import { badge, counted, timeLeft } from "../widgets.js";
 
 const INCIDENTS = {
   MANDATE_REVOKED: "A mandate was revoked while its session was open",

@@ -3,13 +3,13 @@
 // The facts never change, so they are drawn once, and a decision signs the hash of exactly those. A refresh changes only the
 // status line, the approvals and the decisions so far, each in its own place.
 
+import { facts, fill, h, quote, section, when } from "../dom.js";
+import { link } from "../router.js";
+import { learnNames, shownName } from "../signin.js";
+import { callout, counted, duration } from "../widgets.js";
 import { argumentsPanel } from "./arguments.js";
 import { decisionPanel } from "./decision.js";
-import { facts, fill, h, quote, section, when } from "./dom.js";
-import { link } from "./router.js";
-import { learnNames, shownName } from "./signin.js";
 import { agentOf, amountsOf, askedOf, deadlineOf, endingOf, isHeld, nameOf, standingOf } from "./summary.js";
-import { callout, counted, duration } from "./widgets.js";
 
 const REVERSIBILITY = {
   tentative: "Yes: it is tentative",

@@ -1,9 +1,9 @@
 // The list of the user's objects. Its search, filters and page are in the address, so that Back returns to the same place.
 
-import { field, fill, h, keyed, when } from "./dom.js";
+import { field, fill, h, keyed, when } from "../dom.js";
+import { link } from "../router.js";
+import { callout, counted, empty, listRow, searchBox } from "../widgets.js";
 import { amountsOf, lastList, nameOf, stateBadges } from "./object.js";
-import { link } from "./router.js";
-import { callout, counted, empty, listRow, searchBox } from "./widgets.js";
 
 const FILTERS = ["q", "type", "state", "frozen"];
 const DETAILS = 3, LONGEST = 40;

@@ -3,11 +3,11 @@
 // A refresh never moves or removes a row. A new request goes last, and one that has ended says so, until the reader asks for
 // the list to be sorted again.
 
-import { fill, h, keyed } from "./dom.js";
+import { fill, h, keyed } from "../dom.js";
+import { link } from "../router.js";
+import { counted, empty, searchBox } from "../widgets.js";
 import { requestPage } from "./request.js";
-import { link } from "./router.js";
 import { agentOf, amountsOf, askedOf, deadlineOf, isHeld, nameOf, standingOf } from "./summary.js";
-import { counted, empty, searchBox } from "./widgets.js";
 
 const PAGE_SIZE = 25;
 // The kernel keeps at most this many rows current in one call.

@@ -2,7 +2,7 @@
 //
 // Other transitions are left out, because a type in which every state can be cancelled would be unreadable with them.
 
-import { h, svg } from "./dom.js";
+import { h, svg } from "../dom.js";
 
 // The drawing is as wide as a card on a small phone, so that its text keeps its size there.
 const WIDTH = 300, BOX = 204, HEIGHT = 28, ROW = 46, LONGEST = 23;

@@ -2,11 +2,11 @@
 //
 // Each `held` is a HeldAuthority of lookup.proto. `authorityList` shows any list of them, and `objectAuthority` an object's.
 
-import { action, facts, field, fill, h, keyed, when } from "./dom.js";
-import { unlessHidden } from "./kernel.js";
-import { pager } from "./paging.js";
-import { link } from "./router.js";
-import { badge, confirmation, counted, empty } from "./widgets.js";
+import { action, facts, field, fill, h, keyed, when } from "../dom.js";
+import { unlessHidden } from "../kernel.js";
+import { pager } from "../paging.js";
+import { link } from "../router.js";
+import { badge, confirmation, counted, empty } from "../widgets.js";
 
 const STATES = {
   LIVE: ["Live", "ok"],

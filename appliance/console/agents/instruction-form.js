@@ -1,9 +1,9 @@
 // The form with which a principal gives a standing instruction. It shows the claims in plain words before the key signs them.
 
-import { action, field, h, section } from "./dom.js";
+import { action, field, h, section } from "../dom.js";
+import { link } from "../router.js";
+import { callout, confirmation } from "../widgets.js";
 import { instructionTypes, inWords, nameOf, NOT_A_PRINCIPAL } from "./instructions.js";
-import { link } from "./router.js";
-import { callout, confirmation } from "./widgets.js";
 
 const TYP = "soos-standing-instruction+jws";
 const NUMBER = /^(-?)(\d+|[1-9]\d{0,2}(?:,\d{3})+)(?:\.(\d+))?$/;

@@ -1,11 +1,11 @@
 // Offers the decisions on an escalation, signs the one that the user confirms, and reports what the log says about it.
 
+import { action, field, fill, h } from "../dom.js";
+import { sha256, utf8 } from "../key.js";
+import { link } from "../router.js";
+import { confirmation, counted } from "../widgets.js";
 import { constraintsField } from "./constraints.js";
-import { action, field, fill, h } from "./dom.js";
-import { sha256, utf8 } from "./key.js";
-import { link } from "./router.js";
 import { agentOf, askedOf, subjectOf } from "./summary.js";
-import { confirmation, counted } from "./widgets.js";
 
 const APPROVALS = ["APPROVE", "APPROVE_WITH_CONSTRAINTS"];
 

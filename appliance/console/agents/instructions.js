@@ -1,9 +1,9 @@
 // Lists standing instructions in plain words, and lets their principal revoke or reinstate them.
 
-import { action, field, fill, h, keyed, when } from "./dom.js";
-import { pager } from "./paging.js";
-import { link } from "./router.js";
-import { badge, confirmation, counted, duration, empty } from "./widgets.js";
+import { action, field, fill, h, keyed, when } from "../dom.js";
+import { pager } from "../paging.js";
+import { link } from "../router.js";
+import { badge, confirmation, counted, duration, empty } from "../widgets.js";
 
 export const NOT_A_PRINCIPAL = "Only a registered principal can give a standing instruction. A company sign-in is not enough.";
 // The label, the kind of badge and the meaning of each status.

@@ -1,7 +1,7 @@
 // Loads all arguments of a held tool call, and checks them against the hash in its facts.
 
-import { fill, h } from "./dom.js";
-import { sha256 } from "./key.js";
+import { fill, h } from "../dom.js";
+import { sha256 } from "../key.js";
 
 // The HTTP status with which the kernel says that it does not have the arguments.
 const NOT_KEPT = 409;

@@ -1,8 +1,8 @@
 // Shows an object's history, newest first.
 
-import { action, fill, h, keyed, quote, when } from "./dom.js";
-import { unlessHidden } from "./kernel.js";
-import { learnNames, shownName } from "./signin.js";
+import { action, fill, h, keyed, quote, when } from "../dom.js";
+import { unlessHidden } from "../kernel.js";
+import { learnNames, shownName } from "../signin.js";
 
 // These are numbers of log entries. Only about half of the entries appear in the history.
 const FIRST = 40, MOST = 10_000;
