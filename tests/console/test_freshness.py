@@ -45,8 +45,9 @@ def test_status_is_not_green_while_the_kernel_is_hung(browser, rig):
         for name, words in ("HSM", "OK"), ("Transparency service", "OK"), ("Real hardware", "SIMULATED"):
             expect(page.locator("li", has=page.get_by_text(name, exact=True))).to_contain_text(words)
         look(page, "status")
+        operator = rig.operator
         with hung(rig), patched(health, "WRITER_SECONDS", 0.5):
-            wait_for(lambda: not rig.operator.get_status().serving)
+            wait_for(lambda: not operator.get_status().serving)
             skip(page)
             expect(verdict(page)).to_have_text("Not serving")
             expect(page.get_by_text("Failed: Reads and decisions.")).to_be_visible()

@@ -112,11 +112,10 @@ def test_two_approvers_follow_a_link_sign_in_and_see_the_true_amount_first(brows
             )
             expect(page.locator("#nav a")).to_contain_text(["Waiting for you", "Objects", "Your sign-in"])
             expect(page.locator("#nav a")).to_have_count(3)
-            page.goto(f"{console}#objects/{session.so_id}")
-            page.reload()
-            expect(page.locator(".history")).to_contain_text(f"Approver {number} (person-")
-            expect(page.locator(".history")).not_to_contain_text(re.compile("person-[0-9a-f]{32}"))
     assert session.wait(hem_id, timeout=30).new_state == "SENT"
+    with visiting(browser, cast, "principal", at=f"#objects/{session.so_id}") as page:
+        expect(page.locator(".history .human")).to_contain_text("Approved by Approver 1 (gec-person-")
+        expect(page.locator(".history")).not_to_contain_text(re.compile("person-[0-9a-f]{32}"))
 
     company.run(
         "auditor", "audit", "export", more=("--out", package := tmp_path / "audit", "--with-sign-ins")

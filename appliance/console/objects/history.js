@@ -11,8 +11,8 @@ const HIDDEN = "The policy does not let you read this object's history.";
 const read = (kernel, so_id, last, in_words) => unlessHidden(kernel.call("GovernanceService/ReadStream", { so_id, last, in_words }));
 
 // A DID or a person's pseudonym is replaced by a name. Any other id is cut to its end, which is enough to match it with the list of authority.
-const LONG_ID = /(person-[0-9a-f]{32}|sha256:[0-9a-f]{64}|did:[a-z]+:z\w{40,}|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})/;
-const shownId = (id, names) => (id.startsWith("person-") ? shownName(id) : names[id] ?? h("code", { title: id }, `…${id.slice(-8)}`));
+const LONG_ID = /(gec-person-[0-9a-f]{32}|sha256:[0-9a-f]{64}|did:[a-z]+:z\w{40,}|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})/;
+const shownId = (id, names) => (id.startsWith("gec-person-") ? shownName(id) : names[id] ?? h("code", { title: id }, `…${id.slice(-8)}`));
 const readable = (text, { names }) => text.split(LONG_ID).map((part, index) => (index % 2 ? shownId(part, names) : part));
 const idsIn = ({ telling }) => [telling.actor, ...telling.approvers, ...telling.summary.split(LONG_ID)];
 
