@@ -12,6 +12,7 @@ from attestation.audit.view.decisions import DecisionView
 from attestation.audit.view.rows import Row
 from attestation.records import events
 from attestation.records.events.base import KERNEL, MANIFESTS, Topic
+from attestation.records.identity.sign_in import is_pseudonym
 from attestation.records.log.entry import Entry
 
 # This many of the object's entries are read on either side, for the approvals before a decision and the
@@ -110,7 +111,12 @@ def _explaining(
     found |= {bundles[at - 1] for each in entries if (at := bisect_left(bundles, each.header.log_index))}
     if any(isinstance(each.event, events.HemApproved | events.HemResolved) for each in entries):
         # A restore, or the replacement of an approver's keys, makes earlier approvals void.
-        period = range(entries[0].header.log_index, entries[-1].header.log_index)
+        start = entries[0].header.log_index
+        # Whether a signed-in person's approval counts also depends on the operator's statements about
+        # accounts, which may be much older.
+        if any(is_pseudonym(getattr(each.event, "principal_id", None) or "") for each in entries):
+            start = 0
+        period = range(start, entries[-1].header.log_index)
         found |= {*log.index.of(KERNEL, period)} - {*log.index.of(MANIFESTS, period), *bundles}
     return found
 
