@@ -12,7 +12,7 @@ from typer import Option, Typer
 from appliance.cli import options
 from appliance.cli.output import REFUSED, Report
 from appliance.cli.remote import calls_kernel, duration
-from attestation.errors import FailedPrecondition, NotFound, Overloaded, Unavailable
+from attestation.errors import FailedPrecondition, NotFound, Overloaded, Unavailable, VerificationError
 
 if TYPE_CHECKING:
     from appliance.client import Client, Escalation
@@ -137,7 +137,11 @@ def reject(client: "Client", report: Report, hem_id: options.HemId, rationale: R
 
     The agent keeps its mandate or delegation, and can read your rationale for a held request.
     """
-    held = _find(client, hem_id)
+    try:
+        held = _find(client, hem_id)
+    except VerificationError:
+        # A kernel whose clock is wrong cannot be read, but it still takes a rejection.
+        held = None
     client.escalations.reject(hem_id, rationale=rationale)
     if held and held.facts and _question(held):
         state = held.facts["state"]
