@@ -331,10 +331,15 @@ def test_the_client_sends_each_urgent_call_that_only_withdraws_to_a_kernel_that_
         client.passports.record_standing("did:key:z6Mk", barred=True)
         client.pauses.pause_all("Why")
         client.upstreams.set_credential("shop", None)
+        client.sign_in.disable()
+        client.sign_in.link("subject", "id")
+        client.sign_in.end("id")
+        client.web_certificate.remove()
     services = kernel_services(rig.kernel.backend, Mock(), Mock(), digest)
     urgent = {name for each in services for name, rpc in each.rpcs.items() if rpc.urgent}
     # The kernel declares each withdrawal as urgent, so a new one that the client leaves out shows here.
-    assert urgent - set(sent) == {"GetStatus", "ConfirmClock", "AddPartyKey", "ReplacePartyKey"}
+    # Only a browser signs out.
+    assert urgent - set(sent) == {"GetStatus", "ConfirmClock", "AddPartyKey", "ReplacePartyKey", "SignOut"}
 
 
 @pytest.mark.in_memory
