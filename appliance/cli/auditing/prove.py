@@ -13,7 +13,6 @@ from appliance.cli.auditing.verifying import After, Checkpoints, Package, verifi
 from appliance.cli.options import AllowSimulated, At, Json, Trust
 from appliance.cli.output import REFUSED, reporting
 from appliance.host.disk import PUBLIC, new_file
-from attestation.encoding.files import read_text
 from attestation.encoding.times import show_exactly
 from attestation.errors import VerificationError
 
@@ -51,6 +50,7 @@ def prove(
     from attestation.audit.absence.history import History
     from attestation.audit.absence.result import Period
     from attestation.audit.absence.rule import RuleFile
+    from attestation.encoding.files import read_text
 
     with reporting(as_json) as report:
         parsed, period = RuleFile.parse(str(rule), read_text(rule)), Period(*period_of(since, until))

@@ -10,11 +10,11 @@ from typer import Argument, Option
 
 from appliance.cli.options import time_of
 from appliance.cli.output import verified
-from attestation.encoding.files import FilePath
 from attestation.errors import Malformed
 
 if TYPE_CHECKING:
     from attestation.audit.view.reading import VerifiedLog
+    from attestation.encoding.files import FilePath
     from attestation.records.log.entry import Entry
 
 Package = Annotated[Path, Argument(metavar="PATH", help="The audit package, as a folder or a zip file.")]
@@ -68,7 +68,7 @@ def verified_package(
         yield log
 
 
-def _check_order(paths: Sequence[FilePath], advice: str) -> None:
+def _check_order(paths: Sequence["FilePath"], advice: str) -> None:
     """The verifier finds these mistakes too, but its advice names --state, which these commands lack."""
     from attestation.audit.package import open_package
 
