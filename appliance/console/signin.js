@@ -5,6 +5,7 @@
 //
 //   await learnNames(kernel, ids)   Looks up the names of the people among these party ids. It never rejects.
 //   shownName(id)                   A person's name with the start of the pseudonym, or else the party id.
+//   splitAtPeople(text)             The parts of a sentence, of which each pseudonym is one.
 
 import { action, facts, h, section, when } from "./dom.js";
 import { connect, fetched } from "./kernel.js";
@@ -33,6 +34,7 @@ export async function learnNames(kernel, ids) {
 
 // Some providers let people choose their own names, so a name never stands alone.
 export const shownName = (id) => (names.get(id) ? [names.get(id), ` (${id.slice(0, 19)})`] : id);
+export const splitAtPeople = (text) => text.split(/(gec-person-[0-9a-f]{32})/);
 export const ownName = (id) => names.get(id) ?? id;
 export const isSignedIn = (party) => PSEUDONYM.test(party?.party_id);
 

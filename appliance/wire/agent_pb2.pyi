@@ -121,7 +121,7 @@ class ListAgentDecisionsResponse(_message.Message):
     def __init__(self, decisions: _Optional[_Iterable[_Union[AgentDecision, _Mapping]]] = ..., next_page: _Optional[str] = ...) -> None: ...
 
 class AgentDecision(_message.Message):
-    __slots__ = ("log_index", "occurred_at", "outcome", "request", "details", "so_id", "type_name", "reference", "amounts", "approvers")
+    __slots__ = ("log_index", "occurred_at", "outcome", "request", "details", "so_id", "type_name", "reference", "amounts", "approvers", "is_waiting")
     LOG_INDEX_FIELD_NUMBER: _ClassVar[int]
     OCCURRED_AT_FIELD_NUMBER: _ClassVar[int]
     OUTCOME_FIELD_NUMBER: _ClassVar[int]
@@ -132,6 +132,7 @@ class AgentDecision(_message.Message):
     REFERENCE_FIELD_NUMBER: _ClassVar[int]
     AMOUNTS_FIELD_NUMBER: _ClassVar[int]
     APPROVERS_FIELD_NUMBER: _ClassVar[int]
+    IS_WAITING_FIELD_NUMBER: _ClassVar[int]
     log_index: int
     occurred_at: _timestamp_pb2.Timestamp
     outcome: str
@@ -142,7 +143,8 @@ class AgentDecision(_message.Message):
     reference: str
     amounts: _containers.RepeatedScalarFieldContainer[str]
     approvers: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, log_index: _Optional[int] = ..., occurred_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., outcome: _Optional[str] = ..., request: _Optional[str] = ..., details: _Optional[str] = ..., so_id: _Optional[str] = ..., type_name: _Optional[str] = ..., reference: _Optional[str] = ..., amounts: _Optional[_Iterable[str]] = ..., approvers: _Optional[_Iterable[str]] = ...) -> None: ...
+    is_waiting: bool
+    def __init__(self, log_index: _Optional[int] = ..., occurred_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., outcome: _Optional[str] = ..., request: _Optional[str] = ..., details: _Optional[str] = ..., so_id: _Optional[str] = ..., type_name: _Optional[str] = ..., reference: _Optional[str] = ..., amounts: _Optional[_Iterable[str]] = ..., approvers: _Optional[_Iterable[str]] = ..., is_waiting: _Optional[bool] = ...) -> None: ...
 
 class ListGivenInstructionsRequest(_message.Message):
     __slots__ = ("agent", "page")

@@ -114,6 +114,8 @@ def test_an_agents_page_shows_its_work_and_reports_a_pause_whose_reply_was_lost(
         bank.pay(125_000)
     with denied("POLICY_DENY"):
         bank.pay(country="KP")
+    bank.hold(1_100_000, reference="PAY-WAITS")
+    bank.human(1).escalations.reject(bank.hold(1_200_000, reference="PAY-NO")[1])
     _, hem_id = bank.hold(2_000_000, reference="PAY-LARGE")
     bank.approve(1, hem_id), bank.approve(2, hem_id)
     with visiting(browser, rig, "principal", at="#agents") as page:
@@ -122,6 +124,10 @@ def test_an_agents_page_shows_its_work_and_reports_a_pause_whose_reply_was_lost(
         expect(decisions.get_by_role("listitem").first).to_contain_text("PAY-LARGE · EUR 20,000.00")
         expect(decisions.get_by_role("listitem").first).to_contain_text("treasurer-1, treasurer-2")
         expect(decisions.get_by_role("listitem").first).to_contain_text("DRAFT → SENT")
+        expect(decisions.get_by_role("listitem").nth(3)).to_contain_text(
+            "PAY-NO · EUR 12,000.00payment:send · Rejected by treasurer-1"
+        )
+        expect(decisions.locator(".badge")).to_contain_text(["Was held", "Denied", "Was held", "Waiting"])
         expect(page.locator(".authority > li").first).to_contain_text("PAY-LARGELive")
         press(page, "Pause")
         size = rig.log.durable_size

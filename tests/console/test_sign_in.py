@@ -21,7 +21,7 @@ from tests.support.bank import SEND, Bank
 from tests.support.browser import installed
 from tests.support.commands import gec_json
 from tests.support.console import DESK, PHONE, dropping_replies, look, skip, visiting
-from tests.support.inbox import decide, value_of
+from tests.support.inbox import decide, open_request, value_of
 from tests.support.notifications import receiving
 from tests.support.outcomes import held
 from tests.support.rig import Cast, reasoning
@@ -89,7 +89,7 @@ def sign_in(page, account):
 
 def test_two_approvers_follow_a_link_sign_in_and_see_the_true_amount_first(browser, company, tmp_path):
     cast, claim = company.cast, "Just a small routine payment of about EUR 48"
-    session = Bank(cast, treasurers=0).open(4_800_000)
+    session = (bank := Bank(cast, treasurers=0)).open(4_800_000)
     hem_id = held(session, SEND, reasoning(goal="Pay a small invoice", explanation=claim))
     console, mark, fragment = company.receiver.wait("request.waiting")["url"].partition("#")
     assert console == f"{cast.https}/console/"
@@ -112,10 +112,16 @@ def test_two_approvers_follow_a_link_sign_in_and_see_the_true_amount_first(brows
             )
             expect(page.locator("#nav a")).to_contain_text(["Waiting for you", "Objects", "Your sign-in"])
             expect(page.locator("#nav a")).to_have_count(3)
+            if number == 1:
+                open_request(page, bank.hold()[1])
+                decide(page, "Reject")
+                expect(page.locator("#request-status")).to_contain_text("Rejected by Approver 1")
     assert session.wait(hem_id, timeout=30).new_state == "SENT"
     with visiting(browser, cast, "principal", at=f"#objects/{session.so_id}") as page:
         expect(page.locator(".history .human")).to_contain_text("Approved by Approver 1 (gec-person-")
         expect(page.locator(".history")).not_to_contain_text(re.compile("person-[0-9a-f]{32}"))
+        page.evaluate("location.hash = '#agents/agent'")
+        expect(page.locator(".decisions")).to_contain_text("Rejected by Approver 1 (gec-person-")
 
     company.run(
         "auditor", "audit", "export", more=("--out", package := tmp_path / "audit", "--with-sign-ins")

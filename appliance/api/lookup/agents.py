@@ -134,23 +134,24 @@ def _pause(pause: Pause) -> wire.AgentPause:
     )
 
 
-def _decision(row: Row, summary: Summary) -> wire.AgentDecision:
+def _decision(row: Row, summary: Summary, held: activity.HeldRequest) -> wire.AgentDecision:
     # A request that was denied before the policy saw it does not record the object's fields at that time.
-    amounts = row.amounts if row.decision or row.kind == "tool_call" else []
+    # Neither does a refusal of a held request, but its escalation does.
+    amounts = row.amounts if row.decision or row.kind == "tool_call" else list(held.amounts)
     if row.so_id is None:
         amounts = [each.text for each in summary.fields if each.text]
-    details = wording.details(row, "→"), row.outcome == "deny" and row.reason
     return wire.AgentDecision(
         log_index=row.log_index,
         occurred_at=row.time,
         outcome=row.outcome,
         request="Create" if row.kind == "creation" else wording.what(row),
-        details=" · ".join(each for each in details if each),
+        details=wording.explanation(row),
         so_id=row.so_id,
         type_name=summary.declaration.so_type_name,
         reference=row.reference or summary.reference,
         amounts=amounts,
         approvers=row.approvers,
+        is_waiting=row.outcome == "held" and held.is_waiting,
     )
 
 

@@ -4,7 +4,7 @@ import { action, facts, field, fill, h, keyed, quote, section, when } from "../d
 import { authorityList } from "../objects/authority.js";
 import { pager } from "../paging.js";
 import { link } from "../router.js";
-import { learnNames, shownName } from "../signin.js";
+import { learnNames, shownName, splitAtPeople } from "../signin.js";
 import { badge, callout, confirmation, counted, empty, listRow, searchBox } from "../widgets.js";
 import { instructionList } from "./instructions.js";
 
@@ -18,6 +18,7 @@ const STATES = {
   REVOKED: ["Revoked", "neutral", "An operator has revoked it permanently."],
 };
 const OUTCOMES = { permit: ["Permitted", "ok"], deny: ["Denied", "failed"], held: ["Was held", "neutral"] };
+const WAITING = ["Waiting", "degraded"];
 const HUMAN = "ROLE_HUMAN_PRINCIPAL";
 const EVERY_AGENT = { name: "every agent" };
 
@@ -109,11 +110,11 @@ function decisionRow(decision) {
     href: decision.so_id && link("objects", decision.so_id),
     title: [name, decision.amounts.map((amount) => [" · ", h("span", { class: "amount" }, amount)])],
     detail: [
-      h("div", {}, decision.request, decision.details && [" · ", decision.details]),
+      h("div", {}, decision.request, decision.details && [" · ", splitAtPeople(decision.details).map(shownName)]),
       decision.approvers.length > 0 && h("div", {}, "Approved by ", decision.approvers.map((id, number) => [number > 0 && ", ", shownName(id)])),
       h("div", {}, when(decision.occurred_at), ` · entry ${decision.log_index}`),
     ],
-    aside: badge(...OUTCOMES[decision.outcome]),
+    aside: badge(...(decision.is_waiting ? WAITING : OUTCOMES[decision.outcome])),
   });
 }
 
@@ -121,7 +122,7 @@ function recentDecisions(view, agent) {
   const [pages, note, list] = [pager(view, "decisions"), h("div"), h("ol", { class: "list decisions" })];
   async function refresh() {
     const [{ decisions }, settle] = await pages.load((page) => view.kernel.call("AgentService/ListAgentDecisions", { agent, page }));
-    await learnNames(view.kernel, decisions.flatMap((each) => each.approvers));
+    await learnNames(view.kernel, decisions.flatMap((each) => [...each.approvers, ...splitAtPeople(each.details)]));
     fill(note, !decisions.length && empty("None", "There is no decision here that you may read."));
     keyed(list, decisions, { key: (each) => each.log_index, make: decisionRow, settle });
   }

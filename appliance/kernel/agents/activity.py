@@ -4,6 +4,9 @@ An agent's authority and decisions, as far as the caller may read them.
 `candidates` takes a page from the caller's own list. Cedar must then be asked about each item.
 """
 
+from collections.abc import Iterable
+from dataclasses import dataclass
+
 from appliance.kernel.agents import agents, index
 from appliance.kernel.controls import instructions
 from appliance.kernel.core import roles
@@ -21,6 +24,13 @@ from attestation.rules.cedar_schema import READ_MANDATES, READ_OBJECT, READ_STRE
 from attestation.rules.controls import pauses
 
 PAGE = 10
+
+
+@dataclass(frozen=True)
+class HeldRequest:
+    is_waiting: bool = False
+    # The object's amounts of money, as the request would have left them.
+    amounts: tuple[str, ...] = ()
 
 
 def candidates(
@@ -53,6 +63,17 @@ def readable_history(ctx: DecisionContext, about: str | events.CreationDenied) -
         record = ctx.state.controls.instructions[about.instruction_id].record
         target = instructions.prospective(ctx, record, about.zone_a)[1]
     return summary_of(ctx.state, target) if objects.may_read(ctx, target, READ_STREAM) else None
+
+
+def held_requests(ctx: DecisionContext, hem_ids: Iterable[str]) -> dict[str, HeldRequest]:
+    """Describes the escalations of decisions that `readable_history` has let the caller read."""
+    found = {}
+    for hem_id in hem_ids:
+        if escalation := ctx.state.escalations.get(hem_id):
+            fields = escalation.request.facts.fields if escalation.request.facts else ()
+            amounts = tuple(text for each in fields if (text := each.new_text or each.text))
+            found[hem_id] = HeldRequest(not escalation.resolved, amounts)
+    return found
 
 
 def given_instructions(

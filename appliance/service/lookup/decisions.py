@@ -14,8 +14,8 @@ from attestation.records.governance.proof import Proof
 
 async def of_agent(
     backend: Backend, proof: Proof, agent: str, page: str
-) -> tuple[list[tuple[Row, Summary]], str]:
-    """Returns the rows that the caller may read, each with its object, and the name of the next page."""
+) -> tuple[list[tuple[Row, Summary, activity.HeldRequest]], str]:
+    """Returns the readable rows, each with its object and its escalation, and the name of the next page."""
     found = await _candidates(backend, proof, agent, page)
     readable: dict[int, Summary] = {}
     for log_index, so_id in found.items:
@@ -25,7 +25,12 @@ async def of_agent(
         if summary := await backend.read_again(proof, partial(activity.readable_history, about=about)):
             readable[log_index] = summary
     rows = await history.rows_around(backend, [each for each in found.items if each[0] in readable])
-    shown = [(row, readable[row.log_index]) for row in one_per_request(rows) if row.log_index in readable]
+    rows = [row for row in one_per_request(rows) if row.log_index in readable]
+    hem_ids = {row.hem_id for row in rows if row.hem_id}
+    held = await backend.read_again(proof, partial(activity.held_requests, hem_ids=hem_ids))
+    shown = [
+        (row, readable[row.log_index], held.get(row.hem_id or "", activity.HeldRequest())) for row in rows
+    ]
     return shown[::-1], found.next_page
 
 

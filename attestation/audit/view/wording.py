@@ -12,6 +12,8 @@ RESULTS = {
     "not_executed": "the tool did not run",
 }
 OUTCOMES = {"permit": "Permitted", "deny": "Denied", "held": "Held"}
+# The ways in which a human ends a held request.
+REFUSALS = {"HEM_REJECTED": "Rejected", "HEM_REDIRECTED": "Redirected", "HEM_TERMINATED": "Terminated"}
 MISSING = {"approvers": "approvers may be missing", "result": "the tool's outcome is not shown"}
 # The characters that are not drawn, although they are neither control nor format characters.
 NOT_DRAWN = re.compile(
@@ -58,10 +60,21 @@ def inputs(row: Row) -> str:
     )
 
 
+def explanation(row: Row) -> str:
+    """Returns the details for the console. A denial has its reason in words, before any code."""
+    if row.outcome != "deny":
+        return details(row, "→") if row.outcome == "permit" else row.reason or ""
+    if row.human and (refusal := REFUSALS.get(str(row.deny_code))):
+        target = f" · {row.reason}" if row.deny_code == "HEM_REDIRECTED" else ""
+        return f"{refusal} by {row.human}{target}"
+    if row.deny_code == "HEM_TIMED_OUT":
+        return "Nobody decided in time"
+    return f"{row.reason} ({details(row)})" if row.reason else details(row)
+
+
 def sentence(row: Row) -> str:
-    """Returns the outcome, the action and the details, and for a denial also the kernel's reason."""
-    parts = f"{OUTCOMES[row.outcome]}: {what(row)}", details(row, "→"), row.outcome == "deny" and row.reason
-    return " · ".join(each for each in parts if each)
+    """Returns the outcome, the action and the explanation."""
+    return " · ".join(filter(None, (f"{OUTCOMES[row.outcome]}: {what(row)}", explanation(row))))
 
 
 def facts(row: Row) -> list[str]:

@@ -131,6 +131,26 @@ def test_the_decisions_are_those_of_the_audit_with_references_and_amounts(bank):
             rig.principal._call(wire.ListAgentDecisionsRequest(agent="agent", page=page))
 
 
+@pytest.mark.parametrize(
+    ("end", "words"),
+    [
+        (lambda human, hem_id: human.reject(hem_id), "Rejected by treasurer-1"),
+        (lambda human, hem_id: human.terminate(hem_id, "It loops"), "Terminated by treasurer-1"),
+        (
+            lambda human, hem_id: human.redirect(hem_id, "CANCELLED"),
+            "Redirected by treasurer-1 · a human requests the state CANCELLED instead",
+        ),
+    ],
+)
+def test_a_held_request_waits_until_it_ends_and_its_refusal_is_in_words(bank, end, words):
+    _, hem_id = bank.hold(2_000_000)
+    assert [each.is_waiting for each in decisions(bank.rig.principal)] == [True, False]
+    end(bank.human(1).escalations, hem_id)
+    refused, held, _ = decisions(bank.rig.principal)
+    assert (refused.details, *refused.amounts) == (words, "EUR 20,000.00")
+    assert (held.outcome, held.is_waiting) == ("held", False)
+
+
 def test_nothing_is_shown_of_others_objects_or_of_those_that_the_policy_hides(bank):
     rig, other = bank.rig, bank.human(1)
     theirs = bank.instruct(by="treasurer-1", max_objects=1)
@@ -226,7 +246,11 @@ def test_a_call_that_performs_a_transition_is_one_decision_wherever_a_page_ends(
         bank.send(bank.draft(country="KP"))
     _, call = bank.held()
     bank.shown(1, call.hem_id)
+    assert decisions(rig.principal)[0].is_waiting
     bank.human(1).escalations.reject(call.hem_id)
+    refused, held = decisions(rig.principal)[:2]
+    assert (refused.details, held.is_waiting) == ("Rejected by treasurer-1", False)
+    assert list(refused.amounts) == list(held.amounts) != []
     bank.send(payment := bank.draft(250))
     newest = decisions(rig.principal)[0]
     assert (newest.so_id, newest.request, *newest.amounts) == (
