@@ -38,6 +38,9 @@ from tests.support.outcomes import denied, held
 from tests.support.rig import reasoning
 
 HOUR = timedelta(hours=1)
+CUT_OFF = """(all) => all
+    .filter((each) => each.scrollWidth > each.clientWidth || each.scrollHeight > each.clientHeight + 1)
+    .map((each) => each.textContent)"""
 
 
 @pytest.fixture(scope="module")
@@ -97,13 +100,19 @@ def test_the_true_amount_comes_first_and_two_treasurers_approve(browser, bank):
             page.keyboard.press(key)
         expect(notice(page)).to_contain_text("The object is now SENT.")
         assert session.wait(hem_id, timeout=30).new_state == "SENT"
+        step = page.locator(".rows > li", has_text="Approved by treasurer-2").inner_text()
+        expect(notice(page)).to_contain_text(f"is recorded as entry {step.split()[-1]}.")
+        expect(page.locator(".decision")).to_be_hidden()
+        look(page, "request-ended")
+        page.set_viewport_size(PHONE)
         page.reload()
         expect(page.locator("#request-status")).to_have_text(
-            "Approved by treasurer-2. The object became SENT."
+            "Approved by treasurer-1 and treasurer-2. The object became SENT."
         )
-        expect(value_of(page, "Approved by")).to_have_text("treasurer-1, treasurer-2")
+        expect(value_of(page, "Approved by")).to_have_text("treasurer-1 and treasurer-2")
+        expect(value_of(page, "Progress")).to_have_text("2 of 2 approvals")
         expect(page.get_by_role("button")).to_have_count(0)
-        look(page, "request-ended")
+        look(page, "request-ended-phone")
 
 
 def test_the_most_urgent_request_is_first_and_a_search_or_a_page_finds_the_others(browser, bank):
@@ -111,6 +120,7 @@ def test_the_most_urgent_request_is_first_and_a_search_or_a_page_finds_the_other
     for number, hem_id in enumerate(ids[:-1]):
         bank.human(2).escalations.defer(hem_id, HOUR * (number + 1))
     bank.approve(1, ids[1])
+    bank.rig.principal.revoke_mandate(bank.shown(1, ids[2]).mandate_id, "Stop")
     with visiting(browser, bank.rig, "treasurer-1", PHONE) as page:
         rows, count = page.locator(".inbox > li"), page.locator("#inbox-count")
         expect(count).to_contain_text("27 requests waiting")
@@ -118,9 +128,12 @@ def test_the_most_urgent_request_is_first_and_a_search_or_a_page_finds_the_other
         for words in "Payment INV-26", "EUR 45,856.87", "agent asks for payment:send", " left":
             expect(rows.first).to_contain_text(words)
         expect(rows.nth(2)).to_contain_text("You have approved. Needs 1 more")
-        assert rows.first.bounding_box()["height"] < 100
+        expect(rows.nth(3)).to_contain_text("Cannot be approved: the agent's mandate is revoked")
+        assert rows.first.bounding_box()["height"] < 125
+        assert rows.locator(".standing").evaluate_all(CUT_OFF) == []
         look(page, "inbox-phone")
         page.set_viewport_size({"width": 1080, "height": 720})
+        assert rows.locator(".standing").evaluate_all(CUT_OFF) == []
         look(page, "inbox")
         page.get_by_role("link", name="Next page").click()
         expect(rows.get_by_role("link")).to_have_text(["Payment INV-24", "Payment INV-25"])
@@ -166,6 +179,13 @@ def test_nothing_moves_in_the_list_or_on_a_page_and_what_was_typed_stays(browser
         expect(typed).to_be_focused()
         skip(page)
         expect(button(page, "Approve")).to_be_visible()
+        bank.rig.principal.escalations.reject(third)
+        skip(page)
+        expect(value_of(page, "Progress")).to_have_text("Rejected with 1 of 2 approvals")
+        expect(page.locator(".decision")).to_contain_text("your reason was not recorded")
+        expect(typed).to_have_value("Half a sent")
+        assert page.locator(".decision").bounding_box()["height"] < 250
+        look(page, f"request-ended-by-another-{viewport['width']}")
 
 
 def test_the_count_is_right_if_the_policy_hides_some_requests(browser, bank):
@@ -199,6 +219,9 @@ def test_a_result_names_its_object_and_stays_off_other_requests(browser, bank):
         expect(notice(page)).to_be_empty()
         open_request(page, first)
         expect(notice(page)).to_contain_text("Your rejection of Payment REJ-1 (EUR 10,000.01) is recorded")
+        expect(page.locator(".facts h2")).to_have_text("agent asked for payment:send")
+        expect(value_of(page, "Approved by")).to_have_count(0)
+        look(page, "request-rejected")
         open_request(page, second)
         expect(notice(page)).to_be_empty()
         page.goto(f"{bank.rig.https}/console/#waiting/unknown")

@@ -64,8 +64,8 @@ function choicesFor(request, first, rationale) {
 }
 
 // Returns a result and its tone. `answer` has the fields of Decide's reply.
-function resultOf({ about }, { entry, permit, denial, approvals_missing }) {
-  const recorded = [about(), ` is recorded as entry ${entry.log_index}`];
+function resultOf({ about }, { entry, decision_entry, permit, denial, approvals_missing }) {
+  const recorded = [about(), ` is recorded as entry ${(decision_entry ?? entry).log_index}`];
   if (denial) return [[recorded, ", but the kernel denied the request: ", denial.deny_reason, "."], "failed"];
   const next = permit ? [" The object is now ", permit.new_state, "."] : approvals_missing > 0 && ` The request needs ${approvals_missing} more.`;
   return [[recorded, ".", next], "ok"];
@@ -137,7 +137,7 @@ export function decisionPanel(view, request, first, read) {
     return h("button", { class: style, "data-decision": decision, click: decide(decision, choice) }, choice.label);
   });
   const note = h("div");
-  const node = h("section", { class: "decision", hidden: Boolean(first.summary.resolution) }, h("h2", {}, "Your decision"),
+  const node = h("section", { class: "decision" }, h("h2", {}, "Your decision"),
     field("Reason (optional)", rationale, "The log keeps it permanently, so leave out personal data."),
     h("div", { class: "actions main" }, buttons.slice(0, 2)), h("div", { class: "actions others" }, buttons.slice(2)), note);
 
@@ -166,8 +166,11 @@ export function decisionPanel(view, request, first, read) {
     }
     isDrawn = true;
     const { obstacle, resolution } = reply.summary;
+    // Once the request has ended, the panel stays only for a reason that the reader had typed and not sent.
+    node.hidden = Boolean(resolution) && (!rationale.value || reply.steps.at(-1).party_id === party.party_id);
+    node.classList.toggle("ended", Boolean(resolution));
     rationale.readOnly = Boolean(resolution);
-    fill(note, resolution ? h("p", { class: "hint" }, "This request has ended, so there is nothing to decide.")
+    fill(note, resolution ? h("p", { class: "hint" }, "This request has ended, so your reason was not recorded.")
       : obstacle?.hem_id ? h("p", { class: "hint" }, h("a", { href: link("waiting", obstacle.hem_id) }, "Decide the incident first"))
         : obstacle ? h("p", { class: "hint" }, "You cannot approve, because ", obstacle.reason, ".")
           : !isShown ? h("p", { class: "hint" }, "You cannot approve until the call's arguments are shown.")

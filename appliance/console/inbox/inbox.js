@@ -7,7 +7,7 @@ import { fill, h, keyed } from "../dom.js";
 import { link } from "../router.js";
 import { counted, empty, searchBox } from "../widgets.js";
 import { requestPage } from "./request.js";
-import { agentOf, amountsOf, askedOf, deadlineOf, isHeld, nameOf, standingOf } from "./summary.js";
+import { agentOf, amountsOf, askedOf, deadlineOf, isHeld, nameOf, requestOf, standingOf } from "./summary.js";
 
 const PAGE_SIZE = 25;
 // The kernel keeps at most this many rows current in one call.
@@ -33,7 +33,7 @@ function row(summary, party_id) {
   return h("li", { class: (summary.resolution || summary.isHidden) && "ended" },
     h("a", { class: "row-title", href: link("waiting", summary.hem_id) }, nameOf(summary)),
     h("div", { class: "amount" }, amountsOf(summary)),
-    h("div", { class: "row-detail" }, isHeld(summary) ? [agent, " asks for ", asked] : [asked, agent && [" · ", agent]]),
+    h("div", { class: "row-detail" }, isHeld(summary) ? requestOf(summary) : [asked, agent && [" · ", agent]]),
     h("div", { class: `standing ${tone}` }, standing),
     h("div", { class: "due" }, !summary.isHidden && deadlineOf(summary)));
 }

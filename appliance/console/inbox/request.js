@@ -9,7 +9,7 @@ import { learnNames, shownName } from "../signin.js";
 import { callout, counted, duration } from "../widgets.js";
 import { argumentsPanel } from "./arguments.js";
 import { decisionPanel } from "./decision.js";
-import { agentOf, amountsOf, askedOf, deadlineOf, endingOf, isHeld, nameOf, standingOf } from "./summary.js";
+import { amountsOf, askedOf, deadlineOf, endingOf, isHeld, nameOf, requestOf, standingOf } from "./summary.js";
 
 const REVERSIBILITY = {
   tentative: "Yes: it is tentative",
@@ -29,14 +29,13 @@ function factRow(fact) {
 // The bundle's labels have their own lists, so that none can pass for one of the console's.
 const group = (title, list) => list.length > 0 && [h("h3", {}, title), facts(list.map(factRow))];
 
-function factsCard(request, reply, wholeArguments) {
+function factsCard(request, reply, wholeArguments, heading) {
   const { summary } = reply, { call, facts: shown } = request;
   const fields = shown ? group("The object's fields", shown.fields) : group("The object's current fields", JSON.parse(reply.fields_json));
   const inputs = [shown && group("Declared arguments", shown.arguments),
     wholeArguments && [h("h3", {}, "All arguments, as the agent wrote them"), wholeArguments]];
-  const title = isHeld(summary) ? [agentOf(summary), " asks for ", askedOf(summary)] : askedOf(summary);
   const reasons = isHeld(summary) && shown ? shown.rationales : request.rationales;
-  return h("section", { class: "facts" }, h("h2", {}, title),
+  return h("section", { class: "facts" }, heading,
     reasons.filter(Boolean).map((each) => h("p", {}, each)),
     call && !summary.new_state ? [inputs, fields] : [fields, inputs],
     h("h3", {}, isHeld(summary) ? "Request" : "Incident"),
@@ -55,17 +54,26 @@ const budgetCard = (budget) => budget && section("The agent's budget", facts([
   ["Limit", budget.limit], ["Used so far", budget.used], ["Left before this call", budget.left],
 ]));
 
-function approvalsOf({ approvers }, { approved_by, approvals_missing, resolution }, steps) {
-  if (!approvers) return facts([["Needs", "1 from the principal or a designee"]]);
+const isApproved = ({ resolution }) => resolution.startsWith("APPROVE");
+
+// The approval that ends a request is its last step, and is not in `approved_by`.
+const approversOf = ({ summary, steps }) => [...new Set([...summary.approved_by, ...(isApproved(summary) ? [steps.at(-1).party_id] : [])])];
+
+const listOf = (ids) => ids.map((id, at) => [at > 0 && (at === ids.length - 1 ? " and " : ", "), shownName(id)]);
+
+function approvalsOf({ approvers }, reply) {
+  const { kind, approvals_missing, resolution } = reply.summary, needs = resolution ? "Needed" : "Needs";
+  if (!approvers) return facts([[needs, "1 from the principal or a designee"]]);
   const quorums = approvers.quorums.map(({ group: name, count = 1, exclude_principal }) =>
     [count, `from the group ${name}${exclude_principal ? " (not the principal)" : ""}`]);
   const parts = approvers.designation_chain ? [...quorums, [1, "from the principal or a designee"]] : quorums;
   const needed = parts.reduce((sum, [count]) => sum + count, 0);
-  const names = resolution ? new Set(steps.filter((each) => each.decision.startsWith("APPROVE") && !isRefusal(each)).map((each) => each.party_id)) : approved_by;
+  const names = approversOf(reply), given = resolution ? Math.min(names.length, needed) : needed - approvals_missing;
+  const ending = resolution && !isApproved(reply.summary) ? `${endingOf(kind, resolution)} with ` : "";
   return facts([
-    ["Needs", parts.map((each) => each.join(" ")).join(" and ")],
-    ["Progress", resolution ? "Ended" : `${needed - approvals_missing} of ${counted(needed, "approval")}`],
-    ["Approved by", [...names].length ? [...names].map((each, at) => [at > 0 && ", ", shownName(each)]) : resolution ? "Nobody" : "Nobody yet"],
+    [needs, parts.map((each) => each.join(" ")).join(" and ")],
+    ["Progress", `${ending}${given} of ${counted(needed, "approval")}`],
+    ["Approved by", names.length ? listOf(names) : resolution ? null : "Nobody yet"],
   ]);
 }
 
@@ -82,25 +90,27 @@ function claimsCard({ idp }) {
 
 const isRefusal = (step) => step.event_type === "HEM_DECISION_REFUSED";
 
-function stepInWords(kind, step) {
-  const { event_type, decision, detail } = step, party_id = shownName(step.party_id);
+// `who` is given if the step completes the approvals of several people.
+function stepInWords(kind, step, who = shownName(step.party_id)) {
+  const { event_type, decision, detail } = step;
   if (event_type === "HEM_TIMEOUT") return ["No answer in time from ", shownName(detail)];
-  if (isRefusal(step)) return ["A prohibition refused the approval by ", party_id, ": ", detail];
+  if (isRefusal(step)) return ["A prohibition refused the approval by ", who, ": ", detail];
   if (decision === "WITHDRAWN") return "Withdrawn: its authority ended, or it was replaced";
-  if (decision === "DEFER") return [`Deferred for ${duration(detail * 1000)} by `, party_id];
+  if (decision === "DEFER") return [`Deferred for ${duration(detail * 1000)} by `, who];
   const how = { REDIRECT: [" to ", detail], APPROVE_WITH_CONSTRAINTS: " with constraints" }[decision];
-  return [endingOf(kind, decision), how, party_id && [kind === "OUTCOME_UNKNOWN" ? ", says " : " by ", party_id]];
+  return [endingOf(kind, decision), how, who && [kind === "OUTCOME_UNKNOWN" ? ", says " : " by ", who]];
 }
 
-const stepsCard = ({ summary, steps }) => steps.length > 0 && section("Decisions so far", h("ol", { class: "rows" },
+const stepsCard = ({ summary, steps }) => steps.length > 0 && section(summary.resolution ? "Decisions" : "Decisions so far", h("ol", { class: "rows" },
   steps.map((step) => h("li", {}, h("div", {}, stepInWords(summary.kind, step)), quote(step.rationale),
     step.decision === "APPROVE_WITH_CONSTRAINTS" && !isRefusal(step) && h("pre", {}, step.detail),
     h("div", { class: "quiet" }, when(step.occurred_at), ` · entry ${step.log_index}`)))));
 
-function statusOf(request, { summary, steps, permit, denial, escalation }, party_id) {
+function statusOf(request, reply, party_id) {
+  const { summary, steps, permit, denial, escalation } = reply;
   if (summary.resolution) {
-    const ending = stepInWords(summary.kind, steps.at(-1));
-    if (denial && summary.resolution.startsWith("APPROVE")) return ["failed", [ending, ", but then denied: ", denial.deny_reason]];
+    const ending = stepInWords(summary.kind, steps.at(-1), isApproved(summary) ? listOf(approversOf(reply)) : undefined);
+    if (denial && isApproved(summary)) return ["failed", [ending, ", but then denied: ", denial.deny_reason]];
     return [permit ? "ok" : "neutral", [ending, permit && [". The object became ", permit.new_state]]];
   }
   const [tone, standing] = standingOf(summary, party_id);
@@ -136,6 +146,7 @@ export async function requestPage(view, hem_id, inbox) {
     h("span", { class: "subject" }, nameOf(summary))];
 
   const [status, approvals, budget, steps] = [h("div", { id: "request-status" }), h("div"), h("div"), h("div")];
+  const heading = h("h2");
   const whole = request.call && argumentsPanel(kernel, request);
   const decision = decisionPanel(view, request, first, read);
 
@@ -145,7 +156,8 @@ export async function requestPage(view, hem_id, inbox) {
     const [tone, text] = statusOf(request, reply, party.party_id), { timeout_at, resolution } = reply.summary;
     fill(status, h("div", { class: `callout ${tone}` }, h("p", { "aria-live": "polite" }, text, "."),
       !resolution && h("p", { class: "deadline" }, timeout_at && h("span", {}, "Decide by ", when(timeout_at), " "), deadlineOf(reply.summary))));
-    fill(approvals, isHeld(summary) && section("Approvals", approvalsOf(request, reply.summary, reply.steps)));
+    fill(heading, isHeld(summary) ? requestOf(reply.summary) : askedOf(summary));
+    fill(approvals, isHeld(summary) && section("Approvals", approvalsOf(request, reply)));
     if (reply.budget) fill(budget, budgetCard(reply.budget));
     fill(steps, stepsCard(reply));
     decision.update(reply, isShown);
@@ -154,6 +166,6 @@ export async function requestPage(view, hem_id, inbox) {
   await show(first);
   view.repeat(async () => show(await read()));
   return h("div", { class: "request" }, status, h("div", { class: "request-columns" },
-    h("div", {}, factsCard(request, first, whole?.node), budget, approvals, claimsCard(request)),
+    h("div", {}, factsCard(request, first, whole?.node, heading), budget, approvals, claimsCard(request)),
     h("div", {}, decision.node, steps, identifiersCard(request, first))));
 }

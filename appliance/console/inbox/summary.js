@@ -71,6 +71,8 @@ export function askedOf({ kind, action, tool, new_state }) {
   return new_state ? [action, " by the tool ", tool] : ["a call of the tool ", tool];
 }
 
+export const requestOf = (summary) => [agentOf(summary), summary.resolution ? " asked for " : " asks for ", askedOf(summary)];
+
 export const endingOf = (kind, decision) => ENDINGS_BY_KIND[kind]?.[decision] ?? ENDINGS[decision];
 
 export const deadlineOf = ({ kind, resolution, timeout_at }) =>

@@ -152,9 +152,10 @@ def as_seen_by_caller(escalation: Escalation, ctx: DecisionContext) -> Listed | 
 
 
 def as_seen_by(ctx: DecisionContext, human: str, escalation: Escalation) -> Listed:
-    ballot = escalation.ballot(ctx.state)
     if escalation.resolved:
-        return Listed((), ballot.counted, 0)
+        # A later change to someone's groups must not change who had approved.
+        return Listed((), escalation.approved_by, 0)
+    ballot = escalation.ballot(ctx.state)
     choices = tuple(each for each in escalation.open_choices if each not in APPROVALS or ballot.awaits(human))
     return Listed(choices, ballot.counted, ballot.missing())
 

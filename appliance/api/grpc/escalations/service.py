@@ -98,7 +98,9 @@ class EscalationService:
             for each in entries:
                 settles = isinstance(each.event, events.StateTransitioned | events.DenyRecorded)
                 if settles and (confirms or getattr(each.event, "hem_id", None) == entry.event.hem_id):
-                    return wire.DecideResponse(**replies.outcome(each))
+                    return wire.DecideResponse(
+                        **replies.outcome(each), decision_entry=replies.reference(entry)
+                    )
         return wire.DecideResponse(entry=replies.reference(entry))
 
     async def _await_outcome(
