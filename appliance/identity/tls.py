@@ -16,8 +16,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from appliance.host.client_hello import Choice, ChoosingContext
+from appliance.host.tls import read_authorities
 from appliance.wire.address import TLS_NAME, ip_address
-from attestation.encoding import der
 from attestation.encoding.keys import private_pem, spki_hash
 from attestation.errors import Malformed
 
@@ -67,7 +67,7 @@ class TlsIdentity:
         for path in client_roots:
             context.verify_mode = ssl.CERT_OPTIONAL
             try:
-                context.load_verify_locations(cadata=b"".join(der.read_all(path)))
+                context.load_verify_locations(cadata=read_authorities(path))
             except ssl.SSLError as error:
                 raise Malformed(f"{path} contains no CA certificate") from error
         # The ssl module loads keys only from a path, so the key goes in an in-memory file.
