@@ -62,13 +62,34 @@ def dev(
             "sealed by the TPM (tpm)."
         ),
     ] = None,
+    public_url: Annotated[
+        str | None,
+        Option(
+            metavar="URL",
+            help="The address that browsers open, such as https://localhost:8443. Links, company sign-in "
+            "and `gec certificate` use it.",
+        ),
+    ] = None,
+    https_port: Annotated[
+        int | None,
+        Option(
+            metavar="PORT",
+            min=1,
+            max=0xFFFF,
+            help="The HTTPS port. Defaults to the port of --public-url, or else to a free one.",
+        ),
+    ] = None,
+    grpc_port: Annotated[
+        int | None, Option(metavar="PORT", min=1, max=0xFFFF, help="The gRPC port. Defaults to a free one.")
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """
     Run a development kernel on simulated hardware.
 
-    It listens on free loopback ports until it receives SIGINT or SIGTERM. While it runs, ready.json in the
-    folder contains its addresses and the path of its trust file.
+    It listens only on loopback, and runs until it receives SIGINT or SIGTERM. While it runs, ready.json in
+    the folder contains its addresses and the path of its trust file. Each start rewrites gec.toml and
+    trust.toml there, so give --public-url and the ports each time.
 
     A new folder starts with example parties, their keys, the booking type and its policy bundle, and a sample
     booking. To add your own types and policies, use `gec policy init` and `gec policy load-dev`.
@@ -81,6 +102,7 @@ def dev(
     with reporting(as_json) as report:
         from msgspec.structs import asdict
 
+        from appliance.dev import listening
         from appliance.dev.appliance import run
         from appliance.dev.layout import DevFolder
 
@@ -96,6 +118,7 @@ def dev(
             custody,
             lambda ready, causes: report.done(failing, **asdict(ready), keys=layout.keys, failed=causes),
             lambda ready, warnings: _announce_tools(report, layout, ready, warnings),
+            listen=listening.requested(public_url, https_port, grpc_port),
         )
 
 

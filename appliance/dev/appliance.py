@@ -1,22 +1,21 @@
 """The development appliance. The kernel runs in this process, and the other components in child processes."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 
 from msgspec.structs import replace
 
-from appliance.dev import folders, mcp_serving, processes
+from appliance.dev import folders, listening, mcp_serving, processes
 from appliance.dev.layout import DevFolder, Ready
 from appliance.dev.provisioning import provisioned
 from appliance.dev.seeding import seed
 from appliance.dev.simulators import simulated_hsm
 from appliance.disclosure.settings import Endpoints
-from appliance.host import disk, http
+from appliance.host import disk
 from appliance.runtime.config import ListenSettings
 from appliance.runtime.server import serve
-from appliance.wire.address import Address, is_loopback
-from attestation.encoding import canonical, files
-from attestation.errors import FailedPrecondition, Malformed, Unavailable
+from attestation.encoding import canonical
+from attestation.errors import FailedPrecondition, Unavailable
 from attestation.records.identity.certificate import KeyCustody
 from attestation.records.log.statement import Signing
 
@@ -28,6 +27,8 @@ def run(
     custody: KeyCustody | None = None,
     on_failed: Callable[[Ready, list[str]], None] = lambda *_: None,
     on_mcp_ready: Callable[[Ready, list[str]], None] = lambda *_: None,
+    *,
+    listen: ListenSettings = listening.ANY_PORTS,
 ) -> None:
     """
     Serves until SIGINT or SIGTERM.
@@ -67,10 +68,11 @@ def run(
     policy = mcp_serving.read_policy(folder)
     with disk.exclusive(folder.path):
         folder.ready.unlink(missing_ok=True)
+        listening.check_free(listen)
         token = simulated_hsm(folder.hsm) if _custody_of(folder, custody) == "hsm" else nullcontext()
         try:
-            with token as hsm, provisioned(folder, hsm, seal=True) as config:
-                listen = _previous_ports(folder, config.listen)
+            with token as hsm, provisioned(folder, hsm, seal=True, listen=listen) as config:
+                listen = listening.with_previous_ports(folder, config.listen)
                 serve(replace(config, signing=signing, listen=listen), announce, on_failed=announce_failure)
         finally:
             folder.ready.unlink(missing_ok=True)
@@ -87,18 +89,6 @@ def _custody_of(folder: DevFolder, requested: KeyCustody | None) -> KeyCustody:
             f"the kernel in {folder.path} has {found} custody, which cannot change; choose another folder"
         )
     return found
-
-
-def _previous_ports(folder: DevFolder, any_ports: ListenSettings) -> ListenSettings:
-    """Returns the previous run's ports if they are free, so that MCP client settings survive a restart."""
-    with suppress(Malformed, Unavailable):
-        last = canonical.decode(files.read_text(folder.last_ready), Ready, folder.last_ready.name)
-        addresses = [Address.parse(each.removeprefix("https://")) for each in (last.grpc, last.https)]
-        if all(is_loopback(each.host) for each in addresses):
-            for address in addresses:
-                http.bind(address).close()
-            return ListenSettings(*map(str, addresses))
-    return any_ports
 
 
 def starting(

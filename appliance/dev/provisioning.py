@@ -9,19 +9,20 @@ from pathlib import Path
 
 import msgspec
 import tomli_w
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from appliance.custody.code import reference_value
 from appliance.custody.settings import Custody, HsmSettings
 from appliance.dev import processes
 from appliance.dev.layout import OPERATOR, PUBLISHERS, DevFolder
+from appliance.dev.listening import ANY_PORTS
 from appliance.dev.sealing import key_store, sealed
 from appliance.dev.simulators import TPM_ROOT, simulated_tpm
 from appliance.gateway.settings import GatewaySettings, UpstreamSettings
 from appliance.host import disk
 from appliance.identity.enrolment import Operator
 from appliance.notifications.settings import Destinations
-from appliance.runtime.config import Config, load_config
+from appliance.runtime.config import Config, ListenSettings, load_config
 from appliance.runtime.provisioning import certify, initialize
 from appliance.service.sign_in.settings import SignInSettings
 from appliance.transparency import service
@@ -43,6 +44,11 @@ DISCLOSURE = {
     "terms_of_use_uri": "https://operator.example/terms",
     "redress_uri": "https://operator.example/redress",
 }
+CONFIG_NOTICE = """\
+# `gec dev` rewrites this file at each start, so any edit is lost. Use its options, such as --public-url,
+# or the files gateway.toml, notifications.toml, sign-in.toml and peers.toml in this folder.
+"""
+TRUST_NOTICE = "# `gec dev` rewrites this file in its own folder at each start. To change it, edit a copy.\n"
 
 
 class _NotificationsFile(msgspec.Struct, forbid_unknown_fields=True):
@@ -50,7 +56,9 @@ class _NotificationsFile(msgspec.Struct, forbid_unknown_fields=True):
 
 
 @contextmanager
-def provisioned(folder: DevFolder, hsm: HsmSettings | None, *, seal: bool = False) -> Iterator[Config]:
+def provisioned(
+    folder: DevFolder, hsm: HsmSettings | None, *, seal: bool = False, listen: ListenSettings = ANY_PORTS
+) -> Iterator[Config]:
     """
     Runs the TPM and the transparency service, and yields the configuration of an enrolled kernel.
 
@@ -68,7 +76,7 @@ def provisioned(folder: DevFolder, hsm: HsmSettings | None, *, seal: bool = Fals
             shutil.rmtree(folder.transparency, ignore_errors=True)
             service.initialize(folder.transparency)
         with transparency_process(folder.transparency, folder.state.public_keys(), ANY_LOOPBACK_PORT) as url:
-            config = _write_config(folder, custody, url)
+            config = _write_config(folder, custody, url, listen)
             _enrol(folder, config)
             yield config
 
@@ -83,13 +91,13 @@ def transparency_process(folder: Path, issuers: Sequence[Path], address: str) ->
         yield report["url"]
 
 
-def _write_config(folder: DevFolder, custody: Custody, url: str) -> Config:
+def _write_config(folder: DevFolder, custody: Custody, url: str, listen: ListenSettings) -> Config:
     fields: dict[str, object] = {
         "version": 1,
         "state_dir": folder.state.path,
         **({"hsm": custody.hsm} if custody.hsm else {"key_custody": "tpm", "key_store": custody.key_store}),
         "tpm": custody.tpm,
-        "listen": {"grpc": ANY_LOOPBACK_PORT, "https": ANY_LOOPBACK_PORT},
+        "listen": {name: value for name, value in asdict(listen).items() if value is not None},
         "transparency": {"url": url, "key": folder.transparency / service.PUBLIC_KEY},
         "disclosure": DISCLOSURE,
         "peer": {"allow_list": folder.peers, "offer": OFFER},
@@ -102,7 +110,7 @@ def _write_config(folder: DevFolder, custody: Custody, url: str) -> Config:
     if not folder.peers.exists():
         write_toml(folder.peers, {"version": 1})
     # An upstream's environment may contain secrets.
-    write_toml(folder.config, fields, disk.PRIVATE)
+    write_toml(folder.config, fields, disk.PRIVATE, CONFIG_NOTICE)
     return load_config(folder.config)
 
 
@@ -152,9 +160,11 @@ def _write_trust(folder: DevFolder, custody: KeyCustody) -> None:
         ),
         kernels=(trust_file.KernelAnchor(folder.state.read_certificate()),) if enrolled else (),
     )
-    write_toml(folder.trust, replace(document, key_custody=("hsm", "tpm")) if custody == "tpm" else document)
+    if custody == "tpm":
+        document = replace(document, key_custody=("hsm", "tpm"))
+    write_toml(folder.trust, document, notice=TRUST_NOTICE)
 
 
-def write_toml(path: Path, document: object, mode: int = disk.PUBLIC) -> None:
+def write_toml(path: Path, document: object, mode: int = disk.PUBLIC, notice: str = "") -> None:
     text = tomli_w.dumps(msgspec.to_builtins(document, enc_hook=str), multiline_strings=True)
-    disk.write_file(path, text, mode)
+    disk.write_file(path, notice + text, mode)

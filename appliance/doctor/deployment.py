@@ -267,7 +267,10 @@ def check_destinations(config: Config) -> Iterator[Finding]:
 def _destination(config: Config, settings: DestinationSettings) -> str:
     check_files(settings)
     if not config.listen.public_url and is_loopback(config.listen.host):
-        raise CheckWarning("its links would work only on this machine", "Set listen.public_url")
+        raise CheckWarning(
+            "its links would work only on this machine",
+            "Set listen.public_url, or start `gec dev` with --public-url",
+        )
     return "its files are valid; `gec notification test` sends a message"
 
 
