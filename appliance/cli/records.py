@@ -1,16 +1,22 @@
 """The `gec verify audit`, `receipt`, `proof` and `aps` commands."""
 
+import sys
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option, Typer
 
 from appliance.cli import options
+from appliance.cli.auditing.listing import write_table
 from appliance.cli.auditing.selection import Selection, with_selection
 from appliance.cli.auditing.verifying import After, Checkpoints, progress_bar
-from appliance.cli.output import reporting, verified
+from appliance.cli.output import Report, reporting, verified
 from attestation.errors import Malformed
+
+if TYPE_CHECKING:
+    from attestation.records.identity.id_token import Person
 
 app = Typer()
 
@@ -79,11 +85,24 @@ def audit(
                 result = verifier.audit(path, audit_options, earlier, progress)
         headline = " ".join([verified("The audit package", result.simulated), *result.warnings])
         facts = asdict(result)
-        if not people:
+        if not (people and as_json):
             del facts["sign_ins"]["people"]
         if not (as_json or any(facts["sign_ins"].values())):
             del facts["sign_ins"]
         report.done(headline, **facts, **({"warnings": result.warnings} if as_json else {}))
+        if people and not as_json:
+            _show_people(report, result.sign_ins.people)
+
+
+def _show_people(report: Report, people: Sequence["Person"]) -> None:
+    report.done("")
+    if not people:
+        report.done("There are no people to show, because this audit verified no ID token.")
+        return
+    report.done("People who signed in, according to their ID tokens:")
+    # The pseudonym comes first, so that a name cannot pass for it.
+    rows = ((each.party_id, each.name, each.email, each.subject) for each in people)
+    write_table(sys.stdout, ("PSEUDONYM", "NAME", "E-MAIL", "SUBJECT"), rows)
 
 
 @app.command()

@@ -103,3 +103,17 @@ def test_sign_ins_and_the_web_certificate_outlive_a_rotation(own_rig, provider, 
     (trust := tmp_path / "trust.toml").write_text(rig.folder.trust.read_text() + trust_table(provider))
     report = gec_json("verify", "audit", tmp_path / "audit", "--trust", trust, "--allow-simulated")[1]
     assert report["sign_ins"]["verified"] == 3
+
+
+def test_the_people_are_a_table_with_readable_names_and_no_control_characters(paid, strict, tmp_path):
+    person = paid.provider.sign_in(paid.rig, "fourth", name="Zo\u00eb\x1b[2J\n\u202e", email="a@bank.example")
+    paid.rig.auditor.export_audit(package := tmp_path / "audit", with_sign_ins=True)
+
+    def shown(trust, *more):
+        return gec("verify", "audit", package, "--trust", trust, "--allow-simulated", *more).stdout
+
+    heading, *rows = shown(strict, "--people").partition("ID tokens:\n")[2].splitlines()
+    assert heading.split() == ["PSEUDONYM", "NAME", "E-MAIL", "SUBJECT"]
+    assert rows[-1].split() == [person.party_id, "Zo\u00eb\\x1b[2J\\n\\u202e", "a@bank.example", "fourth"]
+    assert "Name of" not in shown(strict)
+    assert "no people to show" in shown(paid.rig.folder.trust, "--people")
