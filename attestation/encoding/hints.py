@@ -10,6 +10,8 @@ from msgspec import inspect
 
 _UNKNOWN = re.compile(r"Object contains unknown field `(.{1,80}?)`(?: - at `\$(.*)`)?\Z", re.S)
 _CHOICE = re.compile(r"Invalid enum value .* - at `\$(.*)`\Z", re.S)
+_TAG = re.compile(r"Invalid value .* - at `\$(.*)\.(\w+)`\Z", re.S)
+_MISSING = re.compile(r"Object missing required field `(\w+)`(?: - at `\$(.*)`)?\Z", re.S)
 _QUOTED = re.compile(r"Expected `(?:int|float|bool)[^`]*`, got `str`")
 _STEP = re.compile(r"\.([^.\[]+)|\[[^]]*\]")
 MAX_LISTED = 12
@@ -20,8 +22,11 @@ def hint(message: str, shape: Any) -> str:
     if found := _UNKNOWN.match(message):
         return _for_key(found[1], found[2] or "", shape)
     if found := _CHOICE.match(message):
-        choices = [str(value) for kind in _at(found[1], shape) for value in _values(kind)]
-        return f"; it must be one of {', '.join(choices)}" if 0 < len(choices) <= MAX_LISTED else ""
+        return _one_of([value for kind in _at(found[1], shape) for value in _values(kind)])
+    if found := _TAG.match(message):
+        return _for_tag(found[2], found[1], shape)
+    if found := _MISSING.match(message):
+        return _for_tag(found[1], found[2] or "", shape)
     if message.startswith("Expected `array`, got `str`"):
         return '; write it as a list, as in ["…"]'
     if message.startswith("Invalid ISO8601 duration"):
@@ -38,6 +43,16 @@ def line_of(message: str, text: str) -> str:
     pattern = re.compile(rf"""(?:^|[{{,.\[])\s*["']?{key}["']?\s*[=:\]]""")
     lines = [number for number, line in enumerate(text.split("\n"), 1) if pattern.search(line)]
     return f" (line {lines[0]})" if len(lines) == 1 else ""
+
+
+def _one_of(choices: list[object]) -> str:
+    return f"; it must be one of {', '.join(map(str, choices))}" if 0 < len(choices) <= MAX_LISTED else ""
+
+
+def _for_tag(key: str, path: str, shape: Any) -> str:
+    """Lists the values of a key that chooses between several kinds of table."""
+    structs = (kind for kind in _at(path, shape) if isinstance(kind, inspect.StructType))
+    return _one_of([kind.tag for kind in structs if kind.tag_field == key])
 
 
 def _for_key(key: str, path: str, shape: Any) -> str:

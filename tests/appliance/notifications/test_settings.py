@@ -37,6 +37,8 @@ def test_the_example_loads_and_each_key_is_documented(tmp_path):
         ('url_file = "slack-url"', 'url = "https://chat.example/hook"', "url"),
         ("https://tickets", "http://tickets", "must be https"),
         ("https://tickets", "https://gec:password@tickets", "user name or a password"),
+        ('"email"', '"EMAIL"', "treasury.type`; it must be one of webhook, slack, teams, email"),
+        ('type = "email"', "", "treasury`; it must be one of webhook, slack, teams, email"),
         ('"pause"', '"paused"', "paused"),
     ],
 )
