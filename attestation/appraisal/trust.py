@@ -1,8 +1,11 @@
 """The trust file, which lists everything that a verifier trusts before it has seen any evidence."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
+from typing import TypeVar
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
@@ -39,6 +42,8 @@ from attestation.records.identity.kia_revocation import KiaRevocation, check_not
 from attestation.records.identity.release import read_values, verify_release
 from attestation.records.log.note import NoteKey
 from attestation.records.log.registration import Service
+
+T = TypeVar("T")
 
 NO_PINS = TeePins()
 
@@ -155,10 +160,7 @@ def load_trust(path: files.FilePath) -> Trust:
     """
     document, folder = files.read_toml(path, TrustFile), Path(path).parent
     with checking(str(path), Malformed):
-        operators = [
-            key_formats.parse_public(_key_text(anchor.key, folder), "an operator's key")
-            for anchor in document.operators
-        ]
+        operators = [_public_key(each.key, folder, "an operator's key") for each in document.operators]
         anchors: list[ReferenceValues | ImageAnchor] = [*document.reference_values, *document.images]
         return Trust(
             operators,
@@ -169,10 +171,10 @@ def load_trust(path: files.FilePath) -> Trust:
                 for pcrs in _approved_pcrs(each, operators, folder)
             ],
             [_service(anchor, folder) for anchor in document.transparency_services],
-            [verify_certificate(_text(each.certificate, folder), operators) for each in document.kernels],
+            [_signed(each.certificate, folder, verify_certificate, operators) for each in document.kernels],
             TeePolicy(_snp_policies(document.snp_roots, folder), _tdx_policy(document.tdx, folder)),
             [
-                KiaRevocation.verified(_text(each.revocation, folder), operators)
+                _signed(each.revocation, folder, KiaRevocation.verified, operators)
                 for each in document.revocations
             ],
             document.minimum_level,
@@ -185,13 +187,15 @@ def load_trust(path: files.FilePath) -> Trust:
 
 
 def _service(anchor: ServiceAnchor, folder: Path) -> Service:
-    key = key_formats.parse_any_public(_key_text(anchor.key, folder), "a transparency service's key")
+    text = _key_text(anchor.key, folder)
+    with _naming(anchor.key):
+        key = key_formats.parse_any_public(text, "a transparency service's key")
     return Service(key, anchor.leaf, anchor.checkpoints_only, anchor.run_by)
 
 
 def _authority(anchor: DeploymentAuthority, folder: Path) -> Authority:
     operator, *publishers = (
-        keys.fingerprint(key_formats.parse_public(_key_text(each, folder), "a deployment authority's key"))
+        keys.fingerprint(_public_key(each, folder, "a deployment authority's key"))
         for each in (anchor.operator, *anchor.publishers)
     )
     return Authority(anchor.national_profile, operator, frozenset(publishers))
@@ -202,8 +206,13 @@ def _identity_providers(anchors: tuple[ProviderAnchor, ...], folder: Path) -> tu
         raise Malformed("an identity provider is listed twice; put all of its key sets in one table")
 
     def read(value: str) -> tuple[ProviderKey, ...]:
-        text = value if value.lstrip().startswith("{") else files.read_text(folder / value)
-        return read_key_set(text, "an identity provider's key set")
+        inline = value.lstrip().startswith("{")
+        what = "an identity provider's key set" if inline else f"the key set {folder / value}"
+        found = read_key_set(value if inline else files.read_text(folder / value), what)
+        # Otherwise, the audit would blame a damaged key on the sign-ins that it has signed.
+        for key in found:
+            key.check_complete(f"{f'the key {key.kid!r}' if key.kid else 'a key'} in {what}")
+        return found
 
     return tuple(
         IdentityProvider(
@@ -285,6 +294,28 @@ def _is_inline(value: str) -> bool:
     return (
         "-----BEGIN" in value or value.lstrip().startswith("eyJ") or bool(key_formats.JWK_OR_SSH.match(value))
     )
+
+
+def _naming(value: str) -> AbstractContextManager[None]:
+    """Puts the file's name into any error in the block, unless the value is in the trust file itself."""
+    return nullcontext() if _is_inline(value) else checking(value)
+
+
+def _public_key(value: str, folder: Path, what: str) -> Ed25519PublicKey:
+    text = _key_text(value, folder)
+    with _naming(value):
+        return key_formats.parse_public(text, what)
+
+
+def _signed(
+    value: str,
+    folder: Path,
+    verify: Callable[[str, list[Ed25519PublicKey]], T],
+    operators: list[Ed25519PublicKey],
+) -> T:
+    text = _text(value, folder)
+    with _naming(value):
+        return verify(text, operators)
 
 
 def _text(value: str, folder: Path) -> str:

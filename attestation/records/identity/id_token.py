@@ -58,6 +58,16 @@ class ProviderKey(Struct, frozen=True, omit_defaults=True):
         """Returns the JWK thumbprint of RFC 7638."""
         return base64url.encode(sha256(canonical.encode(self.members)))
 
+    def check_complete(self, what: str) -> None:
+        """Raises `Malformed` if the key is damaged. A key on an unsupported curve is not parsed."""
+        if missing := [name for name, value in self.members.items() if not value]:
+            raise Malformed(f"{what} lacks the member `{missing[0]}`")
+        if algorithms := [name for name, kind in ALGORITHMS.items() if kind == (self.kty, self.crv)]:
+            try:
+                jwt.PyJWK(self.members, algorithms[0])
+            except (jwt.PyJWTError, ValueError, TypeError) as error:
+                raise Malformed(f"{what} is not a valid {self.kty} public key") from error
+
     def has_signed(self, jws: jose.UnverifiedJws) -> bool:
         algorithm = str(jws.header["alg"])
         if (self.kty, self.crv) != ALGORITHMS[algorithm] or self.alg not in (None, algorithm):
