@@ -59,7 +59,8 @@ def give(
         Option(
             metavar="N",
             min=0,
-            help="How many levels of sub-agents each mandate allows. 0 forbids delegation.",
+            help="How many levels of sub-agents each mandate allows. 0 forbids delegation. "
+            "By default, delegation is allowed, down to the kernel's limit of 16 levels.",
         ),
     ] = None,
 ) -> None:

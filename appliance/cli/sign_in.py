@@ -39,7 +39,11 @@ def enable(
     ] = "groups",
     minutes: Annotated[int, Option(min=1, max=1440, help="How long a sign-in lasts.")] = 480,
     client_secret: Annotated[
-        bool, Option("--client-secret", help="Read a client secret from the terminal or standard input.")
+        bool,
+        Option(
+            "--client-secret",
+            help="Read a client secret of at least 8 characters from the terminal or standard input.",
+        ),
     ] = False,
 ) -> None:
     """
