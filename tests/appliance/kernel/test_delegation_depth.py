@@ -14,6 +14,7 @@ from appliance.kernel.transfer import transfers
 from attestation.encoding.keys import fingerprint
 from attestation.errors import Denied, Malformed, VerificationError
 from attestation.records.governance.mandate import PresentedMandate
+from attestation.records.log.header import Request
 from attestation.rules import mandate_steps
 from tests.support.faults import patched
 from tests.support.rig import CHECK, grant
@@ -166,7 +167,8 @@ def start_a_transfer_without_the_depth(rig):
 
     def start(transaction):
         ctx = backend.context_for(transaction, operator)
-        transaction.record(transfers.initiate(ctx, so_id, "urn:peer", "0" * 64, transaction.entry))
+        call = Request(operator, so_id, "MoveObject", "0" * 64)
+        transaction.record(transfers.initiate(ctx, so_id, "urn:peer", "0" * 64, transaction.entry), call)
 
     with patched(transfers, "_carried", without_depth):
         rig.ledger.run(start).result()

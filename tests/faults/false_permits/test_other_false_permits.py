@@ -347,9 +347,9 @@ def test_an_approval_after_a_deadline_whose_timeout_is_not_recorded(own_rig, ski
 def test_an_approval_by_a_designee_whose_turn_has_not_come(own_rig, tmp_path):
     designee = own_rig.newcomer()
     session = own_rig.engage(own_rig.booking(designees=[designee.party_id]))[2]
-    hem_id = held(session, CHECK, hem_urgency="REQUIRED")
-    index = own_rig.log.durable_size
     with patched(approvals, "deciders", lambda request, _: request.designation_chain):
+        hem_id = held(session, CHECK, hem_urgency="REQUIRED")
+        index = own_rig.log.durable_size
         designee.escalations.approve(hem_id)
     check_refused(own_rig, tmp_path, index, "not among the humans")
 
