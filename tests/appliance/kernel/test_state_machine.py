@@ -25,6 +25,8 @@ from attestation.errors import Denied, Escalated
 from attestation.rules.aps.register import Register
 from attestation.rules.controls.tables import Controls
 from attestation.rules.keyring import Keyring
+from attestation.rules.sign_in.accounts import Accounts
+from attestation.rules.sign_in.tables import SignIns
 from tests.support.rig import ALLOW, CHECK, REQUEST, REVISE
 
 pytestmark = pytest.mark.in_memory
@@ -74,7 +76,7 @@ def exceeds(child, ancestor):
 
 
 def contents(part):
-    if isinstance(part, State | Register | Keyring | Controls):
+    if isinstance(part, State | Register | Keyring | Controls | SignIns | Accounts):
         return {name: contents(each) for name, each in vars(part).items()}
     return part.get() if isinstance(part, Cell) else dict(part) if isinstance(part, Table) else part
 
