@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
 from cryptography.hazmat.primitives.asymmetric.utils import encode_dss_signature
 
+from attestation.encoding import ed25519
 from attestation.encoding.keys import MIN_RSA_BITS
 from attestation.errors import Malformed, VerificationError
 
@@ -144,7 +145,7 @@ def _verify(algorithm: int, key: PublicKeyTypes, signature: bytes, message: byte
 @lru_cache(maxsize=8)
 def _verify_ed25519(key: bytes, signature: bytes, message: bytes) -> None:
     """Verifies a signature and caches a success, because receipts issued together sign the same root."""
-    Ed25519PublicKey.from_public_bytes(key).verify(signature, message)
+    ed25519.verify(Ed25519PublicKey.from_public_bytes(key), signature, message)
 
 
 def _to_be_signed(protected: bytes, payload: bytes) -> bytes:

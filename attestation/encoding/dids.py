@@ -7,6 +7,7 @@ import base58
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
+from attestation.encoding import ed25519
 from attestation.encoding.canonical import matching
 from attestation.encoding.keys import Jwk
 from attestation.errors import Malformed, VerificationError
@@ -52,6 +53,6 @@ def normalise(did: str) -> str:
 
 def check_signature(key: Jwk, signature: str, data: bytes, what: str) -> None:
     try:
-        key.key.verify(bytes.fromhex(signature), data)
+        ed25519.verify(key.key, bytes.fromhex(signature), data)
     except (InvalidSignature, ValueError) as error:
         raise VerificationError(f"the signature of {what} does not verify") from error

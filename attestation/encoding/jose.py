@@ -9,7 +9,7 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from jwt.algorithms import OKPAlgorithm
 
-from attestation.encoding import base64url, canonical
+from attestation.encoding import base64url, canonical, ed25519
 from attestation.encoding.canonical import JsonObject
 from attestation.encoding.claims import read_claims
 from attestation.encoding.keys import Jwk, Signer, fingerprint
@@ -76,7 +76,7 @@ class UnverifiedJws:
         self.check_header()
         signed, _, signature = self.token.rpartition(".")
         try:
-            key.verify(base64url.decode(signature, self.what), signed.encode())
+            ed25519.verify(key, base64url.decode(signature, self.what), signed.encode())
         except InvalidSignature as error:
             raise VerificationError(f"the signature of {self.what} does not verify") from error
 
