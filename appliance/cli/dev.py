@@ -135,17 +135,24 @@ def bench(
         ),
     ] = True,
     as_json: options.Json = False,
+    workload: Annotated[
+        Literal["transitions", "tools"],
+        Option(help="Request transitions, or call a tool through the gateway."),
+    ] = "transitions",
+    prohibitions: Annotated[
+        int, Option(min=1, max=3000, help="The number of prohibitions that cover each operation.")
+    ] = 30,
 ) -> None:
     """
-    Benchmark transitions on a temporary, simulated kernel.
+    Benchmark transitions or tool calls on a temporary, simulated kernel.
 
-    Measures the throughput and latency of permitted transitions, then verifies the resulting log.
+    Measures the throughput and latency of permitted operations, then verifies the resulting log.
     """
     with reporting(as_json) as report:
         from appliance.dev import bench
 
-        figures = bench.run(bench.Load(signing, seconds, callers, streaming))
-        report.done("Measured on SIMULATED hardware. The log verifies.", **asdict(figures))
+        figures = bench.run(bench.Load(signing, seconds, callers, streaming, workload, prohibitions))
+        report.done("Measured on SIMULATED hardware. The log verifies.", **figures.report())
 
 
 def _announce_tools(report: Report, layout: "DevFolder", ready: "Ready", warnings: list[str]) -> None:

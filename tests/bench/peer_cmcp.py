@@ -22,9 +22,10 @@ import httpx
 from cmcp_runtime.mcp.tls_pinning import PLACEHOLDER_FINGERPRINT
 
 LOOPBACK = "127.0.0.1"
-CALLERS = 4
 # cMCP refuses a session's eleventh call, and has no setting for that.
 CALLS_PER_SESSION = 10
+# The gateway has one session at a time, so this is as near to our 16 callers as it allows.
+CALLERS = CALLS_PER_SESSION
 # Calling one tool four times in a row adds an audit entry, so each call in a session uses a different tool.
 PERMITTED = [f"confirm{n}" for n in range(CALLS_PER_SESSION)]
 FORBIDDEN = "cancel"
@@ -37,7 +38,7 @@ DEFINITION = {"description": "Changes a booking", "input_schema": {"type": "obje
 INCLUDES = (
     "One tool call through the software-only HTTP gateway, with no TLS or HSM: a bearer token, Cedar on "
     "request and response, the upstream call, an unsigned fsynced audit entry, and a tenth of closing a "
-    "session with a signed claim, since a session allows ten calls."
+    "session with a signed claim, since a session allows ten calls. For that reason it has ten callers."
 )
 
 
@@ -128,7 +129,7 @@ def cpu_seconds(pid: int) -> float:
 
 
 def call(client: httpx.Client, tool: str) -> httpx.Response:
-    params = {"name": tool, "arguments": {"booking": "eu-west-1"}}
+    params = {"name": tool, "arguments": {"booking": f"eu-west-{secrets.token_hex(6)}"}}
     return client.post("/mcp", json={"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params})
 
 
@@ -149,6 +150,7 @@ def check_log(path: Path, allowed: int) -> None:
 
 
 def main(seconds: float, folder: Path) -> None:
+    ThreadingTCPServer.request_queue_size = 64
     upstream = ThreadingTCPServer((LOOPBACK, 0), Upstream)
     threading.Thread(target=upstream.serve_forever, daemon=True).start()
     with gateway(folder, upstream.server_address[1]) as (pid, client), ThreadPoolExecutor(CALLERS) as callers:

@@ -125,7 +125,9 @@ def measure(folder, opened):
                 for token, name in opened
             ]
             callers = [found[start::CALLERS] for start in range(CALLERS)]
-            latencies, elapsed, used = bench.measure(folder, process.pid, callers, SECONDS)
+            latencies, elapsed, used = bench.measure(
+                folder, process.pid, [*map(bench.transitions_in, callers)], SECONDS
+            )
         return {
             "restart_seconds": round(restart, 1),
             "transitions_per_cpu_second": round(len(latencies) / used),

@@ -97,3 +97,12 @@ def test_the_benchmark_counts_what_its_verified_log_holds(options):
     assert report["entries"] > 4 * report["transitions"] > 0
     assert report["transitions_per_cpu_second"] > 0
     assert 0 < report["p50_ms"] <= report["p99_ms"]
+
+
+def test_the_benchmark_counts_the_tool_calls_that_its_verified_log_holds():
+    options = "--workload", "tools", "--prohibitions", "3", "--signing", "batch"
+    code, report = gec_json("bench", "--seconds", "0.5", "--callers", "2", *options)
+    assert code == 0, report
+    assert report["entries"] > 5 * report["calls"] > 0
+    assert 0 < report["direct_p50_ms"] < report["p50_ms"]
+    assert report["export_bytes_each"] > 0
