@@ -22,14 +22,17 @@ MAX_INTEGER = 2**53 - 1
 # inexact integer.
 EXPONENT_FORM = 1e21
 _DESCRIBED_PATTERN = re.compile(r"`str` matching regex '\(\?#([^)]*)\)[^']*'")
-# Matches, in compact JSON, a number with 16 digits or an exponent, or a float such as 1.0. It may also match
-# inside a string, which only costs the fast path.
-_UNUSUAL_NUMBER = re.compile(rb'[:,\[](?<![^"]:)-?[0-9](?:[0-9]{15}|[0-9.]*e|[0-9]*\.0\b)')
+# In compact JSON, a number follows one of `:,[`. It is much faster to search for one character than three.
+_ONE_SEPARATOR = bytes.maketrans(b",[", b"::")
+# Matches a number with 16 digits or an exponent, or a float such as 1.0. It may also match inside a string,
+# which only costs the fast path.
+_UNUSUAL_NUMBER = re.compile(rb":[-0-9](?:[0-9]{15}[0-9.]*+|[0-9.]*+e[-+0-9]++|[0-9]*+\.0)[:\]}]")
 # Characters beyond U+FFFF sort differently by UTF-16 code unit than by code point.
 _BEYOND_16_BITS = re.compile(rb"[\xf0-\xf4]")
-# Matches a key that the standard encoder may have converted from a number, a boolean or None.
-_CONVERTED_KEY = re.compile(rb'"(?:[-0-9][-+.0-9e]*|true|false|null)":')
-_SORTED = json.JSONEncoder(ensure_ascii=False, allow_nan=False, sort_keys=True, separators=(",", ":"))
+# msgspec writes NaN and infinity as null in JSON. In MessagePack, this is how each of them begins.
+_NOT_FINITE = re.compile(rb"\xcb[\x7f\xff]")
+# This encoder raises `TypeError` for a key that is not a string.
+_SORTED = msgspec.json.Encoder(order="sorted")
 
 
 def parse(data: bytes | str, what: str) -> Any:
@@ -91,11 +94,11 @@ def to_object(record: msgspec.Struct) -> JsonObject:
 
 
 def encode(value: object) -> bytes:
-    with suppress(ValueError, TypeError):
-        raw = _SORTED.encode(value := msgspec.to_builtins(value)).encode()
+    with suppress(ValueError, TypeError, OverflowError):
+        raw = _SORTED.encode(value := msgspec.to_builtins(value))
         if (
             _is_usual(raw)
-            and not _CONVERTED_KEY.search(raw)
+            and not _NOT_FINITE.search(msgspec.msgpack.encode(value))
             and (raw.isascii() or not _BEYOND_16_BITS.search(raw))
         ):
             return raw
@@ -116,7 +119,7 @@ def encode_without(fields: JsonObject, *names: str) -> bytes:
 
 
 def _is_usual(raw: bytes) -> bool:
-    return raw.startswith((b"{", b"[")) and not _UNUSUAL_NUMBER.search(raw)
+    return raw.startswith((b"{", b"[")) and not _UNUSUAL_NUMBER.search(raw.translate(_ONE_SEPARATOR))
 
 
 def _without_duplicates(pairs: list[tuple[str, Any]]) -> JsonObject:

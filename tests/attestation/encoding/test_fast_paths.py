@@ -1,8 +1,10 @@
 """Each fast path returns the same result as the definition that it optimises."""
 
 import json
+import math
 
 import jwt
+import msgspec
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from hypothesis import example, given, settings
@@ -25,6 +27,7 @@ VALUES = st.recursive(
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(TEXT, inner, max_size=3),
     max_leaves=6,
 )
+POWERS = *range(-12, 25), -320, 308, 999
 PIECES = [
     *'{}[],:"\\ 0-.eE',
     '"a":',
@@ -51,6 +54,21 @@ def outcome(function, *given):
 def test_encoding_is_that_of_rfc_8785(value):
     for each in value, [value], {"key": value}:
         assert outcome(canonical.encode, each) == outcome(canonical.encode_reference, each)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_numbers_of_every_magnitude_are_encoded_and_parsed_as_the_definitions_say(sign):
+    floats = [float(f"{digits}e{power}") for digits in ("1", "1.05", "9.007199254740993") for power in POWERS]
+    for number in *floats, *(10**power for power in range(25)), 2**53 - 1, 2**53, 0.0, math.nan:
+        for value in [sign * number], (None, sign * number, 1), {"a": sign * number}:
+            assert outcome(canonical.encode, value) == outcome(canonical.encode_reference, value)
+            text = msgspec.json.encode(value)
+            assert outcome(canonical.parse, text, "it") == outcome(canonical.parse_reference, text, "it")
+
+
+def test_every_character_is_escaped_and_sorted_as_in_rfc_8785():
+    value = {chr(code): chr(code) for code in (*range(0x800), *range(0x800, 0xD800, 61), 0xE000, 0xFFFF)}
+    assert canonical.encode(value) == canonical.encode_reference(value)
 
 
 @thorough
