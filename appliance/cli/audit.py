@@ -27,7 +27,7 @@ for part in query, prove, follow:
 def export(
     client: "Client",
     report: Report,
-    out: Annotated[Path, Option(metavar="FOLDER", help="A new folder for the package.")],
+    out: Annotated[Path, Option(metavar="PATH", help="A new folder for the package, or a new zip file.")],
     so_id: Annotated[
         str | None, Option("--object", metavar="ID", help="Export only this object's entries.")
     ] = None,
@@ -68,6 +68,9 @@ def export(
             help="Export only the entries after this earlier package, saved state or number of entries.",
         ),
     ] = None,
+    compress: Annotated[
+        bool, Option("--compress", help="Write the package as one zip file instead of a folder.")
+    ] = False,
 ) -> None:
     """
     Export the log, or part of it, as an audit package.
@@ -83,6 +86,7 @@ def export(
         until=end,
         with_nonces=with_nonces,
         with_sign_ins=with_sign_ins,
+        compress=compress,
         after=int(after)
         if after and re.fullmatch("[0-9]{1,16}", after) and not Path(after).exists()
         else after,

@@ -458,6 +458,7 @@ class Client:
         with_nonces: bool = False,
         after: int | FilePath | None = None,
         with_sign_ins: bool = False,
+        compress: bool = False,
     ) -> int:
         """
         Writes an audit package to `folder`, and returns the number of entries in it.
@@ -475,19 +476,27 @@ class Client:
         `with_sign_ins` adds the ID tokens of the package's company sign-ins, which are personal data. An
         audit needs them to check those sign-ins. It can be combined with any other option.
 
+        With `compress`, the package is a zip, and `folder` is the path of that new file.
+
         The caller must be an auditor, a regulator or an operator, and the kernel logs the export. Raises
-        `AlreadyExists` if the folder is not empty, and `Unavailable` if it cannot be written.
+        `AlreadyExists` if the folder is not empty or the zip exists, and `Unavailable` if it cannot be
+        written.
         """
         named = {"so_id": so_id, "session_id": session_id, "since": since, "until": until}
         given: dict[str, Any] = {name: value for name, value in named.items() if value is not None}
+        connection, path = self._connection, Path(folder)
         if after is not None:
             if given or with_nonces:
                 raise Malformed("an export that continues an earlier one cannot select a part or have nonces")
-            return export_after(self._connection, Path(folder), size_of(after), with_sign_ins=with_sign_ins)
+            return export_after(
+                connection, path, size_of(after), with_sign_ins=with_sign_ins, compress=compress
+            )
         if given:
             canonical.convert(given, Coverage, "the export")
         request = audit_pb2.ExportAuditRequest(**given, with_nonces=with_nonces, with_sign_ins=with_sign_ins)
-        return write_package(Path(folder), partial(self._connection.stream, request), is_part=bool(given))
+        return write_package(
+            path, partial(connection.stream, request), is_part=bool(given), compress=compress
+        )
 
 
 def _names(values: Sequence[str], what: str) -> list[str]:

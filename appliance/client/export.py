@@ -1,6 +1,7 @@
-"""Writes an audit package atomically, so that the folder is either complete or absent."""
+"""Writes an audit package atomically, so that the folder or the zip is either complete or absent."""
 
 import tempfile
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import BinaryIO
 from appliance.client.connection import Connection
 from appliance.wire import audit_pb2 as wire
 from attestation.audit import package
+from attestation.audit.package_files import expands_too_much
 from attestation.audit.saved_state import saved_size
 from attestation.encoding import canonical, durable
 from attestation.encoding.files import FilePath
@@ -51,7 +53,9 @@ def _is_state(path: Path) -> bool:
         return False
 
 
-def export_after(connection: Connection, folder: Path, size: int, *, with_sign_ins: bool = False) -> int:
+def export_after(
+    connection: Connection, path: Path, size: int, *, with_sign_ins: bool = False, compress: bool = False
+) -> int:
     """Writes the package that continues the first `size` entries, and returns its number of entries."""
 
     def request() -> Iterator[wire.ExportAuditResponse]:
@@ -61,27 +65,33 @@ def export_after(connection: Connection, folder: Path, size: int, *, with_sign_i
             # A kernel of an earlier release rejects `after` as an unknown field. The whole log also serves.
             return connection.stream(wire.ExportAuditRequest())
 
-    return write_package(folder, request, is_part=False)
+    return write_package(path, request, is_part=False, compress=compress)
 
 
 def write_package(
-    folder: Path, request: Callable[[], Iterator[wire.ExportAuditResponse]], *, is_part: bool
+    path: Path,
+    request: Callable[[], Iterator[wire.ExportAuditResponse]],
+    *,
+    is_part: bool,
+    compress: bool = False,
 ) -> int:
     """
-    Writes the package to `folder`, and returns the number of entries.
+    Writes the package to `path`, as a folder or with `compress` as a zip, and returns the number of entries.
 
-    It checks that the folder is usable before it calls `request`, because the kernel logs every export.
+    It checks that the path is usable before it calls `request`, because the kernel logs every export.
     """
     try:
-        if folder.exists() and any(folder.iterdir()):
-            raise AlreadyExists(f"{folder} is not empty; export into a new folder")
-        with tempfile.TemporaryDirectory(prefix=".export-", dir=folder.absolute().parent) as scratch:
+        if compress and path.exists():
+            raise AlreadyExists(f"{path} exists; export into a new file")
+        if path.exists() and any(path.iterdir()):
+            raise AlreadyExists(f"{path} is not empty; export into a new folder")
+        with tempfile.TemporaryDirectory(prefix=".export-", dir=path.absolute().parent) as scratch:
             partial = Path(scratch) / "package"
             partial.mkdir(mode=0o700)
             entries = _write_files(partial, request(), is_part)
-            durable.move(partial, folder)
+            durable.move(_zip(partial) if compress else partial, path)
     except OSError as error:
-        raise Unavailable(f"cannot write {folder}: {error.strerror}") from error
+        raise Unavailable(f"cannot write {path}: {error.strerror}") from error
     return entries
 
 
@@ -106,6 +116,25 @@ def _write_files(folder: Path, messages: Iterator[wire.ExportAuditResponse], is_
             entries += kind == "entry_json"
         write(package.INDEX, canonical.encode(_index(start, is_part)))
     return entries
+
+
+def _zip(folder: Path) -> Path:
+    """
+    Zips a package's folder, and returns the zip's path.
+
+    The kernel sends the files' lines interleaved, and a zip is written one file at a time, so the folder has
+    to come first.
+    """
+    path = folder.with_suffix(".zip")
+    path.touch(0o600)
+    # A verifier takes a zip that expands too much for a zip bomb, so such a package is not compressed.
+    for method in zipfile.ZIP_DEFLATED, zipfile.ZIP_STORED:
+        with zipfile.ZipFile(path, "w", method, strict_timestamps=False) as archive:
+            for file in sorted(folder.iterdir()):
+                archive.write(file, f"audit/{file.name}")
+        if not expands_too_much(archive, path):
+            break
+    return path
 
 
 def _index(start: int, is_part: bool) -> package.Index:

@@ -17,7 +17,7 @@ from attestation.encoding.files import FilePath, is_folder
 from attestation.errors import Malformed, VerificationError
 
 MAX_LINE_BYTES = 8 << 20
-# A genuine package compresses by a factor of ten at most.
+# A typical package compresses by a factor of 5 to 15.
 MAX_EXPANSION, MAX_MEMBERS = 100, 1000
 # These are the methods for which the output of one read is known to be limited.
 METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
@@ -145,11 +145,15 @@ def _check_whole(path: FilePath) -> None:
         raise Malformed(f"{path} is a zip whose end is missing; copy or download the whole file again")
 
 
+def expands_too_much(archive: zipfile.ZipFile, path: FilePath) -> bool:
+    """Judges a zip by its declared sizes. They can be relied on, because zipfile reads no further."""
+    size = sum(each.file_size for each in archive.infolist())
+    return size > MAX_LINE_BYTES + MAX_EXPANSION * Path(path).stat().st_size
+
+
 def _check_bounds(archive: zipfile.ZipFile, path: FilePath) -> None:
-    """Rejects a zip bomb. The declared sizes can be relied on, because zipfile reads no further."""
-    members = archive.infolist()
-    size = sum(each.file_size for each in members)
-    if len(members) > MAX_MEMBERS or size > MAX_LINE_BYTES + MAX_EXPANSION * Path(path).stat().st_size:
+    """Rejects a zip bomb."""
+    if len(archive.infolist()) > MAX_MEMBERS or expands_too_much(archive, path):
         raise Malformed(
             f"{path} has more than {MAX_MEMBERS} files, or expands more than {MAX_EXPANSION} times"
         )

@@ -17,17 +17,21 @@ RULE = DOCS.parent / "examples/rules/two-approvers.cedar"
 
 @pytest.fixture(scope="module")
 def week(make_rig, tmp_path_factory):
-    """Provides three daily exports and a whole one. On Tuesday, a large payment needed no approval."""
+    """
+    Provides three daily exports and a whole one. On Tuesday, a large payment needed no approval.
+
+    Monday's and Wednesday's packages are zips.
+    """
     folder = tmp_path_factory.mktemp("week")
     with make_rig() as rig:
         bank = Bank(rig)
         bank.pay()
-        rig.auditor.export_audit(folder / "monday")
+        rig.auditor.export_audit(folder / "monday", compress=True)
         bank.load(policy=POLICY.replace("> 1000000", "> 4000000"))
         bank.pay(LARGE)
         rig.auditor.export_audit(folder / "tuesday", after=folder / "monday")
         bank.pay()
-        rig.auditor.export_audit(folder / "wednesday", after=folder / "tuesday")
+        rig.auditor.export_audit(folder / "wednesday", after=folder / "tuesday", compress=True)
         rig.auditor.export_audit(folder / "whole")
         (folder / "trust.toml").write_bytes(rig.folder.trust.read_bytes())
         stricter = candidate(rig.log.state.require_policy().profile, ("> 4000000", "> 1000000"))
