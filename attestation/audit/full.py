@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import replace
 from datetime import datetime
 
@@ -16,6 +17,7 @@ from attestation.audit.result import AuditResult
 from attestation.audit.saved_state import AuditState
 from attestation.audit.session_blocks import SessionBlocks
 from attestation.audit.store import Form, Store
+from attestation.audit.workers import Workers
 from attestation.encoding.keys import Jwk
 from attestation.encoding.merkle import CompactTree, Frontier
 from attestation.errors import Malformed, VerificationError, checking
@@ -61,8 +63,9 @@ class FullAudit:
         if not state.size:
             self._first = self._certificate(next(package.lines(EVENTS), None), 0)
         state.store.keep(self)
-        self._lines = package.lines(EVENTS, progress)
-        self._chain = _SavedChain(self._first.lineage[0], state.store)
+        self._chain = chain = _SavedChain(self._first.lineage[0], state.store)
+        self._workers = Workers(lambda: chain.key)
+        self._lines = self._workers.read_ahead(package.lines(EVENTS, progress))
         for known in self._first, *options.trust.kernels:
             if known.log_id == self._first.log_id:
                 self._chain.expect(known.succession)
@@ -71,6 +74,10 @@ class FullAudit:
         self._history = History(state.store) if options.state or options.after else None
 
     def run(self) -> AuditResult:
+        with closing(self._lines):
+            return self._run()
+
+    def _run(self) -> AuditResult:
         chain, state, known = self._chain, self._state, self._state.size
         position, signed = self._package.start, None
         for number, line in self._package.lines(CHECKPOINTS):
@@ -167,7 +174,10 @@ class FullAudit:
         chain, exported_at = self._chain, None
         for number, line in lines:
             with checking(f"{EVENTS} line {number} (entry {chain.tree.size})"):
-                entry = chain.admit(Signed.from_json(line))
+                if verified := self._workers.verified(number, chain.key):
+                    chain.append(entry := Entry.read(verified))
+                else:
+                    entry = chain.admit(Signed.from_json(line))
                 if entry.signed.batch not in (None, checkpoint):
                     raise VerificationError("the checkpoint attached to the entry is not that of its commit")
                 self._blocks.follow(entry, chain.key)

@@ -58,6 +58,13 @@ class Signed:
             raise Malformed(f"{SIGNATURE_FIELD} is missing")
         return cls(canonical.encode(fields), base64url.decode(signature, SIGNATURE_FIELD))
 
+    @classmethod
+    def of_batch(cls, body: bytes, statement: bytes, batch: Self | None) -> Self:
+        """Returns a record whose `batch` is already known, which saves parsing its statement again."""
+        signed = cls(body, statement)
+        vars(signed)["batch"] = batch
+        return signed
+
     def to_json(self) -> str:
         if not self.statement:
             raise ValueError("the entry's commit is not signed yet")
