@@ -5,6 +5,7 @@ No result is returned until that commit is durable. This includes reads and erro
 an earlier operation's entries.
 """
 
+import asyncio
 import logging
 import secrets
 import threading
@@ -15,7 +16,9 @@ from functools import partial
 from typing import Any, TypeVar
 
 from appliance.kernel.core.decision import Moment
+from appliance.ledger import delivery
 from appliance.ledger.clock import KernelClock
+from appliance.ledger.delivery import Outcome, Reply
 from appliance.ledger.followers import Followers
 from appliance.ledger.log import Log, Mark
 from appliance.ledger.quota import Quota
@@ -25,7 +28,7 @@ from attestation.errors import Fenced, GecError, LogDamaged, Unavailable
 from attestation.records.log.entry import Entry
 
 T = TypeVar("T")
-_Job = tuple[Callable[[Transaction], Any], Future[Any]]
+_Job = tuple[Callable[[Transaction], Any], Reply]
 
 # When each entry is signed, a large commit would delay a revocation. With batch signing, a large commit makes
 # good use of the time that a slow HSM takes to sign.
@@ -67,6 +70,12 @@ class Ledger:
         """Returns how long the writer has been in its current step. A long queue does not add to that."""
         return 0.0 if (since := self._progressed_at) is None else time.monotonic() - since
 
+    async def run_async(self, operation: Callable[[Transaction], T]) -> T:
+        """Like `run`, for a caller on an event loop."""
+        reply: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._jobs.put((operation, reply))
+        return await reply
+
     def close(self) -> None:
         self._jobs.close()
         self._thread.join()
@@ -104,25 +113,22 @@ class Ledger:
 
     def _serve(self) -> None:
         batch: list[_Job] = []
-        jobs = (job for job in self._next_jobs() if job[1].set_running_or_notify_cancel())
-        replies, error = self._attempt(partial(self._decide_and_commit, jobs, batch), Mark())
+        jobs = (job for job in self._next_jobs() if delivery.begin(job[1]))
+        outcomes, error = self._attempt(partial(self._decide_and_commit, jobs, batch), Mark())
         if error:
-            replies = [partial(reply.set_exception, error) for _, reply in batch or jobs]
-        for send in replies:
-            send()
+            outcomes = [Outcome(reply, None, error) for _, reply in batch or jobs]
+        delivery.deliver(outcomes)
 
-    def _decide_and_commit(self, jobs: Iterator[_Job], batch: list[_Job]) -> list[Callable[[], None]]:
+    def _decide_and_commit(self, jobs: Iterator[_Job], batch: list[_Job]) -> list[Outcome]:
         """Runs the jobs and commits their entries. It adds each job to `batch` before running it."""
         self._check_usable()
         # Without this check, a kernel that has been replaced in a failover would keep answering reads.
         self.log.store.check_writer()
-        replies: list[Callable[[], None]] = []
+        outcomes = []
         for operation, reply in jobs:
             batch.append((operation, reply))
             result, error = self._attempt(partial(operation, self._begin()), self.log.mark())
-            replies.append(
-                partial(reply.set_exception, error) if error else partial(reply.set_result, result)
-            )
+            outcomes.append(Outcome(reply, result, error))
             self._check_usable()
         # Even if the commit fails, it may have reached the store.
         self._in_doubt, began = True, time.monotonic()
@@ -133,7 +139,7 @@ class Ledger:
             self.failure = None
             self._observe(entries)
         self._notify_followers()
-        return replies
+        return outcomes
 
     def _observe(self, entries: list[Entry]) -> None:
         for observer in self.observers:

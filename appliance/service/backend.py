@@ -103,7 +103,7 @@ class Backend:
             transaction.deadline = deadline
             return operation(transaction)
 
-        return await asyncio.wrap_future(self.ledger.run(with_deadline))
+        return await self.ledger.run_async(with_deadline)
 
     async def change(self, proof: Proof, decide: Decision) -> list[Entry]:
         """

@@ -50,7 +50,7 @@ class Cascades:
         deadline = time.monotonic() + WAIT_SECONDS
         while True:
             self.resume()
-            found = await asyncio.wrap_future(self._ledger.run(lambda transaction: look(transaction.state)))
+            found = await self._ledger.run_async(lambda transaction: look(transaction.state))
             if found is not None:
                 return found
             if time.monotonic() >= deadline:

@@ -1,5 +1,6 @@
 """The order in which the writer takes waiting operations, and which of them share a commit."""
 
+import asyncio
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -77,6 +78,37 @@ def test_a_revocation_overtakes_the_calls_that_were_waiting(rig):
         release.set()
     assert revoking.result().revoked == 1
     assert moving.exception().code == "MANDATE_REVOKED"
+
+
+def test_each_caller_on_an_event_loop_gets_its_own_outcome_and_a_cancelled_one_is_not_run(rig):
+    ran = []
+
+    async def run():
+        release = rig.stall(30)
+        tasks = [
+            asyncio.create_task(rig.ledger.run_async(operation))
+            for operation in (lambda _: 1, ran.append, lambda _: next(iter(())), lambda _: 1 / 0, lambda _: 2)
+        ]
+        await asyncio.sleep(0)
+        tasks[1].cancel()
+        release.set()
+        return await asyncio.wait_for(asyncio.gather(*tasks, return_exceptions=True), 30)
+
+    first, *errors, last = asyncio.run(run())
+    assert (first, last, ran) == (1, 2, [])
+    assert [*map(type, errors)] == [asyncio.CancelledError, RuntimeError, ZeroDivisionError]
+
+
+def test_a_caller_that_leaves_during_the_commit_does_not_keep_the_next_from_its_reply(rig):
+    async def run():
+        release, loop = rig.stall(30), asyncio.get_running_loop()
+        leaving = loop.create_task(rig.ledger.run_async(lambda _: loop.call_soon_threadsafe(leaving.cancel)))
+        staying = loop.create_task(rig.ledger.run_async(lambda _: "answered"))
+        await asyncio.sleep(0)
+        release.set()
+        return await asyncio.wait_for(staying, 30), leaving.cancelled()
+
+    assert asyncio.run(run()) == ("answered", True)
 
 
 def test_the_row_cache_evicts_only_the_least_recently_used_row(monkeypatch):
