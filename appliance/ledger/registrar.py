@@ -17,7 +17,7 @@ from attestation.records.log.statement import Signed
 STATEMENTS_PER_WRITE = 128
 # After catching up, a registrar pauses so that the next statements are sent together. It skips the pause if a
 # caller is waiting.
-GATHER_SECONDS, BEHIND_ENTRIES = 0.05, 128
+GATHER_SECONDS = 0.25
 CHECKPOINT_SECONDS = 1
 
 
@@ -67,6 +67,8 @@ class StatementRegistrar(Registrar):
         super().__init__(log, settings, GATHER_SECONDS)
         # Nothing from this log index onwards has been sent yet.
         self._untried = 0
+        # Whether the last step found more statements than fit in one write.
+        self._more_due = False
 
     def resume(self) -> None:
         self._untried = self._log.durable_size
@@ -81,7 +83,7 @@ class StatementRegistrar(Registrar):
         return self._stored(commit, signed) or self._client.register(signed.statement)
 
     def _is_behind(self) -> bool:
-        return self._log.head.size - self.position >= min(BEHIND_ENTRIES, self._max_backlog // 2)
+        return self._more_due or self._log.head.size - self.position >= self._max_backlog // 2
 
     def _step(self) -> int:
         """
@@ -97,6 +99,7 @@ class StatementRegistrar(Registrar):
                 each for each in commit.statements if size >= self._untried or not self._stored(commit, each)
             )
             seen, size = seen + len(commit.statements), commit.size
+        self._more_due = seen >= STATEMENTS_PER_WRITE
         self._untried, receipts = max(size, self._untried), dict[bytes, Registration]()
         try:
             while due and not self._stopping:
