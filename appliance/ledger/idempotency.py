@@ -1,8 +1,9 @@
 """The idempotency cache, which maps each recent call to its entries. It is rebuilt from the log at start."""
 
 from collections import deque
-from dataclasses import dataclass
 from datetime import datetime
+
+from msgspec import Struct
 
 from appliance.kernel.core.journal import Journal, Paged
 from attestation.encoding import times
@@ -14,8 +15,7 @@ from attestation.records.log.header import Header, Request
 RETENTION = proof.MAX_AGE + times.CLOCK_SKEW
 
 
-@dataclass(frozen=True, slots=True)
-class _CachedCall:
+class _CachedCall(Struct, frozen=True, gc=False):
     request: Request
     start: int
     stop: int

@@ -29,7 +29,8 @@ def uuid7(now: datetime, entropy: bytes) -> str:
     raw = bytearray(int(now.timestamp() * 1000).to_bytes(6) + entropy)
     raw[6] = 0x70 | raw[6] & 0x0F
     raw[8] = 0x80 | raw[8] & 0x3F
-    return str(uuid.UUID(bytes=bytes(raw)))
+    text = raw.hex()
+    return f"{text[:8]}-{text[8:12]}-{text[12:16]}-{text[16:20]}-{text[20:]}"
 
 
 def xpid(kernel_id: str, party_hash: str) -> str:

@@ -1,11 +1,11 @@
 """The log's ordering rules. The ledger follows them when writing, and recovery and audit verify them."""
 
 from collections.abc import MutableMapping, Sequence
-from dataclasses import dataclass
 from datetime import datetime
 from typing import Generic, NamedTuple, TypeVar
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+from msgspec import Struct
 
 from attestation.encoding.digests import sha256_hex
 from attestation.encoding.keys import fingerprint
@@ -21,8 +21,7 @@ HeadKey = tuple[str, str | None]
 LOG: HeadKey = ("log", None)
 
 
-@dataclass(frozen=True, slots=True)
-class Head:
+class Head(Struct, frozen=True, gc=False):
     """The last entry of the log, of a stream or of a session."""
 
     event_id: str
@@ -102,7 +101,7 @@ class Chain(Generic[Tree]):
         carried = header.prior_event_id, header.prior_event_hash, header.ale_seq, header.prev_span_hash
         if carried != self.links(header.so_id, header.session_id):
             raise VerificationError("the entry does not link to the one before it in its stream or session")
-        if self.last_time and header.occurred_at < self.last_time:
+        if (last_time := self.last_time) and header.occurred_at < last_time:
             raise VerificationError("the entry is dated before the one that it follows")
 
         self.tree.append(entry.signed.body)
@@ -111,7 +110,7 @@ class Chain(Generic[Tree]):
             [("session", header.session_id)] if header.session_id else []
         )
         for name in chains:
-            count = self._heads[name].count if name in self._heads else 0
+            count = earlier.count if (earlier := self._heads.get(name)) else 0
             self._heads[name] = Head(header.event_id, digest, header.occurred_at, count + 1)
 
     def admit(self, signed: Signed) -> Entry:

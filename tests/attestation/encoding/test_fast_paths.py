@@ -1,7 +1,10 @@
 """Each fast path returns the same result as the definition that it optimises."""
 
+import base64
 import json
 import math
+import uuid
+from datetime import UTC, datetime
 
 import jwt
 import msgspec
@@ -10,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from attestation.encoding import base64url, canonical, cose, jose, merkle
+from attestation.encoding import base64url, canonical, cose, ids, jose, merkle
 from attestation.errors import GecError, VerificationError
 
 KEY, OTHER = Ed25519PrivateKey.generate(), Ed25519PrivateKey.generate()
@@ -124,6 +127,31 @@ def test_a_tree_that_was_cut_back_remembers_nothing_of_what_it_lost(steps):
         for leaf in leaves:
             fresh.append(leaf)
         assert tree.root() == fresh.root()
+
+
+@settings(thorough, max_examples=300)
+@given(st.binary(max_size=70), st.text("AQw_-+/= \né\ud800", max_size=7))
+def test_base64url_is_that_of_the_standard_library_with_one_text_for_each_value(data, text):
+    def standard(data):
+        return base64.urlsafe_b64encode(data).rstrip(b"=").decode()
+
+    assert base64url.encode(data) == standard(data)
+    for each in standard(data), standard(data) + text, text:
+        try:
+            expected = base64.urlsafe_b64decode(each + "=" * (-len(each) % 4))
+        except ValueError:
+            expected = None
+        if expected is not None and standard(expected) == each:
+            assert base64url.decode(each, "it") == expected
+        else:
+            assert outcome(base64url.decode, each, "it")[1] == "it is not unpadded base64url"
+
+
+@settings(thorough, max_examples=50)
+@given(st.binary(min_size=10, max_size=10))
+def test_a_uuid7_has_the_text_that_the_standard_library_writes(entropy):
+    parsed = uuid.UUID(text := ids.uuid7(datetime(2026, 5, 24, tzinfo=UTC), entropy))
+    assert (str(parsed), parsed.version, parsed.bytes[-7:]) == (text, 7, entropy[-7:])
 
 
 def test_a_signature_that_verified_vouches_for_no_other_key_or_payload():
