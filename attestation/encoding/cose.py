@@ -76,15 +76,20 @@ class Sign1:
         return _encode(self.protected_bytes, header, self.payload, self.signature)
 
 
+def encode_protected(header: Header) -> bytes:
+    """Encodes a protected header. `sign` takes the result in its place, so that it can be used many times."""
+    return cbor2.dumps({ALG: EDDSA, **header}, canonical=True)
+
+
 def sign(
-    protected: Header,
+    protected: Header | bytes,
     payload: bytes,
     signer: SigningKey,
     *,
     unprotected: Header | None = None,
     detached: bool = False,
 ) -> bytes:
-    header = cbor2.dumps({ALG: EDDSA, **protected}, canonical=True)
+    header = protected if isinstance(protected, bytes) else encode_protected(protected)
     signature = signer.sign(_to_be_signed(header, payload))
     return _encode(header, unprotected or {}, None if detached else payload, signature)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import cbor2
@@ -16,6 +17,7 @@ RECEIPTS, VDS, VDP = 394, 395, 396
 RFC9162_SHA256, CCF_LEDGER_SHA256 = 1, 2
 INCLUSION, CONSISTENCY = -1, -2
 CCF_LEAF, CCF_PATH = 1, 2
+SERVICE_URN = "urn:soos:transparency:"
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class SignedRoot:
 
 
 def service_urn(signer: Signer) -> str:
-    return f"urn:soos:transparency:{fingerprint(signer.public_key())}"
+    return SERVICE_URN + fingerprint(signer.public_key())
 
 
 def issue_receipt(tree: merkle.MerkleTree, index: int, subject: str, signer: Signer) -> bytes:
@@ -92,13 +94,17 @@ def read_proof(message: cose.Sign1, kind: int) -> tuple[int, int, Sequence[bytes
 
 
 def _issue(tree: merkle.MerkleTree, kind: int, proof: list[Any], subject: str, signer: Signer) -> bytes:
-    header = {
-        cose.KID: fingerprint(signer.public_key()).encode(),
-        cose.CWT_CLAIMS: {cose.ISS: service_urn(signer), cose.SUB: subject},
-        VDS: RFC9162_SHA256,
-    }
+    header = _encoded_header(fingerprint(signer.public_key()), subject)
     proofs = {VDP: {kind: [cbor2.dumps(proof)]}}
     return cose.sign(header, tree.root(), signer, unprotected=proofs, detached=True)
+
+
+@lru_cache(maxsize=8)
+def _encoded_header(service_id: str, subject: str) -> bytes:
+    claims = {cose.ISS: SERVICE_URN + service_id, cose.SUB: subject}
+    return cose.encode_protected(
+        {cose.KID: service_id.encode(), cose.CWT_CLAIMS: claims, VDS: RFC9162_SHA256}
+    )
 
 
 def _check_signed(message: cose.Sign1, found: SignedRoot, key: PublicKeyTypes, what: str) -> SignedRoot:

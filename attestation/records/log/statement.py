@@ -48,7 +48,8 @@ class Signed:
 
     @classmethod
     def sign(cls, kind: Kind, body: bytes, signer: Signer) -> Self:
-        return cls(body, cose.sign(_header(kind, signer.public_key()), sha256(body), signer))
+        header = _encoded_header(kind, signer.public_key().public_bytes_raw())
+        return cls(body, cose.sign(header, sha256(body), signer))
 
     @classmethod
     def from_json(cls, line: bytes | str) -> Self:
@@ -184,6 +185,11 @@ def _verified_commit(checkpoint: Signed, key: bytes) -> tuple[range, str]:
     checkpoint.verify("checkpoint", Ed25519PublicKey.from_public_bytes(key))
     commit = canonical.decode(checkpoint.body, _Commit, "the checkpoint")
     return range(commit.prior_size, commit.size), commit.root_hash
+
+
+@lru_cache(maxsize=8)
+def _encoded_header(kind: Kind, key: bytes) -> bytes:
+    return cose.encode_protected(_header(kind, Ed25519PublicKey.from_public_bytes(key)))
 
 
 def _header(kind: Kind, key: Ed25519PublicKey) -> cose.Header:
