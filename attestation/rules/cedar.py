@@ -2,11 +2,12 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import cedarpy
 import msgspec
@@ -14,7 +15,8 @@ import msgspec
 from attestation.encoding.canonical import JsonObject
 from attestation.errors import Malformed
 from attestation.records.governance.decision import Actor
-from attestation.rules import cedar_cost, cedar_syntax, vocabulary
+from attestation.rules import cedar_cost, cedar_index, cedar_inputs, cedar_syntax, vocabulary
+from attestation.rules.cedar_calls import Parsed
 from attestation.rules.cedar_schema import (
     CREATE,
     GROUP,
@@ -85,6 +87,9 @@ class Rule:
     # The paths that the conditions read, such as context.zone_a.amount or `context.zone_a has amount`.
     paths: frozenset[str]
     cost: float
+    leading_tests: tuple[cedar_index.Test, ...] = field(compare=False, repr=False)
+    # None if the policy is not understood, so that its set is always evaluated in full.
+    reads: cedar_inputs.Reads | None = field(compare=False, repr=False)
 
     def names(self, action: str) -> bool:
         return self.actions is not None and action in self.actions
@@ -106,6 +111,13 @@ class Verdict:
     errors: tuple[str, ...]
 
 
+class _Part(NamedTuple):
+    """Policies that one call of Cedar evaluates."""
+
+    rules: Sequence[Rule]
+    parsed: Parsed
+
+
 class PolicySet:
     """A set of Cedar policies that is parsed once and evaluated many times."""
 
@@ -113,12 +125,26 @@ class PolicySet:
         self.name = name
         self.rules = tuple(rules)
         self._text = "\n".join(rule.text for rule in self.rules)
-        self._parsed = cedarpy.PolicySet.from_str(self._text, release_gil=True)
+        self._whole = _Part(self.rules, Parsed(self._text, _reads(self.rules)))
+        self._understood = all(rule.reads is not None for rule in self.rules)
+        self._index: cedar_index.Index[_Part] | None = None
 
     @classmethod
     def parse(cls, name: str, text: str) -> Self:
         found = enumerate(cedar_syntax.policies_in(name, text))
         return cls(name, (_rule(f"policy{n}", source, policy) for n, (source, policy) in found))
+
+    def build_index(self, shared: dict[str, Parsed]) -> None:
+        """Parses the parts that `evaluate` chooses among. `shared` has those that are parsed already."""
+
+        def part_of(rules: list[Rule]) -> _Part:
+            text = "\n".join(rule.text for rule in rules)
+            if text not in shared:
+                shared[text] = self._whole.parsed if text == self._text else Parsed(text, _reads(rules))
+            return _Part(rules, shared[text])
+
+        if self._index is None:
+            self._index = cedar_index.Index(((rule.leading_tests, rule) for rule in self.rules), part_of)
 
     def cost(self, action: str) -> float:
         """Returns an upper bound for the cost of the policies in one query, in the units of `cedar_cost`."""
@@ -148,17 +174,16 @@ class PolicySet:
 
     def context_of(self, query: Query) -> bytes:
         """Returns a query's context as JSON, without unread fields and arguments, as strings are costly."""
+        return msgspec.json.encode(self._without_unread("context", query.context))
 
-        def read(path: str, record: Any) -> Any:
-            if not isinstance(record, dict):
-                return record
-            if path in OPEN_RECORDS:
-                return {name: value for name, value in record.items() if self.reads(f"{path}.{name}")}
-            if path in ("context", "context.call"):
-                return {name: read(f"{path}.{name}", value) for name, value in record.items()}
+    def _without_unread(self, path: str, record: Any) -> Any:
+        if not isinstance(record, dict):
             return record
-
-        return msgspec.json.encode(read("context", query.context))
+        if path in OPEN_RECORDS:
+            return {name: value for name, value in record.items() if self.reads(f"{path}.{name}")}
+        if path in ("context", "context.call"):
+            return {name: self._without_unread(f"{path}.{name}", value) for name, value in record.items()}
+        return record
 
     @cached_property
     def _paths(self) -> frozenset[str]:
@@ -193,7 +218,7 @@ class PolicySet:
         """
         result = cedarpy.validate_policies(self._text, schema, release_gil=True)
         if not result.validation_passed:
-            faults = "; ".join(sorted({self._with_policy_ids(error.error) for error in result.errors}))
+            faults = "; ".join(sorted({_with_policy_ids(error.error, self.rules) for error in result.errors}))
             raise Malformed(f"the policy set {self.name} does not fit {so_type_id}: {faults}")
         for rule in self.rules:
             for test in vocabulary.unknown(rule.mentions, known):
@@ -202,38 +227,61 @@ class PolicySet:
                 )
 
     def evaluate(self, query: Query) -> Verdict:
-        # Names are passed as data and never as Cedar text, so that an id cannot inject into the request.
-        request = {
-            "principal": {"type": query.actor.type, "id": query.actor.id},
-            "action": {"type": "Action", "id": query.action},
-            "resource": {"type": RESOURCE, "id": query.so_id},
-            "context": self.context_of(query).decode(),
-        }
-        group = TRANSITIONS if query.is_transition else TOOLS if query.is_tool_call else None
-        entities = [_entity(request["action"], "Action", [group] if group else [])]
-        if query.groups:
-            entities.append(_entity(request["principal"], GROUP, query.groups))
-        result = cedarpy.is_authorized(request, self._parsed, entities)
-        found = result.diagnostics
-        rules = sorted(map(self._rule_of, found.reasons), key=lambda rule: rule.name)
-        errors = sorted(map(self._with_policy_ids, found.errors))
+        """Returns the verdict that Cedar gives for the whole set, with as little of its work as possible."""
+        request = cedar_inputs.Request(_entities(query), self._without_unread("context", query.context))
+        if self._understood and request.is_ordinary():
+            answers = [(part, part.parsed.recall(request, each)) for part, each in self._parts_for(request)]
+        else:
+            answers = [(self._whole, self._whole.parsed.ask(request, msgspec.json.encode(request.context)))]
+        matched = [_rule_of(name, part.rules) for part, answer in answers for name in answer.determining]
+        errors = [_with_policy_ids(error, part.rules) for part, answer in answers for error in answer.errors]
+        forbidding = [rule for rule in matched if rule.forbids]
         # Cedar skips a `forbid` that raises an error and may then allow, so any error must deny.
-        return Verdict(result.allowed and not errors, tuple(rules), tuple(errors))
+        permitted = any(answer.allowed for _, answer in answers) and not forbidding and not errors
+        determining = sorted(forbidding or matched, key=lambda rule: rule.name)
+        return Verdict(permitted, tuple(determining), tuple(sorted(errors)))
 
-    def _rule_of(self, cedar_id: str) -> Rule:
-        return self.rules[int(cedar_id.removeprefix("policy"))]
+    def _parts_for(self, request: cedar_inputs.Request) -> list[tuple[_Part, bytes]]:
+        """Returns parts that together have every policy that can apply, each with its inputs."""
+        if self._index is not None:
+            with suppress(cedar_index.Undecided):
+                parts, found = self._index.find(request), []
+                # Many calls can cost more than one call with all policies, which is what `cost` bounds.
+                saved = cedar_cost.of_skipping(len(self.rules) - sum(len(part.rules) for part in parts))
+                for part in parts:
+                    found.append((part, inputs := part.parsed.inputs(request)))
+                    saved -= cedar_cost.of_part(inputs)
+                    if saved < 0 and len(parts) > 1:
+                        break
+                else:
+                    return found
+        return [(self._whole, self._whole.parsed.inputs(request))]
 
-    def _with_policy_ids(self, message: str) -> str:
-        """Replaces Cedar's policy numbers in a message with the @id values that authors know."""
-        return re.sub(
-            r"^((?:for|error while evaluating) policy `)(policy\d+)",
-            lambda found: found[1] + self._rule_of(found[2]).name,
-            message,
-        )
+
+def _entities(query: Query) -> dict[str, list[cedar_inputs.Uid]]:
+    groups = [TRANSITIONS] if query.is_transition else [TOOLS] if query.is_tool_call else []
+    return {
+        "principal": [(query.actor.type, query.actor.id), *((GROUP, each) for each in query.groups)],
+        "action": [("Action", each) for each in (query.action, *groups)],
+        "resource": [(RESOURCE, query.so_id)],
+    }
 
 
-def _entity(uid: object, parent_type: str, parents: Iterable[str]) -> JsonObject:
-    return {"uid": uid, "attrs": {}, "parents": [{"type": parent_type, "id": each} for each in parents]}
+def _reads(rules: Iterable[Rule]) -> set[cedar_inputs.Reads]:
+    return {rule.reads for rule in rules if rule.reads is not None}
+
+
+def _rule_of(cedar_id: str, rules: Sequence[Rule]) -> Rule:
+    return rules[int(cedar_id.removeprefix("policy"))]
+
+
+def _with_policy_ids(message: str, rules: Sequence[Rule]) -> str:
+    """Replaces Cedar's policy numbers in a message with the @id values that authors know."""
+    return re.sub(
+        r"^((?:for|error while evaluating) policy `)(policy\d+)",
+        lambda found: found[1] + _rule_of(found[2], rules).name,
+        message,
+    )
 
 
 def _rule(cedar_id: str, text: str, policy: JsonObject) -> Rule:
@@ -247,7 +295,8 @@ def _rule(cedar_id: str, text: str, policy: JsonObject) -> Rule:
     nodes, scope = cedar_syntax.expressions_in(*conditions), tuple(_scope(policy))
     named = principal.get("in", principal).get("entity", {})
     single = {} if named.get("type") == GROUP else named
-    values = (each.get("Value") for each in (*nodes, *cedar_syntax.expressions_in(*scope)))
+    with_scope = [*nodes, *cedar_syntax.expressions_in(*scope)]
+    values = (each.get("Value") for each in with_scope)
     literals = [each["__entity"] for each in values if isinstance(each, dict) and "__entity" in each]
     return Rule(
         name=annotations.get("id") or cedar_id,
@@ -264,6 +313,8 @@ def _rule(cedar_id: str, text: str, policy: JsonObject) -> Rule:
         conditions=conditions,
         paths=cedar_syntax.paths_read(nodes),
         cost=cedar_cost.of_conditions(conditions),
+        leading_tests=cedar_index.leading_tests((*scope, *conditions)),
+        reads=cedar_inputs.reads_of(with_scope, literals),
         mentions=frozenset(each for node in nodes for each in vocabulary.mentions(node)),
     )
 

@@ -29,6 +29,8 @@ LOOP = 0.3
 _EXPRESSION, _FUNCTION, _LIKE_STEP = 0.6, 3, 0.002
 # Passing a query to Cedar: the fixed part, each value, and each byte of JSON.
 _QUERY, _VALUE, _BYTE = 300, 4, 0.11
+# The fixed part for a query without the attributes that every context has.
+_CALL = 50
 _LONGEST = max(MAX_TEXT, MAX_ZONE_TEXT)
 # The costliest string has four bytes for each character.
 _TEXT = _VALUE + 4 * _LONGEST * _BYTE
@@ -83,6 +85,16 @@ def of_context(reads: Callable[[str], bool], declaration: SoType, tool: Tool | N
 def of_query(encoded_context: bytes) -> float:
     """Returns the cost of passing one particular context to Cedar."""
     return _QUERY + len(encoded_context) * _BYTE + encoded_context.count(b",") * _VALUE
+
+
+def of_part(encoded_context: bytes) -> float:
+    """Returns the cost of one call for a part of a policy set, which gets only what it reads."""
+    return of_query(encoded_context) - _QUERY + _CALL
+
+
+def of_skipping(policies: int) -> float:
+    """Returns the cost that is saved if a set is evaluated in parts, and this many policies are left out."""
+    return _QUERY + policies * SCOPE
 
 
 def _weight(node: JsonObject, inner: list[float]) -> float:

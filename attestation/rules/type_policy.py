@@ -11,6 +11,7 @@ from attestation.records.governance.so_type import SoType
 from attestation.rules import cedar_schema as names
 from attestation.rules import reachability
 from attestation.rules.cedar import PolicySet, Query, Rule, Verdict
+from attestation.rules.cedar_calls import Parsed
 from attestation.rules.declarations import repeated
 from attestation.rules.vocabulary import Vocabulary
 
@@ -30,6 +31,7 @@ class TypePolicy:
     def __init__(self, policies: PolicySet) -> None:
         self.policies = policies
         self._subsets: dict[tuple[str | None, bool, bool], PolicySet] = {}
+        self._parts: dict[str, Parsed] = {}
 
     def check_annotations(self, rationales: Mapping[str, str] | None) -> None:
         """Validates the annotations, because a misspelt @hem_required would permit without approval."""
@@ -103,7 +105,9 @@ class TypePolicy:
             elif action:
                 rules = [rule for rule in rules if rule.forbids or rule.names(action)]
             same = (each for each in (self.policies, *self._subsets.values()) if each.rules == tuple(rules))
-            self._subsets[key] = next(same, None) or PolicySet(self.policies.name, rules)
+            subset = next(same, None) or PolicySet(self.policies.name, rules)
+            subset.build_index(self._parts)
+            self._subsets[key] = subset
         return self._subsets[key]
 
 

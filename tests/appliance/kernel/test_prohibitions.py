@@ -13,7 +13,7 @@ from attestation.encoding import canonical, times
 from attestation.errors import AcdRejected, Denied, Forbidden, Malformed
 from attestation.records.governance.bundle import Bundle
 from attestation.records.governance.decision import CedarDecision
-from attestation.rules import cedar
+from attestation.rules import cedar, cedar_calls
 from attestation.rules.cedar import Query
 from attestation.rules.declarations import parse_declaration
 from attestation.rules.policy import Policy
@@ -287,10 +287,11 @@ def test_cedar_is_parsed_once_and_not_at_each_call(rig, monkeypatch):
     monkeypatch.setattr(
         cedar.cedarpy, "is_authorized", lambda *given: evaluated.append(given[1]) or real(*given)
     )
-    first.transition(REQUEST)
-    second.transition(CHECK)
-    assert [type(each) for each in evaluated] == [cedar.cedarpy.PolicySet] * 4
-    assert list(map(id, evaluated[:2])) == list(map(id, evaluated[2:]))
+    for session, action in (first, REQUEST), (second, CHECK):
+        monkeypatch.setattr(cedar_calls, "_answers", {})
+        session.transition(action)
+    assert [type(each) for each in evaluated] == [cedar.cedarpy.PolicySet] * 2
+    assert evaluated[0] is evaluated[1]
 
 
 @pytest.mark.real_parts
