@@ -1,6 +1,7 @@
 """Assembly, startup and shutdown of a serving kernel."""
 
 import asyncio
+import gc
 import logging
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -98,6 +99,8 @@ def serve(
             same_port = Address(Address.parse(config.listen.grpc).host, address.port)
             config = replace(config, listen=replace(config.listen, grpc=str(same_port)))
         async with running(config, launcher=launcher, promoted=shadow) as kernel:
+            # What start-up created stays in use, and each scan of it would stop every thread.
+            gc.freeze()
             causes = [each.detail for each in await kernel.health.parts() if each.condition == "failed"]
             if causes and on_failed:
                 on_failed(kernel.backend.endpoints, causes)
