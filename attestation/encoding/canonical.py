@@ -40,7 +40,7 @@ def parse(data: bytes | str, what: str) -> Any:
     with suppress(msgspec.DecodeError, UnicodeError):
         raw = data if isinstance(data, bytes) else data.encode()
         # Fast path: input that re-encodes to the same bytes cannot have a duplicate key.
-        if _is_usual(raw) and raw.count(b"{") + raw.count(b"[") <= MAX_DEPTH:
+        if _is_usual(raw) and _is_shallow(raw):
             value = msgspec.json.decode(raw)
             if msgspec.json.encode(value) == raw:
                 return value
@@ -94,15 +94,15 @@ def to_object(record: msgspec.Struct) -> JsonObject:
 
 
 def encode(value: object) -> bytes:
-    with suppress(ValueError, TypeError, OverflowError):
-        raw = _SORTED.encode(value := msgspec.to_builtins(value))
-        if (
-            _is_usual(raw)
-            and not _NOT_FINITE.search(msgspec.msgpack.encode(value))
-            and (raw.isascii() or not _BEYOND_16_BITS.search(raw))
-        ):
-            return raw
-    return encode_reference(value)
+    return _encode_usual(value) or encode_reference(value)
+
+
+def encode_and_parse(value: object, what: str) -> tuple[bytes, Any]:
+    """Returns what `encode` gives for a value and what `parse` gives for that, without checking twice."""
+    if (raw := _encode_usual(value)) and _is_shallow(raw):
+        return raw, msgspec.json.decode(raw)
+    raw = raw or encode_reference(value)
+    return raw, parse_reference(raw, what)
 
 
 def encode_reference(value: object) -> bytes:
@@ -116,6 +116,23 @@ def encode_reference(value: object) -> bytes:
 def encode_without(fields: JsonObject, *names: str) -> bytes:
     """Encodes a record without the named fields, to give the bytes that its own id or signature covers."""
     return encode({name: value for name, value in fields.items() if name not in names})
+
+
+def _encode_usual(value: object) -> bytes | None:
+    """Encodes a value with msgspec, or returns None if the result might differ from that of RFC 8785."""
+    with suppress(ValueError, TypeError, OverflowError):
+        raw = _SORTED.encode(value := msgspec.to_builtins(value))
+        if (
+            _is_usual(raw)
+            and not _NOT_FINITE.search(msgspec.msgpack.encode(value))
+            and (raw.isascii() or not _BEYOND_16_BITS.search(raw))
+        ):
+            return raw
+    return None
+
+
+def _is_shallow(raw: bytes) -> bool:
+    return raw.count(b"{") + raw.count(b"[") <= MAX_DEPTH
 
 
 def _is_usual(raw: bytes) -> bool:

@@ -29,7 +29,7 @@ def accept_intent(state: State, mandate: Mandate, action: str, token: str) -> Ac
     intent, document = sessions.read_intent(token, mandate)
     try:
         # The entry nests the intent one level deeper, and must stay within the parser's depth limit.
-        canonical.parse(canonical.encode([document]), "the intent")
+        canonical.encode_and_parse([document], "the intent")
     except Malformed as error:
         raise sessions.malformed(error) from error
     sessions.check_intent(state, mandate, action, intent)

@@ -21,7 +21,10 @@ class Entry:
 
     @classmethod
     def read(cls, signed: Signed) -> Self:
-        fields = canonical.parse_object(signed.body, "the entry")
+        return cls._of(canonical.parse_object(signed.body, "the entry"), signed)
+
+    @classmethod
+    def _of(cls, fields: canonical.JsonObject, signed: Signed) -> Self:
         header = canonical.convert(fields, Header, "the entry")
         kind = EVENT_TYPES.get(str(fields.get("event_type")))
         if kind is None:
@@ -35,8 +38,9 @@ class Entry:
 
         If `signer` is None, the entry's statement is empty and its commit's checkpoint authenticates it.
         """
-        body = canonical.encode(canonical.to_object(event) | canonical.to_object(header))
-        return cls.read(Signed.sign("entry", body, signer) if signer else Signed(body, b""))
+        both = canonical.to_object(event) | canonical.to_object(header)
+        body, fields = canonical.encode_and_parse(both, "the entry")
+        return cls._of(fields, Signed.sign("entry", body, signer) if signer else Signed(body, b""))
 
     @property
     def event_type(self) -> str:

@@ -59,6 +59,17 @@ def test_encoding_is_that_of_rfc_8785(value):
         assert outcome(canonical.encode, each) == outcome(canonical.encode_reference, each)
 
 
+@settings(thorough, max_examples=400)
+@given(VALUES, st.sampled_from([0, 1, 1, 30, 32, 33]))
+def test_encoding_and_parsing_at_once_is_the_same_as_one_after_the_other(value, depth):
+    def apart(value, what):
+        return (raw := canonical.encode_reference(value)), canonical.parse_reference(raw, what)
+
+    for _ in range(depth):
+        value = [value]
+    assert outcome(canonical.encode_and_parse, value, "it") == outcome(apart, value, "it")
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_numbers_of_every_magnitude_are_encoded_and_parsed_as_the_definitions_say(sign):
     floats = [float(f"{digits}e{power}") for digits in ("1", "1.05", "9.007199254740993") for power in POWERS]
