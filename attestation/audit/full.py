@@ -74,7 +74,7 @@ class FullAudit:
         self._history = History(state.store) if options.state or options.after else None
 
     def run(self) -> AuditResult:
-        with closing(self._lines):
+        with closing(self._lines), self._workers.signatures.in_use():
             return self._run()
 
     def _run(self) -> AuditResult:

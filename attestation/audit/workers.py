@@ -12,16 +12,19 @@ import os
 import subprocess
 import sys
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from itertools import cycle, islice
 from pathlib import Path
 from typing import IO
 
 import msgspec
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from attestation.audit.package import Line
+from attestation.encoding import base64url, ed25519
+from attestation.encoding.digests import sha256_hex
 from attestation.errors import GecError
 from attestation.records.log.statement import Signed
 
@@ -30,11 +33,27 @@ OWN_LINES = 500
 CHUNK_BYTES = 256 << 10
 # The replay follows the log's order in one process, and is slower than two workers.
 MAX_WORKERS = 2
+MAX_CALLER_KEYS = 4096
 _READY, _LENGTH_BYTES = b"ready", 8
 _START = f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import serve; serve(sys.argv[1])"
 
 # An entry's body and statement, and those of its checkpoint if it is batch-signed.
 _Passed = tuple[bytes, bytes, tuple[bytes, bytes] | None]
+
+
+class _Reply(msgspec.Struct):
+    # The entries that passed, by line number.
+    passed: dict[int, _Passed] = {}
+    intents: set[ed25519.Signature] = set()
+
+
+class _Caller(msgspec.Struct):
+    caller: str
+
+
+class _WithIntent(msgspec.Struct):
+    request: _Caller
+    signed_intent: str
 
 
 class Workers:
@@ -43,6 +62,7 @@ class Workers:
         # The entries that passed in the latest chunk, by line number, and the key that has signed them.
         self._passed: dict[int, _Passed] = {}
         self._key = b""
+        self.signatures = ed25519.VerifiedAhead()
 
     def verified(self, number: int, key: Ed25519PublicKey) -> Signed | None:
         """Returns the entry on this line, if a worker has verified that `key` signed it."""
@@ -72,10 +92,13 @@ class Workers:
             done: list[Line] = []
             if waiting and waiting[0][0] is worker:
                 _, self._key, done = waiting.popleft()
-                self._passed = worker.receive()
+                reply = worker.receive()
+                self._passed, self.signatures.valid = reply.passed, reply.intents
             chunk, unreadable = ([], unreadable) if unreadable else _next_chunk(lines)
             if chunk:
-                worker.send(key := self._current_key().public_bytes_raw(), chunk)
+                key = self._current_key().public_bytes_raw()
+                worker.send(key, self.signatures.wanted_keys, chunk)
+                self.signatures.wanted_keys.clear()
                 waiting.append((worker, key, chunk))
             yield from done
             if not waiting:
@@ -122,21 +145,21 @@ class _Worker:
         self._input, self._output = self._process.stdin, self._process.stdout
         self._works: bool | None = None
 
-    def send(self, key: bytes, chunk: list[Line]) -> None:
+    def send(self, key: bytes, callers: Collection[bytes], chunk: list[Line]) -> None:
         try:
             if self._works is None:
                 self._works = self._output.read(len(_READY)) == _READY
             if self._works:
-                _write(self._input, (key, chunk))
+                _write(self._input, (key, callers, chunk))
         except OSError:
             self._works = False
 
-    def receive(self) -> dict[int, _Passed]:
+    def receive(self) -> _Reply:
         with suppress(OSError, msgspec.DecodeError):
             if self._works:
-                return msgspec.msgpack.decode(_read(self._output), type=dict[int, _Passed])
+                return msgspec.msgpack.decode(_read(self._output), type=_Reply)
         self._works = False
-        return {}
+        return _Reply()
 
     def _end(self) -> None:
         # Leaving the block closes the pipes, and waits for the process.
@@ -150,9 +173,14 @@ def serve(expected_file: str) -> None:
         return
     sys.stdout.buffer.write(_READY)
     sys.stdout.buffer.flush()
+    callers: dict[str, bytes] = {}
     while request := _read(sys.stdin.buffer):
-        key, chunk = msgspec.msgpack.decode(request, type=tuple[bytes, list[Line]])
-        _write(sys.stdout.buffer, _check(Ed25519PublicKey.from_public_bytes(key), chunk))
+        key, more, chunk = msgspec.msgpack.decode(request, type=tuple[bytes, list[bytes], list[Line]])
+        if len(callers) > MAX_CALLER_KEYS:
+            callers.clear()
+        callers |= {sha256_hex(each): each for each in more}
+        passed = _check(Ed25519PublicKey.from_public_bytes(key), chunk)
+        _write(sys.stdout.buffer, _Reply(passed, _valid_intents(passed, callers)))
 
 
 def _check(key: Ed25519PublicKey, chunk: list[Line]) -> dict[int, _Passed]:
@@ -163,6 +191,21 @@ def _check(key: Ed25519PublicKey, chunk: list[Line]) -> dict[int, _Passed]:
             batch = (signed.batch.body, signed.batch.statement) if signed.batch else None
             passed[number] = signed.body, signed.statement, batch
     return passed
+
+
+def _valid_intents(passed: Mapping[int, _Passed], callers: Mapping[str, bytes]) -> set[ed25519.Signature]:
+    """Verifies each intent with its caller's key. The replay decides which key had to sign it."""
+    valid = set()
+    for body, _, _ in passed.values():
+        if b'"signed_intent"' not in body:
+            continue
+        with suppress(msgspec.DecodeError, KeyError, GecError, InvalidSignature):
+            entry = msgspec.json.decode(body, type=_WithIntent)
+            key, (signed, _, encoded) = callers[entry.request.caller], entry.signed_intent.rpartition(".")
+            signature, message = base64url.decode(encoded, "the intent"), signed.encode()
+            ed25519.verify(Ed25519PublicKey.from_public_bytes(key), signature, message)
+            valid.add((key, signature, message))
+    return valid
 
 
 def _write(pipe: IO[bytes], message: object) -> None:

@@ -6,6 +6,10 @@ libsodium also rejects keys and R values of small order, and keys that are not c
 whatever it accepts is valid, and OpenSSL decides the rest.
 """
 
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from nacl.bindings import crypto_sign_open
 from nacl.exceptions import BadSignatureError
@@ -19,9 +23,41 @@ _COFACTORED_SIGNATURE = bytes.fromhex(
 )
 
 
+# A raw key, a signature and a message.
+Signature = tuple[bytes, bytes, bytes]
+MAX_WANTED_KEYS = 256
+
+
+class VerifiedAhead:
+    """Signatures that an audit's worker process has verified, which `verify` need not verify again."""
+
+    def __init__(self) -> None:
+        self.valid: Collection[Signature] = ()
+        # The keys of signatures that were not among them. A worker cannot find these keys by itself.
+        self.wanted_keys: set[bytes] = set()
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Applies these signatures in the current thread, for the length of the block."""
+        token = _ahead.set(self)
+        try:
+            yield
+        finally:
+            _ahead.reset(token)
+
+
+_ahead = ContextVar[VerifiedAhead | None]("verified ahead", default=None)
+
+
 def verify(key: Ed25519PublicKey, signature: bytes, message: bytes) -> None:
     """Raises `InvalidSignature` exactly when `key.verify` does."""
-    if not (_SODIUM_IS_STRICT and _sodium_accepts(key.public_bytes_raw(), signature, message)):
+    raw = key.public_bytes_raw()
+    if ahead := _ahead.get():
+        if (raw, signature, message) in ahead.valid:
+            return
+        if len(ahead.wanted_keys) < MAX_WANTED_KEYS:
+            ahead.wanted_keys.add(raw)
+    if not (_SODIUM_IS_STRICT and _sodium_accepts(raw, signature, message)):
         key.verify(signature, message)
 
 

@@ -1,5 +1,6 @@
 """An audit gives the same result and the same first error with worker processes as without them."""
 
+import json
 import subprocess
 import sys
 import zipfile
@@ -7,12 +8,14 @@ from functools import partial
 from pathlib import Path
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from attestation.audit import workers
 from attestation.audit.entry_checks import certificate_in
 from attestation.audit.package import EVENTS, MAX_LINE_BYTES
+from attestation.encoding import ed25519, jose
 from attestation.errors import VerificationError
 from attestation.records.log.chain import Chain
 from attestation.records.log.entry import Entry
@@ -74,6 +77,29 @@ def test_workers_verify_most_entries_and_the_result_is_the_same(samples, name, c
     assert sample.audit(count) == alone
     assert len(sample.processes) == count
     assert sample.own_checks < alone.entries / 2
+
+
+def test_the_audit_does_not_verify_again_the_intents_that_a_worker_has_verified(tmp_path, monkeypatch):
+    sample, messages, accepts = Sample("3-payments", tmp_path), [], ed25519._sodium_accepts
+    monkeypatch.setattr(ed25519, "_sodium_accepts", lambda *case: messages.append(case[2]) or accepts(*case))
+    tokens = (json.loads(line).get("signed_intent") for line in sample.lines)
+    intents = {token.rpartition(".")[0].encode() for token in tokens if token}
+    alone = sample.audit(0)
+    assert intents <= set(messages)
+    messages.clear()
+    assert sample.audit(1) == alone
+    assert len(intents & set(messages)) < len(intents) / 2
+
+
+def test_a_worker_reports_an_intent_only_if_its_callers_key_has_signed_it():
+    signer, other = Ed25519PrivateKey.generate(), Ed25519PrivateKey.generate()
+    key = signer.public_key().public_bytes_raw()
+    genuine, forged = jose.sign({"step": 1}, signer, "JWT"), jose.sign({"step": 2}, other, "JWT")
+    cases = [("known", genuine), ("known", forged), ("unknown", forged), ("known", "?"), ("known", 1)]
+    bodies = (json.dumps({"request": {"caller": name}, "signed_intent": token}) for name, token in cases)
+    passed = {number: (body.encode(), b"", None) for number, body in enumerate(bodies)}
+    message = genuine.rpartition(".")[0].encode()
+    assert workers._valid_intents(passed, {"known": key}) == {(key, signer.sign(message), message)}
 
 
 def test_a_small_audit_starts_no_worker(samples):

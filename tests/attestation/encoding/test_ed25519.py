@@ -93,3 +93,17 @@ def test_the_probe_of_libsodium_is_wrong_only_by_a_point_of_small_order():
     signature = r + encoded(s_for(key, 7, r, 11, b""))
     assert (key, signature) == (ed25519._COFACTORED_KEY, ed25519._COFACTORED_SIGNATURE)
     assert not agreed_verdict(key, signature, b"")
+
+
+def test_a_signature_that_was_verified_ahead_applies_only_to_the_same_bytes_and_inside_the_block():
+    key, other = (times_base(scalar) for scalar in (7, 11))
+    ahead, claimed = ed25519.VerifiedAhead(), (key, bytes(64), b"message")
+    ahead.valid = {claimed}
+    with ahead.in_use():
+        assert accepts(ed25519.verify, *claimed)
+        assert not ahead.wanted_keys
+        assert not agreed_verdict(other, bytes(64), b"message")
+        assert not agreed_verdict(key, b"\1" * 64, b"message")
+        assert not agreed_verdict(key, bytes(64), b"another message")
+    assert not agreed_verdict(*claimed)
+    assert ahead.wanted_keys == {key, other}
