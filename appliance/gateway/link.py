@@ -61,6 +61,17 @@ class Follower:
     on_progress: Callable[[Progress], None] | None = None
 
 
+@dataclass(frozen=True)
+class Recent:
+    """A connection's last listing, on which calls may rely for a short time."""
+
+    listing: Listing
+    # The end of that time, on the monotonic clock.
+    until: float
+    # The number of the upstream's changes when the listing was requested.
+    changes: int
+
+
 @dataclass(eq=False)
 class Link:
     """A connection to an upstream. A call uses the connection on which its tool's definition was read."""
@@ -68,14 +79,15 @@ class Link:
     channel: Channel
     credential_id: str | None
     session: Session
-    # The pages of the upstream's last listing, which all of its connections share. Each call lists the tools,
-    # and a page with the same bytes need not be read again.
+    # The pages of the upstream's last listing, which all of its connections share. A page with the same
+    # bytes need not be read again.
     pages: Pages
     # Whether several calls use this connection at once.
     is_shared: bool
     users: int = 1
     # The access token that this connection sends, if the upstream uses OAuth.
     token: Token | None = None
+    recent: Recent | None = None
 
     def __post_init__(self) -> None:
         if self.session.version < WITH_HANDSHAKE:
@@ -133,6 +145,8 @@ class Link:
             deadline = time.monotonic() + seconds
             return await self._call(tool.name, call, deadline, agent_version, follower or Follower())
         except Rejected as rejected:
+            # The tool, the session or the token may be gone, which the next call then finds out in time.
+            self.recent = None
             return _outcome_of(rejected, call)
         except Cancelled as error:
             reason, unsent = str(error), DenyCode.APS_CALL_CANCELLED
@@ -142,6 +156,7 @@ class Link:
             reason = f"it did not respond within {seconds} s"
         except Exception:  # noqa: BLE001 (the package's errors have no common base)
             reason = responses.INVALID if self.is_open else CLOSED
+        self.recent = None
         if not self.is_shared:
             # A server need not end the HTTP response of an abandoned request, so its connection is closed.
             self.channel.broken.set()

@@ -61,6 +61,8 @@ class UpstreamSettings(Struct, frozen=True, forbid_unknown_fields=True, omit_def
     # credential, so they are not part of `destination`.
     acd_required: bool = False
     acd_mandate: bool = False
+    # For this long after a listing, calls on the same connection rely on its definitions.
+    recheck_seconds: Annotated[int, Meta(ge=0, le=60)] = 1
 
     def __post_init__(self) -> None:
         if (self.url is None) != bool(self.command):

@@ -7,16 +7,17 @@ The text of an upstream's failure is never logged, because it may contain a cred
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Callable, Collection
-from contextlib import asynccontextmanager, nullcontext
+from collections.abc import AsyncIterator, Callable, Collection, Iterator
+from contextlib import asynccontextmanager, contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 
 from appliance.gateway import framing, handshake, transports
 from appliance.gateway.changes import Changes
 from appliance.gateway.channel import Channel, Rejected
-from appliance.gateway.definitions import Listing
+from appliance.gateway.definitions import Definition, Listing
 from appliance.gateway.handshake import START_SECONDS
-from appliance.gateway.link import Link, Pages
+from appliance.gateway.link import Link, Pages, Recent
 from appliance.gateway.oauth import Token, Tokens
 from appliance.gateway.programs import Launcher
 from appliance.gateway.regulated import Regulated
@@ -66,6 +67,7 @@ class Upstream:
         self._tls = client_context(settings.ca_file) if settings.url else None
         self._workers, self._slots = workers, asyncio.Semaphore(LARGE_RESPONSES)
         self._pages: Pages = {}
+        self._listing = Listing()
         self._links: list[Link] = []
         self._starting = asyncio.Lock()
         self._last_error: str | None = None
@@ -112,6 +114,34 @@ class Upstream:
             yield link, listing
         finally:
             link.users -= 1
+
+    @contextmanager
+    def borrow_checked(
+        self, credential_id: str | None, tool: str, pin: str
+    ) -> Iterator[tuple[Link, Definition] | None]:
+        """
+        Yields a free connection on which the tool had its pinned definition a moment ago, or None.
+
+        It sends nothing to the upstream.
+        """
+        token = self._tokens.cached(credential_id) if self._tokens else None
+        # A regulated upstream's requirements are discovered before each call.
+        for link in () if self.regulated else self._links:
+            if (
+                (link.is_shared or not link.users)
+                and (link.is_open and link.credential_id == credential_id and link.token is token)
+                and (recent := link.recent)
+                and (time.monotonic() < recent.until and recent.changes == self.changes.count)
+                and (found := recent.listing.get(tool))
+                and found.hash_for(pin) == pin
+            ):
+                link.users += 1
+                try:
+                    yield link, found
+                finally:
+                    link.users -= 1
+                return
+        yield None
 
     async def definitions(self, credential_id: str | None) -> Listing:
         """Lists the tools, or raises `Unavailable` with the upstream's own error. Do not log that."""
@@ -186,9 +216,11 @@ class Upstream:
         while True:
             was_known = self._version is not None and not is_retry
             link, is_new = await self._take(credential_id)
+            until, changes = time.monotonic() + self._settings.recheck_seconds, self.changes.count
             try:
-                return link, await link.definitions(enough)
+                listing = await link.definitions(enough)
             except BaseException as error:
+                link.recent = None
                 link.users, self._version, is_retry = link.users - 1, None, is_new
                 # The connection stays open while other calls use it: the program may only be busy.
                 if not link.users:
@@ -202,6 +234,17 @@ class Upstream:
                     or not isinstance(error, Exception)
                 ):
                     raise
+            else:
+                self._remember(link, Recent(listing, until, changes))
+                return link, listing
+
+    def _remember(self, link: Link, recent: Recent) -> None:
+        """Keeps one copy of the definitions for all connections, and forgets any listing that differs."""
+        if recent.listing != self._listing:
+            self._listing = recent.listing
+            for other in self._links:
+                other.recent = None
+        link.recent = replace(recent, listing=self._listing)
 
     async def _take(self, credential_id: str | None) -> tuple[Link, bool]:
         shared = self._tls is None

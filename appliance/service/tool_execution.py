@@ -222,7 +222,9 @@ class ToolCalls:
         if advisor and screened.approved_id is None:
             concern = await advisor.ask(call.intent.envelope, call.arguments)
         name, route, sha256, reached = tool.upstream_name or intent.tool, None, None, False
-        if upstream := self._backend.gateway.find(tool.upstream):
+        if route := self._recent_route(held, name, tool, credential_id):
+            sha256, reached = route[1].hash_for(tool.definition_sha256), True
+        elif upstream := self._backend.gateway.find(tool.upstream):
             with suppress(Unavailable):
                 link, listing = await held.enter_async_context(upstream.borrow(credential_id, name))
                 if found := listing.get(name):
@@ -230,6 +232,13 @@ class ToolCalls:
                 # The tool may be on a page that failed, which does not show that it has changed.
                 reached = listing.is_complete or name in listing or name in listing.left_out
         return route, Observations(tool, reached, sha256, concern)
+
+    def _recent_route(
+        self, held: AsyncExitStack, name: str, tool: Tool, credential_id: str | None
+    ) -> Route | None:
+        if (upstream := self._backend.gateway.find(tool.upstream)) is None:
+            return None
+        return held.enter_context(upstream.borrow_checked(credential_id, name, tool.definition_sha256))
 
     async def _offered(self, name: str, credential_id: str | None) -> dict[str, Definition]:
         """

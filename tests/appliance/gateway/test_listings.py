@@ -109,7 +109,7 @@ def test_the_operator_sees_what_is_left_out_and_an_agent_calls_the_rest(own_tool
         {"tools/list": page("look", {"name": "wipe", "title": 7}, nextCursor="b"), "tools/call": DONE}
     )
     with script.serving() as url:
-        rig.restart(gateway=GatewaySettings({"shop": UpstreamSettings(url=url)}))
+        rig.restart(gateway=GatewaySettings({"shop": UpstreamSettings(url=url, recheck_seconds=0)}))
         found, agent = rig.operator.upstreams.listing("shop"), own_tools.hire()
         assert [each.name for each in found.tools] == [each["name"] for each in agent.gateway.list_tools()]
         assert [*found.left_out] == ["wipe", "the pages from number 2 on"]
@@ -154,7 +154,7 @@ def test_a_pin_of_either_kind_matches_and_is_the_hash_in_the_log(own_tools, tmp_
     script, rig = Script(tmp_path), own_tools.rig
     script.write({"tools/list": page(look("c", "a", "b")), "tools/call": DONE})
     with script.serving() as url:
-        rig.restart(gateway=GatewaySettings({"shop": UpstreamSettings(url=url)}))
+        rig.restart(gateway=GatewaySettings({"shop": UpstreamSettings(url=url, recheck_seconds=0)}))
         pins = {
             "new": rig.operator.upstreams.tools("shop")[0].definition_sha256,
             "released": digest_of(look("c", "a", "b")),

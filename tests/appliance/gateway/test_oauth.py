@@ -80,7 +80,7 @@ def clock(monkeypatch):
 def test_a_refused_token_is_replaced_and_no_call_is_sent_twice(servers, make_memory_rig, caplog):
     caplog.set_level(logging.DEBUG, "appliance")
     with (
-        make_memory_rig(with_gateway(None, **servers.settings())) as rig,
+        make_memory_rig(with_gateway(None, **servers.settings(), recheck_seconds=0)) as rig,
         closing(ToolRig(rig, servers.script)) as tools,
     ):
         agent = tools.hire()

@@ -114,7 +114,8 @@ def changed(tools, skip):
     skip(tool_calls._CallDecision, "check_observed")
     tools.shop.define([DEFINITIONS["look"] | {"description": "Another"}])
     try:
-        (agent := tools.hire()).send(agent.intent())
+        (agent := tools.hire()).gateway.list_tools()
+        agent.send(agent.intent())
     finally:
         tools.shop.define(DEFINITIONS.values())
 
