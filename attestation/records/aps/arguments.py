@@ -1,6 +1,5 @@
 """The hash of a tool call's arguments, which its intent signs."""
 
-import re
 import secrets
 from typing import Any
 
@@ -26,7 +25,8 @@ def encode_arguments(arguments: JsonObject) -> bytes:
     # The encoder gets each such integer as a string with a mark that no argument can contain.
     mark = secrets.token_hex(8)
     encoded = canonical.encode(_marked(arguments, mark, MAX_DEPTH))
-    return re.sub(rb'"%b(-?[0-9]+)"' % mark.encode(), rb"\1", encoded)
+    first, *marked = encoded.split(b'"%b' % mark.encode())
+    return first + b"".join(each.replace(b'"', b"", 1) for each in marked)
 
 
 def _marked(value: Any, mark: str, depth: int) -> Any:
