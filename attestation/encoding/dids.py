@@ -1,6 +1,7 @@
 """did:aps and did:key (APS §2.2), and the signatures in hex that APS records carry."""
 
 import re
+from functools import lru_cache
 from typing import Annotated
 
 import base58
@@ -22,10 +23,12 @@ _MULTIBASE = re.compile(r"z6Mk[1-9A-HJ-NP-Za-km-z]{44}")
 _IN_HEX = re.compile(r"did:aps:z?([0-9a-f]{64})")
 
 
+@lru_cache(maxsize=4096)
 def multibase(key: Jwk) -> str:
     return "z" + base58.b58encode(ED25519 + key.key.public_bytes_raw()).decode()
 
 
+@lru_cache(maxsize=4096)
 def from_multibase(text: str) -> Jwk:
     raw = base58.b58decode(text[1:]) if _MULTIBASE.fullmatch(text) else b""
     if not raw.startswith(ED25519):
@@ -46,6 +49,7 @@ def first_key(did: str) -> Jwk:
     return from_multibase(did.split(":", 2)[2])
 
 
+@lru_cache(maxsize=4096)
 def normalise(did: str) -> str:
     """Returns the normalised form of a DID. Data that is hashed or signed must keep the original form."""
     return did_of(first_key(did).key)
