@@ -41,6 +41,7 @@ Route = tuple[Link, Definition]
 
 LISTING_SECONDS = 15
 WAITERS = 128, 16
+MAX_PERMITTED = 4096
 
 
 class MayHaveRun(Unavailable):
@@ -79,6 +80,8 @@ class ToolCalls:
         self._limit = ConcurrencyLimit("tool calls", total=256, per_caller=128)
         self._running: dict[asyncio.Task[Answer], ToolCall] = {}
         self._listings: dict[str, tuple[asyncio.Task[Listing], float]] = {}
+        # The catalogue entry for each caller and tool whose last call was permitted.
+        self._permitted: dict[tuple[str, str], Tool] = {}
         self._unsent = UnsentCalls(backend)
         self._waiters = ConcurrencyLimit("gateway requests that wait for a human's decision", *WAITERS)
 
@@ -146,13 +149,17 @@ class ToolCalls:
     async def _call(self, call: ToolCall) -> Answer:
         request, covered, sent = await self._request(call)
         call = replace(call, arguments=sent)
-        screened = await self._backend.run(partial(self._screen, call.proof, request, covered))
-        if isinstance(screened, Answer):
-            return screened
-        request = replace(request, approved_id=screened[0].approved_id)
         async with AsyncExitStack() as held:
-            held.enter_context(self._limit.held(call.proof.caller))
-            route, seen = await self._observe(held, call, *screened)
+            if observed := self._observe_repeat(held, call):
+                held.enter_context(self._limit.held(call.proof.caller))
+            else:
+                screened = await self._backend.run(partial(self._screen, call.proof, request, covered))
+                if isinstance(screened, Answer):
+                    return screened
+                request = replace(request, approved_id=screened[0].approved_id)
+                held.enter_context(self._limit.held(call.proof.caller))
+                observed = await self._observe(held, call, *screened)
+            route, seen = observed
             if call.follower.cancelled.is_set():
                 raise Unavailable("the agent cancelled the call")
             attempt = held.enter_context(self._unsent.attempt(call.intent.id))
@@ -174,6 +181,7 @@ class ToolCalls:
             )
             if route is None or decided.repeated or not allowed:
                 return replace(decided, tool=seen.tool)
+            self._remember_permit(call, seen.tool)
             return await self._execute(call, seen.tool, route, decided.entries, attempt)
 
     async def _request(self, call: ToolCall) -> tuple[CallRequest, frozenset[str] | None, Arguments]:
@@ -232,6 +240,30 @@ class ToolCalls:
                 # The tool may be on a page that failed, which does not show that it has changed.
                 reached = listing.is_complete or name in listing or name in listing.left_out
         return route, Observations(tool, reached, sha256, concern)
+
+    def _observe_repeat(
+        self, held: AsyncExitStack, call: ToolCall
+    ) -> tuple[Route | None, Observations] | None:
+        """
+        Returns the observations for a call that needs no screening, or None.
+
+        Screening only keeps a denied call from other servers, and the decision makes all of its checks again.
+        It is skipped if no server needs to be asked, and the caller's last call of this tool was permitted.
+        """
+        # This reads the state without waiting for the writer, so the decision compares the tool again.
+        state, name = self._backend.ledger.log.state, call.intent.claims.tool
+        tool = self._permitted.pop((call.proof.caller, name), None)
+        if tool is None or tool != _catalogued(state, name) or self._backend.gateway.advisor:
+            return None
+        credential_id = state.credentials.get(tool.upstream)
+        if route := self._recent_route(held, tool.upstream_name or name, tool, credential_id):
+            return route, Observations(tool, True, route[1].hash_for(tool.definition_sha256), None)
+        return None
+
+    def _remember_permit(self, call: ToolCall, tool: Tool) -> None:
+        if len(self._permitted) >= MAX_PERMITTED:
+            del self._permitted[next(iter(self._permitted))]
+        self._permitted[call.proof.caller, call.intent.claims.tool] = tool
 
     def _recent_route(
         self, held: AsyncExitStack, name: str, tool: Tool, credential_id: str | None
@@ -335,9 +367,13 @@ def why_stopped(failure: str | None) -> str:
     return "the call was permitted, but was stopped before it ran" + (f": {failure}" if failure else "")
 
 
-def _inputs_of(state: State, tool: str) -> frozenset[str]:
+def _catalogued(state: State, tool: str) -> Tool | None:
     policy = state.policy.get()
-    found = policy.profile.tools.get(tool) if policy else None
+    return policy.profile.tools.get(tool) if policy else None
+
+
+def _inputs_of(state: State, tool: str) -> frozenset[str]:
+    found = _catalogued(state, tool)
     return frozenset(found.inputs if found else ())
 
 

@@ -176,7 +176,7 @@ class CallIntended(ReceiptEvent, frozen=True, tag="APS_INTENT_RECORDED"):
 class CallDecided(ReceiptEvent, frozen=True, tag="APS_CALL_DECIDED"):
     reason: str | None
     decision: CedarDecision | None
-    # The responses of the upstream and the advisor. Neither is consulted if the call is already denied.
+    # The responses of the upstream and the advisor. Neither is asked about a call that is already denied.
     definition_sha256: HexDigest | None
     concern: Concern | None
     # The time after which an allowed call's outcome is recorded as unknown.
