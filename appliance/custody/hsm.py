@@ -12,6 +12,7 @@ from pkcs11 import Attribute, MechanismFlag, ObjectClass
 
 from appliance.custody.settings import HsmSettings
 from appliance.custody.token import SECRECY, WRONG_PIN, Token, is_protected, mechanism, template
+from attestation.encoding import ed25519
 from attestation.errors import FailedPrecondition, Unavailable
 from attestation.records.identity.certificate import KeyCustody
 
@@ -117,7 +118,7 @@ class HsmKey:
         key.
         """
         signature = bytes(self._private.sign(data, mechanism=mechanism(self._form.sign)))
-        self._public.verify(signature, data)
+        ed25519.verify(self._public, signature, data)
         return signature
 
     def _reconnect(self) -> None:
