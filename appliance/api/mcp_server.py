@@ -54,6 +54,8 @@ async def serving(backend: Backend, admission: AdmissionControl) -> AsyncIterato
         on_subscriptions_listen=handlers.listen,
         get_tool_input_schema=lambda _: None,
     )
+    # The package's only middleware makes a span for each request, which nothing here exports.
+    server.middleware.clear()
     server.add_request_handler(binding.CANCEL, types.RequestParams, handlers.cancel)
     server.add_request_handler(binding.WAIT, types.RequestParams, handlers.wait)
     # Each request is signed, so the server needs no sessions and no check of the Host or Origin header.
