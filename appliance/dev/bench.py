@@ -86,9 +86,10 @@ class Figures:
     entries: int
     commits: int
     audit_entries_per_second: int
-    # How much each operation adds to the log's database, and to an audit package.
+    # How much each operation adds to the log's database, and to an audit package as a folder and as a zip.
     disk_bytes_each: int
     export_bytes_each: int
+    compressed_export_bytes_each: int
 
     def report(self) -> dict[str, object]:
         """Returns the figures, with the operations under the name that they have in this workload."""
@@ -112,16 +113,17 @@ def run(load: Load, gec: Sequence[str] = processes.GEC) -> Figures:
             # Each caller's first operation opens connections, and is not timed.
             with ThreadPoolExecutor(len(callers)) as pool:
                 list(pool.map(lambda operate: operate(), callers))
-            disk_before, export_before = _sizes(folder, ready.grpc, Path(name, "before"))
+            before = _sizes(folder, ready.grpc, Path(name, "before"))
             latencies, elapsed, used = measure(folder, process.pid, callers, load.seconds)
             memory = usage.peak_megabytes(process.pid)
             direct = bench_tools.direct_seconds(port) if port else None
-            disk, export = _sizes(folder, ready.grpc, package)
+            after = _sizes(folder, ready.grpc, package)
         trust, began = load_trust(folder.trust), time.perf_counter()
         result = verify_audit(package, trust, allow_simulated=True)
         audited = time.perf_counter() - began
     if result.decisions_replayed != (answered := len(latencies) + len(callers)):
         raise VerificationError(f"{answered} operations were answered, but the log has a different number")
+    disk, export, compressed = ((new - old) // len(latencies) for old, new in zip(before, after, strict=True))
     return Figures(
         workload=load.workload,
         signing=load.signing,
@@ -138,8 +140,9 @@ def run(load: Load, gec: Sequence[str] = processes.GEC) -> Figures:
         entries=result.entries,
         commits=result.checkpoints,
         audit_entries_per_second=round(result.entries / audited),
-        disk_bytes_each=(disk - disk_before) // len(latencies),
-        export_bytes_each=(export - export_before) // len(latencies),
+        disk_bytes_each=disk,
+        export_bytes_each=export,
+        compressed_export_bytes_each=compressed,
     )
 
 
@@ -226,8 +229,8 @@ def _repeat(operate: Caller, until: float) -> list[float]:
     return latencies
 
 
-def _sizes(folder: DevFolder, address: str, package: Path) -> tuple[int, int]:
-    """Exports the log to `package`. Returns the bytes in the log's database and in that package."""
+def _sizes(folder: DevFolder, address: str, package: Path) -> tuple[int, int, int]:
+    """Exports the log to `package`. Returns the bytes in the log's database, that package and its zip."""
     _drain(folder)
     # This counts the pages that are still in the write-ahead log, but not their earlier versions.
     with closing(sqlite3.connect(folder.state.database)) as database:
@@ -236,7 +239,9 @@ def _sizes(folder: DevFolder, address: str, package: Path) -> tuple[int, int]:
         ).fetchone()
     with connect(folder, address, AUDITOR) as auditor:
         auditor.export_audit(package)
-    return stored, sum(each.stat().st_size for each in package.rglob("*") if each.is_file())
+        auditor.export_audit(zipped := package.with_suffix(".zip"), compress=True)
+    exported = sum(each.stat().st_size for each in package.rglob("*") if each.is_file())
+    return stored, exported, zipped.stat().st_size
 
 
 def _drain(folder: DevFolder) -> None:

@@ -47,6 +47,7 @@ COLUMNS = {
     "audit_entries_per_second": "Entries audited a second",
     "disk_bytes_each": "Bytes on disk",
     "export_bytes_each": "Bytes exported",
+    "compressed_export_bytes_each": "Bytes in a zip",
 }
 INCLUDES = {
     "A transition": "gRPC over TLS, the caller's proof, a child mandate, Cedar with 30 prohibitions, four "
@@ -98,7 +99,7 @@ def main(folder, seconds, runs):
         ours[name] = bench.run(replace(load, seconds=seconds), SLOW if "slow HSM" in name else processes.GEC)
         print(f"{name}: {ours[name].operations_per_cpu_second} per CPU-second", file=sys.stderr)
         table.add_row(name, *(str(getattr(ours[name], each)) for each in COLUMNS))
-    console = Console(width=170)
+    console = Console(width=190)
     console.print(table, targets(ours, *(peer["operations_per_cpu_second"] for peer in peers)))
     for name, text in ({peer["name"]: peer["includes"] for peer in peers} | INCLUDES).items():
         console.print(f"{name}: {text}")

@@ -105,4 +105,4 @@ def test_the_benchmark_counts_the_tool_calls_that_its_verified_log_holds():
     assert code == 0, report
     assert report["entries"] > 5 * report["calls"] > 0
     assert 0 < report["direct_p50_ms"] < report["p50_ms"]
-    assert report["export_bytes_each"] > 0
+    assert report["export_bytes_each"] > report["compressed_export_bytes_each"] > 0
