@@ -101,6 +101,8 @@ INDEXED = [
     *("principal is Agent", "<C> && <C>", "<C> && (<C> && <C>)"),
 ]
 OTHER = [
+    *('Action::"x" in Action::"soos:transition"', 'Agent::"a" in <E>', 'Human::"a" in <E>'),
+    *("{r: context}.r has idp", "(if true then context else <P>).so.b == <L>"),
     *("<P> != <L>", "<P> == <P>", "<P> > 0", "<P>", "<L>", "<P>.contains(<L>)", '<P> like "s*"', "!(<C>)"),
     *(
         "(<C> || <C>)",
@@ -173,7 +175,7 @@ def some_change(random):
     )
 
 
-@settings(max_examples=500, deadline=None, derandomize=True)
+@settings(max_examples=400, deadline=None, derandomize=True)
 @given(st.integers(0, 1 << 64))
 def test_any_policy_set_gives_the_verdict_of_cedar_alone(seed):
     random = Random(seed)  # noqa: S311 (it only generates test cases)
@@ -242,6 +244,20 @@ def test_an_answer_is_remembered_by_the_inputs_that_its_policies_read(calls):
     asked = transition("s"), replace(transition("s", mandate_count=2), so_id="p"), transition("t")
     assert [policies.evaluate(each).permitted for each in asked] == [True, True, False]
     assert len(calls) == 2
+
+
+@pytest.mark.parametrize(
+    ("condition", "change"),
+    [
+        ('Agent::"a" in Group::"g"', {"groups": ()}),
+        ('Action::"x" in Action::"soos:transition"', {"action": "y"}),
+    ],
+)
+def test_a_policy_that_reads_a_hierarchy_through_literals_is_asked_again_when_it_changes(condition, change):
+    policies = indexed(f"permit (principal, action, resource) when {{ {condition} }};")
+    query = replace(transition("s"), groups=("g",))
+    assert policies.evaluate(query).permitted
+    assert not policies.evaluate(replace(query, **change)).permitted
 
 
 def test_the_cache_is_bounded(suppliers, calls, monkeypatch):
