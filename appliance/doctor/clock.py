@@ -1,26 +1,25 @@
 """Compares the system clock with the stored log and the TPM's clock, as a kernel does when it starts."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import datetime
-from typing import Any
 
 from appliance.custody.tpm import Tpm
 from appliance.doctor.findings import CheckWarning
 from appliance.host import sqlite
 from appliance.host.database import Server
 from appliance.ledger.clock import TOLERANCE
+from appliance.ledger.compression.entries import MANIFEST_MARK
+from appliance.ledger.store import Query, read_entries
 from appliance.runtime import downtime
 from appliance.runtime.config import Config
 from attestation.encoding import files, times
 from attestation.errors import FailedPrecondition, GecError
 from attestation.records.events import ManifestIssued
 from attestation.records.log.entry import Entry
-from attestation.records.log.statement import Signed
 
-Query = Callable[[str], list[Any]]
-_LAST = "SELECT CAST(body AS BLOB), CAST(statement AS BLOB) FROM entries {} ORDER BY log_index DESC LIMIT 1"
-_MARK = '"event_type":"MANIFEST_ISSUED"'
+_LAST = "SELECT log_index FROM entries {} ORDER BY log_index DESC LIMIT 1"
+_MARK = MANIFEST_MARK.decode()
 
 
 def check_clock(config: Config, wall: datetime) -> str:
@@ -54,10 +53,10 @@ def check_clock(config: Config, wall: datetime) -> str:
 def _last_entries(config: Config) -> tuple[Entry, Entry] | None:
     """Returns the log's last entry and its last manifest entry, or None if the log is empty."""
     with _reading(config) as (query, mark_position):
-        rows = [*query(_LAST.format("")), *query(_LAST.format(f"WHERE {mark_position} > 0"))]
-    if not rows:
+        rows = [*query(_LAST.format(""), ()), *query(_LAST.format(f"WHERE {mark_position} > 0"), ())]
+        entries = [Entry.read(signed) for (index,) in rows for _, signed in read_entries(query, index, 1)]
+    if not entries:
         return None
-    entries = [Entry.read(Signed(body or b"", statement or b"")) for body, statement in rows]
     if not isinstance(entries[-1].event, ManifestIssued):
         raise FailedPrecondition("its last manifest was not found")
     return entries[0], entries[-1]
@@ -68,7 +67,8 @@ def _reading(config: Config) -> Iterator[tuple[Query, str]]:
     """Yields a function that runs a query, and this database's expression for finding a manifest's mark."""
     if config.database:
         with closing(Server(config.database.url, "").session()) as session:
-            yield (session.query if session.holds_log() else lambda _: []), f"position('{_MARK}' IN body)"
+            yield (session.query if session.holds_log() else lambda *_: []), f"position('{_MARK}' IN body)"
     else:
         with sqlite.reading(config.state.database) as connection:
-            yield (lambda sql: connection.execute(sql).fetchall()), f"instr(body, CAST('{_MARK}' AS BLOB))"
+            position = f"instr(body, CAST('{_MARK}' AS BLOB))"
+            yield (lambda sql, values: connection.execute(sql, values).fetchall()), position

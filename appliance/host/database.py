@@ -39,6 +39,8 @@ class Database(Protocol):
     def settle(self) -> None:
         """
         Waits until any transaction that ended in an error has either committed durably or can never commit.
+
+        The writer calls this before its first write, because a server's format is migrated only then.
         """
 
     def close(self) -> None: ...

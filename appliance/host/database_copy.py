@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from appliance.host import sqlite
-from appliance.host.postgres import Connection, Session, dialect
+from appliance.host.postgres import FORMAT, Connection, Session, dialect
 from appliance.host.sqlite import Schema
 from attestation.encoding.digests import sha256
 from attestation.errors import AlreadyExists, Unavailable
@@ -52,9 +52,10 @@ def download(session: Session, schemas: Sequence[Schema], files: Mapping[int, Pa
         connection.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
         connection.execute("SET LOCAL idle_in_transaction_session_timeout = 0")
         for schema in schemas:
+            [(version,)] = connection.execute(dialect(FORMAT), [schema.application_id])
             schema.create(path := files[schema.application_id])
             with closing(sqlite.Database(path, schema)) as target, target.transaction() as copy:
-                for table in schema.table_names:
+                for table in schema.table_names_at(version):
                     for row in _rows(connection, table):
                         copy.execute(f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", row)  # noqa: S608
 

@@ -53,6 +53,7 @@ RISKS = {
         "has only asynchronous replicas, so promoting one can lose commits; set synchronous_standby_names"
     ),
 }
+FORMAT = "SELECT version FROM formats WHERE application = ?"
 UNLOGGED = "SELECT relname::text FROM pg_class WHERE relpersistence = 'u' AND oid = to_regclass(?)"
 # No timeout ends the transaction of a client that was paused or disconnected in the middle of a message.
 END_WRITERS = """
@@ -85,12 +86,14 @@ class Session:
         self._connection: Connection | None = None
         self._confirmed = -float("inf")
         self._warnings: list[str] = []
+        self._schema: Schema | None = None
 
     def opened(self, schema: Schema) -> Self:
         """
         Checks the database's format and returns this session.
 
-        It never creates the tables, because a lost log must not look like a new one.
+        It never creates the tables, because a lost log must not look like a new one. An earlier format is
+        left as it is until `settle`, because a kernel of an earlier release may still be the writer.
         """
         try:
             if not self.holds_log():
@@ -98,9 +101,7 @@ class Session:
                     f"{self.name} holds no log; run `gec migrate` or `gec restore`, "
                     "or `gec init` for a new kernel"
                 )
-            found = self.query("SELECT version FROM formats WHERE application = ?", [schema.application_id])
-            if found != [(schema.version,)]:
-                raise Unavailable(f"{self.name} has a format that this release cannot read")
+            self._version(self.query(FORMAT, [schema.application_id]), schema)
             for table in "formats", "writer", *schema.table_names:
                 if self.query(UNLOGGED, [table]):
                     raise Unavailable(
@@ -110,6 +111,7 @@ class Session:
         except BaseException:
             self.close()
             raise
+        self._schema = schema
         return self
 
     def holds_log(self) -> bool:
@@ -157,13 +159,15 @@ class Session:
 
     def settle(self) -> None:
         """
-        Waits for any commit whose response was lost.
+        Waits for any commit whose response was lost, and migrates an earlier format.
 
         This method writes to the database, so it also waits for synchronous replicas.
         """
         began = time.monotonic()
         self._confirm(self.query("SELECT name FROM writer"), began)
         self._confirm(self._update_writer("UPDATE writer SET name = name RETURNING name"), began)
+        if self._schema:
+            self._migrate(self._schema)
 
     def take_over(self) -> None:
         """Makes this kernel the writer. After the call returns, no other writer can commit."""
@@ -175,6 +179,26 @@ class Session:
             connection, self._connection = self._connection, None
             if connection:
                 connection.close()
+
+    def _version(self, rows: Iterable[Any], schema: Schema) -> int:
+        match list(rows):
+            case [(int(version),)] if version == schema.version or version in schema.upgrades:
+                return version
+        raise Unavailable(f"{self.name} has a format that this release cannot read")
+
+    def _migrate(self, schema: Schema) -> None:
+        """Migrates the tables in one transaction, as the writer."""
+        application = [schema.application_id]
+        if self._version(self.query(FORMAT, application), schema) == schema.version:
+            return
+        with self.transaction() as connection:
+            found = self._version(connection.execute(f"{FORMAT} FOR UPDATE", application), schema)
+            for step in range(found, schema.version):
+                for statement in schema.upgrades[step].split(";"):
+                    connection.execute(statement)
+            connection.execute(
+                "UPDATE formats SET version = ? WHERE application = ?", [schema.version, *application]
+            )
 
     def _update_writer(self, sql: str, *parameters: str) -> list[Any]:
         """Updates the writer's row. It waits briefly for running transactions, and then terminates them."""

@@ -26,7 +26,12 @@ class Schema:
 
     @property
     def table_names(self) -> list[str]:
-        return re.findall(r"CREATE TABLE (\w+)", self.tables)
+        return _created_by(self.tables)
+
+    def table_names_at(self, version: int) -> list[str]:
+        """Returns those of the tables that an earlier version already had."""
+        later = _created_by(";".join(self.upgrades[step] for step in range(version, self.version)))
+        return [name for name in self.table_names if name not in later]
 
     def create(self, path: Path) -> None:
         """Creates the database file atomically."""
@@ -126,6 +131,10 @@ def save(snapshot: sqlite3.Connection, source: Path, path: Path) -> None:
     path.touch(disk.PRIVATE, exist_ok=False)
     with _translating(source), closing(_connect(path)) as copy:
         snapshot.backup(copy)
+
+
+def _created_by(statements: str) -> list[str]:
+    return re.findall(r"CREATE TABLE (\w+)", statements)
 
 
 def _begin(stack: ExitStack, path: Path, statement: str) -> sqlite3.Connection:

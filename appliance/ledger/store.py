@@ -1,12 +1,17 @@
 """The log's database. Everything that it returns is unverified until `Log` has checked it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from appliance.host.database import DatabaseLocation, open_database
 from appliance.host.sqlite import Schema
+from appliance.ledger.compression import entries as entry_rows
+from appliance.ledger.compression import receipts
 from attestation.errors import LogDamaged
 from attestation.records.log.registration import Registration
 from attestation.records.log.statement import Signed
+
+Query = Callable[[str, Sequence[Any]], list[Any]]
 
 _SEAL = 'CREATE TABLE seal ("only" INTEGER PRIMARY KEY CHECK ("only" = 1), signature BLOB NOT NULL)'
 _REGISTRATIONS = """
@@ -16,29 +21,48 @@ _REGISTRATIONS = """
     );
     CREATE TABLE notes (witness TEXT, size INTEGER, note TEXT NOT NULL, PRIMARY KEY (witness, size))
 """
+# Since version 4, receipts are stored in these tables. Earlier ones stay in `registrations`.
+_RECEIPT_GROUPS = """
+    CREATE TABLE receipt_groups (id INTEGER PRIMARY KEY, service TEXT NOT NULL, content BLOB NOT NULL);
+    CREATE TABLE receipt_keys (
+        statement_key INTEGER NOT NULL, group_id INTEGER NOT NULL, PRIMARY KEY (statement_key, group_id)
+    )
+"""
 # Schema version 2 supported only one transparency service, and did not record its id.
 _UNNAMED = "INSERT INTO registrations SELECT statement_sha256, '', receipt, NULL, NULL FROM receipts"
 SCHEMA = Schema(
     application_id=int.from_bytes(b"GECL"),
-    version=3,
+    version=4,
     tables=f"""
         CREATE TABLE entries (log_index INTEGER PRIMARY KEY, body BLOB NOT NULL, statement BLOB NOT NULL);
         CREATE TABLE checkpoints (size INTEGER PRIMARY KEY, body BLOB NOT NULL, statement BLOB NOT NULL);
-        {_SEAL}; {_REGISTRATIONS}
+        {_SEAL}; {_REGISTRATIONS}; {_RECEIPT_GROUPS}
     """,
-    upgrades={1: _SEAL, 2: f"{_REGISTRATIONS}; {_UNNAMED}; DROP TABLE receipts"},
+    upgrades={1: _SEAL, 2: f"{_REGISTRATIONS}; {_UNNAMED}; DROP TABLE receipts", 3: _RECEIPT_GROUPS},
 )
 # The casts return bytes even if someone has stored a value of another type.
-_ENTRIES = "SELECT log_index, CAST(body AS BLOB), CAST(statement AS BLOB) FROM entries"
-_CHECKPOINTS = "SELECT size, CAST(body AS BLOB), CAST(statement AS BLOB) FROM checkpoints"
+_ENTRIES = """
+    SELECT log_index, CAST(body AS BLOB), CAST(statement AS BLOB) FROM entries
+    WHERE log_index >= ? ORDER BY log_index LIMIT ?
+"""
+_CHECKPOINTS = """
+    SELECT size, CAST(body AS BLOB), CAST(statement AS BLOB) FROM checkpoints
+    WHERE size > ? ORDER BY size LIMIT ?
+"""
+# A receipt that was fetched again is in a later group than the damaged one.
+_GROUPS = """
+    SELECT CAST(content AS BLOB) FROM receipt_keys JOIN receipt_groups ON id = group_id
+    WHERE statement_key = ? AND service = ? ORDER BY group_id DESC LIMIT 4
+"""
+_UNGROUPED = """
+    SELECT CAST(receipt AS BLOB), CAST(leaf AS BLOB), CAST(statement AS BLOB) FROM registrations
+    WHERE statement_sha256 = ? AND service IN (?, '') AND receipt IS NOT NULL
+"""
 _SIZE = "SELECT coalesce(max(size), 0) FROM checkpoints"
 _KEEP_SEAL = (
     'INSERT INTO seal VALUES (1, ?) ON CONFLICT ("only") DO UPDATE SET signature = excluded.signature'
 )
-_KEEP_REGISTRATION = """
-    INSERT INTO registrations VALUES (?, ?, ?, ?, ?) ON CONFLICT (statement_sha256, service)
-    DO UPDATE SET receipt = excluded.receipt, leaf = excluded.leaf, statement = excluded.statement
-"""
+_KEEP_KEY = "INSERT INTO receipt_keys VALUES (?, ?) ON CONFLICT DO NOTHING"
 _KEEP_NOTE = (
     "INSERT INTO notes VALUES (?, ?, ?) ON CONFLICT (witness, size) DO UPDATE SET note = excluded.note"
 )
@@ -58,7 +82,7 @@ class Store:
         """
         Stores a commit atomically and durably. After an error, the commit may or may not have been stored.
         """
-        rows = [(index, entry.body, entry.statement) for index, entry in enumerate(entries, start)]
+        rows = list(entry_rows.compress(start, entries))
         with self._database.transaction() as connection:
             [(size,)] = connection.execute(_SIZE)
             if size != start:
@@ -79,23 +103,30 @@ class Store:
         )
 
     def entries(self, start: int, limit: int) -> list[tuple[int, Signed]]:
-        return self._records(f"{_ENTRIES} WHERE log_index >= ? ORDER BY log_index LIMIT ?", start, limit)
+        return read_entries(self._database.query, start, limit)
 
     def checkpoints(self, above: int, limit: int) -> list[tuple[int, Signed]]:
-        return self._records(f"{_CHECKPOINTS} WHERE size > ? ORDER BY size LIMIT ?", above, limit)
+        rows = self._database.query(_CHECKPOINTS, (above, limit))
+        return [(size, Signed(body or b"", statement or b"")) for size, body, statement in rows]
 
     def save_registrations(self, service: str, found: Mapping[bytes, Registration]) -> None:
         """Stores registrations, each keyed by the hash of its record's own statement."""
-        rows = [(digest, service, each.receipt, each.leaf, each.statement) for digest, each in found.items()]
+        groups = list(receipts.compress(found))
         with self._database.transaction() as connection:
-            connection.executemany(_KEEP_REGISTRATION, rows)
+            for keys, content in groups:
+                [(group,)] = connection.execute("SELECT coalesce(max(id) + 1, 0) FROM receipt_groups")
+                connection.execute("INSERT INTO receipt_groups VALUES (?, ?, ?)", (group, service, content))
+                connection.executemany(_KEEP_KEY, [(key, group) for key in keys])
 
     def registrations(self, service: str, statement_hash: bytes) -> list[Registration]:
-        sql = """
-            SELECT CAST(receipt AS BLOB), CAST(leaf AS BLOB), CAST(statement AS BLOB) FROM registrations
-            WHERE statement_sha256 = ? AND service IN (?, '') AND receipt IS NOT NULL
-        """
-        return [Registration(*row) for row in self._database.query(sql, (statement_hash, service))]
+        found = [
+            item[1:]
+            for (content,) in self._database.query(_GROUPS, (receipts.key_of(statement_hash), service))
+            for item in receipts.read(content or b"")
+            if item[0] == statement_hash
+        ]
+        found += self._database.query(_UNGROUPED, (statement_hash, service))
+        return [Registration(*each) for each in found]
 
     def save_note(self, witness: str, size: int, note: str) -> None:
         with self._database.transaction() as connection:
@@ -116,6 +147,12 @@ class Store:
     def close(self) -> None:
         self._database.close()
 
-    def _records(self, sql: str, start: int, limit: int) -> list[tuple[int, Signed]]:
-        rows = self._database.query(sql, (start, limit))
-        return [(key, Signed(body or b"", statement or b"")) for key, body, statement in rows]
+
+def read_entries(query: Query, start: int, limit: int) -> list[tuple[int, Signed]]:
+    """Returns up to `limit` unverified entries from `start` onwards, from a database of any version."""
+
+    def fetch(first: int, count: int) -> list[entry_rows.Row]:
+        rows = query(_ENTRIES, (first, count))
+        return [(index, body or b"", statement or b"") for index, body, statement in rows]
+
+    return entry_rows.read(fetch, start, limit)

@@ -17,7 +17,7 @@ from attestation.encoding.files import FilePath, is_folder
 from attestation.errors import Malformed, VerificationError
 
 MAX_LINE_BYTES = 8 << 20
-# A typical package compresses by a factor of 5 to 15.
+# A typical package compresses by a factor of about ten at most.
 MAX_EXPANSION, MAX_MEMBERS = 100, 1000
 # These are the methods for which the output of one read is known to be limited.
 METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)

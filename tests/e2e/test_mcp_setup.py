@@ -21,6 +21,7 @@ from attestation.errors import Denied, Escalated
 from attestation.verify import load_trust
 from tests.support import plain_server
 from tests.support.commands import gec, gec_json, offline, spawned
+from tests.support.stored_rows import readable_bytes
 from tests.support.tools import DEFINITIONS
 
 READ = {"name": "read", "inputSchema": {"type": "object"}, "annotations": {"readOnlyHint": True}}
@@ -42,7 +43,7 @@ def init(*words):
 
 
 def files_with(secret, folder):
-    found = (path for path in folder.rglob("*") if path.is_file() and secret.encode() in path.read_bytes())
+    found = (path for path in folder.rglob("*") if path.is_file() and secret.encode() in readable_bytes(path))
     return {str(path.relative_to(folder)): path.stat().st_mode & 0o777 for path in found}
 
 

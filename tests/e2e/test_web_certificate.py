@@ -21,6 +21,7 @@ from tests.support.authority import NAME, Authority, with_public_name
 from tests.support.browser import QUIET, installed
 from tests.support.commands import gec_json
 from tests.support.rollback import recover, snapshot
+from tests.support.stored_rows import readable_bytes
 
 UNTRUSTED = 60
 
@@ -156,7 +157,7 @@ def test_the_key_survives_restarts_and_is_never_stored_in_clear(make_rig, ca, cu
         secret = web_key._pem(web_key.unseal(rig.kernel.backend.vault, request.key_sha256)).splitlines()[2]
         rig.stop()
         assert [
-            path for path in rig.folder.path.rglob("*") if path.is_file() and secret in path.read_bytes()
+            path for path in rig.folder.path.rglob("*") if path.is_file() and secret in readable_bytes(path)
         ] == []
 
 

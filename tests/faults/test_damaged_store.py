@@ -6,9 +6,10 @@ import pytest
 
 from attestation.errors import FailedPrecondition, LogDamaged
 from tests.support.commands import gec
-from tests.support.faults import tamper
+from tests.support.faults import place_of, tamper
 from tests.support.outcomes import held
 from tests.support.rig import CHECK
+from tests.support.stored_rows import connected
 
 pytestmark = pytest.mark.both_stores
 
@@ -49,6 +50,15 @@ def test_damage_that_is_found_while_serving_stops_the_signing(own_rig):
         session.transition(CHECK)
     with pytest.raises(LogDamaged):
         own_rig.wait(own_rig.kernel.watch(asyncio.Event()))
+
+
+def test_a_changed_compressed_row_is_named_and_not_served(own_rig):
+    own_rig.stop()
+    with connected(place_of(own_rig)) as run:
+        [(body,)] = run("SELECT body FROM entries WHERE log_index = 3")
+        run("UPDATE entries SET body = ? WHERE log_index = 3", [body[:-9]])
+    with pytest.raises(LogDamaged, match="entry 3: its compressed row has been changed"):
+        own_rig.start()
 
 
 def test_lost_and_damaged_receipts_are_fetched_again(own_rig, tmp_path):

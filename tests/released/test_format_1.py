@@ -88,7 +88,7 @@ def test_a_kernel_migrates_a_database_without_a_seal_and_goes_on_with_it(make_ri
             rig.load(ALLOW)
             assert rig.agent.kernel.manifest.claims.run_key is None
             rig.stop()
-        tamper(rig, f"{BACK_TO_2}; DROP TABLE seal; PRAGMA user_version = 1")
+        tamper(rig, f"{BACK_TO_2}; DROP TABLE seal; PRAGMA user_version = 1", compress=False)
         for _ in range(2):
             rig.restart()
         assert rig.engage(target)[2].transition(CHECK)

@@ -61,7 +61,7 @@ def test_a_kernel_migrates_a_database_without_an_anchor_and_anchors_it(make_rig,
             target = rig.booking()
             rig.wait_for_receipts()
             rig.stop()
-        tamper(rig, BACK_TO_2)
+        tamper(rig, BACK_TO_2, compress=False)
         rig.start()
         assert rig.engage(target)[2].transition(CHECK)
         result, earlier = rig.audit(tmp_path / "audit"), snapshot(rig, tmp_path / "earlier")

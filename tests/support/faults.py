@@ -1,4 +1,3 @@
-import sqlite3
 from contextlib import closing, contextmanager
 
 import pytest
@@ -6,12 +5,7 @@ import pytest
 from appliance.ledger.store import Store
 from appliance.runtime.storage import Storage
 from attestation.errors import Unavailable
-from tests.support.postgres import execute
-
-REPLACE_IN_BYTES = """
-    CREATE OR REPLACE FUNCTION replace(bytea, text, text) RETURNS bytea
-    RETURN convert_to(replace(convert_from($1, 'UTF8'), $2, $3), 'UTF8');
-"""
+from tests.support.stored_rows import edit
 
 
 def fail(*_):
@@ -25,12 +19,12 @@ def patched(owner, name, stand_in):
         yield
 
 
-def tamper(rig, script):
-    if rig.config.database:
-        execute(rig.config.database.url, REPLACE_IN_BYTES + script)
-        return
-    with closing(sqlite3.connect(rig.folder.state.database)) as connection:
-        connection.executescript(script)
+def place_of(rig):
+    return rig.config.database.url if rig.config.database else rig.folder.state.database
+
+
+def tamper(rig, script, **options):
+    edit(place_of(rig), script, **options)
 
 
 def open_store(rig):

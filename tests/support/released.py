@@ -16,7 +16,9 @@ from tests.support.faults import patched
 from tests.support.rollback import unanchored
 
 LATER = times.parse("2030-01-01T00:00:00Z")
-BACK_TO_2 = """
+BACK_TO_3 = "DROP TABLE receipt_groups; DROP TABLE receipt_keys"
+BACK_TO_2 = f"""
+    {BACK_TO_3};
     CREATE TABLE receipts (statement_sha256 BLOB PRIMARY KEY, receipt BLOB NOT NULL);
     INSERT INTO receipts SELECT statement_sha256, receipt FROM registrations;
     DROP TABLE registrations; DROP TABLE notes; PRAGMA user_version = 2

@@ -21,6 +21,7 @@ from attestation.encoding import canonical, keys
 from attestation.errors import Unavailable
 from tests.support.commands import gec, gec_json
 from tests.support.faults import patched
+from tests.support.stored_rows import readable_bytes
 
 ZERO = bytes(32)
 
@@ -142,7 +143,7 @@ def test_the_pin_is_in_no_file_and_not_on_the_tpms_bus(site, tmp_path, monkeypat
         assert gec("init", "--config", site.config).returncode == 0
     assert b"soos-gec pin 1" in capture.read_bytes()
     assert not [
-        path for path in tmp_path.rglob("*") if path.is_file() and site.pin.encode() in path.read_bytes()
+        path for path in tmp_path.rglob("*") if path.is_file() and site.pin.encode() in readable_bytes(path)
     ]
 
 

@@ -31,8 +31,9 @@ from tests.appliance.ledger.test_zone_b import FLAGS, KIND, PASSPORT, archived, 
 from tests.support.commands import gec_json
 from tests.support.faults import patched
 from tests.support.manual import first_example
-from tests.support.raw_keys import files_under, holds
+from tests.support.raw_keys import files_under, forms_of, holds
 from tests.support.rotation import witness
+from tests.support.stored_rows import readable_bytes
 from tests.support.tee import edit_trust, now, operator_of
 from tests.support.tools import ToolRig, new_secret, with_gateway
 
@@ -134,6 +135,9 @@ def test_no_file_and_no_backup_holds_a_raw_key(sealed, tmp_path):
     stored = files_under(sealed.folder.path, tmp_path)
     assert key_file(sealed, target) in stored
     assert [path for path in stored if holds(path, seed) or holds(path, object_key)] == [planted]
+    log = readable_bytes(sealed.folder.state.database)
+    assert b"SO_CREATED" in log
+    assert not any(form in log for form in forms_of(seed) + forms_of(object_key))
 
 
 def test_rotation_destroys_the_old_key_and_keeps_the_log_and_the_attachments(own_sealed, tmp_path):
@@ -231,7 +235,7 @@ def test_an_upstream_credential_is_sealed_and_outlives_a_restart(own_sealed, sho
     with closing(ToolRig(rig, shop)) as tools:
         tools.hire().call()
     assert shop.calls[-1]["secret"] == secret
-    assert not any(secret.encode() in path.read_bytes() for path in rig.folder.state.path.iterdir())
+    assert not any(secret.encode() in readable_bytes(path) for path in rig.folder.state.path.iterdir())
 
 
 def test_the_store_opens_only_on_its_tpm_under_an_approval_of_this_boot(

@@ -27,6 +27,7 @@ from tests.support.deployer import succeeded, table
 from tests.support.faults import patched
 from tests.support.guest import CLOCK_AHEAD, PASSES_FOR_REAL, booted
 from tests.support.outside import certify, new_authority, write_chain
+from tests.support.stored_rows import readable_bytes
 from tests.support.tee import now, operator_of
 from tests.support.waiting import wait_for
 
@@ -46,7 +47,7 @@ def test_a_tokens_pin_goes_to_the_attested_machine_once_and_stays_sealed(deploye
         report = succeeded(deployer.verify(guest.address))
         assert (report["kernel_id"], report["checklist"]["sealed PIN"]["status"]) == (kernel_id, "holds")
     stored = [path for path in (deployer.path / "state").rglob("*") if path.is_file()]
-    assert (len(stored) > 5, [path for path in stored if pin.encode() in path.read_bytes()]) == (True, [])
+    assert (len(stored) > 5, [path for path in stored if pin.encode() in readable_bytes(path)]) == (True, [])
 
 
 def test_nothing_is_sent_to_a_machine_that_is_not_wholly_pinned_or_not_at_this_channels_end(deployer):

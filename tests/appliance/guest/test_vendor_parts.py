@@ -8,6 +8,7 @@ import pytest
 from tests.support.commands import alive
 from tests.support.deployer import succeeded, table
 from tests.support.guest import booted
+from tests.support.stored_rows import readable_bytes
 from tests.support.waiting import wait_for
 
 RIGHT, ALSO_RIGHT = b"right client key 1", b"right client key 2"
@@ -53,7 +54,7 @@ def test_a_secret_file_is_sealed_once_its_daemon_works_and_comes_back_at_each_bo
         daemon = int((site.run / "ready").read_text())
     assert alive([daemon]) == []
     assert [
-        path for path in (site.path / "state").rglob("*") if path.is_file() and RIGHT in path.read_bytes()
+        path for path in (site.path / "state").rglob("*") if path.is_file() and RIGHT in readable_bytes(path)
     ] == []
     with booted(site) as guest:
         assert ("serving" in guest.said, (site.run / "seen").read_bytes()) == (True, RIGHT)

@@ -30,6 +30,7 @@ from tests.support.outcomes import denied, held, status
 from tests.support.outside import own_service
 from tests.support.rig import CHECK, REQUEST, grant
 from tests.support.rollback import confirm_parties, put_back, recover, refusal, sign_recovery, snapshot
+from tests.support.stored_rows import edit
 from tests.support.tee import edit_trust, now, operator_of
 
 
@@ -166,8 +167,7 @@ def test_a_backup_as_new_as_the_anchor_serves_without_a_record(own_rig, tmp_path
 
 def test_a_restore_changes_nothing_unless_the_backup_is_sound_and_this_kernels(own_rig, rig, tmp_path):
     damaged, state = snapshot(own_rig, tmp_path / "damaged"), own_rig.folder.state
-    with closing(sqlite3.connect(damaged / "ledger.db")) as copy:
-        copy.executescript("DELETE FROM entries WHERE log_index = 3")
+    edit(damaged / "ledger.db", "DELETE FROM entries WHERE log_index = 3")
     assert "another process" in gec_json("restore", damaged, "--config", own_rig.folder.config)[1]["reason"]
     own_rig.stop()
     before = {path.name: path.read_bytes() for path in state.path.iterdir()}

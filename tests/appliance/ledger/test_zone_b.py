@@ -25,6 +25,7 @@ from tests.support.faults import fail, patched
 from tests.support.outcomes import denied
 from tests.support.rig import ALLOW, CANCEL, CHECK, LATER_PHASES
 from tests.support.rollback import confirm_parties, refusal, sign_recovery
+from tests.support.stored_rows import readable_bytes
 
 KIND, PASSPORT = "identity_document", b"Passport X1234567 of a traveller"
 FLAGS = {"zone_b_read": True, "zone_b_write": True}
@@ -91,7 +92,7 @@ def test_content_is_encrypted_under_a_key_that_the_token_makes_at_the_first_atta
         key[Attribute.VALUE]
     assert (key[Attribute.NEVER_EXTRACTABLE], key[Attribute.TOKEN], key.key_length) == (True, True, 256)
     assert rows_of(rig, target) == 2
-    assert not any(PASSPORT in path.read_bytes() for path in rig.folder.state.path.iterdir())
+    assert not any(PASSPORT in readable_bytes(path) for path in rig.folder.state.path.iterdir())
 
 
 def test_a_key_that_somebody_else_put_in_the_token_is_not_used(own_rig):
@@ -282,7 +283,7 @@ def test_after_erasure_an_earlier_copy_of_the_database_yields_nothing_and_the_au
         from_copy(entry)
     assert from_copy(Attachment.read(json.loads(other.json))) == PASSPORT
     assert (keys_of(rig, target), rows_of(rig, target)) == ([], 0)
-    assert not any(PASSPORT in path.read_bytes() for path in copy.iterdir())
+    assert not any(PASSPORT in readable_bytes(path) for path in copy.iterdir())
 
     after, erased = rig.stream(target), rig.current(target)
     assert after[: len(before)] == before
