@@ -2,6 +2,8 @@
 The exceptions that soos-gec raises deliberately. Their messages are written for people, not for parsing.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import datetime
 
 
@@ -170,19 +172,14 @@ class NotExecuted(OutcomeUnknown):
     """
 
 
-class checking:
+@contextmanager
+def checking(place: str, raises: type[GecError] = VerificationError) -> Iterator[None]:
     """
     Prefixes `place` to any `Malformed` or `VerificationError` in the block, and raises it as `raises`.
 
     By default, input that cannot be parsed during a verification therefore fails that verification.
     """
-
-    def __init__(self, place: str, raises: type[GecError] = VerificationError) -> None:
-        self._place, self._raises = place, raises
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if error is not None and isinstance(error, (Malformed, VerificationError)):
-            raise self._raises(f"{self._place}: {error}") from error
+    try:
+        yield
+    except (Malformed, VerificationError) as error:
+        raise raises(f"{place}: {error}") from error
