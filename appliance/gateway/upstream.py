@@ -182,6 +182,8 @@ class Upstream:
             raise Unavailable(f"{name} has exited; the next call starts it again")
         # A program that serves one request at a time could not answer during a call.
         if not link.users:
+            # This listing may differ from the last one, or fail.
+            link.recent = None
             try:
                 await link.definitions(next(iter(self._before_fault), None))
             except Exception as error:  # noqa: BLE001 (the package's errors have no common base)
