@@ -48,6 +48,10 @@ class MayHaveRun(Unavailable):
     """A call failed after it may have been sent to its upstream. Any other error means that it was not."""
 
 
+class _NeedsScreening(Exception):
+    """The writer found that a call may not skip its screening, and has recorded nothing."""
+
+
 @dataclass(frozen=True)
 class ToolCall:
     """An agent's authenticated request."""
@@ -151,36 +155,47 @@ class ToolCalls:
         call = replace(call, arguments=sent)
         async with AsyncExitStack() as held:
             if observed := self._observe_repeat(held, call):
-                held.enter_context(self._limit.held(call.proof.caller))
-            else:
-                screened = await self._backend.run(partial(self._screen, call.proof, request, covered))
-                if isinstance(screened, Answer):
-                    return screened
-                request = replace(request, approved_id=screened[0].approved_id)
-                held.enter_context(self._limit.held(call.proof.caller))
-                observed = await self._observe(held, call, *screened)
-            route, seen = observed
+                with suppress(_NeedsScreening):
+                    return await self._decide_and_run(call, request, covered, *observed)
+        screened = await self._backend.run(partial(self._screen, call.proof, request, covered))
+        if isinstance(screened, Answer):
+            return screened
+        request = replace(request, approved_id=screened[0].approved_id)
+        async with AsyncExitStack() as held:
+            held.enter_context(self._limit.held(call.proof.caller))
+            route, seen = await self._observe(held, call, *screened)
             if call.follower.cancelled.is_set():
                 raise Unavailable("the agent cancelled the call")
-            attempt = held.enter_context(self._unsent.attempt(call.intent.id))
+            return await self._decide_and_run(call, request, covered, route, seen)
+
+    async def _decide_and_run(
+        self,
+        call: ToolCall,
+        request: CallRequest,
+        covered: frozenset[str] | None,
+        route: Route | None,
+        seen: Observations,
+    ) -> Answer:
+        with self._unsent.attempt(call.intent.id) as attempt:
 
             def decide(transaction: Transaction) -> Answer:
+                if not (seen.is_screened or tool_calls.may_skip_screening(transaction.state, call.intent)):
+                    raise _NeedsScreening
                 _check_covered(transaction, request, covered)
                 attempt.claim(transaction)
                 answer = self._decide(call.proof, request, seen, transaction)
                 if not answer.repeated:
                     call_content.keep_arguments(
-                        self._backend.vault, transaction.state, call.intent.id, sent.json
+                        self._backend.vault, transaction.state, call.intent.id, call.arguments.json
                     )
                 return answer
 
             decided = await self._backend.run(decide)
             self._backend.notifier.notify_of(decided.entries)
-            allowed = any(
-                isinstance(e.event, events.CallDecided) and e.event.ends_by for e in decided.entries
-            )
-            if route is None or decided.repeated or not allowed:
-                return replace(decided, tool=seen.tool)
+            decisions = [e.event for e in decided.entries if isinstance(e.event, events.CallDecided)]
+            if route is None or decided.repeated or not any(each.ends_by for each in decisions):
+                passed = seen.is_screened or any(each.definition_sha256 for each in decisions)
+                return replace(decided, tool=seen.tool) if passed else decided
             self._remember_permit(call, seen.tool)
             return await self._execute(call, seen.tool, route, decided.entries, attempt)
 
@@ -230,7 +245,8 @@ class ToolCalls:
         if advisor and screened.approved_id is None:
             concern = await advisor.ask(call.intent.envelope, call.arguments)
         name, route, sha256, reached = tool.upstream_name or intent.tool, None, None, False
-        if route := self._recent_route(held, name, tool, credential_id):
+        # A human's approval can be used only once, so it is not risked on an earlier listing.
+        if screened.approved_id is None and (route := self._recent_route(held, name, tool, credential_id)):
             sha256, reached = route[1].hash_for(tool.definition_sha256), True
         elif upstream := self._backend.gateway.find(tool.upstream):
             with suppress(Unavailable):
@@ -255,9 +271,14 @@ class ToolCalls:
         tool = self._permitted.pop((call.proof.caller, name), None)
         if tool is None or tool != _catalogued(state, name) or self._backend.gateway.advisor:
             return None
+        # Screening answers a resent call with its outcome, which an error here would hide.
+        if call.follower.cancelled.is_set() or not self._limit.has_room(call.proof.caller):
+            return None
         credential_id = state.credentials.get(tool.upstream)
         if route := self._recent_route(held, tool.upstream_name or name, tool, credential_id):
-            return route, Observations(tool, True, route[1].hash_for(tool.definition_sha256), None)
+            held.enter_context(self._limit.held(call.proof.caller))
+            sha256 = route[1].hash_for(tool.definition_sha256)
+            return route, Observations(tool, True, sha256, None, is_screened=False)
         return None
 
     def _remember_permit(self, call: ToolCall, tool: Tool) -> None:
@@ -268,7 +289,8 @@ class ToolCalls:
     def _recent_route(
         self, held: AsyncExitStack, name: str, tool: Tool, credential_id: str | None
     ) -> Route | None:
-        if (upstream := self._backend.gateway.find(tool.upstream)) is None:
+        # A transition whose tool turns out to be gone may leave its object waiting for a human.
+        if tool.performs or (upstream := self._backend.gateway.find(tool.upstream)) is None:
             return None
         return held.enter_context(upstream.borrow_checked(credential_id, name, tool.definition_sha256))
 

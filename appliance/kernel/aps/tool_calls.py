@@ -23,6 +23,7 @@ from appliance.kernel.controls import halts
 from appliance.kernel.core.decision import DecisionContext, Draft, Drafts
 from appliance.kernel.core.entities import Scope
 from appliance.kernel.core.evaluation import PolicyEvaluation
+from appliance.kernel.core.state import State
 from appliance.kernel.escalation import escalations
 from attestation.encoding import canonical, dids, times
 from attestation.encoding.canonical import JsonObject
@@ -78,6 +79,16 @@ class Observations:
     reached: bool
     definition_sha256: str | None
     concern: Concern | None
+    # If this is false, the call has yet to pass those steps, and the definition is from an earlier listing.
+    is_screened: bool = True
+
+
+def may_skip_screening(state: State, intent: Receipt[claims.Intent]) -> bool:
+    """Returns whether a call is new and cannot use an approval."""
+    earlier = held_calls.last_held(state.aps, intent)
+    return not (
+        intent.id in state.aps.calls or intent.claims.resumes or (earlier and earlier.state == "APPROVED")
+    )
 
 
 def screen(ctx: DecisionContext, request: CallRequest) -> Screened | None:
@@ -106,8 +117,11 @@ def decide(ctx: DecisionContext, request: CallRequest, observations: Observation
         receipt_submission.check_timely(ctx.state.aps, request.intent, ctx.now)
     pending = _CallDecision(ctx, request, delegated)
     yield Draft(events.CallIntended(request.intent.envelope), pending.scope)
+    # A call that fails steps 1 to 7 has the same record whether or not it was screened.
+    given, observations = observations, observations if observations and observations.is_screened else None
     try:
         tool, evaluation = pending.check_request()
+        observations = given
         if pending.approved and observations:
             # A human may have approved the same call while the advisor was being asked.
             observations = replace(observations, concern=None)
