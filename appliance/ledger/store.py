@@ -7,7 +7,7 @@ from appliance.host.database import DatabaseLocation, open_database
 from appliance.host.sqlite import Schema
 from appliance.ledger.compression import entries as entry_rows
 from appliance.ledger.compression import receipts
-from attestation.errors import LogDamaged
+from attestation.errors import LogDamaged, Unavailable
 from attestation.records.log.registration import Registration
 from attestation.records.log.statement import Signed
 
@@ -62,6 +62,9 @@ _SIZE = "SELECT coalesce(max(size), 0) FROM checkpoints"
 _KEEP_SEAL = (
     'INSERT INTO seal VALUES (1, ?) ON CONFLICT ("only") DO UPDATE SET signature = excluded.signature'
 )
+_KEEP_GROUP = "INSERT INTO receipt_groups VALUES (?, ?, ?) ON CONFLICT DO NOTHING"
+_HAS_GROUP = "SELECT 1 FROM receipt_groups WHERE id = ? AND service = ? AND content = ?"
+_GROUP_ATTEMPTS = 100
 _KEEP_KEY = "INSERT INTO receipt_keys VALUES (?, ?) ON CONFLICT DO NOTHING"
 _KEEP_NOTE = (
     "INSERT INTO notes VALUES (?, ?, ?) ON CONFLICT (witness, size) DO UPDATE SET note = excluded.note"
@@ -114,8 +117,14 @@ class Store:
         groups = list(receipts.compress(found))
         with self._database.transaction() as connection:
             for keys, content in groups:
-                [(group,)] = connection.execute("SELECT coalesce(max(id) + 1, 0) FROM receipt_groups")
-                connection.execute("INSERT INTO receipt_groups VALUES (?, ?, ?)", (group, service, content))
+                [(first_free,)] = connection.execute("SELECT coalesce(max(id) + 1, 0) FROM receipt_groups")
+                # On a server, an earlier save whose connection was lost may still commit, and take that id.
+                for group in range(first_free, first_free + _GROUP_ATTEMPTS):
+                    connection.execute(_KEEP_GROUP, row := (group, service, content))
+                    if list(connection.execute(_HAS_GROUP, row)):
+                        break
+                else:
+                    raise Unavailable("the database did not store a group of receipts")
                 connection.executemany(_KEEP_KEY, [(key, group) for key in keys])
 
     def registrations(self, service: str, statement_hash: bytes) -> list[Registration]:

@@ -14,15 +14,19 @@ from appliance.host import database_copy
 from appliance.host.database import Server
 from appliance.host.postgres import Session
 from appliance.ledger import vault
+from appliance.ledger.store import Store
+from appliance.runtime import storage
 from appliance.runtime.backup import migrate
 from appliance.runtime.provisioning import rotate
 from attestation.errors import FailedPrecondition, LogDamaged, Malformed, Unavailable
+from attestation.records.log.registration import Registration
 from tests.support.commands import gec, gec_json
 from tests.support.faults import patched, tamper
 from tests.support.load import check_logged, under_load
 from tests.support.postgres import configure, execute, running_postgres
 from tests.support.rig import CHECK
 from tests.support.rollback import put_back, snapshot
+from tests.support.stored_rows import connected
 from tests.support.tee import now, operator_of
 from tests.support.waiting import wait_for
 
@@ -237,3 +241,16 @@ def test_an_emptied_database_is_not_taken_for_a_new_log(make_rig, postgres):
         with pytest.raises(FailedPrecondition, match="holds no log"):
             rig.start()
         assert "restore it" in gec("init", "--config", rig.folder.config).stderr
+
+
+def test_receipts_are_saved_while_an_earlier_save_is_still_committing(postgres):
+    storage.upload(server := Server(postgres.new_database().url, "writer"), None)
+    saved = {bytes(32): Registration(b"receipt")}
+    with closing(Store(server)) as store, ThreadPoolExecutor() as pool:
+        # A commit that waits for a standby stays invisible like this, even after its connection is lost.
+        with connected(server.url) as run:
+            run("INSERT INTO receipt_groups VALUES (0, 'service', '')")
+            saving = pool.submit(store.save_registrations, "service", saved)
+            wait_for(lambda: execute(server.url, "SELECT pid FROM pg_locks WHERE NOT granted"))
+        saving.result()
+        assert store.registrations("service", bytes(32)) == [*saved.values()]
