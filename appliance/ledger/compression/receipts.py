@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Iterator, Mapping
 from itertools import islice
+from typing import Annotated
 
 import msgspec
 
@@ -14,7 +15,7 @@ GROUP_SIZE = 32
 MAX_BYTES = 8 << 20
 # The hash of a record's own statement, and then the fields of its `Registration`.
 Item = tuple[bytes, bytes, bytes | None, bytes | None]
-_ITEMS = msgspec.msgpack.Decoder(list[Item])
+_ITEMS = msgspec.msgpack.Decoder(Annotated[list[Item], msgspec.Meta(max_length=GROUP_SIZE)])
 
 
 def key_of(statement_hash: bytes) -> int:
@@ -37,6 +38,7 @@ def read(content: bytes) -> list[Item]:
         return []
     try:
         stream = zlib.decompressobj(zdict=DICTIONARY)
-        return _ITEMS.decode(stream.decompress(content[len(FORMAT) :], MAX_BYTES))
+        items: list[Item] = _ITEMS.decode(stream.decompress(content[len(FORMAT) :], MAX_BYTES))
     except (zlib.error, msgspec.DecodeError):
         return []
+    return items

@@ -6,6 +6,7 @@ import zlib
 from contextlib import closing
 from dataclasses import replace
 
+import msgspec
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -125,6 +126,12 @@ def test_a_damaged_group_has_no_receipts_until_they_are_saved_again(store, tmp_p
     assert store.registrations("service", bytes(32)) == []
     store.save_registrations("service", saved)
     assert store.registrations("service", bytes(32)) == [*saved.values()]
+
+
+def test_a_group_with_too_many_items_is_damaged():
+    items = [(bytes(32), b"", None, None)] * (receipts.GROUP_SIZE + 1)
+    full, overfull = (FORMAT + zlib.compress(msgspec.msgpack.encode(each)) for each in (items[1:], items))
+    assert (receipts.read(full), receipts.read(overfull)) == (items[1:], [])
 
 
 def test_a_release_that_reads_version_3_refuses_the_database(store, tmp_path):
