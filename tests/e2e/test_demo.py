@@ -4,6 +4,7 @@ import shutil
 import pytest
 
 from tests.support.commands import gec, gec_json
+from tests.support.stored_rows import readable_bytes
 
 
 def test_the_demo_is_quick_and_leaves_no_process_or_scratch_file(demo):
@@ -64,7 +65,7 @@ def test_the_demo_leaves_public_files_only(demo):
         "ptr.json",
         "aps-receipts.jsonl",
     }
-    assert not any(b"PRIVATE KEY" in path.read_bytes() for path in demo.folder.rglob("*.*"))
+    assert not any(b"PRIVATE KEY" in readable_bytes(path) for path in demo.folder.rglob("*.*"))
 
 
 def test_the_policy_folder_is_that_of_the_last_bundle_and_its_policies_denied_the_payments(demo):

@@ -7,7 +7,7 @@ import socket
 import tempfile
 from pathlib import Path
 
-from raw_keys import files_under, holds
+from raw_keys import decompressed, files_under, holds
 
 from appliance.custody.key_store import KeyStore
 from appliance.custody.settings import KeyStoreSettings, TpmSettings
@@ -21,5 +21,8 @@ with socket.create_server(("127.0.0.1", 7001)) as server:
         with server.accept()[0] as caller:
             stored = files_under(Path("/state"), Path("/run/gec"), Path(tempfile.gettempdir()))
             found = sum(holds(path, key) for path in stored)
-            searched = Path("/state/kernel/ledger.db") in stored
+            # A search of the disk's image cannot see inside compressed rows, so the log is searched here.
+            log = Path("/state/kernel/ledger.db")
+            found += holds(log, secret.encode())
+            searched = log in stored and bool(decompressed(log))
             caller.sendall(f"{key[::-1].hex()} {secret[::-1]} {searched} {found}".encode())

@@ -12,12 +12,12 @@ from appliance.ledger.compression import entries, receipts
 from appliance.ledger.store import read_entries
 from attestation.records.log.registration import Registration
 from tests.support.postgres import execute
+from tests.support.raw_keys import ALL, decompressed
 
 REPLACE_IN_BYTES = """
     CREATE OR REPLACE FUNCTION replace(bytea, text, text) RETURNS bytea
     RETURN convert_to(replace(convert_from($1, 'UTF8'), $2, $3), 'UTF8');
 """
-ALL = 1 << 40
 
 
 @contextmanager
@@ -57,12 +57,8 @@ def edit(place, script, compress=True):
 
 
 def readable_bytes(path):
-    """Returns a file's bytes and, for a log, its decompressed entries, so that a search misses nothing."""
-    found = b""
-    if path.name == "ledger.db":
-        with connected(path) as run:
-            found = b"".join(each.body for _, each in read_entries(run, 0, ALL))
-    return path.read_bytes() + found
+    """Returns a file's bytes and, for a log, its decompressed rows, so that a search misses nothing."""
+    return path.read_bytes() + decompressed(path)
 
 
 def _uncompress(run):

@@ -31,7 +31,7 @@ from tests.appliance.ledger.test_zone_b import FLAGS, KIND, PASSPORT, archived, 
 from tests.support.commands import gec_json
 from tests.support.faults import patched
 from tests.support.manual import first_example
-from tests.support.raw_keys import files_under, forms_of, holds
+from tests.support.raw_keys import decompressed, files_under, holds
 from tests.support.rotation import witness
 from tests.support.stored_rows import readable_bytes
 from tests.support.tee import edit_trust, now, operator_of
@@ -135,9 +135,8 @@ def test_no_file_and_no_backup_holds_a_raw_key(sealed, tmp_path):
     stored = files_under(sealed.folder.path, tmp_path)
     assert key_file(sealed, target) in stored
     assert [path for path in stored if holds(path, seed) or holds(path, object_key)] == [planted]
-    log = readable_bytes(sealed.folder.state.database)
-    assert b"SO_CREATED" in log
-    assert not any(form in log for form in forms_of(seed) + forms_of(object_key))
+    for log in sealed.folder.state.database, tmp_path / "backup/ledger.db":
+        assert (log in stored, b"SO_CREATED" in decompressed(log)) == (True, True)
 
 
 def test_rotation_destroys_the_old_key_and_keeps_the_log_and_the_attachments(own_sealed, tmp_path):

@@ -36,6 +36,7 @@ from attestation.records.aps.catalogue import digest_of
 from tests.support.faults import fail, patched
 from tests.support.outcomes import denied, status
 from tests.support.outside import answering
+from tests.support.stored_rows import readable_bytes
 from tests.support.tools import CATALOGUE, DEFINITIONS, SPY, Shop, new_secret, results, with_gateway
 from tests.support.waiting import wait_for
 
@@ -74,7 +75,7 @@ def test_a_credential_reaches_its_upstream_and_no_agent_log_or_error(own_tools, 
     assert answers[1].content[0]["text"] == "bad request with [redacted]"
     rig.audit(tmp_path / "audit")
     stored = [
-        path.read_bytes()
+        readable_bytes(path)
         for folder in (rig.folder.path, tmp_path)
         for path in folder.rglob("*")
         if path.is_file()

@@ -18,7 +18,8 @@ from appliance.ledger.store import SCHEMA, Store
 from attestation.errors import LogDamaged, Unavailable
 from attestation.records.log.registration import Registration
 from attestation.records.log.statement import Signed
-from tests.support.stored_rows import connected
+from tests.support.raw_keys import files_under, holds
+from tests.support.stored_rows import connected, readable_bytes
 
 ENTRIES = [Signed(b'{"log_index":%d,"text":"the same words"}' % n, b"statement %d" % n) for n in range(40)]
 BODIES = st.binary(max_size=40).map(b"{".__add__) | st.sampled_from(
@@ -137,3 +138,20 @@ def test_a_group_with_too_many_items_is_damaged():
 def test_a_release_that_reads_version_3_refuses_the_database(store, tmp_path):
     with pytest.raises(Unavailable, match="has format 4; this release reads 3"):
         sqlite.Database(tmp_path / "ledger.db", replace(SCHEMA, version=3, upgrades={}))
+
+
+@pytest.mark.parametrize("is_open", [True, False], ids=["open", "closed"])
+@pytest.mark.parametrize("place", ["body", "statement", "receipt"])
+def test_the_searches_for_secrets_find_one_in_a_compressed_row(store, tmp_path, place, is_open):
+    key = hashlib.sha256(b"planted").digest()
+    text = key.hex().encode()
+    parts = dict.fromkeys(["body", "statement", "receipt"], b"{}") | {place: b'{"key":"%s"}' % text * 2}
+    store.append(0, [*ENTRIES, Signed(parts["body"], parts["statement"])], ENTRIES[0], b"seal")
+    store.save_registrations("service", {bytes(32): Registration(parts["receipt"])})
+    if not is_open:
+        store.close()
+    stored, log = files_under(tmp_path), tmp_path / "ledger.db"
+    assert [path for path in stored if text in path.read_bytes()] == []
+    assert [path for path in stored if text in readable_bytes(path)] == [log]
+    assert [path for path in stored if holds(path, key)] == [log]
+    assert (holds(log, key[::-1]), files_under(tmp_path)) == (False, stored)
