@@ -10,7 +10,8 @@ from tests.support.faults import patched
 
 
 def lines(path, name):
-    return (path / f"{name}.jsonl").read_text().splitlines()
+    # As text, an entry would also be split at a Unicode line separator.
+    return (path / f"{name}.jsonl").read_bytes().splitlines()
 
 
 def start_of(path):
