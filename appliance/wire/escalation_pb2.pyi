@@ -186,18 +186,18 @@ class DecideRequest(_message.Message):
     def __init__(self, signed_decision: _Optional[str] = ...) -> None: ...
 
 class DecideResponse(_message.Message):
-    __slots__ = ("entry", "permit", "denial", "approvals_missing", "decision_entry")
+    __slots__ = ("entry", "permit", "denial", "approvals_missing", "decision_log_index")
     ENTRY_FIELD_NUMBER: _ClassVar[int]
     PERMIT_FIELD_NUMBER: _ClassVar[int]
     DENIAL_FIELD_NUMBER: _ClassVar[int]
     APPROVALS_MISSING_FIELD_NUMBER: _ClassVar[int]
-    DECISION_ENTRY_FIELD_NUMBER: _ClassVar[int]
+    DECISION_LOG_INDEX_FIELD_NUMBER: _ClassVar[int]
     entry: _entry_pb2.EntryRef
     permit: _governance_pb2.Permit
     denial: _governance_pb2.Denial
     approvals_missing: int
-    decision_entry: _entry_pb2.EntryRef
-    def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ..., permit: _Optional[_Union[_governance_pb2.Permit, _Mapping]] = ..., denial: _Optional[_Union[_governance_pb2.Denial, _Mapping]] = ..., approvals_missing: _Optional[int] = ..., decision_entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ...) -> None: ...
+    decision_log_index: int
+    def __init__(self, entry: _Optional[_Union[_entry_pb2.EntryRef, _Mapping]] = ..., permit: _Optional[_Union[_governance_pb2.Permit, _Mapping]] = ..., denial: _Optional[_Union[_governance_pb2.Denial, _Mapping]] = ..., approvals_missing: _Optional[int] = ..., decision_log_index: _Optional[int] = ...) -> None: ...
 
 class AwaitOutcomeRequest(_message.Message):
     __slots__ = ("hem_id", "wait_ms")

@@ -64,8 +64,8 @@ function choicesFor(request, first, rationale) {
 }
 
 // Returns a result and its tone. `answer` has the fields of Decide's reply.
-function resultOf({ about }, { entry, decision_entry, permit, denial, approvals_missing }) {
-  const recorded = [about(), ` is recorded as entry ${(decision_entry ?? entry).log_index}`];
+function resultOf({ about }, { entry, decision_log_index, permit, denial, approvals_missing }) {
+  const recorded = [about(), ` is recorded as entry ${decision_log_index ?? entry.log_index}`];
   if (denial) return [[recorded, ", but the kernel denied the request: ", denial.deny_reason, "."], "failed"];
   const next = permit ? [" The object is now ", permit.new_state, "."] : approvals_missing > 0 && ` The request needs ${approvals_missing} more.`;
   return [[recorded, ".", next], "ok"];

@@ -99,7 +99,7 @@ class EscalationService:
                 settles = isinstance(each.event, events.StateTransitioned | events.DenyRecorded)
                 if settles and (confirms or getattr(each.event, "hem_id", None) == entry.event.hem_id):
                     return wire.DecideResponse(
-                        **replies.outcome(each), decision_entry=replies.reference(entry)
+                        **replies.outcome(each), decision_log_index=entry.header.log_index
                     )
         return wire.DecideResponse(entry=replies.reference(entry))
 
