@@ -120,9 +120,9 @@ def _put(state: State, escalation: Escalation) -> None:
     hem_id = escalation.request.hem_id
     earlier = state.escalations.get(hem_id)
     state.escalations[hem_id] = escalation
-    if earlier is None:
+    if earlier is None or earlier.resolved:
         state.waiting_words[hem_id] = summaries.searched_words(state, escalation)
-    elif not earlier.resolved:
+    else:
         _dequeue(state, earlier)
     if escalation.resolved:
         state.waiting_words.pop(hem_id, None)
