@@ -5,6 +5,7 @@ import secrets
 import subprocess
 import time
 from contextlib import closing, contextmanager
+from datetime import UTC, datetime
 from types import SimpleNamespace
 
 from appliance.dev.processes import GEC, child
@@ -81,6 +82,9 @@ def call_tool(deployer, machine):
     cast = Cast(deployer.folder, machine.grpc, machine.ready["https"])
     try:
         with closing(ToolRig(cast, None)) as tools:
-            return tools.hire().call().content[0]["text"]
+            agent = tools.hire()
+            # The delegation starts by this machine's clock, and an emulated machine's clock is behind that.
+            time.sleep(max(0, (datetime.now(UTC) - agent.target.created_at).total_seconds()) + 1)
+            return agent.call().content[0]["text"]
     finally:
         cast.hang_up()
