@@ -360,5 +360,6 @@ class Harness:
             self.site.set_clocks(offset)
             self._patch.undo()
             shift_clock(lambda: offset, self._patch.setattr)
+            self.load.clock_steps += 1
             for kernel in self.main, self.peer:
                 kernel.operator._connection.call(ConfirmClockRequest(reason="The clock was slow"))

@@ -26,6 +26,7 @@ from attestation.errors import (
     Overloaded,
     Unauthenticated,
     Unavailable,
+    VerificationError,
 )
 from tests.soak.bank import LIMIT, SoakBank
 from tests.support import tools
@@ -111,6 +112,8 @@ class Workload:
         """`kia_of(parties)` identifies the kernel that currently serves those parties."""
         self.main, self.peer, self.kia_of, self.shop = main, peer, kia_of, shop
         self.tally, self._root_key = Counter(), Ed25519PrivateKey.generate()
+        # The number of times that the callers' clock has been set forward.
+        self.clock_steps = 0
         self.tool_calls = []
         # The payment that the agent is trying to send, with its call, and the sum of those that it has sent.
         self._unsent, self._paid = None, 0
@@ -133,9 +136,16 @@ class Workload:
     def repeat(self, scenario, number):
         """Repeats a scenario forever. It yields the error of a call that is in doubt, and starts afresh."""
         while True:
+            steps = self.clock_steps
             try:
                 yield from scenario(random.Random(number := number + 1))  # noqa: S311
             except IN_DOUBT as error:
+                yield error
+            except VerificationError as error:
+                # A caller reads its clock before it attests, so it refuses a manifest that was issued after
+                # a step of that clock.
+                if self.clock_steps == steps or "is not yet issued" not in str(error):
+                    raise
                 yield error
 
     def booking(self, chance):
