@@ -22,7 +22,11 @@ class Summary:
 
 
 def summary_of(state: State, target: SovereignObject) -> Summary:
-    """Without a reference in the bundle, an object is known by a unique field, or by one with that name."""
+    """
+    Returns an object's reference and fields, as people read them.
+
+    If the bundle names no reference, a unique field is used, or else one whose name ends in "reference".
+    """
     declaration, values = state.types[target.so_type_id], target.zone_a
     display = state.require_policy().profile.display.get(target.so_type_id, Display())
     named = sorted(name for name in values if name.lower().endswith("reference"))

@@ -34,7 +34,7 @@ class _Answer(msgspec.Struct, frozen=True):
 
 
 class ProviderClient:
-    """Only the event loop's thread may use this class."""
+    """Calls the OpenID provider. Only the event loop's thread may use it."""
 
     def __init__(self, settings: SignInSettings) -> None:
         self.settings = settings

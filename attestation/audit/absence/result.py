@@ -79,7 +79,11 @@ class Match(Struct, frozen=True):
 
 
 class Proof(Struct, frozen=True, kw_only=True):
-    """It depends only on the package, the rule, the period and the verifier's version."""
+    """
+    Holds the result of checking a rule against a log.
+
+    It depends only on the package, the rule, the period and the verifier's version.
+    """
 
     verifier_version: str
     package: CheckedPackage
