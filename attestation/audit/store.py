@@ -2,6 +2,9 @@
 What an audit remembers, in SQLite tables behind small caches, so that its memory does not grow with the log.
 
 Keys and values are JSON, and are decoded only to the type that their table declares.
+
+Memory still grows with the number of parties, with the mandates and attachments of a single object, with the
+lists in the result, and with the earlier checkpoints and records that the log is compared with.
 """
 
 import sqlite3

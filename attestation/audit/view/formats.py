@@ -1,4 +1,4 @@
-"""Rows and objects as JSON, which docs/query.md describes. ocsf.py has a row as an OCSF event."""
+"""Rows and objects as JSON. docs/query.md lists a row's keys. ocsf.py has a row as an OCSF event."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -38,6 +38,7 @@ class Row(Struct, frozen=True, kw_only=True):
     # The index of the entry that records the decision. No two rows have the same one.
     log_index: int
     time: datetime
+    # A refused mandate or delegation is "authority", and a refused approval is "approval".
     kind: Kind
     outcome: Outcome
     # The agent's name, and its party id or DID in the entry. Both are None for a human's own request.
