@@ -66,7 +66,12 @@ def load_token(path: Path) -> str:
 
 
 async def serve(bridge: Bridge, listener: socket.socket, token: str, on_ready: Callable[[str], None]) -> None:
-    """Serves until a signal arrives, and then lets the calls in progress end. `on_ready` gets the URL."""
+    """
+    Serves until a signal arrives, and then lets the calls in progress end. `on_ready` gets the URL.
+
+    Those calls keep their receipts, but a client gets only the results that come before the HTTP server has
+    stopped. The mcp package ends a session after 30 idle minutes.
+    """
     stop, address = http.stop_on_signals(), Address(*listener.getsockname()[:2])
     # A web page can reach loopback through a name of its own (DNS rebinding). No page may use the bridge, so
     # no Origin is allowed. Any port is, because a client may come through a forwarded one.

@@ -23,7 +23,7 @@ TARGET = re.compile(
 )
 HEADING = """\
 # The tools of the server {upstream}. A policy can test a tool's `inputs`, and the log keeps them for ever.
-# If an input is always an absolute path, change its "string" to "path". See docs/tool-inputs.md.
+# If an input is always an absolute path, change its "string" to "path". See docs/tools.md#inputs.
 """
 
 

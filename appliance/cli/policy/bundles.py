@@ -84,5 +84,5 @@ def warning_facts(report: Report, policy: "Policy") -> dict[str, object]:
 
     if report.as_json:
         return {"warnings": warnings_for(policy)}
-    report.warn(f"{each}; see docs/tool-inputs.md" for each in warnings_for(policy))
+    report.warn(f"{each}; see docs/tools.md#inputs" for each in warnings_for(policy))
     return {}

@@ -59,5 +59,5 @@ def load_dev(
             headline += f" It permits no action on {', '.join(loaded.without_policy)}."
         facts = asdict(loaded)
         if not as_json:
-            report.warn(f"{each}; see docs/tool-inputs.md" for each in facts.pop("warnings"))
+            report.warn(f"{each}; see docs/tools.md#inputs" for each in facts.pop("warnings"))
         report.done(headline, **facts)

@@ -128,6 +128,7 @@ class Tool(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
 class HeldCalls(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """What happens while a tool call is held for a human."""
 
+    # A change applies only to calls that are held afterwards.
     freeze_object: bool = True
     # This matters only without a freeze, since a frozen object has one held call at most.
     max_per_delegation: Annotated[int, Meta(ge=1, le=100)] = 10

@@ -49,6 +49,7 @@ def check_submitted(
     if not (held := [each for each in tree if each.subject == others[0]]):
         raise VerificationError("the counterparty has no delegation for the same object")
     if isinstance(body, claims.Custody):
+        # Under each root delegation, its subject has custody of a resource until the first handover.
         if register.custodians.get((root.id, body.resource), root.subject) != issuer:
             raise VerificationError(f"the receipt's issuer does not have custody of {body.resource}")
         live = (each for each in held if register.is_current(each, now) and not register.revoked_link(each))
