@@ -15,14 +15,20 @@ from attestation.records.governance.outcome import ScopeStatus
 from attestation.records.log.header import Header
 
 ClosureReason = Literal[
+    # The agent closed the session in the endorsed target state, in the plan B state, or in any other case.
     "GOAL_ACHIEVED",
     "PLAN_B_ACHIEVED",
     "AGENT_DECLARED",
     "MANDATE_EXPIRED",
+    # The mandate was revoked, and a human acknowledged the resulting incident.
     "MANDATE_REVOKED",
+    # A human terminated the session.
     "HEM_TERMINATED",
+    # The object was transferred to another kernel.
     "GEC_TRANSITIONED",
+    # Nobody answered the session's escalation, and the type's `on_exhaustion` is TERMINATE.
     "KERNEL_REJECTED",
+    # The kernel opened the session for a tool call, which was denied, was held or has ended.
     "TOOL_CALL_ENDED",
 ]
 EodOutcome = Literal["MATCHED", "PLAN_B_MATCHED", "UNMATCHED"]
