@@ -272,7 +272,7 @@ class Escalation:
       designees have missed their deadlines.
     - `request` is the signed log entry that opened the escalation.
     - `call` is set for a held tool call, and contains its `call_id` and the details that Cedar received.
-    - `facts` is the kernel's own account of a held request, with the keys that docs/escalation.md lists.
+    - `facts` is the kernel's own account of a held request, with the keys of the record `Facts`.
       `facts_sha256` is its hash, which the human's decision signs. An incident has neither, unless it asks
       whether a tool call had its effect. Its one cause is then `OUTCOME_UNKNOWN:` and the call's id.
     - `approvers` is set if members of groups must approve. `approved_by` lists those who have, and
