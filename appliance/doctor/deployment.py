@@ -74,7 +74,7 @@ def _examine_parts(config: Config) -> Iterator[Finding]:
         yield run_check("HSM", "Check [hsm], and try `gec hsm check`", partial(_hsm, config.hsm, certificate))
     if config.key_store:
         yield run_check(
-            "key store", "See docs/custody.md", partial(_key_store, config, config.key_store, certificate)
+            "key store", "See docs/hsm.md", partial(_key_store, config, config.key_store, certificate)
         )
     yield run_check(
         "TPM", "Check tpm.tcti, and that this user may open it", partial(_tpm, config, certificate)
