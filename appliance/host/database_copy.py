@@ -11,6 +11,8 @@ from appliance.host.sqlite import Schema
 from attestation.encoding.digests import sha256
 from attestation.errors import AlreadyExists, Unavailable
 
+# `formats` has the version of each SQLite file whose tables the server holds. The one row of `writer` has the
+# fingerprint of the log's first key, or of the shadow that took over most recently.
 OWN_TABLES = """
     CREATE TABLE formats (application BIGINT PRIMARY KEY, version BIGINT NOT NULL);
     CREATE TABLE writer (name TEXT NOT NULL)

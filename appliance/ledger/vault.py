@@ -68,7 +68,10 @@ class Vault:
 
     def put(self, entry: Attachment, content: bytes, owner: str | None = None) -> None:
         """
-        Stores an attachment. `owner` is the name of the object's key, if that differs from the object's id.
+        Stores an attachment.
+
+        `owner` is the name of the object's key, if that differs from the object's id. For an object that came
+        from another kernel, it is the transfer's id.
         """
         self.check_key_not_lost(owner := owner or entry.so_id)
         self.keep(entry.attachment_id, owner, _context(entry), content)

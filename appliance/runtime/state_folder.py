@@ -25,6 +25,7 @@ class StateFolder:
         self.issuer_key, self.issuer_chain = path / "issuer.pub.pem", path / "issuer-chain.pem"
         self.collateral = path / "collateral"
         self.shadow_approval = path / "shadow-approval.json"
+        # This empty file records that the kernel has run with a key store.
         self.key_store_marker = path / "has-key-store"
         self.last_backup = path / "last-backup.json"
         # These exist while another machine's state awaits its certificate here, and after a move from here.

@@ -33,7 +33,12 @@ def compress(found: Mapping[bytes, Registration]) -> Iterator[tuple[list[int], b
 
 
 def read(content: bytes) -> list[Item]:
-    """Returns a group's unverified items. A damaged group has none, so its receipts are fetched again."""
+    """
+    Returns a group's unverified items.
+
+    A damaged group has none, so an export fetches its receipts again, unless the service registers only
+    checkpoints.
+    """
     if not content.startswith(FORMAT):
         return []
     try:

@@ -3,6 +3,7 @@ The versions of the stored state, and the migration from each one to the next.
 
 Once a log is archived, its state cannot be derived again from the entries. So every change to a table, to the
 type of its rows or to what `apply` puts into them needs a `Migration` here. See CONTRIBUTING.md.
+tests/released/state-schema.json has the current version and the JSON Schema of the rows.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence

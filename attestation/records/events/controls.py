@@ -57,6 +57,7 @@ class PauseEvent(Event, frozen=True):
 
 
 class PauseStarted(PauseEvent, frozen=True, tag="PAUSE_STARTED"):
+    # A pause that follows from a denial is in the commit of that denial.
     cause: PauseCause
 
     handling = Handling.WITHDRAWS | Handling.ANCHORED
@@ -69,7 +70,7 @@ class PauseStarted(PauseEvent, frozen=True, tag="PAUSE_STARTED"):
 
 
 class PauseEnded(PauseEvent, frozen=True, tag="PAUSE_ENDED"):
-    """The end of the agent's pauses that have this `principal_id`, or of all of them if it is null."""
+    """The end of the agent's pauses that have this `principal_id`. An operator's has none, and ends all."""
 
     handling = Handling.ORDINARY
 

@@ -33,6 +33,7 @@ class HemEscalated(Event, frozen=True, tag="HEM_ESCALATED"):
 
     hem_id: str
     trigger_class: Literal["HEM_CEDAR_ROUTED", "HEM_AGENT_ESCALATED", "HEM_TIER0_OBSERVED"]
+    # The reasons for the escalation, and one rationale for each.
     trigger_detail: tuple[str, ...]
     rationales: tuple[str, ...]
     designation_chain: tuple[str, ...]
@@ -50,7 +51,7 @@ class HemEscalated(Event, frozen=True, tag="HEM_ESCALATED"):
     decision: CedarDecision | None
     # For a held tool call: its Cedar context, its `call_id`, and the hash of its catalogue entry.
     call: JsonObject | None = None
-    # This is null for an incident, and in the entries of earlier releases.
+    # This is null in the entries of earlier releases, and for an incident that is not about a call's outcome.
     facts: Facts | None = None
     # This is null if one approval from the designation chain is enough.
     approvers: Approvers | None = None
@@ -120,6 +121,7 @@ class HemDeferred(Event, frozen=True, tag="HEM_DEFERRED"):
 
 class HemTimeout(Event, frozen=True, tag="HEM_TIMEOUT"):
     hem_id: str
+    # A party's id, followed or replaced by the names of any groups that were asked.
     unanswered_by: str
     # The deadline for the next human in the designation chain, if there is one.
     timeout_at: Time | None
@@ -157,6 +159,7 @@ class HemDecisionRefused(Denial, frozen=True, tag="HEM_DECISION_REFUSED"):
 
 class HemResolved(Event, frozen=True, tag="HEM_RESOLVED"):
     hem_id: str
+    # WITHDRAWN means that the escalation ended together with its session or delegation.
     resolution: Resolution
     # Both are null when no human decided.
     principal_id: str | None = None

@@ -83,6 +83,7 @@ class MandateReinstated(Event, frozen=True, tag="MANDATE_REINSTATED"):
 class UnprovenCallerDenied(Denial, frozen=True, tag="UNPROVEN_CALLER_DENIED"):
     """A denial of a caller whose mandate is unverified. Only the token's hash is recorded."""
 
+    # For a tool call, this is the intent's `receipt_id`.
     mandate_sha256: HexDigest
 
     handling = Handling.AFTER_TRANSFER

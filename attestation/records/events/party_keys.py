@@ -35,7 +35,7 @@ class PartyKeyAdded(Event, frozen=True, tag="PARTY_KEY_ADDED"):
 
 
 class PartyKeyRemoved(Event, frozen=True, tag="PARTY_KEY_REMOVED"):
-    """The permanent removal of one of a party's keys."""
+    """The permanent removal of a party's key. A rotation is an addition and a removal in one commit."""
 
     party_id: str
     key_fingerprint: HexDigest

@@ -93,7 +93,8 @@ class IdentityTransferred(IdentityEvent, frozen=True, tag="APS_IDENTITY_TRANSFER
     """
     What another kernel knows about an identity. It comes directly before the arrival of an object.
 
-    It has its own entry, because the audit of any other object that the identity acts for needs it too.
+    It has its own entry, because the audit of any other object that the identity acts for needs it too. There
+    is none if the transfer brings nothing new about the identity.
     """
 
     identity: CarriedIdentity

@@ -59,6 +59,7 @@ class PeerResponderSet(Event, frozen=True, tag="PEER_RESPONDER_SET"):
 class PeerAuthorized(Event, frozen=True, tag="PEER_TRANSACTION_AUTHORIZED"):
     handshake_id: str
     side: Side
+    # The peer's identity on the allow-list, even if a later key has succeeded it.
     peer_kia: str
     transaction_class: TransactionClass
     timeout_at: Time

@@ -172,7 +172,11 @@ class AuditExported(Event, frozen=True, tag="AUDIT_EXPORTED"):
 
 
 class LogRestored(Event, frozen=True, tag="LOG_RESTORED"):
-    """A restore of the log from a backup. It suspends every mandate and party that is not revoked."""
+    """
+    A restore of the log from a backup. It suspends every mandate and party that is not revoked.
+
+    No key of a suspended party counts until its `PartyConfirmed`.
+    """
 
     # The operator's JWS.
     recovery: str

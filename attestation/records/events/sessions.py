@@ -100,6 +100,7 @@ class SessionAudited(Event, frozen=True, tag="SESSION_AUDIT_RECORDED"):
 
     cap_profile_id: str
     cap_profile_hash: PrefixedDigest
+    # The session's most recent disclosure.
     acd_session_id: str | None
     # The mandate ids, from the root mandate down to the session's own.
     mandate_ids: tuple[str, ...]

@@ -64,10 +64,15 @@ class PersonEvent(Event, frozen=True):
 
 
 class SignedIn(PersonEvent, frozen=True, tag="SIGNED_IN"):
-    """A key that the provider has bound to a person. The entries for the person's new groups follow."""
+    """
+    A key that the provider has bound to a person. The entries for the person's new groups follow.
+
+    A person's first sign-in directly follows their registration.
+    """
 
     public_key: Jwk
     groups: tuple[str, ...]
+    # The lifetime counts from the token's `iat`, or from the entry's second if that is earlier.
     ends_at: Time
     token_sha256: HexDigest
     # The JWK thumbprint of the provider's key that signed the token.

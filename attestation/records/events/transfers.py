@@ -40,8 +40,8 @@ class TransferRequirements(Struct, frozen=True, forbid_unknown_fields=True, omit
     revoked_parties: tuple[str, ...]
     # The fingerprints of the current keys of each party that no longer has just its registered key.
     party_keys: dict[str, tuple[HexDigest, ...]] = {}
-    # The issuers and holders of the object's delegations. A release that cannot take delegations rejects this
-    # field, and so refuses the transfer before the object is frozen.
+    # The issuers and holders of the object's delegations, sorted by DID. A release that cannot take
+    # delegations rejects this field, and so refuses the transfer before the object is frozen.
     identities: tuple[CarriedIdentity, ...] = ()
 
 
@@ -71,13 +71,15 @@ class ExportedState(Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
     attachments: tuple[JsonObject, ...]
     # The agents' cumulative counts: the kind, the root mandate, an agent, a delegate and a number.
     agent_counts: tuple[tuple[str, str, str, str, int], ...] = ()
-    # The unexpired APS delegations that have no revoked ancestor. A parent comes before its children.
+    # The APS delegations that have no revoked ancestor and did not expire more than a minute earlier. A
+    # parent comes before its children. If all are revoked, all may be left out.
     delegations: tuple[CarriedDelegation, ...] = ()
     # The counts of denied tool calls, like `agent_counts` but for root delegations.
     delegation_counts: tuple[tuple[str, str, str, str, int], ...] = ()
     # For each resource that has been handed over: the root delegation, the resource and its custodian.
     custodians: tuple[tuple[str, str, str], ...] = ()
-    # The references of the mandates' consents that have been withdrawn.
+    # The sorted references of the mandates' consents that have been withdrawn. Before it records the
+    # transfer, the destination records each withdrawal that it lacks, for the object's principal.
     withdrawn_consents: tuple[OpaqueId, ...] = ()
 
     @property

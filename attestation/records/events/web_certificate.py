@@ -15,6 +15,8 @@ class WebEvent(Event, frozen=True):
 
 
 class WebKeyCreated(WebEvent, frozen=True, tag="WEB_KEY_CREATED"):
+    """A new web key. It replaces any key that still awaits a certificate."""
+
     key_sha256: HexDigest
 
     def describe(self, header: Header) -> Description:
@@ -26,6 +28,7 @@ class WebCertificateInstalled(WebEvent, frozen=True, tag="WEB_CERTIFICATE_INSTAL
     name: str
     # The certificates in DER and base64url, starting with the kernel's own.
     chain: tuple[str, ...]
+    # The earliest end of validity in the chain.
     not_after: Time
 
     def certificates(self) -> list[bytes]:

@@ -30,6 +30,8 @@ class TransferRecord(Struct, frozen=True, forbid_unknown_fields=True):
     def may_be_stale(self, restored_at: datetime | None) -> bool:
         """
         Returns whether the destination may already have received the object, in entries lost in a restore.
+
+        The transferred mandates and delegations are then suspended.
         """
         return restored_at is not None and self.initiated_at - restored_at <= times.CLOCK_SKEW
 

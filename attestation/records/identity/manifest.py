@@ -88,9 +88,12 @@ class Manifest(Struct, frozen=True, omit_defaults=True):
             certificate's, then one that awaits a certificate. They are for browsers. They outlive a run, so a
             client that attests the kernel must not accept them in place of `tls_key_sha256`.
         rules_revision: The revision of the rules that the kernel enforces. From revision 1, they include a
-            mandate's `max_delegation_depth`, the counts of denials and escalations across sessions, and that
-            no entry is signed outside the certificate's validity. From revision 2, a repeated tool call is
-            matched to the call that was held for a human.
+            mandate's `max_delegation_depth`, the counts of denials and escalations across sessions, the
+            suspension of parties at a restore, the facts of a held request, the halt of an agent after a
+            Tier 0-A attempt, and that no entry is signed outside the certificate's validity. From revision 2,
+            a repeated tool call is matched to the call that was held for a human, whose facts have
+            `arguments_sha256`. From revision 3, a call's unused approval does not outlive its signers. From
+            revision 4, a transfer takes the object's delegations along.
     """
 
     version: Literal[1]

@@ -152,6 +152,7 @@ def keys_and_manifests(spans: Iterable[Span]) -> set[str]:
 
 
 def _spans(window: Window, changes: Iterable[Change]) -> list[Span]:
+    """Returns a span for the terms at the window's start, and another for each later change of them."""
     spans: list[Span] = []
     manifest: tuple[str, KernelTerms] | None = None
     policy: PolicyTerms | None = None
