@@ -2,6 +2,9 @@
 The benchmark, which calls a development appliance in another process through the ordinary clients.
 
 The fields that the policies read change from one operation to the next, so a remembered verdict is of no use.
+CPU time is that of the kernel and its child processes, until the last receipt is stored. A size is the growth
+of the database or of an audit package, divided by the number of operations. The run fails unless the audited
+log has exactly the operations that were acknowledged.
 """
 
 import secrets

@@ -4,6 +4,9 @@ The log is filled in the kernel's process with batch signing, through its decisi
 gRPC. Each object gets a mandate and a session with ten transitions, and then the session is closed and the
 mandate revoked. The kernel remembers no call for repeats, as if the entries were hours old.
 
+The log is then started from its snapshot and from its base state, each also as a release with a migration,
+and the segments are audited. What the database keeps is the Merkle tree and the state.
+
 Its arguments are the number of entries and, for a log in PostgreSQL, `--postgres`.
 """
 

@@ -1,4 +1,7 @@
-"""Measures how long 100 clients take to attest at once, when the TEE needs two seconds for a report."""
+"""Measures how long 100 clients take to attest at once, when the TEE needs two seconds for a report.
+
+The earliest clients share the first report, and all that arrive while it is being produced share the second.
+"""
 
 import json
 import sys
