@@ -1,1 +1,1 @@
-"""The kernel's decisions and state. Nothing in this package does I/O or reads a clock."""
+"""The kernel's decisions and state. It reads no clock, and its one I/O is the signer that it is given."""
