@@ -49,8 +49,8 @@ class Approval(Struct, frozen=True, forbid_unknown_fields=True):
                 f"an approval must include PCR {registers.code}, which measures the code, "
                 f"and must not include PCR {changing}, which changes at run time"
             )
-        signature = key.sign(_policy(pcrs, generation) + POLICY_REFERENCE, ECDSA)
-        return cls(1, pcr_fields(pcrs), generation, base64url.encode(signature))
+        signature = sign_message(key, _policy(pcrs, generation) + POLICY_REFERENCE)
+        return cls(1, pcr_fields(pcrs), generation, signature)
 
     @property
     def policy(self) -> bytes:
@@ -58,12 +58,23 @@ class Approval(Struct, frozen=True, forbid_unknown_fields=True):
 
     def is_signed_by(self, key: ec.EllipticCurvePublicKey) -> bool:
         try:
-            key.verify(
-                base64url.decode(self.signature, "the signature"), self.policy + POLICY_REFERENCE, ECDSA
-            )
-        except (InvalidSignature, Malformed):
+            return has_signed(key, self.policy + POLICY_REFERENCE, self.signature, "the signature")
+        except Malformed:
             return False
-        return True
+
+
+def sign_message(key: ec.EllipticCurvePrivateKey, message: bytes) -> str:
+    """Signs a message with the approval key. The result is ECDSA with SHA-256, as DER in base64url."""
+    return base64url.encode(key.sign(message, ECDSA))
+
+
+def has_signed(key: ec.EllipticCurvePublicKey, message: bytes, signature: str, what: str) -> bool:
+    """Returns whether the approval key made the signature. Raises `Malformed` if it is not base64url."""
+    try:
+        key.verify(base64url.decode(signature, what), message, ECDSA)
+    except InvalidSignature:
+        return False
+    return True
 
 
 def read_approval(path: Path) -> Approval:

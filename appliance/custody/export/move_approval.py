@@ -7,12 +7,11 @@ the Zone B keys sent to a machine of its choice.
 
 from typing import Literal, Self
 
-from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric import ec
 from msgspec import Struct
 from nacl.public import PublicKey
 
-from appliance.custody.approvals import ECDSA
+from appliance.custody.approvals import has_signed, sign_message
 from appliance.custody.export.recovery_key import usable_key
 from attestation.encoding import base64url, canonical
 from attestation.encoding.digests import HexDigest
@@ -52,17 +51,13 @@ class MoveApproval(Struct, frozen=True, forbid_unknown_fields=True):
 
     @classmethod
     def sign(cls, destination: Destination, key: ec.EllipticCurvePrivateKey | None) -> Self:
-        signature = key.sign(_message(destination), ECDSA) if key else b""
-        return cls(1, destination, base64url.encode(signature))
+        return cls(1, destination, sign_message(key, _message(destination)) if key else "")
 
     def verify(self, key: ec.EllipticCurvePublicKey) -> None:
-        signature = base64url.decode(self.signature, WHAT) if self.signature else b""
-        try:
-            key.verify(signature, _message(self.destination), ECDSA)
-        except InvalidSignature as error:
+        if not (self.signature and has_signed(key, _message(self.destination), self.signature, WHAT)):
             raise Forbidden(
                 "this kernel's approval key has not signed the move; give that key as --approval-key"
-            ) from error
+            )
 
 
 def _message(destination: Destination) -> bytes:

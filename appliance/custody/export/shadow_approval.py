@@ -7,13 +7,12 @@ certify a machine of its choice as a shadow, and so have the Zone B keys sent th
 
 from typing import Literal, Self
 
-from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric import ec
 from msgspec import Struct
 
-from appliance.custody.approvals import ECDSA
+from appliance.custody.approvals import has_signed, sign_message
 from attestation.appraisal.tpm import tpm_id
-from attestation.encoding import base64url, canonical
+from attestation.encoding import canonical
 from attestation.errors import VerificationError
 from attestation.records.identity.certificate import Certificate
 
@@ -29,17 +28,15 @@ class ShadowApproval(Struct, frozen=True, forbid_unknown_fields=True):
 
     @classmethod
     def sign(cls, shadow: Certificate, key: ec.EllipticCurvePrivateKey) -> Self:
-        return cls(1, base64url.encode(key.sign(_message(shadow), ECDSA)))
+        return cls(1, sign_message(key, _message(shadow)))
 
     @classmethod
     def read(cls, text: str) -> Self:
         return canonical.decode(text, cls, WHAT)
 
     def verify(self, shadow: Certificate, key: ec.EllipticCurvePublicKey) -> None:
-        try:
-            key.verify(base64url.decode(self.signature, WHAT), _message(shadow), ECDSA)
-        except InvalidSignature as error:
-            raise VerificationError("the key store's approval key has not approved this shadow") from error
+        if not has_signed(key, _message(shadow), self.signature, WHAT):
+            raise VerificationError("the key store's approval key has not approved this shadow")
 
 
 def _message(shadow: Certificate) -> bytes:
