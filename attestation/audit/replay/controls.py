@@ -1,6 +1,6 @@
 """The replay of the controls that span objects. Only a whole log has everything that they depend on."""
 
-from attestation.audit.replay.decisions import Recorded, is_same
+from attestation.audit.replay.decisions import Recorded
 from attestation.audit.replay.depth import Depth
 from attestation.audit.replay.halts import Halts
 from attestation.audit.replay.instructions import Instructions
@@ -59,8 +59,4 @@ class ReplayedControls:
         if self._depth == Depth.LOG and profile.counters and query.is_counted:
             agents = requests.counted_against(state, query.actor.id, state.authority_of(recorded.entry))
             expected["counters"] = counters.totals_for(state.controls, profile, query, agents, now)
-        for name, value in expected.items():
-            if not is_same(value, query.context.get(name)):
-                raise VerificationError(
-                    f"the policy was evaluated with a context.{name} that differs from the log"
-                )
+        recorded.check_context(expected)

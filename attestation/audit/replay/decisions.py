@@ -1,6 +1,6 @@
 """The re-evaluation of a recorded decision on its recorded inputs."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -113,6 +113,14 @@ class Recorded:
     @property
     def is_creation(self) -> bool:
         return isinstance(self.entry.event, events.InstructionUsed | events.CreationDenied)
+
+    def check_context(self, expected: Mapping[str, object]) -> None:
+        """Checks that the policy was given these attributes, which the audit has derived from the log."""
+        for name, value in expected.items():
+            if not is_same(value, self.query.context.get(name)):
+                raise VerificationError(
+                    f"the policy was evaluated with a context.{name} that differs from the log"
+                )
 
     def replay(
         self,

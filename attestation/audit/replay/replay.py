@@ -212,11 +212,7 @@ class Replay:
             sub_phase=target.position.sub_phase,
             cumulative_denial_count=self._cumulative_denials(recorded),
         )
-        for name, value in context.of_object(expected, target.zone_a).items():
-            if not is_same(value, recorded.query.context.get(name)):
-                raise VerificationError(
-                    f"the policy was evaluated with a context.{name} that differs from the log"
-                )
+        recorded.check_context(context.of_object(expected, target.zone_a))
 
     def _cumulative_denials(self, recorded: Recorded) -> int | None:
         if recorded.facts.cumulative_denial_count is None and not self._state.has_agent_counts:
