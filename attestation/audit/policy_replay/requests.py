@@ -11,7 +11,7 @@ from datetime import datetime
 from msgspec import Struct
 
 from attestation.audit.replay.decisions import ZONE_B_ACTIONS
-from attestation.audit.view.rows import Outcome
+from attestation.audit.view.rows import OUTCOME_OF_VERDICT, Outcome
 from attestation.records import events
 from attestation.records.governance.bundle import CapProfile
 from attestation.records.governance.decision import Actor, CedarDecision
@@ -22,8 +22,6 @@ from attestation.records.governance.so_type import SoType
 from attestation.records.log.entry import Entry
 from attestation.records.log.header import Header
 from attestation.rules.policies.cedar import Query
-
-OUTCOMES: dict[str, Outcome] = {"allow": "permit", "deny": "deny", "escalate": "held"}
 
 
 class Verdict(Struct, frozen=True):
@@ -139,7 +137,7 @@ class RequestReader:
         match event:
             case events.CallTransitionDecided():
                 yield from self.finish()
-                found = self._request(header, event, OUTCOMES[event.verdict], hem_id=event.hem_id)
+                found = self._request(header, event, OUTCOME_OF_VERDICT[event.verdict], hem_id=event.hem_id)
                 self._transition = event.call_id, found
             case events.DenyRecorded(call_id=str(call_id)):
                 yield from self.finish()
@@ -162,7 +160,9 @@ class RequestReader:
 
     def _call(self, header: Header, event: events.CallDecided) -> Iterator[Request]:
         claims = event.decoded.claims
-        call = self._request(header, event, OUTCOMES[claims.verdict], claims.deny_code, claims.hem_id)
+        call = self._request(
+            header, event, OUTCOME_OF_VERDICT[claims.verdict], claims.deny_code, claims.hem_id
+        )
         call = replace(call, concern=event.concern)
         if self._transition and self._transition[0] == event.receipt.prev:
             transition, self._transition = self._transition[1], None

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from attestation.audit.replay.decisions import ZONE_B_ACTIONS
 from attestation.audit.view.directory import Chain, Directory, KnownParty, Tables, in_memory
-from attestation.audit.view.rows import Approval, Kind, Outcome, Row
+from attestation.audit.view.rows import OUTCOME_OF_VERDICT, Approval, Kind, Outcome, Row
 from attestation.encoding.canonical import JsonObject
 from attestation.encoding.claims import read_claims
 from attestation.records import events
@@ -160,7 +160,7 @@ class DecisionView:
             case events.CallDecided():
                 yield from self._decided(self._call(header, event), event.receipt.receipt_id)
             case events.CallTransitionDecided():
-                outcome: Outcome = "permit" if event.verdict == "allow" else "held"
+                outcome = OUTCOME_OF_VERDICT[event.verdict]
                 if outcome == "permit":
                     self._permits[event.call_id] = event
                 row = self._row(header, outcome, event.decision, event.cedar_action, call_id=event.call_id)
@@ -194,10 +194,9 @@ class DecisionView:
     def _call(self, header: Header, event: events.CallDecided) -> Row:
         decided, call_id, profile = event.decoded.claims, str(event.receipt.prev), self.directory.profile
         name = self._claims.pop(call_id, None)
-        outcomes: dict[str, Outcome] = {"allow": "permit", "deny": "deny", "escalate": "held"}
         action = cedar_schema.tool_action(name) if name else None
         row = self._row(
-            header, outcomes[decided.verdict], event.decision, action, event.receipt.delegation_ref
+            header, OUTCOME_OF_VERDICT[decided.verdict], event.decision, action, event.receipt.delegation_ref
         )
         tool = profile.tools.get(name or "") if profile else None
         return replace(

@@ -16,6 +16,8 @@ from attestation.rules.facts import show_money
 
 Kind = Literal["transition", "tool_call", "creation", "attachment", "peer", "authority", "approval"]
 Outcome = Literal["permit", "deny", "held"]
+# The outcome that each verdict on a tool call stands for.
+OUTCOME_OF_VERDICT: dict[str, Outcome] = {"allow": "permit", "deny": "deny", "escalate": "held"}
 
 
 class Approval(Struct, frozen=True):
