@@ -14,6 +14,7 @@ from attestation.audit.report.text import Names, clipped, show_fact, with_money
 from attestation.audit.view.filters import Filter
 from attestation.audit.view.reading import VerifiedLog
 from attestation.audit.view.rows import Outcome, Row, one_per_request
+from attestation.records.governance.decision import is_caused_by_policies
 from attestation.records.governance.facts import Fact, show_spend
 from attestation.rules import facts
 
@@ -180,8 +181,7 @@ class Decisions:
 
     def _add_denial(self, decision: Decision) -> None:
         row, code = decision.row, decision.row.deny_code or ""
-        # With any other code, the determining policies are those that permitted or held the request.
-        key = code, row.policies if code.endswith(("_DENY", "_VIOLATION")) else ()
+        key = code, row.policies if is_caused_by_policies(code) else ()
         # When a human refuses a call, the row's reason is the human's, and is quoted with that decision.
         reason = None if row.call_id and row.human and code.startswith("HEM_") else row.reason
         decision.row = replace(row, reason=reason)

@@ -4,6 +4,7 @@ import json
 import re
 
 from attestation.audit.view.rows import Row
+from attestation.records.governance.decision import is_caused_by_policies
 
 RESULTS = {
     "success": "the tool succeeded",
@@ -36,8 +37,7 @@ def what(row: Row) -> str:
 def details(row: Row, arrow: str = "->") -> str:
     """Returns why a request was denied or held, or what came of a permit."""
     if row.outcome == "deny":
-        # With another code, the policies are those that would have permitted the request.
-        by_policy = str(row.deny_code).endswith(("_DENY", "_VIOLATION"))
+        by_policy = is_caused_by_policies(str(row.deny_code))
         causes = row.policies if by_policy else [row.human] if row.agent and row.human else ()
         return f"{row.deny_code} by {', '.join(causes)}" if causes else str(row.deny_code)
     if row.outcome == "held":

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 from msgspec import Struct
 
+from attestation.records.governance.decision import is_caused_by_policies
 from attestation.records.log.header import Header
 
 
@@ -155,6 +156,6 @@ class Denial(Event, frozen=True):
     def describe(self, header: Header) -> Description:
         summary = f"{self.deny_code}, {self.deny_reason}"
         decision = getattr(self, "decision", None)
-        if decision and decision.determining_policies and self.deny_code.endswith(("_DENY", "_VIOLATION")):
+        if decision and decision.determining_policies and is_caused_by_policies(self.deny_code):
             summary += f" ({', '.join(decision.determining_policies)})"
         return Description(self.actor(header), "denial", summary)

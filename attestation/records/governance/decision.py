@@ -41,3 +41,12 @@ class CedarDecision(Struct, frozen=True):
     citations: tuple[Citation, ...] = ()
     # The principal's groups, among those that the bundle declares.
     groups: tuple[str, ...] = ()
+
+
+def is_caused_by_policies(deny_code: str) -> bool:
+    """
+    Returns whether a decision's determining policies are the cause of a denial with this code.
+
+    With any other code, they are the policies that would have permitted or held the request.
+    """
+    return deny_code.endswith(("_DENY", "_VIOLATION"))
