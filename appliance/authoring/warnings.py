@@ -63,17 +63,12 @@ def _for_patterns(rule: Rule, policy: Policy) -> Iterator[str]:
 
 
 def _applies(rule: Rule, name: str, tool: Tool) -> bool:
-    return _covers(rule, cedar_schema.tool_action(name), cedar_schema.TOOLS) or _decides_transition(
-        rule, tool
-    )
+    decides_call = rule.covers_any((cedar_schema.tool_action(name), cedar_schema.TOOLS))
+    return decides_call or _decides_transition(rule, tool)
 
 
 def _decides_transition(rule: Rule, tool: Tool) -> bool:
-    return tool.performs is not None and _covers(rule, tool.performs.action, cedar_schema.TRANSITIONS)
-
-
-def _covers(rule: Rule, action: str, group: str) -> bool:
-    return rule.actions is None or not rule.actions.isdisjoint((action, group))
+    return tool.performs is not None and rule.covers_any((tool.performs.action, cedar_schema.TRANSITIONS))
 
 
 def _pattern(test: JsonObject) -> str:

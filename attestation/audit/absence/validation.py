@@ -37,7 +37,7 @@ _ANY_BOOLEAN = binary("==", {"Var": "principal"}, {"Value": {"__entity": {"type"
 
 
 def in_action_scope(policy: Rule, action: str) -> bool:
-    return policy.actions is None or not policy.actions.isdisjoint((action, *groups_of(action)))
+    return policy.covers_any((action, *groups_of(action)))
 
 
 def check(policy: Rule, schemas: Schemas, history: History, directory: Directory) -> list[Typing]:

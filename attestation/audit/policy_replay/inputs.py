@@ -133,7 +133,11 @@ def _counted(counter: Counter) -> Counter:
 
 
 def _covers(rule: Rule, query: Query) -> bool:
-    group = cedar_schema.TRANSITIONS if query.is_transition else query.is_tool_call and cedar_schema.TOOLS
-    return rule.reaches(query) and (
-        rule.actions is None or not rule.actions.isdisjoint((query.action, group))
+    group = (
+        cedar_schema.TRANSITIONS
+        if query.is_transition
+        else cedar_schema.TOOLS
+        if query.is_tool_call
+        else None
     )
+    return rule.reaches(query) and rule.covers_any((query.action, group) if group else (query.action,))

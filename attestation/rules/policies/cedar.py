@@ -96,6 +96,10 @@ class Rule:
     def names(self, action: str) -> bool:
         return self.actions is not None and action in self.actions
 
+    def covers_any(self, actions: Iterable[str]) -> bool:
+        """Returns whether the scope leaves the action open, or names one of these actions or groups."""
+        return self.actions is None or not self.actions.isdisjoint(actions)
+
     def reaches(self, query: Query) -> bool:
         """Returns whether the policy's scope matches the actor and the object, ignoring its conditions."""
         return (

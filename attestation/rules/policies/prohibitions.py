@@ -138,7 +138,7 @@ class Prohibitions:
 
     def check_fits(self, declaration: SoType, known: Vocabulary) -> None:
         own = {names.TRANSITIONS, *names.BUILT_IN, *declaration.actions, *self.tool_actions}
-        rules = [rule for rule in self.policies.rules if rule.actions is None or rule.actions & own]
+        rules = [rule for rule in self.policies.rules if rule.covers_any(own)]
         schema = names.schema_for(declaration, self._supplied, self.policies.named_actions() - own)
         PolicySet(PROHIBITIONS, rules).check_against(schema, declaration.so_type_id, known)
         reachability.check(PROHIBITIONS, rules, "prohibitions", self._supplied, known)

@@ -66,7 +66,7 @@ class TypePolicy:
 
     def could_permit(self, call: Query) -> bool:
         rules = self.policies_for(call, approved=True).rules
-        own = [rule for rule in rules if rule.actions is None or rule.actions & {call.action, names.TOOLS}]
+        own = [rule for rule in rules if rule.covers_any((call.action, names.TOOLS))]
         reached = [rule for rule in own if rule.reaches(call)]
         barred = any(rule.forbids and not rule.conditions for rule in reached)
         return not barred and any(not rule.forbids for rule in reached)
