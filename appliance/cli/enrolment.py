@@ -126,6 +126,7 @@ def _certifying(step: str, summary: str, headline: str) -> None:
             from appliance.custody.approvals import read_approval_private_key
             from appliance.identity.enrolment import Operator
             from appliance.runtime.state_folder import StateFolder
+            from attestation.appraisal.kernel import exception_warning
             from attestation.encoding.files import read_private_key, read_public_key
             from attestation.records.identity.certificate import verify_certificate
             from attestation.verify import load_trust
@@ -172,15 +173,7 @@ def _certifying(step: str, summary: str, headline: str) -> None:
             following = "It starts to follow the log." if address else "Next: gec serve."
             message = f"The shadow's key is certified. {following}" if certificate.shadow_of else headline
             report.done(
-                " ".join(
-                    [
-                        message,
-                        *(
-                            f"Accepted only under a temporary exception in the trust file: {each}."
-                            for each in warnings
-                        ),
-                    ]
-                ),
+                " ".join([message, *map(exception_warning, warnings)]),
                 kernel_id=certificate.kernel_key.fingerprint,
                 level=certificate.platform.level,
                 simulated=certificate.platform.simulated,

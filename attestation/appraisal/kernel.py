@@ -174,12 +174,15 @@ def appraise_kernel(
         platform.tee and platform.tee.warning,
         reference.until and f"the release {reference.release}, until {reference.until}",
     )
-    warnings = tuple(
-        f"Accepted only under a temporary exception in the trust file: {each}." for each in exceptions if each
-    )
+    warnings = tuple(exception_warning(each) for each in exceptions if each)
     return AttestedKernel(
         key.fingerprint, level, simulated, certificate, manifest, platform.vouched_by, warnings
     )
+
+
+def exception_warning(accepted: str) -> str:
+    """Returns the warning about something that passed only because the trust file makes an exception."""
+    return f"Accepted only under a temporary exception in the trust file: {accepted}."
 
 
 def _check_agreement(manifest: Manifest, certificate: Certificate) -> None:
