@@ -15,7 +15,7 @@ from appliance.gateway.settings import GatewaySettings, VariableName
 from appliance.kernel.core.decision import MandateSettings
 from appliance.notifications.settings import Destinations
 from appliance.peer.settings import PeerSettings, read_peers
-from appliance.runtime.config import Host, ListenSettings, check_azure
+from appliance.runtime.config import Host, ListenSettings, check_azure, credential_files
 from appliance.service.sign_in.settings import SignInSettings
 from appliance.telemetry.settings import TelemetrySettings
 from appliance.transparency.settings import Services, Witnesses, listed
@@ -191,11 +191,8 @@ class ImageConfig(Struct, frozen=True, forbid_unknown_fields=True):
     def _check_secret_files(self) -> None:
         if self.database and self.database.password_file not in self.secret_files:
             raise ValueError("database.password_file must name one of secret_files")
-        named = [("authorization_file", each.authorization_file) for each in listed(self.transparency or ())]
-        named.append(("telemetry.authorization_file", self.telemetry.authorization_file))
-        named += (pair for each in self.notifications.values() for pair in each.secret_files.items())
-        for setting, path in named:
-            if path and path.name not in self.secret_files:
+        for setting, path in credential_files(self.transparency or (), self.telemetry, self.notifications):
+            if path.name not in self.secret_files:
                 raise ValueError(
                     f"the host can read the configuration disk, so {setting} must name one of secret_files"
                 )

@@ -176,5 +176,15 @@ def check_azure(tpm: TpmSettings, tee: TeeSettings | None) -> None:
         )
 
 
+def credential_files(
+    transparency: Services, telemetry: TelemetrySettings, notifications: Destinations
+) -> list[tuple[str, Path]]:
+    """Returns each file with a credential for an outside service, after the name of its setting."""
+    named = [("authorization_file", each.authorization_file) for each in listed(transparency)]
+    named.append(("telemetry.authorization_file", telemetry.authorization_file))
+    named += (pair for each in notifications.values() for pair in each.secret_files.items())
+    return [(setting, path) for setting, path in named if path]
+
+
 def load_config(path: files.FilePath) -> Config:
     return files.read_toml(path, Config)

@@ -5,8 +5,7 @@ from pathlib import Path
 
 from appliance.custody.tokens import softhsm
 from appliance.gateway.programs import TPM_DEVICES, Programs
-from appliance.runtime.config import Config
-from appliance.transparency.settings import listed
+from appliance.runtime.config import Config, credential_files
 from attestation.errors import FailedPrecondition
 
 
@@ -25,8 +24,9 @@ def open_programs(config: Config) -> Programs:
 def _guarded(config: Config) -> list[Path]:
     of_token = (config.hsm.pin_file, config.hsm.sealed_pin) if config.hsm else ()
     key_store = config.key_store.folder if config.key_store else None
-    credentials = [each.authorization_file for each in listed(config.transparency)]
-    credentials.append(config.telemetry.authorization_file)
+    credentials = [
+        path for _, path in credential_files(config.transparency, config.telemetry, config.notifications)
+    ]
     named = [config.state_dir, *of_token, key_store, config.tpm.swtpm_state, *credentials, *TPM_DEVICES]
     tpm = re.findall(r"[:=](/[^,]*)", config.tpm.tcti)
     return [*filter(None, named), *map(Path, tpm), *softhsm.token_folders()]

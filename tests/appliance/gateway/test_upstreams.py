@@ -11,6 +11,7 @@ from contextlib import closing, nullcontext
 from pathlib import Path
 
 import pytest
+from msgspec import convert
 from msgspec.structs import replace
 
 from appliance.client.site import Site
@@ -18,6 +19,7 @@ from appliance.dev.provisioning import write_toml
 from appliance.gateway.programs import Programs
 from appliance.gateway.settings import GatewaySettings, UpstreamSettings
 from appliance.ledger.store import Store
+from appliance.notifications.settings import DestinationSettings
 from appliance.runtime.isolation import open_programs
 from appliance.runtime.state_folder import StateFolder
 from appliance.service.tools import tool_execution
@@ -320,6 +322,32 @@ def test_a_kernel_does_not_start_while_a_programs_user_can_reach_its_state(rig):
     for users in [54321, 54321], ["root"]:
         with pytest.raises(FailedPrecondition, match="a user of its own"):
             Programs({str(n): replace(program, user=user) for n, user in enumerate(users)}, ())
+
+
+@as_root
+@pytest.mark.parametrize(
+    ("setting", "destination"),
+    [
+        ("secret_file", {"type": "webhook", "url": "https://hooks.example"}),
+        ("url_file", {"type": "slack"}),
+        (
+            "password_file",
+            {"type": "email", "host": "mail.example", "sender": "a@b", "to": ["c@d"], "username": "gec"},
+        ),
+    ],
+)
+def test_a_kernel_does_not_start_while_a_programs_user_can_read_a_notification_secret(
+    rig, setting, destination
+):
+    gateway = GatewaySettings({"shop": UpstreamSettings(command=("/bin/true",), user=54321)})
+    with tempfile.NamedTemporaryFile() as secret:
+        path = Path(secret.name)
+        settings = convert(destination | {setting: path}, DestinationSettings, dec_hook=lambda _, it: it)
+        config = replace(rig.config, gateway=gateway, notifications={"team": settings})
+        open_programs(config)
+        path.chmod(0o644)
+        with pytest.raises(FailedPrecondition, match=f"has access to {path}"):
+            open_programs(config)
 
 
 def test_on_real_hardware_a_program_needs_a_user(rig):
