@@ -48,11 +48,9 @@ def authorize(
     )
 
 
-def check_acting(ctx: DecisionContext, session_id: str | None) -> Session:
+def check_acting(ctx: DecisionContext, session_id: str) -> Session:
     """Returns the session if its agent may act now, or raises `Denied`. Every handshake step calls this."""
-    state, session = ctx.state, ctx.state.sessions.get(session_id or "")
-    if session is None:
-        raise Denied(DenyCode.PEER_REFUSED, "the operator has not designated a session to respond to peers")
+    state, session = ctx.state, ctx.state.sessions[session_id]
     mandate, target = state.mandates[session.mandate_id].claims, state.objects[session.so_id]
     check_may_deal_with_peers(state, mandate, session.session_id, target, ctx.now)
     return session
@@ -60,7 +58,7 @@ def check_acting(ctx: DecisionContext, session_id: str | None) -> Session:
 
 def check_continuing(ctx: DecisionContext, peering: Peering) -> None:
     """Checks that this side's agent may still act, and still has any consent that it needs."""
-    session = check_acting(ctx, peering.session_id)
+    session = check_acting(ctx, str(peering.session_id))
     queries.check_consent(ctx, PEER_ACTIONS[peering.side], ctx.state.mandates[session.mandate_id].claims)
 
 

@@ -8,6 +8,7 @@ from appliance.kernel.core.entities import Session
 from appliance.kernel.peer import peerings
 from attestation.errors import Denied, NotFound
 from attestation.records import events
+from attestation.rules.deny_codes import DenyCode
 
 
 def set_responder(ctx: DecisionContext, name: str, session_id: str | None) -> Drafts:
@@ -23,6 +24,8 @@ def find_acting(ctx: DecisionContext, name: str | None) -> Session:
     """Returns the named responder, or else the designated session. Raises `Denied` unless it may act."""
     state = ctx.state
     session_id = state.peer_responders.get(name) if name else state.disclosed_sessions.get(None)
+    if session_id is None:
+        raise Denied(DenyCode.PEER_REFUSED, "the operator has not designated a session to respond to peers")
     return peerings.check_acting(ctx, session_id)
 
 
