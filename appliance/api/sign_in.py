@@ -11,7 +11,13 @@ from appliance.kernel.core import roles
 from appliance.kernel.core.decision import DecisionContext
 from appliance.kernel.registry import sign_ins
 from appliance.service.backend import Backend
-from appliance.service.sign_in.workflows import Attempt, SignInWorkflows, Standing, read_provider, standing_of
+from appliance.service.sign_in.workflows import (
+    Attempt,
+    SignInStatus,
+    SignInWorkflows,
+    read_provider,
+    status_of,
+)
 from appliance.service.tools.upstreams import check_salt
 from appliance.wire import sign_in_pb2 as wire
 from attestation.encoding import canonical
@@ -124,6 +130,6 @@ class SignInService:
         return wire.EndSignInsResponse(entry=reference(entry))
 
 
-def _everyone(ctx: DecisionContext) -> list[Standing]:
+def _everyone(ctx: DecisionContext) -> list[SignInStatus]:
     roles.require_operator_or_auditor(ctx.state, ctx.caller)
-    return [standing_of(ctx.state, name, ctx.now) for name in sorted(ctx.state.sign_ins.latest)]
+    return [status_of(ctx.state, name, ctx.now) for name in sorted(ctx.state.sign_ins.latest)]

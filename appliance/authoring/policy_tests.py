@@ -202,8 +202,8 @@ def _stays_held(case: Case, evaluation: Evaluation) -> bool:
     if not evaluation.escalation_reasons:
         return False
     approvers = quorums.approvers_for(evaluation.escalation_reasons, evaluation.quorums) or quorums.THE_CHAIN
-    ballot = quorums.Ballot(approvers, (case.human_principal_id,), tuple(case.approved_by), case.approved_by)
-    return not evaluation.approvable or ballot.missing() > 0
+    tally = quorums.Tally(approvers, (case.human_principal_id,), tuple(case.approved_by), case.approved_by)
+    return not evaluation.approvable or tally.missing() > 0
 
 
 def _pauses(case: Case, policy: Policy, outcome: str, decision: CedarDecision | None) -> bool:

@@ -34,7 +34,7 @@ def check(
         from attestation.encoding import canonical, files
         from attestation.rules.declarations import parse_declaration
         from attestation.rules.policies.cedar import PolicySet
-        from attestation.rules.policies.cedar_schema import PEER, ZONE_B, Supplied
+        from attestation.rules.policies.cedar_schema import PEER, ZONE_B, BundleInputs
         from attestation.rules.policies.cedar_syntax import check_size
         from attestation.rules.policies.type_policy import TypePolicy
         from attestation.rules.policies.vocabulary import declared_by
@@ -50,7 +50,7 @@ def check(
                 # Without a bundle, any tool and any counter that the policies read is taken to exist.
                 # Likewise, any action may be one that depends on consent.
                 actions = *declaration.actions, *ZONE_B, *PEER
-                supplied = Supplied(None, type_policy.policies.counters_read, time=True, consent=actions)
+                supplied = BundleInputs(None, type_policy.policies.counters_read, time=True, consent=actions)
                 type_policy.check_fits(declaration, supplied, declared_by([declaration], {}))
         machine = declaration.state_machine
         report.done(

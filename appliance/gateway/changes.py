@@ -16,7 +16,7 @@ from appliance.host.tasks import ignore_failure
 RETRY_SECONDS, SUBSCRIBE_SECONDS = 10, 2
 
 
-class Changes:
+class ChangeCounter:
     """Counts one upstream's changes, which it announces or which a listing reveals."""
 
     def __init__(self) -> None:

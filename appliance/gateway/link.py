@@ -62,7 +62,7 @@ class Follower:
 
 
 @dataclass(frozen=True)
-class Recent:
+class RecentListing:
     """A connection's last listing, on which calls may rely for a short time."""
 
     listing: Listing
@@ -87,7 +87,7 @@ class Link:
     users: int = 1
     # The access token that this connection sends, if the upstream uses OAuth.
     token: Token | None = None
-    recent: Recent | None = None
+    recent: RecentListing | None = None
 
     def __post_init__(self) -> None:
         if self.session.version < WITH_HANDSHAKE:

@@ -13,10 +13,10 @@ from dataclasses import replace
 from functools import partial
 
 from appliance.gateway import handshake, transports
-from appliance.gateway.changes import Changes
+from appliance.gateway.changes import ChangeCounter
 from appliance.gateway.channel import Channel, Rejected
 from appliance.gateway.handshake import START_SECONDS
-from appliance.gateway.link import Link, Pages, Recent
+from appliance.gateway.link import Link, Pages, RecentListing
 from appliance.gateway.messages import framing
 from appliance.gateway.messages.definitions import Definition, Listing
 from appliance.gateway.oauth import Token, Tokens
@@ -78,7 +78,7 @@ class Upstream:
         )
         self._tokens = Tokens(settings.oauth, str(settings.url), unseal) if settings.oauth else None
         self.regulated = Regulated(settings) if settings.acd_required else None
-        self.changes = Changes()
+        self.changes = ChangeCounter()
         # The version that the last connection to a server agreed on. Any failure to list the tools clears it.
         self._version: str | None = None
         # The tools of a list that ends in a failing page. A call to one of them does not ask for that page.
@@ -240,10 +240,10 @@ class Upstream:
                 ):
                     raise
             else:
-                self._remember(link, Recent(listing, until, changes))
+                self._remember(link, RecentListing(listing, until, changes))
                 return link, listing
 
-    def _remember(self, link: Link, recent: Recent) -> None:
+    def _remember(self, link: Link, recent: RecentListing) -> None:
         """Keeps one copy of the definitions for all connections, and forgets any listing that differs."""
         if recent.listing != self._listing:
             self._listing = recent.listing

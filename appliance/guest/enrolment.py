@@ -16,7 +16,7 @@ from appliance.runtime.config import Config
 from appliance.runtime.custody import seal_pin
 from appliance.runtime.enrolment_server import EnrolmentServer, receiving
 from appliance.runtime.provisioning import PendingEnrolment, next_key, present_key
-from appliance.runtime.succession.arrival import Arrival
+from appliance.runtime.succession.arrival import StateReceiver
 from appliance.transparency.service import PUBLIC_KEY
 from appliance.wire.enrolment_pb2 import ApplyRequest, PrepareSuccessorRequest
 from attestation.appraisal.tpm import tpm_id
@@ -31,24 +31,24 @@ class _Image:
     def __init__(self, site: Site, config: Config, machine: Machine, secrets: SecretFiles) -> None:
         self._site, self._config, self._secrets = site, config, secrets
         self.operator_key = site.operator_key
-        self._arrival = Arrival(config, machine, self.operator_key)
+        self._receiver = StateReceiver(config, machine, self.operator_key)
 
     def prepare(self, request: PrepareSuccessorRequest) -> Destination:
-        self._arrival.check_vacant()
+        self._receiver.check_no_kernel()
         # An HSM or a database may need the secret files now. Otherwise they can come with the state.
         with (
             self._secrets.provisionally(dict(request.secrets)) if self._needs_secrets_first else nullcontext()
         ):
             if request.pin:
                 seal_pin(self._config, request.pin, self._site.approval_key)
-            return self._arrival.prepare(request.certificate)
+            return self._receiver.prepare(request.certificate)
 
     @property
     def _needs_secrets_first(self) -> bool:
         return self._config.hsm is not None or self._config.database is not None
 
     def deliver(self, content_key: bytes, chunks: Iterable[bytes]) -> RecoveryRequest:
-        request = self._arrival.deliver(content_key, chunks)
+        request = self._receiver.deliver(content_key, chunks)
         self._secrets.start()
         return request
 
@@ -63,8 +63,8 @@ class _Image:
 
     def _open_key(self, request: ApplyRequest) -> AbstractContextManager[PendingEnrolment]:
         config = self._config
-        if self._arrival.is_delivered:
-            return self._arrival.offer(request.recovery)
+        if self._receiver.is_delivered:
+            return self._receiver.offer(request.recovery)
         if request.pin:
             seal_pin(config, request.pin, self._site.approval_key)
         prepare_for_enrolment(config, shadow=request.shadow)

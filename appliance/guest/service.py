@@ -55,7 +55,7 @@ def serve(site: Site, config: Config, say: Callable[[str], None], launcher: Laun
             lambda _: say(console.SERVING),
             launcher,
             on_failed=lambda _, causes: say(f"{console.FAILED}: {'; '.join(causes)}"),
-            on_healed=lambda: say(console.SERVING),
+            on_serving=lambda: say(console.SERVING),
             on_waiting=lambda _, reason: say(f"{console.WAITING}: {reason}"),
             on_shadowing=lambda _: say(console.FOLLOWING),
             on_witness_wait=lambda reason: say(f"{console.WAITING}: {reason}"),

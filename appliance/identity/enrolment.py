@@ -189,7 +189,7 @@ def _check_against_known(operator: Operator, new: Certificate, known: Sequence[C
             )
     elif any(each.failover and all(each not in it.succession for it in same) for each in new.succession):
         raise VerificationError("this key claims to have taken over a log, which requires `gec promote`")
-    _check_arrivals(operator, new, same)
+    _check_machine_changes(operator, new, same)
     tpms = {tpm_id(each.platform) for each in (own if any(followed) else same)}
     if tpms and not (operator.new_tpm or operator.succeeding) and tpm_id(new.platform) not in tpms:
         raise VerificationError("this kernel key is already enrolled with another TPM")
@@ -203,10 +203,10 @@ def _check_against_known(operator: Operator, new: Certificate, known: Sequence[C
     return new if new.succession else replace(new, shadow_of=next(filter(None, followed), None))
 
 
-def _check_arrivals(operator: Operator, new: Certificate, same: Sequence[Certificate]) -> None:
+def _check_machine_changes(operator: Operator, new: Certificate, same: Sequence[Certificate]) -> None:
     """Checks that only `gec recover` and `gec move` certify a new move or recovery."""
-    arrivals = [each for each in new.succession if each.move or each.recovery]
-    if not operator.succeeding and any(all(each not in it.succession for it in same) for each in arrivals):
+    changes = [each for each in new.succession if each.move or each.recovery]
+    if not operator.succeeding and any(all(each not in it.succession for it in same) for each in changes):
         raise VerificationError(
             "this key claims to continue another machine's log; list its certificate under kernels"
         )

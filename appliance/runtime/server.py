@@ -63,7 +63,7 @@ from appliance.runtime.shadow_monitoring import monitoring
 from appliance.runtime.storage import Storage
 from appliance.runtime.succession.departure import open_parts, serve_departure
 from appliance.runtime.succession.vacancy import wait_for_state
-from appliance.runtime.supervisor import Departing, Supervisor
+from appliance.runtime.supervisor import MoveStarted, Supervisor
 from appliance.runtime.witness_wait import Pause, once_witnessed, pausing
 from appliance.service import erasure
 from appliance.service.backend import Backend
@@ -92,7 +92,7 @@ def serve(
     on_shadowing: Callable[[Address], None] = lambda _: None,
     on_failed: Callable[[Endpoints, list[str]], None] | None = None,
     *,
-    on_healed: Callable[[], None] = lambda: None,
+    on_serving: Callable[[], None] = lambda: None,
     on_waiting: Callable[[Address, str], None] = lambda *_: None,
     successor_for: Ed25519PublicKey | None = None,
     on_witness_wait: Callable[[str], None] | None = None,
@@ -101,7 +101,7 @@ def serve(
     Runs the kernel until SIGINT or SIGTERM. `on_ready` runs on its own thread, so it may call the kernel.
 
     If a component has failed at the start, `on_failed` is called with the causes in place of `on_ready`, and
-    `on_healed` once the kernel serves. With `successor_for`, an operator's key, a machine without a kernel
+    `on_serving` once the kernel serves. With `successor_for`, an operator's key, a machine without a kernel
     first waits for another machine's state. `on_waiting` is given the reason for that wait, or for one after
     a handover.
     With `on_witness_wait`, the kernel waits for its cluster's witnesses at the start, and reports why.
@@ -121,7 +121,7 @@ def serve(
             if not (address := await shadow.stand_by(stop, on_shadowing)):
                 return
             config = _on_port(config, address.port)
-        announce = partial(_announce, on_ready, on_failed, on_healed)
+        announce = partial(_announce, on_ready, on_failed, on_serving)
         pause = pausing(stop, on_witness_wait) if on_witness_wait else None
         await _run_until(stop, config, launcher, shadow, announce, on_waiting, pause)
 
@@ -151,7 +151,7 @@ async def _run_until(
                 await kernel.watch(stop)
                 logger.info("the kernel is stopping")
             return
-        except Departing:
+        except MoveStarted:
             # The next start finds out from the TPM whether the handover is final.
             promoted = None
         except HandedOver as handed:
@@ -166,13 +166,13 @@ async def _run_until(
 async def _announce(
     on_ready: Callable[[Endpoints], None],
     on_failed: Callable[[Endpoints, list[str]], None] | None,
-    on_healed: Callable[[], None],
+    on_serving: Callable[[], None],
     kernel: Supervisor,
 ) -> None:
     causes = [each.detail for each in await kernel.health.parts() if each.condition == "failed"]
     if causes and on_failed:
         on_failed(kernel.backend.endpoints, causes)
-        kernel.on_serving = on_healed
+        kernel.on_serving = on_serving
     else:
         await asyncio.to_thread(on_ready, kernel.backend.endpoints)
     logger.info("the kernel is running, but not serving" if causes else "the kernel is serving")

@@ -11,7 +11,7 @@ from appliance.ledger.snapshots.scrub import Scrub
 from appliance.service import timers, transfer_out
 from appliance.service.backend import Backend
 from appliance.service.health import Health, is_serving
-from appliance.service.peer.outcomes import Courier
+from appliance.service.peer.outcomes import OutcomeSender
 from appliance.service.web import certificate as web_certificate
 from attestation.errors import GecError, Unavailable
 
@@ -20,7 +20,7 @@ TICK_SECONDS, TICKS_PER_RENEWAL = 1, 15
 logger = logging.getLogger(__name__)
 
 
-class Departing(Unavailable):
+class MoveStarted(Unavailable):
     """The run has ended because its last entry starts a move to a new machine."""
 
 
@@ -37,7 +37,7 @@ class Supervisor:
     async def watch(self, stop: asyncio.Event) -> None:
         """Supervises the kernel until `stop` is set, or raises the error that halted the kernel."""
         # Transfers and outcomes are sent in separate tasks, because they wait for other kernels.
-        courier = asyncio.create_task(Courier(self.backend).run())
+        outcomes = asyncio.create_task(OutcomeSender(self.backend).run())
         transfers = asyncio.create_task(transfer_out.resume(self.backend))
         # Health has its own task too, because the ticks wait for the writer, which may have hung.
         loops = [asyncio.create_task(each(stop)) for each in (self._tick_until, self._report_until)]
@@ -45,7 +45,7 @@ class Supervisor:
         try:
             await asyncio.gather(*loops)
         finally:
-            for task in courier, transfers, *loops:
+            for task in outcomes, transfers, *loops:
                 task.cancel()
             self.backend.cascades.close()
             # Its thread must end before the database is closed.
@@ -66,7 +66,7 @@ class Supervisor:
             if ledger.log.halted:
                 raise ledger.log.halted
             if ledger.log.state.departure:
-                raise Departing("the kernel is moving to a new machine")
+                raise MoveStarted("the kernel is moving to a new machine")
             if await _is_set_within_a_tick(stop):
                 return
 

@@ -17,7 +17,7 @@ from attestation.errors import Malformed, Unavailable
 
 # OTLP allows a client to retry after these statuses, and after no others.
 RETRYABLE = 429, 502, 503, 504
-FIRST_PAUSE_SECONDS, LAST_PAUSE_SECONDS, PATIENCE_SECONDS, CLOSING_SECONDS = 0.5, 30, 300, 2
+FIRST_PAUSE_SECONDS, LAST_PAUSE_SECONDS, RETRY_SECONDS, CLOSING_SECONDS = 0.5, 30, 300, 2
 
 logger = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ class Exporter(SpanExporter):
     def export(self, spans: Sequence[ReadableSpan]) -> SpanExportResult:
         """Sends one batch, and retries for a limited time. Later spans wait in the caller's bounded queue."""
         body = encode_spans(spans).SerializeToString()
-        pause, deadline = FIRST_PAUSE_SECONDS, time.monotonic() + PATIENCE_SECONDS
+        pause, deadline = FIRST_PAUSE_SECONDS, time.monotonic() + RETRY_SECONDS
         while time.monotonic() < self._stop_at:
             if (left := self._next_attempt - time.monotonic()) > 0:
                 self._closing.wait(left)

@@ -17,7 +17,7 @@ from attestation.encoding import cose, files
 from attestation.errors import Malformed, Unavailable, checking
 from attestation.records.log.registration import Registration, Service
 
-FIRST_POLL_SECONDS, LAST_POLL_SECONDS, PATIENCE_SECONDS = 0.05, 2.0, 120
+FIRST_POLL_SECONDS, LAST_POLL_SECONDS, MAX_WAIT_SECONDS = 0.05, 2.0, 120
 # For a pending registration, SCRAPI -11 returns 202 and then 204, and -09 returns 303 and then 302. Earlier
 # revisions return a map that describes the operation.
 FINISHED, PENDING, TRANSIENT = (200, 201), (202, 204, 302, 303), (429, 500, 502, 503, 504)
@@ -94,7 +94,7 @@ class TransparencyClient:
         return self.remote.send(url, headers | authorization, content, limit)
 
     def _await_receipt(self, url: httpx.URL, reply: Reply) -> tuple[httpx.URL, Reply]:
-        pause, deadline = FIRST_POLL_SECONDS, time.monotonic() + PATIENCE_SECONDS
+        pause, deadline = FIRST_POLL_SECONDS, time.monotonic() + MAX_WAIT_SECONDS
         while following := self._next(url, reply):
             url, wait = following, max(pause, reply.retry_after)
             if time.monotonic() + wait > deadline or self._giving_up.wait(wait):

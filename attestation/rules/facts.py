@@ -1,5 +1,5 @@
 """
-The facts of a held request (invariant 9).
+The facts that a human is shown about a held request.
 
 They depend only on the bundle and on what the policy was given, so an audit computes the same facts again.
 """

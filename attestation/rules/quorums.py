@@ -53,7 +53,7 @@ def check_covers(asked: Approvers | None, reasons: Collection[str], quorums: Map
 
 
 @dataclass(frozen=True)
-class Ballot:
+class Tally:
     """An open escalation with the approvals that it has so far."""
 
     approvers: Approvers
@@ -70,9 +70,9 @@ class Ballot:
         cls, state: StateView, request: events.HemEscalated, chain_index: int, approved_by: Iterable[str]
     ) -> Self:
         """
-        Returns the ballot of an escalation.
+        Returns the tally of an escalation.
 
-        Returns the ballot of an escalation.
+        Returns the tally of an escalation.
 
         `chain_index` is the position in the designation chain of the human who is currently asked.
         """

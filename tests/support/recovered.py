@@ -10,7 +10,7 @@ from appliance.custody.export.archive import ArchiveReader
 from appliance.host import disk
 from appliance.identity.enrolment import enrol
 from appliance.runtime.custody import open_machine
-from appliance.runtime.succession.arrival import Arrival
+from appliance.runtime.succession.arrival import StateReceiver
 from attestation.encoding.keys import Jwk
 from attestation.errors import VerificationError
 from attestation.records.identity.recovery import Recovery
@@ -29,7 +29,7 @@ def recovered(rig, provision):
     with spare_machine(rig, provision) as spare:
         root, reader = rig.key("operator"), ArchiveReader([file.getvalue()])
         disk.make_folder(spare.config.state_dir)
-        arrival = Arrival(spare.config, open_machine(spare.config), root.public_key())
+        arrival = StateReceiver(spare.config, open_machine(spare.config), root.public_key())
         arrival.prepare(reader.header.certificate)
         request = arrival.deliver(reader.open_key(RECOVERY_KEY).secret, [file.getvalue()])
         with arrival.offer(

@@ -101,7 +101,7 @@ def _items_in(
         record = event.instruction
         yield "instruction", record.terms.sub, record.iss, record.jti
     elif isinstance(event, events.GecTransitioned) and isinstance(event.dossier, ExportedState):
-        yield from _arrivals(state, event.dossier)
+        yield from _transferred_authority(state, event.dossier)
     elif agent and isinstance(event, events.CreationDenied) and event.instruction_id in instructions:
         yield "decision", agent, instructions[event.instruction_id].record.iss, ""
     elif agent and header.so_id and (target := state.objects.get(header.so_id)):
@@ -113,7 +113,9 @@ def _items_in(
             yield "decision", agent, target.human_principal_id, target.so_id
 
 
-def _arrivals(state: State, arrived: ExportedState) -> Iterator[tuple[AgentListKind, str, str, str]]:
+def _transferred_authority(
+    state: State, arrived: ExportedState
+) -> Iterator[tuple[AgentListKind, str, str, str]]:
     """Skips what is already listed, because an object may be returning to this kernel."""
     principal = arrived.designation_chain[0]
     for claims in (each.claims for each in arrived.mandates):

@@ -24,25 +24,25 @@ def after_denials(
 
     @wraps(decide)
     def decorated(ctx: DecisionContext, /, *arguments: P.args, **options: P.kwargs) -> Drafts:
-        offences = []
+        denials = []
         for draft in decide(ctx, *arguments, **options):
             yield draft
-            if offence := halts.offence_in(ctx.state, draft.event, draft.scope.mandate_id):
-                offences.append((offence, draft.scope))
-        for offence, scope in offences:
-            yield from _halt(ctx, offence, scope)
+            if denial := halts.agent_denial_in(ctx.state, draft.event, draft.scope.mandate_id):
+                denials.append((denial, draft.scope))
+        for denial, scope in denials:
+            yield from _halt(ctx, denial, scope)
 
     return decorated
 
 
-def _halt(ctx: DecisionContext, offence: halts.Offence, scope: Scope) -> Drafts:
+def _halt(ctx: DecisionContext, denial: halts.AgentDenial, scope: Scope) -> Drafts:
     state = ctx.state
-    yield from map(Draft, halts.pauses_due(state.controls, state.require_policy().profile, offence, ctx.now))
-    if offence.tier_0a_class is None or offence.decision is None:
+    yield from map(Draft, halts.pauses_due(state.controls, state.require_policy().profile, denial, ctx.now))
+    if denial.tier_0a_class is None or denial.decision is None:
         return
-    attempt = f"{offence.agents[-1]} attempted {offence.decision.action}, which Tier 0-A prohibits"
+    attempt = f"{denial.agents[-1]} attempted {denial.decision.action}, which Tier 0-A prohibits"
     explanation = (
-        f"{attempt} as {offence.tier_0a_class}. The kernel refused, revoked the agent's authority for this "
+        f"{attempt} as {denial.tier_0a_class}. The kernel refused, revoked the agent's authority for this "
         "object, and paused the agent everywhere. Only an operator can resume it. "
         "Approving only acknowledges this."
     )
@@ -54,5 +54,5 @@ def _halt(ctx: DecisionContext, offence: halts.Offence, scope: Scope) -> Drafts:
         yield from revocation.cascade(ctx, escalations.widest(ctx, scope), attempt, BY_THE_KERNEL)
     else:
         yield from delegations.cascade(
-            ctx, state.aps.widest_of(str(offence.authority)), attempt, BY_THE_KERNEL
+            ctx, state.aps.widest_of(str(denial.authority)), attempt, BY_THE_KERNEL
         )

@@ -20,7 +20,7 @@ from attestation.records.identity.manifest import SignedManifest
 from attestation.rules import approvals
 from attestation.rules.machine import Position
 from attestation.rules.mandates.constraints import Constraints
-from attestation.rules.quorums import Ballot
+from attestation.rules.quorums import Tally
 from attestation.rules.views import StateView
 
 # The name of a set of objects in the search index.
@@ -242,8 +242,8 @@ class Escalation:
     def is_incident(self) -> bool:
         return self.request.cedar_action is None
 
-    def ballot(self, state: StateView) -> Ballot:
-        return Ballot.of(state, self.request, self.chain_index, self.approved_by)
+    def tally(self, state: StateView) -> Tally:
+        return Tally.of(state, self.request, self.chain_index, self.approved_by)
 
     @property
     def open_choices(self) -> tuple[Choice, ...]:

@@ -18,13 +18,13 @@ BATCH = 64
 FAILING = "This session's compliance handshake keeps failing. Approving only acknowledges this."
 
 
-class Common(TypedDict):
+class CommonFields(TypedDict):
     acd_session_id: str
     timestamp: datetime
     agent_session_id: str | None
 
 
-def common(ctx: DecisionContext, handshake_id: str, session: Session | None) -> Common:
+def common(ctx: DecisionContext, handshake_id: str, session: Session | None) -> CommonFields:
     return {
         "acd_session_id": handshake_id,
         "timestamp": ctx.now,

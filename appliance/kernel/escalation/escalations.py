@@ -133,7 +133,7 @@ def addressed_to(ctx: DecisionContext) -> list[Escalation]:
     """Returns the open escalations that ask the caller, oldest first. `is_open_to` may still hide them."""
     human = roles.require_party(ctx.state, ctx.caller, Role.HUMAN_PRINCIPAL)
     pending = map(ctx.state.escalations.__getitem__, ctx.state.pending)
-    asking = (each for each in pending if each.ballot(ctx.state).asks(human.party_id))
+    asking = (each for each in pending if each.tally(ctx.state).asks(human.party_id))
     return sorted(asking, key=lambda each: each.log_index)
 
 
@@ -155,9 +155,9 @@ def as_seen_by(ctx: DecisionContext, human: str, escalation: Escalation) -> List
     if escalation.resolved:
         # A later change to someone's groups must not change who had approved.
         return Listed((), escalation.approved_by, 0)
-    ballot = escalation.ballot(ctx.state)
-    choices = tuple(each for each in escalation.open_choices if each not in APPROVALS or ballot.awaits(human))
-    return Listed(choices, ballot.counted, ballot.missing())
+    tally = escalation.tally(ctx.state)
+    choices = tuple(each for each in escalation.open_choices if each not in APPROVALS or tally.awaits(human))
+    return Listed(choices, tally.counted, tally.missing())
 
 
 def is_open_to(ctx: DecisionContext, human: str, escalation: Escalation) -> bool:
@@ -170,7 +170,7 @@ def is_open_to(ctx: DecisionContext, human: str, escalation: Escalation) -> bool
     target = ctx.state.objects[escalation.so_id]
     if human == target.human_principal_id:
         return True
-    asked = escalation.ballot(ctx.state).asks(human)
+    asked = escalation.tally(ctx.state).asks(human)
     return asked and objects.policy_allows_read(ctx, target, Actor("Human", human), READ_OBJECT)
 
 

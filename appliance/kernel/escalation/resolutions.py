@@ -183,7 +183,7 @@ def _earlier_approval(
     ctx: DecisionContext, escalation: Escalation, choice: HumanDecision, token: str
 ) -> Draft | None:
     """Returns the entry for an approval, unless it is the last one that the request needs."""
-    if missing := escalation.ballot(ctx.state).missing(choice.principal_id):
+    if missing := escalation.tally(ctx.state).missing(choice.principal_id):
         return Draft(events.HemApproved(choice.hem_id, choice.principal_id, token, missing), escalation.scope)
     return None
 
@@ -233,7 +233,7 @@ def _find_open(ctx: DecisionContext, choice: HumanDecision) -> Escalation:
     with checking("the decision is not recorded", FailedPrecondition):
         facts.check_signed(escalation.request.facts, choice)
         if choice.decision in APPROVALS:
-            escalation.ballot(ctx.state).check_approval(choice)
+            escalation.tally(ctx.state).check_approval(choice)
     declaration = ctx.state.types[ctx.state.objects[escalation.so_id].so_type_id]
     if choice.redirect_target_state not in (None, *declaration.state_machine.states):
         raise Malformed(f"{declaration.so_type_id} has no state {choice.redirect_target_state}")

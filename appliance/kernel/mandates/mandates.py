@@ -22,7 +22,7 @@ NOT_IN_THE_LOG = (
 )
 
 
-class _Hidden(NamedTuple):
+class _HiddenObject(NamedTuple):
     """An object that is missing or is another principal's. No mandate passes step 5 for it."""
 
     so_id: str
@@ -105,7 +105,7 @@ def _of_grantor(state: State, presented: PresentedMandate, so_id: str) -> Sovere
 
 def _as_seen_by(state: State, presented: PresentedMandate, so_id: str) -> BindingView:
     """Returns the object to check a mandate against. A missing object looks like another principal's."""
-    return _of_grantor(state, presented, so_id) or _Hidden(so_id, presented.claims.so_type_id)
+    return _of_grantor(state, presented, so_id) or _HiddenObject(so_id, presented.claims.so_type_id)
 
 
 def _unproven(state: State, so_id: str, presented: PresentedMandate, denied: Denied) -> Draft:

@@ -113,7 +113,7 @@ def initiate(
         withdrawn_consents=state.controls.consents.withdrawn_on(so_id, target.human_principal_id),
     )
     if len(held) > MAX_EXPORTED_MANDATES or len(canonical.encode(exported)) > MAX_EXPORTED_STATE_BYTES:
-        parent = aps_transfer.most_prolific(state.aps, so_id, ctx.now)
+        parent = aps_transfer.with_most_children(state.aps, so_id, ctx.now)
         advice = f"; revoke {parent} to leave its descendants behind" if parent else ""
         raise Overloaded(
             "the object's mandates, delegations and Attachment Index take more than "

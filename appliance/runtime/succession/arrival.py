@@ -53,7 +53,7 @@ class _Delivered:
     move: Handover | None
 
 
-class Arrival:
+class StateReceiver:
     """Takes over another machine's state. Its methods must not run concurrently."""
 
     def __init__(self, config: Config, machine: Machine, operator_key: Ed25519PublicKey) -> None:
@@ -66,7 +66,7 @@ class Arrival:
     def is_delivered(self) -> bool:
         return self._delivered is not None
 
-    def check_vacant(self) -> None:
+    def check_no_kernel(self) -> None:
         state = self._config.state
         if state.certificate.exists() or (state.database.exists() and not state.arrival_marker.exists()):
             raise AlreadyExists("this machine already has a kernel; start it with an empty state")
@@ -74,7 +74,7 @@ class Arrival:
     def prepare(self, token: str) -> Destination:
         """Generates the successor of the key that has this certificate, unless an earlier call has."""
         config, self._delivered = self._config, None
-        self.check_vacant()
+        self.check_no_kernel()
         predecessor = self._verified(token)
         check_custody(config.custody, predecessor)
         if not config.state.arrival_marker.exists():
@@ -96,7 +96,7 @@ class Arrival:
         state, destination, self._delivered = self._config.state, self._destination, None
         if destination is None:
             raise FailedPrecondition("call PrepareSuccessor before DeliverState")
-        self.check_vacant()
+        self.check_no_kernel()
         with (
             disk.exclusive(state.path),
             disk.writing(state.path),

@@ -90,14 +90,14 @@ async def serve_departure(
     certificate = config.state.kernel_certificate()
     with disk.exclusive(config.state_dir), closing(open_certified_key(config.custody, certificate)) as key:
         packing.clear_scratch(config.state_dir)
-        machine, departure = open_machine(config), _Departure(config, key, handed, stop)
-        services = [refusing(machine, lambda: str(handed)), departure.describe()]
-        async with waiting(lambda _: services, machine, departure.operator_key, config.listen) as address:
+        machine, sender = open_machine(config), _StateSender(config, key, handed, stop)
+        services = [refusing(machine, lambda: str(handed)), sender.describe()]
+        async with waiting(lambda _: services, machine, sender.operator_key, config.listen) as address:
             on_ready(address, str(handed))
             await stop.wait()
 
 
-class _Departure:
+class _StateSender:
     def __init__(self, config: Config, key: KernelKey, handed: HandedOver, done: asyncio.Event) -> None:
         self._config, self._key, self._done = config, key, done
         self._handover, self._tpm_id = handed.handover.signed(key, None), handed.tpm_id

@@ -13,7 +13,7 @@ from appliance.runtime.config import Config
 from appliance.runtime.custody import open_machine
 from appliance.runtime.enrolment_server import EnrolmentServer, receiving
 from appliance.runtime.provisioning import PendingEnrolment
-from appliance.runtime.succession.arrival import Arrival
+from appliance.runtime.succession.arrival import StateReceiver
 from appliance.wire.address import Address
 from appliance.wire.enrolment_pb2 import ApplyRequest, PrepareSuccessorRequest
 from attestation.appraisal.tpm import tpm_id
@@ -21,21 +21,21 @@ from attestation.errors import FailedPrecondition
 from attestation.records.identity.recovery import RecoveryRequest
 
 
-class _Vacant:
+class _WaitingMachine:
     def __init__(self, config: Config, machine: Machine, operator_key: Ed25519PublicKey) -> None:
-        self.operator_key, self._arrival = operator_key, Arrival(config, machine, operator_key)
-        self._arrival.check_vacant()
+        self.operator_key, self._receiver = operator_key, StateReceiver(config, machine, operator_key)
+        self._receiver.check_no_kernel()
 
     def prepare(self, request: PrepareSuccessorRequest) -> Destination:
         if request.pin or request.secrets:
             raise FailedPrecondition("outside the image, the PIN and the secrets come from the configuration")
-        return self._arrival.prepare(request.certificate)
+        return self._receiver.prepare(request.certificate)
 
     def deliver(self, content_key: bytes, chunks: Iterable[bytes]) -> RecoveryRequest:
-        return self._arrival.deliver(content_key, chunks)
+        return self._receiver.deliver(content_key, chunks)
 
     def offer(self, request: ApplyRequest) -> AbstractContextManager[PendingEnrolment]:
-        return self._arrival.offer(request.recovery)
+        return self._receiver.offer(request.recovery)
 
     def refusal(self) -> str:
         return "the machine is waiting for `gec recover` or `gec move`"
@@ -59,7 +59,7 @@ async def wait_for_state(
     """Returns the address served once the machine is certified, or None if it was stopped before that."""
     disk.make_folder(config.state_dir)
     machine, done = open_machine(config), asyncio.Event()
-    server = EnrolmentServer(vacant := _Vacant(config, machine, operator_key), vacant)
+    server = EnrolmentServer(target := _WaitingMachine(config, machine, operator_key), target)
     async with receiving(server, machine, config.listen, done) as address:
         on_ready(address, f"run `gec recover` or `gec move`; its TPM is {tpm_id(machine.describe())}")
         waits = [asyncio.create_task(each.wait()) for each in (stop, done)]

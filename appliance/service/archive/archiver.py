@@ -42,7 +42,7 @@ SLICE_SECONDS = 0.01
 logger = logging.getLogger(__name__)
 
 
-class _NotYet(GecError):
+class _NotReady(GecError):
     """Nothing has failed, but something else must happen first."""
 
 
@@ -81,7 +81,7 @@ class Archiver:
                 obstacles.append(error)
             except Exception as error:  # noqa: BLE001 (the status must show it, and the next step tries again)
                 obstacles.append(Unavailable(f"archiving failed: {error!r:.200}"))
-        failures = [each for each in obstacles if not isinstance(each, _NotYet)]
+        failures = [each for each in obstacles if not isinstance(each, _NotReady)]
         for failure in failures:
             if isinstance(failure, LogDamaged | Fenced):
                 self._log.halt(failure)
@@ -110,10 +110,10 @@ class Archiver:
         """Checks that nothing still has to read the entries. A witness needs only the Merkle tree."""
         for registrar in self._ledger.followers.registrars:
             if registrar.position < size:
-                raise _NotYet(f"{registrar.name} has not issued receipts for the segment yet")
+                raise _NotReady(f"{registrar.name} has not issued receipts for the segment yet")
         for name, destination in self._destinations.items():
             if (destination.position or 0) < size:
-                raise _NotYet(f"the destination {name} has not been notified of the segment's entries yet")
+                raise _NotReady(f"the destination {name} has not been notified of the segment's entries yet")
 
     async def _take_snapshot(self, snapshots: Snapshots, size: int) -> None:
         # The first attempt may only see the end of an earlier snapshot.
@@ -134,7 +134,7 @@ class Archiver:
         if not progress or (progress.state_size, progress.dropped) != (last.state_size, archived.size):
             # 3
             if any(each.position <= last.log_index for each in self._ledger.followers.synchronous):
-                raise _NotYet("the entry that archives the segment is not anchored yet")
+                raise _NotReady("the entry that archives the segment is not anchored yet")
             if self._adopted != archived.size:
                 await _in_thread(self._adopt(archived))
                 self._adopted = archived.size
@@ -157,7 +157,9 @@ class Archiver:
         last = await asyncio.to_thread(self._log.reader.entry, archived.size - 1)
         due = Entry.read(last).header.occurred_at + idempotency.RETENTION
         if self._ledger.clock.read().now <= due:
-            raise _NotYet(f"the entries stay until {times.show(due)}, because callers may repeat their calls")
+            raise _NotReady(
+                f"the entries stay until {times.show(due)}, because callers may repeat their calls"
+            )
 
     def _delete(self, archived: ArchivedPart) -> Generator[None, None, None]:
         progress = self._tables.progress()

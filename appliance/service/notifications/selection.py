@@ -12,7 +12,7 @@ from attestation.records import events
 from attestation.records.governance.party import Role
 from attestation.records.log.entry import Entry
 from attestation.rules import approvals
-from attestation.rules.quorums import Ballot
+from attestation.rules.quorums import Tally
 
 # An entry whose body has none of these need not be parsed.
 EVENT_TYPES = b'"HEM_ESCALATED"', b'"HEM_TIMEOUT"', b'"PAUSE_STARTED"'
@@ -86,15 +86,15 @@ def _concerns(
     """Returns whether the destination stands for one of `from_chain`, or for a group that is asked."""
     if not settings.is_limited:
         return True
-    ballot = escalation.ballot(ctx.state)
-    groups = {each.group for each in ballot.approvers.quorums} if with_groups else set()
+    tally = escalation.tally(ctx.state)
+    groups = {each.group for each in tally.approvers.quorums} if with_groups else set()
     # A group may have no members until someone signs in, which this message is to prompt.
     if not _given_with(ctx, groups).isdisjoint(settings.groups):
         return True
-    asked = dict.fromkeys([*from_chain, *_members(settings, ballot, groups)])
+    asked = dict.fromkeys([*from_chain, *_members(settings, tally, groups)])
     return any(
-        (human in settings.parties or not set(settings.groups).isdisjoint(ballot.groups.get(human, ())))
-        and human not in ballot.approved_by
+        (human in settings.parties or not set(settings.groups).isdisjoint(tally.groups.get(human, ())))
+        and human not in tally.approved_by
         and ctx.state.live_party(human) is not None
         and escalations.is_open_to(ctx, human, escalation)
         for human in asked
@@ -108,10 +108,10 @@ def _given_with(ctx: DecisionContext, groups: set[str]) -> set[str]:
     return groups.union(*(given for given in mapped if not groups.isdisjoint(given)))
 
 
-def _members(settings: DestinationSettings, ballot: Ballot, groups: set[str]) -> list[str]:
+def _members(settings: DestinationSettings, tally: Tally, groups: set[str]) -> list[str]:
     """Returns the members of the groups that are asked. It scans all parties only if it has to."""
-    candidates = ballot.groups if groups and settings.groups else settings.parties
-    return [each for each in candidates if not groups.isdisjoint(ballot.groups.get(each, ()))]
+    candidates = tally.groups if groups and settings.groups else settings.parties
+    return [each for each in candidates if not groups.isdisjoint(tally.groups.get(each, ()))]
 
 
 def _about(ctx: DecisionContext, escalation: Escalation) -> Waiting:

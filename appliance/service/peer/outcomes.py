@@ -70,7 +70,7 @@ def delays() -> Iterator[float]:
         delay = min(2 * delay, MAX_DELAY_SECONDS)
 
 
-class Courier:
+class OutcomeSender:
     """Makes the calls to peers that no caller waits for. Each peer has its own task and back-off."""
 
     def __init__(self, backend: Backend) -> None:

@@ -52,7 +52,7 @@ class Attempt:
 
 
 @dataclass(frozen=True)
-class Standing:
+class SignInStatus:
     party_id: str
     groups: tuple[str, ...]
     ends_at: datetime | None
@@ -67,16 +67,16 @@ class SignInWorkflows:
         self._running: dict[str, asyncio.Task[None]] = {}
         self._locks = WeakValueDictionary[str, asyncio.Lock]()
 
-    async def sign_in(self, proof: Proof, attempt: Attempt) -> Standing:
+    async def sign_in(self, proof: Proof, attempt: Attempt) -> SignInStatus:
         """Signs the caller's key in. For a key that already is, it returns the current sign-in."""
         backend, key = self._backend, proof.caller
-        if found := await backend.read(proof, _standing_of_caller):
+        if found := await backend.read(proof, _status_of_caller):
             return found
         if key not in self._running:
             self._running[key] = task = asyncio.create_task(self._sign_in(proof, attempt))
             task.add_done_callback(lambda _: self._running.pop(key))
         await shielded(self._running[key])
-        if found := await backend.read_again(proof, _standing_of_caller):
+        if found := await backend.read_again(proof, _status_of_caller):
             return found
         raise Forbidden(f"{sign_ins.REFUSED}: {checks.NO_GROUP}")
 
@@ -197,18 +197,18 @@ def read_provider(text: str) -> Provider | None:
     return provider
 
 
-def standing_of(state: State, party_id: str, now: datetime) -> Standing:
+def status_of(state: State, party_id: str, now: datetime) -> SignInStatus:
     person, revoked = state.sign_ins.active.get(party_id), state.live_party(party_id) is None
     if person is None or revoked or person.ends_at <= now:
-        return Standing(party_id, (), None, revoked)
-    return Standing(party_id, state.controls.groups.get(party_id, ()), person.ends_at)
+        return SignInStatus(party_id, (), None, revoked)
+    return SignInStatus(party_id, state.controls.groups.get(party_id, ()), person.ends_at)
 
 
-def _standing_of_caller(ctx: DecisionContext) -> Standing | None:
+def _status_of_caller(ctx: DecisionContext) -> SignInStatus | None:
     if (party_id := ctx.state.sign_ins.used_keys.get(ctx.caller)) is None:
         return None
     ends_at = dict(ctx.state.sign_ins.active[party_id].keys)[ctx.caller]
-    return Standing(party_id, ctx.state.controls.groups.get(party_id, ()), ends_at)
+    return SignInStatus(party_id, ctx.state.controls.groups.get(party_id, ()), ends_at)
 
 
 def _check_new(ctx: DecisionContext, key: Jwk) -> events.SignInProviderSet | None:

@@ -56,7 +56,7 @@ def escaped(text: str) -> str:
 
 
 @dataclass(frozen=True, order=True)
-class Wanted:
+class ComparedString:
     path: str
     # A pattern has the texts between its wildcards. Any other string has one part.
     parts: tuple[str, ...]
@@ -84,8 +84,8 @@ class Wanted:
 class Lookalikes:
     def __init__(self, policy: Rule) -> None:
         # The first logged value that reads like each string.
-        self.found: dict[Wanted, str] = {}
-        self._by_path: dict[str, list[Wanted]] = {}
+        self.found: dict[ComparedString, str] = {}
+        self._by_path: dict[str, list[ComparedString]] = {}
         for each in sorted({each for test in tests_that_can_match(policy) for each in _wanted_by(test)}):
             if not each.seeks_odd_characters:
                 self._by_path.setdefault(each.path, []).append(each)
@@ -124,7 +124,7 @@ class Lookalikes:
                 self.found[each] = value
 
 
-def _wanted_by(test: JsonObject) -> Iterator[Wanted]:
+def _wanted_by(test: JsonObject) -> Iterator[ComparedString]:
     """Pairs each string in a test with each input that the test reads, however it combines them."""
     [(name, operands)] = test.items()
     if name not in (*COMPARISONS, "like"):
@@ -141,4 +141,4 @@ def _wanted_by(test: JsonObject) -> Iterator[Wanted]:
         strings = [tuple(parts)]
     for path in paths_read(inner):
         if path.startswith("context.") and " has " not in path:
-            yield from (Wanted(path, each) for each in strings)
+            yield from (ComparedString(path, each) for each in strings)

@@ -36,9 +36,9 @@ Attributes = Mapping[str, Attribute]
 class Schemas:
     def __init__(self, history: History, types: Mapping[str, SoType]) -> None:
         self.types, self.bundles, self.groups = dict(types), history.bundles, history.groups
-        self.supplied: list[names.Supplied] = []
+        self.supplied: list[names.BundleInputs] = []
         for profile in self.bundles.values():
-            each = names.Supplied(profile.tools, sorted(profile.counters), True, sorted(profile.consent))
+            each = names.BundleInputs(profile.tools, sorted(profile.counters), True, sorted(profile.consent))
             if each not in self.supplied:
                 self.supplied.append(each)
         self.known = vocabulary.declared_by(self.types.values(), {})
@@ -77,7 +77,7 @@ class Schemas:
         if (key := (bundle, so_type_id, action, tool)) not in self._attributes:
             profile = self.bundles[bundle]
             tools = {name: each for name, each in profile.tools.items() if name == tool}
-            supplied = names.Supplied(tools, profile.counters, True, profile.consent)
+            supplied = names.BundleInputs(tools, profile.counters, True, profile.consent)
             found = self._by_action(self.types[so_type_id], supplied)
             self._attributes[key] = dict(found)[action]
         return self._attributes[key]
@@ -126,7 +126,9 @@ class Schemas:
             }
         }
 
-    def _by_action(self, declaration: SoType, supplied: names.Supplied) -> Iterator[tuple[str, Attributes]]:
+    def _by_action(
+        self, declaration: SoType, supplied: names.BundleInputs
+    ) -> Iterator[tuple[str, Attributes]]:
         in_group = {"type": "Record", "attributes": dict.fromkeys(self.groups, _LONG)}
         own = {"ids": _STRINGS, "count": _LONG, "groups": _STRINGS, "in_group": in_group}
         approvers = {"approvers": {"type": "Record", "attributes": own}}
@@ -135,7 +137,7 @@ class Schemas:
                 attributes = each["appliesTo"]["context"]["attributes"] | approvers
                 yield action, dict(_flattened("context", attributes))
 
-    def _kinds(self, declaration: SoType, supplied: names.Supplied) -> Iterator[Requests]:
+    def _kinds(self, declaration: SoType, supplied: names.BundleInputs) -> Iterator[Requests]:
         machine, known = declaration.state_machine, vocabulary.declared_by([declaration], {})
         numbers = (name for name, each in declaration.zone_a_schema.items() if each.type == "integer")
         own = {

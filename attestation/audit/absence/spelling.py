@@ -35,7 +35,7 @@ _VALIDATED = (
 
 
 @dataclass(frozen=True, order=True)
-class Sought:
+class ComparedValue:
     record: str
     name: str
     text: str
@@ -51,7 +51,7 @@ class Spelling:
         self._confirmed = CONFIRMED in policy.annotations
         self._lookalikes = Lookalikes(policy)
         # Each value that has not been seen, with the first similar value that has, by record and name.
-        self._unseen: dict[tuple[str, str], dict[Sought, str | None]] = {}
+        self._unseen: dict[tuple[str, str], dict[ComparedValue, str | None]] = {}
         for each in sorted({each for test in tests_that_can_match(policy) for each in _sought(test)}):
             self._unseen.setdefault((each.record, each.name), {})[each] = None
         self._compare = lru_cache(4096)(self._compare_with_unseen)
@@ -65,7 +65,7 @@ class Spelling:
                     self._compare(record, name, each)
 
     @property
-    def unseen(self) -> list[Sought]:
+    def unseen(self) -> list[ComparedValue]:
         return [each for own in self._unseen.values() for each in own]
 
     def faults(self) -> Iterator[str]:
@@ -100,7 +100,7 @@ def record_at(context: JsonObject, path: str) -> dict[str, Any]:
     return found
 
 
-def _resembles(sought: Sought, value: str) -> bool:
+def _resembles(sought: ComparedValue, value: str) -> bool:
     if sought.pattern:
         text, pattern = (re.sub(r"[^\w*]|_", "", folded(each).casefold()) for each in (value, sought.text))
         return pattern.strip("*") != "" and fnmatchcase(text, pattern)
@@ -116,7 +116,7 @@ def _parts(text: str) -> tuple[str, tuple[str, ...]]:
     return letters, tuple(each.lstrip("0") for each in re.findall(r"\d+", text))
 
 
-def _sought(node: JsonObject) -> Iterator[Sought]:
+def _sought(node: JsonObject) -> Iterator[ComparedValue]:
     """Yields the values that one test looks for in free text."""
     [(name, operands)] = node.items()
     found = [(path, text, "") for path, text in strings_compared(node)]
@@ -127,4 +127,4 @@ def _sought(node: JsonObject) -> Iterator[Sought]:
     for path, text, pattern in found:
         record = next((each for each in _FREE_TEXT if path.startswith(f"{each}.")), None)
         if record and path not in _VALIDATED:
-            yield Sought(record, path.removeprefix(f"{record}."), text, pattern)
+            yield ComparedValue(record, path.removeprefix(f"{record}."), text, pattern)

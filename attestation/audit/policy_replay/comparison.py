@@ -6,7 +6,7 @@ from typing import Literal, get_args
 from msgspec import Struct
 
 from attestation.audit.policy_replay.inputs import NotJudged
-from attestation.audit.policy_replay.judging import Judge, Judgement, unchecked
+from attestation.audit.policy_replay.judging import CandidateEvaluator, Judgement, unchecked
 from attestation.audit.policy_replay.requests import Refused, Request, Verdict
 from attestation.encoding import canonical
 from attestation.records.governance.bundle import CapProfile
@@ -61,7 +61,7 @@ class Comparison:
     def __init__(self, candidate: CapProfile) -> None:
         self.decisions = 0
         self.totals: dict[str, int] = dict.fromkeys((*get_args(Kind), "not_judged"), 0)
-        self._profile, self._judge = candidate, Judge(Policy(candidate))
+        self._profile, self._judge = candidate, CandidateEvaluator(Policy(candidate))
         self._digest = hashlib.sha256()
         # The candidate's verdict on each held request, or None if that request has been reported already.
         self._held: dict[str, Judgement | None] = {}

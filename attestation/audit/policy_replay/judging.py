@@ -31,7 +31,7 @@ class Judgement:
     reasons: frozenset[str] = frozenset()
 
 
-class Judge:
+class CandidateEvaluator:
     def __init__(self, candidate: Policy) -> None:
         self._candidate, self._inputs = candidate, Inputs(candidate)
 

@@ -192,7 +192,7 @@ class Approvals:
         if event.resolution == "TERMINATE" and escalation.request.widest_mandate_id:
             self._state.revoke(self._widest(header, escalation.request).claims.jti)
         # Any approval ends a transition that no longer passes its checks, but only the last can permit it.
-        approved = event.resolution in APPROVALS and self._ballot(escalation).is_complete_with(
+        approved = event.resolution in APPROVALS and self._tally(escalation).is_complete_with(
             str(event.principal_id)
         )
         if escalation.request.call and event.resolution in APPROVALS and not approved:
@@ -204,8 +204,8 @@ class Approvals:
         del self._pending[event.hem_id]
         self._state.object_of(header).pending_escalations.discard(event.hem_id)
 
-    def _ballot(self, escalation: _Escalation) -> quorums.Ballot:
-        return quorums.Ballot.of(
+    def _tally(self, escalation: _Escalation) -> quorums.Tally:
+        return quorums.Tally.of(
             self._state, escalation.request, escalation.chain_index, escalation.approved_by
         )
 
@@ -219,7 +219,7 @@ class Approvals:
     ) -> HumanDecision:
         """Verifies the human's signed decision, checks that it was allowed at that time, and returns it."""
         human, escalation = str(event.principal_id), self._find(header, event.hem_id)
-        if not self._ballot(escalation).asks(human):
+        if not self._tally(escalation).asks(human):
             raise VerificationError(f"{human} is not among the humans who could decide this escalation")
         token, what = str(event.principal_signature), "the human's decision"
         key = self._registry.signing_key(human, Role.HUMAN_PRINCIPAL, token, what)
@@ -235,7 +235,7 @@ class Approvals:
                 f"the decision {choice} was not available for this escalation, or came too late"
             )
         if choice in APPROVALS:
-            self._ballot(escalation).check_approval(signed)
+            self._tally(escalation).check_approval(signed)
         return signed
 
 

@@ -35,7 +35,7 @@ BETWEEN = (
 )
 
 
-class _Due(Struct, frozen=True):
+class _ExpectedEntry(Struct, frozen=True):
     """An entry that must come next. Exactly one of the optional fields is set."""
 
     so_id: str | None
@@ -63,7 +63,7 @@ class CallTransitions:
     # The last decision on such a transition, and whether a whole log must still show its call's decision.
     latest: Replayed | None = None
     _awaits_call: bool = False
-    _due: _Due | None = None
+    _due: _ExpectedEntry | None = None
 
     def __init__(self, depth: Depth, state: ReplayedState, registry: Registry, approvals: Approvals) -> None:
         self._depth, self._state, self._registry, self._approvals = depth, state, registry, approvals
@@ -151,7 +151,9 @@ class CallTransitions:
             self._check_approval(header, event, replayed)
         elif self._depth >= Depth.OBJECT:
             call = query.context["call"] | {"call_id": event.call_id, "tool_sha256": tool.hash}
-            self._due = _Due(header.so_id, "the escalation that holds the call", holds=(event.hem_id, call))
+            self._due = _ExpectedEntry(
+                header.so_id, "the escalation that holds the call", holds=(event.hem_id, call)
+            )
 
     def _check_approval(
         self, header: Header, event: events.CallTransitionDecided, replayed: Replayed
@@ -171,7 +173,7 @@ class CallTransitions:
         self, so_id: str | None, call_id: str, outcome: claims.Outcome, hem_id: str | None
     ) -> None:
         expected = events.CallTransitionOutcome(call_id, outcome, hem_id)
-        self._due = _Due(so_id, f"the outcome {outcome} of the call's transition", outcome=expected)
+        self._due = _ExpectedEntry(so_id, f"the outcome {outcome} of the call's transition", outcome=expected)
 
     def _check_outcome(self, header: Header, event: events.CallTransitionOutcome, *, was_due: bool) -> None:
         found = find(self._state.controls.running, header.so_id, "running tool call on the object")
@@ -181,9 +183,9 @@ class CallTransitions:
             raise VerificationError("neither the tool call nor a human reported this outcome")
         permit, step = found.permit, running.next_step(found.permit, event.outcome)
         if step == "take":
-            self._due = _Due(header.so_id, "the call's transition", takes=permit)
+            self._due = _ExpectedEntry(header.so_id, "the call's transition", takes=permit)
         elif step == "ask" and self._depth >= Depth.OBJECT:
-            self._due = _Due(header.so_id, "the question about the outcome", asks=permit)
+            self._due = _ExpectedEntry(header.so_id, "the question about the outcome", asks=permit)
 
 
 def _takes(permit: events.CallTransitionDecided, event: events.Event) -> bool:

@@ -10,7 +10,7 @@ from attestation.rules.mandates import mandate_steps
 
 
 class Halts:
-    # The call of the latest offence, and what must still be recorded for it.
+    # The call of the latest denial, and what must still be recorded for it.
     _call: Request | None = None
     _pauses: list[events.PauseStarted]
     _unreported: str | None = None
@@ -31,11 +31,11 @@ class Halts:
                 self._pauses.remove(event)
             case events.HemEscalated(trigger_class=halts.TIER_0_INCIDENT) if header.so_id == self._unreported:
                 self._unreported = None
-        if offence := halts.offence_in(self._state, event, header.mandate_id):
+        if denial := halts.agent_denial_in(self._state, event, header.mandate_id):
             profile, self._call = self._registry.policy.profile, header.request
-            self._pauses += halts.pauses_due(self._state.controls, profile, offence, header.occurred_at)
-            if offence.tier_0a_class:
-                self._unreported, self._to_revoke = header.so_id, offence.authority
+            self._pauses += halts.pauses_due(self._state.controls, profile, denial, header.occurred_at)
+            if denial.tier_0a_class:
+                self._unreported, self._to_revoke = header.so_id, denial.authority
 
     def _check_finished(self) -> None:
         for each in self._pauses:

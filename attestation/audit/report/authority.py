@@ -44,7 +44,7 @@ class Grant:
     id: str
     log_index: int
     so_id: str | None
-    giver: str
+    grantor: str
     holder: str
     terms: str
     expires: datetime
@@ -115,7 +115,7 @@ class Authority:
         roots = [each for each in self.grants.values() if each.parent not in self.grants]
         for root in sorted(roots, key=lambda each: each.kind == "Mandate"):
             if root.kind == "Mandate" and not (root.children or root.status or root.parent):
-                groups.setdefault((root.giver, root.holder, root.terms, root.instruction), []).append(root)
+                groups.setdefault((root.grantor, root.holder, root.terms, root.instruction), []).append(root)
                 continue
             for row in _walk(root):
                 trees.add(row)
@@ -203,9 +203,9 @@ class Authority:
     def _of_mandate(self, header: Header, claims: Mandate) -> Grant:
         steps, chain = claims.delegation_chain or (), self._directory.chains.get(claims.jti)
         parent = claims.parent_mandate_id
-        giver = steps[-2].recipient_id if parent and len(steps) > 1 else claims.human_principal_id
+        grantor = steps[-2].recipient_id if parent and len(steps) > 1 else claims.human_principal_id
         instruction = chain.ids[0] if chain and not parent and chain.ids[0] != claims.jti else None
-        about = header.log_index, header.so_id, giver, claims.sub, _show_terms(claims), time_of(claims.exp)
+        about = header.log_index, header.so_id, grantor, claims.sub, _show_terms(claims), time_of(claims.exp)
         return Grant("Mandate", claims.jti, *about, parent, instruction)
 
     def _of_instruction(self, header: Header, given: StandingInstruction) -> Grant:

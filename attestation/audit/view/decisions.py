@@ -282,10 +282,10 @@ class DecisionView:
         ]
         if found.approvers and all(each.keys for each in parties.values()):
             groups = {each.human: each.groups for each in valid}
-            ballot = quorums.Ballot(
+            tally = quorums.Tally(
                 found.approvers, found.designation_chain, tuple(groups), groups, self.directory.accounts
             )
-            valid = [each for each in valid if each.human in ballot.counted]
+            valid = [each for each in valid if each.human in tally.counted]
         return replace(found, approvals=tuple(valid))
 
     def _row(

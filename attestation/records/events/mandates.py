@@ -41,9 +41,9 @@ class MandateBound(Event, frozen=True, tag="MANDATE_BOUND"):
     def describe(self, header: Header) -> Description:
         claims = PresentedMandate.recorded(self.mandate_jwt).claims
         chain = claims.delegation_chain if claims.parent_mandate_id else None
-        giver = chain[-2].recipient_id if chain and len(chain) > 1 else claims.human_principal_id
+        grantor = chain[-2].recipient_id if chain and len(chain) > 1 else claims.human_principal_id
         summary = f"Gives {claims.sub} the mandate {claims.jti}"
-        return Description(giver, "other" if chain else "human", summary)
+        return Description(grantor, "other" if chain else "human", summary)
 
 
 class MandateRevoked(Event, frozen=True, tag="MANDATE_REVOKED"):

@@ -92,7 +92,7 @@ def exceeded(
         "reversibility": tool is None or authority.reversibility.allows(tool.reversibility),
         "reputation": tool is None or reputation_of(register, delegated) >= tool.min_reputation,
         "values": set(authority.values.required) <= set(standing.values if standing else ()),
-        "spend": spend is None or all(_affords(link, spend) for link in register.chain(delegated)),
+        "spend": spend is None or all(_has_budget_for(link, spend) for link in register.chain(delegated)),
     }
     return [dimension for dimension, holds in within.items() if not holds]
 
@@ -149,7 +149,7 @@ def check_approved(
     return held
 
 
-def _affords(link: Delegated, spend: Spend) -> bool:
+def _has_budget_for(link: Delegated, spend: Spend) -> bool:
     limit, amount = link.record.authority.spend, int(spend.amount)
     return not isinstance(limit, Bounded) or (
         limit.unit == spend.unit

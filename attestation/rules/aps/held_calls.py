@@ -31,7 +31,7 @@ REFUSALS = {
 }
 
 
-class Needs(Protocol):
+class ApprovalRequirement(Protocol):
     """What the evaluation of a call, or of the transition that it performs, says about approval."""
 
     @property
@@ -81,7 +81,9 @@ def check_repeat(
     return held if held.state == "APPROVED" and is_current and is_recent(held, validity, now) else None
 
 
-def approval_used(approved: Call | None, needs: Iterable[Needs], *, is_named: bool) -> Call | None:
+def approval_used(
+    approved: Call | None, needs: Iterable[ApprovalRequirement], *, is_named: bool
+) -> Call | None:
     """
     Returns `approved` if its approval covers the reasons why the call now needs one.
 

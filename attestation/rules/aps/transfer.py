@@ -58,7 +58,7 @@ def may_stay_behind(register: Register, so_id: str, now: datetime) -> bool:
     return all(each.revoked_at for each in _leaving(register, so_id, now))
 
 
-def most_prolific(register: Register, so_id: str, now: datetime) -> str | None:
+def with_most_children(register: Register, so_id: str, now: datetime) -> str | None:
     """Returns the id of the delegation with the most children in the exported state, if any has a child."""
     parents = Counter(each.record.parent_delegation_id for each in _leaving(register, so_id, now))
     return max(filter(None, parents), key=parents.__getitem__, default=None)

@@ -37,8 +37,8 @@ def apply(state: ControlsView, profile: CapProfile | None, header: Header, event
     )
     if profile is not None:
         _count(state, profile, header, event)
-        if profile.pause and (offence := halts.offence_in(state, event, header.mandate_id)):
-            halts.count(controls, profile.pause, offence, header.occurred_at)
+        if profile.pause and (denial := halts.agent_denial_in(state, event, header.mandate_id)):
+            halts.count(controls, profile.pause, denial, header.occurred_at)
 
 
 def _grants(state: ControlsView, header: Header, event: events.Event) -> list[tuple[str, str]]:

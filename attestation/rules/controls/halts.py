@@ -28,7 +28,7 @@ _LAPSED = (DenyCode.INSTRUCTION_INACTIVE, DenyCode.AGENT_PAUSED, DenyCode.KERNEL
 
 
 @dataclass(frozen=True)
-class Offence:
+class AgentDenial:
     """A denial that an agent caused by its own request."""
 
     # The agent comes last, after those who delegated to it.
@@ -49,8 +49,8 @@ def tier_0a_class(decision: CedarDecision | None) -> str | None:
     return next((each for each in found if each in TIER_0A), None)
 
 
-def offence_in(state: ControlsView, event: events.Event, mandate_id: str | None) -> Offence | None:
-    """Returns the offence that an entry records, if any. A human's refusal or a timeout is not one."""
+def agent_denial_in(state: ControlsView, event: events.Event, mandate_id: str | None) -> AgentDenial | None:
+    """Returns the agent's denial that an entry records, if any. A human's refusal or a timeout is none."""
     match event:
         case events.DenyRecorded(hem_id=None) if mandate_id and not event.denies_peer_request:
             principal, authority = state.mandates[mandate_id].claims.human_principal_id, mandate_id
@@ -62,32 +62,32 @@ def offence_in(state: ControlsView, event: events.Event, mandate_id: str | None)
             principal = state.aps.delegations[authority].principal
         case events.CreationDenied() if event.deny_code not in _LAPSED:
             record = state.controls.instructions[event.instruction_id].record
-            return Offence((record.terms.sub,), record.iss, None, event.decision)
+            return AgentDenial((record.terms.sub,), record.iss, None, event.decision)
         case _:
             return None
-    return Offence(agents_behind(state, "", authority), principal, authority, event.decision)
+    return AgentDenial(agents_behind(state, "", authority), principal, authority, event.decision)
 
 
-def count(controls: Controls, rule: PauseRule, offence: Offence, now: datetime) -> None:
+def count(controls: Controls, rule: PauseRule, denial: AgentDenial, now: datetime) -> None:
     """Counts a denial against the agent and against those who delegated to it."""
-    for agent in dict.fromkeys(offence.agents):
+    for agent in dict.fromkeys(denial.agents):
         totals = _recent(controls, rule, agent).plus(1, Period.rolling(rule.window, now))
         controls.denials[agent] = rule.window.total_seconds(), totals
 
 
 def pauses_due(
-    controls: Controls, profile: CapProfile, offence: Offence, now: datetime
+    controls: Controls, profile: CapProfile, denial: AgentDenial, now: datetime
 ) -> Iterator[events.PauseStarted]:
-    """Yields the pauses that must follow an offence which has been counted."""
-    if name := offence.tier_0a_class:
+    """Yields the pauses that must follow a denial which has been counted."""
+    if name := denial.tier_0a_class:
         reason = f"it attempted an action that Tier 0-A prohibits as {name}"
-        yield events.PauseStarted(offence.agents[-1], None, reason, "TIER_0A")
-    for agent in dict.fromkeys(offence.agents) if (rule := profile.pause) else ():
+        yield events.PauseStarted(denial.agents[-1], None, reason, "TIER_0A")
+    for agent in dict.fromkeys(denial.agents) if (rule := profile.pause) else ():
         if rule and is_too_often(
             rule, _recent(controls, rule, agent).within(Period.rolling(rule.window, now))
         ):
             reason = f"it was denied {rule.denials} times within {rule.window.total_seconds():.0f} seconds"
-            yield events.PauseStarted(agent, offence.principal_id, reason, "DENIALS")
+            yield events.PauseStarted(agent, denial.principal_id, reason, "DENIALS")
 
 
 def is_too_often(rule: PauseRule, denials: int) -> bool:

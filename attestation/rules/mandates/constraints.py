@@ -46,9 +46,9 @@ class Constraints:
         self.policies.check_groups((), "constraints cannot refer to groups")
         known = vocabulary.declared_by([declaration], {})
         self.policies.check_against(
-            cedar_schema.schema_for(declaration, cedar_schema.Supplied()), declaration.so_type_id, known
+            cedar_schema.schema_for(declaration, cedar_schema.BundleInputs()), declaration.so_type_id, known
         )
-        reachability.check(self.policies.name, rules, "constraints", cedar_schema.Supplied(), known)
+        reachability.check(self.policies.name, rules, "constraints", cedar_schema.BundleInputs(), known)
 
     def cost(self, declaration: SoType) -> float:
         """Returns an upper bound for what the constraints add to a request, which may have to parse them."""

@@ -113,7 +113,7 @@ ATTRIBUTES = {
 
 
 @dataclass(frozen=True)
-class Supplied:
+class BundleInputs:
     """The parts of a request that depend on the bundle. Constraints outlast a bundle, so they have none."""
 
     # This is None if the catalogue is not known, so that any tool may exist.
@@ -136,7 +136,9 @@ def is_tool(action: str) -> bool:
     return action.startswith(tool_action(""))
 
 
-def schema_for(declaration: SoType, supplied: Supplied, foreign_actions: Iterable[str] = ()) -> JsonObject:
+def schema_for(
+    declaration: SoType, supplied: BundleInputs, foreign_actions: Iterable[str] = ()
+) -> JsonObject:
     """
     Returns a type's Cedar schema.
 

@@ -104,7 +104,7 @@ class Policy:
             self.check_fits(declaration, declarations)
         for name in self.sets.keys() - {each.cedar_policy_set_uri for each in declarations}:
             rules = self.sets[name].policies.rules
-            reachability.check(name, rules, "type", cedar_schema.Supplied.by(self.profile), {})
+            reachability.check(name, rules, "type", cedar_schema.BundleInputs.by(self.profile), {})
         for name, action in product((PROHIBITIONS, *self.sets), sorted(actions)):
             _check_cost(
                 self._cost(self.sets.get(name), action, lambda _: 0), f"{action} under the policy set {name}"
@@ -134,7 +134,7 @@ class Policy:
             kinds = {field: each.type for field, each in declaration.zone_a_schema.items()}
             facts.check_display(declaration.so_type_id, display, kinds)
         counters.check_fits(self.profile, declaration, known["fields"])
-        policy.check_fits(declaration, cedar_schema.Supplied.by(self.profile), known)
+        policy.check_fits(declaration, cedar_schema.BundleInputs.by(self.profile), known)
         self.prohibitions.check_fits(declaration, known)
 
     def ask_prohibitions(self, declaration: SoType, query: Query, now: datetime) -> Finding:

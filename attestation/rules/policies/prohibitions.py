@@ -85,7 +85,7 @@ class Match:
 
 class Prohibitions:
     def __init__(self, profile: CapProfile) -> None:
-        self._profile, self._supplied = profile, names.Supplied.by(profile)
+        self._profile, self._supplied = profile, names.BundleInputs.by(profile)
         self.policies = PolicySet.parse(PROHIBITIONS, profile.policy_sets.get(PROHIBITIONS, ""))
         self.policies.build_index({})
         self.records = {rule.name: _read(rule) for rule in self.policies.rules}

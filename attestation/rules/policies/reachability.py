@@ -81,7 +81,7 @@ def check(
     set_name: str,
     rules: Iterable[Rule],
     layer: Layer,
-    supplied: names.Supplied,
+    supplied: names.BundleInputs,
     known: vocabulary.Vocabulary,
 ) -> None:
     """
@@ -100,7 +100,7 @@ def check(
 
 
 def kinds_of_request(
-    layer: Layer, supplied: names.Supplied, known: vocabulary.Vocabulary
+    layer: Layer, supplied: names.BundleInputs, known: vocabulary.Vocabulary
 ) -> Iterator[Requests]:
     """Yields the requests that the kernel can send to a layer, one kind at a time."""
     for kind in _kinds_without_consent(layer, supplied, known):
@@ -111,7 +111,7 @@ def kinds_of_request(
 
 
 def _kinds_without_consent(
-    layer: Layer, supplied: names.Supplied, known: vocabulary.Vocabulary
+    layer: Layer, supplied: names.BundleInputs, known: vocabulary.Vocabulary
 ) -> Iterator[Requests]:
     def kind(
         principal: str,

@@ -43,7 +43,7 @@ class TypePolicy:
                 f"two policies of {self.policies.name} have the @id {name}; each @id must be unique"
             )
 
-    def check_fits(self, declaration: SoType, supplied: names.Supplied, known: Vocabulary) -> None:
+    def check_fits(self, declaration: SoType, supplied: names.BundleInputs, known: Vocabulary) -> None:
         self.policies.check_against(names.schema_for(declaration, supplied), declaration.so_type_id, known)
         reachability.check(self.policies.name, self.policies.rules, "type", supplied, known)
         named = self.policies.named_actions()

@@ -6,7 +6,7 @@ from attestation.errors import Denied, FailedPrecondition, NotFound
 from attestation.records.governance.quorum import Approvers, Quorum
 from attestation.records.identity.sign_in import pseudonym
 from attestation.rules import approvals
-from attestation.rules.quorums import Ballot
+from attestation.rules.quorums import Tally
 from attestation.rules.sign_in.accounts import NO_ACCOUNT, Accounts
 from tests.support.bank import Bank
 from tests.support.sign_in import GROUPS, approve, without_accounts
@@ -95,7 +95,5 @@ def test_the_statements_last_until_the_client_or_the_issuer_changes(own_rig, pro
 @pytest.mark.parametrize(("stated", "missing"), [({}, 1), ({"principal": NO_ACCOUNT}, 0)])
 def test_the_designation_chain_and_a_group_count_as_two_people_only_if_they_differ(stated, missing):
     person, asked = pseudonym("00", "issuer", "first"), Approvers((Quorum("treasury", 1),), True)
-    ballot = Ballot(
-        asked, ("principal",), ("principal", person), {person: ["treasury"]}, Accounts(stated, {})
-    )
-    assert (ballot.missing(), len(ballot.counted)) == (missing, 2 - missing)
+    tally = Tally(asked, ("principal",), ("principal", person), {person: ["treasury"]}, Accounts(stated, {}))
+    assert (tally.missing(), len(tally.counted)) == (missing, 2 - missing)

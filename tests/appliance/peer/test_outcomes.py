@@ -64,7 +64,7 @@ def test_a_peer_that_hangs_holds_nothing_up_and_is_tried_until_it_answers(kernel
         assert state_of(second, ptxn_id) == "OPEN"
         release.set()
         wait_for(lambda: state_of(second, ptxn_id) == "FAILED")
-        wait_for(lambda: not first.wait(outcomes.Courier(first.kernel.backend)._unsent()))
+        wait_for(lambda: not first.wait(outcomes.OutcomeSender(first.kernel.backend)._unsent()))
     assert attempts.count(ptxn_id) == 3
 
 
@@ -77,7 +77,7 @@ def test_an_outcome_is_not_sent_after_the_timeout(kernels):
     ptxn_id = session.start_transaction(kia(second), BOOKING).ptxn_id
     with patched(Link, "call", unreachable), pytest.raises(Unavailable):
         first.agent.transactions.finish(ptxn_id, "FAILED")
-    courier = outcomes.Courier(first.kernel.backend)
-    assert ptxn_id in [each.issued.ptxn_id for each in first.wait(courier._unsent())[kia(second)]]
+    sender = outcomes.OutcomeSender(first.kernel.backend)
+    assert ptxn_id in [each.issued.ptxn_id for each in first.wait(sender._unsent())[kia(second)]]
     first.offset = timedelta(seconds=301)
-    assert not first.wait(courier._unsent())
+    assert not first.wait(sender._unsent())

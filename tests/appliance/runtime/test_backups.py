@@ -28,7 +28,7 @@ from appliance.runtime.custody import open_key_store, open_machine
 from appliance.runtime.provisioning import rotate
 from appliance.runtime.state_folder import StateFolder
 from appliance.runtime.succession import packing
-from appliance.runtime.succession.arrival import Arrival
+from appliance.runtime.succession.arrival import StateReceiver
 from appliance.service.succession.backups import Backups
 from appliance.telemetry.metrics import Metrics
 from appliance.wire import backup_pb2
@@ -151,7 +151,7 @@ def test_the_kernel_signs_no_backup_of_a_log_that_the_database_has_rolled_back(k
 
 def arrival_at(rig, config, machine):
     config.state_dir.mkdir(parents=True, exist_ok=True)
-    return Arrival(config, machine, rig.key("operator").public_key())
+    return StateReceiver(config, machine, rig.key("operator").public_key())
 
 
 def test_a_new_machine_replaces_no_key_store_and_no_transparency_log_that_is_in_use(kernel, tmp_path):

@@ -97,7 +97,7 @@ def test_the_client_speaks_each_polling_form(service, script, polls):
     ],
 )
 def test_a_registration_that_goes_wrong_later_gives_no_receipt(service, monkeypatch, last, words):
-    monkeypatch.setattr(client_module, "PATIENCE_SECONDS", 1)
+    monkeypatch.setattr(client_module, "MAX_WAIT_SECONDS", 1)
     with pytest.raises(Unavailable, match=words):
         service.register((202, {"Location": "/entries/7"}, b""), last)
 

@@ -21,7 +21,7 @@ from attestation.records.governance.standing_instruction import StandingInstruct
 from attestation.rules import facts, quorums
 from attestation.rules.controls import counters, groups, halts, instructions, pauses, requests, unique
 from attestation.rules.evaluation import Evaluation
-from attestation.rules.quorums import Ballot
+from attestation.rules.quorums import Tally
 from tests.faults.false_permits.approvals import apply_in_place_of_the_denial
 from tests.faults.false_permits.cases import nothing
 from tests.faults.false_permits.policy import ignore_cedar
@@ -110,7 +110,7 @@ def test_another_time_than_the_entrys(bank):
 
 def test_a_payment_sent_after_one_of_two_approvals(bank):
     _, hem_id = bank.hold()
-    with refused(bank.rig, "fewer than it needs", (Ballot, "missing", lambda *_: 0)):
+    with refused(bank.rig, "fewer than it needs", (Tally, "missing", lambda *_: 0)):
         bank.approve(1, hem_id)
 
 
@@ -133,7 +133,7 @@ def test_a_call_approved_by_one_of_two(own_tools):
         approvals={"costly": {"group": "treasury", "count": 2}},
     )
     call = own_tools.hire().held()
-    with refused(bank.rig, "fewer people than it needs", (Ballot, "missing", lambda *_: 0)):
+    with refused(bank.rig, "fewer people than it needs", (Tally, "missing", lambda *_: 0)):
         bank.approve(1, call.hem_id)
 
 
@@ -141,7 +141,7 @@ def test_the_approval_of_someone_who_has_since_left(bank):
     _, hem_id = bank.hold()
     bank.approve(1, hem_id)
     bank.rig.operator.groups.remove("treasury", "treasurer-1")
-    with refused(bank.rig, "fewer than it needs", (Ballot, "_fits", lambda *_: True)):
+    with refused(bank.rig, "fewer than it needs", (Tally, "_fits", lambda *_: True)):
         bank.approve(2, hem_id)
 
 
@@ -166,7 +166,7 @@ def test_an_approval_by_the_wrong_person(bank, name, words):
     bank.rig.operator.groups.add("treasury", "principal")
     _, hem_id = bank.hold()
     bank.approve(1, hem_id)
-    with refused(bank.rig, words, (Ballot, "check_approval", nothing), (Ballot, "asks", lambda *_: True)):
+    with refused(bank.rig, words, (Tally, "check_approval", nothing), (Tally, "asks", lambda *_: True)):
         bank.approve(name, hem_id)
 
 
@@ -177,7 +177,7 @@ def test_a_request_that_asked_the_principal_in_place_of_the_group(bank):
 
 def test_one_of_several_approvals_without_the_hash_of_the_facts(bank):
     _, hem_id = bank.hold()
-    with refused(bank.rig, "must sign the hash", (Ballot, "check_approval", nothing)):
+    with refused(bank.rig, "must sign the hash", (Tally, "check_approval", nothing)):
         bank.human(1).escalations.approve(hem_id)
 
 

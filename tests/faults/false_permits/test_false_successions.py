@@ -3,7 +3,7 @@
 import pytest
 
 from appliance.kernel.objects import attachments, objects
-from appliance.runtime.succession.arrival import Arrival
+from appliance.runtime.succession.arrival import StateReceiver
 from attestation.encoding.keys import Jwk
 from attestation.errors import FailedPrecondition, NotFound, VerificationError
 from attestation.records.identity.succession import Handover
@@ -65,6 +65,6 @@ def test_a_move_from_a_backup_which_would_suspend_nothing(sealed, provision, mon
         at = delivered.request
         return Handover(1, *ends, at.size, at.root_hash, now(), move=True).signed(old_key, None)
 
-    monkeypatch.setattr(Arrival, "_recovered", as_a_move)
+    monkeypatch.setattr(StateReceiver, "_recovered", as_a_move)
     with recovered(sealed, provision), pytest.raises(VerificationError, match="does not start a handover"):
         sealed.audit(tmp_path / "false")
