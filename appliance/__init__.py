@@ -1,1 +1,1 @@
-"""The Governing Enforcement Component. The public names are in `client`."""
+"""The Governing Enforcement Component. Users import its public names from `soos_gec`."""

@@ -1,1 +1,1 @@
-"""The verifier of kernels and their records. The public names are in `verify` and `errors`."""
+"""The verifier of kernels and their records. Users import its public names from `soos_gec`."""

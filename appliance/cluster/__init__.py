@@ -1,1 +1,1 @@
-"""What a primary and its shadows share besides the log: Zone B keys, and the knowledge of a restore."""
+"""What a primary and its shadows share besides the log: Zone B keys, reports and the restore marker."""

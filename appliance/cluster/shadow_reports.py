@@ -1,4 +1,4 @@
-"""The signed report in which a shadow tells the primary how far it has come, and the table that holds it."""
+"""The signed report in which a shadow tells the primary its progress, and the table that holds it."""
 
 from typing import Literal, Self
 

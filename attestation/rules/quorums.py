@@ -72,8 +72,6 @@ class Tally:
         """
         Returns the tally of an escalation.
 
-        Returns the tally of an escalation.
-
         `chain_index` is the position in the designation chain of the human who is currently asked.
         """
         suspended = state.unconfirmed_parties.values()

@@ -1,1 +1,1 @@
-"""The commands for backups, the recovery key, and the passage of a kernel to a new machine."""
+"""The commands for backups, the recovery key, and recovering or moving a kernel to a new machine."""

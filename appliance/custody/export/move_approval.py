@@ -1,5 +1,5 @@
 """
-The approval key's consent to a move.
+The approval of a move to a new machine, signed with the operator's approval key.
 
 That key decides which software may read the key store. Without its signature, the root key alone could have
 the Zone B keys sent to a machine of its choice.

@@ -1,5 +1,5 @@
 """
-The approval key's consent to a shadow.
+The approval of a shadow, signed with the operator's approval key.
 
 That key decides which software may read the key store. Without its signature, the root key alone could
 certify a machine of its choice as a shadow, and so have the Zone B keys sent there.

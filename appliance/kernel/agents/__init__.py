@@ -1,1 +1,1 @@
-"""What people look up about agents: their state, their authority and the decisions on their requests."""
+"""Queries about agents: their state, their authority and the decisions on their requests."""

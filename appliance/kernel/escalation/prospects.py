@@ -1,4 +1,4 @@
-"""What a decision on an open escalation could achieve now, by the rules that the decision would meet."""
+"""Predicts what a decision on an open escalation would achieve now, with the rules that would check it."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""What an escalation is about, in the few words by which a person recognises it and searches for it."""
+"""The short summary of an escalation, which the inbox shows and searches."""
 
 from dataclasses import dataclass
 from typing import Literal

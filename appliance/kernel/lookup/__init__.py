@@ -1,1 +1,1 @@
-"""What people look up: the search for objects, and the authority that agents have over them."""
+"""The search for objects, and queries about the authority that agents have over them."""

@@ -1,4 +1,4 @@
-"""The words by which an object or a waiting request is found, and those that a search asks for."""
+"""Splits objects, held requests and search queries into search terms."""
 
 import re
 import unicodedata

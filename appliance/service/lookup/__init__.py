@@ -1,1 +1,1 @@
-"""Workflows that look things up for people."""
+"""The workflows of the console's searches and lists."""

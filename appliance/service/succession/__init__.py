@@ -1,1 +1,1 @@
-"""The workflows that let a kernel outlive its machine."""
+"""The workflows for backups, and for a move to a new machine."""

@@ -1,1 +1,1 @@
-"""The workflows that serve people's browsers."""
+"""The workflows for the certificate that the kernel presents to browsers."""

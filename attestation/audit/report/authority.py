@@ -1,4 +1,4 @@
-"""Who is who, and who gave which authority to whom."""
+"""The report's lists of parties, and of the authority that each has granted."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""Who and what the ids in a log stand for. It accepts any part of a log, and leaves out what that lacks."""
+"""Maps a log's ids to parties and objects. It accepts any part of a log, and leaves out what that lacks."""
 
 from collections.abc import Callable, Iterable, Mapping, MutableMapping
 from datetime import datetime

@@ -1,4 +1,4 @@
-"""The events around a log's passage to a new machine, by a planned move or by recovery from a backup."""
+"""Events of a planned move to a new machine, and of a recovery from a backup."""
 
 from attestation.encoding.digests import HexDigest
 from attestation.encoding.keys import Jwk

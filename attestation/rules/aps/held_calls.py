@@ -1,5 +1,5 @@
 """
-How a call relates to an earlier one that was held for a human.
+Matches a tool call with an earlier one that was held for a human.
 
 A repeat has the same delegation, tool and arguments. It needs no id, so a client needs no memory.
 """

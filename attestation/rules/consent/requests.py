@@ -1,4 +1,4 @@
-"""The consent that a request rests on, from the state of the kernel or of an audit."""
+"""Finds the consent that applies to a request, from the state of the kernel or of an audit."""
 
 from collections.abc import Iterator
 from datetime import datetime

@@ -50,7 +50,7 @@ def tier_0a_class(decision: CedarDecision | None) -> str | None:
 
 
 def agent_denial_in(state: ControlsView, event: events.Event, mandate_id: str | None) -> AgentDenial | None:
-    """Returns the agent's denial that an entry records, if any. A human's refusal or a timeout is none."""
+    """Returns the denial that an entry records, if the agent caused it and not a human or a timeout."""
     match event:
         case events.DenyRecorded(hem_id=None) if mandate_id and not event.denies_peer_request:
             principal, authority = state.mandates[mandate_id].claims.human_principal_id, mandate_id
