@@ -133,11 +133,9 @@ def _counted(counter: Counter) -> Counter:
 
 
 def _covers(rule: Rule, query: Query) -> bool:
-    group = (
-        cedar_schema.TRANSITIONS
-        if query.is_transition
-        else cedar_schema.TOOLS
-        if query.is_tool_call
-        else None
-    )
-    return rule.reaches(query) and rule.covers_any((query.action, group) if group else (query.action,))
+    actions = [query.action]
+    if query.is_transition:
+        actions.append(cedar_schema.TRANSITIONS)
+    elif query.is_tool_call:
+        actions.append(cedar_schema.TOOLS)
+    return rule.reaches(query) and rule.covers_any(actions)
