@@ -2,12 +2,13 @@
 
 import json
 import secrets
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 import tomli_w
 
-from appliance.client import connection, site
+from appliance.client import Client, connection, site
 from appliance.peer import responding
 from appliance.peer.link import AttestedPeer, Link
 from appliance.peer.settings import PeerSettings, read_peers
@@ -39,9 +40,11 @@ UNMET = {
 
 @pytest.fixture(scope="module")
 def kernels(make_rig):
-    """Returns two kernels that declare no need for an ACD Record."""
-    with make_rig(offering()) as first, make_rig(offering()) as second:
-        yield first, second
+    """Returns two kernels that declare no need for an ACD Record, and have no designated session yet."""
+    with ExitStack() as stack:
+        with patched(Client, "designate_session", lambda *_: None):
+            rigs = tuple(stack.enter_context(make_rig(offering())) for _ in range(2))
+        yield rigs
 
 
 def another_agent(rig):
@@ -106,6 +109,16 @@ def test_an_audit_refuses_a_transaction_whose_record_did_not_meet_the_requiremen
     for cited, words in (None, "has met the operator's requirements"), ("another", "does not cite"):
         with pytest.raises(VerificationError, match=words):
             log.judge(log.changing(checked, acd_session_id=cited))
+
+
+def test_only_the_responding_kernel_needs_a_designated_session(kernels):
+    (first, second), (session, other) = kernels, introduce(*kernels)
+    allow(second, first, requirements=MET)
+    assert not since(first, 0, events.SessionDesignated)
+    assert session.start_transaction(kia(second), BOOKING).state == "OPEN"
+    with refused((second, first), "PEER_REFUSED", None):
+        other.start_transaction(kia(first), BOOKING)
+    assert second.last_entry().event.deny_reason == "the peer's resource is UNAVAILABLE"
 
 
 def test_the_initiator_names_the_agent_that_responds(kernels, tmp_path):
