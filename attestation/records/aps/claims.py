@@ -76,6 +76,7 @@ class Boundary(Claims, frozen=True):
     authority: Authority
     # The delegation ids, starting with the root.
     chain: tuple[PrefixedDigest, ...]
+    # The score that was applied to the call.
     reputation: int
     exceeded: tuple[Dimension, ...]
 

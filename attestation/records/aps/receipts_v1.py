@@ -128,6 +128,7 @@ def _decision(body: JsonObject, content: claims.Decision, valid_until: str | Non
         "verdict": "permit" if allowed else "deny",
         "effective_authority_ref": body["delegation_ref"].removeprefix("sha256:") if allowed else None,
         "constraints": [f"soos-gec:{name}={value}" for name, value in details.items() if value],
+        # After this time, the call's outcome counts as unknown.
         "valid_until": valid_until if allowed else None,
     }
     decision_ref = envelope_v1.decision_ref(

@@ -202,7 +202,12 @@ class LogDamageDetected(Event, frozen=True, tag="LOG_DAMAGE_DETECTED"):
 
 
 class ClockConfirmed(Event, frozen=True, tag="CLOCK_CONFIRMED"):
-    """An operator's confirmation of a system clock that the kernel found implausible."""
+    """
+    An operator's confirmation of a system clock that the kernel found implausible.
+
+    `system_time` and `operator_time` are at most 60 seconds apart. The entry is dated with the later of
+    `kernel_time` and `system_time`.
+    """
 
     # The kernel's time before the confirmation.
     kernel_time: Time
