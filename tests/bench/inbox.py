@@ -1,4 +1,7 @@
-"""Measures a page of the inbox, a search and one request, with few and with many requests waiting."""
+"""Measures a page of the inbox, a search and one request, with few and with many requests waiting.
+
+Each figure is the median elapsed time of a call, on a kernel whose log is in memory.
+"""
 
 import asyncio
 import json

@@ -2,7 +2,7 @@
 
 The log is filled in the kernel's process, through its decisions and ledger but without gRPC. The kernel is
 then started as `gec dev` starts it. Callers request transitions on objects from all parts of the log, none of
-which is in memory.
+which is in memory. The startup time includes starting swtpm and the transparency service.
 """
 
 import asyncio
