@@ -223,6 +223,8 @@ class AuditResult:
       whole log.
     - `completeness`: sentences that say what the package contains, and how far its completeness is verified.
     - `decisions_replayed`: the number of decisions that were evaluated again, all with the recorded result.
+    - `policies`: which policy bundle was in force when.
+    - `restorations`, `damage` and `failovers`: each restore, report of damage and promotion of a standby.
     - `registered_by` and `witnessed_by`: the independent transparency services that registered the last
       checkpoint, and the witnesses that cosigned it.
     - `consistent_with`: the number of earlier checkpoints and callers' records that the log was checked

@@ -61,6 +61,7 @@ class Period(Struct, frozen=True):
 
 class CheckedRule(Struct, frozen=True):
     text: str
+    # The hash of the text in UTF-8.
     sha256: str
 
 
