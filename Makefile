@@ -31,8 +31,7 @@ fuzz: setup
 mutate:
 	@bash scripts/setup.sh tests
 	rm -rf build/checks
-	$(BIN)/python -m pytest -p tests.mutation.plugin --numprocesses $(WORKERS) --dist loadfile --note-checks=build/checks
-	$(BIN)/python -m pytest -p tests.mutation.plugin --quiet --turn-off-checks=build/checks
+	TMPDIR="$$(bash scripts/test_folder.sh)" $(BIN)/python -m tests.mutation build/checks --workers $(WORKERS)
 
 bench: setup
 	@$(BIN)/python -m tests.bench.compare build/bench

@@ -1,67 +1,45 @@
 """Loads the verifiers' modules so that each check can be disabled.
 
-A check is a `raise` statement, or a call whose only purpose is to check.
+A check is a `raise` statement, or a call whose only purpose is to check. The switches are environment
+variables, so that they also reach a `gec` process that a test forks.
 """
 
 import ast
+import os
 import re
 import sys
+from collections import Counter
+from contextlib import suppress
 from importlib.machinery import PathFinder, SourceFileLoader
 from pathlib import Path
+from typing import NamedTuple
 
 ROOT = Path(__file__).parents[2]
+# The name of the disabled check, and the file that collects the names of the checks that reject something.
+DISABLED, FIRED = "GEC_TEST_DISABLED_CHECK", "GEC_TEST_FIRED_CHECKS"
 AREAS = {
-    "mandate steps": [
-        "attestation/rules/mandates/mandate_steps.py",
-        "attestation/rules/mandates/scope.py",
-        "attestation/rules/mandates/narrowing.py",
-    ],
-    "shared rules": [
-        f"attestation/rules/{name}.py"
+    "shared rules": ["attestation/rules/**/*.py"],
+    "signed records": [
+        f"attestation/records/{name}.py"
         for name in (
-            *("approvals", "evaluation", "object_state", "peers", "sessions"),
-            *("aps/chains", "aps/performing", "aps/revocations", "aps/transfer"),
-            *("archive/*", "consent/*", "controls/instructions", "disclosure/*", "succession/*"),
+            *("aps/envelope*", "aps/receipts*", "aps/revocation", "exchange/acd_history", "exchange/ptr"),
+            *("governance/consent", "governance/transfer", "identity/release", "identity/succession"),
+            *("log/chain", "log/segment"),
         )
     ],
-    "signed records": [
-        "attestation/appraisal/aps_receipts.py",
-        "attestation/appraisal/ptr.py",
-        *(
-            f"attestation/records/{name}.py"
-            for name in (
-                *("aps/envelope*", "aps/receipts*", "aps/revocation", "exchange/acd_history", "exchange/ptr"),
-                *("governance/consent", "identity/release", "identity/succession", "log/segment"),
-            )
-        ),
-    ],
+    "appraisal": ["attestation/appraisal/**/*.py"],
+    "hardware evidence": ["attestation/platforms/**/*.py"],
     "peers": ["appliance/peer/initiating.py", "appliance/peer/responding.py", "appliance/peer/succession.py"],
-    "appraisal": [
-        f"attestation/appraisal/{name}.py"
-        for name in ("certified", "kernel", "platform", "releases", "sigstore_bundle", "tee", "tpm")
-    ],
-    "hardware evidence": ["attestation/platforms/*.py"],
-    "ACD validation": ["attestation/appraisal/disclosure.py", "appliance/client/provider/*.py"],
-    "audit": [
-        "attestation/audit/*.py",
-        "attestation/audit/archive/*.py",
-        "attestation/audit/disclosure/*.py",
-        "attestation/audit/replay/**/*.py",
-        "appliance/client/archive/*.py",
-        "attestation/records/log/chain.py",
-        "attestation/records/governance/transfer.py",
-    ],
+    "provider middleware": ["appliance/client/provider/*.py"],
+    "audit": ["attestation/audit/**/*.py", "appliance/client/archive/*.py"],
 }
 AREA_OF = {path: area for area, patterns in AREAS.items() for each in patterns for path in ROOT.glob(each)}
 CHECKING = re.compile(r"_?(check|verify|require)(_\w+)?")
 
-# `off` is the disabled check. `fired` holds the checks that rejected something since it was last cleared.
-off = None
-fired = set()
 
-
-def name_of(path, node):
-    return f"{path.relative_to(ROOT)}:{node.lineno}"
+class Check(NamedTuple):
+    area: str
+    place: str
 
 
 def is_check(node):
@@ -74,27 +52,54 @@ def is_check(node):
     return False
 
 
+def named_checks(path, tree):
+    """Names each check by its function and its position in it, so that most edits to a file keep the name."""
+    names, counts = {}, Counter()
+
+    def walk(node, scope):
+        if is_check(node):
+            counts[scope] += 1
+            names[node] = f"{scope}#{counts[scope]}"
+        elif isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
+            scope = f"{scope}::{node.name}"
+        for child in ast.iter_child_nodes(node):
+            walk(child, scope)
+
+    walk(tree, str(path.relative_to(ROOT)))
+    return names
+
+
 def all_checks():
-    """Maps the name of each check to its area."""
+    """Returns every check by its name."""
     return {
-        name_of(path, node): area
+        name: Check(area, f"{path.relative_to(ROOT)}:{node.lineno}")
         for path, area in AREA_OF.items()
-        for node in ast.walk(ast.parse(path.read_text()))
-        if is_check(node)
+        for node, name in named_checks(path, ast.parse(path.read_text())).items()
     }
 
 
+def is_enabled(name):
+    return os.environ.get(DISABLED) != name
+
+
+def note_fired(name):
+    if path := os.environ.get(FIRED):
+        # Some tests exhaust the disk or the file descriptors, and the check's own error must still be raised.
+        with suppress(OSError), open(path, "a") as file:  # noqa: PTH123 (tests inject faults into Path)
+            file.write(f"{name}\n")
+
+
 class Switches(ast.NodeTransformer):
-    def __init__(self, path):
-        self.path = path
+    def __init__(self, names):
+        self.names = names
 
     def visit(self, node):
-        if not is_check(node):
+        if not (name := self.names.get(node)):
             return self.generic_visit(node)
-        name, module = name_of(self.path, node), f"__import__('sys').modules['{__name__}']"
+        module = f"__import__('sys').modules['{__name__}']"
         [switch] = ast.parse(
-            f"if {module}.off != {name!r}:\n"
-            f" try: pass\n except Exception:\n  {module}.fired.add({name!r})\n  raise"
+            f"if {module}.is_enabled({name!r}):\n"
+            f" try: pass\n except Exception:\n  {module}.note_fired({name!r})\n  raise"
         ).body
         for part in ast.walk(switch):
             ast.copy_location(part, node)
@@ -104,8 +109,8 @@ class Switches(ast.NodeTransformer):
 
 class Loader(SourceFileLoader):
     def get_code(self, _):
-        tree = Switches(Path(self.path)).visit(ast.parse(Path(self.path).read_text()))
-        return compile(tree, self.path, "exec")
+        tree = ast.parse((path := Path(self.path)).read_text())
+        return compile(Switches(named_checks(path, tree)).visit(tree), self.path, "exec")
 
 
 class Finder:

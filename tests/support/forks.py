@@ -22,30 +22,29 @@ from tests.support.waiting import wait_for
 
 PR_SET_PDEATHSIG = 1
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(
-    [
-        __name__,
-        *(f"appliance.cli.{place.split('.')[0]}" for place in COMMANDS),
-        *(
-            "appliance.api.mcp_server",
-            "appliance.client",
-            "appliance.dev.appliance",
-            "appliance.host.database_copy",
-            "appliance.runtime.server",
-            "appliance.runtime.provisioning",
-            "appliance.transparency.server",
-            "appliance.authoring.policy_tests",
-            "attestation.verify",
-            "anyio._backends._asyncio",
-            "httpcore",
-            "typer._adapters",
-            "tests.soak.faulty",
-            "tests.support.guest",
-            # This module must be imported last.
-            "tests.support.preloaded",
-        ),
-    ]
-)
+PRELOADED = [
+    __name__,
+    *(f"appliance.cli.{place.split('.')[0]}" for place in COMMANDS),
+    *(
+        "appliance.api.mcp_server",
+        "appliance.client",
+        "appliance.dev.appliance",
+        "appliance.host.database_copy",
+        "appliance.runtime.server",
+        "appliance.runtime.provisioning",
+        "appliance.transparency.server",
+        "appliance.authoring.policy_tests",
+        "attestation.verify",
+        "anyio._backends._asyncio",
+        "httpcore",
+        "typer._adapters",
+        "tests.soak.faulty",
+        "tests.support.guest",
+        # This module must be imported last.
+        "tests.support.preloaded",
+    ),
+]
+CONTEXT.set_forkserver_preload(PRELOADED)
 
 
 def _enter(folder, environment):
