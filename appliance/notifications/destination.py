@@ -99,6 +99,8 @@ async def _on_own_thread(send: Callable[[], str | None]) -> str | None:
 
     threading.Thread(target=work, name="notification", daemon=True).start()
     try:
-        return await asyncio.wait_for(asyncio.wrap_future(result), exchange.TIMEOUT_SECONDS + SPARE_SECONDS)
+        # In Python 3.11, `wait_for` would lose a cancellation that arrives together with the result.
+        async with asyncio.timeout(exchange.TIMEOUT_SECONDS + SPARE_SECONDS):
+            return await asyncio.wrap_future(result)
     except TimeoutError:
         raise exchange.timed_out() from None

@@ -213,7 +213,8 @@ class Backend:
         for registrar in self.ledger.followers.registrars:
             if registrar.strict:
                 try:
-                    await asyncio.wait_for(asyncio.wrap_future(registrar.reaches(size)), RECEIPT_SECONDS)
+                    async with asyncio.timeout(RECEIPT_SECONDS):
+                        await asyncio.wrap_future(registrar.reaches(size))
                 except TimeoutError as error:
                     raise Unavailable(
                         "the result is recorded, but has no receipt yet from a strict transparency service"

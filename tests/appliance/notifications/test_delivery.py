@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import queue
 import socket
 import threading
 from contextlib import contextmanager, suppress
@@ -14,7 +15,7 @@ from standardwebhooks import Webhook, WebhookVerificationError
 from appliance.host.remote import RetryLater
 from appliance.identity.tls import TlsIdentity
 from appliance.notifications import exchange, messages
-from appliance.notifications.destination import Destination
+from appliance.notifications.destination import Destination, _on_own_thread
 from appliance.notifications.settings import SlackSettings, TeamsSettings
 from attestation.errors import Malformed, Unavailable
 from tests.support.notifications import PASSWORD, Mailbox, mail_server, new_secret, receiving
@@ -209,3 +210,22 @@ def test_a_refused_recipient_does_not_silence_the_others_and_is_not_named(caplog
     assert gone not in " ".join(
         each.getMessage() for each in caplog.records if each.name.startswith("appliance")
     )
+
+
+def test_a_shutdown_at_the_moment_that_a_delivery_ends_still_cancels_it():
+    may_end, threads = threading.Event(), queue.Queue()
+
+    def send():
+        threads.put(threading.current_thread())
+        may_end.wait()
+
+    async def cancel_as_it_ends():
+        delivery = asyncio.create_task(_on_own_thread(send))
+        await asyncio.sleep(0)
+        may_end.set()
+        threads.get().join()
+        delivery.cancel()
+        await asyncio.wait([delivery])
+        return delivery
+
+    assert asyncio.run(cancel_as_it_ends()).cancelled()
