@@ -3,7 +3,6 @@
 import asyncio
 import math
 import time
-from contextlib import suppress
 
 from mcp.client.subscriptions import listen
 
@@ -11,7 +10,7 @@ from appliance.gateway import handshake
 from appliance.gateway.link import Link
 from appliance.gateway.messages.definitions import Listing
 from appliance.gateway.messages.responses import MODERN
-from appliance.host.tasks import ignore_failure
+from appliance.host.tasks import ignore_failure, is_set_within
 
 RETRY_SECONDS, SUBSCRIBE_SECONDS = 10, 2
 
@@ -46,8 +45,7 @@ class ChangeCounter:
         self._subscription = asyncio.create_task(self._listen(link, settled, is_renewal))
         self._subscription.add_done_callback(ignore_failure)
         self._subscription.add_done_callback(lambda _: settled.set())
-        with suppress(TimeoutError):
-            await asyncio.wait_for(settled.wait(), SUBSCRIBE_SECONDS)
+        await is_set_within(settled, SUBSCRIBE_SECONDS)
 
     def close(self) -> None:
         if self._subscription:

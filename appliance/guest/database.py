@@ -3,11 +3,11 @@
 import asyncio
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from datetime import UTC, datetime
 
 from appliance.guest import console
 from appliance.host import http
+from appliance.host.tasks import is_set_within
 from appliance.runtime import backup, storage
 from appliance.runtime.config import Config
 from appliance.runtime.provisioning import initialize, initialize_shadow
@@ -60,8 +60,7 @@ def wait_and_migrate(config: Config, say: Callable[[str], None]) -> bool:
             except Unavailable as error:
                 if time.monotonic() - began >= QUIET_SECONDS and str(error) != reported:
                     say(f"{console.WAITING}: {(reported := str(error))}")
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(stop.wait(), RETRY_SECONDS)
+                await is_set_within(stop, RETRY_SECONDS)
                 continue
             if writer is None and config.state.database.exists():
                 await asyncio.to_thread(backup.migrate, config, datetime.now(UTC))

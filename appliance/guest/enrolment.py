@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from datetime import UTC, datetime
 
 from appliance.custody.export.move_approval import Destination
@@ -12,6 +12,7 @@ from appliance.guest.database import prepare_for_enrolment
 from appliance.guest.secret_files import SecretFiles
 from appliance.guest.site import Site
 from appliance.host import disk, http
+from appliance.host.tasks import is_set_within
 from appliance.runtime.config import Config
 from appliance.runtime.custody import seal_pin
 from appliance.runtime.enrolment_server import EnrolmentServer, receiving
@@ -112,8 +113,7 @@ def wait(
         async with receiving(enrolment_server, machine, config.listen, done):
             on_ready(tpm_id(machine.describe()))
             while not done.is_set():
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(done.wait(), POLL_SECONDS)
+                await is_set_within(done, POLL_SECONDS)
                 if not (done.is_set() or is_needed()):
                     return True
         return enrolment_server.enrolled

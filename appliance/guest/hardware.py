@@ -2,13 +2,13 @@
 
 import asyncio
 from collections.abc import Callable
-from contextlib import suppress
 
 from appliance.custody.machine import Machine
 from appliance.custody.reports.collateral import EvidenceIncomplete
 from appliance.guest import console
 from appliance.guest.site import Site
 from appliance.host import http
+from appliance.host.tasks import is_set_within
 from appliance.runtime.config import Config
 from appliance.runtime.enrolment_server import receiving_collateral
 
@@ -40,8 +40,7 @@ def wait_for_collateral(site: Site, config: Config, machine: Machine, say: Calla
             while missing and not stop.is_set():
                 if missing != reported:
                     say(f"{console.WAITING}: {(reported := missing)}")
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(stop.wait(), RETRY_SECONDS)
+                await is_set_within(stop, RETRY_SECONDS)
                 if not stop.is_set():
                     missing = await asyncio.to_thread(missing_collateral, machine)
 

@@ -1,12 +1,20 @@
-"""An async context that one task can open and another can close."""
+"""Helpers for asyncio: bounded waits, shielded work, and a context that stays open in its own task."""
 
 import asyncio
 from collections.abc import Awaitable
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, suppress
 from typing import Any, Generic, Self, TypeVar
 
 T = TypeVar("T")
 CLOSE_SECONDS = 3
+
+
+async def is_set_within(event: asyncio.Event, seconds: float) -> bool:
+    """Waits until the event is set or the time has passed, and returns whether it is set."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
+    return event.is_set()
 
 
 def ignore_failure(task: asyncio.Future[Any]) -> None:

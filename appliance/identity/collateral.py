@@ -132,7 +132,8 @@ def _download_for(chip: Chip, url: str) -> list[X509]:
 
 def _from_intel(quote: bytes, url: str, now: datetime) -> Fetched:
     async def download() -> str:
-        return str((await asyncio.wait_for(dcap_qvl.get_collateral(url, quote), INTEL_SECONDS)).to_json())
+        async with asyncio.timeout(INTEL_SECONDS):
+            return str((await dcap_qvl.get_collateral(url, quote)).to_json())
 
     tdx.read_tdx_quote(quote)
     try:

@@ -99,7 +99,6 @@ async def _on_own_thread(send: Callable[[], str | None]) -> str | None:
 
     threading.Thread(target=work, name="notification", daemon=True).start()
     try:
-        # In Python 3.11, `wait_for` would lose a cancellation that arrives together with the result.
         async with asyncio.timeout(exchange.TIMEOUT_SECONDS + SPARE_SECONDS):
             return await asyncio.wrap_future(result)
     except TimeoutError:

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator
-from contextlib import ExitStack, asynccontextmanager, closing, suppress
+from contextlib import ExitStack, asynccontextmanager, closing
 from dataclasses import replace
 
 from appliance.cluster.key_messages import Authorities, KeyRequest, Terms
@@ -17,6 +17,7 @@ from appliance.custody.nv import GENERATION
 from appliance.custody.tpm import Tpm
 from appliance.host import disk
 from appliance.host.database import Server
+from appliance.host.tasks import is_set_within
 from appliance.ledger.log import Log
 from appliance.runtime.config import Config
 from appliance.runtime.custody import open_key_store
@@ -123,8 +124,7 @@ async def _keep_sending(sender: KeySender, backend: Backend, stop: asyncio.Event
             if str(error) != reported:
                 logger.warning("the shadows' requests for keys are not answered: %s", error)
             reported = str(error)
-        with suppress(TimeoutError):
-            await asyncio.wait_for(stop.wait(), POLL_SECONDS)
+        await is_set_within(stop, POLL_SECONDS)
 
 
 async def _admit(sender: KeySender, backend: Backend) -> None:

@@ -5,7 +5,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from datetime import UTC, datetime
 from functools import partial
 
@@ -14,6 +14,7 @@ from appliance.cluster.restores import ClusterWitnessing
 from appliance.cluster.shadow_reports import ReportTable, ShadowReport
 from appliance.custody.keys import zone_b_label
 from appliance.host import disk
+from appliance.host.tasks import is_set_within
 from appliance.kernel.objects.attachments import is_stored
 from appliance.ledger.archiving.tables import BaseTables
 from appliance.ledger.log import Log
@@ -78,8 +79,7 @@ class Shadow:
                 on_ready(address)
                 while not (stop.is_set() or done.is_set()):
                     await asyncio.to_thread(self._follow)
-                    with suppress(TimeoutError):
-                        await asyncio.wait_for(done.wait(), POLL_SECONDS)
+                    await is_set_within(done, POLL_SECONDS)
         return address if enrolment_server.enrolled and not stop.is_set() else None
 
     def refusal(self) -> str:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from itertools import count
 
 from appliance.api.grpc.server import GrpcServer
+from appliance.host.tasks import is_set_within
 from appliance.ledger.snapshots.scrub import Scrub
 from appliance.service import timers, transfer_out
 from appliance.service.backend import Backend
@@ -67,7 +68,7 @@ class Supervisor:
                 raise ledger.log.halted
             if ledger.log.state.departure:
                 raise MoveStarted("the kernel is moving to a new machine")
-            if await _is_set_within_a_tick(stop):
+            if await is_set_within(stop, TICK_SECONDS):
                 return
 
     async def _report_until(self, stop: asyncio.Event) -> None:
@@ -96,7 +97,7 @@ class Supervisor:
             if self.on_serving and is_serving(parts):
                 self.on_serving()
                 self.on_serving = None
-            if await _is_set_within_a_tick(stop):
+            if await is_set_within(stop, TICK_SECONDS):
                 return
 
     async def _renew(self) -> None:
@@ -125,9 +126,3 @@ class Supervisor:
             # Damage has already halted the kernel, and an unreachable database is retried at the next tick.
             with suppress(GecError):
                 await asyncio.to_thread(self.scrub.step)
-
-
-async def _is_set_within_a_tick(stop: asyncio.Event) -> bool:
-    with suppress(TimeoutError):
-        await asyncio.wait_for(stop.wait(), TICK_SECONDS)
-    return stop.is_set()

@@ -2,10 +2,11 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import TypeVar
 
 from appliance.cluster.restores import WitnessNotReady
+from appliance.host.tasks import is_set_within
 
 T = TypeVar("T")
 Pause = Callable[[str], Awaitable[bool]]
@@ -21,9 +22,7 @@ def pausing(stop: asyncio.Event, on_waiting: Callable[[str], None]) -> Pause:
         if reason not in reported:
             reported.add(reason)
             on_waiting(reason)
-        with suppress(TimeoutError):
-            await asyncio.wait_for(stop.wait(), RETRY_SECONDS)
-        return not stop.is_set()
+        return not await is_set_within(stop, RETRY_SECONDS)
 
     return pause
 

@@ -1,8 +1,8 @@
 """Wakes the calls that wait for an escalation to open, time out or be resolved."""
 
 import asyncio
-from contextlib import suppress
 
+from appliance.host.tasks import is_set_within
 from attestation.errors import Unavailable
 from attestation.records import events
 from attestation.records.log.entry import Entry
@@ -30,8 +30,7 @@ class Notifier:
     async def wait(self, seen: int, seconds: float = POLL_SECONDS) -> None:
         """Waits for a change. `seen` is the `generation` from before the caller last read the state."""
         if seen == self.generation and not self.closed.is_set():
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._next.wait(), min(seconds, POLL_SECONDS))
+            await is_set_within(self._next, min(seconds, POLL_SECONDS))
         if self.closed.is_set():
             raise Unavailable("the kernel is stopping")
 

@@ -85,4 +85,5 @@ async def _report_halt(backend: Backend) -> None:
         each.deliver(message) for each in backend.destinations.values() if each.settings.wants("health")
     ]
     with suppress(TimeoutError):
-        await asyncio.wait_for(asyncio.gather(*attempts, return_exceptions=True), LAST_MESSAGE_SECONDS)
+        async with asyncio.timeout(LAST_MESSAGE_SECONDS):
+            await asyncio.gather(*attempts, return_exceptions=True)

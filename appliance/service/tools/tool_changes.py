@@ -1,13 +1,12 @@
 """Tells an agent that listens when its list of tools may have changed."""
 
-import asyncio
 import itertools
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 from appliance.host.concurrency_limit import ConcurrencyLimit
+from appliance.host.tasks import is_set_within
 from appliance.kernel.aps import tool_calls
 from appliance.kernel.core.decision import DecisionContext
 from appliance.service.backend import Backend
@@ -44,8 +43,7 @@ class ToolChanges:
             counts = await self._counts(view)
             await on_ready()
             for tick in itertools.count(1):
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(backend.notifier.closed.wait(), TICK_SECONDS)
+                if await is_set_within(backend.notifier.closed, TICK_SECONDS):
                     return
                 before = policy, view, counts
                 policy, counts = self._policy(), await self._counts(view)

@@ -318,7 +318,8 @@ class ToolCalls:
             task.add_done_callback(ignore_failure)
             self._listings[name] = task, (deadline := time.monotonic() + LISTING_SECONDS)
         with suppress(TimeoutError, Unavailable):
-            return await asyncio.wait_for(asyncio.shield(task), deadline - time.monotonic())
+            async with asyncio.timeout(deadline - time.monotonic()):
+                return await asyncio.shield(task)
         return {}
 
     async def _execute(
