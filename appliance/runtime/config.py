@@ -84,8 +84,14 @@ class DatabaseSettings(Struct, frozen=True, forbid_unknown_fields=True):
     @property
     def ca_file(self) -> Path | None:
         """Returns the file of certificate authorities that the URL names, if any."""
-        found = re.search(r"[?&]sslrootcert=([^&]+)", self.url)
-        return Path(unquote(found[1])) if found and found[1] != "system" else None
+        return next((each for each in self._files("sslrootcert") if str(each) != "system"), None)
+
+    @property
+    def credential_files(self) -> list[Path]:
+        return [*self._files("passfile"), *self._files("sslkey")]
+
+    def _files(self, parameter: str) -> list[Path]:
+        return [Path(unquote(each)) for each in re.findall(f"[?&]{parameter}=([^&]+)", self.url)]
 
 
 class Config(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):

@@ -6,6 +6,7 @@ from pathlib import Path
 from appliance.custody.tokens import softhsm
 from appliance.gateway.programs import TPM_DEVICES, Programs
 from appliance.runtime.config import Config, credential_files
+from appliance.transparency.service import PRIVATE_KEY
 from attestation.errors import FailedPrecondition
 
 
@@ -27,6 +28,8 @@ def _guarded(config: Config) -> list[Path]:
     credentials = [
         path for _, path in credential_files(config.transparency, config.telemetry, config.notifications)
     ]
+    credentials += config.database.credential_files if config.database else ()
+    credentials += [config.transparency_dir / PRIVATE_KEY] if config.transparency_dir else ()
     named = [config.state_dir, *of_token, key_store, config.tpm.swtpm_state, *credentials, *TPM_DEVICES]
     tpm = re.findall(r"[:=](/[^,]*)", config.tpm.tcti)
     return [*filter(None, named), *map(Path, tpm), *softhsm.token_folders()]

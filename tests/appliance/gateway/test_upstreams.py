@@ -20,9 +20,11 @@ from appliance.gateway.programs import Programs
 from appliance.gateway.settings import GatewaySettings, UpstreamSettings
 from appliance.ledger.store import Store
 from appliance.notifications.settings import DestinationSettings
+from appliance.runtime.config import DatabaseSettings
 from appliance.runtime.isolation import open_programs
 from appliance.runtime.state_folder import StateFolder
 from appliance.service.tools import tool_execution
+from appliance.transparency.service import PRIVATE_KEY
 from appliance.wire import upstream_pb2 as wire
 from attestation.encoding import canonical, files
 from attestation.errors import (
@@ -344,6 +346,22 @@ def test_a_kernel_does_not_start_while_a_programs_user_can_read_a_notification_s
         path = Path(secret.name)
         settings = convert(destination | {setting: path}, DestinationSettings, dec_hook=lambda _, it: it)
         config = replace(rig.config, gateway=gateway, notifications={"team": settings})
+        open_programs(config)
+        path.chmod(0o644)
+        with pytest.raises(FailedPrecondition, match=f"has access to {path}"):
+            open_programs(config)
+
+
+@as_root
+@pytest.mark.parametrize("setting", ["passfile", "sslkey", "transparency_dir"])
+def test_a_kernel_does_not_start_while_a_programs_user_can_read_another_services_key(rig, setting):
+    gateway = GatewaySettings({"shop": UpstreamSettings(command=("/bin/true",), user=54321)})
+    with tempfile.TemporaryDirectory() as name:
+        (folder := Path(name)).chmod(0o755)
+        (path := folder / PRIVATE_KEY).touch(0o600)
+        database = DatabaseSettings(f"postgresql://gec@127.0.0.1/gec?{setting}={path}")
+        changes = {setting: folder} if setting == "transparency_dir" else {"database": database}
+        config = replace(rig.config, gateway=gateway, **changes)
         open_programs(config)
         path.chmod(0o644)
         with pytest.raises(FailedPrecondition, match=f"has access to {path}"):
