@@ -13,7 +13,7 @@ from appliance.client.calls.administration import AdministrationCalls
 from appliance.client.calls.objects import ObjectCalls
 from appliance.client.connection import Connection
 from appliance.client.escalations import Escalations
-from appliance.client.export import export_after, size_of, write_package
+from appliance.client.export import export_after, start_after, write_package
 from appliance.client.groups import Groups
 from appliance.client.inspections import Inspections
 from appliance.client.instructions import Instructions
@@ -205,7 +205,7 @@ class Client(AdministrationCalls, ObjectCalls):
         `after` continues an earlier export, so that the package has only the later entries. It is the path of
         that package, an archive or a verifier's saved state, or a number of entries. It excludes a part.
         A kernel of an earlier release sends its complete log instead. Raises `FailedPrecondition` if the log
-        is shorter than that.
+        is shorter than that, or does not contain the entries at that path, for example after a restore.
 
         `with_sign_ins` adds the ID tokens of the package's company sign-ins, which are personal data. An
         audit needs them to check those sign-ins. It can be combined with any other option.
@@ -225,7 +225,7 @@ class Client(AdministrationCalls, ObjectCalls):
             return export_after(
                 connection,
                 path,
-                size_of(after),
+                start_after(connection, after),
                 with_nonces=with_nonces,
                 with_sign_ins=with_sign_ins,
                 compress=compress,

@@ -9,15 +9,15 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from appliance.client.connection import Connection
+from appliance.client.connection import Connection, is_unimplemented
 from appliance.wire import audit_pb2 as wire
 from attestation.audit import package
 from attestation.audit.archive.folder import last_package
 from attestation.audit.package_files import expands_too_much
-from attestation.audit.saved_state import saved_size
+from attestation.audit.saved_state import saved_checkpoint
 from attestation.encoding import canonical, durable
 from attestation.encoding.files import FilePath
-from attestation.errors import AlreadyExists, Malformed, Unavailable
+from attestation.errors import AlreadyExists, FailedPrecondition, GecError, Malformed, Unavailable
 from attestation.records.log.checkpoint import Checkpoint
 from attestation.records.log.statement import Signed
 
@@ -34,18 +34,41 @@ FILE_OF = {
 }
 
 
-def size_of(earlier: int | FilePath) -> int:
-    """Returns the log size at which a package, an archive or a saved state ends. It verifies nothing."""
+def start_after(connection: Connection, earlier: int | FilePath) -> int:
+    """
+    Returns the log size from which to continue a package, an archive, a saved state or a number of entries.
+
+    Raises `FailedPrecondition` if the kernel's log does not contain the checkpoint at which that path ends.
+    """
     if isinstance(earlier, int):
         if isinstance(earlier, bool) or not 0 <= earlier <= MAX_SIZE:
             raise Malformed(f"{earlier} is not the size of a log")
         return earlier
-    if _is_state(Path(earlier)):
-        return saved_size(earlier)
+    end = saved_checkpoint(earlier) if _is_state(Path(earlier)) else end_of(earlier)
+    if end is None:
+        return 0
+    try:
+        head = connection.call(wire.GetLogHeadRequest(known_size=end.size))
+    except GecError as error:
+        # A kernel without this call sends its whole log, which continues nothing.
+        if is_unimplemented(error):
+            return end.size
+        raise
+    if head.known_root_hash != end.root_hash:
+        raise FailedPrecondition(
+            f"the kernel's log does not contain the {end.size} entries up to the end of {earlier}: it was "
+            "rolled back or restored, or it is another kernel's log. Keep your copy as evidence. Export the "
+            "whole log, or continue the last package or segment that has lost no entries"
+        )
+    return end.size
+
+
+def end_of(earlier: FilePath) -> Checkpoint:
+    """Returns the checkpoint at which a package or an archive ends. It verifies nothing."""
     with package.open_package(last_package(earlier)) as opened:
         if opened.is_part:
             raise Malformed(f"{earlier} is an export of a part of the log, so it cannot be continued")
-        return Checkpoint.read(opened.last_checkpoint().body).size
+        return Checkpoint.read(opened.last_checkpoint().body)
 
 
 def _is_state(path: Path) -> bool:

@@ -84,13 +84,22 @@ def saved_size(path: FilePath, trust: Trust | None = None, allow_simulated: bool
 
     With `trust`, it is also 0 if an audit under these inputs must start again from the first entry.
     """
-    if not Path(path).exists():
-        return 0
-    with _reporting(Path(path)), closing(_connect(Path(path))) as connection:
-        head = _read_head(connection, Path(path))
+    head = _saved_head(Path(path))
     if head is None or (trust and Basis.of(trust, allow_simulated).difference(head.basis)):
         return 0
     return head.checkpoint.size
+
+
+def saved_checkpoint(path: FilePath) -> Checkpoint | None:
+    """Returns the checkpoint at which the state at `path` ends, or None if there is no state."""
+    return head.checkpoint if (head := _saved_head(Path(path))) else None
+
+
+def _saved_head(path: Path) -> _Head | None:
+    if not path.exists():
+        return None
+    with _reporting(path), closing(_connect(path)) as connection:
+        return _read_head(connection, path)
 
 
 @contextmanager

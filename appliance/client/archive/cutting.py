@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from appliance.client.connection import Connection
-from appliance.client.export import export_after, size_of, work_folder
+from appliance.client.export import end_of, export_after, work_folder
 from appliance.wire.audit_pb2 import GetLogHeadRequest
 from attestation.audit.archive.folder import name_of, segments_in
 from attestation.audit.package import open_package
@@ -43,7 +43,7 @@ def cut(
             with open_package(partial) as package:
                 if package.start != start:
                     raise VerificationError(f"the kernel's export starts at {package.start}, not at {start}")
-            durable.move(partial, path := folder / name_of(start, size_of(partial)))
+            durable.move(partial, path := folder / name_of(start, end_of(partial).size))
             return path
     except OSError as error:
         raise Unavailable(f"cannot write to {folder}: {error.strerror}") from error

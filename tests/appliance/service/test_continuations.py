@@ -6,7 +6,9 @@ import pytest
 
 from appliance.wire.audit_pb2 import ExportAuditRequest, GetLogHeadRequest
 from attestation.errors import FailedPrecondition, Malformed
+from attestation.verify import verify_audit
 from tests.support.faults import patched
+from tests.support.rollback import recover, snapshot
 
 
 def lines(path, name):
@@ -73,6 +75,24 @@ def test_what_cannot_be_continued_is_refused_and_not_logged(rig, first, tmp_path
             with pytest.raises(Malformed, match="cannot select a part"):
                 rig.auditor._connection.stream(ExportAuditRequest(after=first[1], **more))
     assert not (tmp_path / "next").exists()
+
+
+def test_what_has_lost_entries_in_a_restore_is_not_continued(own_rig, tmp_path):
+    rig, cuts, state = own_rig, tmp_path / "cuts", tmp_path / "audit.state"
+    rig.auditor.archive.cut(cuts)
+    backup = snapshot(rig, tmp_path / "backup")
+    rig.booking()
+    lost = rig.auditor.archive.cut(cuts)
+    size = verify_audit(cuts, rig.trust, allow_simulated=True, state=state).entries
+    recover(rig, backup)
+    # The log is longer again, so its size does not show the loss.
+    assert rig.log.durable_size >= size
+    for after in lost, cuts, state:
+        with rig.unchanged(), pytest.raises(FailedPrecondition, match=f"does not contain the {size} entries"):
+            rig.auditor.export_audit(tmp_path / "next", after=after)
+    lost.unlink()
+    rig.auditor.export_audit(cuts / "latest.zip", after=cuts, compress=True)
+    assert verify_audit(cuts, rig.trust, allow_simulated=True).restorations
 
 
 def test_the_head_is_not_logged_and_counts_exports_as_idle(rig, tmp_path):
