@@ -110,7 +110,7 @@ def wait(
     async def run() -> bool:
         for number in http.stop_signals():
             asyncio.get_running_loop().add_signal_handler(number, on_signal)
-        async with receiving(enrolment_server, machine, config.listen, done):
+        async with receiving(enrolment_server, machine, config, done):
             on_ready(tpm_id(machine.describe()))
             while not done.is_set():
                 await is_set_within(done, POLL_SECONDS)

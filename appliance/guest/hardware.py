@@ -36,7 +36,7 @@ def wait_for_collateral(site: Site, config: Config, machine: Machine, say: Calla
     async def run() -> None:
         nonlocal missing
         stop, reported = http.stop_on_signals(), None
-        async with receiving_collateral(machine, site.operator_key, config.listen, lambda: str(missing)):
+        async with receiving_collateral(machine, site.operator_key, config, lambda: str(missing)):
             while missing and not stop.is_set():
                 if missing != reported:
                     say(f"{console.WAITING}: {(reported := missing)}")

@@ -25,9 +25,10 @@ from appliance.custody.export.move_approval import Destination
 from appliance.custody.machine import Machine
 from appliance.identity.enrolment import Application
 from appliance.identity.tls import TlsIdentity
-from appliance.runtime.config import ListenSettings
+from appliance.runtime.config import Config
 from appliance.runtime.provisioning import PendingEnrolment
 from appliance.service.challenges import TpmQueue
+from appliance.telemetry.running import observing_wait
 from appliance.wire import attestation_pb2, enrolment_pb2
 from appliance.wire.address import Address
 from attestation.encoding import canonical, keys
@@ -128,7 +129,7 @@ class EnrolmentServer:
 
 @asynccontextmanager
 async def receiving(
-    enrolment_server: EnrolmentServer, machine: Machine, listen: ListenSettings, done: asyncio.Event
+    enrolment_server: EnrolmentServer, machine: Machine, config: Config, done: asyncio.Event
 ) -> AsyncIterator[Address]:
     """Serves enrolment calls, and sets `done` once a certificate is installed."""
 
@@ -136,16 +137,16 @@ async def receiving(
         return [_introduction(enrolment_server.applicant, machine, tls), _enrolment(enrolment_server, done)]
 
     with closing(enrolment_server):
-        async with waiting(services, machine, enrolment_server.applicant.operator_key, listen) as address:
+        async with waiting(services, machine, enrolment_server.applicant.operator_key, config) as address:
             yield address
 
 
 def receiving_collateral(
-    machine: Machine, operator_key: Ed25519PublicKey, listen: ListenSettings, reason: Callable[[], str]
+    machine: Machine, operator_key: Ed25519PublicKey, config: Config, reason: Callable[[], str]
 ) -> AbstractAsyncContextManager[Address]:
     """Serves an enrolled machine that cannot attest yet. `reason` returns the error message for clients."""
     service = refusing(machine, reason)
-    return waiting(lambda _: [service], machine, operator_key, listen)
+    return waiting(lambda _: [service], machine, operator_key, config)
 
 
 def refusing(machine: Machine, reason: Callable[[], str]) -> Service:
@@ -163,12 +164,16 @@ async def waiting(
     services: Callable[[TlsIdentity], list[Service]],
     machine: Machine,
     operator_key: Ed25519PublicKey,
-    listen: ListenSettings,
+    config: Config,
 ) -> AsyncIterator[Address]:
+    listen = config.listen
     tls = TlsIdentity.generate(listen.host)
     served = [*services(tls), collateral_service(machine, tls.key_hash, partial(admit_root, operator_key))]
     server = GrpcServer(Address.parse(listen.grpc), tls)
-    async with server.serving(served, AdmissionControl([tls.key_hash]), healthy=False):
+    async with (
+        server.serving(served, AdmissionControl([tls.key_hash]), healthy=False),
+        observing_wait(config.telemetry),
+    ):
         yield Address(listen.host, server.port)
 
 

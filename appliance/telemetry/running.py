@@ -3,7 +3,7 @@
 import asyncio
 import socket
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, nullcontext
 
 from appliance.api.admission import Meter
 from appliance.host import http
@@ -35,3 +35,11 @@ async def observing(
             ledger.observers.append(metrics.observe)
             meter = metrics.meter
         yield meter
+
+
+def observing_wait(settings: TelemetrySettings) -> AbstractAsyncContextManager[None]:
+    if settings.listen is None:
+        return nullcontext()
+    from appliance.telemetry.waiting import reporting_wait
+
+    return reporting_wait(settings.listen)

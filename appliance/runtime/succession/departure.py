@@ -92,7 +92,7 @@ async def serve_departure(
         packing.clear_scratch(config.state_dir)
         machine, sender = open_machine(config), _StateSender(config, key, handed, stop)
         services = [refusing(machine, lambda: str(handed)), sender.describe()]
-        async with waiting(lambda _: services, machine, sender.operator_key, config.listen) as address:
+        async with waiting(lambda _: services, machine, sender.operator_key, config) as address:
             on_ready(address, str(handed))
             await stop.wait()
 

@@ -60,7 +60,7 @@ async def wait_for_state(
     disk.make_folder(config.state_dir)
     machine, done = open_machine(config), asyncio.Event()
     server = EnrolmentServer(target := _WaitingMachine(config, machine, operator_key), target)
-    async with receiving(server, machine, config.listen, done) as address:
+    async with receiving(server, machine, config, done) as address:
         on_ready(address, f"run `gec recover` or `gec move`; its TPM is {tpm_id(machine.describe())}")
         waits = [asyncio.create_task(each.wait()) for each in (stop, done)]
         for each in (await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED))[1]:

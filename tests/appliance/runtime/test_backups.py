@@ -14,6 +14,7 @@ from datetime import timedelta
 from types import SimpleNamespace
 
 import grpc
+import httpx
 import pytest
 from msgspec.structs import replace
 
@@ -31,6 +32,8 @@ from appliance.runtime.succession import packing
 from appliance.runtime.succession.arrival import StateReceiver
 from appliance.service.succession.backups import Backups
 from appliance.telemetry.metrics import Metrics
+from appliance.telemetry.running import observing_wait
+from appliance.telemetry.settings import TelemetrySettings
 from appliance.wire import backup_pb2
 from appliance.wire.address import Address
 from appliance.wire.routes import method_path
@@ -315,10 +318,28 @@ def test_only_the_root_key_can_call_the_two_machines_of_a_move(make_rig, provisi
                 assert not refuses(machine["grpc"], rig.key("operator"), name), name
 
 
+def monitored(address):
+    """Returns the status and the text of /health, and the sample of `gec_serving`."""
+    with httpx.Client(base_url=f"http://{address}", trust_env=False) as http:
+        health, metrics = http.get("/health"), http.get("/metrics").text
+    return health.status_code, health.text, float(re.search(r"^gec_serving (.*)", metrics, re.MULTILINE)[1])
+
+
+def test_a_machine_still_waits_if_its_monitoring_address_is_taken(loop, caplog):
+    async def enter(settings):
+        async with observing_wait(settings), observing_wait(settings):
+            return await asyncio.to_thread(monitored, settings.listen)
+
+    settings = TelemetrySettings(listen=f"127.0.0.1:{free_port()}")
+    assert asyncio.run_coroutine_threadsafe(enter(settings), loop).result(30) == (503, "waiting\n", 0)
+    assert f"cannot listen on {settings.listen}" in caplog.text
+
+
 def test_gec_serve_moves_to_a_machine_with_postgresql(make_rig, provision, postgres, tmp_path):
+    monitor = f"127.0.0.1:{free_port()}"
     with (
         make_rig(custody="tpm") as rig,
-        spare_machine(rig, provision, database=postgres.new_database()) as new,
+        spare_machine(rig, provision, database=postgres.new_database(), telemetry={"listen": monitor}) as new,
     ):
         so_id, name = attach(rig)
         rig.stop()
@@ -331,6 +352,7 @@ def test_gec_serve_moves_to_a_machine_with_postgresql(make_rig, provision, postg
             started(folder.config) as (old_process, old),
             started(new.path, "--successor-for", f"{root}.pub.pem") as (new_process, waiting),
         ):
+            assert monitored(monitor) == (503, "waiting\n", 0)
             words = "move", old["grpc"], "--to", waiting["grpc"], "--trust", folder.trust, "--out", out
             words += "--root-key", f"{root}.pem", "--approval-key", folder.keys / "pin-approval.pem"
             assert "does not pin" in gec_json(*words, "--allow-simulated")[1]["reason"]
@@ -339,6 +361,7 @@ def test_gec_serve_moves_to_a_machine_with_postgresql(make_rig, provision, postg
             ]
             assert json.loads(new_process.stdout.readline())["grpc"] == waiting["grpc"]
             assert old_process.wait() == 0
+            assert monitored(monitor) == (200, "serving\n", 1)
             with new.accepted(), parties(rig, waiting["grpc"]) as cast:
                 assert cast.principal.attachments(so_id).read(name) == PASSPORT
                 assert [each.kind for each in cast.audit(tmp_path / "audit").machine_changes] == ["move"]
