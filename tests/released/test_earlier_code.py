@@ -1,35 +1,62 @@
-"""Runs the real code of the release a24951d, taken from git, before and beside this release."""
+"""Runs the real code of the first and the last release, taken from git, before and beside this release."""
 
 import json
 import os
 import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
+from appliance.client import mandate_id
 from appliance.custody.code import reference_value
+from appliance.dev import provisioning
 from appliance.dev.appliance import starting, wait_until_ready
 from appliance.dev.layout import DevFolder
+from appliance.gateway.settings import GatewaySettings
 from appliance.identity.releases import ReleaseSettings
+from appliance.ledger import log as log_module
 from attestation.verify import load_trust, verify_aps, verify_audit
+from tests.support import forks
 from tests.support.commands import gec_json, spawned
 from tests.support.deployer import succeeded
+from tests.support.faults import patched
+from tests.support.outcomes import denied
+from tests.support.released import LAST_RELEASE
+from tests.support.rig import CHECK, REQUEST, Cast, Rig, grant
+from tests.support.snapshots import contents, topics
 
-RELEASE, HERE = "a24951d", Path(__file__).parent
+FIRST_RELEASE, HERE = "a24951d", Path(__file__).parent
+INTERVAL = 32
+# This runs `gec` with a snapshot every few entries, and without the processes of the example upstreams.
+WITH_EARLY_SNAPSHOTS = f"""
+import os
+from appliance import cli
+from appliance.dev import provisioning
+from appliance.gateway.settings import GatewaySettings
+from appliance.ledger.snapshots import snapshot
+assert snapshot.__file__.startswith(os.environ["PYTHONPATH"])
+snapshot.INTERVAL, provisioning._gateway = {INTERVAL}, lambda _: GatewaySettings()
+cli.main()
+"""
+
+
+def code_of(release, tmp_path):
+    """Returns a folder with a release's packages."""
+    packages = "appliance", "attestation", "hsm_profiles"
+    archive = subprocess.run(["git", "archive", release, *packages], cwd=HERE.parents[1], capture_output=True)
+    if archive.returncode:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this checkout lacks the commit {release}")
+    (code := tmp_path / "code").mkdir()
+    subprocess.run(["tar", "-x", "-C", code], input=archive.stdout, check=True)
+    return code
 
 
 @pytest.fixture
 def earlier(tmp_path):
-    """Returns a folder with that release's packages."""
-    packages = "appliance", "attestation", "hsm_profiles"
-    archive = subprocess.run(["git", "archive", RELEASE, *packages], cwd=HERE.parents[1], capture_output=True)
-    if archive.returncode:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this checkout lacks the commit {RELEASE}")
-    (code := tmp_path / "code").mkdir()
-    subprocess.run(["tar", "-x", "-C", code], input=archive.stdout, check=True)
-    return code
+    return code_of(FIRST_RELEASE, tmp_path)
 
 
 def python_of(code):
@@ -37,7 +64,7 @@ def python_of(code):
 
 
 def run_client(code, folder, package):
-    command = [*python_of(code), HERE / f"client_of_{RELEASE}.py", folder.path, package]
+    command = [*python_of(code), HERE / f"client_of_{FIRST_RELEASE}.py", folder.path, package]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     found = json.loads(done.stdout)
@@ -83,3 +110,53 @@ def test_its_client_attests_a_kernel_that_presents_a_signed_release(earlier, own
     verify = "verify", "kernel", rig.grpc, "--trust", rig.folder.trust, "--allow-simulated", "--json"
     done = subprocess.run([*python_of(earlier), "-m", "appliance.cli", *verify], capture_output=True)
     assert json.loads(done.stdout).get("kernel_id") == rig.kernel_id, done.stdout
+
+
+@contextmanager
+def upgraded(folder, loop):
+    """Starts this release on a development folder. Yields it, with the entries that its start has applied."""
+    apply, applied = log_module.apply, []
+
+    def noting(state, entry):
+        applied.append(entry.header.log_index)
+        apply(state, entry)
+
+    with (
+        patched(provisioning, "transparency_process", forks.transparency_process),
+        patched(provisioning, "_gateway", lambda _: GatewaySettings()),
+        provisioning.provisioned(folder, None) as config,
+    ):
+        rig = Rig(folder, config, loop)
+        try:
+            with patched(log_module, "apply", noting):
+                rig.start()
+            yield rig, applied
+        finally:
+            rig.stop()
+
+
+def test_the_first_start_after_an_upgrade_resumes_from_the_last_releases_snapshot(dev_folder, loop, tmp_path):
+    folder, python = dev_folder(tmp_path / "dev"), python_of(code_of(LAST_RELEASE, tmp_path))
+    with starting(folder, "--custody=tpm", gec=(*python, "-c", WITH_EARLY_SNAPSHOTS)) as process:
+        old = Cast(folder, wait_until_ready(folder, process).grpc)
+        (_, kept, session), (_, revoked, _) = old.engage(), old.engage()
+        child = old.agent.mandates.delegate(revoked, grant())
+        session.transition(CHECK)
+        old.principal.revoke_mandate(mandate_id(revoked), "Stolen")
+        before_snapshot = old.auditor.export_audit(tmp_path / "before")
+        for _ in range(INTERVAL):
+            old.booking()
+        old.hang_up()
+
+    with upgraded(folder, loop) as (rig, applied):
+        log = rig.log
+        assert before_snapshot <= log.resumed_at
+        assert applied == list(range(log.resumed_at, log.durable_size))
+        (replayed := log.empty_copy()).follow()
+        assert (contents(log), topics(log, replayed)) == (contents(replayed), topics(replayed, replayed))
+
+        assert rig.agent.open_session(kept).transition(REQUEST).new_state == "AWAITING_CONFIRMATION"
+        for client, mandate in (rig.agent, revoked), (rig.sub_agent, child):
+            with denied("MANDATE_REVOKED"):
+                client.open_session(mandate)
+        assert rig.audit(tmp_path / "after", earlier=[tmp_path / "before"]).decisions_replayed == 2

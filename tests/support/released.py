@@ -15,6 +15,8 @@ from attestation.verify import load_trust, verify_audit
 from tests.support.faults import patched
 from tests.support.rollback import unanchored
 
+# The commit of the last release. CONTRIBUTING.md says when to change it.
+LAST_RELEASE = "5e90dfa"
 LATER = times.parse("2030-01-01T00:00:00Z")
 BACK_TO_3 = "DROP TABLE receipt_groups; DROP TABLE receipt_keys"
 BACK_TO_2 = f"""
