@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from appliance.dev.layout import DevFolder
 from appliance.gateway.settings import GatewaySettings
 from appliance.identity.releases import ReleaseSettings
 from appliance.ledger import log as log_module
+from attestation.records.identity.release import version_order
 from attestation.verify import load_trust, verify_aps, verify_audit
 from tests.support import forks
 from tests.support.commands import gec_json, spawned
@@ -43,10 +45,9 @@ cli.main()
 """
 
 
-def code_of(release, tmp_path):
-    """Returns a folder with a release's packages."""
-    packages = "appliance", "attestation", "hsm_profiles"
-    archive = subprocess.run(["git", "archive", release, *packages], cwd=HERE.parents[1], capture_output=True)
+def code_of(release, tmp_path, paths=("appliance", "attestation", "hsm_profiles")):
+    """Returns a folder with a release's packages, or with other paths of it."""
+    archive = subprocess.run(["git", "archive", release, *paths], cwd=HERE.parents[1], capture_output=True)
     if archive.returncode:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this checkout lacks the commit {release}")
     (code := tmp_path / "code").mkdir()
@@ -160,3 +161,11 @@ def test_the_first_start_after_an_upgrade_resumes_from_the_last_releases_snapsho
             with denied("MANDATE_REVOKED"):
                 client.open_session(mandate)
         assert rig.audit(tmp_path / "after", earlier=[tmp_path / "before"]).decisions_replayed == 2
+
+
+def test_a_minimum_version_can_tell_this_release_from_the_last(tmp_path):
+    last, own = (
+        version_order(tomllib.loads((each / "pyproject.toml").read_text())["project"]["version"])
+        for each in (code_of(LAST_RELEASE, tmp_path, ["pyproject.toml"]), HERE.parents[1])
+    )
+    assert last < own, "raise the version in pyproject.toml"
