@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from appliance.client import mandate_id
+from appliance.client.export import end_of
 from appliance.custody.code import reference_value
 from appliance.dev import provisioning
 from appliance.dev.appliance import starting, wait_until_ready
@@ -78,8 +79,11 @@ def run_client(code, folder, package):
 def test_its_state_its_export_and_its_client_work_with_this_release(earlier, tmp_path):
     folder, before, after = DevFolder(tmp_path / "dev"), tmp_path / "before", tmp_path / "after"
     with starting(folder, gec=(*python_of(earlier), "-m", "appliance.cli")) as process:
-        wait_until_ready(folder, process)
+        ready = wait_until_ready(folder, process)
         first = run_client(earlier, folder, before)
+        # That kernel cannot compare its log with a package, and sends all of it.
+        with Cast(folder, ready.grpc).auditor as auditor:
+            assert auditor.export_audit(tmp_path / "again", after=before) > end_of(before).size
     old_trust = load_trust(shutil.copy(folder.trust, tmp_path))
     [measured] = old_trust.reference_values
     assert measured.pcrs[14] != reference_value()
