@@ -10,7 +10,7 @@ from typer import Argument, Option, Typer
 from appliance.cli import options
 from appliance.cli.output import Report, reporting
 from appliance.cli.remote import Key, calling_unattested
-from attestation.errors import Malformed, VerificationError
+from attestation.errors import GecError, Malformed, VerificationError
 
 if TYPE_CHECKING:
     from appliance.identity.collateral import Fetched, Sources
@@ -154,10 +154,16 @@ def _renew(call: Call, sources: "Sources", out: Path | None, allow_simulated: bo
         machine.report, known, sources, datetime.now(UTC), allow_simulated=allow_simulated
     )
     facts = {"tee": machine.tee, **_accept(found, out, allow_simulated)}
-    reply = call(wire.DeliverCollateralRequest(collateral=found.data))
+    # A machine that waits for collateral stops listening once it has it, so one call delivers everything.
+    request = wire.DeliverCollateralRequest(collateral=found.data)
     if machine.tpm_certificate:
-        *issuers, root = fetch_tpm_issuers(machine.tpm_certificate, sources)
-        call(wire.DeliverCollateralRequest(tpm_issuers=[each.der for each in issuers]))
+        try:
+            *issuers, root = fetch_tpm_issuers(machine.tpm_certificate, sources)
+        except GecError:
+            # The collateral expires, so an outage at Google must not hold it back.
+            call(request)
+            raise
+        request.tpm_issuers.extend(each.der for each in issuers)
         if root.sha256 not in vendors.GOOGLE_ROOTS and not allow_simulated:
             facts["tpm_root"] = (
                 f"NOT SAVED: {root.sha256} is not one of the Google roots that this release knows"
@@ -165,6 +171,7 @@ def _renew(call: Call, sources: "Sources", out: Path | None, allow_simulated: bo
         elif out:
             disk.write_file(out / TPM_ROOT, root.pem)
             facts["tpm_root"] = out / TPM_ROOT
+    reply = call(request)
     report.done(_delivered(reply), **facts | {"not_after": reply.not_after.ToDatetime(UTC)})
 
 

@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from appliance.custody.reports.collateral import CollateralStore
 from appliance.custody.settings import TeeSettings
 from appliance.dev.seeding import seed
+from appliance.guest import hardware
 from appliance.guest.settings import load_image_config
 from appliance.host import vendors
 from appliance.identity.collateral import Sources, fetch_collateral, fetch_tpm_issuers, signed_part
@@ -77,6 +78,21 @@ def test_the_documented_steps_reach_level_3_and_keep_it_on_another_host(cloud, t
         audit = act(deployer, SimpleNamespace(grpc=guest.address)).audit
     assert (audit["level"], audit["key_custody"]) == (3, "tpm")
     assert (cloud.calls["vcek"] > 0) == (cloud.kind == "snp")
+
+
+@pytest.mark.parametrize("cloud", ["snp"], indirect=True)
+def test_collateral_is_delivered_although_googles_service_is_slow_or_down(cloud, tmp_path):
+    with deployed(tmp_path, cloud) as (deployer, _):
+        cloud.chip.move()
+    with booted(deployer) as guest:
+        cloud.issuer_seconds = hardware.RETRY_SECONDS
+        succeeded(deployer.fetch(guest))
+        assert "serving" in guest.next()
+
+        cloud.chip.move()
+        cloud.issuer_seconds, cloud.google_works = 0, False
+        assert "503" in deployer.fetch(guest)[1]["reason"]
+        check_level_3(deployer, guest)
 
 
 @pytest.mark.parametrize("cloud", ["tdx", "azure-tdx"], indirect=True)

@@ -41,6 +41,7 @@ class FakeCloud:
         self.chip = tdx.FakeTdx() if self.is_tdx else FakeSnp()
         self.launch, self.metadata_works, self.calls = LAUNCH, True, Counter()
         self.report_seconds, self._issuers = 0, {}
+        self.issuer_seconds, self.google_works = 0, True
 
     @contextmanager
     def serving(self, folder):
@@ -87,7 +88,8 @@ class FakeCloud:
             time.sleep(self.report_seconds)
             return 200, {}, self.report(body)
         if target in self._issuers:
-            return 200, {}, self._issuers[target].public_bytes(Encoding.DER)
+            time.sleep(self.issuer_seconds)
+            return 200 if self.google_works else 503, {}, self._issuers[target].public_bytes(Encoding.DER)
         if target.startswith(("/metadata/", "/acc/")) and not self.metadata_works:
             return 503, {}, b""
         if (method, target) == ("GET", "/metadata/THIM/amd/certification"):
