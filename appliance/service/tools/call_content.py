@@ -7,9 +7,9 @@ They are in the attachments' vault under their object's key, so the object's era
 import asyncio
 import logging
 from datetime import datetime
+from typing import TYPE_CHECKING
 
 from appliance.gateway.messages import arguments
-from appliance.gateway.messages.results import Output
 from appliance.kernel.aps import call_content
 from appliance.kernel.aps.call_content import Item, Part
 from appliance.kernel.core.state import State
@@ -22,6 +22,10 @@ from attestation.errors import FailedPrecondition, GecError, Overloaded, Verific
 from attestation.records.governance import human_decision
 from attestation.records.governance.human_decision import HumanDecision
 from attestation.records.governance.proof import Proof
+
+if TYPE_CHECKING:
+    # That module imports the mcp package, which a kernel without upstreams does not need.
+    from appliance.gateway.messages.results import Output
 
 # A kept item's name continues with the end of its retention period, so the vault's index finds those due.
 HELD, KEPT = "held", "kept"
@@ -54,7 +58,7 @@ def keep_arguments(vault: Vault, state: State, call_id: str, content: bytes) -> 
             logger.error("the arguments of the held call %s cannot be kept: %s", call_id, error)
 
 
-async def keep_result(backend: Backend, call_id: str, output: Output) -> None:
+async def keep_result(backend: Backend, call_id: str, output: "Output") -> None:
     """Stores the result of a call that is kept. The tool has run, so a failure here is only logged."""
 
     def look(transaction: Transaction) -> tuple[Item, bool]:
