@@ -30,6 +30,7 @@ missing_packages() {
   # Ubuntu has Chromium only as a snap. Without Chromium, the browser tests are skipped.
   if [ "$purpose" = tests ] && grep -qsx ID=debian /etc/os-release; then
     command -v chromium >/dev/null || echo chromium
+    command -v chromium-headless-shell >/dev/null || echo chromium-headless-shell
     command -v certutil >/dev/null || echo libnss3-tools
   fi
   if [ "$purpose" = tests ]; then

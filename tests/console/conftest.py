@@ -1,7 +1,7 @@
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support.browser import QUIET, installed
+from tests.support.browser import QUIET, headless_chromium
 from tests.support.tools import with_gateway
 
 expect.set_options(timeout=20_000)
@@ -19,4 +19,4 @@ def rig(make_rig, shop, tmp_path_factory):
 @pytest.fixture(scope="package")
 def browser():
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=installed("chromium"), args=QUIET)
+        yield playwright.chromium.launch(executable_path=headless_chromium(), args=QUIET)

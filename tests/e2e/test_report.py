@@ -17,7 +17,7 @@ from attestation.audit.entry_checks import AuditOptions
 from attestation.audit.report.page import audit_with_report
 from attestation.verify import load_trust
 from tests.support.bank import Bank
-from tests.support.browser import HOSTILE, QUIET, installed
+from tests.support.browser import HOSTILE, QUIET, headless_chromium
 from tests.support.commands import gec_json
 from tests.support.escalations import ASK
 from tests.support.outcomes import denied, held
@@ -28,7 +28,7 @@ from tests.support.tee import now
 
 
 def chromium(path, *flags):
-    command = [installed("chromium"), "--headless", *QUIET, f"--user-data-dir={path.parent / 'profile'}"]
+    command = [headless_chromium(), "--headless", *QUIET, f"--user-data-dir={path.parent / 'profile'}"]
     command += ["--no-sandbox"] * (os.geteuid() == 0)
     return subprocess.run(
         [*command, *flags, path.as_uri()], capture_output=True, text=True, check=True
@@ -128,7 +128,7 @@ def test_an_interrupted_audit_leaves_no_earlier_verdict(demo, tmp_path):
 
 def test_the_report_fits_a_phone_and_a_few_a4_pages(demo):
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=installed("chromium"), args=QUIET)
+        browser = playwright.chromium.launch(executable_path=headless_chromium(), args=QUIET)
         page, messages = browser.new_page(viewport={"width": 360, "height": 800}), []
         page.on("console", lambda message: messages.append(message.text))
         page.goto((demo.folder / "report.html").as_uri())

@@ -29,3 +29,8 @@ def installed(program):
     if found is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
     return found
+
+
+def headless_chromium():
+    """Prefers Chromium's headless shell, which has the same engine and spends no time on a window's frame."""
+    return shutil.which("chromium-headless-shell") or installed("chromium")
