@@ -6,6 +6,7 @@ import pytest
 
 from appliance import examples
 from tests.support.commands import gec, gec_json
+from tests.support.quick_appliances import with_quick_appliances
 
 
 @pytest.mark.parametrize(
@@ -91,18 +92,26 @@ def test_a_verifier_needs_no_package_of_the_appliance(demo):
 
 
 @pytest.mark.parametrize("options", [("--signing", "batch"), ("--unary",)])
-def test_the_benchmark_counts_what_its_verified_log_holds(options):
-    code, report = gec_json("bench", "--seconds", "0.5", "--callers", "4", *options)
+def test_the_benchmark_counts_what_its_verified_log_holds(manufactured_tpm, tmp_path, options):
+    tpms = [manufactured_tpm(tmp_path / "tpm")]
+    code, report = with_quick_appliances(tpms, "bench", "--seconds", "0.5", "--callers", "4", *options)
     assert code == 0, report
     assert report["entries"] > 4 * report["transitions"] > 0
     assert report["transitions_per_cpu_second"] > 0
     assert 0 < report["p50_ms"] <= report["p99_ms"]
 
 
-def test_the_benchmark_counts_the_tool_calls_that_its_verified_log_holds():
+def test_the_benchmark_counts_the_tool_calls_that_its_verified_log_holds(manufactured_tpm, tmp_path):
     options = "--workload", "tools", "--prohibitions", "3", "--signing", "batch"
-    code, report = gec_json("bench", "--seconds", "0.5", "--callers", "2", *options)
+    tpms = [manufactured_tpm(tmp_path / "tpm")]
+    code, report = with_quick_appliances(tpms, "bench", "--seconds", "0.5", "--callers", "2", *options)
     assert code == 0, report
     assert report["entries"] > 5 * report["calls"] > 0
     assert 0 < report["direct_p50_ms"] < report["p50_ms"]
     assert report["export_bytes_each"] > report["compressed_export_bytes_each"] > 0
+
+
+def test_the_kernels_server_loads_without_the_mcp_package():
+    program = "import sys; sys.modules['mcp'] = None; import appliance.runtime.server"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -4,6 +4,7 @@ import shutil
 import pytest
 
 from tests.support.commands import gec, gec_json
+from tests.support.quick_appliances import with_quick_appliances
 from tests.support.stored_rows import readable_bytes
 
 
@@ -120,12 +121,13 @@ def test_a_trust_file_cannot_pass_simulated_hardware_as_real(demo, tmp_path):
     )
 
 
-def test_the_demo_runs_again_in_its_own_folder_and_spares_another(demo, tmp_path):
+def test_the_demo_runs_again_in_its_own_folder_and_spares_another(demo, manufactured_tpm, tmp_path):
     (tmp_path / "trust.toml").write_text("mine")
     assert gec("demo", "--dir", tmp_path).returncode == 2
     assert (tmp_path / "trust.toml").read_text() == "mine"
 
     again = shutil.copytree(demo.folder, tmp_path / "a, b=c #é")
-    code, report = gec_json("demo", "--dir", again)
+    tpms = [manufactured_tpm(tmp_path / f"tpm-{number}", number) for number in range(2)]
+    code, report = with_quick_appliances(tpms, "demo", "--dir", again)
     first = json.loads((again / "audit/events.jsonl").read_bytes().splitlines()[0])
     assert (code, report["kernel_id"]) == (0, first["soos.governance.kernel_id"])

@@ -12,7 +12,7 @@ import sys
 import tempfile
 import threading
 from contextlib import contextmanager, suppress
-from multiprocessing import forkserver
+from multiprocessing import forkserver, popen_forkserver
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from subprocess import CompletedProcess, TimeoutExpired
@@ -50,7 +50,8 @@ CONTEXT.set_forkserver_preload(PRELOADED)
 def _enter(folder, environment):
     # Linux kills this process when the fork server ends, and the fork server ends with the tests.
     ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
-    os.close(forkserver._forkserver._forkserver_alive_fd)
+    if (alive := vars(forkserver._forkserver).pop("_forkserver_alive_fd", None)) is not None:
+        os.close(alive)
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)
@@ -84,12 +85,12 @@ def forked(arguments, cwd=None, text="", env=None):
 class Child:
     """Wraps a forked process and its pipes in the methods of `subprocess.Popen` that the tests use."""
 
-    def __init__(self, function, arguments, pipe_errors=False):
+    def __init__(self, function, arguments, pipe_errors=False, context=CONTEXT):
         (its_in, stdin), (stdout, its_out) = os.pipe(), os.pipe()
         stderr, its_errors = os.pipe() if pipe_errors else (None, os.dup(2))
         with Connection(its_in) as first, Connection(its_out) as second, Connection(its_errors) as third:
             given = function, arguments, Path.cwd(), dict(os.environ), (first, second, third)
-            self._process = CONTEXT.Process(target=_become, args=given, daemon=True)
+            self._process = context.Process(target=_become, args=given, daemon=True)
             self._process.start()
         self.pid, self._lock = self._process.pid, threading.Lock()
         self.stdin, self.stdout = os.fdopen(stdin, "w"), os.fdopen(stdout, errors="replace")
@@ -143,6 +144,18 @@ def _become(function, arguments, folder, environment, streams):
 def child(*arguments, function=main, **options):
     """Runs `gec`, or another function that reads `sys.argv`, until the `with` block ends."""
     return Child(function, list(map(str, arguments)), **options)
+
+
+def _main_with_new_stdout():
+    # The fork server's object remembers whether its own output could seek.
+    sys.stdout = os.fdopen(1, "w", closefd=False)
+    main()
+
+
+def start(arguments, folder, environment, streams):
+    """Runs `gec` on these streams. The process is not among the children that any thread's start polls."""
+    given = _main_with_new_stdout, arguments, folder, environment, streams
+    return popen_forkserver.Popen(CONTEXT.Process(target=_become, args=given, daemon=True))
 
 
 def run(arguments, timeout, **options):
