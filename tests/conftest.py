@@ -29,6 +29,7 @@ from tests.support.faults import patched
 from tests.support.memory import MemoryRig
 from tests.support.postgres import running_postgres
 from tests.support.rig import Rig
+from tests.support.shell import forking_gec
 from tests.support.sign_in import stand_in_provider
 from tests.support.snapshots import check_paging
 from tests.support.tools import Shop, ToolRig, with_gateway
@@ -143,6 +144,13 @@ def manufactured_tpm(tmp_path_factory):
         return shutil.copytree(folder, target, ignore=shutil.ignore_patterns("swtpm.sock*"))
 
     return copy
+
+
+@pytest.fixture(scope="session")
+def forked_gec():
+    """Provides a `gec` program that skips its imports, and a PATH that finds it first."""
+    with forking_gec() as (program, path):
+        yield SimpleNamespace(program=str(program), path=path)
 
 
 @pytest.fixture(scope="session")

@@ -8,7 +8,7 @@ from functools import partial
 import pytest
 
 from appliance import examples
-from appliance.dev.processes import GEC, child
+from tests.support import forks
 from tests.support.commands import gec, gec_json
 from tests.support.rig import CANCEL, CHECK, LATER_PHASES, RESUME, REVISE, SUSPEND
 
@@ -137,7 +137,7 @@ def test_agents_delegate_and_a_human_decides(run, own_rig, tmp_path):
         "--allow-simulated",
         "--json",
     )
-    with child([*GEC, "escalation", "watch", own_rig.grpc, *options]) as watcher:
+    with forks.child("escalation", "watch", own_rig.grpc, *options) as watcher:
         assert json.loads(watcher.stdout.readline())["hem_id"] == hem_id
     principal("escalation", "defer", hem_id, "--by", "15m")
     assert (

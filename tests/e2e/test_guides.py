@@ -15,9 +15,9 @@ from tests.support.manual import DOCS, first_example
 from tests.support.ports import free_port
 
 
-def follow(guide, folder):
+def follow(guide, folder, path=f"{Path(sys.executable).parent}:$PATH"):
     text = (DOCS / f"guides/{guide}.md").read_text()
-    script = f"set -e; export PATH={Path(sys.executable).parent}:$PATH\n"
+    script = f'set -e; export PATH="{path}"\n'
     script += "trap 'kill $(jobs -p) || true; wait' EXIT\n"
     for language, block in re.findall(r"^```(sh|python)\n(.*?)^```", text, re.S | re.M):
         script += block if language == "sh" else f"python - <<'PROGRAM'\n{block}PROGRAM\n"
@@ -47,7 +47,7 @@ def test_a_guide_runs_against_gec_dev(beside_an_appliance, guide, words):
     assert re.search(words, follow(guide, beside_an_appliance))
 
 
-def test_the_auditors_guide_answers_each_of_its_questions(beside_an_appliance, demo):
+def test_the_auditors_guide_answers_each_of_its_questions(beside_an_appliance, demo, forked_gec):
     (beside_an_appliance / "build/demo").symlink_to(demo.folder)
     beats = (
         "consistent_with +1",
@@ -59,14 +59,14 @@ def test_the_auditors_guide_answers_each_of_its_questions(beside_an_appliance, d
         "No permitted action matches",
         "Newly denied, policy daily-limit: 2",
     )
-    output = follow("auditor", beside_an_appliance)
+    output = follow("auditor", beside_an_appliance, forked_gec.path)
     assert re.search(".*".join(beats), output, re.S), output
     assert re.search("PAY-0002 +EUR 49,600.00 +permit +treasurer-1, treasurer-2", output)
     assert "PAY-0002" in (beside_an_appliance / "payment-agent.html").read_text()
 
 
 def test_the_payments_guide_leads_from_the_starter_folder_to_a_payment_that_two_people_approve(
-    beside_an_appliance,
+    beside_an_appliance, forked_gec
 ):
     beats = (
         "All 4 cases pass",
@@ -78,7 +78,8 @@ def test_the_payments_guide_leads_from_the_starter_folder_to_a_payment_that_two_
         "The agent is paused",
         "The pause has ended",
     )
-    assert re.search(".*".join(beats), output := follow("payments", beside_an_appliance), re.S), output
+    output = follow("payments", beside_an_appliance, forked_gec.path)
+    assert re.search(".*".join(beats), output, re.S), output
 
 
 def test_the_deployers_guide_leads_from_nothing_to_a_kernel_that_serves():

@@ -2,10 +2,8 @@
 
 import os
 import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from pathlib import Path
 
 import pytest
 
@@ -21,9 +19,11 @@ from tests.support.tools import Shop, ToolRig, new_secret, results
 from tests.support.waiting import wait_for
 
 
-def test_the_manuals_commands_delegate_and_the_others_follow_a_call_to_its_receipts(dev_folder, tmp_path):
+def test_the_manuals_commands_delegate_and_the_others_follow_a_call_to_its_receipts(
+    dev_folder, forked_gec, tmp_path
+):
     folder = dev_folder(tmp_path / "build/dev")
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    environment = os.environ | {"PATH": forked_gec.path}
 
     def run(party, group, name, *arguments, code=0):
         options = "--trust", folder.trust, "--key", folder.keys / f"{party}.pem", "--allow-simulated"

@@ -15,6 +15,7 @@ from appliance.api import bridge_http
 from appliance.dev.processes import GEC, child
 from attestation.errors import Malformed
 from tests.interop.test_mcp import VERSIONS, connect
+from tests.support import forks
 from tests.support.commands import gec
 from tests.support.escalations import waiting
 from tests.support.tools import ToolRig, with_gateway
@@ -174,7 +175,7 @@ def test_a_bridge_that_is_stopped_lets_its_call_end_and_keeps_the_receipts(serve
             with pytest.raises(MCPError):
                 await call
 
-    with child([*GEC, *connect(served.agent, tmp_path, *options)]) as process:
+    with forks.child(*connect(served.agent, tmp_path, *options)) as process:
         url = re.search(r"http://\S+", process.stdout.readline())[0]
         headers = {"Authorization": f"Bearer {token.read_text().strip()}"}
         asyncio.run(use(SimpleNamespace(url=url, headers=headers)))
