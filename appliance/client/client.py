@@ -65,8 +65,9 @@ class Client(AdministrationCalls, ObjectCalls):
       entry is in the log. If you keep these records, `verify_audit` can detect a log that omits the entry.
     - `streaming` sends the transitions of all threads on one gRPC stream, which reduces the kernel's load.
     - `allow_stale` lets revocations and other calls that only withdraw authority reach a kernel whose time is
-      wrong, as after a long downtime. The kernel must pass every check but that of its manifest's age. While
-      the manifest is not fresh, every other call raises `VerificationError`, and so does `kernel`.
+      wrong, as after a long downtime. Attestation then skips only the check that the kernel's manifest is
+      recent. While it is not, every other call raises `VerificationError`, and so does reading
+      `Client.kernel`.
 
     Further calls are grouped in the attributes `mandates`, `escalations`, `inspections`, `transactions`,
     `passports`, `upstreams`, `web_certificate`, `keys`, `instructions`, `groups`, `pauses`, `sign_in`,
@@ -203,9 +204,10 @@ class Client(AdministrationCalls, ObjectCalls):
         is not allowed in an export of a part.
 
         `after` continues an earlier export, so that the package has only the later entries. It is the path of
-        that package, an archive or a verifier's saved state, or a number of entries. It excludes a part.
-        A kernel of an earlier release sends its complete log instead. Raises `FailedPrecondition` if the log
-        is shorter than that, or does not contain the entries at that path, for example after a restore.
+        that package, an archive or a verifier's saved state, or a number of entries. It is not allowed in an
+        export of a part. A kernel of an earlier release sends its complete log instead. Raises
+        `FailedPrecondition` if the log has fewer entries than that number, or does not contain the entries at
+        that path, for example after a restore.
 
         `with_sign_ins` adds the ID tokens of the package's company sign-ins, which are personal data. An
         audit needs them to check those sign-ins. It can be combined with any other option.

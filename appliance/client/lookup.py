@@ -14,7 +14,7 @@ class HeldAuthority:
     """
     A mandate or a delegation, as its `kind` says, with its state at the time of the call.
 
-    - `holder` and `granted_by` are names for people. `holder_id` is a party id or a DID.
+    - `holder` and `granted_by` are names to display. `holder_id` is a party id or a DID.
     - `state` is `LIVE`, `NOT_STARTED`, `PAUSED`, `SUSPENDED`, `BARRED`, `BLOCKED`, `EXPIRED`, `REVOKED` or
       `ANCESTOR_REVOKED`. `reason` explains it, if its name does not.
     - `allows` has a mandate's actions or a delegation's scopes, and `conditions` its other terms in words.

@@ -78,8 +78,8 @@ class ConsentWithdrawal:
     - `withdrawn_at` is the time at which the kernel first recorded that.
     - `was_granted` is false if no mandate or standing instruction at this kernel has had the consent. Check
       the spelling of the reference then.
-    - `other_kernels` are the kernels to which a transfer has offered a mandate with the consent. This
-      withdrawal does not reach them, so repeat it at each.
+    - `other_kernels` are the kernels that may have a mandate with the consent, because a transfer of its
+      object to them was started. This withdrawal does not reach them, so repeat it at each.
     - `used_by_others` is true if other principals have granted something with the consent and can still use
       it. Have an operator withdraw it then.
     """

@@ -90,7 +90,7 @@ class PartyKeys:
 
     def request(self, party_id: str, *, label: str = "", lost: str | None = None) -> str:
         """
-        Returns a signed request that the client's key, which is not registered yet, become a party's.
+        Returns a signed request to register the client's own key, which is new, for the party `party_id`.
 
         Pass it to `accept` on a device that has a current key. If the party has none left, give the reason as
         `lost`, and pass the request to `approve_replacement` and `replace`. It is valid for three days.

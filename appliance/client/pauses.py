@@ -29,8 +29,8 @@ class Pauses:
     """
     The calls that pause and resume agents, available as `Client.pauses`.
 
-    A pause takes effect at once on every object, also for the sub-agents under what the agent has delegated.
-    It revokes nothing. The log keeps each `reason` permanently.
+    A pause takes effect at once on every object, and also stops sub-agents from using any authority that the
+    agent has delegated. It revokes nothing. The log keeps each `reason` permanently.
     """
 
     def __init__(self, connection: Connection) -> None:
@@ -40,7 +40,7 @@ class Pauses:
         """
         Pauses the agent with this party id or DID. Its requests are then denied with `AGENT_PAUSED`.
 
-        The caller must be an operator, or a principal whose authority the agent has had.
+        The caller must be an operator, or a principal who has ever granted authority to the agent.
         """
         self._connection.call(wire.PauseRequest(agent=agent, reason=reason), withdraws=True)
 

@@ -19,8 +19,9 @@ class SignInSetup:
     What is left to do once sign-in is on.
 
     Register `redirect_uri` at the provider, and call `link` or `no_account` for each party in
-    `unlinked_humans`. Until then, a person who signs in cannot approve a request together with that party, or
-    one that excludes that party as its principal.
+    `unlinked_humans`. Until then, the kernel assumes that anyone who signs in may be that party. The two do
+    not both count as approvers of a request, and a rule that excludes that party as the principal excludes
+    both.
     """
 
     redirect_uri: str
@@ -106,7 +107,8 @@ class SignIn:
 
     def end(self, party_id: str, *, erase: bool = False) -> None:
         """
-        Ends a person's current keys and groups. The person can sign in again, unlike after `revoke_party`.
+        Ends a person's current sign-ins, with the keys and group memberships that they gave. The person can
+        sign in again, unlike after `revoke_party`.
 
         `erase` also destroys the person's ID tokens, so that no later audit can verify those sign-ins.
         """

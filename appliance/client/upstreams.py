@@ -32,7 +32,8 @@ class UpstreamListing:
     What the gateway finds at an upstream.
 
     - `tools` are the tools that the catalogue can pin.
-    - `left_out` maps each tool that the gateway cannot offer, or a part of the list, to the reason.
+    - `left_out` maps each tool that the gateway cannot offer to the reason. If the list of tools was cut
+      short, one item stands for the rest of it.
     - `error_output` is the end of the standard error of a local program's last failed run, without its
       credential. It is empty if no run has failed since the kernel started.
     """

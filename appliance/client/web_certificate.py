@@ -44,7 +44,8 @@ class WebCertificate:
 
     def request(self, *, new_key: bool = False, rsa: bool = False) -> SigningRequest:
         """
-        Returns a signing request for the host in the kernel's `public_url`, and for its newest web key.
+        Returns a signing request for the host in the kernel's `public_url`, and for its newest TLS key for
+        browsers (its *web key*).
 
         The kernel creates an ECDSA P-256 key if it has none or if `new_key` is set, and an RSA-3072 key if
         `rsa` is set. It serves the installed certificate until another is installed.

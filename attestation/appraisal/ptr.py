@@ -26,9 +26,9 @@ class VerifiedPtr:
 
     `initiating_kia` and `responding_kia` identify the kernels by the keys that they had at `initiated_at`.
     `earlier_responding_kias` are the identities that the responding kernel had before, oldest first.
-    `responder` is the name of the responding agent, or None for the designated session. `simulated` says
-    whether the responding kernel runs on simulated hardware. The record's `domain_transaction_ref` is left
-    out, because no signature covers it.
+    `responder` is the name of the responding agent, or None for the default agent, which that kernel's
+    operator chose with `Client.designate_session`. `simulated` says whether the responding kernel runs on
+    simulated hardware. The record's `domain_transaction_ref` is left out, because no signature covers it.
     """
 
     ptxn_id: str

@@ -157,7 +157,8 @@ class AuditedSegment:
     A segment of an archive that the audit has read: the file `name`, with entries `start` to `size` - 1.
 
     `operators` and `auditors` are those who have signed for exactly this segment, and `archived` says whether
-    the kernel has archived its first entry. Only later entries of the log can show either.
+    the kernel has archived its first entry. The log records signatures and archiving after the segment's end,
+    so the audit sees them only if it has also read those later entries.
     """
 
     name: str

@@ -68,7 +68,8 @@ def verify_audit(
 
     Raises `VerificationError`, with the file and line where there is one, if a check fails. Raises
     `Malformed` if `path` is not an audit package, or `earlier` is invalid or is given for a partial package.
-    It also does if `state` cannot be used, or if a continuation lacks it.
+    It also raises `Malformed` if `state` cannot be used, or if the package continues an earlier one and
+    `state` is not given.
     """
     if isinstance(earlier, str | PathLike):
         raise TypeError("earlier must be a list of paths, not a single path")

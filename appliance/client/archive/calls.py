@@ -55,7 +55,8 @@ class ArchiveStatus:
     - The entries below `archived_size` are archived, and the next segment starts there.
     - Those below `dropped_size` have left the database, except the ones that the kernel still needs.
     - `segments` lists the archived segments in order, and then the others that someone has signed for.
-    - `obstacle` says why the kernel is not archiving or dropping what it may, or is None.
+    - `obstacle` says why the kernel has not yet archived or dropped entries that have both signatures, or is
+      None.
     """
 
     log_id: str
@@ -84,11 +85,12 @@ class Archive:
         """
         Exports the entries after the folder's last segment as the next one, and returns its path.
 
-        Returns None if fewer than `min_entries` are new, or only those of exports and manifests are. By
-        default, the segment has the ID tokens of sign-ins if the trust file has `identity_providers`.
+        Returns None if there are fewer than `min_entries` new entries, or if the new entries record only
+        exports and manifests. By default, the segment has the ID tokens of sign-ins if the trust file has
+        `identity_providers`.
 
         Raises `VerificationError` if the kernel's log does not contain the last segment, and
-        `FailedPrecondition` if the folder ends before the entries that the kernel has archived do.
+        `FailedPrecondition` if the kernel has archived entries beyond the folder's last segment.
         """
         return cutting.cut(
             self._connection,

@@ -18,7 +18,8 @@ class SignedSegments:
     The result of `Archive.sign`.
 
     - `signed`: the segments that this call signed for.
-    - `left`: the verified segments that are too recent, or that must wait for the other party to catch up.
+    - `left`: the verified segments that it did not sign for, because they are too recent for `older_than`, or
+      because 64 earlier segments are not archived yet.
     - `simulated` and `warnings`: as in the `AuditResult` of the archive.
     """
 

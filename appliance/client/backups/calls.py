@@ -27,7 +27,11 @@ class Backups:
         self._connection.call(wire.ConfirmBackupRequest(sha256=sha256))
 
     def confirm_content(self, so_id: str) -> None:
-        """Releases an object's content after a recovery. The caller must be the object's principal."""
+        """
+        Makes the content that a recovery has withheld from an object readable again.
+
+        The caller must be the object's principal.
+        """
         self._connection.call(wire.ConfirmContentRequest(so_id=so_id))
 
     def discard_content(self, so_id: str, attachment_id: str | None = None) -> None:

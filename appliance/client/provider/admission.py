@@ -110,8 +110,8 @@ class Provider:
     - `certificate` is a pair of paths: a PEM certificate chain and its private key. With it, the provider
       identifies itself to kernels and reports its verdicts to them.
     - `poll_interval` is how long it uses a record before it polls the feed again, from zero to 25 seconds.
-      With None it polls only before it refuses an action, and may admit a revoked agent for as long as
-      `max_age`.
+      With None, it polls only if the cached record would make it refuse an action, so it may admit a revoked
+      agent for as long as `max_age`.
 
     The constructor raises `Malformed` if an argument is invalid, and `Unavailable` if it cannot write the
     log.

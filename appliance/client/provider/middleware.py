@@ -51,11 +51,12 @@ class AcdMiddleware:
     ASGI middleware that admits only agents with a valid Agent Compliance Disclosure (ACD) Record.
 
     Each request must have the headers from `Session.acd_headers`, or those that a kernel's gateway adds to a
-    tool call. The application receives the `ValidatedAcd` in `scope["acd"]`, and "agent" or "kernel" in
-    `scope["acd_signed_by"]`. `scope["acd_mandate"]` is the record's Mandate JWT if the request carried it,
-    and otherwise None. The middleware responds with status 401 if the proof is invalid, 403 if the record is
-    unacceptable, and 503 if the record cannot be checked, for example because the kernel is unreachable. It
-    also ends an upload, a streamed response or a WebSocket if its agent is revoked meanwhile.
+    tool call. They contain a *proof*, a single-use signature for the request. The application receives the
+    `ValidatedAcd` in `scope["acd"]`, and "agent" or "kernel" in `scope["acd_signed_by"]`.
+    `scope["acd_mandate"]` is the record's Mandate JWT if the request carried it, and otherwise None. The
+    middleware responds with status 401 if the proof is invalid, 403 if the record is unacceptable, and 503 if
+    the record cannot be checked, for example because the kernel is unreachable. It also ends an upload, a
+    streamed response or a WebSocket if its agent is revoked meanwhile.
 
     - `provider` fetches and validates the records.
     - `origin` is this API's origin as agents address it, such as https://bank.example.
@@ -64,9 +65,9 @@ class AcdMiddleware:
     - `capability_class` is this API's category in the Resource Governance Protocol (RGP), such as `CAP-NET`
       or `CAP-TXN`. The middleware publishes it at /.well-known/soos-rgp.
     - `mcp_path` is the path of a Model Context Protocol (MCP) server, such as /mcp. A request to that path
-      needs no handshake if it only connects, lists or notifies.
+      needs no proof if it only connects, lists or notifies.
     - `tool_actions` takes the place of `action` for an MCP server. It maps each tool's name to the action to
-      require, or to None. Every other request that needs a handshake is then refused.
+      require, or to None. Every other request that needs a proof is then refused.
     - `signers` lists whose proofs are accepted: "kernel", "agent" or both. The default is the kernel with
       `mcp_path`, and the agent without it. An agent that signs for itself bypasses the gateway's policies,
       approvals and budget. "kernel" needs `mcp_path`.

@@ -34,15 +34,17 @@ class ProofStore(Protocol):
     A set of used proofs that every process of an API shares. Implement it if the API has several hosts.
 
     `AcdMiddleware` calls it from several threads, and responds with status 503 if it raises an exception. The
-    store must not lose a key before its time, also when it is full or restarts.
+    store must not drop a key before the time `until` that was given to `add`, even when it is full or
+    restarts.
     """
 
     def add(self, key: str, until: float, *, verified: bool) -> bool:
         """
         Adds `key` atomically, and keeps it until the Unix time `until`. Returns false if it was present.
 
-        `verified` is false for a refused proof that anyone could have signed. Limit the number of those
-        separately, so that strangers cannot fill the store.
+        `verified` is false if the request was refused and the proof's signer is not a known kernel, so that
+        anyone could have sent it. Limit the number of those keys separately, so that strangers cannot fill
+        the store.
         """
 
     def contains(self, key: str) -> bool:

@@ -92,8 +92,9 @@ class Manifest(Struct, frozen=True, omit_defaults=True):
             suspension of parties at a restore, the facts of a held request, the halt of an agent after a
             Tier 0-A attempt, and that no entry is signed outside the certificate's validity. From revision 2,
             a repeated tool call is matched to the call that was held for a human, whose facts have
-            `arguments_sha256`. From revision 3, a call's unused approval does not outlive its signers. From
-            revision 4, a transfer takes the object's delegations along.
+            `arguments_sha256`. From revision 3, a call's unused approval becomes void if an approver is
+            revoked or has their keys replaced. From revision 4, a transfer takes the object's delegations
+            along.
     """
 
     version: Literal[1]
