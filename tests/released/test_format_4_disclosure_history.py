@@ -47,6 +47,12 @@ def test_the_trust_files_revocation_refuses_the_signer_and_warns_of_a_manifest()
         verify(("key", found.kernel_id))
 
 
+def test_another_kernels_trust_file_refuses_the_history():
+    text, trust = (FOLDER / "history.json").read_text(), load_trust(FOLDER.parent / "4/trust.toml")
+    with pytest.raises(VerificationError, match="not signed by a trusted kernel"):
+        verify_disclosure_history(text, trust, at=LATER, allow_simulated=True)
+
+
 def test_the_command_shows_each_span_and_that_only_the_signature_was_checked():
     options = "--trust", FOLDER / "trust.toml", "--allow-simulated", "--at", LATER.isoformat()
     done = gec("verify", "history", FOLDER / "history.json", *options)

@@ -1,7 +1,7 @@
 """Which chains a kernel accepts for its web key, and that an audit agrees."""
 
 import codecs
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from msgspec.structs import replace
@@ -10,7 +10,7 @@ from appliance.identity.web_key import WebCertificate
 from appliance.kernel.core.state import State
 from appliance.service.web import certificate as service
 from appliance.wire.web_certificate_pb2 import RequestCertificateRequest
-from attestation.appraisal.web_certificate import check_chain
+from attestation.appraisal.web_certificate import MAX_CERTIFICATES, MAX_CHAIN_BYTES, check_chain
 from attestation.audit.replay.depth import Depth
 from attestation.audit.replay.replay import Replay
 from attestation.audit.store import Store
@@ -100,6 +100,23 @@ def test_each_certificate_of_the_chain_must_be_in_date(own_rig, web, ca):
     for days, name in (-1, NAME), (31, "issuing"):
         with pytest.raises(Malformed, match=f"{name} is valid from"):
             check_chain(blocks, [request.key_sha256], NAME, now + timedelta(days=days))
+
+
+def test_a_chain_has_a_limit_on_its_length_and_its_size():
+    for blocks in [], [bytes([each]) for each in range(MAX_CERTIFICATES + 1)], [bytes(MAX_CHAIN_BYTES + 1)]:
+        with pytest.raises(Malformed, match="1 to 8 certificates, in at most 32 KiB"):
+            check_chain(blocks, [], NAME, datetime.now(UTC))
+
+
+def test_an_authority_must_be_allowed_to_issue_certificates_for_servers(web, ca):
+    def chain(usage):
+        issuer = ca.sign(ca.request(usage), by="root", extendedKeyUsage=usage, **AUTHORITY)
+        (ca.folder / f"{usage}.pem").write_bytes(issuer)
+        return ca.sign(web.request().pem, by=usage) + issuer
+
+    assert web.install(chain("serverAuth")).name == NAME
+    with pytest.raises(Malformed, match="may not issue certificates for servers"):
+        web.install(chain("clientAuth"))
 
 
 def test_the_status_warns_before_the_end_and_after_it(own_rig, web, ca):

@@ -31,6 +31,7 @@ def validate(record, trust, **options):
     ("fields", "words"),
     [
         ({"redress_uri": None}, "redress_uri"),
+        ({"key_custody": "tpm"}, "step 1.*key custody differs"),
         ({"agent_xpid": "urn:soos:xpid:uuid:0"}, "step 2"),
         ({"acd_validity_not_after": "2999-01-01T00:00:00Z"}, "more than 30 days"),
         ({"jurisdictions": []}, "step 4"),

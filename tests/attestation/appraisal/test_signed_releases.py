@@ -9,15 +9,17 @@ from msgspec.structs import replace
 from packaging.version import Version
 
 from appliance.identity.releases import pair_with_signatures
-from attestation.appraisal.sigstore_bundle import named_digests, verify_bundle_text
-from attestation.encoding import base64url
+from attestation.appraisal.sigstore_bundle import IN_TOTO, _check_subject, named_digests, verify_bundle_text
+from attestation.encoding import base64url, canonical
 from attestation.encoding.digests import sha256
 from attestation.encoding.keys import Jwk
 from attestation.errors import Malformed, VerificationError
 from attestation.records.identity.evidence import replay
 from attestation.records.identity.release import (
+    MAX_RELEASE_BYTES,
     ConfigurationSignature,
     SignedRelease,
+    read_any_values,
     sign_release,
     version_order,
 )
@@ -180,3 +182,32 @@ def test_a_mistake_in_the_table_is_named_when_the_file_is_loaded(deployer):
     ):
         with pytest.raises(Malformed, match=words):
             load_trust(deployer.trust(tpm_roots=[], releases=[table]))
+
+
+def test_the_values_of_a_code_release_must_have_the_pcr_of_the_code():
+    def read(index):
+        return read_any_values(
+            canonical.encode({"version": 1, "release": "2", "pcrs": {index: "a" * 64}}), "it"
+        )
+
+    assert read("14").release == "2"
+    with pytest.raises(Malformed, match="PCR 14 is missing"):
+        read("4")
+
+
+def test_a_signed_release_has_a_size_limit():
+    largest = canonical.encode(release := SignedRelease(1, "", ("a signature",))).ljust(MAX_RELEASE_BYTES)
+    assert SignedRelease.read(largest) == release
+    with pytest.raises(Malformed, match="larger than 64 KiB"):
+        SignedRelease.read(largest + b" ")
+
+
+def test_a_signed_envelope_approves_a_file_only_as_an_in_toto_statement():
+    digest = sha256(b"values")
+    statement = {
+        "_type": "https://in-toto.io/Statement/v1",
+        "subject": [{"digest": {"sha256": digest.hex()}}],
+    }
+    _check_subject(IN_TOTO, canonical.encode(statement), digest)
+    with pytest.raises(VerificationError, match="signs text/plain, which is not an in-toto statement"):
+        _check_subject("text/plain", canonical.encode(statement), digest)

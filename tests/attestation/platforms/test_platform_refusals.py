@@ -1,21 +1,26 @@
 """Tests the rejection of malformed evidence and weak keys."""
 
 import struct
+from dataclasses import replace
 from types import SimpleNamespace
 
 import dcap_qvl
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding
 
-from attestation.errors import GecError
+from attestation.appraisal.tee import signed_report
+from attestation.errors import GecError, VerificationError
 from attestation.platforms.activation import check_activation
-from attestation.platforms.azure import read_hcl_report
+from attestation.platforms.azure import HclReport, read_hcl_report
 from attestation.platforms.boot_log import check_boot_log
 from attestation.platforms.endorsement import verify_endorsement
 from attestation.platforms.quote import ATTESTATION_KEY, attesting_key
 from attestation.platforms.snp import SnpPolicy, verify_snp_report
-from attestation.platforms.tdx import RTMR_BYTES, check_event_log, read_tdx_quote
+from attestation.platforms.tdx import RTMR_BYTES, check_event_log, read_tdx_quote, root_of
+from attestation.records.identity.evidence import TeeEvidence
 from tests.support.snp import NOW, FakeSnp
+from tests.support.tdx import FakeTdx
 
 RSA_1024 = (
     struct.pack(">HHI5HIH", 1, 0x0B, ATTESTATION_KEY, 0, 0x10, 0x14, 0x0B, 1024, 0, 128) + b"\xff" * 128
@@ -59,3 +64,25 @@ def test_each_gets_its_own_refusal(monkeypatch):
     }.items():
         with pytest.raises(GecError, match=words):
             attempt()
+
+
+def test_an_hcl_report_from_sev_snp_does_not_pass_for_one_from_tdx():
+    report = HclReport(1, 0, "tdx", b"report", b"", b"")
+    assert report.td_report == b"report"
+    with pytest.raises(VerificationError, match="from SEV-SNP, and not from TDX"):
+        _ = replace(report, report_type="snp").td_report
+
+
+def test_an_hcl_report_from_tdx_needs_its_quote():
+    assert signed_report("azure-tdx", TeeEvidence(b"report", b"", b"quote")) == b"quote"
+    with pytest.raises(VerificationError, match="without its TDX quote"):
+        signed_report("azure-tdx", TeeEvidence(b"report", b""))
+
+
+def test_a_quote_that_only_identifies_its_platform_has_no_root():
+    quote = (platform := FakeTdx()).quote(b"", b"")
+    assert root_of(quote) == platform.root.public_bytes(Encoding.DER)
+    # Certification data of type 5 is the chain, and that of type 3 is an encrypted platform id.
+    at = quote.index(b"-----BEGIN") - struct.calcsize("<HI")
+    with pytest.raises(VerificationError, match="does not carry the platform's certificate chain"):
+        root_of(quote[:at] + b"\3" + quote[at + 1 :])

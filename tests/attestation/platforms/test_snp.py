@@ -3,7 +3,7 @@
 import pytest
 
 from attestation.errors import VerificationError
-from attestation.platforms.snp import SnpPolicy, verify_snp_report
+from attestation.platforms.snp import Chip, SnpPolicy, verify_snp_report
 from tests.support.snp import ASK_SERIAL, DAY, NOW, FakeSnp
 
 
@@ -55,3 +55,10 @@ def test_a_revocation_list_counts_if_it_is_the_roots_and_in_force(chip):
     for words, revocation_list in lists.items():
         with pytest.raises(VerificationError, match=words):
             verify(chip, revocation_list=revocation_list)
+
+
+def test_the_product_line_of_an_unknown_processor_is_not_guessed(chip):
+    assert Chip.of(chip.report({0x188: b"\x1a\x1f"})).products == ("turin",)
+    for processor in b"\x1a\x20", b"\x17\x01":
+        with pytest.raises(VerificationError, match="from an unknown processor"):
+            Chip.of(chip.report({0x188: processor}))
