@@ -5,7 +5,10 @@ import pytest
 from appliance.dev.layout import AGENT
 from appliance.examples import BOOKING_TYPE_ID, SAMPLE_BOOKING
 from appliance.kernel.peer import peerings
+from attestation.audit.replay.depth import Depth
+from attestation.audit.replay.replay import Replay
 from attestation.errors import FailedPrecondition, VerificationError
+from attestation.records import events
 from attestation.rules.consent.register import Consents
 from attestation.rules.policies.cedar_schema import PEER
 from attestation.verify import verify_audit
@@ -104,6 +107,26 @@ def test_a_transaction_with_a_peer_needs_the_consent_until_it_is_complete(kernel
     withdraw(first, given)
     with pytest.raises(FailedPrecondition, match="CONSENT_WITHDRAWN"):
         first.agent.transactions.finish(ptxn_id, "COMPLETE")
+
+
+def test_the_audit_refuses_a_transaction_whose_consent_was_withdrawn_during_the_handshake(kernels):
+    first, second = kernels
+    second.operator.designate_session(session_with(second, consent(), actions=PEER).session_id)
+    session = session_with(first, given := consent(), actions=PEER)
+    session.start_transaction(kia(second), BOOKING)
+    withdraw(first, given)
+    entries = map(first.log.entry, range(first.log.durable_size))
+    *before, issued, withdrawn = (each for each in entries if each.header.so_id in (None, session.so_id))
+    assert isinstance(issued.event, events.PtxnIssued)
+
+    def follow(*last):
+        replay, certificate = Replay(Depth.OBJECT), first.folder.state.own_certificate()
+        for entry in *before, *last:
+            replay.follow(entry, certificate)
+
+    follow(issued, withdrawn)
+    with pytest.raises(VerificationError, match="CONSENT_WITHDRAWN"):
+        follow(withdrawn, issued)
 
 
 def test_an_object_does_not_leave_while_a_restore_may_have_lost_a_withdrawal(make_rig, audit, tmp_path):

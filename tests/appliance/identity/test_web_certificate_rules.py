@@ -179,6 +179,15 @@ def test_an_audit_refuses_a_certificate_for_another_name(own_rig, web, ca):
 
 
 @pytest.mark.false_log
+def test_an_audit_refuses_a_later_end_than_the_chains(own_rig, web, ca):
+    later = own_rig.now() + timedelta(days=400)
+    with patched(service, "check_chain", lambda *given: replace(check_chain(*given), not_after=later)):
+        ca.certify(own_rig.operator)
+    with pytest.raises(VerificationError, match="does not describe its chain"):
+        own_rig.audit()
+
+
+@pytest.mark.false_log
 def test_an_audit_refuses_a_manifest_with_a_web_key_that_the_log_lacks(own_rig):
     with patched(State, "web_keys", WebKeys(pending="ab" * 32)):
         own_rig.wait(own_rig.kernel.backend.renew_manifest())

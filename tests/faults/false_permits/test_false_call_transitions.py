@@ -17,7 +17,7 @@ from attestation.rules import approvals
 from attestation.rules.aps import held_calls, performing
 from attestation.rules.controls import counters, running
 from tests.faults.false_permits.cases import nothing
-from tests.support.bank import ALONE, AMEND, DAILY, LARGE
+from tests.support.bank import ALONE, AMEND, DAILY, LARGE, SEND
 from tests.support.tools import DAY
 
 pytestmark = [pytest.mark.in_memory, pytest.mark.false_log]
@@ -75,6 +75,14 @@ def test_the_approval_of_a_revoked_treasurer_is_used(bank):
     payment, _ = bank.approved()
     bank.rig.operator.revoke_party("treasurer-2", "Left")
     with refused(bank, "has since been revoked", approvals, "check_signers"):
+        bank.send(payment)
+
+
+def test_an_approval_is_used_although_the_policy_has_a_further_reason_to_ask(bank):
+    payment, _ = bank.approved()
+    scope = f'principal, action == Action::"{SEND}", resource'
+    bank.load(f'@id("any") @hem_required @prd_id("costly") forbid ({scope});')
+    with refused(bank, "approval for another reason", held_calls, "approval_used", lambda it, *_, **__: it):
         bank.send(payment)
 
 

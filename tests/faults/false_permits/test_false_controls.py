@@ -20,6 +20,7 @@ from attestation.records import events
 from attestation.records.governance.standing_instruction import StandingInstruction
 from attestation.rules import facts, quorums
 from attestation.rules.controls import counters, groups, halts, instructions, pauses, requests, unique
+from attestation.rules.declarations import MAX_ZONE_TEXT
 from attestation.rules.evaluation import Evaluation
 from attestation.rules.quorums import Tally
 from tests.faults.false_permits.approvals import apply_in_place_of_the_denial
@@ -315,6 +316,11 @@ def test_a_creation_for_other_designees(bank):
         (objects, "creation", lambda *given: creation(*given[:-1], ("treasurer-1",))),
     ):
         bank.create()
+
+
+def test_a_creation_with_a_field_that_exceeds_its_limit(bank):
+    with refused(bank.rig, "payee exceeds the limit", (kernel_instructions, "check_zone_a", nothing)):
+        bank.create(payee="x" * (MAX_ZONE_TEXT + 1))
 
 
 def test_a_creation_that_the_policy_denies(bank):

@@ -222,6 +222,18 @@ def moves(s):
     yield "for another object or another log", log.changing(left, {"so_id": s.other[0].so_id})
     yield "under another policy bundle", arriving(needs=replace(dossier.needs, cap_profile_hash=ZEROS))
     yield "was revoked or different here", arriving(mandates=(replace(dossier.mandates[0], revocation=None),))
+    yield "arrives without the withdrawal", arriving(withdrawn_consents=("urn:consent:other",))
+    root = s.rig.log.state.aps.holders[s.tools.root].carried
+    yield "without all that is known", arriving(needs=replace(dossier.needs, identities=(root,)))
+    yield "belongs to another identity", arriving(needs=replace(dossier.needs, identities=(root, root)))
+    initiated, revoked = log.first(events.TransferInitiated), log.first(events.MandateRevoked)
+    stated = initiated.event.dossier
+    other_keys = replace(stated, needs=replace(stated.needs, party_keys={"principal": (ZEROS,)}))
+    yield "has other keys at the two kernels", log.changing(initiated, dossier=other_keys)
+    dismissed = changed(
+        revoked, {"request": initiated.header.request}, event=events.PartyRevoked("agent", "Left")
+    )
+    yield "does not list as revoked", log.instead(revoked, dismissed)
 
 
 def identities(s):
@@ -259,6 +271,7 @@ def calls(s):
     yield "does not match the decision in the entry", log.changing(decided, decision=None)
     yield "about a different action", restated(bounded, about=another_action)
     yield "the authority in the receipt differs", restated(bounded, chain=())
+    yield "an approval that the call cannot use", restated(decided, hem_id=UUID)
     yield "has ended already", log.instead(ended, ended, ended)
     yield "does not show the human", log.changing(asked, call=asked.event.call | {"spend": 1})
     yield (
