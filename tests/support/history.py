@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import pytest
 from msgspec.structs import replace
 
 from attestation.audit.attestations import Attestations
@@ -9,6 +10,8 @@ from attestation.audit.entry_checks import EntryChecks
 from attestation.audit.replay.depth import Depth
 from attestation.audit.replay.replay import Replay
 from attestation.audit.session_blocks import SessionBlocks
+from attestation.encoding.keys import fingerprint
+from attestation.errors import VerificationError, checking
 from tests.support.faults import patched
 
 
@@ -46,6 +49,39 @@ class History:
 
     def changing(self, entry, header=None, **fields):
         return self.instead(entry, changed(entry, header, **fields))
+
+
+class MemoryHistory(History):
+    """Holds the log of an in-memory kernel, which has no evidence. The log must pass its audit."""
+
+    def __init__(self, rig):
+        self.rig, self.certificate = rig, rig._certificate
+        self.entries = [rig.log.entry(index) for index in range(rig.log.durable_size)]
+        self.judge(self.entries)
+
+    def judge(self, entries):
+        replay = Replay(Depth.LOG)
+        for place, entry in enumerate(entries):
+            with checking(f"entry {place}"):
+                replay.follow(entry, self.certificate)
+
+    def refuses_log(self, words, entries):
+        with pytest.raises(VerificationError, match=words):
+            self.judge(entries)
+
+    def refuses_after(self, words, entry, *others):
+        """Checks that the log can continue after `entry` with all of the others but the last."""
+        entries = [*self.entries[: entry.header.log_index + 1], *others]
+        self.refuses_log(f"entry {len(entries) - 1}: .*{words}", entries)
+
+    def refuses(self, words, entry, header=None, **fields):
+        """Checks that the audit stops at the entry, once it has these changes."""
+        self.refuses_after(words, self.entries[entry.header.log_index - 1], changed(entry, header, **fields))
+
+
+def called_by(entry, key):
+    """Returns the change to the entry's header that makes this key its caller."""
+    return {"request": replace(entry.header.request, caller=fingerprint(key.public_key()))}
 
 
 def changed(entry, header=None, **fields):

@@ -108,7 +108,12 @@ class Replay:
             self._consents.follow(entry.header, event)
             if self._depth >= Depth.SESSION:
                 self._call_transitions.follow(entry.header, event, replayed)
-            if isinstance(event, events.HemEscalated) and event.cedar_action and self._depth >= Depth.SESSION:
+            # A held call can be approved and resumed even if its escalation omits the action.
+            if (
+                isinstance(event, events.HemEscalated)
+                and (event.cedar_action or event.call is not None)
+                and self._depth >= Depth.SESSION
+            ):
                 held = self._call_transitions.latest if event.holds_a_call_transition else self._latest
                 self._approvals.check_shown(entry.header, event, held)
             if self._depth >= Depth.OBJECT:
