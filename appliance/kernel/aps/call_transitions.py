@@ -32,7 +32,7 @@ from attestation.rules.aps import performing
 from attestation.rules.controls import requests, running, unique
 from attestation.rules.controls.tables import RunningTransition
 from attestation.rules.deny_codes import DenyCode
-from attestation.rules.mandates import mandate_steps, scope
+from attestation.rules.mandates import mandate_steps
 from attestation.rules.policies import context
 
 # The number of the caller's mandates for one object that are tried. Each may be read from disk.
@@ -256,9 +256,10 @@ def _mandates_of_caller(ctx: DecisionContext, target: SovereignObject) -> Iterat
 
 def _covers(ctx: DecisionContext, mandate: Mandate, action: str) -> bool:
     target = ctx.state.objects[mandate.so_id]
+    declaration = ctx.state.types[target.so_type_id]
     try:
         mandate_steps.check_in_force(ctx.state, mandate, target, ctx.now)
-        scope.check_action(mandate, action, target.current_state, target.current_phase)
+        performing.check_scope(mandate, declaration, action, target.current_state, target.current_phase)
         queries.check_consent(ctx, action, mandate)
     except Denied:
         return False

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
+from types import SimpleNamespace
 
 import pytest
 
@@ -11,6 +12,7 @@ from appliance.kernel.aps import call_outcomes
 from appliance.kernel.mandates import revocation
 from attestation.errors import Denied, FailedPrecondition, Malformed, OutcomeUnknown
 from attestation.records import events
+from attestation.rules.aps import performing
 from attestation.verify import verify_audit
 from tests.support.bank import ALONE, AMEND, CANCEL, CORRECT, DAILY, LARGE, SEND
 from tests.support.outcomes import denied
@@ -124,6 +126,26 @@ def test_a_sub_agent_needs_a_mandate_that_grants_the_action(bank):
     mandates.delegate(created.mandate, Grant(agent_id=SUB_AGENT, actions=[SEND]))
     bank.send(payment, by=helper)
     assert bank.state(payment) == "SENT"
+
+
+@in_memory
+def test_a_call_passes_over_a_mandate_for_a_mission_which_it_cannot_declare(bank):
+    helper, payment = bank.payer.hire(Agent(bank.tools, bank.rig.key(SUB_AGENT))), bank.draft()
+    terms = {"agent_id": SUB_AGENT, "actions": [SEND], "lifetime": timedelta(days=1)}
+    bank.rig.principal.mandates.issue(payment, Grant(**terms, mission_ref="urn:mission:payroll"))
+    with denied("MJWT_MISSION_REF_MISMATCH"):
+        bank.send(payment, by=helper)
+    bank.rig.principal.mandates.issue(payment, Grant(**terms))
+    assert not bank.send(payment, by=helper).is_error
+
+
+def test_a_call_cannot_perform_a_transition_of_a_type_that_requires_reasons():
+    mandate = SimpleNamespace(
+        cedar_actions=[SEND], permitted_states=None, permitted_phases=None, mission_ref=None
+    )
+    performing.check_scope(mandate, SimpleNamespace(accepts_thin_intents=True), SEND, "DRAFT", "ACTIVE")
+    with denied("IDP_THIN_NOT_ACCEPTED"):
+        performing.check_scope(mandate, SimpleNamespace(accepts_thin_intents=False), SEND, "DRAFT", "ACTIVE")
 
 
 @in_memory
