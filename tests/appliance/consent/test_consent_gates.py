@@ -17,7 +17,7 @@ from tests.support.consent import DAY, GATE, LOOK, USED, consent, gate, issue, s
 from tests.support.escalations import ASK
 from tests.support.faults import patched
 from tests.support.outcomes import denied, held
-from tests.support.rig import ACTIONS, CANCEL, CHECK, SUSPEND
+from tests.support.rig import ACTIONS, CANCEL, CHECK, SUSPEND, grant
 from tests.support.tools import CATALOGUE, Agent
 
 pytestmark = pytest.mark.in_memory
@@ -218,6 +218,30 @@ def test_a_tool_needs_a_mandate_of_its_caller_with_consent_for_the_delegations_o
         own_rig.principal.revoke_mandate(mandate_id(mandate), "Enough")
         with denied("MJWT_CONSENT_ABSENT"):
             caller.call()
+
+
+def test_a_tool_takes_no_consent_from_a_mandate_with_a_paused_agent_in_its_chain(caller, own_rig):
+    parent = issue(own_rig, consent(sub_agent_scope="INHERIT"), caller.target, agent_id=SUB_AGENT)
+    own_rig.sub_agent.mandates.delegate(parent, grant(agent_id=AGENT))
+    assert not caller.call().is_error
+    own_rig.operator.pauses.pause(SUB_AGENT, "Under review")
+    with denied("MJWT_CONSENT_ABSENT"):
+        caller.call()
+
+
+def test_a_tool_takes_no_consent_from_a_mandate_for_a_key_that_is_not_its_callers(caller, own_rig):
+    def bind(holder):
+        terms = {"agent_id": AGENT, "actions": [], "lifetime": DAY, "consent_scope": consent()}
+        key = own_rig.key(holder).public_key()
+        own_rig.principal.bind_mandate(
+            issue_mandate(own_rig.key("principal"), caller.target, agent_key=key, **terms)
+        )
+
+    bind(SUB_AGENT)
+    with denied("MJWT_CONSENT_ABSENT"):
+        caller.call()
+    bind(AGENT)
+    assert not caller.call().is_error
 
 
 def test_an_approved_call_does_not_run_after_a_withdrawal(caller, own_rig, shop):

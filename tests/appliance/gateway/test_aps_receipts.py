@@ -11,12 +11,15 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from appliance.client import aps
+from appliance.wire.passport_pb2 import LodgeReceiptRequest
 from attestation.encoding import canonical, times
 from attestation.encoding.digests import sha256_hex
 from attestation.errors import Denied, Forbidden, Malformed, NotFound, VerificationError
 from attestation.records.aps.envelope import Envelope
+from attestation.rules.aps import receipt_submission
 from attestation.verify import load_trust, verify_aps
 from tests.support.commands import gec, gec_json
+from tests.support.faults import patched
 
 SEEN = "ab" * 32
 
@@ -224,6 +227,58 @@ def test_a_decision_is_challenged_from_its_chain_and_the_root_disposes_once(tool
     with pytest.raises(Forbidden, match="only once"):
         root.contest(challenge, "On second thought", disposition="dismissed")
     assert agent.passports.call(result.call_id).receipts == (*result.receipts, challenge, disposed)
+
+
+def submit(agent, receipt):
+    agent.client._call(LodgeReceiptRequest(receipt_json=json.dumps(receipt)))
+
+
+def test_a_supporting_receipt_needs_a_valid_delegation_and_signers_that_are_not_barred(tools):
+    lead = tools.hire()
+    barred, revoked = lead.hire(), lead.hire()
+    assert all(agree(each, lead, interaction_sha256=SEEN) for each in (barred, revoked))
+    tools.rig.operator.passports.record_standing(barred.did, barred=True)
+    lead.passports.revoke(revoked.delegation_id, "Gone")
+    for issuer, other, words in (lead, barred, "has barred"), (revoked, lead, "is revoked"):
+        with pytest.raises(Forbidden, match=words):
+            agree(issuer, other, interaction_sha256=SEEN)
+
+
+def test_only_a_supporting_receipt_under_the_issuers_own_delegation_is_accepted(tools):
+    helper = (lead := tools.hire()).hire()
+    draft = lead.passports.propose(lead.delegation, helper.did, interaction_sha256=SEEN)
+    borrowed = draft.replace(lead.delegation_id, helper.delegation_id)
+    with pytest.raises(Forbidden, match="does not hold the delegation"):
+        lead.passports.lodge(helper.passports.countersign(borrowed))
+    with pytest.raises(Forbidden, match="not a supporting receipt"):
+        submit(lead, lead.intent())
+    assert lead.passports.lodge(helper.passports.countersign(draft))
+
+
+def test_a_submitted_receipt_must_be_recent(tools):
+    agent = tools.hire()
+    challenge = json.loads(agent.passports.contest(agent.call().receipts[1], "Unfair"))
+
+    def dated(minutes):
+        at = times.show_exactly(tools.rig.now() + timedelta(minutes=minutes))
+        return signed_again(challenge, agent.key, issued_at=at)
+
+    for minutes in -6, 2:
+        with pytest.raises(Forbidden, match="too old or dated in the future"):
+            submit(agent, dated(minutes))
+    submit(agent, dated(-4))
+
+
+def test_a_challenge_must_match_a_call_in_the_log_and_their_number_is_limited(tools):
+    agent = tools.hire()
+    receipts = agent.call().receipts
+    for name in "receipt_id", "action_ref":
+        with pytest.raises(Forbidden, match="does not refer to a call in the log"):
+            agent.passports.contest(json.dumps(json.loads(receipts[1]) | {name: SEEN}), "Unfair")
+    with patched(receipt_submission, "MAX_RECEIPTS_OF_A_CALL", len(receipts) + 1):
+        agent.passports.contest(receipts[1], "Unfair")
+        with pytest.raises(Forbidden, match="challenged too often"):
+            agent.passports.contest(receipts[1], "Still unfair")
 
 
 def test_the_command_verifies_the_demos_receipts_and_says_what_they_prove(demo, tmp_path):

@@ -7,6 +7,10 @@ from typer.testing import CliRunner
 
 from appliance import examples
 from appliance.cli import make_app
+from attestation.encoding import canonical
+from attestation.errors import Denied
+from attestation.records.aps.catalogue import Tool
+from attestation.rules.aps.inputs import MAX_TEXT, policy_inputs
 from tests.support.outcomes import denied
 from tests.support.tools import CATALOGUE, POLICY, listed
 
@@ -37,6 +41,15 @@ def test_each_member_of_a_list_is_normalised(own_tools):
     agent.call("save", to=["Desk@Bank.Example"])
     with denied("APS_ARGUMENTS_INVALID"):
         agent.call("save", to=["desk@bank.example", "a@evil.example,desk@bank.example"])
+
+
+def test_a_value_must_also_fit_the_limit_in_its_normal_form():
+    tool = canonical.convert(listed("look", "shop:read", inputs={"to": "url"}), Tool, "the tool")
+    longest = "https://bank.example/?".ljust(MAX_TEXT, "a")
+    assert policy_inputs(tool, {"to": longest}) == {"to": longest}
+    # The normal form puts the slash back.
+    with pytest.raises(Denied, match="it is too long"):
+        policy_inputs(tool, {"to": longest.replace("/?", "?a")})
 
 
 NESTED = {"payment.amount": "integer", "payment.payee.iban": "string?"}

@@ -135,6 +135,14 @@ def test_an_amount_that_cannot_be_counted_exactly_is_denied(bank, amount):
         bank.pay(amount)
 
 
+def test_a_call_cannot_avoid_a_counter_by_leaving_out_the_input_that_it_is_kept_for(own_tools):
+    own_tools.load(counters={"own": SENT | {"actions": ["soos:tool:pay"], "per": "field:payee"}})
+    agent = own_tools.hire()
+    assert not agent.call("pay", amount=1, payee="supplier").is_error
+    with pytest.raises(Denied, match="COUNTER_INPUT_INVALID: the request needs a value for payee"):
+        agent.call("pay", amount=1)
+
+
 def test_an_approval_checks_the_limit_again(bank):
     session, hem_id = bank.hold(LARGE)
     bank.approve(1, hem_id)

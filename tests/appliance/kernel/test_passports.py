@@ -9,10 +9,21 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from appliance.client import Role, aps
 from appliance.kernel.aps import delegations
 from appliance.wire import passport_pb2 as wire
-from attestation.encoding import jose, times
-from attestation.errors import AlreadyExists, FailedPrecondition, Forbidden, Malformed, NotFound, Overloaded
+from attestation.encoding import canonical, dids, jose, times
+from attestation.encoding.digests import sha256_hex
+from attestation.encoding.keys import Jwk
+from attestation.errors import (
+    AlreadyExists,
+    Denied,
+    FailedPrecondition,
+    Forbidden,
+    Malformed,
+    NotFound,
+    Overloaded,
+)
 from attestation.records.aps import standing
 from attestation.records.aps.delegation import Delegation
+from attestation.records.aps.passport import ID_TAG, SIGNATURE_TAG
 from tests.support.faults import patched
 from tests.support.outcomes import denied, status
 from tests.support.rollback import recover, snapshot
@@ -334,3 +345,45 @@ def test_an_agent_issues_a_bounded_number_of_delegations(tools):
         with pytest.raises(Overloaded):
             lead.hire()
         assert first.hire()
+
+
+def test_a_child_must_be_issued_while_its_parent_is_valid(tools):
+    lead, child = tools.hire(), Agent(tools)
+    sound = aps.issue_delegation(lead.key, child.did, parent=lead.delegation)
+    backdated = json.loads(sound) | {"issued_at": times.show_exactly(datetime.now(UTC) - DAY)}
+    with pytest.raises(Denied, match="issued outside its parent's validity period"):
+        lead.passports.delegate(resigned(json.dumps(backdated), lead.key), passport=child.passport)
+    assert lead.passports.delegate(sound, passport=child.passport)
+
+
+def passport_naming(did, key):
+    """Returns a version 2 passport, which states its DID."""
+    now = datetime.now(UTC)
+    body = {
+        "record_type": "aps.agent-passport",
+        "version": "2.0",
+        "agent_id": did,
+        "verification_method": f"{did}#key-1",
+        "public_key_multibase": dids.multibase(Jwk.of(key.public_key())),
+        "issued_at": times.show_exactly(now),
+        "expires_at": times.show_exactly(now + 90 * DAY),
+        "nonce": "ab" * 16,
+        "self_asserted": {},
+    }
+    body["passport_id"] = sha256_hex(ID_TAG + canonical.encode(body))
+    return json.dumps(body | {"signature": key.sign(SIGNATURE_TAG + canonical.encode(body)).hex()})
+
+
+def test_a_passport_cannot_claim_the_did_of_another_key(tools):
+    agent, register = Agent(tools), tools.rig.operator.passports.register
+    with pytest.raises(Forbidden, match="not signed by the key in its DID"):
+        register(passport_naming(agent.did, Ed25519PrivateKey.generate()))
+    assert register(passport_naming(agent.did, agent.key)) == agent.did
+
+
+def test_a_later_key_of_an_identity_cannot_start_another_identity(tools):
+    rotate(agent := tools.hire())
+    register = tools.rig.operator.passports.register
+    with pytest.raises(Forbidden, match=f"is a later key of {agent.did}"):
+        register(passport_naming(aps.did_of(agent.key.public_key()), agent.key))
+    assert register(passport_naming(agent.did, agent.key)) == agent.did

@@ -13,7 +13,9 @@ from appliance.service.policy import review_stored
 from attestation.encoding import canonical
 from attestation.errors import Denied, Malformed
 from attestation.records.aps.catalogue import Tool
+from attestation.records.governance.bundle import CapProfile
 from attestation.rules.aps import inputs
+from attestation.rules.declarations import parse_declaration
 from attestation.rules.policies import cedar_cost
 from attestation.rules.policies.policy import Policy
 from tests.support.faults import patched
@@ -44,6 +46,27 @@ def test_a_bundle_is_refused_if_the_largest_input_would_make_it_slow(own_rig):
     for policies, number in (80, 0), (0, 80), (40, 40):
         with own_rig.unchanged(), pytest.raises(Malformed, match="too costly to evaluate: a request for atp"):
             own_rig.load(ALLOW + SLOW * policies, prohibitions=prohibitions(number))
+
+
+def check_bundle(policy, types, **more):
+    fields = {"version": 1, "cap_profile_id": "p", "serial": 1, "action_labels": {}}
+    fields |= {"policy_sets": {examples.BOOKING_POLICY_URI: policy}, **more}
+    Policy(canonical.convert(fields, CapProfile, "the profile")).check(types)
+
+
+def test_a_policy_set_that_no_type_uses_yet_is_bounded_too():
+    slow = SLOW.replace(MOVES, f'principal, action == Action::"{CHECK}", resource')
+    check_bundle(ALLOW + slow, [])
+    with pytest.raises(Malformed, match=f"a request for {CHECK} under the policy set"):
+        check_bundle(ALLOW + slow * 80, [])
+
+
+def test_the_cost_of_listing_the_tools_grows_with_both_tools_and_policies():
+    types, tools = [parse_declaration(examples.BOOKING_TYPE)], {f"t{n}": CATALOGUE["arm"] for n in range(50)}
+    with patched(cedar_cost, "LOOP", cedar_cost.MAX_BUNDLE / len(tools)):
+        check_bundle(ALLOW, types, tools=tools)
+        with pytest.raises(Malformed, match="a request for the list of tools"):
+            check_bundle(ALLOW + UNSURE, types, tools=tools)
 
 
 def test_a_read_of_the_stream_counts_as_three_queries(own_rig):

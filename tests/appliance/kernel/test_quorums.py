@@ -6,7 +6,7 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from appliance import examples
-from attestation.errors import Escalated, FailedPrecondition, Malformed, NotFound
+from attestation.errors import Denied, Escalated, FailedPrecondition, Malformed, NotFound
 from attestation.records.governance.facts import show_money
 from tests.support.bank import AMEND, CORRECT, LARGE, SEND, Bank
 from tests.support.escalations import ASK
@@ -204,6 +204,14 @@ def test_a_tool_call_runs_only_after_its_last_approval(own_tools):
     assert caught.value.reason.endswith("Not today")
 
 
+def test_an_approved_call_does_not_run_once_the_bundle_asks_for_a_quorum(own_tools):
+    call = (agent := own_tools.hire()).held(600)
+    own_tools.rig.principal.escalations.approve(call.hem_id)
+    own_tools.load(groups=["treasury"], approvals={"costly": TWO})
+    with own_tools.shop.reached(0), pytest.raises(Denied, match="requires the approval of other people"):
+        agent.call("pay", resume=call.call_id, amount=600)
+
+
 def test_the_facts_are_the_kernels_whatever_the_agent_claims(bank):
     bank.load(counters={"sent_today": {"actions": [SEND], "sum": "amount", "window": "P1D", "label": "Sent"}})
     bank.pay(250)
@@ -265,6 +273,7 @@ def test_money_is_shown_exactly_in_its_currencys_decimals(amount, currency, text
         ({"approvals": {"large-paymnet": TWO}}, "no policy has @prd_id"),
         ({"groups": []}, "need the group 'treasury'"),
         ({"display": {"example/payment/1": {}}}, "neither a type's id nor a tool"),
+        ({"tools": CATALOGUE, "display": {"pay": {"reference": "paye"}}}, "display of pay refers to paye"),
         ({"display": {examples.PAYMENT_TYPE_ID: {"reference": "ref"}}}, "refers to ref"),
         ({"display": {examples.PAYMENT_TYPE_ID: {"money": {"payee": "EUR"}}}}, "payee to be of type integer"),
         ({"display": {examples.PAYMENT_TYPE_ID: {"money": {"amount": "euro"}}}}, "ISO 4217"),

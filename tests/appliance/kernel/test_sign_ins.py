@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from appliance import examples
 from appliance.client import Role
 from appliance.service.sign_in import workflows
+from appliance.service.sign_in.storage import evidence_at
 from appliance.wire import sign_in_pb2 as wire
 from attestation.encoding.keys import fingerprint
 from attestation.errors import (
@@ -25,7 +26,9 @@ from attestation.errors import (
     VerificationError,
 )
 from attestation.records import events
+from attestation.records.governance.key_change import KeyApproval
 from attestation.rules import party_keys
+from attestation.rules.sign_in import checks
 from attestation.verify import verify_audit
 from tests.support.bank import Bank
 from tests.support.commands import offline
@@ -156,6 +159,41 @@ def test_a_signed_in_key_creates_no_authority(own_rig, provider, bank):
             own_rig.operator.register_party(
                 f"gec-person-{'0' * 32}", key.public_key(), [Role.HUMAN_PRINCIPAL]
             )
+
+
+def test_no_key_is_added_to_or_removed_from_a_person_who_signs_in(own_rig, provider):
+    person, state = provider.sign_in(own_rig, "first", key=(key := new_key())), own_rig.log.state
+    provider.sign_in(own_rig, "first")
+    own = fingerprint(key.public_key())
+    with pytest.raises(Forbidden, match="no part in a change of keys"):
+        own_rig.operator.keys.remove(own, "Lost", party_id=person.party_id)
+    request = own_rig.client(new_key()).keys.request(person.party_id)
+    change = party_keys.Change(state, state.aps, "", own, own_rig.now())
+    with pytest.raises(VerificationError, match="no part in a change of keys"):
+        party_keys.addition(change, request, KeyApproval.sign(request, key))
+
+
+def test_a_token_proves_a_sign_in_only_for_this_kernel_its_pseudonyms_and_its_provider(own_rig, provider):
+    provider.sign_in(own_rig, "first")
+    state = own_rig.log.state
+    entries = map(own_rig.log.entry, range(own_rig.log.durable_size))
+    [entry] = (each for each in entries if isinstance(each.event, events.SignedIn))
+    evidence = own_rig.wait(evidence_at(own_rig.kernel.backend, entry.header.log_index))
+
+    def attested(**changes):
+        keys, at = provider.trusted().keys, entry.header.occurred_at
+        return checks.attested(state, replace(evidence, **changes), keys, entry.event.public_key, at)
+
+    assert attested() == entry.event
+    for name, words in (
+        ("kernel_id", "started for another kernel"),
+        ("pseudonym_key", "pseudonyms are derived"),
+    ):
+        with pytest.raises(VerificationError, match=words):
+            attested(**{name: "0" * 64})
+    own_rig.operator.sign_in.disable()
+    with pytest.raises(VerificationError, match="has not turned company sign-in on"):
+        attested()
 
 
 @pytest.mark.parametrize("timer_has_run", [True, False])

@@ -1,8 +1,8 @@
 import pytest
 
-from appliance.examples import BOOKING_TYPE
+from appliance.examples import BOOKING_TYPE, SAMPLE_BOOKING
 from attestation.errors import Malformed
-from attestation.rules.declarations import parse_declaration
+from attestation.rules.declarations import check_zone_a, parse_declaration
 
 
 @pytest.mark.parametrize(
@@ -42,3 +42,11 @@ def test_a_fault_in_a_declaration_is_named(old, new, words):
     assert len(parse_declaration(BOOKING_TYPE).state_machine.states) == 11
     with pytest.raises(Malformed, match=words):
         parse_declaration(BOOKING_TYPE.replace(old, new, 1))
+
+
+def test_an_object_needs_each_required_field():
+    declaration = parse_declaration(BOOKING_TYPE)
+    check_zone_a(declaration, SAMPLE_BOOKING)
+    values = {name: value for name, value in SAMPLE_BOOKING.items() if name != "booking_reference"}
+    with pytest.raises(Malformed, match="required Zone A fields are missing: booking_reference"):
+        check_zone_a(declaration, values)

@@ -1,12 +1,14 @@
 """Tests who may sign that it holds a segment, and when a segment has both signatures."""
 
+from types import SimpleNamespace
+
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from appliance.client import Role
 from appliance.kernel.archive.segments import view_of
 from appliance.wire.archive_pb2 import HoldSegmentRequest
-from attestation.errors import FailedPrecondition, Malformed
+from attestation.errors import FailedPrecondition, Malformed, VerificationError
 from attestation.records.log.segment import Segment, SegmentStatement
 from attestation.rules.archive import checks
 from tests.support.archiving import exported, sign_both
@@ -74,6 +76,13 @@ def test_a_segment_is_an_export_of_this_log_that_continues_the_archive(own_rig):
         sign_both(own_rig, second)
     sign_both(own_rig, second)
     assert agreed(own_rig) == [first[:2], second[:2]]
+
+
+def test_a_segment_cannot_start_among_the_archived_entries():
+    archives = SimpleNamespace(size=10, holdings={})
+    checks.check_continues(archives, Segment(10, 20, "0" * 64), "key")
+    with pytest.raises(VerificationError, match="the first 10 entries are already archived"):
+        checks.check_continues(archives, Segment(9, 20, "0" * 64), "key")
 
 
 def test_a_statement_is_for_this_log_and_comes_from_its_signer(own_rig):
