@@ -14,7 +14,8 @@ test:
 
 test-faults:
 	@bash scripts/setup.sh tests
-	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile tests/faults
+	TMPDIR="$$(bash scripts/test_folder.sh)" $(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile \
+		--override-ini tmp_path_retention_count=1 tests/faults
 
 test-install: setup
 	$(BIN)/pytest tests/install --timeout 1200

@@ -5,10 +5,11 @@ import json
 import os
 import secrets
 import shutil
+import sys
+import tempfile
 import threading
 from contextlib import ExitStack, closing, contextmanager, suppress
 from datetime import datetime, timedelta
-from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -22,13 +23,14 @@ from appliance.dev.layout import DevFolder
 from appliance.dev.simulators import simulated_hsm, simulated_tpm
 from appliance.gateway.settings import GatewaySettings
 from attestation.errors import GecError
-from tests.support import forks
 from tests.support.caches import caching
 from tests.support.commands import gec, processes_where
+from tests.support.disks import disk_for_tests
 from tests.support.faults import patched
 from tests.support.memory import MemoryRig
 from tests.support.postgres import running_postgres
 from tests.support.rig import Rig
+from tests.support.services import service_host
 from tests.support.shell import forking_gec
 from tests.support.sign_in import stand_in_provider
 from tests.support.snapshots import check_paging
@@ -61,6 +63,21 @@ SLOWEST = (
 )
 
 
+def pytest_configure():
+    """Lets pytest cache the modules whose assertions it rewrites, which is half the work of collection."""
+    sys.dont_write_bytecode = False
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """Lets one worker at a time import a test file, so that the others find it in that cache."""
+    if not isinstance(collector, pytest.Module):
+        return (yield)
+    with collector.path.open() as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        return (yield)
+
+
 def pytest_collection_modifyitems(items):
     rank = {name: number for number, name in enumerate(SLOWEST)}
     items.sort(key=lambda item: rank.get(item.path.name, len(rank)))
@@ -74,7 +91,7 @@ def pytest_collection_finish():
 
 @pytest.fixture(scope="session", autouse=True)
 def caches(request):
-    with caching(certificates=not request.config.pluginmanager.has_plugin("tests.mutation.plugin")):
+    with caching(checks=not request.config.pluginmanager.has_plugin("tests.mutation.plugin")):
         yield
 
 
@@ -84,6 +101,20 @@ def vectors():
     if not folder.is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("GEC_VECTORS names no folder of test vectors")
     return folder
+
+
+@pytest.fixture(scope="session")
+def disk_folder():
+    with tempfile.TemporaryDirectory(prefix="gec-test-", dir=disk_for_tests()) as folder:
+        yield Path(folder)
+
+
+@pytest.fixture
+def on_disk(disk_folder, tmp_path_factory, monkeypatch):
+    """Puts the test's folders and kernels on a disk, so that a kill can fall inside a real sync."""
+    monkeypatch.setattr(
+        tmp_path_factory, "mktemp", lambda name, **_: Path(tempfile.mkdtemp(prefix=name, dir=disk_folder))
+    )
 
 
 @pytest.fixture(scope="session")
@@ -155,8 +186,6 @@ def forked_gec():
 
 @pytest.fixture(scope="session")
 def provision(tmp_path_factory, token, manufactured_tpm):
-    service = partial(forks.transparency_process, disposable=True)
-
     @contextmanager
     def make(keys=None, custody="hsm"):
         folder = DevFolder(tmp_path_factory.mktemp("appliance"))
@@ -176,7 +205,8 @@ def provision(tmp_path_factory, token, manufactured_tpm):
             yield folder, config
         remove_keys(own)
 
-    return make
+    with service_host() as service:
+        yield make
 
 
 @pytest.fixture(scope="session")
@@ -259,6 +289,12 @@ def recheck(rig, folder):
 @pytest.fixture(scope="session")
 def postgres():
     with running_postgres() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def disk_postgres():
+    with running_postgres(on_disk=True) as server:
         yield server
 
 

@@ -58,6 +58,7 @@ def check_kept(cast, permits, path):
     cast.hang_up()
 
 
+@pytest.mark.usefixtures("on_disk")
 def test_a_killed_kernel_keeps_every_acknowledged_transition(provision, tmp_path):
     """The TPM stays up, as in a machine where only the process dies."""
     permits = []
@@ -71,6 +72,7 @@ def test_a_killed_kernel_keeps_every_acknowledged_transition(provision, tmp_path
             check_kept(Cast(folder, at["grpc"]), permits, tmp_path / "audit")
 
 
+@pytest.mark.usefixtures("on_disk")
 def test_a_killed_development_appliance_takes_its_parts_along_and_recovers(tmp_path):
     folder = DevFolder(tmp_path / ("a long name, with = and # " * 5))
     with spawned(folder) as (process, ready):

@@ -110,10 +110,12 @@ def test_the_limit_holds_across_a_restart_and_the_end_of_summer_time(own_rig, sk
     assert sent_each_day(tmp_path / "audit", BERLIN) == [FITTING * AMOUNT] * 2
 
 
-def test_the_limit_holds_across_a_failover(provision, postgres, manufactured_tpm, tmp_path):
+def test_the_limit_holds_across_a_failover(provision, disk_postgres, manufactured_tpm, tmp_path):
     # These kernels run on the real clock, so the test uses a zone in which midnight is hours away.
     zone = BERLIN if 2 <= datetime.now(BERLIN).hour < 22 else ZoneInfo("Asia/Tokyo")
-    with cluster_of(provision, postgres, [manufactured_tpm(tmp_path / "tpm", 1)], signing="batch") as cluster:
+    with cluster_of(
+        provision, disk_postgres, [manufactured_tpm(tmp_path / "tpm", 1)], signing="batch"
+    ) as cluster:
 
         def fail_over():
             cluster.primary.process.kill()

@@ -33,7 +33,7 @@ from tests.support.feed import HOLDS, REVOKED, Poller
 from tests.support.load import check_logged, under_load
 from tests.support.outcomes import denied
 from tests.support.outside import Witness, own_service, trust_with
-from tests.support.ports import free_port
+from tests.support.ports import free_port, plain_get
 from tests.support.postgres import configure, execute
 from tests.support.rig import CHECK, REQUEST, https_client
 from tests.support.rollback import confirm_parties, sign_recovery
@@ -56,7 +56,8 @@ def other_tpms(tmp_path_factory, manufactured_tpm):
 
 
 @pytest.fixture
-def make_cluster(provision, postgres, other_tpms):
+def make_cluster(request, provision, other_tpms):
+    postgres = request.getfixturevalue("disk_postgres" if "on_disk" in request.fixturenames else "postgres")
     with ExitStack() as stack:
         yield lambda shadows=1, **settings: stack.enter_context(
             cluster_of(provision, postgres, other_tpms[:shadows], **settings)
@@ -68,6 +69,7 @@ def stored(cluster, sql="SELECT max(size) FROM checkpoints"):
 
 
 @pytest.mark.timeout(300)
+@pytest.mark.usefixtures("on_disk")
 def test_a_killed_primary_loses_nothing_and_one_audit_spans_all_keys(make_cluster, tmp_path):
     cluster = make_cluster(2, signing="batch")
     primary, (first, second) = cluster.primary, cluster.shadows
@@ -123,6 +125,7 @@ def test_a_killed_primary_loses_nothing_and_one_audit_spans_all_keys(make_cluste
     assert cluster.booking()
 
 
+@pytest.mark.usefixtures("on_disk")
 def test_a_primary_that_is_paused_and_resumed_after_the_promotion_commits_nothing(
     make_cluster, tmp_path, capfd
 ):
@@ -162,7 +165,7 @@ def test_the_metrics_show_whether_a_shadow_follows_the_log(witnessed):
     shadow = replace(own, kernel_key=Jwk.of(key.public_key()), shadow_of=own.kernel_key).sign(root)
 
     def shows(*lines):
-        text = httpx.get(f"http://{listen}/metrics", trust_env=False).text
+        text = plain_get(f"http://{listen}/metrics")
         return all(f"{each}\n" in text for each in lines)
 
     labels = '{number="1",part="shadow"}'

@@ -8,6 +8,8 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 
+import pytest
+
 from appliance.client import Client
 from appliance.dev.seeding import seed
 from attestation.errors import Denied, Unavailable
@@ -34,6 +36,7 @@ def load(cast, mandate, stop):
                     session.transition(RANDOM.choice([CHECK, REVISE]))
 
 
+@pytest.mark.usefixtures("on_disk")
 def test_the_collector_has_every_row_after_ten_kills_of_each_side(provision, tmp_path):
     address, stop = f"127.0.0.1:{free_port()}", threading.Event()
     with provision() as (folder, _), collecting() as collector, ExitStack() as running:

@@ -3,14 +3,13 @@
 import asyncio
 import time
 
-import httpx
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 
 from appliance.runtime import supervisor
 from appliance.service import health
 from appliance.telemetry.settings import TelemetrySettings
 from tests.support.commands import gec
-from tests.support.ports import free_port
+from tests.support.ports import free_port, plain_get
 from tests.support.waiting import wait_for
 
 
@@ -23,7 +22,7 @@ def test_a_hung_writer_fails_every_health_check_and_a_long_queue_fails_none(own_
 
     def reports():
         checked = rig.wait(checks.Check(HealthCheckRequest(), None)).status == HealthCheckResponse.SERVING
-        plain = httpx.get(f"http://{listen}/health", trust_env=False).text.strip()
+        plain = plain_get(f"http://{listen}/health").strip()
         return operator.get_status().serving, checked, plain
 
     watching = rig.submit(rig.kernel.watch(asyncio.Event()))
@@ -31,6 +30,7 @@ def test_a_hung_writer_fails_every_health_check_and_a_long_queue_fails_none(own_
         queued = [rig.ledger.run(lambda _: time.sleep(0.05)) for _ in range(60)]
         while not queued[-1].done():
             assert reports() == (True, True, "serving")
+            time.sleep(0.02)
         release = rig.stall(60)
         try:
             wait_for(lambda: reports() == (False, False, "failed: writer"))

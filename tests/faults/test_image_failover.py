@@ -23,7 +23,7 @@ from tests.support.commands import gec_json
 from tests.support.deployer import Deployer, succeeded
 from tests.support.image_cluster import image_cluster
 from tests.support.load import check_logged, under_load
-from tests.support.postgres import PASSWORD, execute
+from tests.support.postgres import PASSWORD, execute, running_postgres
 from tests.support.rig import CANCEL, CHECK, LATER_PHASES
 from tests.support.rollback import confirm_parties, request_in
 from tests.support.succession import make_shares, recover, take_backup
@@ -38,6 +38,13 @@ KEEP_MESSAGES = """
     CREATE TABLE kept (message BYTEA);
     CREATE RULE keep AS ON INSERT TO key_messages DO ALSO INSERT INTO kept VALUES (NEW.message)
 """
+
+
+@pytest.fixture(scope="module")
+def tls_postgres():
+    """Keeps the database on a disk, so that a kill under load can fall inside a real sync."""
+    with running_postgres(tls_for="127.0.0.1", on_disk=True) as server:
+        yield server
 
 
 @pytest.fixture

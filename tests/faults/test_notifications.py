@@ -90,6 +90,7 @@ def test_the_end_of_each_certificate_is_announced_once_at_each_stage(own_rig, tm
         }
 
 
+@pytest.mark.usefixtures("on_disk")
 def test_gec_dev_sends_the_same_message_again_after_kill_9(dev_folder, tmp_path):
     with receiving(tmp_path) as receiver:
         receiver.configure_dev(folder := dev_folder(tmp_path / "dev"))

@@ -159,6 +159,7 @@ def check_rest(bank, cents):
     assert [bank.sent(each) for each in (too_much, last, further)] == [0, 1, 0]
 
 
+@pytest.mark.usefixtures("on_disk")
 def test_a_payment_is_sent_once_at_whichever_step_the_kernel_is_killed(provision, shop, tmp_path):
     with provision() as (folder, _), ExitStack() as parts:
         machine, https = Machine(folder, None), loopback()

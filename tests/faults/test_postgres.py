@@ -100,7 +100,7 @@ def test_a_new_kernel_starts_its_log_there(provision, postgres, tmp_path):
 
 
 def test_a_server_that_crashes_under_load_gives_clear_refusals_and_loses_nothing(make_rig, tmp_path):
-    with running_postgres() as server, make_rig(server.adopt) as rig:
+    with running_postgres(on_disk=True) as server, make_rig(server.adopt) as rig:
         agent = Client(rig.grpc, rig.trust, rig.key("agent"), allow_simulated=True, timeout=3)
         with agent, under_load([agent.open_session(rig.engage()[1]) for _ in range(4)]) as load:
             for _ in range(2):

@@ -38,6 +38,7 @@ PRELOADED = [
         "anyio._backends._asyncio",
         "httpcore",
         "typer._adapters",
+        "uvicorn.lifespan.off",
         "tests.soak.faulty",
         "tests.support.guest",
         # This module must be imported last.
@@ -170,12 +171,10 @@ def run(arguments, timeout, **options):
 
 
 @contextmanager
-def transparency_process(folder, issuers, address, *, disposable=False):
-    """Runs a transparency service as `gec dev` does. A `disposable` one is killed, which saves the wait."""
+def transparency_process(folder, issuers, address):
+    """Runs a transparency service as `gec dev` does."""
     options = f"--dir={folder}", *(f"--issuer={each}" for each in issuers), f"--listen={address}", "--json"
     with forked(["transparency", "serve", *options]) as (process, out, errors):
         wait_for(lambda: out.read_text().endswith("\n") or not process.is_alive())
         yield json.loads(out.read_text())["url"]
         assert "Traceback" not in errors.read_text(), errors.read_text()
-        if disposable:
-            process.kill()

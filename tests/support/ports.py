@@ -1,7 +1,10 @@
 import atexit
 import random
 import socket
+import ssl
 from contextlib import ExitStack
+
+import httpx
 
 # These ports are below the range that Linux assigns to outgoing connections and to binds of port 0.
 PORTS = range(20_000, 32_768)
@@ -20,3 +23,8 @@ def free_port():
             atexit.register(attempt.pop_all().close)
             return port
     raise AssertionError("no port is free")
+
+
+def plain_get(url):
+    """Returns the text at an http URL. By default, httpx would first load every public CA."""
+    return httpx.get(url, trust_env=False, verify=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)).text

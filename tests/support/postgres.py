@@ -20,6 +20,7 @@ from appliance.dev.provisioning import write_toml
 from appliance.runtime.backup import migrate
 from appliance.runtime.config import DatabaseSettings, load_config
 from attestation.encoding import keys
+from tests.support.disks import disk_for_tests
 from tests.support.outside import certify, new_authority, write_chain
 from tests.support.ports import free_port
 from tests.support.tee import now
@@ -95,9 +96,9 @@ class Postgres:
 
 
 @contextmanager
-def running_postgres(tls_for=None):
+def running_postgres(tls_for=None, *, on_disk=False):
     """`tls_for` is the address in the server's certificate, if it is to accept TLS on loopback."""
-    with tempfile.TemporaryDirectory(prefix="gec-pg-") as folder:
+    with tempfile.TemporaryDirectory(prefix="gec-pg-", dir=disk_for_tests() if on_disk else None) as folder:
         server = Postgres(Path(folder))
         server.start_with_tls(tls_for) if tls_for else server.start()
         try:

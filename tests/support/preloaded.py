@@ -1,5 +1,27 @@
-"""The fork server imports this last, so that no forked process collects garbage among the loaded modules."""
+"""Does once in the fork server what each forked process would repeat. The server imports this last."""
 
 import gc
+import ssl
 
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.serialization import load_pem_public_key
+
+from appliance.api.http.console import page_routes
+from appliance.custody import code
+from attestation.encoding import keys
+from tests.support.caches import for_every_process
+from tests.support.commands import offline
+
+for replacement in for_every_process():
+    setattr(*replacement)
+code.code_digest()
+
+# The first use of each of these fills tables in OpenSSL, re, typer or pydantic.
+ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+load_pem_public_key(keys.public_pem(Ed25519PrivateKey.from_private_bytes(bytes(32)).public_key()).encode())
+page_routes()
+# Without an issuer, the command stops as soon as it has parsed its options.
+offline("transparency", "serve", "--dir=unused", "--json")
+
+# No forked process needs to collect garbage among the loaded modules.
 gc.freeze()
