@@ -33,7 +33,7 @@ from attestation.platforms.tpm_structures import NO_DA, USER_WITH_AUTH
 
 AK_HANDLES = {"own": 0x81018001, "gce": 0x81018002, "azure": 0x81000003}
 GCE_AK_CERTIFICATE, GCE_AK_TEMPLATE = 0x01C10000, 0x01C10001
-EK_KIND = "EK-RSA2048"
+EK_KIND, EK_HANDLE = "EK-RSA2048", 0x81010001
 # PCR 10 is excluded because the operating system's own measurements can change it at any time.
 QUOTED_PCRS = (*range(10), *range(11, 16))
 # The TPM's vendor string property, for which tpm2-pytss has no constant, and swtpm's value for it.
@@ -160,15 +160,15 @@ class Tpm:
         credential specifies.
         """
         with self.connected() as tpm:
-            endorsement_key, session = tpm.primary(_ek_template(tpm)[1]), tpm.session()
-            tpm.esapi.policy_secret(ESYS_TR.ENDORSEMENT, session, expiration=0)
-            keys = tpm.attestation_key(), endorsement_key
-            blobs = TPM2B_ID_OBJECT(credential), TPM2B_ENCRYPTED_SECRET(seed)
-            try:
-                return bytes(tpm.esapi.activate_credential(*keys, *blobs, session2=session))
-            except TSS2_Exception as error:
-                if not is_refusal(error):
-                    raise
+            for endorsement_key in _endorsement_keys(tpm):
+                tpm.esapi.policy_secret(ESYS_TR.ENDORSEMENT, session := tpm.session(), expiration=0)
+                keys = tpm.attestation_key(), endorsement_key
+                blobs = TPM2B_ID_OBJECT(credential), TPM2B_ENCRYPTED_SECRET(seed)
+                try:
+                    return bytes(tpm.esapi.activate_credential(*keys, *blobs, session2=session))
+                except TSS2_Exception as error:
+                    if not is_refusal(error):
+                        raise
         return b""
 
     def read_pcrs(self, indices: Iterable[int]) -> dict[int, bytes]:
@@ -233,6 +233,25 @@ def selection(indices: Iterable[int]) -> str:
 def is_refusal(error: Any) -> bool:
     """Returns whether the error came from the TPM itself and is not a warning to retry."""
     return bool(error.rc >> 16 == 0 and (error.fmt1 or error.rc & TPM2_RC.WARN != TPM2_RC.WARN))
+
+
+def _endorsement_keys(tpm: TpmConnection) -> Iterator[Any]:
+    """
+    Yields the persistent endorsement key, if the TPM has one, and then the key from the template.
+
+    Deriving an RSA key is slow, but the TPM's owner may have stored any other key at the usual handle.
+    """
+    template = _ek_template(tpm)[1]
+    if tpm.has(EK_HANDLE):
+        key = tpm.esapi.tr_from_tpmpublic(EK_HANDLE)
+        if _kind_of(tpm.esapi.read_public(key)[0]) == _kind_of(template):
+            yield key
+    yield tpm.primary(template)
+
+
+def _kind_of(public: Any) -> tuple[int, int, bytes]:
+    area = public.publicArea
+    return int(area.type), int(area.objectAttributes), bytes(area.authPolicy)
 
 
 def _ek_template(tpm: TpmConnection) -> tuple[Any, Any]:

@@ -6,17 +6,21 @@ import pytest
 from msgspec.structs import replace
 from pkcs11 import Attribute, KeyType, Mechanism, ObjectClass
 from tpm2_pytss import ESAPI, TCTILdr
-from tpm2_pytss.constants import TPM2_CAP, TPM2_HC
+from tpm2_pytss.constants import ESYS_TR, TPM2_CAP, TPM2_HC
+from tpm2_pytss.types import TPM2B_PUBLIC
+from tpm2_pytss.utils import NVReadEK, create_ek_template
 
 from appliance.custody.measurements import Measurements
 from appliance.custody.platform_key import certify_platform_key, cosign
 from appliance.custody.settings import Custody
 from appliance.custody.tokens.hsm import HsmKey
-from appliance.custody.tpm import Tpm
+from appliance.custody.tpm import EK_HANDLE, EK_KIND, Tpm, TpmConnection
 from appliance.dev.simulators import simulated_tpm
 from appliance.runtime.provisioning import initialize
 from appliance.runtime.state_folder import StateFolder
 from attestation.errors import AlreadyExists, Unavailable
+from attestation.platforms.activation import check_activation
+from attestation.platforms.certificates import X509
 from attestation.records.identity.evidence import CODE_PCR, RUNTIME_PCR, Measurement, replay
 
 
@@ -100,6 +104,25 @@ def test_a_thousand_quotes_with_failures_leave_no_handle(tpm_settings):
     with TCTILdr(*tpm_settings.tcti.split(":")) as tcti, ESAPI(tcti) as context:
         for first in TPM2_HC.TRANSIENT_FIRST, TPM2_HC.LOADED_SESSION_FIRST:
             assert list(context.get_capability(TPM2_CAP.HANDLES, first, 16)[1].data.handles) == []
+
+
+def test_activation_uses_the_persistent_endorsement_key(tpm_settings, monkeypatch):
+    tpm = Tpm(tpm_settings)
+    monkeypatch.setattr(TpmConnection, "primary", lambda *_: pytest.fail("the key was derived again"))
+    check_activation(X509.read(tpm.ek_certificate()).key, tpm.attestation_key(), tpm.activate_credential)
+
+
+@pytest.mark.parametrize("stored", ["nothing", "another kind of key", "another key of the same template"])
+def test_activation_derives_an_endorsement_key_that_is_not_persistent(tpm_settings, stored):
+    with (tpm := Tpm(tpm_settings)).connected() as use:
+        use.esapi.evict_control(ESYS_TR.OWNER, use.esapi.tr_from_tpmpublic(EK_HANDLE), EK_HANDLE)
+        templates = {
+            "another kind of key": TPM2B_PUBLIC.parse("ecc256"),
+            "another key of the same template": create_ek_template(EK_KIND, NVReadEK(use.esapi))[1],
+        }
+        if stored in templates:
+            use.esapi.evict_control(ESYS_TR.OWNER, use.primary(templates[stored], ESYS_TR.OWNER), EK_HANDLE)
+    check_activation(X509.read(tpm.ek_certificate()).key, tpm.attestation_key(), tpm.activate_credential)
 
 
 def test_the_runtime_log_survives_a_restart_and_a_crash_before_the_extension(
