@@ -3,7 +3,7 @@
 from functools import partial
 
 from attestation.verify import verify_audit
-from tests.appliance.guest.test_succession import new_machine, serving, trust
+from tests.appliance.guest.test_succession import serving, trust
 from tests.bench.archive import check_authority
 from tests.faults.test_archive import mandates
 from tests.support import guest
@@ -22,7 +22,7 @@ main()
 """
 
 
-def test_an_archived_log_moves_to_a_new_machine_and_one_audit_verifies(deployer, tmp_path):
+def test_an_archived_log_moves_to_a_new_machine_and_one_audit_verifies(deployer, new_machine, tmp_path):
     folder = tmp_path / "archive"
     with patched(guest, "main", partial(exec, DROPS_AT_ONCE, {})), serving(deployer) as old:
         with parties(deployer, old.address) as cast:
@@ -31,7 +31,7 @@ def test_an_archived_log_moves_to_a_new_machine_and_one_audit_verifies(deployer,
             cast.operator.archive.sign(folder, role="OPERATOR")
             [segment] = cast.auditor.archive.sign(folder, role="AUDITOR").signed
             wait_for(lambda: cast.auditor.archive.status().dropped_size == segment.size)
-        with guest.booted(machine := new_machine(deployer)) as new:
+        with guest.booted(machine := new_machine()) as new:
             trust(deployer, old.image, machine)
             succeeded(move(deployer, old.address, new.address))
             assert "serving" in new.next()

@@ -3,7 +3,6 @@
 import shutil
 from contextlib import contextmanager
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -54,12 +53,6 @@ def serving(deployer, *options, pin="", **settings):
         yield guest
 
 
-def new_machine(deployer, name="new"):
-    (path := deployer.path / name).mkdir()
-    shutil.copy(deployer.path / "config.img", path)
-    return SimpleNamespace(path=path)
-
-
 def trust(deployer, image, *machines):
     roots = tpm_roots(deployer.path, *(each.path for each in machines))
     deployer.trust(image, kernels=certificates(deployer), tpm_roots=roots)
@@ -69,7 +62,7 @@ def lose_connection(*_):
     raise Unavailable("the connection is lost")
 
 
-def test_a_lost_machine_is_recovered_and_nothing_removed_since_comes_back(deployer, tmp_path):
+def test_a_lost_machine_is_recovered_and_nothing_removed_since_comes_back(deployer, new_machine, tmp_path):
     (secret := tmp_path / "secret").write_text("a secret file")
     with serving(deployer, f"--secret=token={secret}", secret_files=["token"]) as old:
         with parties(deployer, old.address) as cast:
@@ -90,7 +83,7 @@ def test_a_lost_machine_is_recovered_and_nothing_removed_since_comes_back(deploy
     shutil.rmtree(deployer.path / "state")
     assert PASSPORT not in Path(backup).read_bytes()
 
-    machine = new_machine(deployer)
+    machine = new_machine()
     with booted(machine) as new:
         trust(deployer, old.image | {"configurations": ["1" * 64]}, machine)
         with patched(RemoteCandidate, "deliver", lambda *_: pytest.fail("the key was sent")):
@@ -146,7 +139,9 @@ def test_a_lost_machine_is_recovered_and_nothing_removed_since_comes_back(deploy
 
 
 @pytest.mark.parametrize("place", ["on the state disk", "shared"])
-def test_with_an_hsm_a_backup_has_no_way_to_the_token_and_recovers(deployer, hsm, place, tmp_path):
+def test_with_an_hsm_a_backup_has_no_way_to_the_token_and_recovers(
+    deployer, new_machine, hsm, place, tmp_path
+):
     (secret := tmp_path / "secret").write_text("a client key")
     settings = {"hsm": table(hsm)} if place == "shared" else {"key_custody": "hsm"}
     pin, given = hsm.pin_file.read_text() if place == "shared" else "", f"--secret=client={secret}"
@@ -158,7 +153,7 @@ def test_with_an_hsm_a_backup_has_no_way_to_the_token_and_recovers(deployer, hsm
     drill = succeeded(gec_json("recovery", "check", backup, "--trust", deployer.folder.trust, *shares))
     counts = drill["secret_files"], drill["zone_b_keys"], drill["keys_not_included"]
     assert counts == ((0, 0, 1) if place == "shared" else (0, 1, 0))
-    with booted(machine := new_machine(deployer)) as new:
+    with booted(machine := new_machine()) as new:
         trust(deployer, old.image, machine)
         assert "--secret client" in recover(deployer, backup, new.address, old.shares, input=pin)[1]["reason"]
         succeeded(recover(deployer, backup, new.address, old.shares, given, input=pin))
@@ -171,11 +166,11 @@ def test_with_an_hsm_a_backup_has_no_way_to_the_token_and_recovers(deployer, hsm
             assert cast.audit(tmp_path / "audit").key_custody == "hsm"
 
 
-def test_a_move_loses_nothing_and_leaves_one_machine_at_every_step(deployer, tmp_path):
+def test_a_move_loses_nothing_and_leaves_one_machine_at_every_step(deployer, new_machine, tmp_path):
     (other_key := tmp_path / "other.pem").write_text(
         keys.private_pem(ec.generate_private_key(ec.SECP256R1()))
     )
-    with serving(deployer) as old, booted(machine := new_machine(deployer)) as new:
+    with serving(deployer) as old, booted(machine := new_machine()) as new:
         trust(deployer, old.image, machine)
         assert "copy that file" in move(deployer, old.address, new.address, "--out", tmp_path)[1]["reason"]
         for options in [], ["--approval-key", other_key]:
@@ -198,7 +193,7 @@ def test_a_move_loses_nothing_and_leaves_one_machine_at_every_step(deployer, tmp
     with booted(deployer) as old_again, booted(machine) as new:
         assert ("handed its log over" in old_again.said, "waiting" in new.said) == (True, True)
         assert "handed its log over" in deployer.verify(old_again.address)[1]["reason"]
-        with booted(third := new_machine(deployer, "third")) as rival:
+        with booted(third := new_machine()) as rival:
             trust(deployer, old.image, machine, third)
             assert "and no other" in move(deployer, old_again.address, rival.address)[1]["reason"]
         with patched(StateFolder, "save_certificate", lose_connection):
@@ -230,14 +225,14 @@ def test_a_move_loses_nothing_and_leaves_one_machine_at_every_step(deployer, tmp
         assert "has moved to a new machine, and was interrupted" in old_again.said
 
 
-def test_with_an_hsm_a_move_needs_the_token_that_has_the_zone_b_keys(deployer, hsm, tmp_path):
+def test_with_an_hsm_a_move_needs_the_token_that_has_the_zone_b_keys(deployer, new_machine, hsm, tmp_path):
     pin = hsm.pin_file.read_text()
     with serving(deployer, pin=pin, hsm=table(hsm)) as old:
         with parties(deployer, old.address) as cast:
             so_id, name = attach(cast)
-        machine, roots = new_machine(deployer), tpm_roots(deployer.path)
+        machine, roots = new_machine(), tpm_roots(deployer.path)
         elsewhere = deployer.configure(deployer.values, key_custody="hsm")
-        with booted(other := new_machine(deployer, "other")) as new:
+        with booted(other := new_machine()) as new:
             deployer.trust(old.image, elsewhere, tpm_roots=[*roots, *tpm_roots(other.path)])
             assert "must use the same one" in move(deployer, old.address, new.address)[1]["reason"]
         with booted(machine) as new:
