@@ -34,6 +34,8 @@ ROLES = {
     "gec": Role.GEC,
 }
 ACTORS = (*ROLES, "identity", "other-identity", "stranger")
+# These have no part in any scene's object.
+BYSTANDERS = "operator", "other-principal", "auditor", "regulator", "audit-principal", "gec", "other-identity"
 HOUR = timedelta(hours=1)
 
 
@@ -42,14 +44,17 @@ class Caught(Exception):
 
 
 class Scene:
-    def __init__(self, tools, peer):
+    def __init__(self, tools, peer, crowd=None):
+        """The bystanders are those of the scene `crowd`, if it is given. The test must not change them."""
         self.tools, self.rig, self.peer, self.tag = tools, tools.rig, peer, secrets.token_hex(4)
-        self.key = cache(self._key)
+        self.key, self._crowd = cache(self._key), crowd or self
 
     def name(self, actor):
-        return f"{actor}-{self.tag}"
+        return f"{actor}-{(self._crowd if actor in BYSTANDERS else self).tag}"
 
     def _key(self, actor):
+        if actor in BYSTANDERS and self._crowd is not self:
+            return self._crowd.key(actor)
         key = Ed25519PrivateKey.generate()
         if actor in ROLES:
             self.rig.operator.register_party(self.name(actor), key.public_key(), [ROLES[actor]])

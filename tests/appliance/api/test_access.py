@@ -6,6 +6,7 @@ import secrets
 import uuid
 from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import grpc
@@ -348,8 +349,13 @@ def stage(make_rig, shop, tmp_path_factory):
         introduce(rig, peer)
         # Otherwise the unregistered callers of so many methods would exhaust the quota of recorded refusals.
         rig.ledger._refusals._per_minute = 10_000
-        yield lambda: Scene(tools, peer), rig, apps[0]
+        yield partial(Scene, tools, peer), rig, apps[0]
         rig.audit(tmp_path_factory.mktemp("access") / "audit")
+
+
+@pytest.fixture(scope="module")
+def crowd(stage):
+    return stage[0]()
 
 
 def send(rig, request, proof):
@@ -402,8 +408,8 @@ def test_each_method_and_route_has_a_row(stage):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_a_method_refuses_all_but_those_of_its_row(stage, name):
-    scene, rig = stage[0](), stage[1]
+def test_a_method_refuses_all_but_those_of_its_row(stage, crowd, name):
+    scene, rig = stage[0](crowd), stage[1]
     for actor in sorted(set(ACTORS) - allowed_in(name)):
         request, key = scene.request(name, actor, CALLS[name]), scene.key(actor)
         size = rig.log.durable_size
