@@ -110,6 +110,7 @@ UNCLEAR = {
     "huge": (LIST.ljust(2 * mcp_requests.MAX_BODY_BYTES) + PAY,),
     "other method in header": (LIST, {"Mcp-Method": "tools/call"}),
     "other name in header": (message("tools/call", name="look"), {"Mcp-Name": "pay"}),
+    "repeated header": (LIST, {"Mcp-Method": "tools/list", "mcp-method": "tools/call"}),
     "other charset": (LIST, {"Content-Type": "application/json; charset=utf-7"}),
     "compressed": (LIST, {"Content-Encoding": "gzip"}),
     "GET with a body": (PAY, {}, "GET"),

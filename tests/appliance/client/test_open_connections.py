@@ -94,6 +94,13 @@ def test_a_request_that_is_completed_after_a_revocation_is_refused(connection):
     assert b"acd-refused" not in dict(connection.sent[0]["headers"])
 
 
+def test_a_request_that_its_sender_abandons_is_refused_although_the_signed_body_has_arrived(connection):
+    app, order = connection.guarded(pay), request(b"order", more=True)
+    for end, status in (request(), 200), ({"type": "http.disconnect"}, 400):
+        headers = connection.session.acd_headers("GET", BANK, body=b"order")
+        assert connection.run(app, order, end, headers=headers)[0] == status
+
+
 def test_a_websocket_is_closed_at_the_first_message_after_a_revocation(connection):
     seen = []
 

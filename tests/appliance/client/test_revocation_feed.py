@@ -11,12 +11,12 @@ from msgspec.structs import replace
 from starlette.responses import PlainTextResponse
 
 from appliance.client import AcdMiddleware, Provider, mandate_id
-from appliance.client.provider import feed
+from appliance.client.provider import admission, feed
 from appliance.client.provider.cache import Instant
 from appliance.client.site import Site
 from appliance.wire import routes
 from attestation.encoding import jose, keys
-from attestation.errors import Malformed, Unavailable, VerificationError
+from attestation.errors import Malformed, Overloaded, Unavailable, VerificationError
 from attestation.records.exchange import acd, security_events
 from attestation.records.identity.kia_revocation import KiaRevocation
 from tests.support.faults import fail, patched
@@ -190,14 +190,48 @@ def test_an_answer_that_a_revocation_overtakes_counts_from_its_request(
     assert [first, bank.pay()] == expected
 
 
-def test_a_revocation_in_the_providers_trust_file_ends_a_cached_record(rig, tmp_path):
+@pytest.mark.parametrize("subject", ["key", "manifest"])
+def test_a_revocation_in_the_providers_trust_file_ends_a_cached_record(rig, tmp_path, subject):
     operator, later = keys.Jwk.of(rig.key("operator").public_key()), rig.now() + timedelta(seconds=40)
-    revoked = KiaRevocation(1, operator, "key", rig.kernel_id, later, "It has leaked")
+    name = rig.kernel_id if subject == "key" else rig.log.state.require_identity().manifest.hash
+    revoked = KiaRevocation(1, operator, subject, name, later, "It has leaked")
     trust = dataclasses.replace(rig.trust, revocations=(revoked,))
     bank, caller = Bank(rig, tmp_path, trust, poll_interval=timedelta()), rig.key("agent").public_key()
     assert bank.pay() == 200
     with patched(feed.times, "or_now", lambda _: later), pytest.raises(VerificationError, match="leaked"):
         bank.provider.admit(bank.session.acd_base_uri, keys.fingerprint(caller))
+
+
+@pytest.mark.parametrize(
+    ("marker", "words"),
+    [(routes.REVOCATIONS, "has not answered an earlier poll"), (acd.WELL_KNOWN_PATH, "too many compliance")],
+)
+def test_a_request_does_not_wait_for_ever_behind_a_slow_one(rig, tmp_path, marker, words):
+    with patched(admission, "MAX_HANDSHAKES", 1):
+        bank, refusals = Bank(rig, tmp_path, poll_interval=timedelta()), []
+    if marker == acd.WELL_KNOWN_PATH:
+        bank.session = rig.agent.open_session(bank.mandate)
+
+    def overtaken(send):
+        with answering("/", fail), patched(bank.provider, "_timeout", 0), pytest.raises(Overloaded) as caught:
+            bank.provider.admit(bank.session.acd_base_uri, keys.fingerprint(rig.key("agent").public_key()))
+        refusals.append(str(caught.value))
+        return send()
+
+    with answering(marker, overtaken):
+        assert bank.pay() == 200
+    assert [words in each for each in refusals] == [True]
+
+
+def test_a_poll_does_not_wait_for_ever_while_another_attests_the_kernel():
+    def attest():
+        with pytest.raises(Overloaded, match="still being attested"):
+            polled.status(None)
+        fail()
+
+    polled = feed.Feed(attest, None, timeout=0)
+    with pytest.raises(Unavailable, match="injected"):
+        polled.status(None)
 
 
 @pytest.mark.parametrize("interval", [5, timedelta(seconds=26), timedelta(seconds=-1)])
