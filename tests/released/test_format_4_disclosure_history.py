@@ -8,11 +8,15 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from msgspec import structs
 
 from appliance.disclosure.history import read_history
+from attestation.encoding.keys import Jwk
 from attestation.errors import VerificationError
-from attestation.records.exchange.acd_history import HistoryQuery, HistoryScope
+from attestation.records.exchange.acd_history import HistoryQuery, HistoryRecord, HistoryScope
 from attestation.records.identity.kia_revocation import KiaRevocation
+from attestation.records.identity.succession import Handover
 from attestation.verify import load_trust, verify_disclosure_history
 from tests.support.commands import gec
 from tests.support.released import LATER, opened
@@ -51,6 +55,32 @@ def test_another_kernels_trust_file_refuses_the_history():
     text, trust = (FOLDER / "history.json").read_text(), load_trust(FOLDER.parent / "4/trust.toml")
     with pytest.raises(VerificationError, match="not signed by a trusted kernel"):
         verify_disclosure_history(text, trust, at=LATER, allow_simulated=True)
+
+
+def test_a_trusted_kernel_cannot_sign_the_history_of_another_log():
+    trust, key = load_trust(FOLDER / "trust.toml"), Ed25519PrivateKey.generate()
+    record, _ = HistoryRecord.verified((FOLDER / "history.json").read_text(), trust.kernels[0].lineage)
+    other = structs.replace(trust.kernels[0], kernel_key=Jwk.of(key.public_key()))
+    both = replace(trust, kernels=[*trust.kernels, other])
+    with pytest.raises(VerificationError, match="of another log than its signer's"):
+        verify_disclosure_history(record.sign(key), both, at=LATER, allow_simulated=True)
+
+
+def test_a_key_cannot_sign_a_history_for_an_entry_after_its_retirement():
+    text, trust = (FOLDER / "history.json").read_text(), load_trust(FOLDER / "trust.toml")
+    first, successor = trust.kernels[0], Jwk.of(Ed25519PrivateKey.generate().public_key())
+    index = HistoryRecord.verified(text, first.lineage)[0].log_index
+
+    def retired_at(size):
+        handover = Handover(1, first.kernel_key, successor, size, "0" * 64, LATER)
+        rotated = replace(
+            trust, kernels=[structs.replace(first, kernel_key=successor, succession=(handover,))]
+        )
+        return verify_disclosure_history(text, rotated, at=LATER, allow_simulated=True)
+
+    assert retired_at(index + 1).kernel_id == first.kernel_key.fingerprint
+    with pytest.raises(VerificationError, match="was retired before it signed this entry"):
+        retired_at(index)
 
 
 def test_the_command_shows_each_span_and_that_only_the_signature_was_checked():

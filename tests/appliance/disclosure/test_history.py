@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from appliance.client import Role, mandate_id
 from appliance.disclosure import history as reading
+from appliance.kernel.disclosure import inspections as decisions
 from appliance.ledger.reader import LogReader
 from appliance.service import inspections
 from attestation.audit import store
@@ -240,6 +241,34 @@ def test_the_audit_rejects_a_history_that_stops_reading_before_a_change(own_rig,
     ):
         assert len(ask(own_rig, since=start)["spans"]) == 1
     with pytest.raises(VerificationError, match="leaves out entries"):
+        own_rig.audit()
+
+
+@in_memory
+@pytest.mark.false_log
+@pytest.mark.parametrize(("field", "step"), [("as_of", HOUR), ("log_size", 1)])
+def test_the_audit_rejects_a_history_from_after_its_own_entry(own_rig, field, step):
+    def later(query, sha256):
+        return acd_history.LoggedHistory(replace(query, **{field: getattr(query, field) + step}), sha256)
+
+    with patched(inspections, "LoggedHistory", later):
+        ask(own_rig, at=own_rig.now())
+    with pytest.raises(VerificationError, match="claims to be later than its own entry"):
+        own_rig.audit()
+
+
+@in_memory
+@pytest.mark.false_log
+def test_the_audit_rejects_a_history_that_is_logged_under_another_session(own_rig):
+    asked, other = (own_rig.engage()[2].session_id for _ in range(2))
+    access = decisions.access
+
+    def of_the_other(ctx, roles, _, history):
+        return access(ctx, roles, ctx.state.sessions[other], history)
+
+    with patched(decisions, "access", of_the_other):
+        ask(own_rig, session=asked)
+    with pytest.raises(VerificationError, match="is about another session than its entry"):
         own_rig.audit()
 
 

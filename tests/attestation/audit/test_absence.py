@@ -6,6 +6,7 @@ from dataclasses import replace
 from datetime import timedelta
 
 import pytest
+from msgspec import structs
 
 from appliance import examples
 from appliance.dev.layout import AGENT
@@ -15,7 +16,8 @@ from attestation.audit.absence.result import Period
 from attestation.audit.absence.rule import RuleFile
 from attestation.audit.result import AuditResult
 from attestation.audit.view.decisions import DecisionView
-from attestation.errors import Denied
+from attestation.errors import Denied, Malformed, VerificationError
+from attestation.rules.policies.cedar_syntax import MAX_LENGTH
 from tests.support.bank import AMEND, CANCEL, CREATE, LARGE, POLICY, SEND, Bank
 from tests.support.tools import CATALOGUE
 
@@ -30,7 +32,7 @@ def forbid(condition="true", action=SEND, principal="principal"):
     return f"forbid ({principal}, {scope}, resource) when {{ {condition} }};"
 
 
-def proof_of(rig, rule, since=None, until=None, **changes):
+def proof_of(rig, rule, since=None, until=None, edit=lambda row: row, **changes):
     """Checks a rule against the rig's log. `changes` replace fields of the audit's result."""
     view, log, rows = DecisionView(), rig.log, []
     with closing(History()) as history:
@@ -40,7 +42,7 @@ def proof_of(rig, rule, since=None, until=None, **changes):
         rows = sorted(map(view.renamed, [*rows, *view.unfinished()]), key=lambda row: row.log_index)
         result = AuditResult(rig.kernel_id, 2, True, index + 1, 0, 0, 1, "", entry.header.occurred_at)
         parsed, period = RuleFile.parse("the rule", rule), Period(since, until)
-        return prove(parsed, period, replace(result, **changes), rows, view.directory, history)
+        return prove(parsed, period, replace(result, **changes), map(edit, rows), view.directory, history)
 
 
 def outcome(*arguments, **options):
@@ -242,6 +244,29 @@ def test_a_period_includes_its_start_and_excludes_its_end(paid):
 
 def test_a_continuation_is_not_a_complete_log(paid):
     assert outcome(paid, forbid(FEWER_THAN_TWO), continued_from=5) == "LOG_INCOMPLETE"
+
+
+def test_an_action_whose_approvers_are_not_all_shown_is_undecided(paid):
+    def incomplete(row):
+        return structs.replace(row, missing=("approvers",)) if row.approvals else row
+
+    [obstacle] = proof_of(paid, forbid(FEWER_THAN_TWO), edit=incomplete).obstacles
+    assert obstacle.text.endswith("PAY-0002): the package does not show who approved it")
+
+
+@pytest.mark.parametrize("field", ["decision", "action"])
+def test_a_permit_without_its_request_is_not_skipped(paid, field):
+    with pytest.raises(VerificationError, match="permits an action without recording its request"):
+        proof_of(paid, forbid(FEWER_THAN_TWO), edit=lambda row: structs.replace(row, **{field: None}))
+
+
+def test_a_rule_has_the_size_limit_of_a_policy():
+    def parse(length):
+        return RuleFile.parse("the rule", forbid(" || ".join([f"context.{'a' * 1000}"] * (length // 1000))))
+
+    assert parse(2000).forbids
+    with pytest.raises(Malformed, match="the rule is too long"):
+        parse(MAX_LENGTH + 1000)
 
 
 def test_a_void_approval_is_not_counted(own_rig):

@@ -1,13 +1,22 @@
 """What a candidate bundle would have changed among the recorded decisions."""
 
+from dataclasses import replace
+
 import pytest
+from msgspec import structs
 
 from appliance.dev.layout import AGENT
+from attestation.audit.policy_replay.judging import CandidateEvaluator
+from attestation.audit.policy_replay.requests import Request, RequestReader
 from attestation.encoding import canonical
+from attestation.records.events import CallTransitionDecided
+from tests.support import policy_replay
 from tests.support.bank import ALONE, AMEND, CANCEL, CORRECT, EXAMPLE, LARGE, SEND, Bank
+from tests.support.faults import patched
 from tests.support.outcomes import denied, held
-from tests.support.policy_replay import replayed
+from tests.support.policy_replay import entries_of, replayed
 from tests.support.tools import CATALOGUE, PAY
+from tests.support.wired_bank import OTHER_TOOLS, PERFORMS, sending
 
 pytestmark = pytest.mark.in_memory
 
@@ -112,6 +121,17 @@ def test_a_limit_that_is_reached_only_by_the_time_of_the_approval_denies_the_req
     assert [(each.recorded.outcome, each.candidate.outcome) for each in early.changes] == [("held", "deny")]
 
 
+def test_an_approval_covers_only_the_reasons_and_the_approvers_of_its_hold(bank):
+    reader, judge = RequestReader(), CandidateEvaluator(bank.rig.log.state.require_policy()).judge
+    requests = [each for entry in entries_of(bank.rig) for each in reader.note(entry)]
+    first, approved, *_ = (each for each in requests if isinstance(each, Request) and each.hem_id)
+    hold = judge(first)
+    assert judge(approved, hold).verdict.outcome == "permit"
+    by_one = structs.replace(hold.verdict, approvers=None)
+    for lesser in replace(hold, reasons=frozenset({"POLICY:another"})), replace(hold, verdict=by_one):
+        assert judge(approved, lesser).verdict.deny_code == "HEM_CONTEXT_CHANGED"
+
+
 def test_a_new_group_is_judged_by_its_members_at_the_time(own_rig):
     bank = Bank(own_rig)
     bank.pay()
@@ -208,3 +228,19 @@ def test_a_call_and_the_transition_that_it_performs_are_one_request(wired_bank):
     rig = wired_bank.rig
     assert (replayed(rig).summary.decisions, replayed(rig).changes, replayed(rig).reasons) == (2, [], [])
     assert replayed(rig, (THRESHOLD, "amount > 2000000")).kinds == [("newly_permitted", "large-payments")]
+
+
+def test_a_call_is_not_judged_without_the_request_of_its_transition(wired_bank):
+    wired_bank.send(wired_bank.draft())
+    rest = [each for each in entries_of(wired_bank.rig) if not isinstance(each.event, CallTransitionDecided)]
+    with patched(policy_replay, "entries_of", lambda _: rest):
+        [reason] = replayed(wired_bank.rig).reasons
+    assert reason == "the package has no request for the transition that the tool send performs"
+
+
+def test_a_transition_is_not_newly_denied_if_the_tool_would_perform_another(wired_bank):
+    wired_bank.send(wired_bank.draft())
+    rig, tools = wired_bank.rig, OTHER_TOOLS | {"send": sending(PERFORMS | {"action": CANCEL})}
+    assert replayed(rig, more=forbid("true")).kinds == [("newly_denied", "new")]
+    found = replayed(rig, more=forbid("true"), tools=tools)
+    assert (found.changes, found.reasons) == ([], ["the candidate changes `performs` of the tool send"])

@@ -62,6 +62,14 @@ def test_a_table_behaves_like_a_dict_also_when_its_values_change_in_place(steps)
         assert (bool(table), [*table.items()], len(table)) == (bool(model), [*model.items()], len(model))
 
 
+def test_a_key_can_be_deleted_only_once():
+    table = Store().table("numbers", int, int)
+    table[1] = 1
+    del table[1]
+    with pytest.raises(KeyError):
+        del table[1]
+
+
 def test_a_table_keeps_few_values_in_memory_even_while_all_of_them_change():
     with closing(Store()) as store:
         table = store.mutable_table("lists", int, list[int])
