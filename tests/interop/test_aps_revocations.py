@@ -8,7 +8,9 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from appliance.client import Role, aps
+from attestation.encoding import canonical
 from attestation.errors import FailedPrecondition, Forbidden, Malformed
+from attestation.records.aps.revocation import MAX_BYTES, SIGNATURE_TAG
 from attestation.rules.aps import revocations
 from tests.support.faults import patched
 from tests.support.outcomes import denied
@@ -65,6 +67,27 @@ def test_a_change_to_any_member_of_a_record_is_refused(tools, make):
         with tools.rig.unchanged(), pytest.raises((Forbidden, Malformed)):
             submit(tools, json.dumps(record | change))
     assert submit(tools, json.dumps(record))
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"cascade_transaction_id": "sha256:" + "0" * 64}, "has been altered"),
+        ({"revocation_id": "sha256:" + "0" * 64}, "has been altered"),
+        ({"detail": "x" * MAX_BYTES}, "at most 3072 bytes"),
+    ],
+    ids=["cascade", "id", "size"],
+)
+def test_the_issuers_signature_does_not_excuse_a_wrong_id_or_an_oversized_record(tools, change, words):
+    record = json.loads(current(tools.hire().delegation, tools.root_key))
+
+    def signed(document):
+        signature = tools.root_key.sign(SIGNATURE_TAG + canonical.encode_without(document, "signature"))
+        return json.dumps(document | {"signature": signature.hex()})
+
+    with tools.rig.unchanged(), pytest.raises((Forbidden, Malformed), match=words):
+        submit(tools, signed(record | change))
+    assert submit(tools, signed(record))
 
 
 def test_the_record_of_a_legacy_delegation_gets_a_clear_error(tools):

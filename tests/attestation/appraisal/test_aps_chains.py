@@ -11,6 +11,7 @@ from attestation.encoding import canonical, dids, times
 from attestation.encoding.keys import Jwk
 from attestation.errors import Malformed, VerificationError
 from attestation.records.aps import claims, envelope_v1, receipts, receipts_v1
+from attestation.records.aps.envelope import Envelope
 from attestation.verify import verify_aps
 from tests.support.listed_kernel import ListedKernel
 
@@ -102,6 +103,20 @@ def test_a_receipt_must_be_dated_in_utc():
     body = receipts.body(CLOSED, DID, ACTION.references, "2030-01-01T09:00:00+09:00", ACTION.id)
     with pytest.raises(Malformed, match="issued_at must be in UTC"):
         receipts.verified(body | {"receipt_id": DIGEST, "sig": "00" * 64}, claims.Claims)
+
+
+def test_a_receipt_without_a_signature_must_have_the_later_profile():
+    body = receipts.body(CLOSED, DID, ACTION.references, times.show(NOW), ACTION.id)
+    with pytest.raises(Malformed, match="must have either `sig` or the profile"):
+        receipts.verified(body | {"receipt_id": DIGEST}, claims.Claims)
+
+
+def test_another_implementations_receipt_must_be_signed_by_its_issuer(verify):
+    body = receipts.body(CLOSED, DID, ACTION.references, times.show(NOW)) | {"result": "ok"}
+    sound, forged = (replace(ACTION, envelope=Envelope.sign(body, key)) for key in (AGENT, GATEWAY))
+    assert verify(sound).foreign == 1
+    with pytest.raises(VerificationError, match="does not verify"):
+        verify(forged)
 
 
 def test_a_receipt_has_no_noncharacter_and_its_lists_are_distinct_and_sorted(verify):

@@ -31,6 +31,7 @@ def begun(demo):
 def test_an_entry_must_name_the_kernel_link_to_its_stream_and_not_go_back_in_time(begun):
     chain, entry = begun
     for change, words in (
+        ({"log_index": 2}, "found entry 2 where entry 1 belongs"),
         ({"kernel_id": ZEROS}, "names another kernel"),
         ({"prior_event_hash": ZEROS}, "does not link"),
         ({"occurred_at": chain.last_time - timedelta(milliseconds=1)}, "dated before"),

@@ -32,3 +32,13 @@ def test_a_handover_is_of_one_kind():
     for also in {"failover": True}, {"recovery": "a record"}:
         with pytest.raises(Malformed, match="only one of a failover, a move and a recovery"):
             canonical.convert(move | also, Handover, "it")
+
+
+def test_the_handovers_must_lead_through_distinct_keys_to_the_kernels():
+    for succession, last in (
+        ([handover(0, 1)], 2),
+        ([handover(0, 1), handover(2, 1)], 1),
+        ([handover(0, 1), handover(1, 0)], 0),
+    ):
+        with pytest.raises(VerificationError, match="do not form a chain of distinct keys"):
+            verify_succession(succession, PUBLIC[last])
