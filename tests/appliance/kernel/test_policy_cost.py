@@ -16,7 +16,7 @@ from attestation.records.aps.catalogue import Tool
 from attestation.records.governance.bundle import CapProfile
 from attestation.rules.aps import inputs
 from attestation.rules.declarations import parse_declaration
-from attestation.rules.policies import cedar_cost
+from attestation.rules.policies import cedar_cost, cedar_syntax
 from attestation.rules.policies.policy import Policy
 from tests.support.faults import patched
 from tests.support.outcomes import denied, held
@@ -117,6 +117,18 @@ def test_text_that_expands_exponentially_is_refused_before_it_is_parsed(own_rig,
     with counting(calls, "policies_to_json_str"), pytest.raises(Malformed, match=r"too long .* on line 2"):
         own_rig.load(f"{ALLOW}\nforbid ({MOVES}) when {{ {condition} }};")
     assert not calls
+
+
+def test_the_nesting_of_brackets_is_limited():
+    def policies(depth):
+        return [
+            *cedar_syntax.policies_in("set", f"permit ({MOVES}) when {{ {'(' * depth}true{')' * depth} }};")
+        ]
+
+    # The braces are one level.
+    assert policies(cedar_syntax.MAX_NESTING - 1)
+    with pytest.raises(Malformed, match="too deeply nested"):
+        policies(cedar_syntax.MAX_NESTING)
 
 
 @pytest.mark.parametrize(("slow", "most", "found"), [(0, 3, ("confidence_level",)), (20, 1, ())])

@@ -2,7 +2,8 @@
 
 import base64
 import dataclasses
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 import jwt
 import pytest
@@ -27,6 +28,7 @@ from attestation.errors import (
 )
 from attestation.records import events
 from attestation.records.governance.key_change import KeyApproval
+from attestation.records.identity.sign_in import Provider
 from attestation.rules import party_keys
 from attestation.rules.sign_in import checks
 from attestation.verify import verify_audit
@@ -194,6 +196,18 @@ def test_a_token_proves_a_sign_in_only_for_this_kernel_its_pseudonyms_and_its_pr
     own_rig.operator.sign_in.disable()
     with pytest.raises(VerificationError, match="has not turned company sign-in on"):
         attested()
+
+
+def test_a_sign_in_must_give_a_group():
+    now, chosen = (
+        datetime(2030, 1, 1, tzinfo=UTC),
+        Provider("https://id.example", CLIENT, {"Risk": ("risk",)}),
+    )
+    state = SimpleNamespace(sign_ins=SimpleNamespace(choice=SimpleNamespace(provider=chosen), active={}))
+    terms = {"party_id": "person", "ends_at": now + chosen.lifetime}
+    checks.check_terms(state, SimpleNamespace(groups=("risk",), **terms), now)
+    with pytest.raises(VerificationError, match="none of the groups"):
+        checks.check_terms(state, SimpleNamespace(groups=(), **terms), now)
 
 
 @pytest.mark.parametrize("timer_has_run", [True, False])

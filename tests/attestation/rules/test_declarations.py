@@ -1,8 +1,11 @@
 import pytest
 
-from appliance.examples import BOOKING_TYPE, SAMPLE_BOOKING
+from appliance.examples import BOOKING_POLICY_URI, BOOKING_TYPE, SAMPLE_BOOKING
+from attestation.encoding import canonical
 from attestation.errors import Malformed
+from attestation.records.governance.bundle import CapProfile
 from attestation.rules.declarations import check_zone_a, parse_declaration
+from attestation.rules.policies.policy import Policy
 
 
 @pytest.mark.parametrize(
@@ -50,3 +53,17 @@ def test_an_object_needs_each_required_field():
     values = {name: value for name, value in SAMPLE_BOOKING.items() if name != "booking_reference"}
     with pytest.raises(Malformed, match="required Zone A fields are missing: booking_reference"):
         check_zone_a(declaration, values)
+
+
+def test_a_policy_set_must_cover_each_action_of_its_type():
+    def check_fits(actions):
+        text = "".join(f'permit (principal, action == Action::"{each}", resource);' for each in actions)
+        fields = {"version": 1, "cap_profile_id": "p", "serial": 1, "action_labels": {}}
+        profile = canonical.convert(fields | {"policy_sets": {BOOKING_POLICY_URI: text}}, CapProfile, "it")
+        Policy(profile).check_fits(declaration, [])
+
+    declaration = parse_declaration(BOOKING_TYPE)
+    first, *others = sorted(declaration.actions)
+    check_fits([first, *others])
+    with pytest.raises(Malformed, match=f"no policy covers {first}$"):
+        check_fits(others)

@@ -88,13 +88,43 @@ def test_each_arriving_rotation_is_signed_by_the_identitys_previous_key(source):
         check_identities(source, replace(source.lead, rotations=((stolen, at),)))
 
 
-def test_each_delegation_arrives_once_after_its_parent_and_with_its_identities(source):
-    def check(delegations, named=source.identities):
-        arriving = SimpleNamespace(delegations=delegations, needs=SimpleNamespace(identities=named))
-        transfer.check_arriving(source.state, Register(), source.so_id, arriving, source.now)
+def check_arriving(source, delegations, named=None, state=None):
+    needs = SimpleNamespace(identities=named or source.identities)
+    arriving = SimpleNamespace(delegations=delegations, needs=needs)
+    transfer.check_arriving(state or source.state, Register(), source.so_id, arriving, source.now)
 
+
+def test_each_delegation_arrives_once_after_its_parent_and_with_its_identities(source):
     parent, child = source.delegations
-    check([parent, child])
+    check_arriving(source, [parent, child])
     for faulty in ([parent, child, child],), ([child, parent],), ([parent, child], source.identities[1:]):
         with pytest.raises(VerificationError, match="is repeated, or lacks its parent or an identity"):
-            check(*faulty)
+            check_arriving(source, *faulty)
+
+
+def test_an_identity_cannot_have_rotated_to_another_key_at_the_destination(source):
+    [(rotation, at)], register = source.lead.rotations, Register()
+    register.holders[source.lead.did] = transfer.merged(register, source.lead)
+    check_identities(source, source.lead, register=register)
+    fork = replace(rotation, new_key=Ed25519PrivateKey.generate().public_key().public_bytes_raw().hex())
+    with pytest.raises(VerificationError, match="rotated to another key at each"):
+        check_identities(source, replace(source.lead, rotations=((fork, at),)), register=register)
+
+
+def test_an_object_stays_while_a_holder_of_a_delegation_has_a_removed_key(source):
+    [key], removed = source.state.aps.holders[source.child.did].history.in_force(source.now), set()
+    state = SimpleNamespace(keyring=SimpleNamespace(is_removed=removed.__contains__), unconfirmed_parties={})
+    transfer.check_can_leave(state, source.state.aps, source.so_id, source.now)
+    removed.add(key.fingerprint)
+    with pytest.raises(VerificationError, match=f"first revoke the delegation {source.child.delegation_id}"):
+        transfer.check_can_leave(state, source.state.aps, source.so_id, source.now)
+
+
+def test_a_delegation_of_a_party_that_the_destination_has_revoked_must_arrive_revoked(source):
+    [key] = source.state.aps.holders[source.child.did].history.in_force(source.now)
+    parties = {key.fingerprint: SimpleNamespace(party_id="banned")}
+    state = SimpleNamespace(party_with_key=parties.get, live_party=lambda _: None)
+    parent, child = source.delegations
+    check_arriving(source, [parent, replace(child, revoked_at=source.now)], state=state)
+    with pytest.raises(VerificationError, match="the destination has revoked a party to the delegation"):
+        check_arriving(source, [parent, child], state=state)

@@ -94,6 +94,13 @@ def test_an_audit_without_the_party_registry_still_checks_a_replacements_signatu
         party_keys.check_replacement_signed(rig.log.state, false)
 
 
+@pytest.mark.parametrize("field", ["party_id", "label", "reason"])
+def test_an_audit_without_the_party_registry_still_compares_a_replacement_with_its_request(rig, field):
+    party_keys.check_replacement_signed(rig.log.state, event := replacement(rig))
+    with pytest.raises(VerificationError, match="differs from the signed key request"):
+        party_keys.check_replacement_signed(rig.log.state, replace(event, **{field: "auditor"}))
+
+
 def test_a_header_that_no_key_could_satisfy_is_reported_as_the_cause(rig):
     def signing_key(token):
         return party_keys.signing_key(rig.log.state, "principal", jose.parse(token, "the decision"))

@@ -78,6 +78,21 @@ def test_a_value_has_one_normal_form_or_is_ambiguous(form):
             form(value)
 
 
+@pytest.mark.parametrize(
+    ("rest", "words"),
+    [
+        ("a b", "must be percent-encoded"),
+        ("?q=%zz", "must be percent-encoded"),
+        ("x/../y", r"has a \. or \.\. segment"),
+        ("x/./y", r"has a \. or \.\. segment"),
+    ],
+)
+def test_the_fault_in_a_url_is_named(rest, words):
+    assert url("https://a.example/a%20b/x..y?q=%25")
+    with pytest.raises(Ambiguous, match=words):
+        url(f"https://a.example/{rest}")
+
+
 @given(pieces("/", ".", "..", "a", "%2e", "%2f", "%", "2e", "\\", " ", '"', "\uff0e", "\u2025", "\uff0f"))
 def test_a_path_under_a_folder_stays_there_however_a_server_reads_it(rest):
     with suppress(Ambiguous):

@@ -165,6 +165,12 @@ def test_prohibitions_and_constraints_are_checked_too():
             Constraints("1", forbid(ANY, condition)).check_fits(BOOKING)
 
 
+def test_a_prohibition_is_checked_before_any_type_is_registered():
+    check(prohibitions=prohibition("2", "soos:tool:pay", when="principal is Agent"), types=())
+    with pytest.raises(Malformed, match=r"tier-2 .* tests `resource has on_hold`"):
+        check(prohibitions=prohibition("2", "soos:tool:pay", when="resource has on_hold"), types=())
+
+
 def test_a_type_is_checked_without_a_bundle_as_if_any_tool_existed(tmp_path):
     def type_check(condition):
         (tmp_path / "type.json").write_text(examples.BOOKING_TYPE)
