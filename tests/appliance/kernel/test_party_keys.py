@@ -458,7 +458,9 @@ def test_the_audit_rejects_a_replacement_entry_that_misstates_a_fact(own_rig, fi
     def lying(*given):
         return [Draft(replace(each.event, **{field: false.get(field, "auditor")})) for each in honest(*given)]
 
-    with failing_the_audit(rig, "the entry differs", decisions, "replace_key", lying):
+    # The check of the key needs no Party Registry, so the audit of part of a log runs it too.
+    words = "signed key request" if field == "public_key" else "signed change of keys"
+    with failing_the_audit(rig, f"the entry differs from the {words}", decisions, "replace_key", lying):
         replaced(rig, "agent", rig.principal)
 
 

@@ -11,7 +11,7 @@ from appliance.client import Role, aps
 from appliance.dev.layout import AGENT
 from attestation.audit.replay.approvals import Approvals
 from attestation.encoding import canonical, jose
-from attestation.encoding.keys import Jwk
+from attestation.encoding.keys import Jwk, fingerprint
 from attestation.records import events
 from attestation.records.aps import standing
 from attestation.records.aps.envelope import Envelope
@@ -78,6 +78,12 @@ def test_a_transition_has_other_facts_or_another_rule_for_errors(payments):
     log.refuses(words, sent, facts=payments.held.event.facts)
 
 
+def test_a_transitions_policy_did_not_see_its_call(payments):
+    decision = payments.sent.event.decision
+    told = {name: value for name, value in decision.context.items() if name != "call"}
+    payments.log.refuses("does not match its kind", payments.sent, decision=replace(decision, context=told))
+
+
 def test_a_calls_transition_ends_elsewhere_than_its_edge(payments):
     payments.log.refuses("does not lead to CANCELLED", payments.sent, to_state="CANCELLED")
 
@@ -121,6 +127,11 @@ def test_an_approval_is_used_after_it_has_expired(payments):
     log.refuses_log("the call's approval had expired", log.changing(answer, earlier))
 
 
+def test_an_instruction_is_used_in_another_agents_call(payments):
+    log, used = payments.log, payments.log.first(events.InstructionUsed)
+    log.refuses("not made by agent", used, called_by(used, payments.rig.key("sub-agent")))
+
+
 def test_an_instructions_mandate_is_bound_later_than_its_object_was_created(payments):
     log, bound = payments.log, payments.log.all(events.MandateBound)[-1]
     log.refuses("does not follow the creation", bound, {"log_index": bound.header.log_index + 1})
@@ -128,14 +139,21 @@ def test_an_instructions_mandate_is_bound_later_than_its_object_was_created(paym
 
 @pytest.fixture(scope="module")
 def identities(make_memory_rig, shop):
-    """Has the signed revocations of a delegation that is not registered and of one that is."""
+    """Has the signed revocations of a delegation that is not registered and of one that is.
+
+    Their issuer then has a call held, and its key is removed from a party.
+    """
     with make_memory_rig(with_gateway(shop)) as rig, closing(ToolRig(rig, shop)) as tools:
         child = (lead := tools.hire()).hire()
         unregistered = aps.issue_delegation(lead.key, lead.did, parent=lead.delegation)
         for delegation in unregistered, child.delegation:
             rig.auditor.passports.submit_revocation(current(delegation, lead.key))
         lead.held()
-        yield MemoryHistory(rig)
+        unsent = canonical.convert(lead.intent(), Envelope, "it")
+        rig.agent.keys.add(lead.key)
+        rig.agent.keys.remove(fingerprint(lead.key.public_key()), "Stolen")
+        (log := MemoryHistory(rig)).unsent = unsent
+        yield log
 
 
 def test_more_revocations_are_kept_than_the_limit_allows(identities):
@@ -160,6 +178,13 @@ def test_a_status_record_is_a_strangers_or_for_another_kernel(identities):
     for key, claims in (STRANGER, {}), (identities.rig.key("operator"), {"aud": ZEROS}):
         signed = amend(recorded.event.signed_standing, key, standing.TYP, **claims)
         identities.refuses(words, recorded, signed_standing=signed, operator_key=Jwk.of(key.public_key()))
+
+
+def test_an_intent_of_a_removed_key_is_recorded_in_another_keys_call(identities):
+    intended, removed = identities.first(events.CallIntended), identities.first(events.PartyKeyRemoved)
+    entry = changed(intended, called_by(intended, STRANGER), receipt=identities.unsent)
+    identities.judge([*identities.entries[: removed.header.log_index], entry])
+    identities.refuses_after("was removed from its party", removed, entry)
 
 
 def test_a_held_call_without_an_action_still_has_its_facts_checked(identities):

@@ -6,6 +6,7 @@ from datetime import timedelta
 import pytest
 
 from attestation.errors import Denied, VerificationError
+from attestation.records import events
 from attestation.records.aps import claims, receipts, receipts_v1
 from attestation.rules.aps import call_checks, held_calls
 from attestation.verify import verify_audit
@@ -97,3 +98,15 @@ def test_the_audit_refuses_false_calls_in_aps_receipt_v1(own_tools, tmp_path):
     (agent := in_v1(own_tools.hire())).call()
     rig.auditor.export_audit(package := tmp_path / "honest", so_id=agent.target.so_id)
     assert verify_audit(package, rig.trust, allow_simulated=True).decisions_replayed == 1
+
+
+@pytest.mark.in_memory
+@pytest.mark.false_log
+def test_an_outcome_in_the_other_form_fails_at_its_own_entry(own_tools):
+    rig = own_tools.rig
+    with pytest.MonkeyPatch.context() as patch:
+        outcome_in_the_other_form(own_tools, patch.setattr)
+    entries = map(rig.log.entry, range(rig.log.durable_size))
+    [place] = (each.header.log_index for each in entries if isinstance(each.event, events.CallEnded))
+    with pytest.raises(VerificationError, match=rf"\(entry {place}\): .*not in the envelope"):
+        rig.audit()
