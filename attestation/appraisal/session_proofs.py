@@ -48,7 +48,7 @@ def verify_session_proof(
         # Check at the time of verification, because a proof has no receipt and its signer can backdate it.
         for signer in parsed.signers:
             check_not_revoked(trust.revocations, signer, None, times.or_now(at))
-        trust.check_not_retired(parsed.signers[0], entry.header.log_index)
+            trust.check_not_retired(signer, entry.header.log_index)
         simulated = appraise_all_certified(known, trust, block.closed_at)
         check_simulation(simulated, allow_simulated)
     return ProvenEntry(
