@@ -28,20 +28,28 @@ options = parser.parse_args()
 results = Results(options.folder)
 checks = {name: each for name, each in switches.all_checks().items() if any(map(name.count, options.only))}
 
+
+def disable_each(names, tests, batch_size):
+    starts = range(0, len(names), batch_size)
+    results.plan({name: tests[name] for name in names[start : start + batch_size]} for start in starts)
+    files = sorted({test.partition("::")[0] for name in names for test in tests[name]})
+    command = [*PYTEST, f"--disable-checks={results.folder}", *files]
+    for worker in [subprocess.Popen(command, stdout=subprocess.DEVNULL) for _ in starts[: options.workers]]:
+        if worker.wait():
+            print(f"a worker ended with exit code {worker.returncode}")
+
+
 if options.tests or not results.tests_by_check():
     spread = ("--numprocesses", str(options.workers), "--dist", "loadfile") if options.workers > 1 else ()
     # A test that fails here records nothing, so it cannot count as detecting a check.
     subprocess.run([*PYTEST, *spread, f"--note-checks={results.folder}", *options.tests], check=False)
 
-tests = results.tests_by_check()
-pending = sorted((checks.keys() & tests.keys()) - results.detected(), key=tests.get)
-starts = range(0, len(pending), CHECKS_IN_A_BATCH)
-results.plan({name: tests[name] for name in pending[start : start + CHECKS_IN_A_BATCH]} for start in starts)
-files = sorted({test.partition("::")[0] for name in pending for test in tests[name]})
-command = [*PYTEST, f"--disable-checks={results.folder}", *files]
-for worker in [subprocess.Popen(command, stdout=subprocess.DEVNULL) for _ in starts[: options.workers]]:
-    if worker.wait():
-        print(f"a worker ended with exit code {worker.returncode}; run again to finish its checks")
+tests, tried = results.tests_by_check(), None
+# A disabled check can crash its worker, or spoil a shared kernel for later tests. So the checks that remain
+# are tried again in new processes, for as long as that detects more of them.
+while (pending := (checks.keys() & tests.keys()) - results.detected()) and pending != tried:
+    disable_each(sorted(pending, key=tests.get), tests, 1 if tried else CHECKS_IN_A_BATCH)
+    tried = pending
 
 undetected = sorted(checks.keys() - results.detected())
 for name in undetected:
