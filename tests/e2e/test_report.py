@@ -15,6 +15,7 @@ from appliance.client import mandate_id
 from appliance.dev.processes import GEC
 from attestation.audit.entry_checks import AuditOptions
 from attestation.audit.report.page import audit_with_report
+from attestation.errors import Malformed
 from attestation.verify import load_trust
 from tests.support.bank import Bank
 from tests.support.browser import HOSTILE, QUIET, headless_chromium
@@ -172,3 +173,9 @@ def test_the_report_shows_fields_denied_creations_automatic_pauses_and_added_key
     assert f"PAY-1 {HOSTILE} is DRAFT" in page.text["objects"]
     assert page.row("denials", f"PAY-1 {HOSTILE}", "EUR 2.00, create an object")
     assert ("Adds the key" in page.text["other"], "Pauses agent" in page.text["incidents"]) == (True, True)
+
+
+@pytest.mark.parametrize("name", [".", "missing/report.html"])
+def test_an_unusable_path_for_the_report_is_found_before_the_package_is_opened(tmp_path, name):
+    with pytest.raises(Malformed, match="give the name of a file in a folder that exists"):
+        audit_with_report(tmp_path / "absent.zip", AuditOptions(None, None, True), tmp_path / name)

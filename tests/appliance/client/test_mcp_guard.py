@@ -193,6 +193,16 @@ def test_a_kernels_proof_is_valid_only_for_its_tool_and_arguments():
     assert found == [200, 403, 403, 403, 403]
 
 
+def test_a_kernels_proof_with_an_unclear_call_is_refused_for_that_reason():
+    assert "single, unambiguous tool call" in Guarded(**KERNELS).prove(f"[{PAY}]", by="kernel").text
+
+
+def test_a_replay_of_a_kernels_proof_causes_no_handshake():
+    guarded = Guarded(**KERNELS)
+    assert [guarded.send(PAY, jti="r" * 24, by="kernel").status_code for _ in range(2)] == [200, 401]
+    assert len(guarded.actions) == 1
+
+
 def test_a_kernels_proof_is_unusable_during_its_check_and_after_a_refusal():
     guarded, copies, proof = Guarded(**KERNELS), [], {"jti": "r" * 24, "by": "kernel"}
 

@@ -134,6 +134,13 @@ def test_a_streamed_response_is_left_incomplete_after_a_revocation(connection):
     assert connection.sent[-1]["more_body"]
 
 
+def test_an_application_is_stopped_at_the_first_piece_that_it_cannot_send(connection):
+    reached = []
+    steps = b"1", lambda: reached.append(1), connection.revoke, b"2", lambda: reached.append(2), b"3"
+    connection.run(connection.guarded(lambda _, __, send: respond(send, *steps)))
+    assert reached == [1]
+
+
 def test_the_result_of_a_request_that_has_run_is_still_delivered(connection):
     app = connection.guarded(lambda _, __, send: respond(send, connection.revoke, b"paid"))
     assert connection.run(app) == [200, b"paid"]

@@ -219,3 +219,12 @@ def test_an_unusable_file_or_option_is_reported_and_nothing_is_overwritten(make_
     for name, value in ("used_proofs", set()), ("max_body_bytes", -1), ("require_body", "no"):
         with pytest.raises(Malformed, match=name):
             make_api(**{name: value})
+
+
+def test_a_file_of_used_proofs_from_a_later_release_is_refused(tmp_path):
+    path = tmp_path / "proofs.db"
+    assert SqliteProofStore(path).add("used", 4e9, verified=True)
+    with closing(sqlite3.connect(path)) as connection:
+        connection.execute(f"PRAGMA user_version = {proof_store.VERSION + 1}")
+    with pytest.raises(Unavailable, match="is from a later release"):
+        SqliteProofStore(path)

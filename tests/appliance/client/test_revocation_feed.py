@@ -19,6 +19,7 @@ from attestation.encoding import jose, keys
 from attestation.errors import Malformed, Overloaded, Unavailable, VerificationError
 from attestation.records.exchange import acd, security_events
 from attestation.records.identity.kia_revocation import KiaRevocation
+from attestation.records.identity.succession import Handover
 from tests.support.faults import fail, patched
 from tests.support.rotation import run_rotate, witness
 
@@ -200,6 +201,19 @@ def test_a_revocation_in_the_providers_trust_file_ends_a_cached_record(rig, tmp_
     assert bank.pay() == 200
     with patched(feed.times, "or_now", lambda _: later), pytest.raises(VerificationError, match="leaked"):
         bank.provider.admit(bank.session.acd_base_uri, keys.fingerprint(caller))
+
+
+def test_a_retirement_in_the_providers_trust_file_ends_a_cached_record(rig, tmp_path):
+    own, later = rig.folder.state.own_certificate(), rig.now() + timedelta(seconds=40)
+    handover = Handover(1, own.kernel_key, own.operator_key, 1 << 20, "0" * 64, later - timedelta(seconds=1))
+    successor = replace(own, kernel_key=handover.successor, succession=(handover,))
+    bank = Bank(rig, tmp_path, dataclasses.replace(rig.trust, kernels=[successor]), poll_interval=timedelta())
+    assert bank.pay() == 200
+    with (
+        patched(feed.times, "or_now", lambda _: later),
+        pytest.raises(VerificationError, match="was retired"),
+    ):
+        bank.provider.admit(bank.session.acd_base_uri, keys.fingerprint(rig.key("agent").public_key()))
 
 
 @pytest.mark.parametrize(

@@ -89,7 +89,7 @@ def test_the_audit_refuses_a_block_that_does_not_cover_its_session(own_rig, tmp_
     of = SessionBlock.of
     with patched(SessionBlock, "of", lambda session_id, _, at: of(session_id, Frontier(), at)):
         own_rig.engage()[2].close()
-    with pytest.raises(VerificationError, match="does not cover"):
+    with pytest.raises(VerificationError, match="Block does not cover the entries of its session"):
         own_rig.audit(tmp_path / "faulty")
 
 

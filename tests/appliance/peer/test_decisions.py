@@ -103,6 +103,12 @@ def test_a_greeting_is_checked_for_a_replay_again_when_it_is_recorded(rig):
     assert first.decide(responding.attested, other, first.peer, fresh).handshake_id == other
 
 
+def test_another_peer_can_neither_use_nor_end_a_handshake(rig):
+    refusal = (handshake := Incoming(rig)).answer(caller="0" * 64)
+    assert (refusal.deny_reason, refusal.handshake_id) == ("this kernel gave the caller no such nonce", None)
+    assert isinstance(handshake.answer(), events.PtxnIssued)
+
+
 def test_a_proposal_must_arrive_before_the_handshakes_deadline(rig):
     assert isinstance(Incoming(rig).answer(later=peerings.HANDSHAKE_TIME / 2), events.PtxnIssued)
     assert Incoming(rig).answer(later=peerings.HANDSHAKE_TIME + SECOND).deny_code == "PEER_TIMED_OUT"

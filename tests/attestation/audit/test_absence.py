@@ -220,6 +220,11 @@ def test_a_value_that_is_unlike_any_in_the_log_gives_none_and_is_listed(paid):
     assert [each.split('"')[1] for each in proof.policies[0].unseen_values] == ["smuggler", "supplier-18"]
 
 
+def test_a_rule_that_uses_a_whole_record_is_told_to_test_its_attributes(paid):
+    [obstacle] = proof_of(paid, forbid("context.zone_a == { amount: 100 }")).obstacles
+    assert "uses context.zone_a as a whole" in obstacle.text
+
+
 def test_an_overflow_leaves_an_action_undecided(paid):
     assert outcome(paid, forbid("context.zone_a.amount * 1000 < 0")) == "none"
     proof = proof_of(paid, forbid("context.zone_a.amount * 1000000000000000 < 0"))

@@ -9,7 +9,7 @@ import pytest
 
 from appliance.client.archive import cutting
 from appliance.client.archive.signing import verified_for
-from attestation.audit.archive.folder import LATEST, check_holds, name_of, segments_in
+from attestation.audit.archive.folder import LATEST, check_holds, name_of, segments_in, size_at_end
 from attestation.audit.archive.holding import verify_segments
 from attestation.audit.entry_checks import AuditOptions
 from attestation.errors import Malformed, VerificationError
@@ -87,6 +87,15 @@ def test_a_holder_is_told_that_another_trust_file_needs_the_earlier_segments_aga
     (folder / FIRST).unlink()
     with pytest.raises(VerificationError, match=f"{FIRST} is missing.*every segment must be verified again"):
         verify_segments(folder, 15, replace(options, trust=replace(TRUST, key_custody=("hsm", "tpm"))))
+
+
+def test_a_holder_signs_for_a_segment_without_its_nonces_only_by_choice(tmp_path):
+    package = (sample := RELEASED / "4-peer-succession") / "audit.zip"
+    shutil.copy(package, tmp_path / name_of(0, size_at_end(package)))
+    options = replace(OPTIONS, trust=load_trust(sample / "trust.toml"))
+    assert "lack the nonces" in verify_segments(tmp_path, 0, options, with_nonces=False).warnings[-1]
+    with pytest.raises(VerificationError, match="lacks the nonces of the transaction at entry"):
+        verify_segments(tmp_path, 0, options)
 
 
 def test_a_holder_signs_only_for_the_log_of_the_kernel_that_it_calls():

@@ -1,9 +1,11 @@
-"""A package that repeats or continues verified entries is still checked in full. The logs are samples."""
+"""A package that repeats, continues or has only a part of a log is still checked. The logs are samples."""
 
 import json
+import re
 import shutil
 import sqlite3
 from contextlib import closing
+from datetime import timedelta
 from pathlib import Path
 
 import pytest
@@ -21,8 +23,8 @@ from tests.support.released import LATER
 RELEASED = Path(__file__).parents[2] / "released"
 
 
-def extracted(sample, folder):
-    shutil.unpack_archive(RELEASED / sample / "audit.zip", folder)
+def extracted(sample, folder, name="audit.zip"):
+    shutil.unpack_archive(RELEASED / sample / name, folder)
     return next(folder.rglob(EVENTS)).parent
 
 
@@ -33,6 +35,12 @@ def audit(sample, package, **options):
 
 def lines(path):
     return path.read_bytes().splitlines(keepends=True)
+
+
+def drop_the_first_checkpoints_receipt(package):
+    name = Signed.from_json(lines(package / CHECKPOINTS)[0]).statement_hash.hex()
+    kept = [each for each in lines(package / RECEIPTS) if json.loads(each)["statement_sha256"] != name]
+    (package / RECEIPTS).write_bytes(b"".join(kept))
 
 
 @pytest.fixture
@@ -51,11 +59,20 @@ def test_a_package_must_have_the_known_entries_that_its_checkpoints_cover(known)
         again()
 
 
+@pytest.mark.parametrize(
+    ("name", "words"), [(EVENTS, "the entry is not the one"), (CHECKPOINTS, "the checkpoint is not one")]
+)
+def test_a_known_record_cannot_be_replaced(known, name, words):
+    package, again = known
+    *kept, last = lines(package / name)
+    (package / name).write_bytes(b"".join([*kept, re.sub(rb'"[0-9a-f]{64}"', b'"%064d"' % 0, last, count=1)]))
+    with pytest.raises(VerificationError, match=f"{words} that an earlier audit verified"):
+        again()
+
+
 def test_a_known_checkpoint_still_needs_its_receipt(known):
     package, again = known
-    name = Signed.from_json(lines(package / CHECKPOINTS)[0]).statement_hash.hex()
-    kept = [each for each in lines(package / RECEIPTS) if json.loads(each)["statement_sha256"] != name]
-    (package / RECEIPTS).write_bytes(b"".join(kept))
+    drop_the_first_checkpoints_receipt(package)
     with pytest.raises(VerificationError, match=f"{CHECKPOINTS} line 1: no receipt"):
         again()
 
@@ -71,6 +88,21 @@ def test_damage_to_a_saved_checkpoint_is_blamed_on_the_state_and_not_on_the_log(
     assert audit("4-segments", archive / "latest.zip", state=state, earlier=[first]).consistent_with == 1
     with pytest.raises(Malformed, match="a stored value is damaged"):
         audit("4-segments", archive / "latest.zip", state=damaged, earlier=[first])
+
+
+def test_each_checkpoint_in_a_part_needs_its_receipt(tmp_path):
+    package = extracted("3", tmp_path, "object.zip")
+    assert audit("3", package).covers == "object"
+    drop_the_first_checkpoints_receipt(package)
+    with pytest.raises(VerificationError, match=f"{CHECKPOINTS} line 1: no receipt"):
+        audit("3", package)
+
+
+def test_a_part_cannot_have_an_entry_from_after_the_time_of_verification():
+    package, trust = RELEASED / "3/object.zip", load_trust(RELEASED / "3/trust.toml")
+    earlier = audit("3", package).exported_at - timedelta(hours=1)
+    with pytest.raises(VerificationError, match=r"line \d+ .*: the entry is dated .*, after the time of"):
+        verify_audit(package, trust, at=earlier, allow_simulated=True)
 
 
 def test_a_part_of_the_log_cannot_be_continued():

@@ -6,10 +6,11 @@ import pytest
 from msgspec import structs
 
 from appliance.dev.layout import AGENT
+from attestation.audit.policy_replay.inputs import NotJudged
 from attestation.audit.policy_replay.judging import CandidateEvaluator
-from attestation.audit.policy_replay.requests import Request, RequestReader
+from attestation.audit.policy_replay.requests import Request, RequestReader, Verdict
 from attestation.encoding import canonical
-from attestation.records.events import CallTransitionDecided
+from attestation.records.events import CallTransitionDecided, HemEscalated
 from tests.support import policy_replay
 from tests.support.bank import ALONE, AMEND, CANCEL, CORRECT, EXAMPLE, LARGE, SEND, Bank
 from tests.support.faults import patched
@@ -25,6 +26,17 @@ THRESHOLD, COUNTER = "amount > 1000000", canonical.to_object(EXAMPLE.counters["s
 
 def forbid(condition, action=SEND, principal="principal"):
     return f'@id("new") forbid ({principal}, action == Action::"{action}", resource) when {{ {condition} }};'
+
+
+def requests_in(rig):
+    reader = RequestReader()
+    return [each for entry in entries_of(rig) for each in reader.note(entry) if isinstance(each, Request)]
+
+
+def replayed_without(rig, kind):
+    rest = [each for each in entries_of(rig) if not isinstance(each.event, kind)]
+    with patched(policy_replay, "entries_of", lambda _: rest):
+        return replayed(rig)
 
 
 @pytest.fixture(scope="module")
@@ -122,14 +134,18 @@ def test_a_limit_that_is_reached_only_by_the_time_of_the_approval_denies_the_req
 
 
 def test_an_approval_covers_only_the_reasons_and_the_approvers_of_its_hold(bank):
-    reader, judge = RequestReader(), CandidateEvaluator(bank.rig.log.state.require_policy()).judge
-    requests = [each for entry in entries_of(bank.rig) for each in reader.note(entry)]
-    first, approved, *_ = (each for each in requests if isinstance(each, Request) and each.hem_id)
+    judge = CandidateEvaluator(bank.rig.log.state.require_policy()).judge
+    first, approved, *_ = (each for each in requests_in(bank.rig) if each.hem_id)
     hold = judge(first)
     assert judge(approved, hold).verdict.outcome == "permit"
     by_one = structs.replace(hold.verdict, approvers=None)
     for lesser in replace(hold, reasons=frozenset({"POLICY:another"})), replace(hold, verdict=by_one):
         assert judge(approved, lesser).verdict.deny_code == "HEM_CONTEXT_CHANGED"
+
+
+def test_an_approved_request_is_not_judged_without_its_hold(bank):
+    [reason] = replayed_without(bank.rig, HemEscalated).reasons
+    assert reason == "the request was approved, and the package lacks the entry that held it"
 
 
 def test_a_new_group_is_judged_by_its_members_at_the_time(own_rig):
@@ -188,6 +204,15 @@ def test_an_approved_call_counts_once_and_one_that_no_policy_saw_is_not_judged(c
     assert found.reasons == ["the request was refused before any policy saw it"]
 
 
+@pytest.mark.parametrize("code", ["HEM_RATE_LIMITED", "HEM_CONTEXT_CHANGED"])
+def test_a_call_that_was_denied_because_of_other_held_calls_is_not_judged(calls, code):
+    judge = CandidateEvaluator(calls.log.state.require_policy()).judge
+    call = next(each for each in requests_in(calls) if each.parts and each.parts[0].query.tool)
+    assert judge(replace(call, verdict=Verdict("deny", "MANDATE_SCOPE"))).verdict.outcome == "deny"
+    with pytest.raises(NotJudged, match=f"the call of pay was refused with {code}"):
+        judge(replace(call, verdict=Verdict("deny", code)))
+
+
 def test_a_newly_permitted_call_names_the_checks_that_the_kernel_did_not_reach(calls):
     [change] = replayed(calls, ('== "rival"', '== "other"')).changes
     assert (change.kind, change.unchecked) == ("newly_permitted", ("the upstream and the advisor",))
@@ -232,9 +257,7 @@ def test_a_call_and_the_transition_that_it_performs_are_one_request(wired_bank):
 
 def test_a_call_is_not_judged_without_the_request_of_its_transition(wired_bank):
     wired_bank.send(wired_bank.draft())
-    rest = [each for each in entries_of(wired_bank.rig) if not isinstance(each.event, CallTransitionDecided)]
-    with patched(policy_replay, "entries_of", lambda _: rest):
-        [reason] = replayed(wired_bank.rig).reasons
+    [reason] = replayed_without(wired_bank.rig, CallTransitionDecided).reasons
     assert reason == "the package has no request for the transition that the tool send performs"
 
 
