@@ -66,7 +66,7 @@ def prove(
         # 4
         run.evaluate(heapq.merge(rows, history.creations(directory), key=lambda row: row.log_index))
         # 5
-        run.check_spelling()
+        run.note_misspellings()
     log_id, start = (first.kernel_id, first.occurred_at) if first else (None, None)
     return Proof(
         verifier_version=version("soos-gec"),
@@ -138,7 +138,7 @@ class _Run:
             match = Match(row, tuple(dict.fromkeys((*transition.policies, *match.policies))))
         self.matches.append(match)
 
-    def check_spelling(self) -> None:
+    def note_misspellings(self) -> None:
         for check in self.checks:
             for fault in check.spelling.faults():
                 self.obstacles.append(Obstacle("VALUE_MISSPELT", f"the policy {check.policy.name} {fault}"))

@@ -84,10 +84,10 @@ class Checker:
                     entry.body, entry.statement, plain is not None, position, entry.leaf, entry.digest
                 )
         for each in reply.passed.values():
-            self.check_contents(each.body, reply)
+            self.add_contents(each.body, reply)
         return reply
 
-    def check_contents(self, body: bytes, reply: Reply) -> None:
+    def add_contents(self, body: bytes, reply: Reply) -> None:
         """Adds an entry's intent and verdicts. The replay decides which key and policies had to apply."""
         with suppress(msgspec.DecodeError, GecError, InvalidSignature):
             entry = msgspec.json.decode(body, type=_Parts)

@@ -112,7 +112,7 @@ def test_a_worker_reports_an_intent_only_if_its_callers_key_has_signed_it():
     bodies = (json.dumps({"request": {"caller": name}, "signed_intent": token}) for name, token in cases)
     reply = (checker := serve.Checker()).answer(serve.Request(key, [key], None, []))
     for body in bodies:
-        checker.check_contents(body.encode(), reply)
+        checker.add_contents(body.encode(), reply)
     message = genuine.rpartition(".")[0].encode()
     assert reply.intents == {(key, signer.sign(message), message)}
 
