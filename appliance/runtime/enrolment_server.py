@@ -129,7 +129,12 @@ class EnrolmentServer:
 
 @asynccontextmanager
 async def receiving(
-    enrolment_server: EnrolmentServer, machine: Machine, config: Config, done: asyncio.Event
+    enrolment_server: EnrolmentServer,
+    machine: Machine,
+    config: Config,
+    done: asyncio.Event,
+    *,
+    is_shadow: bool = False,
 ) -> AsyncIterator[Address]:
     """Serves enrolment calls, and sets `done` once a certificate is installed."""
 
@@ -137,7 +142,8 @@ async def receiving(
         return [_introduction(enrolment_server.applicant, machine, tls), _enrolment(enrolment_server, done)]
 
     with closing(enrolment_server):
-        async with waiting(services, machine, enrolment_server.applicant.operator_key, config) as address:
+        operator_key = enrolment_server.applicant.operator_key
+        async with waiting(services, machine, operator_key, config, is_shadow=is_shadow) as address:
             yield address
 
 
@@ -165,6 +171,8 @@ async def waiting(
     machine: Machine,
     operator_key: Ed25519PublicKey,
     config: Config,
+    *,
+    is_shadow: bool = False,
 ) -> AsyncIterator[Address]:
     listen = config.listen
     tls = TlsIdentity.generate(listen.host)
@@ -172,7 +180,7 @@ async def waiting(
     server = GrpcServer(Address.parse(listen.grpc), tls)
     async with (
         server.serving(served, AdmissionControl([tls.key_hash]), healthy=False),
-        observing_wait(config.telemetry),
+        observing_wait(config.telemetry, is_shadow=is_shadow),
     ):
         yield Address(listen.host, server.port)
 

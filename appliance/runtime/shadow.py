@@ -75,7 +75,9 @@ class Shadow:
                 self._parts, self._config, self._server, self.log, self.machine
             )
             await asyncio.to_thread(self._follow)
-            async with receiving(enrolment_server, self.machine, self._config, done) as address:
+            async with receiving(
+                enrolment_server, self.machine, self._config, done, is_shadow=True
+            ) as address:
                 on_ready(address)
                 while not (stop.is_set() or done.is_set()):
                     await asyncio.to_thread(self._follow)

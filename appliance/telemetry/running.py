@@ -37,9 +37,11 @@ async def observing(
         yield meter
 
 
-def observing_wait(settings: TelemetrySettings) -> AbstractAsyncContextManager[None]:
+def observing_wait(
+    settings: TelemetrySettings, *, is_shadow: bool = False
+) -> AbstractAsyncContextManager[None]:
     if settings.listen is None:
         return nullcontext()
     from appliance.telemetry.waiting import reporting_wait
 
-    return reporting_wait(settings.listen)
+    return reporting_wait(settings.listen, is_shadow=is_shadow)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, generate_latest
 from starlette.applications import Starlette
@@ -18,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 
 @asynccontextmanager
-async def reporting_wait(listen: str) -> AsyncIterator[None]:
+async def reporting_wait(listen: str, *, is_shadow: bool) -> AsyncIterator[None]:
     """Serves /health and /metrics during the block, and then frees the address for the kernel."""
     async with AsyncExitStack() as parts:
         try:
@@ -27,14 +28,19 @@ async def reporting_wait(listen: str) -> AsyncIterator[None]:
             # A primary on the same host may have the address until its shadow takes over.
             logger.warning("/health and /metrics are not served while this machine waits: %s", error)
         else:
-            app = Starlette(routes=[Route("/metrics", _scrape), Route("/health", _report)])
+            scrape = partial(_scrape, is_shadow)
+            app = Starlette(routes=[Route("/metrics", scrape), Route("/health", _report)])
             await parts.enter_async_context(http.serving(app, listener, None))
         yield
 
 
-async def _scrape(_: Request) -> Response:
+async def _scrape(is_shadow: bool, _: Request) -> Response:
     registry = CollectorRegistry()
-    Gauge("gec_serving", "1 if the kernel is serving, otherwise 0.", registry=registry).set(0)
+    if is_shadow:
+        # Waiting is a shadow's normal state, so it must not match an alert on `gec_serving == 0`.
+        Gauge("gec_standby", "1 while this machine is a shadow.", registry=registry).set(1)
+    else:
+        Gauge("gec_serving", "1 if the kernel is serving, otherwise 0.", registry=registry).set(0)
     return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
 

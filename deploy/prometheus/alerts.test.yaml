@@ -35,7 +35,7 @@ tests:
         eval_time: 4m
         exp_alerts:
           - exp_labels: { severity: critical }
-            exp_annotations: { summary: "A component has failed, so the kernel refuses requests. Run gec status." }
+            exp_annotations: { summary: "The kernel refuses requests, because a component has failed or it waits for its operator. Run gec status." }
 
   - name: Certificates have alerts of their own
     interval: 1m

@@ -14,7 +14,7 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: A component has failed, so the kernel refuses requests. Run gec status.
+          summary: The kernel refuses requests, because a component has failed or it waits for its operator. Run gec status.
 
       - alert: GecComponentUnhealthy
         expr: gec_part_ok{part!="certificates"} == 0

@@ -1,6 +1,7 @@
 """Tests failover to a standby kernel (`shadow`)."""
 
 import dataclasses
+import re
 import shutil
 import signal
 from contextlib import ExitStack, closing, suppress
@@ -180,14 +181,21 @@ def test_the_metrics_show_whether_a_shadow_follows_the_log(witnessed):
         assert shows(f"gec_backlog_entries{labels} 2.0", 'gec_shadow_pending_erasures{number="1"} 0.0')
 
 
-def test_a_promoted_shadow_serves_the_web_certificate(make_cluster, tmp_path):
-    cluster, ca = make_cluster(), Authority(tmp_path)
+def test_a_promoted_shadow_serves_the_web_certificate_and_the_metrics(make_cluster, tmp_path):
+    cluster, ca = make_cluster(monitored=True), Authority(tmp_path)
     [shadow] = cluster.shadows
+
+    def states():
+        return re.findall("^gec_(?:serving|standby) .*", plain_get(f"http://{shadow.monitor}/metrics"), re.M)
+
+    # A sample of `gec_serving` would raise the alert GecNotServing for as long as the shadow waits.
+    assert states() == ["gec_standby 1.0"]
     ca.certify(cluster.operator)
     key_hash = ca.certify(cluster.operator, new_key=True).key_sha256
     cluster.primary.process.kill()
     assert cluster.promote(shadow)[0] == 0
     assert key_hash in ca.curl(shadow.https).stdout
+    assert states() == ["gec_serving 1.0"]
 
 
 def test_a_database_that_hides_a_revocation_gets_no_shadow_promoted(make_cluster):

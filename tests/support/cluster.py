@@ -88,7 +88,7 @@ class Cluster(Cast):
 
 
 @contextmanager
-def cluster_of(provision, postgres, tpm_templates, **settings):
+def cluster_of(provision, postgres, tpm_templates, *, monitored=False, **settings):
     with provision() as (folder, config), ExitStack() as stack:
         cluster = Cluster(folder, postgres.adopt(folder, config), stack)
         configure(folder.config, cluster=True, witnesses=[cluster.witness.settings], **settings)
@@ -104,6 +104,9 @@ def cluster_of(provision, postgres, tpm_templates, **settings):
                 "public_url": f"https://{NAME}",
             }
             configure(node.file, transparency=service, listen=listen)
+            if monitored:
+                node.monitor = f"127.0.0.1:{free_port()}"
+                configure(node.file, telemetry={"listen": node.monitor})
             node.addresses = {"grpc": listen["grpc"], "https": f"https://{listen['https']}"}
             cluster.witness.introduce(SimpleNamespace(folder=node))
         cluster.witnessing.enter_context(cluster.witness.serving())
