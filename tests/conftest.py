@@ -46,6 +46,8 @@ SLOWEST = (
     "test_snapshots.py",
     "test_clouds.py",
     "test_failover.py",
+    "test_image_failover.py",
+    "test_postgres.py",
     "test_access.py",
     "test_level_3.py",
     "test_remote_enrolment.py",
@@ -60,6 +62,9 @@ SLOWEST = (
     "test_supervision.py",
     "test_each_deny_code.py",
     "test_vendor_parts.py",
+    "test_payment_sent_once.py",
+    "test_service_outage.py",
+    "test_earlier_code.py",
 )
 
 
