@@ -100,7 +100,8 @@ class Denied(GecError):
     - `available_actions` are the mandate's actions that lead out of the object's current state. The policy
       may still deny them.
     - `redirect_target_state` is the state that the human requested, if the code is `HEM_REDIRECTED`.
-    - `rationale` is what the human wrote who rejected a transition. For a tool call, it is part of `reason`.
+    - `rationale` is the reason that a human gave for rejecting a transition. For a tool call, it is part of
+      `reason`.
     - `warnings` contains warning codes, as in `Permit`.
     - `call_id` and `receipts` are the id and the signed receipts of a tool call.
     """

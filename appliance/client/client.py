@@ -66,8 +66,8 @@ class Client(AdministrationCalls, ObjectCalls):
     - `streaming` sends the transitions of all threads on one gRPC stream, which reduces the kernel's load.
     - `allow_stale` lets revocations and other calls that only withdraw authority reach a kernel whose time is
       wrong, as after a long downtime. Attestation then skips only the check that the kernel's manifest is
-      recent. While it is not, every other call raises `VerificationError`, and so does reading
-      `Client.kernel`.
+      recent. While the manifest is not recent, every other call raises `VerificationError`, and so does
+      reading `Client.kernel`.
 
     Further calls are grouped in the attributes `mandates`, `escalations`, `inspections`, `transactions`,
     `passports`, `upstreams`, `web_certificate`, `keys`, `instructions`, `groups`, `pauses`, `sign_in`,

@@ -57,7 +57,8 @@ class ToolResult:
     - `call_id` identifies the call, for example to `Passports.call`.
     - `receipts` are the call's signed receipts, each as one line of JSON.
     - `evidence` is empty unless the receipts are in `aps-receipt-v1`. It has the documents that they refer to
-      by hash, and the call's boundary and completion receipts, each as one line of JSON.
+      by hash, and the two receipts that this format does not define: one for the limits that the delegation
+      set (the authority boundary), and one for the call's completion. Each is one line of JSON.
     """
 
     content: list[dict[str, Any]]

@@ -44,10 +44,14 @@ class Inspections:
         session: str | None = None,
     ) -> str:
         """
-        Returns the disclosure history, which states what applied in the past, as JSON text.
+        Returns a *disclosure history* as JSON text.
+
+        This is the kernel's signed statement of which key, conformance level, policy bundle and legal
+        declarations applied in the past.
 
         Pass the time `at`, a period from `since` (inclusive) to `until` (exclusive), or an open or closed
-        `session`. Check the text offline with `verify_disclosure_history`. No provider accepts it.
+        `session`. Check the text offline with `verify_disclosure_history`. A resource provider does not
+        accept it in place of an ACD Record.
 
         Raises `NotFound` if the session is unknown or the log starts later, and `FailedPrecondition` if the
         time is in the future or the period has too many changes.
@@ -82,8 +86,9 @@ class Inspections:
         """
         Returns a proof that an entry of a closed session is included in its Session Block.
 
-        The proof is JSON text, which you can keep and check offline with `verify_session_proof`. This method
-        verifies it first, and raises `VerificationError` if it is invalid.
+        A Session Block is the kernel's signed hash of a closed session's entries. The proof is JSON text,
+        which you can keep and check offline with `verify_session_proof`. This method verifies it first, and
+        raises `VerificationError` if it is invalid.
         """
         text = str(self._connection.call(wire.ProveEntryRequest(log_index=log_index)).proof_json)
         with checking("the kernel's reply"):

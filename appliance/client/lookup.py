@@ -16,7 +16,7 @@ class HeldAuthority:
 
     - `holder` and `granted_by` are names to display. `holder_id` is a party id or a DID.
     - `state` is `LIVE`, `NOT_STARTED`, `PAUSED`, `SUSPENDED`, `BARRED`, `BLOCKED`, `EXPIRED`, `REVOKED` or
-      `ANCESTOR_REVOKED`. `reason` explains it, if its name does not.
+      `ANCESTOR_REVOKED`. `reason` explains a state that is not self-explanatory.
     - `allows` has a mandate's actions or a delegation's scopes, and `conditions` its other terms in words.
     - `constraints` are the Cedar policies that humans have added to it or to an ancestor.
     - `budget` describes a delegation's budget in words. It is None for a mandate.

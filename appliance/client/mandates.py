@@ -45,9 +45,10 @@ class Grant:
     - `zone_b_read` lets the agent read attachments, and `zone_b_write` lets it attach and detach them.
     - `max_delegation_depth` is the number of levels of children that may be delegated below this mandate.
       With 0, its holder cannot delegate. A child's must be smaller than its parent's.
-    - `consent_scope` is the data subject's consent, which the actions under `consent` in the bundle need. For
-      a child, pass `consent_of(parent).narrowed(...)`. Without it, a child gets its parent's consent only if
-      that has the `sub_agent_scope` INHERIT, and `inherit_consent` is true.
+    - `consent_scope` is the data subject's consent. The agent needs it for the actions that the policy bundle
+      lists under `consent`. For a child, pass `consent_of(parent).narrowed(...)`. If you pass none, a child
+      gets its parent's consent only if that consent has the `sub_agent_scope` INHERIT, and `inherit_consent`
+      is true.
     - `purpose_code` lists the mandate's purposes. It can use its consent only for those.
 
     In a child mandate, any other field that is None is inherited from the parent, and the depth is reduced
@@ -80,8 +81,8 @@ class ConsentWithdrawal:
       the spelling of the reference then.
     - `other_kernels` are the kernels that may have a mandate with the consent, because a transfer of its
       object to them was started. This withdrawal does not reach them, so repeat it at each.
-    - `used_by_others` is true if other principals have granted something with the consent and can still use
-      it. Have an operator withdraw it then.
+    - `used_by_others` is true if other principals have granted a mandate or a standing instruction with the
+      consent, and can still use the consent. In that case, have an operator withdraw it.
     """
 
     withdrawn_at: datetime
@@ -101,7 +102,7 @@ def mandate_id(mandate: str) -> str:
 
 def consent_of(mandate: str) -> ConsentScope:
     """
-    Returns the consent in a Mandate JWT, from which its holder derives that of a child.
+    Returns the consent in a Mandate JWT. Narrow it with `ConsentScope.narrowed` for a child mandate.
 
     It does not verify the signature. Raises `Malformed` if the token cannot be parsed or has no consent.
     """

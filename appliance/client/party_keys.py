@@ -38,8 +38,9 @@ class RegisteredParty:
     An entry of the Party Registry.
 
     `status` is "ACTIVE", "UNCONFIRMED" after a restore, or "REVOKED". `keys` are its current keys and
-    `removed_keys` its earlier ones, both oldest first. No key counts unless the party is active.
-    `groups` are the groups that it is in, and `paused` is true for an agent that has a pause of its own.
+    `removed_keys` its earlier ones, both oldest first. The kernel accepts a party's keys only while it is
+    active. `groups` are the groups that it is in, and `paused` is true for an agent that has a pause of its
+    own.
     """
 
     party_id: str
@@ -101,17 +102,19 @@ class PartyKeys:
         """
         Adds the key of a `request` to the caller's party.
 
-        Read `fingerprint` from the new device. Raises `VerificationError` if the request has another key.
+        `fingerprint` is the new key's fingerprint. Take it from the device that made the request. Raises
+        `VerificationError` if the request has another key.
         """
         _check_is_for(request, self._party_id(), fingerprint, replaces=False)
         self._add(request)
 
     def approve_replacement(self, request: str, party_id: str, fingerprint: str) -> str:
         """
-        Returns the second human's signed approval of a `request` to replace a party's keys.
+        Returns the caller's signed approval of a `request` to replace a party's keys.
 
-        Get `fingerprint` from the party itself, and never from the operator. Raises `VerificationError` if
-        the request is for another party or key. Nothing changes until an operator calls `replace`.
+        A replacement needs an operator and a second human, who calls this method. Get `fingerprint` from the
+        party itself, and never from the operator. Raises `VerificationError` if the request is for another
+        party or key. Nothing changes until an operator calls `replace`.
         """
         _check_is_for(request, party_id, fingerprint, replaces=True)
         return KeyApproval.sign(request, self._key)

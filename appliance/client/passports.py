@@ -162,7 +162,7 @@ class Passports:
 
     def submit_revocation(self, record: str) -> bool:
         """
-        Submits a revocation record that a delegation's issuer has signed with the reference SDK.
+        Submits a revocation record that a delegation's issuer has signed with the APS reference SDK.
 
         Any key may make this call. Returns True if the delegation and its descendants are revoked. Returns
         False if this kernel does not have the delegation, in which case it keeps the record and will never
@@ -227,15 +227,15 @@ class Passports:
         return stated.get(kind.TYPE, {})
 
     def receipts(self, so_id: str) -> Iterator[str]:
-        """Returns all of an object's receipts. The caller must be allowed to read the object's stream."""
+        """Returns all of an object's receipts. The caller must be allowed to read its log entries."""
         for found, _ in self._documents(so_id):
             yield from (canonical.encode(each).decode() for each in found)
 
     def evidence(self, so_id: str) -> Iterator[str]:
         """
-        Returns the evidence of an object's receipts in `aps-receipt-v1`, as `ToolResult.evidence` has it.
+        Returns the supporting documents for those of an object's receipts that are in `aps-receipt-v1`.
 
-        The caller must be allowed to read the object's stream.
+        `ToolResult.evidence` describes them. The caller must be allowed to read the object's log entries.
         """
         for _, found in self._documents(so_id):
             yield from (canonical.encode(each).decode() for each in found)

@@ -48,8 +48,8 @@ class Pauses:
         """
         Ends an agent's pauses.
 
-        An operator ends all of them. A principal ends only those with its own `principal_id`, and the agent
-        stays paused if it has others.
+        An operator ends all of them. A principal ends only those whose `Pause.principal_id` is that
+        principal. The agent stays paused if any other pause remains.
         """
         self._connection.call(wire.ResumeRequest(agent=agent, reason=reason))
 

@@ -23,7 +23,7 @@ class SovereignObject:
     - `so_id` is the object's id, and `so_type_id` is the id of its type.
     - `human_principal_id` is the party id of its principal, and `gec_id` identifies its kernel.
     - `current_state` is a state of its type's state machine, and `current_phase` is its lifecycle phase.
-    - `zone_a` contains its Zone A fields.
+    - `zone_a` contains its permanent, unencrypted fields (Zone A).
     - `sub_phase` is the current step within the state, if the type divides that state into steps.
     - `hem_pending` is true while an open escalation freezes the object.
     """
@@ -44,7 +44,7 @@ class SovereignObject:
 @dataclass(frozen=True)
 class UnconfirmedParty:
     """
-    A party that a restore of the log has suspended, as the restored log has it.
+    A party that is suspended because the log was restored from a backup. Its details are from that log.
 
     `key_fingerprint` and `other_keys` identify its current keys. `authorities` maps the id of an object type
     to the authorities that the party has over it. Confirming the party puts its keys, `roles` and
@@ -100,8 +100,9 @@ class Part:
       `anchor`, `transparency`, `witness`, `certificates`, `web_certificate`, `notification`, `backup` or
       `shadow`. It is `policy` for a warning that the kernel would no longer load the bundle that is in force.
     - `condition` is `ok`, `degraded` or `failed`, and `detail` describes it.
-    - `backlog` is the number of log entries that the anchor, a transparency service, a witness or a shadow
-      does not have yet.
+    - `backlog` is the number of log entries that have not yet reached this component. It applies to the
+      anchor (the log's size and hash in the TPM), a transparency service, a witness and a shadow (a standby
+      kernel).
     """
 
     kind: str
@@ -239,7 +240,7 @@ class SessionStatus:
     - `xpid` is the agent's pseudonym (cross-principal identifier).
     - `state` is `ACTIVE`, `HEM_PENDING` (waiting for a human decision) or `CLOSED`.
     - `closure_reason` and `audit_record` are None until the session closes. The audit record contains the
-      Session Block.
+      Session Block, the kernel's signed hash of the session's entries.
     - `ptxn_ids` identifies the session's latest 100 transactions with peers.
     """
 
@@ -274,7 +275,8 @@ class Escalation:
     - `call` is set for a held tool call, and contains its `call_id` and the details that Cedar received.
     - `facts` is the kernel's own account of a held request, with the keys of the record `Facts`.
       `facts_sha256` is its hash, which the human's decision signs. An incident has neither, unless it asks
-      whether a tool call had its effect. Its one cause is then `OUTCOME_UNKNOWN:` and the call's id.
+      whether a tool call had its effect. `causes` then has one code, which is `OUTCOME_UNKNOWN:` followed by
+      the call's id.
     - `approvers` is set if members of groups must approve. `approved_by` lists those who have, and
       `approvals_missing` is the number of approvals that the request still needs.
     """

@@ -151,9 +151,9 @@ class Session:
         Send your request to the other agent only after this method has returned, and include the
         transaction's `ptxn_id`. `peer_kia` identifies a kernel in the allow list. `transaction_class` is a
         class such as `BOOKING_REQUEST` or `SETTLEMENT`, and `domain_transaction_ref` is your own reference
-        for the transaction. `responder` is the name of the peer's agent that is to respond, by default that
-        of its designated session. Raises `Denied` if either kernel denies the transaction or their handshake
-        fails.
+        for the transaction. `responder` is the name of the peer's agent that is to respond. The default is
+        the agent that the peer's operator chose with `Client.designate_session`. Raises `Denied` if either
+        kernel denies the transaction or their handshake fails.
         """
         request = transaction_pb2.StartTransactionRequest(
             mandate_jwt=self._mandate.jws.token,

@@ -19,9 +19,9 @@ class SignInSetup:
     What is left to do once sign-in is on.
 
     Register `redirect_uri` at the provider, and call `link` or `no_account` for each party in
-    `unlinked_humans`. Until then, the kernel assumes that anyone who signs in may be that party. The two do
-    not both count as approvers of a request, and a rule that excludes that party as the principal excludes
-    both.
+    `unlinked_humans`. Until then, the kernel assumes that anyone who signs in may be that party. A signed-in
+    person and that party therefore do not count as two approvers of one request. A rule that excludes that
+    party as the principal also excludes the signed-in person.
     """
 
     redirect_uri: str
@@ -65,9 +65,9 @@ class SignIn:
         """
         Accepts sign-ins at the OpenID provider that the kernel's configuration names.
 
-        `groups` maps each of the provider's groups to the kernel's groups that it gives. Changing anything
-        but `client_secret` ends all current sign-ins. Raises `FailedPrecondition` if the configuration has
-        another issuer.
+        `groups` maps each of the provider's groups to the kernel's groups that its members join when they
+        sign in. Changing anything but `client_secret` ends all current sign-ins. Raises `FailedPrecondition`
+        if the configuration has another issuer.
         """
         if client_secret == "":
             raise Malformed("the client secret is empty")
@@ -92,9 +92,10 @@ class SignIn:
 
     def link(self, subject: str, party_id: str | None) -> str:
         """
-        States that the person with this `sub` is a registered party, and returns the person's pseudonym.
+        Links a company account to the registered party `party_id`, and returns the person's pseudonym.
 
-        That person can then use only the party's keys. A `party_id` of None removes the link.
+        `subject` is the `sub` claim of the person's ID token. That person can then no longer sign in, and
+        uses the party's keys instead. A `party_id` of None removes the link.
         """
         if party_id == "":
             raise Malformed("the party id is empty")

@@ -33,7 +33,7 @@ class UpstreamListing:
 
     - `tools` are the tools that the catalogue can pin.
     - `left_out` maps each tool that the gateway cannot offer to the reason. If the list of tools was cut
-      short, one item stands for the rest of it.
+      short, one further item says why, and the tools that were not read are not named.
     - `error_output` is the end of the standard error of a local program's last failed run, without its
       credential. It is empty if no run has failed since the kernel started.
     """

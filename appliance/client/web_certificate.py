@@ -26,8 +26,8 @@ class InstalledCertificate:
     """
     The certificate that the kernel now presents under the host `name`.
 
-    `not_after` is the earliest end of a certificate in its chain. `authority` issued the chain's last
-    certificate, so browsers must trust it.
+    `not_after` is the earliest expiry time of any certificate in its chain. `authority` issued the chain's
+    last certificate, so browsers must trust it.
     """
 
     name: str

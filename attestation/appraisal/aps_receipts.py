@@ -79,7 +79,10 @@ def verify_aps(
     allow_simulated: bool = False,
 ) -> VerifiedReceipts:
     """
-    Verifies a file of APS receipts offline. Each line has one envelope, of revision -01 or `aps-receipt-v1`.
+    Verifies a file of Agent Passport System (APS) receipts offline.
+
+    Each line has one signed receipt (an *envelope*), in the format of APS revision -01 or in
+    `aps-receipt-v1`.
 
     `did_documents` lists the paths of the DID documents of issuers that have rotated their keys. `evidence`
     is the path of a file with the lines of `Passports.evidence`. `at` is the time of verification, by default

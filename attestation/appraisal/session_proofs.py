@@ -14,7 +14,7 @@ from attestation.records.log.session_block import SessionProof
 
 @dataclass(frozen=True)
 class ProvenEntry:
-    """A log entry that `verify_session_proof` has shown to be in a Session Block."""
+    """A log entry that `verify_session_proof` has shown to belong to a closed session."""
 
     log_index: int
     event_type: str
@@ -32,8 +32,9 @@ def verify_session_proof(
     """
     Verifies a proof that an entry is in a Session Block signed by one of the trust file's kernels.
 
-    `proof` is the proof's JSON text. `at` is the time at which key revocations are checked, by default the
-    current time. A kernel on simulated hardware is accepted only with `allow_simulated`.
+    A Session Block is a kernel's signed hash of a closed session's entries. `proof` is the JSON text from
+    `Inspections.proof`. `at` is the time at which key revocations are checked, by default the current time. A
+    kernel on simulated hardware is accepted only with `allow_simulated`.
 
     Raises `VerificationError` if a check fails, and `Malformed` if `proof` is not a session proof.
     """

@@ -36,8 +36,8 @@ def verify_audit(
     """
     Verifies an audit package offline. `path` is the package's folder or zip file.
 
-    It may also be the folder of an archive. The audit then reads its segments in order, and last the export
-    `latest.zip` if the folder has one that goes further.
+    It may also be the folder of an archive. The audit then reads its segments in order. If the folder also
+    has an export `latest.zip` with later entries, the audit reads that last.
 
     `earlier` lists the paths of earlier evidence that the log must still contain. Each is an audit package,
     or a file in which each line is a checkpoint or a reply record (see `on_record` in `Client`). `earlier`
@@ -60,8 +60,8 @@ def verify_audit(
     8. The final checkpoint is cosigned by the TPM key in the latest manifest, and by the witnesses in the
        trust file.
     9. The log contains everything in `earlier`.
-    10. Each policy replay that publishers signed is of their bundle and of this log. Its result is computed
-        again, and a false one is reported in `warnings` and `signed_replays`.
+    10. Each policy replay that publishers signed was made with the bundle that they signed, on this log. Its
+        result is computed again, and a false one is reported in `warnings` and `signed_replays`.
 
     With `state`, the audit goes on from the state that is saved in that file, and saves the new state there
     if the package verifies. The package may then continue an earlier one. The result covers the whole log.

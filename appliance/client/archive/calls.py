@@ -54,9 +54,10 @@ class ArchiveStatus:
 
     - The entries below `archived_size` are archived, and the next segment starts there.
     - Those below `dropped_size` have left the database, except the ones that the kernel still needs.
-    - `segments` lists the archived segments in order, and then the others that someone has signed for.
-    - `obstacle` says why the kernel has not yet archived or dropped entries that have both signatures, or is
-      None.
+    - `segments` lists the archived segments in order, and then those not yet archived for which an operator
+      or an auditor has signed that it holds a copy.
+    - `obstacle` says why the kernel has not yet archived or dropped entries for which both an operator and an
+      auditor have signed. Otherwise it is None.
     """
 
     log_id: str
@@ -83,7 +84,7 @@ class Archive:
         with_sign_ins: bool | None = None,
     ) -> Path | None:
         """
-        Exports the entries after the folder's last segment as the next one, and returns its path.
+        Adds an export of the new log entries (a *segment*) to the archive in `folder`, and returns its path.
 
         Returns None if there are fewer than `min_entries` new entries, or if the new entries record only
         exports and manifests. By default, the segment has the ID tokens of sign-ins if the trust file has
@@ -117,9 +118,10 @@ class Archive:
         segment that is not archived and that the caller has not signed for.
 
         `state` is a file that keeps what was verified, so that a later call needs only the later segments.
-        `older_than` leaves out the segments that were cut more recently. `progress` receives the bytes read
-        and the total of each segment. Raises `VerificationError`, and signs nothing, if any segment fails.
-        One that lacks the nonces of its transactions with other kernels fails, unless `with_nonces` is False.
+        `older_than` leaves out the segments that were cut more recently. For each segment, `progress` is
+        called with the number of bytes read so far and the total. Raises `VerificationError`, and signs
+        nothing, if any segment fails. Unless `with_nonces` is False, a segment also fails if it has
+        transactions with other kernels but was exported without their nonces.
         """
         canonical.convert(location, Location, "the location")
         saved = None if state is None else Path(state)
@@ -165,7 +167,7 @@ class Archive:
         return int(self._connection.call(wire.HoldSegmentRequest(signed_statement=signed)).entry.log_index)
 
     def status(self) -> ArchiveStatus:
-        """Returns the archived segments, and the statements that await the other signature."""
+        """Returns how much of the log is archived, and who has signed for each segment."""
         reply = self._connection.call(wire.GetArchiveStatusRequest())
         segments = tuple(
             SegmentStatus(

@@ -7,7 +7,7 @@ from appliance.wire import backup_pb2 as wire
 
 
 class Backups:
-    """Encrypted backups and what follows a recovery from one, available as `Client.backups`."""
+    """The calls that take encrypted backups and finish a recovery, available as `Client.backups`."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
@@ -16,8 +16,8 @@ class Backups:
         """
         Writes an encrypted backup to `file`. The caller must be an auditor or an operator.
 
-        The kernel first waits for `wait_seconds`, unless an erasure, a detachment or a restart makes a backup
-        due earlier.
+        The kernel waits up to `wait_seconds` before it takes the backup. It takes it earlier if content was
+        erased, an attachment was removed or the kernel has restarted, since a new backup is then due.
         """
         for reply in self._connection.stream(wire.TakeBackupRequest(wait_seconds=wait_seconds)):
             file.write(reply.chunk)
@@ -28,15 +28,18 @@ class Backups:
 
     def confirm_content(self, so_id: str) -> None:
         """
-        Makes the content that a recovery has withheld from an object readable again.
+        Makes an object's content, such as its attachments, readable again after a recovery from a backup.
 
-        The caller must be the object's principal.
+        The kernel withholds that content, because the backup may contain some that was erased later. Remove
+        any such content with `discard_content` first. The caller must be the object's principal.
         """
         self._connection.call(wire.ConfirmContentRequest(so_id=so_id))
 
     def discard_content(self, so_id: str, attachment_id: str | None = None) -> None:
         """
-        Permanently discards one attachment, or all content, of an object that a recovery has withheld.
+        Permanently discards one attachment, or all of an object's content, while it is withheld.
+
+        The kernel withholds content after a recovery from a backup, until `confirm_content`.
 
         The caller must be an operator or the object's principal.
         """

@@ -79,7 +79,8 @@ class AdministrationCalls:
         """
         Has the kernel send a test message to one configured destination, or to all of them.
 
-        Returns each destination's problem, or None if it took the message. The caller must be an operator.
+        Returns a mapping from each destination to its error message, or to None if the destination accepted
+        the message. The caller must be an operator.
         """
         reply = self._connection.call(notification_pb2.SendTestNotificationRequest(destination=destination))
         return {each.destination: each.problem or None for each in reply.deliveries}

@@ -53,8 +53,8 @@ class ObjectCalls:
         """
         Returns the objects of which the caller is the principal or a designee, newest first.
 
-        An auditor gets every object that the policy lets it read. One who is also a human principal must set
-        `as_auditor` for that.
+        An auditor gets every object that the policy lets it read. An auditor who is also a human principal
+        gets that wider list only with `as_auditor`.
         """
         request = governance_pb2.ListObjectsRequest(as_auditor=as_auditor)
         for reply in self._connection.pages(request):
@@ -72,7 +72,8 @@ class ObjectCalls:
         """
         Returns those objects of `list_objects` that match `text` and each filter that is set, newest first.
 
-        `text` is an object's id, or whole words that must all occur in its Zone A fields, in any case.
+        `text` is an object's id, or whole words that must all occur in its Zone A fields. The search is
+        case-insensitive.
         """
         request = lookup_pb2.SearchObjectsRequest(
             text=text, so_type_id=so_type_id, state=state, frozen=frozen, as_auditor=as_auditor

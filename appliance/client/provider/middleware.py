@@ -67,7 +67,7 @@ class AcdMiddleware:
     - `mcp_path` is the path of a Model Context Protocol (MCP) server, such as /mcp. A request to that path
       needs no proof if it only connects, lists or notifies.
     - `tool_actions` takes the place of `action` for an MCP server. It maps each tool's name to the action to
-      require, or to None. Every other request that needs a proof is then refused.
+      require, or to None. A request that needs a proof is then refused unless it calls one of those tools.
     - `signers` lists whose proofs are accepted: "kernel", "agent" or both. The default is the kernel with
       `mcp_path`, and the agent without it. An agent that signs for itself bypasses the gateway's policies,
       approvals and budget. "kernel" needs `mcp_path`.

@@ -85,7 +85,8 @@ class AcdRecord(Struct, frozen=True, omit_defaults=True):
             on the object awaits a human's decision, and otherwise "ACTIVE".
         suspension_causes: What has stopped the session: "PAUSE", "RESTORE" or "INCIDENT".
         withheld_actions: The mandate's actions for which it lacks the data subject's consent.
-        human_escalation_path: "AVAILABLE" if a human in the object's designation chain is able to decide.
+        human_escalation_path: "AVAILABLE" if the object's principal or one of its designees is able to
+            decide.
         human_escalation_endpoint: The URL of the console in which those humans decide, if any is able to.
         aep_session_id: The id of the agent's session. It is None in the records of earlier releases.
         ptd_endpoint: The URL of the kernel's Policy Transparency Disclosure (PTD).

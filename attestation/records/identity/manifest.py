@@ -77,16 +77,17 @@ class Manifest(Struct, frozen=True, omit_defaults=True):
         run_key: The public half of a key that the kernel creates at each start and keeps only in memory. That
             key signs the latest stored checkpoint, and the kernel checks the signature at its next start.
             This reveals whether anyone added entries while the kernel was stopped.
-        anchor_seconds: The longest interval between two anchors of the log in the TPM.
+        anchor_seconds: The longest interval at which the kernel records the log's size and hash in the TPM.
         signing: "entry" if each entry is signed, or "batch" if only each commit's checkpoint is.
         cluster_witnesses: In a cluster, the keys of the witnesses that must cosign certain entries, such as
             revocations, before the kernel replies. These are the same entries that the kernel records in the
             TPM before it replies.
         key_custody: Where the kernel key is kept. It is None in manifests from releases that had only
             "hsm" custody.
-        web_keys_sha256: The hashes of the sealed TLS keys for the kernel's public name: the installed
-            certificate's, then one that awaits a certificate. They are for browsers. They outlive a run, so a
-            client that attests the kernel must not accept them in place of `tls_key_sha256`.
+        web_keys_sha256: The hashes of the sealed TLS keys for the kernel's public name: first the key of the
+            installed certificate, and then any key that awaits a certificate. These keys are for browsers.
+            They are kept across restarts, so a client that attests the kernel must not accept them in place
+            of `tls_key_sha256`.
         rules_revision: The revision of the rules that the kernel enforces. From revision 1, they include a
             mandate's `max_delegation_depth`, the counts of denials and escalations across sessions, the
             suspension of parties at a restore, the facts of a held request, the halt of an agent after a
