@@ -169,7 +169,8 @@ class Gateway:
         `on_progress` gets each report of the tool's progress, as the amount done, the total and a message.
         To cancel the call, set `cancel` from another thread. The call then raises `OutcomeUnknown` if the
         upstream had received it. If you pass the result on to an MCP client, give that client's
-        `protocol_version`, so that the logged hash covers the result in a form that the client can read.
+        `protocol_version`. The kernel then puts the result in a form that the client can read before it logs
+        the result's hash.
         """
         if tool not in self._terms:
             # Make the call even if the tool is not listed, so that the kernel records the denial.

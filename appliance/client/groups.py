@@ -44,6 +44,10 @@ class Groups:
         self._connection.call(wire.RemoveGroupMemberRequest(group=group, party_id=party_id), withdraws=True)
 
     def list(self) -> list[Group]:
-        """Returns each group that has a member or is declared. For operators and auditors only."""
+        """
+        Returns each group that has a member or that the policy bundle in force lists.
+
+        The caller must be an operator or an auditor.
+        """
         replies = self._connection.stream(wire.ListGroupsRequest())
         return [Group(each.name, tuple(each.members), each.declared) for each in replies]

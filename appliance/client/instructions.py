@@ -53,7 +53,12 @@ class InstructionStatus:
 
 
 class Instructions:
-    """The calls for standing instructions, available as `Client.instructions`."""
+    """
+    The calls for standing instructions, available as `Client.instructions`.
+
+    A standing instruction is a principal's signed permission for an agent to create objects in the
+    principal's name, and to receive a mandate for each.
+    """
 
     def __init__(self, connection: Connection, key: Signer, party_id: Callable[[], str]) -> None:
         self._connection = connection
@@ -128,8 +133,8 @@ class Instructions:
         """
         Reactivates a suspended instruction. The caller must be its principal.
 
-        A restore of the log suspends every instruction, and a replacement of lost keys suspends the
-        principal's. The mandates that a restore has suspended need `Mandates.reinstate`.
+        A restore of the log suspends every instruction, and replacing a principal's lost keys suspends that
+        principal's instructions. The mandates that a restore has suspended need `Mandates.reinstate`.
         """
         self._connection.call(wire.ReinstateInstructionRequest(instruction_id=instruction_id))
 

@@ -39,8 +39,8 @@ class RegisteredParty:
 
     `status` is "ACTIVE", "UNCONFIRMED" after a restore, or "REVOKED". `keys` are its current keys and
     `removed_keys` its earlier ones, both oldest first. The kernel accepts a party's keys only while it is
-    active. `groups` are the groups that it is in, and `paused` is true for an agent that has a pause of its
-    own.
+    active. `groups` are the groups that it is in, and `paused` is true for an agent that is paused
+    individually. `Pauses.pause_all` does not set it.
     """
 
     party_id: str
@@ -93,8 +93,9 @@ class PartyKeys:
         """
         Returns a signed request to register the client's own key, which is new, for the party `party_id`.
 
-        Pass it to `accept` on a device that has a current key. If the party has none left, give the reason as
-        `lost`, and pass the request to `approve_replacement` and `replace`. It is valid for three days.
+        Pass it to `accept` on a device that has a current key. If the party has no key left, set `lost` to a
+        text that explains why, and pass the request to `approve_replacement` and `replace`. It is valid for
+        three days.
         """
         return self._request(self._key, party_id, label, lost)
 

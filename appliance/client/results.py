@@ -273,10 +273,10 @@ class Escalation:
       designees have missed their deadlines.
     - `request` is the signed log entry that opened the escalation.
     - `call` is set for a held tool call, and contains its `call_id` and the details that Cedar received.
-    - `facts` is the kernel's own account of a held request, with the keys of the record `Facts`.
-      `facts_sha256` is its hash, which the human's decision signs. An incident has neither, unless it asks
-      whether a tool call had its effect. `causes` then has one code, which is `OUTCOME_UNKNOWN:` followed by
-      the call's id.
+    - `facts` is the kernel's own account of a held request, such as the object's fields, the agent and the
+      action (see docs/escalation.md). `facts_sha256` is its hash, which the human's decision signs. An
+      incident has neither, unless it asks whether a tool call had its effect. `causes` then has one code,
+      which is `OUTCOME_UNKNOWN:` followed by the call's id.
     - `approvers` is set if members of groups must approve. `approved_by` lists those who have, and
       `approvals_missing` is the number of approvals that the request still needs.
     """

@@ -70,7 +70,7 @@ class Session:
     - `xpid` is the agent's pseudonym (cross-principal identifier).
     - `acd_base_uri` is the base URI from which a resource provider fetches the session's Agent Compliance
       Disclosure (ACD) Record.
-    - `attachments` gives access to the object's Zone B.
+    - `attachments` gives access to the object's encrypted attachments (Zone B).
     """
 
     def __init__(

@@ -20,8 +20,8 @@ class SignInSetup:
 
     Register `redirect_uri` at the provider, and call `link` or `no_account` for each party in
     `unlinked_humans`. Until then, the kernel assumes that anyone who signs in may be that party. A signed-in
-    person and that party therefore do not count as two approvers of one request. A rule that excludes that
-    party as the principal also excludes the signed-in person.
+    person and that party therefore do not count as two approvers of one request. If that party is an object's
+    principal, an approval rule with `exclude_principal` also excludes the signed-in person.
     """
 
     redirect_uri: str

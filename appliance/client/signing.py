@@ -48,8 +48,9 @@ def issue_mandate(
     - `agent_id` and `agent_key` are the party id and the registered public key of the agent.
     - `actions` are the Cedar actions that the agent may request.
     - `lifetime` counts from `not_before`, or from now if that is None.
-    - `ceiling` is the `mandate_ceiling` claim: 1, 2 or 3. Leave it at 3. Every soos-gec kernel denies a
-      mandate with a lower ceiling, even a kernel whose hardware reaches only Level 2.
+    - `ceiling` is the `mandate_ceiling` claim: the highest conformance level (1, 2 or 3) of a kernel that may
+      accept the mandate. Leave it at 3. Every soos-gec kernel denies a mandate with a lower ceiling, even a
+      kernel whose hardware reaches only Level 2.
     - `wid` is the agent's workload id. By default, it is derived from `agent_id`.
 
     The other arguments have the same meaning as the fields of `Grant`. Raises `Malformed` if a value is not

@@ -31,11 +31,12 @@ class UpstreamListing:
     """
     What the gateway finds at an upstream.
 
-    - `tools` are the tools that the catalogue can pin.
-    - `left_out` maps each tool that the gateway cannot offer to the reason. If the list of tools was cut
-      short, one further item says why, and the tools that were not read are not named.
-    - `error_output` is the end of the standard error of a local program's last failed run, without its
-      credential. It is empty if no run has failed since the kernel started.
+    - `tools` are the tools that you can add to the policy bundle's list of tools (the tool catalogue).
+    - `left_out` maps each tool that the gateway cannot offer to the reason. If the gateway did not read the
+      upstream's whole list, one more item says why. It does not name the unread tools.
+    - `error_output` applies to an upstream that is a local program. It is the end of the standard error from
+      the last failed run, with the upstream's credential removed. It is empty if no run has failed since the
+      kernel started.
     """
 
     tools: list[UpstreamTool]

@@ -2,7 +2,8 @@
 The example booking type that `gec dev` registers, with its policy and sample data.
 
 `FOLDER` is a policy folder to copy as a starting point. `BOOKING_TYPE_ID` and `SAMPLE_BOOKING` are arguments
-for `Client.create_object`. The states are from SOV Appendix A. The edges and the policy are our own.
+for `Client.create_object`. The states are from Appendix A of the Sovereign Object (SOV) draft. The
+transitions between them and the policy are our own.
 
 `PAYMENTS_FOLDER` is a second policy folder, for payments with a daily limit and approval by two people. Its
 subfolder `with_bank` has the same rules, but sends each payment through the tool of an example bank.

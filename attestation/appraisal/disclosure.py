@@ -136,9 +136,10 @@ def verify_acd(
 
     The record must cover `jurisdiction`, which is the provider's jurisdiction code, and meet `requirements`.
     `xpid` is the XPID of the agent that the caller expects. `mandate` is the token that the agent presented,
-    and `action` is an action that this mandate must grant. `session_id` is the session in which the record is
-    shown, and a record of any other session is rejected. `at` is the time of verification, by default the
-    current time. A kernel on simulated hardware is accepted only with `allow_simulated`.
+    and `action` is an action that this mandate must grant. `session_id` is the agent's session that the
+    record must have been issued for, and a record of any other session is rejected. `at` is the time of
+    verification, by default the current time. A kernel on simulated hardware is accepted only with
+    `allow_simulated`.
 
     Log the record's `acd_session_id` before granting access. Raises `AcdRejected` if a check fails, and
     `Malformed` if `record` is not a JSON object.

@@ -156,9 +156,9 @@ class AuditedSegment:
     """
     A segment of an archive that the audit has read: the file `name`, with entries `start` to `size` - 1.
 
-    `operators` and `auditors` are those who have signed for exactly this segment, and `archived` says whether
-    the kernel has archived its first entry. The log records signatures and archiving after the segment's end,
-    so the audit sees them only if it has also read those later entries.
+    `operators` and `auditors` are those who have signed that they hold exactly this segment, and `archived`
+    says whether the kernel has archived its first entry. The log records signatures and archiving after the
+    segment's end, so the audit sees them only if it has also read those later entries.
     """
 
     name: str
@@ -228,8 +228,8 @@ class AuditResult:
     - `restorations`, `damage` and `failovers`: each restore, report of damage and promotion of a standby.
     - `registered_by` and `witnessed_by`: the independent transparency services that registered the last
       checkpoint, and the witnesses that cosigned it.
-    - `consistent_with`: the number of earlier checkpoints and callers' records that the log was checked
-      against.
+    - `consistent_with`: the number of earlier checkpoints and reply records (see `on_record` in `Client`)
+      that the log was checked against.
     - `batch_signed`: whether some entries have no signature of their own. A signed checkpoint covers those
       entries.
     - `moves`: the incoming and outgoing transfers of objects.
@@ -242,7 +242,8 @@ class AuditResult:
     - `signed_replays`: the policy replays that publishers signed with their bundles.
     - `machine_changes`: each move to a new machine, and each recovery on one.
     - `sign_ins`: how many company sign-ins were checked against their provider, and who signed in.
-    - `segments`: the segments of an archive that this audit has read, and who has signed for each.
+    - `segments`: the segments of an archive that this audit has read, and who has signed that they hold a
+      copy of each.
     """
 
     kernel_id: str

@@ -47,8 +47,9 @@ def verify_audit(
     1. The first entry's manifest gives the kernel key, certified by a trusted operator. Each change of key
        has a `Handover` that the operator certified, and that matches the log's size and root hash at that
        point.
-    2. Each entry is signed by that key, has the right log index, and links to its stream and session. Each
-       Session Block is also signed by that key, and covers its session's entries.
+    2. Each entry is signed by that key, has the right log index, and links to its object's earlier entries
+       (its stream) and to its session. Each Session Block is also signed by that key, and covers its
+       session's entries.
     3. Each manifest's evidence was valid when it was issued, and each entry was written while the latest
        manifest was still fresh (see `Manifest.check_fresh`).
     4. Each decision has the same result when replayed. Each permitted action had a valid mandate and was a
@@ -56,7 +57,8 @@ def verify_audit(
     5. Each checkpoint is signed, follows the previous one, and matches the entries.
     6. Each entry and checkpoint has a receipt from a trusted service, and each receipt belongs to an entry or
        checkpoint in the package.
-    7. The last commit records the export itself, so the log was not truncated at an earlier checkpoint.
+    7. The last commit (a batch of entries that ends with a checkpoint) records the export itself, so the log
+       was not truncated at an earlier checkpoint.
     8. The final checkpoint is cosigned by the TPM key in the latest manifest, and by the witnesses in the
        trust file.
     9. The log contains everything in `earlier`.

@@ -52,7 +52,8 @@ class ArchiveStatus:
     """
     How much of the log is archived.
 
-    - The entries below `archived_size` are archived, and the next segment starts there.
+    - The entries below `archived_size` are archived, and the next segment starts there. The kernel archives a
+      segment only after an operator and an auditor have each signed that they hold a copy.
     - Those below `dropped_size` have left the database, except the ones that the kernel still needs.
     - `segments` lists the archived segments in order, and then those not yet archived for which an operator
       or an auditor has signed that it holds a copy.
@@ -167,7 +168,7 @@ class Archive:
         return int(self._connection.call(wire.HoldSegmentRequest(signed_statement=signed)).entry.log_index)
 
     def status(self) -> ArchiveStatus:
-        """Returns how much of the log is archived, and who has signed for each segment."""
+        """Returns how much of the log is archived, and who has signed that they hold each segment."""
         reply = self._connection.call(wire.GetArchiveStatusRequest())
         segments = tuple(
             SegmentStatus(

@@ -19,7 +19,7 @@ class SignedSegments:
 
     - `signed`: the segments that this call signed for.
     - `left`: the verified segments that it did not sign for, because they are too recent for `older_than`, or
-      because 64 earlier segments are not archived yet.
+      because 64 earlier segments are not archived yet. A signer may have at most 64 that are waiting.
     - `simulated` and `warnings`: as in the `AuditResult` of the archive.
     """
 

@@ -31,9 +31,9 @@ class AdministrationCalls:
         """
         Registers a party with its key and roles. The caller must be an operator.
 
-        An agent cannot have any other role. An agent of `agent_class` 3 needs an endorsement from
-        `Mandates.endorse` to open a session. Classes 1 and 2 need none, but the kernel logs when a Class 2
-        agent has none. Raises `AlreadyExists` if the id or the key is already registered.
+        An agent cannot have any other role. `agent_class` (1, 2 or 3) says whether an agent needs an
+        endorsement from `Mandates.endorse` to open a session. Only Class 3 needs one, but the kernel logs
+        when a Class 2 agent has none. Raises `AlreadyExists` if the id or the key is already registered.
         """
         if agent_class not in (1, 2, 3):
             raise Malformed("agent_class must be 1, 2 or 3")

@@ -126,8 +126,8 @@ class ObjectCalls:
         """
         Advances an object to `phase`, which must be its next lifecycle phase. This cannot be undone.
 
-        Advancing to `CRYPTOGRAPHICALLY_ERASED` destroys the object's Zone B and requires the `ERASURE`
-        authority. The other phases require `LIFECYCLE`.
+        Advancing to `CRYPTOGRAPHICALLY_ERASED` destroys the object's attachments (Zone B) and requires the
+        `ERASURE` authority. The other phases require `LIFECYCLE`.
         """
         self._connection.call(object_pb2.AdvancePhaseRequest(so_id=so_id, phase=phase))
 

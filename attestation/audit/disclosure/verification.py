@@ -30,7 +30,8 @@ class VerifiedHistory:
     - `kernel_id`: the key that signed it.
     - `simulated`: whether the kernel runs on simulated hardware.
     - `audited`: whether it was computed again from an audit package. If not, only the kernel vouches for it.
-    - `warnings`: what the log lacks, and the restores and revocations that affect the history.
+    - `warnings`: sentences about periods for which the log's information is missing or incomplete, and about
+      the restores and revocations that affect the history.
     """
 
     history: JsonObject

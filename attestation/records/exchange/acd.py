@@ -91,7 +91,8 @@ class AcdRecord(Struct, frozen=True, omit_defaults=True):
         aep_session_id: The id of the agent's session. It is None in the records of earlier releases.
         ptd_endpoint: The URL of the kernel's Policy Transparency Disclosure (PTD).
         delegation_chain_depth: The number of delegations between the root mandate and the agent's mandate.
-        parent_kernel_id: The `kia` of the kernel that issued a child mandate, or None for a root mandate.
+        parent_kernel_id: The identity (`urn:soos:kia:<kernel_id>`) of the kernel that issued a child mandate,
+            or None for a root mandate.
         mandate_scope_type: "FULL" for a root mandate, and "SLICE" for a child mandate.
         mjwt_jti, mjwt_sha256: The id of the agent's mandate, and the hash of its token.
         xpid_party_hash: The hash of the agent's registration, from which its XPID is derived.

@@ -11,7 +11,7 @@ Count = Annotated[int, Meta(ge=0, le=MAX_INTEGER)]
 
 
 class ReplaySummary(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
-    """What a bundle would have changed among the decisions in the first `size` entries of a log."""
+    """How the decisions in a log's first `size` entries would have differed under a given policy bundle."""
 
     # The version of the method. A change to what is counted, judged or hashed needs a new one.
     version: Literal[1]
