@@ -19,6 +19,7 @@ from appliance.host import disk, sqlite
 from appliance.host.database import Server
 from appliance.host.sqlite import files_of
 from appliance.ledger.log import Log
+from appliance.ledger.snapshots.pages import discard
 from appliance.ledger.snapshots.snapshot import fully_verified
 from appliance.ledger.store import Store
 from appliance.runtime import storage
@@ -80,6 +81,8 @@ def restore(config: Config, source: Path, now: datetime) -> tuple[LogStatus, Pat
                 status = LogStatus.of(log, tpm)
             if server := storage.server_of(config, certificate):
                 storage.check_empty(server.url)
+            # The snapshot is of the log that is being replaced, so the next start would report a mismatch.
+            discard(state.snapshot)
             kept = _set_aside(state, now)
             # The log is moved last, so that the kernel does not start after an interrupted restore.
             for path in *([] if known else copy.identity()), *([] if server else copy.databases()[::-1]):

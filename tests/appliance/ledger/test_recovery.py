@@ -95,7 +95,10 @@ def test_a_restored_log_takes_the_operators_record_and_suspends_each_mandate(own
     kept = rig.log.durable_size
     rig.principal.revoke_mandate(mandate_id(lost), "This revocation is lost")
     rig.stop()
+    for name in "snapshot.db", "snapshot.db-wal":
+        (rig.folder.state.path / name).write_text("of the newer log")
     code, report = gec_json("restore", backup, "--config", rig.folder.config)
+    assert not list(rig.folder.state.path.glob("snapshot.db*"))
     assert (code, report["needs_recovery"], names_in(report["replaced"])) == (
         0,
         True,
@@ -170,6 +173,7 @@ def test_a_restore_changes_nothing_unless_the_backup_is_sound_and_this_kernels(o
     edit(damaged / "ledger.db", "DELETE FROM entries WHERE log_index = 3")
     assert "another process" in gec_json("restore", damaged, "--config", own_rig.folder.config)[1]["reason"]
     own_rig.stop()
+    state.snapshot.write_text("of the log that stays")
     before = {path.name: path.read_bytes() for path in state.path.iterdir()}
     for folder, words in (
         (damaged, "entry 3"),
