@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from zipfile import is_zipfile
 
-from attestation.audit.archive.folder import last_package
+from attestation.audit.archive.folder import last_package, latest_in
 from attestation.audit.package import open_package
 from attestation.audit.result import Restoration
 from attestation.encoding import canonical, files
@@ -29,8 +29,30 @@ class EarlierCheckpoints:
     """Checkpoints that the log must contain, because a log keeps every checkpoint that was signed for it."""
 
     def __init__(self, paths: Iterable[files.FilePath]) -> None:
-        self.claims = [claim for path in paths for claim in _read(path)]
-        self._unseen = {claim.checkpoint for claim in self.claims}
+        self.claims: list[_Claim] = []
+        self._unseen: set[Checkpoint] = set()
+        # The ends of archives' latest exports. A restore leaves such a file behind, so it only warns.
+        self._exports: dict[str, _Claim] = {}
+        self._unreadable: list[str] = []
+        for path in paths:
+            self.claims += _read(path)
+            if latest := latest_in(path):
+                self.add_export(latest)
+        self._unseen.update(claim.checkpoint for claim in self.claims)
+
+    @property
+    def unseen(self) -> list[Checkpoint]:
+        return list(self._unseen)
+
+    def add_export(self, path: files.FilePath) -> None:
+        """Adds an export that the audit does not read, to warn if the log does not contain its end."""
+        try:
+            with open_package(path) as package:
+                claim = self._exports[str(path)] = _claim(str(path), package.last_checkpoint())
+        except (Malformed, VerificationError) as error:
+            self._unreadable.append(f"{path} was not compared with the log: {error}.")
+        else:
+            self._unseen.add(claim.checkpoint)
 
     def see(self, checkpoint: Checkpoint) -> None:
         self._unseen.discard(checkpoint)
@@ -43,6 +65,21 @@ class EarlierCheckpoints:
                     raise VerificationError(
                         f"{claim.description}, but {_why_missing(claim.checkpoint, size, restorations)}"
                     )
+
+    def warnings(
+        self, lineage: Sequence[Jwk], size: int, restorations: Sequence[Restoration]
+    ) -> Iterator[str]:
+        """Yields a warning for each added export whose end the log does not contain."""
+        yield from self._unreadable
+        for path, claim in self._exports.items():
+            if claim.checkpoint not in self._unseen:
+                continue
+            try:
+                verify_checkpoint(claim.signed, lineage)
+                why = f"{claim.description}, but {_why_missing(claim.checkpoint, size, restorations)}"
+            except VerificationError:
+                why = "none of this log's keys signed its last checkpoint"
+            yield f"{path} is not part of the verified log, so keep it as evidence: {why}."
 
 
 def _why_missing(missing: Checkpoint, size: int, restorations: Sequence[Restoration]) -> str:

@@ -121,8 +121,9 @@ class FullAudit:
             self._check_history(self._history)
         lineage = self._checks.attestations.kernel.certificate.lineage
         self._earlier.check(lineage, chain.tree.size, result.restorations)
+        warnings = tuple(self._earlier.warnings(lineage, chain.tree.size, result.restorations))
         state.checkpoint = chain.checkpoint
-        return result
+        return replace(result, archive_warnings=warnings)
 
     def _check_commit(self, signed: Signed, location: str) -> None:
         chain = self._chain
@@ -161,9 +162,8 @@ class FullAudit:
 
     def _check_history(self, history: History) -> None:
         """Finds the earlier checkpoints that the package lacks, and saves what the next package needs."""
-        for claim in self._earlier.claims:
-            if history.has(claim.checkpoint):
-                self._earlier.see(claim.checkpoint)
+        for checkpoint in filter(history.has, self._earlier.unseen):
+            self._earlier.see(checkpoint)
         self._state.store.collect()
 
     def _follow_handover(self, signer: str) -> list[Line]:

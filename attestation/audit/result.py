@@ -244,6 +244,7 @@ class AuditResult:
     - `sign_ins`: how many company sign-ins were checked against their provider, and who signed in.
     - `segments`: the segments of an archive that this audit has read, and who has signed that they hold a
       copy of each.
+    - `archive_warnings`: a warning for each `latest.zip` of an archive that is not part of the verified log.
     """
 
     kernel_id: str
@@ -278,6 +279,7 @@ class AuditResult:
     sign_ins: SignInChecks = SignInChecks()
     segments: tuple[AuditedSegment, ...] = ()
     machine_changes: tuple[MachineChange, ...] = ()
+    archive_warnings: tuple[str, ...] = ()
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -304,4 +306,5 @@ class AuditResult:
             for each in self.segments
             if each.archived and not (each.operators and each.auditors)
         )
-        return (*false, *general, *unsigned, *self.sign_ins.warnings, *self.hardware_warnings)
+        archive = *unsigned, *self.archive_warnings
+        return (*false, *general, *archive, *self.sign_ins.warnings, *self.hardware_warnings)

@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 
 from attestation.appraisal.trust import Trust
-from attestation.audit.archive.folder import packages_in
+from attestation.audit.archive.folder import latest_in, packages_in
 from attestation.audit.consistency import EarlierCheckpoints
 from attestation.audit.entry_checks import AuditOptions, certificate_in
 from attestation.audit.full import audit_in_turn
@@ -37,7 +37,8 @@ def verify_audit(
     Verifies an audit package offline. `path` is the package's folder or zip file.
 
     It may also be the folder of an archive. The audit then reads its segments in order. If the folder also
-    has an export `latest.zip` with later entries, the audit reads that last.
+    has an export `latest.zip` with later entries, the audit reads that last. Any other `latest.zip` is
+    reported in `warnings`, unless the log contains its last checkpoint.
 
     `earlier` lists the paths of earlier evidence that the log must still contain. Each is an audit package,
     or a file in which each line is a checkpoint or a reply record (see `on_record` in `Client`). `earlier`
@@ -86,7 +87,11 @@ def audit(
         with open_state(options.state, options.trust, options.allow_simulated, "verification") as opened:
             return audit(path, replace(options, opened=opened), earlier, progress)
     known = EarlierCheckpoints(earlier)
-    *after, path = packages_in([*options.after, path], options.opened.size)
+    given = [*options.after, path]
+    *after, path = packages_in(given, options.opened.size)
+    for latest in map(latest_in, given):
+        if latest and latest not in (*after, path):
+            known.add_export(latest)
     replays = SignedReplays(options.opened.store, lambda entry: certificate_in(entry, options.trust).log_id)
 
     options = replace(options, after=tuple(after))

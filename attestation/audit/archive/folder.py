@@ -149,7 +149,7 @@ def packages_in(paths: Iterable[FilePath], known: int = 0) -> list[FilePath]:
             with each.opened():
                 pass
         found += needed
-        if (latest := Path(path, LATEST)).exists() and size_at_end(latest) > segments[-1].size:
+        if (latest := latest_in(path)) and size_at_end(latest) > segments[-1].size:
             found.append(latest)
     last = len(found) - 1
     return [
@@ -157,6 +157,11 @@ def packages_in(paths: Iterable[FilePath], known: int = 0) -> list[FilePath]:
         for number, each in enumerate(found)
         if number == last or not isinstance(each, SegmentFile) or each.size > known
     ]
+
+
+def latest_in(path: FilePath) -> Path | None:
+    """Returns the latest export of an archive, or None if the path is not an archive that has one."""
+    return latest if segments_in(path) and (latest := Path(path, LATEST)).exists() else None
 
 
 def last_package(path: FilePath) -> FilePath:

@@ -82,6 +82,7 @@ def test_what_has_lost_entries_in_a_restore_is_not_continued(own_rig, tmp_path):
     rig.auditor.archive.cut(cuts)
     backup = snapshot(rig, tmp_path / "backup")
     rig.booking()
+    rig.auditor.export_audit(forked := tmp_path / "forked.zip", after=cuts, compress=True)
     lost = rig.auditor.archive.cut(cuts)
     size = verify_audit(cuts, rig.trust, allow_simulated=True, state=state).entries
     recover(rig, backup)
@@ -93,6 +94,19 @@ def test_what_has_lost_entries_in_a_restore_is_not_continued(own_rig, tmp_path):
     lost.unlink()
     rig.auditor.export_audit(cuts / "latest.zip", after=cuts, compress=True)
     assert verify_audit(cuts, rig.trust, allow_simulated=True).restorations
+
+    def warnings(path=cuts, **options):
+        found = verify_audit(path, rig.trust, allow_simulated=True, **options).warnings
+        return [each for each in found if "latest.zip" in each]
+
+    rig.auditor.archive.cut(cuts)
+    state = tmp_path / "new.state"
+    assert warnings(state=state) == []
+    forked.replace(cuts / "latest.zip")
+    rig.auditor.export_audit(tmp_path / "whole")
+    for [warning] in warnings(), warnings(state=state), warnings(tmp_path / "whole", earlier=[cuts]):
+        assert "is not part of the verified log" in warning
+        assert "restored from a backup" in warning
 
 
 def test_the_head_is_not_logged_and_counts_exports_as_idle(rig, tmp_path):

@@ -55,6 +55,28 @@ def test_a_segment_must_end_where_its_name_says(folder, read, size):
         read(folder)
 
 
+@pytest.mark.parametrize("segments", [1, 2])
+def test_a_latest_export_that_the_segments_contain_is_harmless(folder, segments):
+    if segments == 1:
+        (folder / SECOND).unlink()
+    shutil.copy(folder / FIRST, folder / LATEST)
+    assert audit(folder).archive_warnings == ()
+
+
+def test_a_latest_export_that_is_another_logs_or_unreadable_gives_a_warning(folder):
+    shutil.copy(RELEASED / "5-archived/archive" / name_of(0, 78), folder / LATEST)
+
+    def warning():
+        [found] = verify_audit(
+            SAMPLE, TRUST, at=LATER, allow_simulated=True, earlier=[folder]
+        ).archive_warnings
+        return found
+
+    assert "none of this log's keys" in warning()
+    (folder / LATEST).write_text("cut short")
+    assert "was not compared with the log" in warning()
+
+
 def test_a_folder_holds_a_segment_only_with_the_root_hash_that_was_signed_for(folder):
     check_holds(folder, [segments_in(folder)[0].claimed()])
     with pytest.raises(VerificationError, match=f"{FIRST} has another root hash"):
