@@ -34,7 +34,7 @@ class _Image:
         self.operator_key = site.operator_key
         self._receiver = StateReceiver(config, machine, self.operator_key)
 
-    def prepare(self, request: PrepareSuccessorRequest) -> Destination:
+    def prepare(self, request: PrepareSuccessorRequest) -> tuple[Destination, str]:
         self._receiver.check_no_kernel()
         # An HSM or a database may need the secret files now. Otherwise they can come with the state.
         with (

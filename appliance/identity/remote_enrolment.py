@@ -43,7 +43,7 @@ class RemoteCandidate:
         tpm_ids: Collection[str],
     ) -> None:
         self._channel, self._audience, self._operator, self._rotate = channel, tls_key_hash, operator, rotate
-        self.pin = self.transparency_key = self.recovery = ""
+        self.pin = self.transparency_key = self.recovery = self.old_key_label = ""
         self.secrets: dict[str, bytes] = {}
         self.rehearsing = self.accept_missing_keys = False
         nonce = secrets.token_bytes(NONCE_BYTES)
@@ -119,6 +119,7 @@ class RemoteCandidate:
             certificate=predecessor, pin=self.pin, secrets=self.secrets
         )
         reply = self._call(request, TIMEOUT_SECONDS)
+        self.old_key_label = reply.old_key_label
         return canonical.decode(reply.destination_json, Destination, "the new machine's description")
 
     def deliver(self, content_key: bytes, chunks: Iterable[bytes]) -> RecoveryRequest:

@@ -59,7 +59,7 @@ class EnrolmentTarget(Protocol):
 class Successor(Protocol):
     """A machine that can take over another machine's state, and then offer its key for enrolment."""
 
-    def prepare(self, request: enrolment_pb2.PrepareSuccessorRequest) -> Destination: ...
+    def prepare(self, request: enrolment_pb2.PrepareSuccessorRequest) -> tuple[Destination, str]: ...
 
     def deliver(self, content_key: bytes, chunks: Iterable[bytes]) -> RecoveryRequest: ...
 
@@ -83,7 +83,7 @@ class EnrolmentServer:
             self._pending = self._resources.enter_context(self.applicant.offer(request))
             return self._pending.apply(request.nonce)
 
-    def prepare(self, request: enrolment_pb2.PrepareSuccessorRequest) -> Destination:
+    def prepare(self, request: enrolment_pb2.PrepareSuccessorRequest) -> tuple[Destination, str]:
         with self._lock:
             return self._begin_arrival().prepare(request)
 
@@ -238,8 +238,10 @@ def _enrolment(enrolment_server: EnrolmentServer, done: asyncio.Event) -> Servic
         request: enrolment_pb2.PrepareSuccessorRequest, proof: Proof
     ) -> enrolment_pb2.PrepareSuccessorResponse:
         admit(proof)
-        destination = await asyncio.to_thread(enrolment_server.prepare, request)
-        return enrolment_pb2.PrepareSuccessorResponse(destination_json=canonical.encode(destination).decode())
+        destination, label = await asyncio.to_thread(enrolment_server.prepare, request)
+        return enrolment_pb2.PrepareSuccessorResponse(
+            destination_json=canonical.encode(destination).decode(), old_key_label=label
+        )
 
     async def deliver(
         request: enrolment_pb2.DeliverStateRequest,

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bsoos/gec/v1/enrolment.proto\x12\x0bsoos.gec.v1\"\x85\x02\n\x0c\x41pplyRequest\x12\r\n\x05nonce\x18\x01 \x01(\x0c\x12\x0b\n\x03pin\x18\x02 \x01(\t\x12\x0e\n\x06rotate\x18\x03 \x01(\x08\x12\x0f\n\x07promote\x18\x04 \x01(\x08\x12\x0e\n\x06shadow\x18\x07 \x01(\x08\x12\x1b\n\x13\x61\x63\x63\x65pt_missing_keys\x18\x08 \x01(\x08\x12\x10\n\x08rehearse\x18\x05 \x01(\x08\x12\x37\n\x07secrets\x18\x06 \x03(\x0b\x32&.soos.gec.v1.ApplyRequest.SecretsEntry\x12\x10\n\x08recovery\x18\n \x01(\t\x1a.\n\x0cSecretsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x0c:\x02\x38\x01\"C\n\rApplyResponse\x12\x18\n\x10\x61pplication_json\x18\x01 \x01(\t\x12\x18\n\x10transparency_key\x18\x02 \x01(\t\">\n\x0eInstallRequest\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\t\x12\x17\n\x0fshadow_approval\x18\x02 \x01(\t\"\x11\n\x0fInstallResponse\"\xaf\x01\n\x17PrepareSuccessorRequest\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\t\x12\x0b\n\x03pin\x18\x02 \x01(\t\x12\x42\n\x07secrets\x18\x03 \x03(\x0b\x32\x31.soos.gec.v1.PrepareSuccessorRequest.SecretsEntry\x1a.\n\x0cSecretsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x0c:\x02\x38\x01\"4\n\x18PrepareSuccessorResponse\x12\x18\n\x10\x64\x65stination_json\x18\x01 \x01(\t\"9\n\x13\x44\x65liverStateRequest\x12\x13\n\x0b\x63ontent_key\x18\x01 \x01(\x0c\x12\r\n\x05\x63hunk\x18\x02 \x01(\x0c\"0\n\x14\x44\x65liverStateResponse\x12\x18\n\x10recovery_request\x18\x01 \x01(\t2\xd0\x02\n\x10\x45nrolmentService\x12>\n\x05\x41pply\x12\x19.soos.gec.v1.ApplyRequest\x1a\x1a.soos.gec.v1.ApplyResponse\x12\x44\n\x07Install\x12\x1b.soos.gec.v1.InstallRequest\x1a\x1c.soos.gec.v1.InstallResponse\x12_\n\x10PrepareSuccessor\x12$.soos.gec.v1.PrepareSuccessorRequest\x1a%.soos.gec.v1.PrepareSuccessorResponse\x12U\n\x0c\x44\x65liverState\x12 .soos.gec.v1.DeliverStateRequest\x1a!.soos.gec.v1.DeliverStateResponse(\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bsoos/gec/v1/enrolment.proto\x12\x0bsoos.gec.v1\"\x85\x02\n\x0c\x41pplyRequest\x12\r\n\x05nonce\x18\x01 \x01(\x0c\x12\x0b\n\x03pin\x18\x02 \x01(\t\x12\x0e\n\x06rotate\x18\x03 \x01(\x08\x12\x0f\n\x07promote\x18\x04 \x01(\x08\x12\x0e\n\x06shadow\x18\x07 \x01(\x08\x12\x1b\n\x13\x61\x63\x63\x65pt_missing_keys\x18\x08 \x01(\x08\x12\x10\n\x08rehearse\x18\x05 \x01(\x08\x12\x37\n\x07secrets\x18\x06 \x03(\x0b\x32&.soos.gec.v1.ApplyRequest.SecretsEntry\x12\x10\n\x08recovery\x18\n \x01(\t\x1a.\n\x0cSecretsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x0c:\x02\x38\x01\"C\n\rApplyResponse\x12\x18\n\x10\x61pplication_json\x18\x01 \x01(\t\x12\x18\n\x10transparency_key\x18\x02 \x01(\t\">\n\x0eInstallRequest\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\t\x12\x17\n\x0fshadow_approval\x18\x02 \x01(\t\"\x11\n\x0fInstallResponse\"\xaf\x01\n\x17PrepareSuccessorRequest\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\t\x12\x0b\n\x03pin\x18\x02 \x01(\t\x12\x42\n\x07secrets\x18\x03 \x03(\x0b\x32\x31.soos.gec.v1.PrepareSuccessorRequest.SecretsEntry\x1a.\n\x0cSecretsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x0c:\x02\x38\x01\"K\n\x18PrepareSuccessorResponse\x12\x18\n\x10\x64\x65stination_json\x18\x01 \x01(\t\x12\x15\n\rold_key_label\x18\x02 \x01(\t\"9\n\x13\x44\x65liverStateRequest\x12\x13\n\x0b\x63ontent_key\x18\x01 \x01(\x0c\x12\r\n\x05\x63hunk\x18\x02 \x01(\x0c\"0\n\x14\x44\x65liverStateResponse\x12\x18\n\x10recovery_request\x18\x01 \x01(\t2\xd0\x02\n\x10\x45nrolmentService\x12>\n\x05\x41pply\x12\x19.soos.gec.v1.ApplyRequest\x1a\x1a.soos.gec.v1.ApplyResponse\x12\x44\n\x07Install\x12\x1b.soos.gec.v1.InstallRequest\x1a\x1c.soos.gec.v1.InstallResponse\x12_\n\x10PrepareSuccessor\x12$.soos.gec.v1.PrepareSuccessorRequest\x1a%.soos.gec.v1.PrepareSuccessorResponse\x12U\n\x0c\x44\x65liverState\x12 .soos.gec.v1.DeliverStateRequest\x1a!.soos.gec.v1.DeliverStateResponse(\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -50,11 +50,11 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PREPARESUCCESSORREQUEST_SECRETSENTRY']._serialized_start=260
   _globals['_PREPARESUCCESSORREQUEST_SECRETSENTRY']._serialized_end=306
   _globals['_PREPARESUCCESSORRESPONSE']._serialized_start=638
-  _globals['_PREPARESUCCESSORRESPONSE']._serialized_end=690
-  _globals['_DELIVERSTATEREQUEST']._serialized_start=692
-  _globals['_DELIVERSTATEREQUEST']._serialized_end=749
-  _globals['_DELIVERSTATERESPONSE']._serialized_start=751
-  _globals['_DELIVERSTATERESPONSE']._serialized_end=799
-  _globals['_ENROLMENTSERVICE']._serialized_start=802
-  _globals['_ENROLMENTSERVICE']._serialized_end=1138
+  _globals['_PREPARESUCCESSORRESPONSE']._serialized_end=713
+  _globals['_DELIVERSTATEREQUEST']._serialized_start=715
+  _globals['_DELIVERSTATEREQUEST']._serialized_end=772
+  _globals['_DELIVERSTATERESPONSE']._serialized_start=774
+  _globals['_DELIVERSTATERESPONSE']._serialized_end=822
+  _globals['_ENROLMENTSERVICE']._serialized_start=825
+  _globals['_ENROLMENTSERVICE']._serialized_end=1161
 # @@protoc_insertion_point(module_scope)

@@ -73,10 +73,12 @@ class PrepareSuccessorRequest(_message.Message):
     def __init__(self, certificate: _Optional[str] = ..., pin: _Optional[str] = ..., secrets: _Optional[_Mapping[str, bytes]] = ...) -> None: ...
 
 class PrepareSuccessorResponse(_message.Message):
-    __slots__ = ("destination_json",)
+    __slots__ = ("destination_json", "old_key_label")
     DESTINATION_JSON_FIELD_NUMBER: _ClassVar[int]
+    OLD_KEY_LABEL_FIELD_NUMBER: _ClassVar[int]
     destination_json: str
-    def __init__(self, destination_json: _Optional[str] = ...) -> None: ...
+    old_key_label: str
+    def __init__(self, destination_json: _Optional[str] = ..., old_key_label: _Optional[str] = ...) -> None: ...
 
 class DeliverStateRequest(_message.Message):
     __slots__ = ("content_key", "chunk")

@@ -87,7 +87,7 @@ def recover(
         if any(each.log_id != old.log_id for each in known):
             raise AlreadyExists(f"{folder.certificate} is another kernel's; choose another folder")
         operator = _operator(old, trust, root_key, days, allow_simulated, unpinned, report)
-        token = _NewMachine(to, operator, folder, tpm, read_secrets(secret or [])).certified(
+        token, label = _NewMachine(to, operator, folder, tpm, read_secrets(secret or [])).certified(
             lambda found: successors.is_recovered_from(found, old, statement),
             lambda candidate: successors.recover(operator, candidate, backup, key, reason, known),
         )
@@ -99,6 +99,7 @@ def recover(
             "withheld; see docs/backups.md.",
             folder,
             token,
+            _old_key_warnings(token, label, destroyed=False),
             backup_taken_at=statement.taken_at,
         )
 
@@ -142,7 +143,7 @@ def move(
         old = folder.kernel_certificate()
         operator = _operator(old, trust, root_key, days, allow_simulated, unpinned, report)
         approver = read_approval_private_key(approval_key) if approval_key else None
-        token = _NewMachine(to, operator, folder, tpm, read_secrets(secret or [])).certified(
+        token, label = _NewMachine(to, operator, folder, tpm, read_secrets(secret or [])).certified(
             lambda found: old.kernel_key in found.lineage[-2:] and any(h.move for h in found.succession[-1:]),
             lambda candidate: successors.move(
                 operator, candidate, source, folder.read_certificate(), approver
@@ -151,11 +152,12 @@ def move(
         folder.save_certificate(token)
         try:
             successors.decommission(source, operator, token)
-            destroyed = True
+            destroyed, warnings = True, []
         except Unavailable as error:
             destroyed = False
-            report.warn([f"the old machine has not confirmed that it destroyed its keys: {error}"])
-        _report(report, "The kernel has moved.", folder, token, old_keys_destroyed=destroyed)
+            warnings = [f"the old machine has not confirmed that it destroyed its keys: {error}"]
+        warnings += _old_key_warnings(token, label, destroyed=destroyed)
+        _report(report, "The kernel has moved.", folder, token, warnings, old_keys_destroyed=destroyed)
 
 
 @dataclass(frozen=True)
@@ -168,8 +170,12 @@ class _NewMachine:
 
     def certified(
         self, is_successor: Callable[["Certificate"], bool], take_over: Callable[["RemoteCandidate"], str]
-    ) -> str:
-        """Attests the machine and calls `take_over`, unless an earlier run has. Returns its certificate."""
+    ) -> tuple[str, str]:
+        """
+        Attests the machine and calls `take_over`, unless an earlier run has.
+
+        Returns its certificate, and the old key's label if this run has found that key in its HSM token.
+        """
         from appliance.host import disk
         from appliance.identity.remote_enrolment import connect_to_candidate
         from appliance.identity.successors import installed_successor
@@ -179,13 +185,13 @@ class _NewMachine:
         address, tpm_ids = Address.parse(self.address), [] if self.tpm is None else [self.tpm]
         disk.make_folder(self.out.path)
         if token := installed_successor(address, self.operator.trust, is_successor):
-            return token
+            return token, ""
         with connect_to_candidate(address, self.operator, rotate=False, tpm_ids=tpm_ids) as candidate:
             candidate.secrets, candidate.pin = self.secrets, ask_for_pin() if candidate.needs_pin else ""
             token = take_over(candidate)
             if candidate.transparency_key:
                 disk.write_file(self.out.path / PUBLIC_KEY, candidate.transparency_key)
-        return token
+        return token, candidate.old_key_label
 
 
 def _operator(
@@ -213,7 +219,28 @@ def _operator(
     )
 
 
-def _report(report: Report, headline: str, out: "StateFolder", token: str, **more: object) -> None:
+def _old_key_warnings(token: str, label: str, *, destroyed: bool) -> list[str]:
+    """Tells the operator to delete the key that the new certificate retires, if that was in an HSM."""
+    from attestation.records.identity.certificate import read_certificate
+
+    if (certificate := read_certificate(token)).custody != "hsm":
+        return []
+    suffix = f".{number}" if (number := certificate.rotations - 1) else ""
+    usual = f"gec-kia{suffix} unless hsm.key_label replaces gec-kia"
+    key = f"the old kernel key, labelled {label or usual},"
+    if destroyed:
+        return [f"{key} is destroyed in the old machine's token; delete it from any replica or backup too"]
+    # The old machine of a move may have destroyed the key without confirming it.
+    is_known = label and not certificate.succession[-1].move
+    return [
+        f"{key} {'is still' if is_known else 'may still be'} in the HSM token, where it can sign a fork of "
+        "the log; delete it and its copies with the HSM's own tools, and keep the keys that start with zb:"
+    ]
+
+
+def _report(
+    report: Report, headline: str, out: "StateFolder", token: str, warnings: list[str], **more: object
+) -> None:
     certificate = out.save_certificate(token)
     report.done(
         f"{headline} Add the new certificate to kernels in every trust file, and keep all earlier ones for "
@@ -227,4 +254,6 @@ def _report(report: Report, headline: str, out: "StateFolder", token: str, **mor
         public_key=out.public_key,
         earlier_certificate=out.path / f"certificate.{len(certificate.succession) - 1}.jws",
         **more,
+        **({"warnings": warnings} if report.as_json else {}),
     )
+    report.warn(warnings)

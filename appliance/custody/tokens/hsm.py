@@ -96,6 +96,19 @@ class HsmKey:
 
         self.change(remove)
 
+    def label_of(self, other: Ed25519PublicKey) -> str | None:
+        """Returns the label of another key pair, or None if the token does not have its private key."""
+
+        def search(session: Any) -> str | None:
+            wanted = {Attribute.CLASS: ObjectClass.PUBLIC_KEY, Attribute.KEY_TYPE: self._form.key_type}
+            for each in list(session.get_objects(wanted)):
+                is_match = bytes(each[Attribute.EC_POINT]).endswith(other.public_bytes_raw())
+                if is_match and self._find(ObjectClass.PRIVATE_KEY, label := str(each[Attribute.LABEL])):
+                    return label
+            return None
+
+        return self.use(search)
+
     def close(self) -> None:
         session, self._session, self._private = self._session, None, None
         if session is not None:
@@ -187,6 +200,7 @@ class HsmKey:
             raise Unavailable(f"the key {label} is not an Ed25519 key")
         return privates[0], Ed25519PublicKey.from_public_bytes(point[-32:])
 
-    def _find(self, kind: ObjectClass) -> list[Any]:
-        wanted = {Attribute.CLASS: kind, Attribute.KEY_TYPE: self._form.key_type, Attribute.LABEL: self.label}
+    def _find(self, kind: ObjectClass, label: str | None = None) -> list[Any]:
+        label = self.label if label is None else label
+        wanted = {Attribute.CLASS: kind, Attribute.KEY_TYPE: self._form.key_type, Attribute.LABEL: label}
         return list(self._session.get_objects(wanted))

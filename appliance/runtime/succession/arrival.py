@@ -7,7 +7,7 @@ and every step can be repeated.
 
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -21,8 +21,10 @@ from appliance.custody.export.stored_secrets import import_secrets
 from appliance.custody.keys import KernelKey, zone_b_label
 from appliance.custody.machine import Machine
 from appliance.custody.sealed_keys import kernel_key_label
+from appliance.custody.tokens.hsm import HsmKey
 from appliance.host import disk, sqlite
 from appliance.host.database import DatabaseLocation
+from appliance.ledger.snapshots.pages import discard
 from appliance.ledger.store import Store
 from appliance.runtime import storage
 from appliance.runtime.backup import verified_copy
@@ -37,7 +39,14 @@ from appliance.transparency import service as transparency
 from attestation.appraisal.tpm import tpm_id
 from attestation.encoding import base64url, durable
 from attestation.encoding.keys import Jwk
-from attestation.errors import AlreadyExists, FailedPrecondition, Malformed, VerificationError, checking
+from attestation.errors import (
+    AlreadyExists,
+    FailedPrecondition,
+    Malformed,
+    Unavailable,
+    VerificationError,
+    checking,
+)
 from attestation.records.identity.certificate import Certificate, read_certificate, verify_certificate
 from attestation.records.identity.recovery import Recovery, RecoveryRequest
 from attestation.records.identity.succession import Handover
@@ -71,8 +80,12 @@ class StateReceiver:
         if state.certificate.exists() or (state.database.exists() and not state.arrival_marker.exists()):
             raise AlreadyExists("this machine already has a kernel; start it with an empty state")
 
-    def prepare(self, token: str) -> Destination:
-        """Generates the successor of the key that has this certificate, unless an earlier call has."""
+    def prepare(self, token: str) -> tuple[Destination, str]:
+        """
+        Generates the successor of the key that has this certificate, unless an earlier call has.
+
+        It also returns that key's label in this machine's token, which is empty if it was not found there.
+        """
         config, self._delivered = self._config, None
         self.check_no_kernel()
         predecessor = self._verified(token)
@@ -89,7 +102,7 @@ class StateReceiver:
                 base64url.encode(bytes(self._receiving_key.public_key)),
                 token_serial(key),
             )
-        return self._destination
+            return self._destination, _label_in_token(key, predecessor.kernel_key)
 
     def deliver(self, content_key: bytes, chunks: Iterable[bytes]) -> RecoveryRequest:
         """Verifies and stores an archive. Without `content_key`, it must be encrypted to this machine."""
@@ -169,6 +182,8 @@ class StateReceiver:
         if (unpacked / packing.SECRETS).exists() and config.key_store is None:
             raise FailedPrecondition("the state has sealed keys, so this machine needs a [key_store]")
         disk.write_file(state.arrival_marker, "")
+        # An earlier kernel in this folder may have left the snapshot of its own log.
+        discard(state.snapshot)
         if config.key_store:
             store = open_key_store(config.custody)
             imported = set(import_secrets(store, key.for_secrets, packing.boxes_in(unpacked)))
@@ -214,6 +229,14 @@ class StateReceiver:
                     "an attempt on another machine; delete it if it is unused, or choose a new key_label"
                 )
             yield key
+
+
+def _label_in_token(key: KernelKey, other: Jwk) -> str:
+    # The label only goes into a warning, so a token that cannot list its keys must not stop a recovery.
+    with suppress(Unavailable, FailedPrecondition):
+        if isinstance(key, HsmKey):
+            return key.label_of(other.key) or ""
+    return ""
 
 
 def _last_checkpoint(location: DatabaseLocation) -> list[bytes]:

@@ -26,7 +26,7 @@ class _WaitingMachine:
         self.operator_key, self._receiver = operator_key, StateReceiver(config, machine, operator_key)
         self._receiver.check_no_kernel()
 
-    def prepare(self, request: PrepareSuccessorRequest) -> Destination:
+    def prepare(self, request: PrepareSuccessorRequest) -> tuple[Destination, str]:
         if request.pin or request.secrets:
             raise FailedPrecondition("outside the image, the PIN and the secrets come from the configuration")
         return self._receiver.prepare(request.certificate)

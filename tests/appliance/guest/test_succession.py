@@ -96,6 +96,7 @@ def test_a_lost_machine_is_recovered_and_nothing_removed_since_comes_back(deploy
     with booted(machine) as new:
         assert "run `gec recover`" in deployer.enroll(new.address, "--out", tmp_path / "other")[1]["reason"]
         first = succeeded(recover(deployer, backup, new.address, old.shares[1:]))
+        assert first["warnings"] == []
         assert "serving" in new.next()
         assert succeeded(recover(deployer, backup, new.address, old.shares)) == first
         assert "already serves" in recover(deployer, other_backup, new.address, old.shares)[1]["reason"]
@@ -156,7 +157,14 @@ def test_with_an_hsm_a_backup_has_no_way_to_the_token_and_recovers(
     with booted(machine := new_machine()) as new:
         trust(deployer, old.image, machine)
         assert "--secret client" in recover(deployer, backup, new.address, old.shares, input=pin)[1]["reason"]
-        succeeded(recover(deployer, backup, new.address, old.shares, given, input=pin))
+        [warning] = succeeded(recover(deployer, backup, new.address, old.shares, given, input=pin))[
+            "warnings"
+        ]
+        if place == "shared":
+            assert f"labelled {hsm.key_label}, is still in the HSM token" in warning
+            HsmKey(hsm).close()
+        else:
+            assert "labelled gec-kia unless hsm.key_label replaces gec-kia, may still be" in warning
         assert "serving" in new.next()
         trust(deployer, old.image, machine)
         with parties(deployer, new.address) as cast:
@@ -237,7 +245,9 @@ def test_with_an_hsm_a_move_needs_the_token_that_has_the_zone_b_keys(deployer, n
             assert "must use the same one" in move(deployer, old.address, new.address)[1]["reason"]
         with booted(machine) as new:
             trust(deployer, old.image, machine)
-            assert succeeded(move(deployer, old.address, new.address, input=pin))["old_keys_destroyed"]
+            moved = succeeded(move(deployer, old.address, new.address, input=pin))
+            assert moved["old_keys_destroyed"]
+            assert f"labelled {hsm.key_label}, is destroyed" in moved["warnings"][0]
             assert "serving" in new.next()
             trust(deployer, old.image, machine)
             with parties(deployer, new.address) as cast:

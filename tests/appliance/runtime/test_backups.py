@@ -169,7 +169,7 @@ def test_a_new_machine_replaces_no_key_store_and_no_transparency_log_that_is_in_
         prepare(transparency_dir=None)
     with pytest.raises(AlreadyExists, match="has a transparency service's log"):
         prepare(key_store=empty)
-    destination = prepare(key_store=empty, transparency_dir=tmp_path / "service")
+    destination, _ = prepare(key_store=empty, transparency_dir=tmp_path / "service")
     assert destination.predecessor == kernel.config.state.own_certificate().kernel_key
 
 
@@ -196,7 +196,9 @@ def test_a_recovery_that_stops_after_filling_postgresql_is_finished_by_the_next(
             recover(backup)
         with pytest.raises(AlreadyExists, match="empty database"):
             recover(later)
+        new.config.state.snapshot.write_text("of another log")
         assert recover(backup).succession[-1].size == ArchiveReader([backup]).verify().size
+        assert not new.config.state.snapshot.exists()
         packing.check_room(new.config)
 
 
