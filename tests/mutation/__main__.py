@@ -15,6 +15,8 @@ from tests.mutation.results import Results
 
 # Checks with the same test file are neighbours, so a batch sets up few fixtures.
 CHECKS_IN_A_BATCH = 16
+# How many of its tests a check is disabled for, in the first round and in the later ones.
+FIRST_TESTS, LATER_TESTS = 3, 40
 PYTEST = sys.executable, "-m", "pytest", "-p", "tests.mutation.plugin", "--quiet", "--tb=line"
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -29,7 +31,11 @@ results = Results(options.folder)
 checks = {name: each for name, each in switches.all_checks().items() if any(map(name.count, options.only))}
 
 
-def disable_each(names, tests, batch_size):
+def detects_more(most_tests, batch_size):
+    """Disables each check that is still undetected, and returns whether the tests detected any of them."""
+    before = results.detected()
+    tests = {name: each[:most_tests] for name, each in results.tests_by_check().items()}
+    names = sorted((checks.keys() & tests.keys()) - before, key=tests.get)
     starts = range(0, len(names), batch_size)
     results.plan({name: tests[name] for name in names[start : start + batch_size]} for start in starts)
     files = sorted({test.partition("::")[0] for name in names for test in tests[name]})
@@ -37,6 +43,7 @@ def disable_each(names, tests, batch_size):
     for worker in [subprocess.Popen(command, stdout=subprocess.DEVNULL) for _ in starts[: options.workers]]:
         if worker.wait():
             print(f"a worker ended with exit code {worker.returncode}")
+    return results.detected() != before
 
 
 if options.tests or not results.tests_by_check():
@@ -44,13 +51,13 @@ if options.tests or not results.tests_by_check():
     # A test that fails here records nothing, so it cannot count as detecting a check.
     subprocess.run([*PYTEST, *spread, f"--note-checks={results.folder}", *options.tests], check=False)
 
-tests, tried = results.tests_by_check(), None
+detects_more(FIRST_TESTS, CHECKS_IN_A_BATCH)
 # A disabled check can crash its worker, or spoil a shared kernel for later tests. So the checks that remain
-# are tried again in new processes, for as long as that detects more of them.
-while (pending := (checks.keys() & tests.keys()) - results.detected()) and pending != tried:
-    disable_each(sorted(pending, key=tests.get), tests, 1 if tried else CHECKS_IN_A_BATCH)
-    tried = pending
+# are tried again in new processes.
+while detects_more(LATER_TESTS, 1):
+    pass
 
+tests = results.tests_by_check()
 undetected = sorted(checks.keys() - results.detected())
 for name in undetected:
     verdict = "undetected" if name in tests else "never fires"

@@ -4,8 +4,6 @@ import json
 import os
 from collections import defaultdict
 
-TESTS_FOR_A_CHECK = 6
-
 
 class Results:
     def __init__(self, folder):
@@ -22,12 +20,12 @@ class Results:
         return {check for check, _ in self._read("detected")}
 
     def tests_by_check(self):
-        """Returns the quickest tests in which each check fires."""
+        """Returns the tests in which each check fires, with the quickest first."""
         tests = defaultdict(dict)
         for _, test, fired in sorted(self._read("fired")):
             for check in fired:
                 tests[check][test] = None
-        return {check: list(names)[:TESTS_FOR_A_CHECK] for check, names in tests.items()}
+        return {check: list(names) for check, names in tests.items()}
 
     def plan(self, batches):
         """Stores the batches of checks to disable. Each maps the checks to their tests."""
