@@ -159,7 +159,7 @@ def test_backup_migration_restore_and_rotation_work_from_the_base_state(own_rig,
     rotate(rig.config, operator_of(rig.folder), now())
     with rotation.witness(rig):
         for step in archive, audit_whole:
-            rig.folder.state.snapshot.unlink()
+            rig.folder.state.snapshot.unlink(missing_ok=True)
             rig.start()
             benchmark.check_authority(rig, live, revoked)
             assert step(rig, tmp_path / "archive")
